@@ -1,0 +1,104 @@
+"""Spatial econometrics at large n, on sparse matrices.
+
+The public interface is what ``__all__`` lists here and in :mod:`spdyn.weights`. Every other module is internal.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._errors import (
+    CollinearityError,
+    ConnectivityWarning,
+    ConvergenceWarning,
+    DataWarning,
+    EstimationError,
+    FileError,
+    FormulaError,
+    GeometryError,
+    IdError,
+    InferenceWarning,
+    MissingValueError,
+    OptionError,
+    PanelError,
+    SizeError,
+    SpdynError,
+    SpdynWarning,
+    WeightsError,
+)
+
+if TYPE_CHECKING:
+    from . import weights
+    from .io.reading import read
+    from .models.cross_section import OLS, SAR, SARAR, SEM
+    from .models.dynamic import SDPD
+    from .results.dynamic import DynamicResult
+    from .results.hypothesis import HypothesisTest, lr_test
+    from .results.numerics import Numerics
+    from .results.result import Result
+    from .results.summary import Summary
+    from .weights import Weights
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `spdyn --help` does not wait for pandas.
+_LAZY = {
+    ".io.reading": ["read"],
+    ".models.cross_section": ["OLS", "SAR", "SARAR", "SEM"],
+    ".models.dynamic": ["SDPD"],
+    ".results.dynamic": ["DynamicResult"],
+    ".results.hypothesis": ["HypothesisTest", "lr_test"],
+    ".results.numerics": ["Numerics"],
+    ".results.result": ["Result"],
+    ".results.summary": ["Summary"],
+    ".weights": ["Weights"],
+}
+_SUBPACKAGES = ["weights"]
+
+__all__ = [
+    "OLS",
+    "SAR",
+    "SARAR",
+    "SDPD",
+    "SEM",
+    "CollinearityError",
+    "ConnectivityWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DynamicResult",
+    "EstimationError",
+    "FileError",
+    "FormulaError",
+    "GeometryError",
+    "HypothesisTest",
+    "IdError",
+    "InferenceWarning",
+    "MissingValueError",
+    "Numerics",
+    "OptionError",
+    "PanelError",
+    "Result",
+    "SizeError",
+    "SpdynError",
+    "SpdynWarning",
+    "Summary",
+    "Weights",
+    "WeightsError",
+    "lr_test",
+    "read",
+    "weights",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f".{name}", __name__)
+    for module, names in _LAZY.items():
+        if name in names:
+            return getattr(importlib.import_module(module, __name__), name)
+    raise AttributeError(f"module 'spdyn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

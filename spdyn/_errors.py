@@ -1,0 +1,139 @@
+"""Named errors and warnings, and the helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import itertools
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class SpdynError(ValueError):
+    """Base of every error that spdyn raises for input it cannot use."""
+
+
+class OptionError(SpdynError):
+    """An option has a value that is unknown, or that does not go with the others."""
+
+
+class FormulaError(SpdynError):
+    """A formula cannot be parsed or evaluated, or names a column that is not there."""
+
+
+class IdError(SpdynError):
+    """Ids are missing, extra or repeated."""
+
+
+class MissingValueError(SpdynError):
+    """A variable holds NaN or infinite values."""
+
+
+class CollinearityError(SpdynError):
+    """The data do not identify some of the coefficients."""
+
+
+class PanelError(SpdynError):
+    """A panel is unbalanced or too short, or its periods cannot be put in order."""
+
+
+class WeightsError(SpdynError):
+    """Spatial weights are malformed, or do not suit the model."""
+
+
+class GeometryError(SpdynError):
+    """Geometry is absent, empty or of the wrong kind."""
+
+
+class SizeError(SpdynError):
+    """The work asked for would not fit in memory."""
+
+
+class FileError(SpdynError):
+    """A file cannot be read or written."""
+
+
+class EstimationError(SpdynError):
+    """The quantity asked for does not exist for this fit."""
+
+
+class SpdynWarning(UserWarning):
+    """Base of every warning that spdyn gives."""
+
+
+class ConnectivityWarning(SpdynWarning):
+    """The weights have islands or several components."""
+
+
+class DataWarning(SpdynWarning):
+    """The input is usable, but may not be what was meant."""
+
+
+class ConvergenceWarning(SpdynWarning):
+    """An estimate is on a bound or was not found to the promised accuracy."""
+
+
+class InferenceWarning(SpdynWarning):
+    """The estimator's assumptions do not suit these data."""
+
+
+def warn(message: str, category: type[SpdynWarning]) -> None:
+    """Warn at the first frame outside spdyn, so that the user's own line is shown."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@dataclass
+class Remarks:
+    """What a summary repeats under its table."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def warn(self, message: str, category: type[SpdynWarning]) -> None:
+        self.warnings.append(message)
+        warn(message, category)
+
+    def copy(self) -> Remarks:
+        return Remarks(list(self.notes), list(self.warnings))
+
+
+def plain(value: Any) -> Any:
+    """``value`` with numpy scalars unwrapped, so that it prints as the user typed it."""
+    if isinstance(value, tuple):
+        return tuple(plain(part) for part in value)
+    return value.item() if type(value).__module__ == "numpy" and value.dtype.kind not in "mM" else value
+
+
+def listing(values: Collection[Any], most: int = 5) -> str:
+    """The first few of ``values``, and how many more there are."""
+    shown = ", ".join(repr(plain(value)) for value in itertools.islice(values, most))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence offering the nearest of the ``known`` names, or listing them."""
+    names = [str(each) for each in known]
+    folded = {each.casefold().strip(): each for each in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from {listing(names, 12)}."
+
+
+def check_choice(option: str, value: object, choices: Collection[object]) -> None:
+    if not isinstance(value, str | bool | None) or value not in choices:
+        raise OptionError(f"{option}={value!r} is not available here. Choose from {listing(choices, 12)}.")

@@ -1,0 +1,134 @@
+"""Unit ids: taking them from a frame, and matching one set of them to another."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._errors import IdError, Remarks, counted, listing, plain, suggestion
+from .linalg.types import Array
+
+_WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(\.0*)?")
+
+
+def column_or_level(frame: pd.DataFrame, name: Hashable, option: str) -> pd.Index:
+    """The column or index level that an option such as ``unit=`` names."""
+    if name in frame.columns:
+        if frame[name].ndim > 1:
+            raise IdError(f"{option}={name!r} names several columns. Rename all but one.")
+        values = pd.Index(frame[name])
+    elif name in frame.index.names:
+        values = frame.index.get_level_values(name)
+    else:
+        known = [*frame.columns, *(each for each in frame.index.names if each is not None)]
+        raise IdError(f"{option}={name!r} is not a column of the data. {suggestion(name, known)}")
+    if values.hasnans:
+        raise IdError(
+            f"{name!r} is empty in rows {listing(frame.index[values.isna()])}. Fill or remove those rows."
+        )
+    return values
+
+
+def as_ids(values: Any, what: str, hint: str = "") -> pd.Index:
+    """``values`` as a flat index without gaps or repeats."""
+    ids = values.to_flat_index() if isinstance(values, pd.Index) else pd.Index(values, tupleize_cols=False)
+    if isinstance(ids, pd.CategoricalIndex):
+        ids = ids.astype(ids.categories.dtype) if not ids.hasnans else ids.astype(object)
+    if ids.hasnans:
+        raise IdError(
+            f"{what} have no id at positions {listing(np.flatnonzero(ids.isna()))}. Give every unit an id."
+        )
+    if not ids.is_unique:
+        repeated = ids[ids.duplicated()].unique()
+        raise IdError(
+            f"{what} repeat {counted(len(repeated), 'id')}: {listing(repeated)}. Ids must be unique. {hint}".strip()
+        )
+    return ids
+
+
+def frame_ids(frame: pd.DataFrame, ids: Any) -> pd.Index:
+    """The ids that ``ids=`` stands for: the index, a column, or a sequence."""
+    if ids is None:
+        return as_ids(frame.index, "The rows", "Name an id column with ids=, or reset the index.")
+    if isinstance(ids, str | int):
+        return as_ids(
+            column_or_level(frame, ids, "ids"), f"The values of {ids!r}", "Keep one row for each unit."
+        )
+    if isinstance(ids, pd.Series) and len(ids) == len(frame) and not ids.index.equals(frame.index):
+        same_rows = ids.index.is_unique and frame.index.is_unique and frame.index.isin(ids.index).all()
+        ids = ids.loc[frame.index] if same_rows else ids
+    return sequence_ids(ids, len(frame))
+
+
+def sequence_ids(ids: Any, n: int) -> pd.Index:
+    if isinstance(ids, str) or not hasattr(ids, "__len__") or len(ids) != n:
+        given = f"{len(ids):,}" if hasattr(ids, "__len__") and not isinstance(ids, str) else repr(ids)
+        raise IdError(f"ids= must list one id for each of the {n:,} units, but got {given}.")
+    return as_ids(ids, "The values of ids=")
+
+
+def _spelling_free(ids: pd.Index) -> pd.Index:
+    """Ids without what files and spreadsheets change: case, outer spaces, leading zeros, a trailing '.0'."""
+    texts = (str(each).strip().casefold() for each in ids.tolist())
+    return pd.Index([number[1] if (number := _WHOLE_NUMBER.fullmatch(text)) else text for text in texts])
+
+
+def locate(wanted: pd.Index, among: pd.Index, remarks: Remarks | None = None) -> Array:
+    """Positions of the unique ``wanted`` ids in ``among``, or −1.
+
+    Where the exact spelling leaves some unmatched, a looser one is tried, provided it is one-to-one.
+    """
+    positions = among.get_indexer(wanted)
+    if (positions >= 0).all():
+        return positions
+    loose_wanted, loose_among = _spelling_free(wanted), _spelling_free(among)
+    if not (loose_wanted.is_unique and loose_among.is_unique):
+        return positions
+    loose = loose_among.get_indexer(loose_wanted)
+    for index in np.flatnonzero((positions < 0) & (loose >= 0))[:1]:
+        if remarks is not None:
+            example = f"{plain(wanted[index])!r} to {plain(among[loose[index]])!r}"
+            remarks.note(
+                f"Ids were matched regardless of type, leading zeros, spaces and case, such as {example}."
+            )
+    return loose
+
+
+def match(wanted: pd.Index, among: pd.Index, names: tuple[str, str], hint: str, remarks: Remarks) -> Array:
+    """Positions of ``wanted`` in ``among``, which must hold the same ids. ``names`` say where each came from."""
+    positions = locate(wanted, among, remarks)
+    found = positions >= 0
+    if found.all() and len(wanted) == len(among):
+        return positions
+    unmatched = np.ones(len(among), dtype=bool)
+    unmatched[positions[found]] = False
+    parts = [
+        f"{counted(len(ids), 'id')} in {here} but not in {there}: {listing(ids)}."
+        for ids, (here, there) in ((wanted[~found], names), (among[unmatched], names[::-1]))
+        if len(ids)
+    ]
+    if found.all():
+        hint = "Add the missing rows, or cut the weights down with weights.subset(ids)."
+    raise IdError(" ".join([*parts, _offset_hint(wanted, among, names) or hint]))
+
+
+def _offset_hint(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> str | None:
+    numbers = [
+        np.sort(pd.to_numeric(pd.Series(ids, dtype=object), errors="coerce").to_numpy(float))
+        for ids in (first, second)
+    ]
+    if (
+        len(first) != len(second)
+        or {numbers[0][0], numbers[1][0]} != {0, 1}
+        or np.ptp(numbers[0] - numbers[1]) != 0
+    ):
+        return None
+    from_zero, from_one = names if numbers[0][0] == 0 else names[::-1]
+    return (
+        f"Ids look 0-based in {from_zero} and 1-based in {from_one}: shift one of them by 1, "
+        "or name the id column with unit=."
+    )

@@ -1,0 +1,1 @@
+"""Formulas, id alignment and panel shaping: frames in, arrays out. Internal."""

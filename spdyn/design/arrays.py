@@ -1,0 +1,45 @@
+"""Plain arrays, as spreg takes them, turned into a formula and a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import IdError, OptionError, listing
+from ..weights._convert import as_weights
+
+
+def frame_from_arrays(
+    y: Any, x: Any, weights: Any, name_y: str, name_x: Sequence[str] | None
+) -> tuple[str, pd.DataFrame, Any]:
+    """A formula with an intercept, and a frame indexed by the weights' ids."""
+    try:
+        outcome, regressors = np.asarray(y, dtype=float), np.asarray(x, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"y and x must be numeric arrays: {error}") from error
+    regressors = regressors[:, None] if regressors.ndim == 1 else regressors
+    if outcome.ndim == 0 or regressors.ndim != 2 or not outcome.size == len(outcome) == len(regressors):
+        raise OptionError(
+            f"y must be n or n × 1 and x n × k, but their shapes are {outcome.shape} and {regressors.shape}."
+        )
+    default = getattr(x, "columns", [f"x{each + 1}" for each in range(regressors.shape[1])])
+    names = [str(each) for each in (default if name_x is None else name_x)]
+    if len({name_y, *names}) != regressors.shape[1] + 1 or any("`" in name for name in (name_y, *names)):
+        raise OptionError(
+            f"name_x must give {regressors.shape[1]} distinct names without backticks, not {listing(names)}."
+        )
+    index = None
+    if weights is not None:
+        weights = as_weights(weights)
+        index = weights._ids
+        if weights.n != len(outcome):
+            raise IdError(f"The weights have {weights.n:,} units, but y has {len(outcome):,} rows.")
+    # As in spreg, a column of ones in x is replaced by the intercept.
+    columns = {
+        name: column for name, column in zip(names, regressors.T, strict=True) if not (column == 1).all()
+    }
+    formula = f"`{name_y}` ~ " + (" + ".join(f"`{name}`" for name in columns) or "1")
+    return formula, pd.DataFrame({name_y: outcome.ravel()} | columns, index), weights

@@ -1,0 +1,244 @@
+"""From a formula, a frame and weights to aligned arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import (
+    FormulaError,
+    MissingValueError,
+    OptionError,
+    PanelError,
+    Remarks,
+    WeightsError,
+    check_choice,
+    counted,
+    listing,
+)
+from .._ids import match
+from .._progress import announce
+from ..estimators.rank import INTERCEPT
+from ..linalg.types import Array
+from ..weights import Weights
+from ..weights._convert import as_weights, is_bare_matrix
+from .connectivity import check_weights
+from .formula import Side, parse
+from .layout import Keys, Layout, arrange
+from .variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
+
+Durbin = bool | str | Sequence[str]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a model asks of the design."""
+
+    formula: str
+    keys: Keys
+    durbin: Durbin = False
+    missing: str = "raise"
+    initial_periods: int = 0
+    """Leading periods that supply lags of the outcome only."""
+    fewest_periods: int = 1
+    absorbs_intercept: bool = False
+    reserved: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Design:
+    """Every array has one row for each unit, in the order of the weights."""
+
+    request: Request
+    data: pd.DataFrame
+    layout: Layout
+    weights: Weights | None
+    error_weights: Weights | None
+    outcome_name: str
+    outcome: Array
+    """All periods, the initial one too."""
+    regressors: dict[str, Array]
+    sides: tuple[Side, Side]
+    durbin: dict[str, str]
+    """Regressor → the name of its spatial lag."""
+    dropped: pd.Index
+    remarks: Remarks
+
+    def layout_of(self, data: pd.DataFrame) -> Layout:
+        """New data for the same units."""
+        _check_frame(data)
+        keys = self.request.keys
+        if keys.by_position and keys.unit is None:
+            if len(data) != len(self.layout.index):
+                raise WeightsError(
+                    f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}."
+                )
+            return replace(self.layout, index=data.index)
+        layout = arrange(data, self.layout.ids, replace(keys, by_position=False), Remarks(), self.dropped)
+        _check_balanced(layout, "")
+        return layout
+
+    def regressors_of(self, data: pd.DataFrame, layout: Layout, first_period: int = 0) -> dict[str, Array]:
+        """The fitted regressors, with the fitted levels and centres, on new data."""
+        values = complete(self.sides[1], data, layout, layout.rows[:, first_period:])
+        return _with_lags(
+            {name: values[name] for name in self.regressors if name in values}, self.durbin, self.weights
+        )
+
+
+def complete(side: Side, data: pd.DataFrame, layout: Layout, rows: Array) -> dict[str, Array]:
+    """A side of the formula on cells that must all have values."""
+    holes = raw_holes(side, data, rows)
+    if not holes:
+        values, _, holes = evaluate(side, data, rows)
+    if holes:
+        raise MissingValueError(" ".join([*(each.describe(layout) for each in holes[:3]), "Fill them in."]))
+    return values
+
+
+def _check_frame(data: Any) -> None:
+    if not isinstance(data, pd.DataFrame):
+        raise OptionError(f"data must be a pandas DataFrame or a GeoDataFrame, not a {type(data).__name__}.")
+    if data.empty:
+        raise MissingValueError("The data have no rows. Check the file, or the filter that made them.")
+
+
+def _check_balanced(layout: Layout, fix: str) -> None:
+    if (absent := layout.rows < 0).any():
+        raise PanelError(
+            f"The panel is unbalanced: no row for {counted(int(absent.sum()), '(unit, period) cell')}, "
+            f"{layout.cells(absent)}. Add the rows{fix}."
+        )
+
+
+def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any = None) -> Design:
+    announce("aligning the data with the weights")
+    check_choice("missing", request.missing, ("raise", "drop"))
+    sides = parse(request.formula)
+    _check_frame(data)
+    data, remarks = data.copy(deep=False), Remarks()
+    columns = list(dict.fromkeys(sides[0].columns(data) + sides[1].columns(data)))
+    request = replace(
+        request, keys=replace(request.keys, by_position=weights is None or is_bare_matrix(weights))
+    )
+    weights = None if weights is None else as_weights(weights)
+    everyone = arrange(
+        data, pd.RangeIndex(len(data)) if weights is None else weights._ids, request.keys, remarks
+    )
+    if everyone.rows.shape[1] < request.fewest_periods:
+        raise PanelError(
+            f"This model needs at least {request.fewest_periods} periods, but {request.keys.time!r} has "
+            f"{everyone.rows.shape[1]}: {listing(everyone.periods)}. With fewer, the effects absorb all variation."
+        )
+    if error_weights is not None:
+        error_weights = _in_order(error_weights, everyone, remarks)
+    warn_of_no_data_codes(columns, data, remarks)
+    kept, (outcome, regressors), sides = _complete_units(request, sides, data, everyone)
+    layout, dropped = everyone.keep(kept), everyone.ids.delete(kept)
+    if len(dropped):
+        remarks.note(f"Dropped {counted(len(dropped), 'unit')} with missing values: {listing(dropped)}.")
+    weights = _checked(weights, "weights", layout, kept, remarks)
+    error_weights = _checked(error_weights, "error weights", layout, kept, remarks)
+    if len(outcome) != 1:
+        raise FormulaError(f"The outcome must be one numeric column, but it expands to {listing(outcome)}.")
+    if request.absorbs_intercept:
+        regressors.pop(INTERCEPT, None)
+    durbin = _durbin_names(request.durbin, regressors, sides[1], weights)
+    if clash := [name for name in regressors if name in (*request.reserved, *durbin.values())]:
+        raise FormulaError(
+            f"{listing(clash)} is also the name of a coefficient of this model. Rename the column."
+        )
+    ((name, values),) = outcome.items()
+    regressors = _with_lags(regressors, durbin, weights)
+    return Design(
+        request,
+        data,
+        layout,
+        weights,
+        error_weights,
+        name,
+        values,
+        regressors,
+        sides,
+        durbin,
+        dropped,
+        remarks,
+    )
+
+
+def _in_order(error_weights: Any, layout: Layout, remarks: Remarks) -> Weights:
+    """A second weights matrix in the order of the first; a bare one follows the rows of the data."""
+    bare, other = is_bare_matrix(error_weights), as_weights(error_weights)
+    if bare and other.n != len(layout.ids):
+        raise WeightsError(f"error_weights has {other.n:,} rows, but there are {len(layout.ids):,} units.")
+    if bare:
+        return other._reordered(np.argsort(np.argsort(layout.rows.max(axis=1))))
+    hint = "Build both weights with the same ids=."
+    return other._reordered(match(layout.ids, other._ids, ("the weights", "error_weights"), hint, remarks))
+
+
+def _complete_units(
+    request: Request, sides: tuple[Side, Side], data: pd.DataFrame, everyone: Layout
+) -> tuple[Array, tuple[dict[str, Array], dict[str, Array]], tuple[Side, Side]]:
+    """The units with a usable value in every cell, the variables on them, and the sides as learned there."""
+    if request.missing == "raise":
+        _check_balanced(everyone, ", or pass missing='drop' to keep only the units seen in every period")
+    kept = np.flatnonzero((everyone.rows >= 0).all(axis=1))
+    holes: list[Holes] = []
+    while len(kept):
+        layout = everyone.keep(kept)
+        cells = layout.rows, layout.rows[:, request.initial_periods :]
+        holes = raw_holes(sides[0], data, cells[0]) + raw_holes(sides[1], data, cells[1])
+        if not holes:
+            left, right = evaluate(sides[0], data, cells[0]), evaluate(sides[1], data, cells[1])
+            if not (holes := left[2] + right[2]):
+                return kept, (left[0], right[0]), (left[1], right[1])
+        if request.missing == "raise":
+            fix = "Fill them in, or pass missing='drop' to leave those units out."
+            raise MissingValueError(" ".join([*(each.describe(layout) for each in holes[:3]), fix]))
+        kept = kept[~np.any([each.marked.any(axis=1) for each in holes], axis=0)]
+    cause = f"{listing([each.name for each in holes])} in every period" if holes else "a row in every period"
+    raise MissingValueError(f"No unit is left: none has {cause}. Remove that variable or the sparse periods.")
+
+
+def _checked(
+    weights: Weights | None, label: str, layout: Layout, kept: Array, remarks: Remarks
+) -> Weights | None:
+    if weights is None:
+        return None
+    islands_before = None
+    if len(kept) < weights.n:
+        islands_before = int((np.diff(weights._matrix.indptr)[kept] == 0).sum())
+        weights = weights._subset(kept)
+    check_weights(weights, layout.ids, remarks, label=label, islands_before=islands_before)
+    return weights
+
+
+def _durbin_names(
+    durbin: Durbin, regressors: dict[str, Array], side: Side, weights: Weights | None
+) -> dict[str, str]:
+    if durbin is None or durbin is False:
+        return {}
+    if weights is None:
+        raise OptionError("Durbin terms are spatial lags, so they need weights.")
+    if durbin is True:
+        chosen = set(regressors) - {INTERCEPT}
+    elif isinstance(durbin, str | Sequence | pd.Index):
+        chosen = {
+            name for term in ([durbin] if isinstance(durbin, str) else durbin) for name in side.named(term)
+        }
+    else:
+        raise OptionError(f"durbin must be True, False or a list of terms, not {durbin!r}.")
+    return {name: f"W_{name}" for name in regressors if name in chosen}
+
+
+def _with_lags(
+    regressors: dict[str, Array], durbin: dict[str, str], weights: Weights | None
+) -> dict[str, Array]:
+    if weights is None:
+        return regressors
+    return regressors | {lagged: weights._matrix @ regressors[name] for name, lagged in durbin.items()}

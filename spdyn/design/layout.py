@@ -1,0 +1,151 @@
+"""Which row of the caller's data belongs to which unit of the weights, and to which period."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._errors import IdError, PanelError, Remarks, counted, listing
+from .._ids import as_ids, column_or_level, locate, match
+from ..linalg.types import Array
+from .periods import time_order
+
+_MOST_EMPTY_CELLS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Keys:
+    """How rows are identified. With ``by_position`` the weights have no ids of their own."""
+
+    unit: Hashable | None = None
+    time: Hashable | None = None
+    by_position: bool = False
+    consecutive: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``rows[i, t]`` is the position in the data of unit ``ids[i]`` in period t, or −1."""
+
+    index: pd.Index
+    rows: Array
+    ids: pd.Index
+    periods: pd.Index | None
+
+    def keep(self, units: Array) -> Layout:
+        return replace(self, rows=self.rows[units], ids=self.ids[units])
+
+    def until(self, stop: int) -> Layout:
+        return replace(
+            self, rows=self.rows[:, :stop], periods=None if self.periods is None else self.periods[:stop]
+        )
+
+    def spread(self, values: Array, name: str) -> pd.Series:
+        """An n × T array for the last T periods, on the caller's index; NaN in every other row."""
+        flat = np.full(len(self.index), np.nan)
+        flat[self.rows[:, self.rows.shape[1] - values.shape[1] :]] = values
+        return pd.Series(flat, self.index, name=name, copy=False)
+
+    def cells(self, marked: Array) -> str:
+        """The first few (unit, period) pairs, or units of a cross-section, where ``marked`` is true."""
+        units, columns = np.nonzero(marked)
+        if self.periods is None:
+            return listing(self.ids[units])
+        periods = self.periods[len(self.periods) - marked.shape[1] :]
+        return listing(pd.MultiIndex.from_arrays([self.ids[units], periods[columns]]))
+
+
+def arrange(
+    data: pd.DataFrame, ids: pd.Index, keys: Keys, remarks: Remarks, ignored: pd.Index | None = None
+) -> Layout:
+    """Line the rows of ``data`` up with the weights' ``ids``, leaving out those of the ``ignored`` units."""
+    labels = data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
+    if keys.time is None:
+        codes, period_codes, periods = np.arange(len(data)), np.zeros(len(data), dtype=int), None
+        hint = "Name the id column with unit=; a panel needs a panel model."
+        units = (
+            pd.RangeIndex(len(data))
+            if keys.by_position and keys.unit is None
+            else as_ids(labels, "The data", hint)
+        )
+    else:
+        codes, units = pd.factorize(labels)
+        units = as_ids(units, "The data")
+        period_codes, periods = _periods(data, keys)
+    if keys.by_position:
+        if len(units) != len(ids):
+            raise IdError(
+                f"The weights matrix has {len(ids):,} rows, but the data have {counted(len(units), 'unit')}."
+            )
+        if periods is not None:
+            _check_one_order(codes, period_codes)
+        positions, ids = np.arange(len(units)), units.rename(keys.unit)
+    else:
+        kept = np.ones(len(units), dtype=bool) if ignored is None else locate(units, ignored) < 0
+        positions = np.full(len(units), -1)
+        positions[kept] = match(
+            units[kept], ids, ("the data", "the weights"), _id_hint(data, ids, keys), remarks
+        )
+        _check_not_ambiguous(data, ids, keys)
+    width = 1 if periods is None else len(periods)
+    if len(ids) * width > len(data) + _MOST_EMPTY_CELLS:
+        raise PanelError(
+            f"{len(data):,} rows are far too few for {len(ids):,} units in {width:,} periods. "
+            f"Check that unit={keys.unit!r} and time={keys.time!r} name the right columns."
+        )
+    used = np.flatnonzero(positions[codes] >= 0)
+    cell = positions[codes[used]] * width + period_codes[used]
+    rows = np.full(len(ids) * width, -1)
+    rows[cell] = used
+    layout = Layout(data.index, rows.reshape(-1, width), ids, periods)
+    if (rows >= 0).sum() < len(used):
+        repeated = (np.bincount(cell, minlength=len(rows)) > 1).reshape(-1, width)
+        raise PanelError(
+            f"More than one row for the ({keys.unit}, {keys.time}) pairs {layout.cells(repeated)}. "
+            "Remove or aggregate the repeats."
+        )
+    return layout
+
+
+def _periods(data: pd.DataFrame, keys: Keys) -> tuple[Array, pd.Index]:
+    codes, periods = pd.factorize(column_or_level(data, keys.time, "time"))
+    order = time_order(periods, keys.time, even=keys.consecutive)
+    return np.argsort(order)[codes], periods[order].rename(keys.time)
+
+
+def _id_hint(data: pd.DataFrame, ids: pd.Index, keys: Keys) -> str:
+    if keys.unit is not None:
+        return f"Build the weights on the same ids as the data, for instance with ids={keys.unit!r}."
+    column = repr(ids.name) if ids.name is not None and ids.name in data.columns else "..."
+    return (
+        f"Rows are matched by the index of the data; if the ids are in a column, name it with unit={column}."
+    )
+
+
+def _check_not_ambiguous(data: pd.DataFrame, ids: pd.Index, keys: Keys) -> None:
+    if (
+        keys.unit is None
+        and ids.name is not None
+        and ids.name in data.columns
+        and ids.name not in data.index.names
+    ):
+        column = pd.Index(data[ids.name])
+        if not (column.is_unique and np.array_equal(locate(column, ids), locate(data.index, ids))):
+            raise IdError(
+                f"The weights' ids came from {ids.name!r}, but that column and the index of the data put the units "
+                f"in different rows. Pass unit={ids.name!r}."
+            )
+
+
+def _check_one_order(codes: Array, period_codes: Array) -> None:
+    """A bare matrix follows the order of the units, which must then be the same in every period."""
+    order = np.argsort(period_codes, kind="stable")
+    backwards = (np.diff(codes[order]) < 0) & (np.diff(period_codes[order]) == 0)
+    if backwards.any():
+        raise IdError(
+            "A bare matrix is matched by position, but the units come in different orders in different periods. "
+            "Give the matrix ids: spdyn.weights.from_sparse(matrix, ids=...)."
+        )

@@ -1,0 +1,1 @@
+"""The econometrics: arrays and linalg objects in, estimates out. Internal; no pandas."""

@@ -1,0 +1,111 @@
+"""Bias-corrected QML for the spatial dynamic panel (Lee and Yu 2010, eqs. 14.18 and 14.20)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.spectrum import Spectrum
+from ..linalg.types import Array
+from .information import covariance
+from .likelihood import ConcentratedLikelihood, on_bound
+from .problem import Estimate, Problem, Settings
+from .process import Eigenvalues, Process, Space, mean_space
+from .qml import fit_qml
+
+
+def process_of(problem: Problem, coefficients: Array) -> Process:
+    return Process.of(dict(zip(problem.names, coefficients, strict=True)))
+
+
+def largest_root(process: Process, rule: Spectrum) -> float:
+    return float(np.abs(process.root(rule.outline())).max())
+
+
+def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> Estimate:
+    """θ¹ = θ̂ + Σ⁻¹a/T, with the covariance evaluated at θ¹. The regressors include ``tau`` and ``eta``."""
+    if not bias_correction:
+        return fit_qml(problem, settings)
+    top = ConcentratedLikelihood(problem).maximise(settings, share=0.5)
+    sigma2 = top.ssr / problem.size
+    inverse = covariance(
+        problem, top.coefficients, sigma2, top.spectra, replace(settings, cov_type="normal")
+    )[0]
+    shortfall, error, sharpened = _score_shortfall(
+        problem, top.coefficients, sigma2, top.spectra["rho"], inverse
+    )
+    corrected = np.append(top.coefficients, sigma2) + inverse @ shortfall
+    coefficients, sigma2 = corrected[:-1], float(corrected[-1])
+    rho = float(coefficients[-1])
+    rule, failure = sharpened.admitting(rho), top.failure
+    if failure is None and not (rule.interval[0] < rho < rule.interval[1]):
+        failure = "After bias correction, " + on_bound("rho", rho, rule)
+    if failure is None and not sigma2 > 0:
+        failure = (
+            "The bias correction gives a negative variance: the process is too close to explosive for it."
+        )
+    if failure is not None:
+        failure += " The estimates are shown uncorrected."
+        coefficients, sigma2 = top.coefficients, top.ssr / problem.size
+    else:
+        rule = rule.resolved_for_information(rho)
+    cov, propagated = covariance(problem, coefficients, sigma2, {"rho": rule}, settings)
+    return Estimate(
+        coefficients,
+        sigma2,
+        cov,
+        top.loglik,
+        propagated,
+        {"rho": rule},
+        top.spatial,
+        top.error + error,
+        failure,
+    )
+
+
+def _score_shortfall(
+    problem: Problem, coefficients: Array, sigma2: float, rule: Spectrum, inverse: Array
+) -> tuple[Array, float, Spectrum]:
+    """−E[score], the bound on its error in standard errors, and the rule that achieved it."""
+    n, periods = problem.outcome.shape
+    process = process_of(problem, coefficients)
+    persistent = largest_root(process, rule) >= 1 - 1 / periods
+    rows = [problem.names.index(name) for name in ("tau", "eta", "rho") if name in problem.names]
+    chosen = [name in problem.names for name in ("tau", "eta", "rho")]
+
+    def terms(space: Space, ones: Array) -> Array:
+        """c(ω) = 1/((1 − ρω)(1 − d)) for τ, and ωc(ω) for η and ρ."""
+        if persistent:
+            # The series behind 1/(1 − d) diverges; this is what it stands for in a sample of T periods.
+            responses = enumerate(process.impulse_responses(space, ones, periods - 1))
+            memory = sum(
+                ((1 - (lag + 1) / periods) * each for lag, each in responses), start=np.zeros(len(ones))
+            )
+        else:
+            memory = process.response(space, ones, "long")
+        return np.array([memory, space.lag(memory), space.lag(memory)])[chosen]
+
+    # Whitened by Σ⁻¹, an error in these traces is an error in standard errors.
+    whitening = _root(inverse[np.ix_(rows, rows)])
+
+    def whitened(omega: Array) -> Array:
+        return whitening @ terms(Eigenvalues(omega), np.ones(len(omega)))
+
+    rule = rule.resolved(whitened, 0.5 / np.sqrt(len(rows)))
+    shortfall = np.zeros(len(coefficients) + 1)
+    shortfall[rows] = rule.trace(lambda omega: terms(Eigenvalues(omega), np.ones(len(omega))))
+    shortfall[-1] = (n - problem.dropped) / (2 * sigma2)
+    if problem.effects.space is not None and not problem.dropped:
+        # The direct approach estimates T period effects as well (Lee and Yu 2010, Econometric Theory 26).
+        space, shares = mean_space(rule.engine)
+        ones = np.ones(len(shares))
+        shortfall[rows] -= terms(space, ones) @ shares
+        shortfall[-2] += periods * space.lag(space.solve(process.rho, ones)) @ shares
+        shortfall[-1] += (periods - 1) / (2 * sigma2)
+    return shortfall, float(np.linalg.norm(rule.error(whitened))), rule
+
+
+def _root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.abs(values))).T

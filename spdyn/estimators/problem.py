@@ -1,0 +1,111 @@
+"""What an estimator is given and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.engine import Engine
+from ..linalg.forms import Filter
+from ..linalg.projection import Projection
+from ..linalg.spectrum import Spectrum
+from ..linalg.types import Array
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The projection J that removes fixed effects from an n × T array."""
+
+    unit: bool = False
+    space: Projection | None = None
+
+    def __call__(self, values: Array) -> Array:
+        if self.unit:
+            values = values - values.mean(axis=1, keepdims=True)
+        return values if self.space is None else self.space(values)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """y = ρWy + Zδ + effects + u and u = λMu + e, with every variable an n × T array.
+
+    A cross-section has T = 1 and no effects. The likelihood counts ``size`` observations (N) and
+    ``jacobians`` determinants (K), each without ``dropped`` unit eigenvalues (m).
+    """
+
+    outcome: Array
+    regressors: dict[str, Array]
+    size: int
+    lag: Engine | None = None
+    error: Engine | None = None
+    effects: Effects = field(default_factory=Effects)
+    jacobians: int = 1
+    dropped: int = 0
+
+    @property
+    def engines(self) -> dict[str, Engine]:
+        """The weights behind each spatial coefficient."""
+        return {
+            name: engine for name, engine in (("rho", self.lag), ("lam", self.error)) if engine is not None
+        }
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.regressors, *self.engines]
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """[Z, Wy, y] before projection; Wy only with a spatial lag."""
+        lagged = [] if self.lag is None else [self.lag.weights @ self.outcome]
+        return [*self.regressors.values(), *lagged, self.outcome]
+
+    @cached_property
+    def projected(self) -> list[Array]:
+        return [self.effects(column) for column in self.columns]
+
+    def filters(self, coefficients: Array) -> dict[str, Filter]:
+        spatial = coefficients[len(self.regressors) :]
+        return {
+            name: Filter(engine, float(value))
+            for (name, engine), value in zip(self.engines.items(), spatial, strict=True)
+        }
+
+    def disturbances(self, coefficients: Array, *, projected: bool = True) -> Array:
+        """u = y − ρWy − Zδ; without projection it still holds the fixed effects."""
+        *explanatory, outcome = self.projected if projected else self.columns
+        remainder = outcome.copy()
+        for column, coefficient in zip(explanatory, coefficients, strict=False):
+            remainder -= coefficient * column
+        return remainder
+
+
+@dataclass(frozen=True)
+class Settings:
+    logdet: str = "auto"
+    cov_type: str = "normal"
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Coefficients in the order of ``Problem.names``; ``cov`` has one more row and column, for σ²."""
+
+    coefficients: Array
+    sigma2: float
+    cov: Array
+    loglik: float
+    propagated: Array
+    """S⁻¹u: what separates y from its reduced-form fit."""
+    spectra: dict[str, Spectrum] = field(default_factory=dict)
+    maximiser: dict[str, float] = field(default_factory=dict)
+    """The spatial coefficients at which ``loglik`` was taken."""
+    error: float = 0.0
+    """Bound on how far approximate traces may have moved an estimate, in standard errors."""
+    failure: str | None = None
+    """Why the estimate should not be trusted, if it should not."""
+
+
+def gaussian_loglik(ssr: float | Array, size: int) -> Array:
+    return -size / 2 * (np.log(2 * np.pi * ssr / size) + 1)

@@ -1,0 +1,24 @@
+"""Quasi-maximum likelihood for any problem that the concentrated likelihood covers."""
+
+from __future__ import annotations
+
+from .information import covariance
+from .likelihood import ConcentratedLikelihood
+from .problem import Estimate, Problem, Settings
+
+
+def fit_qml(problem: Problem, settings: Settings) -> Estimate:
+    top = ConcentratedLikelihood(problem).maximise(settings)
+    sigma2 = top.ssr / problem.size
+    cov, propagated = covariance(problem, top.coefficients, sigma2, top.spectra, settings)
+    return Estimate(
+        top.coefficients,
+        sigma2,
+        cov,
+        top.loglik,
+        propagated,
+        top.spectra,
+        top.spatial,
+        top.error,
+        top.failure,
+    )

@@ -1,0 +1,88 @@
+"""Finding, decoding and safely replacing files."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+
+from .._errors import FileError, suggestion
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def existing(path: str | PathLike[str]) -> Path:
+    path = Path(path).expanduser()
+    if not path.exists():
+        siblings = sorted(each.name for each in path.parent.iterdir()) if path.parent.is_dir() else []
+        raise FileError(
+            f"There is no file {str(path)!r}. {suggestion(path.name, siblings) if siblings else ''}".strip()
+        )
+    return path
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text: in the encoding given or marked, else UTF-8, else the Windows code page 1252."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise FileError(f"Cannot read {path.name}: {error.strerror}.") from error
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if marked is None and raw[:200].count(0) > len(raw[:200]) // 4:
+        marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
+        try:
+            text = raw.decode(candidate)
+        except LookupError:
+            raise FileError(
+                f"encoding={candidate!r} is not a known encoding. Try 'utf-8' or 'cp1252'."
+            ) from None
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            # Ctrl-Z ends files from old DOS programs.
+            return text.lstrip("\ufeff").rstrip("\x1a")
+    raise FileError(f"{path.name} is not text in {encoding or 'UTF-8, UTF-16 or cp1252'}. Save it as UTF-8.")
+
+
+def check_writable(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise FileError(f"{str(path)!r} is a folder. Give the name of a file.")
+    if path.exists() and not overwrite:
+        raise FileError(
+            f"{str(path)!r} already exists. Choose another name, or pass overwrite=True (--overwrite)."
+        )
+    if not path.parent.is_dir():
+        raise FileError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
+
+
+@contextmanager
+def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A draft to write in place of ``path``; it is moved there, with any side files, only once complete."""
+    path = path.expanduser()
+    check_writable(path, overwrite)
+    path = path.resolve()
+    try:
+        with tempfile.TemporaryDirectory(prefix=".spdyn-", dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            yield draft
+            written = sorted(Path(folder).iterdir(), key=lambda each: each == draft)
+            for each in written:
+                check_writable(path.with_name(each.name), overwrite)
+            for each in written:
+                if (target := path.with_name(each.name)).exists():
+                    shutil.copymode(target, each)
+                os.replace(each, target)
+    except OSError as error:
+        raise FileError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error

@@ -1,0 +1,80 @@
+"""Vector layers, through GDAL."""
+
+from __future__ import annotations
+
+import zipfile
+from pathlib import Path, PurePosixPath
+
+import pandas as pd
+import pyogrio
+
+from .._errors import FileError, listing, suggestion
+
+_SHAPEFILE_PARTS = {".shx": "the index of its shapes", ".dbf": "its attribute table"}
+_NOT_LAYERS = ("layer_styles", "qgis_projects")
+
+
+def _check_shapefile(name: PurePosixPath | Path, present: list[str]) -> None:
+    folded = {each.casefold() for each in present}
+    for suffix, role in _SHAPEFILE_PARTS.items():
+        if (part := name.with_suffix(suffix).name).casefold() not in folded:
+            raise FileError(f"{name.name} lacks {part}, {role}. Copy all files named {name.stem}.* together.")
+
+
+def _chosen(names: list[str], layer: str | None, path: Path) -> str:
+    if layer is not None and layer not in names:
+        raise FileError(f"{path.name} has no layer {layer!r}. {suggestion(layer, names)}")
+    if layer is None and len(names) != 1:
+        held = (
+            f"several layers: {listing(names, 12)}. Choose one with layer= (--layer)" if names else "no layer"
+        )
+        raise FileError(f"{path.name} holds {held}.")
+    return names[0] if layer is None else layer
+
+
+def _in_archive(path: Path, layer: str | None) -> tuple[str, str | None]:
+    with zipfile.ZipFile(path) as archive:
+        members = [PurePosixPath(each) for each in archive.namelist() if "__MACOSX" not in each]
+    found = [
+        each
+        for each in members
+        if each.suffix.lower() in (".shp", ".gpkg", ".geojson") and each.name[0] != "."
+    ]
+    unique = len({each.stem for each in found}) == len(found)
+    sources = {each.stem if unique else str(each): each for each in found}
+    inner = len(found) == 1 and found[0].suffix.lower() == ".gpkg"
+    member = sources[_chosen(list(sources), None if inner else layer, path)]
+    if member.suffix.lower() == ".shp":
+        _check_shapefile(member, [each.name for each in members if each.parent == member.parent])
+    return f"/vsizip/{{{path.resolve()}}}/{member}", layer if inner else None
+
+
+def read_layer(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
+    source, suffix = str(path.resolve()), path.suffix.lower()
+    if suffix == ".zip":
+        source, layer = _in_archive(path, layer)
+    elif suffix == ".shp":
+        _check_shapefile(path, [each.name for each in path.parent.iterdir()])
+    names = [name for name, _ in pyogrio.list_layers(source) if name not in _NOT_LAYERS]
+    layer = _chosen(names, layer, path)
+    if encoding is None and source.lower().endswith((".shp", ".dbf")) and _undeclared(source, layer):
+        return _read_undeclared(source, layer)
+    return pyogrio.read_dataframe(source, layer=layer, encoding=encoding)
+
+
+def _undeclared(source: str, layer: str) -> bool:
+    return pyogrio.read_info(source, layer=layer)["encoding"].upper() != "UTF-8"
+
+
+def _read_undeclared(source: str, layer: str) -> pd.DataFrame:
+    """With no code page marked, text that is valid UTF-8 hardly ever is anything else."""
+    table = pyogrio.read_dataframe(source, layer=layer, encoding="ISO-8859-1")
+    text = [name for name in table.columns if pd.api.types.infer_dtype(table[name]) == "string"]
+    raw = "\n".join([*table.columns, *(value for name in text for value in table[name].dropna().unique())])
+    if raw.isascii():
+        return table
+    try:
+        raw.encode("latin-1").decode("utf-8")
+    except UnicodeError:
+        return pyogrio.read_dataframe(source, layer=layer, encoding="cp1252")
+    return pyogrio.read_dataframe(source, layer=layer, encoding="UTF-8")

@@ -1,0 +1,170 @@
+"""Static maps."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+import shapely
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.patches import Patch
+
+from .._errors import EstimationError, FileError
+from ..linalg.types import Array
+from .files import check_writable, replacing
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_SHAPES = 50_000
+_MOST_OUTLINED = 5_000
+_UNITS_PER_PIXEL = 4
+_NO_DATA = "#bdbdbd"
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def _literal(text: str) -> str:
+    """Keep matplotlib from reading a name with dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _aspect(geometry: gpd.GeoSeries) -> float:
+    """A degree of longitude shrinks away from the equator."""
+    _, south, _, north = geometry.total_bounds
+    geographic = geometry.crs is not None and geometry.crs.is_geographic
+    return 1 / max(np.cos(np.radians((south + north) / 2)), 0.1) if geographic else 1.0
+
+
+def _axes(ax: Axes | None, geometry: gpd.GeoSeries) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        west, south, east, north = geometry.total_bounds
+        height = np.clip(6.6 * _aspect(geometry) * (north - south) / ((east - west) or 1), 3, 7.5)
+        ax = plt.subplots(figsize=(8, height + 0.6), layout="constrained")[1]
+    ax.set_axis_off()
+    return ax
+
+
+def colour_scale(values: Array, centred: bool) -> tuple[Normalize, str]:
+    """Limits that a few outliers do not stretch, and which ends of the bar they pass."""
+    finite = values[np.isfinite(values)]
+    trimmed = 0.01 if len(finite) > 100 else 0
+    low, high = np.quantile(finite, [trimmed, 1 - trimmed])
+    if high - low < 0.02 * np.ptp(finite):
+        low, high = finite.min(), finite.max()
+    if centred:
+        high = max(-low, high) or 1.0
+        low = -high
+    ends = ("neither", "min", "max", "both")[int(finite.min() < low) + 2 * int(finite.max() > high)]
+    return Normalize(low, high), ends
+
+
+def choropleth(
+    layer: gpd.GeoDataFrame, column: str, title: str, *, centred: bool, ax: Axes | None, style: dict[str, Any]
+) -> Axes:
+    """Colour-blind-safe by default: blue to red about zero where ``centred``, otherwise viridis."""
+    layer = layer[[column, "geometry"]][~(layer.geometry.isna() | layer.geometry.is_empty)]
+    if layer[column].isna().all():
+        raise EstimationError(f"{column!r} has no values to map here; a panel's first period is not fitted.")
+    ax = _axes(ax, layer.geometry)
+    numeric = layer[column].dtype.kind in "iuf"
+    options: dict[str, Any] = {"legend": True, "cmap": "RdBu_r" if centred else "viridis"}
+    if numeric and not {"scheme", "categorical", "vmin", "vmax", "norm"} & set(style):
+        norm, ends = colour_scale(layer[column].to_numpy(dtype=float, na_value=np.nan), centred)
+        options |= {"norm": norm, "legend_kwds": {"extend": ends, "shrink": 0.7, "label": _literal(column)}}
+    if numeric and len(layer) > _MOST_SHAPES and "scheme" not in style:
+        _draw_pixels(layer, column, ax, options | style)
+    else:
+        _draw_shapes(layer, column, ax, options | style)
+    ax.set_title(_literal(title))
+    return ax
+
+
+def _draw_shapes(layer: gpd.GeoDataFrame, column: str, ax: Axes, options: dict[str, Any]) -> None:
+    outline = {
+        "edgecolor": "#606060",
+        "linewidth": min(0.4, 5 / np.sqrt(len(layer))) * (len(layer) <= _MOST_OUTLINED),
+    }
+    if (shapely.get_dimensions(layer.geometry.to_numpy()) == 0).all():
+        outline["markersize"] = np.clip(40_000 / len(layer), 1, 60)
+    absent = layer[column].isna()
+    layer[~absent].plot(column, ax=ax, **({"aspect": _aspect(layer.geometry)} | outline | options))
+    if absent.any():
+        layer[absent].plot(ax=ax, color=_NO_DATA, aspect=_aspect(layer.geometry), **outline)
+        if ax.get_legend() is None:
+            ax.legend(
+                handles=[Patch(color=_NO_DATA, label="not in the fit")], loc="lower left", frameon=False
+            )
+
+
+def _draw_pixels(layer: gpd.GeoDataFrame, column: str, ax: Axes, options: dict[str, Any]) -> None:
+    """Too many shapes to see or to draw: each pixel takes the value of the nearest unit that reaches it."""
+    from scipy.spatial import KDTree
+
+    bounds = shapely.bounds(layer.geometry.to_numpy())
+    centres = (bounds[:, :2] + bounds[:, 2:]) / 2
+    west, south, east, north = layer.total_bounds
+    pixel = max(east - west, north - south) / np.clip(np.sqrt(len(layer) * _UNITS_PER_PIXEL), 400, 1_000)
+    grid = (
+        np.stack(np.meshgrid(np.arange(west, east, pixel), np.arange(south, north + pixel, pixel)), axis=-1)
+        + pixel / 2
+    )
+    nearest = KDTree(centres, balanced_tree=False).query(grid, workers=-1)[1]
+    # A point has no extent, so it is given a few pixels.
+    reach = np.maximum((bounds[:, 2:] - bounds[:, :2]) / 2 + pixel, 3 * pixel)
+    covered = (np.abs(grid - centres[nearest]) <= reach[nearest]).all(axis=-1)
+    image = np.where(covered, layer[column].to_numpy(dtype=float, na_value=np.nan)[nearest], np.nan)
+    drawn = ax.imshow(
+        image, origin="lower", extent=(west, east, south, north + pixel), aspect=_aspect(layer.geometry),
+        interpolation="nearest", **{key: options[key] for key in ("cmap", "norm", "vmin", "vmax") if key in options},
+    )  # fmt: skip
+    if options["legend"]:
+        ax.figure.colorbar(drawn, ax=ax, **options.get("legend_kwds", {}))
+
+
+def draw_graph(geometry: gpd.GeoSeries, matrix: sp.csr_array, ax: Axes | None) -> Axes:
+    ax, n = _axes(ax, geometry), len(geometry)
+    shapes = geometry.to_numpy()
+    centres = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    if n <= _MOST_SHAPES:
+        geometry.plot(
+            ax=ax, color="#f0f0f0", edgecolor="#c0c0c0", linewidth=min(0.5, 10 / np.sqrt(n)), markersize=4
+        )
+    links = sp.triu(abs(matrix) + abs(matrix.T), format="coo")
+    segments = np.stack([centres[links.row], centres[links.col], np.full((links.nnz, 2), np.nan)], axis=1)
+    # One broken line draws far faster than a line for each link; renderers want it in pieces.
+    pieces = [each.reshape(-1, 2) for each in np.array_split(segments, links.nnz // 5_000 + 1)]
+    ax.add_collection(
+        LineCollection(pieces, colors="#0072b2", linewidths=np.clip(15 / np.sqrt(n), 0.03, 0.9), label="link")
+    )
+    islands = centres[np.diff(matrix.indptr) == 0]
+    if len(islands):
+        ax.scatter(
+            *islands.T, s=36, marker="D", color="#d55e00", edgecolors="white", zorder=3, label="island"
+        )
+    ax.update_datalim(geometry.total_bounds.reshape(2, 2))
+    ax.autoscale_view()
+    ax.set_aspect(_aspect(geometry))
+    for line in ax.legend(loc="lower left", frameon=False).get_lines():
+        line.set_linewidth(1)
+    ax.set_title(f"Weights: {n:,} units, {matrix.nnz:,} links")
+    return ax
+
+
+def check_picture_path(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise FileError(
+            f"Cannot draw a map as {path.name}. Use a name ending in one of {' '.join(_PICTURES)}."
+        )
+    check_writable(path, overwrite)
+
+
+def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
+    with replacing(path, overwrite) as draft:
+        figure.savefig(draft, dpi=150, bbox_inches="tight")

@@ -1,0 +1,105 @@
+"""One reader for every kind of file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FileError, SpdynError, check_choice
+from .._progress import announce
+from .files import existing
+
+_DELIMITED = (".csv", ".tsv", ".txt", ".tab")
+_LAYERS = (".shp", ".zip", ".gpkg", ".geojson", ".json", ".fgb", ".dbf")
+_OTHERS = (".xlsx", ".xlsm", ".parquet", ".geoparquet", ".dta")
+
+
+def read(
+    path: str | PathLike[str],
+    *,
+    layer: str | None = None,
+    na_values: float | str | Sequence[float | str] = (),
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """A layer as a GeoDataFrame, or a table as a DataFrame.
+
+    Reads shapefiles (zipped too), GeoPackage, GeoJSON, FlatGeobuf, (Geo)Parquet, CSV, xlsx, Stata and dbf.
+
+    Parameters
+    ----------
+    layer
+        The layer or sheet, where the file has several.
+    na_values
+        Codes such as −9999 that stand for no data.
+    decimal
+        ``"."`` or ``","``, where a text file leaves that open.
+    encoding
+        Where it is neither marked, UTF-8 nor cp1252.
+    """
+    check_choice("decimal", decimal, (None, ".", ","))
+    path = existing(path)
+    announce(f"reading {path.name}")
+    codes = [na_values] if isinstance(na_values, str | int | float) else list(na_values)
+    try:
+        table = _read(path, layer, decimal, encoding, [each for each in codes if isinstance(each, str)])
+    except (SpdynError, MemoryError):
+        raise
+    except (
+        Exception
+    ) as error:  # GDAL, Arrow, openpyxl and zipfile each have their own types for a damaged file.
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
+        raise FileError(
+            f"Cannot read {path.name}: {cause}. It may be damaged, or not what its name says."
+        ) from error
+    return _without_codes(table, codes) if codes else table
+
+
+def _read(
+    path: Path, layer: str | None, decimal: str | None, encoding: str | None, blanks: list[str]
+) -> pd.DataFrame:
+    suffix = path.suffix.lower()
+    if suffix in _LAYERS:
+        from .layers import read_layer
+
+        return read_layer(path, layer, encoding)
+    if suffix in _DELIMITED or suffix in (".xlsx", ".xlsm"):
+        from .cells import Spelling
+        from .tables import read_delimited, read_spreadsheet
+
+        spelling = Spelling(decimal, blanks)
+        return (
+            read_delimited(path, encoding, spelling)
+            if suffix in _DELIMITED
+            else read_spreadsheet(path, layer, spelling)
+        )
+    if suffix == ".dta":
+        return pd.read_stata(path)
+    if suffix in _OTHERS:
+        import geopandas as gpd
+        import pyarrow.parquet
+
+        has_geometry = b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
+        return gpd.read_parquet(path) if has_geometry else pd.read_parquet(path)
+    raise FileError(
+        f"{path.name} is not a kind of file that spdyn reads. Save it as one of {' '.join(_LAYERS + _DELIMITED + _OTHERS)}."
+    )
+
+
+def _without_codes(table: pd.DataFrame, codes: list[float | str]) -> pd.DataFrame:
+    numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna().to_numpy(float)
+    for name in table.columns:
+        column = table[name]
+        if column.dtype.kind in "iuf":
+            # A code stored in single precision, such as −999.9, is only close to the one typed.
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            coded = np.isin(values, numbers) | np.isin(values, numbers.astype(np.float32))
+        else:
+            coded = column.dtype.name != "geometry" and column.isin([str(each) for each in codes]).to_numpy()
+        if np.any(coded):
+            table[name] = column.mask(coded)
+    return table

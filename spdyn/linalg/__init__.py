@@ -1,0 +1,1 @@
+"""Factorisations, spectra, traces and solves. Internal; knows only numpy and scipy."""

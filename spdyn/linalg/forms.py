@@ -1,0 +1,192 @@
+"""Moments of the quadratic forms in the score that eigenvalues do not give: tr F'F and diag F.
+
+With S = I − ρW and B = I − λM, the forms are F = BWS⁻¹B⁻¹ for the lag and F = MB⁻¹ for the error.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._progress import announce
+from .engine import Engine
+from .krylov import signs
+from .projection import Projection
+from .selected_inverse import selected_inverse
+from .structure import with_data
+from .types import Array
+
+_MOST_PATTERN_ENTRIES = 2_500_000
+_MOST_PATTERN_PRODUCTS = 200_000_000
+_PROBE_ENTRIES = 400_000
+_MOST_PROBE_ENTRIES = 16_000_000
+_MOST_PROBES = 1_024
+_RELATIVE_ERROR = 5e-4
+_LOOSE = 1e-4
+
+
+@dataclass(frozen=True)
+class Filter:
+    """I − cW."""
+
+    engine: Engine
+    coefficient: float
+
+    def lag(self, values: Array, transpose: bool = False) -> Array:
+        return (self.engine.weights.T if transpose else self.engine.weights) @ values
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        return values - self.coefficient * self.lag(values, transpose)
+
+    def solve(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
+        return self.engine.solve(self.coefficient, values, transpose=transpose, tolerance=tolerance)
+
+    def feedback(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
+        """W(I − cW)⁻¹ times ``values``."""
+        return self.lag(self.solve(values, transpose, tolerance), transpose)
+
+    def matrix(self) -> sp.csr_array:
+        return sp.eye_array(self.engine.n, format="csr") - self.coefficient * self.engine.weights
+
+
+@dataclass(frozen=True)
+class FormMoments:
+    """For forms F₁, F₂, …: tr FᵢFⱼ, tr Fᵢ'Fⱼ, the diagonals by row, and the inner products of the diagonals."""
+
+    product: Array
+    gram: Array
+    diagonals: Array
+    diagonal_gram: Array
+
+
+def form_moments(filters: Sequence[Filter], known_product: Array, seed: int) -> FormMoments:
+    """Moments for one filter, or for the lag and the error filter in that order.
+
+    ``known_product`` holds tr FᵢFⱼ from the spectrum, with NaN for a pair with different weights.
+    Exact where the sparse factor is affordable, and otherwise probed to 0.05%.
+    """
+    announce("tracing the information matrix")
+    if all(each.engine.dense for each in filters):
+        return _from_dense(filters)
+    if all(each.engine.exact_is_cheap for each in filters):
+        try:
+            if (moments := _from_factor(filters, known_product)) is not None:
+                return moments
+        except np.linalg.LinAlgError:
+            pass  # The normal equations square the condition number, which fails within 1e-7 of a pole.
+    return _from_probes(filters, known_product, seed)
+
+
+def _apply_forms(filters: Sequence[Filter], values: Array, transpose: bool, tolerance: float) -> Array:
+    first, last = filters[0], filters[-1]
+    if first.engine is last.engine:
+        # The filters commute, so B drops out.
+        return np.array([each.feedback(values, transpose, tolerance) for each in filters])
+    if transpose:
+        lag_form = last.solve(first.feedback(last.apply(values, True), True, tolerance), True, tolerance)
+        return np.array([lag_form, last.feedback(values, True, tolerance)])
+    unfiltered = last.solve(values, tolerance=tolerance)
+    return np.array([last.apply(first.feedback(unfiltered, tolerance=tolerance)), last.lag(unfiltered)])
+
+
+def _inner(first: Array, second: Array) -> Array:
+    return first.reshape(len(first), -1) @ second.reshape(len(second), -1).T
+
+
+def _from_dense(filters: Sequence[Filter]) -> FormMoments:
+    forms = _apply_forms(filters, np.eye(filters[0].engine.n), False, 0.0)
+    diagonals = np.einsum("kii->ki", forms).copy()
+    product = _inner(forms, forms.transpose(0, 2, 1))
+    return FormMoments(product, _inner(forms, forms), diagonals, _inner(diagonals, diagonals))
+
+
+def _normal_pattern(filters: Sequence[Filter]) -> sp.csr_array | None:
+    """Where A'A has entries, for A the product of the filters; None if that is too many."""
+    steps = [
+        with_data(weights, np.ones(weights.nnz, dtype=np.float32))
+        + sp.eye_array(weights.shape[0], dtype=np.float32)
+        for weights in (each.engine.weights for each in filters)
+    ]
+    pattern = steps[0]
+    for step in [*steps[1:], *(each.T for each in reversed(steps))]:
+        step = sp.csr_array(step)
+        if np.diff(pattern.indptr)[step.indices].sum(dtype=np.int64) > _MOST_PATTERN_PRODUCTS:
+            return None
+        pattern = step @ pattern
+        if pattern.nnz > _MOST_PATTERN_ENTRIES:
+            return None
+    return pattern
+
+
+def _from_factor(filters: Sequence[Filter], known_product: Array) -> FormMoments | None:
+    """Each form is PA⁻¹ with sparse P and A = BS, so its moments need (A'A)⁻¹ only where A'A has entries."""
+    if (pattern := _normal_pattern(filters)) is None:
+        return None
+    weights = [each.engine.weights for each in filters]
+    matrices = [each.matrix() for each in filters]
+    whole = functools.reduce(operator.matmul, reversed(matrices))
+    numerators = weights if len(filters) == 1 else [matrices[1] @ weights[0], weights[1] @ matrices[0]]
+    inverse = selected_inverse(sp.csr_array(whole.T @ whole), pattern)
+    spread = [numerator @ inverse for numerator in numerators]
+    gram = np.array([[row.multiply(numerator).sum() for numerator in numerators] for row in spread])
+    diagonals = np.array([row.multiply(whole).sum(axis=1) for row in spread])
+    product = known_product
+    if np.isnan(product).any():
+        # tr(WS⁻¹MB⁻¹) = tr(MW(BS)⁻¹), since each filter commutes with its own weights.
+        product = np.nan_to_num(product, nan=((weights[1] @ weights[0]) @ inverse).multiply(whole).sum())
+    return FormMoments(product, gram, diagonals, _inner(diagonals, diagonals))
+
+
+def _from_probes(filters: Sequence[Filter], known_product: Array, seed: int) -> FormMoments:
+    """tr Fᵢ'Fⱼ = tr FᵢFⱼ + ½⟨Fᵢ − Fᵢ', Fⱼ − Fⱼ'⟩, of which only the small second term needs probing."""
+    n = filters[0].engine.n
+    rng = np.random.default_rng([seed, 2**31])
+    width = int(np.clip(_PROBE_ENTRIES // n, 2, 64))
+    most = int(np.clip(_MOST_PROBE_ENTRIES // n, 8, _MOST_PROBES))
+    spectral = not np.isnan(known_product).any()
+    products, skews = [], []
+    diagonal_sum, own_squares = np.zeros((len(filters), n)), np.zeros(known_product.shape)
+    while len(skews) < most:
+        probes = signs(rng, (n, width))
+        forward, backward = (_apply_forms(filters, probes, transpose, _LOOSE) for transpose in (False, True))
+        for column in range(width):
+            there, back = forward[:, :, column], backward[:, :, column]
+            skews.append(_inner(there - back, there - back) / 2)
+            products.append(_inner(there + back, there + back) / 4 - skews[-1] / 2)
+            diagonal = (there + back) * (probes[:, column] / 2)
+            diagonal_sum += diagonal
+            own_squares += _inner(diagonal, diagonal)
+        # Unless every product is known, all are probed: errors that move together cancel in the inverse.
+        totals = np.array(skews) + 2 * (known_product if spectral else np.array(products))
+        scatter = np.einsum("pii->pi", totals)
+        if (
+            scatter.std(axis=0, ddof=1) <= _RELATIVE_ERROR * np.sqrt(len(skews)) * scatter.mean(axis=0)
+        ).all():
+            break
+    count = len(skews)
+    product = known_product if spectral else np.mean(products, axis=0)
+    # Leaving out each probe's product with itself keeps its noise out of the squares.
+    diagonal_gram = (_inner(diagonal_sum, diagonal_sum) - own_squares) / (count * (count - 1))
+    return FormMoments(product, product + np.mean(skews, axis=0), diagonal_sum / count, diagonal_gram)
+
+
+def projected_moments(
+    moments: FormMoments, filters: Sequence[Filter], projection: Projection, seed: int
+) -> tuple[FormMoments, Array]:
+    """Turn tr F'F into tr F'JF and diag F into diag JF; also return diag J."""
+    complement = projection.complement(np.random.default_rng([seed, 2**31 + 1]))
+    pulled = _apply_forms(filters, complement, True, 1e-11)
+    diagonals = moments.diagonals - (pulled * complement).sum(axis=-1)
+    change = _inner(diagonals, diagonals) - _inner(moments.diagonals, moments.diagonals)
+    moments = replace(
+        moments,
+        gram=moments.gram - _inner(pulled, pulled),
+        diagonals=diagonals,
+        diagonal_gram=moments.diagonal_gram + change,
+    )
+    return moments, 1 - (complement**2).sum(axis=1)

@@ -1,0 +1,57 @@
+"""What every model does before it is fitted."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from .._errors import OptionError, WeightsError, check_choice
+from ..design.build import Request, build
+from ..estimators.problem import Settings
+from ..linalg.engine import Engine
+from ..linalg.refinement import METHODS
+from ..results.geography import Geography
+from ..weights import Weights
+
+
+class Model:
+    _name: ClassVar[str]
+    _needs_weights: ClassVar[bool] = True
+
+    def __init__(
+        self, request: Request, data: pd.DataFrame, weights: Any, geometry: Any, error_weights: Any = None
+    ) -> None:
+        if weights is None and self._needs_weights:
+            raise WeightsError(f"{self._name} needs weights, for instance spdyn.weights.queen(gdf).")
+        self._design = build(request, data, weights, None if error_weights is weights else error_weights)
+        self._geography = Geography(self._design, geometry)
+
+    def __repr__(self) -> str:
+        return f"<{self._name} model: {self.formula}>"
+
+    @property
+    def formula(self) -> str:
+        return self._design.request.formula
+
+    @property
+    def weights(self) -> Weights | None:
+        """The weights in use, after any units were dropped."""
+        return self._design.weights
+
+    @property
+    def _engine(self) -> Engine:
+        assert self._design.weights is not None
+        return self._design.weights._engine
+
+
+def settings(
+    logdet: str, cov_type: str, seed: int, cov_types: Collection[str] = ("normal", "qml")
+) -> Settings:
+    check_choice("logdet", logdet, METHODS)
+    check_choice("cov_type", cov_type, cov_types)
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    return Settings(logdet, cov_type, int(seed))

@@ -1,0 +1,180 @@
+"""OLS, SAR, SEM and SARAR."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+
+from .._errors import FormulaError, check_choice
+from .._progress import Listener, reporting
+from ..design.arrays import frame_from_arrays
+from ..design.build import Durbin, Request
+from ..design.layout import Keys
+from ..estimators.ols import fit_ols
+from ..estimators.problem import Problem
+from ..estimators.qml import fit_qml
+from ..results.fit import Fit
+from ..results.result import Result
+from .base import Model, settings
+
+
+class _CrossSection(Model):
+    """
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ x1 + log(x2)"``, in formulaic's language.
+    data
+        One row for each unit, in any order.
+    weights
+        :class:`~spdyn.Weights`, a libpysal ``Graph`` or ``W`` (all matched by id and used as given), or a
+        scipy sparse matrix (matched by position).
+    unit
+        The column that holds the ids; the index by default.
+    geometry
+        A GeoDataFrame to map the results on, where ``data`` has no geometry.
+    durbin
+        ``True`` adds the spatial lag of every regressor, and a list of terms the lags of those.
+    missing
+        ``"drop"`` leaves out units with missing values and standardises the weights again.
+    """
+
+    _spatial: ClassVar[tuple[str, ...]]
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        weights: Any = None,
+        *,
+        unit: Hashable | None = None,
+        geometry: Any = None,
+        durbin: Durbin = False,
+        missing: str = "raise",
+    ) -> None:
+        super().__init__(
+            Request(formula, Keys(unit), durbin, missing, reserved=self._spatial), data, weights, geometry
+        )
+
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = (cls.__doc__ or "") + "\n" + (_CrossSection.__doc__ or "")
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        x: Any,
+        weights: Any = None,
+        *,
+        name_y: str = "y",
+        name_x: Sequence[str] | None = None,
+        durbin: Durbin = False,
+    ) -> Self:
+        """The model from spreg's ``(y, x, w)``: rows in the order of the weights, and a constant added."""
+        formula, data, weights = frame_from_arrays(y, x, weights, name_y, name_x)
+        return cls(formula, data, weights, durbin=durbin)
+
+    def _problem(self) -> Problem:
+        design = self._design
+        errors = design.weights if design.error_weights is None else design.error_weights
+        return Problem(
+            design.outcome,
+            design.regressors,
+            size=len(design.outcome),
+            lag=self._engine if "rho" in self._spatial else None,
+            error=errors._engine if errors is not None and "lam" in self._spatial else None,
+        )
+
+    def fit(
+        self,
+        method: str = "qml",
+        *,
+        logdet: str = "auto",
+        cov_type: str = "normal",
+        seed: int = 0,
+        progress: bool | Listener = False,
+    ) -> Result:
+        """Estimate by quasi-maximum likelihood.
+
+        Parameters
+        ----------
+        logdet
+            ``"auto"``, ``"eigen"``, ``"cholesky"``, ``"lu"`` or ``"lanczos"``.
+        cov_type
+            ``"normal"``, or ``"qml"`` for the sandwich that allows skewed and heavy-tailed errors.
+        seed
+            Seeds the probes of approximate traces.
+        progress
+            ``True`` shows a bar on standard error; a callable is told each step.
+        """
+        check_choice("method", method, ("qml",))
+        chosen, problem = settings(logdet, cov_type, seed), self._problem()
+        with reporting(progress):
+            estimate = fit_qml(problem, chosen)
+        return Result(Fit(self._name, method, self._design, self._geography, problem, chosen, estimate))
+
+
+class OLS(_CrossSection):
+    """y = Xβ + e, and with ``durbin`` the SLX model. Weights are optional."""
+
+    _name = "OLS"
+    _spatial = ()
+    _needs_weights = False
+
+    def fit(
+        self,
+        method: str = "ols",
+        *,
+        logdet: str = "auto",
+        cov_type: str = "normal",
+        seed: int = 0,
+        progress: bool | Listener = False,
+    ) -> Result:
+        """Estimate by least squares. ``cov_type="robust"`` allows for heteroskedasticity (HC1)."""
+        check_choice("method", method, ("ols",))
+        chosen, problem = settings(logdet, cov_type, seed, ("normal", "qml", "robust")), self._problem()
+        if not problem.regressors:
+            raise FormulaError(
+                f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate."
+            )
+        with reporting(progress):
+            estimate = fit_ols(problem, chosen)
+        return Result(Fit(self._name, method, self._design, self._geography, problem, chosen, estimate))
+
+
+class SAR(_CrossSection):
+    """The spatial lag model y = ρWy + Xβ + e."""
+
+    _name = "SAR"
+    _spatial = ("rho",)
+
+
+class SEM(_CrossSection):
+    """The spatial error model y = Xβ + u, u = λWu + e."""
+
+    _name = "SEM"
+    _spatial = ("lam",)
+
+
+class SARAR(_CrossSection):
+    """y = ρWy + Xβ + u, u = λMu + e, where M is ``error_weights`` and by default W."""
+
+    _name = "SARAR"
+    _spatial = ("rho", "lam")
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        weights: Any,
+        *,
+        error_weights: Any = None,
+        unit: Hashable | None = None,
+        geometry: Any = None,
+        durbin: Durbin = False,
+        missing: str = "raise",
+    ) -> None:
+        request = Request(formula, Keys(unit), durbin, missing, reserved=self._spatial)
+        Model.__init__(self, request, data, weights, geometry, error_weights)

@@ -1,0 +1,1 @@
+"""Result objects: estimates with labels, impacts, tests and summaries."""

@@ -1,0 +1,60 @@
+"""Everything that one call of ``fit`` produced, as results and their helpers see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..design.build import Design
+from ..estimators.problem import Estimate, Problem, Settings
+from ..estimators.process import Process
+from ..linalg.spectrum import log_filter
+from ..linalg.types import Array
+from .geography import Geography
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: str
+    method: str
+    design: Design
+    geography: Geography
+    problem: Problem
+    settings: Settings
+    estimate: Estimate
+    details: dict[str, str] = field(default_factory=dict)
+    """Options worth a line in the summary."""
+
+    @cached_property
+    def coefficients(self) -> dict[str, float]:
+        return dict(zip(self.problem.names, self.estimate.coefficients.tolist(), strict=True))
+
+    @property
+    def process(self) -> Process:
+        return Process.of(
+            {name: value for name, value in self.coefficients.items() if name not in self.design.regressors}
+        )
+
+    def linear_index(self, regressors: dict[str, Array], shape: tuple[int, ...]) -> Array:
+        """Xβ."""
+        return sum(
+            (self.coefficients[name] * column for name, column in regressors.items()), start=np.zeros(shape)
+        )
+
+    def innovations(self) -> Array:
+        problem, coefficients = self.problem, self.estimate.coefficients
+        disturbances = problem.disturbances(coefficients)
+        errors = problem.filters(coefficients).get("lam")
+        return disturbances if errors is None else problem.effects(errors.apply(disturbances))
+
+    def exact_loglik(self) -> float:
+        """The log-likelihood with factorised determinants, since probes cannot give its absolute level."""
+        estimate = self.estimate
+        shifts = (
+            estimate.spectra[name].exact_logdet(value)
+            - float(estimate.spectra[name].trace(log_filter(value)))
+            for name, value in estimate.maximiser.items()
+        )
+        return estimate.loglik + self.problem.jacobians * sum(shifts)

@@ -1,0 +1,52 @@
+"""Putting values back on the units' shapes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import GeometryError
+from .._ids import column_or_level
+from ..design.build import Design
+from ..weights._geometry import active_geometry, geometry_by_id
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+
+class Geography:
+    """The shape behind each row of the data. A separate layer is joined at once, so that it fails early."""
+
+    def __init__(self, design: Design, geometry: Any) -> None:
+        self._data = data = design.data
+        self._shapes = active_geometry(data)
+        self._rows: Any = slice(None)
+        if geometry is not None:
+            unit = design.request.keys.unit
+            self._rows, units = pd.factorize(
+                data.index if unit is None else column_or_level(data, unit, "unit")
+            )
+            names = (unit, design.layout.ids.name, data.index.name if unit is None else None)
+            self._shapes = geometry_by_id(geometry, units.to_flat_index(), names, design.remarks)
+
+    def layer(self, columns: Mapping[str, pd.Series]) -> gpd.GeoDataFrame:
+        """The caller's rows and columns, then ``columns``; a column of the same name gets ``_input`` added."""
+        import geopandas as gpd
+
+        if self._shapes is None:
+            raise GeometryError(
+                "The data have no geometry to put results on. Pass geometry=gdf to the model."
+            )
+        table = pd.DataFrame(self._data).loc[:, [dtype.name != "geometry" for dtype in self._data.dtypes]]
+        taken, renamed = {*map(str, table.columns)}, {}
+        for name in (each for each in table.columns if str(each).casefold() in (*columns, "geometry")):
+            renamed[name] = f"{name}_input"
+            while renamed[name] in taken:
+                renamed[name] += "_"
+        table = table.rename(columns=renamed).assign(
+            **{name: np.asarray(each) for name, each in columns.items()}
+        )
+        return gpd.GeoDataFrame(table, geometry=self._shapes.array[self._rows], crs=self._shapes.crs)

@@ -1,0 +1,154 @@
+"""Wald and likelihood-ratio tests."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.constraints import LinearConstraints
+from scipy.special import chdtrc
+
+from .._errors import EstimationError, OptionError, listing, suggestion
+from ..linalg.types import Array
+from .fit import Fit
+
+if TYPE_CHECKING:
+    from .result import Result
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    name: str
+    null: str
+    statistic: float
+    pvalue: float
+    df: int
+    distribution: str = "chi2"
+
+    def __str__(self) -> str:
+        law = f"chi2({self.df})" if self.distribution == "chi2" else self.distribution
+        return f"{self.name} of {self.null}: {law} = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+
+
+def chi_square_test(name: str, null: str, statistic: float, df: int) -> HypothesisTest:
+    return HypothesisTest(name, null, float(statistic), float(chdtrc(df, max(statistic, 0))), int(df))
+
+
+def linear_restrictions(restrictions: Sequence[str], names: Sequence[str]) -> tuple[Array, Array]:
+    """R and r of Rθ = r."""
+    # Names such as log(p / q) are not part of formulaic's constraint language, so each gets a stand-in.
+    spellings = [r"`?" + r"\s*".join(map(re.escape, "".join(name.split()))) + r"`?" for name in names]
+    longest_first = sorted(range(len(names)), key=lambda index: -len(names[index]))
+    pattern = re.compile(
+        r"(?<![\w.])(?:" + "|".join(f"(?P<c{i}>{spellings[i]})" for i in longest_first) + r")(?![\w.(\[])"
+    )
+    stand_ins = [f"c{index}" for index in range(len(names))]
+    text = ", ".join(restrictions).replace("==", "=")
+    for unknown in re.findall(r"(?<![\w.])[^\W\d]\w*", pattern.sub(" ", text)):
+        raise OptionError(f"{unknown!r} in {text!r} is not a coefficient. {suggestion(unknown, names)}")
+    coded = pattern.sub(lambda match: f" {match.lastgroup} ", text)
+    coded = re.sub(
+        r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda number: np.format_float_positional(float(number[0])), coded
+    )
+    try:
+        parsed = LinearConstraints.from_spec(re.sub(r"=\s*-", "= 0 - ", coded), stand_ins)
+        matrix, values = (
+            np.asarray(parsed.constraint_matrix, float),
+            np.asarray(parsed.constraint_values, float),
+        )
+    except Exception as error:  # formulaic raises several unrelated types.
+        raise OptionError(
+            f"Cannot read {text!r} as linear restrictions, such as 'rho + tau = 1, x1 = 0'."
+        ) from error
+    return matrix, values
+
+
+def wald_test(params: pd.Series, cov: Array, restrictions: str | Sequence[str]) -> HypothesisTest:
+    restrictions = [restrictions] if isinstance(restrictions, str) else list(restrictions)
+    matrix, values = linear_restrictions(restrictions, list(params.index))
+    null = ", ".join(restrictions)
+    if not len(matrix) or np.linalg.matrix_rank(matrix) < len(matrix):
+        raise OptionError(
+            f"The restrictions {null!r} are empty, repeat or contradict each other. Remove the surplus."
+        )
+    spread = matrix @ cov @ matrix.T
+    scale = np.sqrt(spread.diagonal())
+    gap = (matrix @ params.to_numpy() - values) / scale
+    return chi_square_test(
+        "Wald test", null, gap @ np.linalg.solve(spread / np.outer(scale, scale), gap), len(matrix)
+    )
+
+
+def lr_test(a: Result, b: Result) -> HypothesisTest:
+    """The likelihood-ratio test between two nested fits of the same data, given in either order.
+
+    Determinants are factorised exactly for it, whatever ``logdet`` the fits used. It assumes normal errors.
+    """
+    if not (hasattr(a, "_fit") and hasattr(b, "_fit")):
+        raise OptionError("lr_test compares two results: call .fit() on each model first.")
+    small, large = sorted((a._fit, b._fit), key=lambda fit: len(fit.problem.names))
+    for fit in (small, large):
+        if np.isnan(fit.estimate.loglik):
+            raise EstimationError(f"method={fit.method!r} has no likelihood. Fit by QML, or use wald_test.")
+    _check_same_sample(small, large)
+    extra = [name for name in large.problem.names if name not in small.problem.names]
+    df = len(large.problem.names) - len(small.problem.names)
+    if is_common_factor(small, large):
+        null = "the common factor"
+    elif df and len(extra) == df and _same_weights(small, large):
+        null = ", ".join(f"{name} = 0" for name in extra)
+    else:
+        raise EstimationError(
+            f"Neither model is a special case of the other: one has {listing(small.problem.names, 8)} and the other "
+            f"{listing(large.problem.names, 8)}, and they must share their weights. Compare aic or bic instead."
+        )
+    statistic = 2 * (large.exact_loglik() - small.exact_loglik())
+    if statistic < -1e-2:
+        raise EstimationError(
+            "The larger model fits worse, so the two are not nested. Fit both to the same data."
+        )
+    return chi_square_test("Likelihood-ratio test", null, max(statistic, 0.0), df)
+
+
+def _check_same_sample(first: Fit, second: Fit) -> None:
+    outcomes = [np.sort(fit.problem.outcome, axis=None) for fit in (first, second)]
+    shapes = [
+        (fit.problem.size, fit.problem.jacobians, fit.problem.effects.space is None)
+        for fit in (first, second)
+    ]
+    if shapes[0] != shapes[1] or not np.array_equal(*outcomes):
+        raise EstimationError(
+            "The two likelihoods are not comparable: the fits must have the same outcome, observations, effects "
+            "and approach. Drop incomplete rows before fitting either."
+        )
+
+
+def _same_matrix(small: Fit, large: Fit, first: str, second: str) -> bool:
+    order = large.design.layout.ids.get_indexer(small.design.layout.ids)
+    one, other = small.problem.engines[first].weights, large.problem.engines[second].weights
+    if one is other:
+        return True
+    other = other[order][:, order] if (order >= 0).all() else other
+    return bool(abs(one - other).max() <= 1e-9 * abs(one).max())
+
+
+def _same_weights(small: Fit, large: Fit) -> bool:
+    return all(_same_matrix(small, large, name, name) for name in small.problem.engines)
+
+
+def is_common_factor(small: Fit, large: Fit) -> bool:
+    """Whether ``small`` is the error model nested in the Durbin model ``large`` by θ = −ρβ."""
+    lagged = large.design.durbin
+    return (
+        (list(small.problem.engines), list(large.problem.engines)) == (["lam"], ["rho"])
+        and bool(lagged)
+        and all(
+            name in lagged or (name == "Intercept" and large.problem.engines["rho"].structure.stochastic)
+            for name in small.problem.regressors
+        )
+        and _same_matrix(small, large, "lam", "rho")
+    )

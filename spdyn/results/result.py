@@ -1,0 +1,236 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._errors import ConvergenceWarning, OptionError, suggestion
+from ..design.layout import Layout
+from ..linalg.spectrum import CONTRACT
+from . import hypothesis
+from .fit import Fit
+from .impacts import impact_table
+from .numerics import Numerics, numerics_of
+from .summary import Summary, formatted, number
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+    from matplotlib.axes import Axes
+
+_METHOD_NAMES = {"ols": "least squares", "qml": "quasi-maximum likelihood"}
+
+
+class Result:
+    """Estimates, inference and maps. Get one from a model's ``fit``.
+
+    Attributes
+    ----------
+    sigma2, sigma2_se
+        The variance of the innovations and its standard error.
+    loglik
+        The Gaussian log-likelihood at its maximum.
+    nobs
+        Units times the periods used for estimation.
+    converged
+        False if an estimate is on its bound or was not found; a warning says which.
+    numerics
+        How determinants and traces were computed, and their error.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        """Internal."""
+        self._fit, estimate = fit, fit.estimate
+        self._remarks = fit.design.remarks.copy()
+        self._names = pd.Index(fit.problem.names, name="term")
+        variances = estimate.cov.diagonal()
+        self._errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
+        self.sigma2, self.sigma2_se = float(estimate.sigma2), float(self._errors[-1])
+        self.loglik = float(estimate.loglik)
+        self.nobs = int(fit.problem.outcome.size)
+        self.converged = estimate.failure is None
+        self.numerics: Numerics = numerics_of(fit)
+        for engine in fit.problem.engines.values():
+            engine.release()
+        if estimate.failure is not None:
+            self._remarks.warn(estimate.failure, ConvergenceWarning)
+        elif estimate.error > CONTRACT:
+            self._remarks.warn(
+                f"Approximate traces may have moved the estimates by {estimate.error:.2g} standard errors, more than "
+                f"the usual {CONTRACT}. Use logdet='auto' or an exact method where the weights allow one.",
+                ConvergenceWarning,
+            )
+
+    def __repr__(self) -> str:
+        return f"<{self._fit.model} result: {self._fit.design.request.formula}; see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._fit.estimate.coefficients, self._names, name="estimate", copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return pd.Series(self._errors[:-1], self._names, name="std_error", copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._fit.estimate.cov[:-1, :-1], self._names, self._names, copy=True)
+
+    @property
+    def zvalues(self) -> pd.Series:
+        return (self.params / self.std_errors).rename("z")
+
+    @property
+    def _residual_df(self) -> float:
+        """Least squares has exact t statistics; everything else is asymptotically normal."""
+        return self.nobs - len(self._names) if self._fit.method == "ols" else np.inf
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return pd.Series(
+            2 * special.stdtr(self._residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p"
+        )
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Confidence intervals, in columns ``lower`` and ``upper``."""
+        half = critical_value(level, self._residual_df) * self.std_errors
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Columns ``estimate``, ``std_error``, ``z``, ``p``, ``lower`` and ``upper``, indexed by term."""
+        return pd.concat(
+            [self.params, self.std_errors, self.zvalues, self.pvalues, self.conf_int(level)], axis=1
+        )
+
+    @property
+    def aic(self) -> float:
+        """−2 loglik + 2k, where k counts the rows of ``params``, as spreg does."""
+        return -2 * self.loglik + 2 * len(self._names)
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + float(np.log(self.nobs)) * len(self._names)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that the model and its fit gave."""
+        return list(self._remarks.warnings)
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The innovations e, on the caller's index; NaN in rows that were not used."""
+        return self._fit.design.layout.spread(self._fit.innovations(), "residual")
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The reduced form S⁻¹Xβ, on the caller's index; NaN in rows that were not used."""
+        fit = self._fit
+        return fit.design.layout.spread(fit.problem.outcome - fit.estimate.propagated, "fitted")
+
+    def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
+        """The reduced form at new values of the regressors, on the index of ``data``.
+
+        Where neighbours enter the mean (a spatial lag or Durbin terms), ``data`` must hold the fitted units.
+        """
+        if data is None:
+            return self.fitted
+        fit = self._fit
+        if fit.problem.lag is None and not fit.design.durbin and isinstance(data, pd.DataFrame):
+            layout = Layout(data.index, np.arange(len(data))[:, None], data.index, None)
+        else:
+            layout = fit.design.layout_of(data)
+        mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape)
+        return layout.spread(
+            mean if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, mean), "fitted"
+        )
+
+    def impacts(self) -> pd.DataFrame:
+        """Average direct, indirect and total impacts by term, each with ``_se`` and ``_p`` (delta method)."""
+        return impact_table(self._fit)
+
+    def wald_test(self, restrictions: str | Sequence[str]) -> hypothesis.HypothesisTest:
+        """Test linear restrictions such as ``"rho + tau = 1"``; several go in a list or between commas."""
+        return hypothesis.wald_test(self.params, self.cov.to_numpy(), restrictions)
+
+    def _facts(self) -> dict[str, str]:
+        fit, design = self._fit, self._fit.design
+        n, periods = fit.problem.outcome.shape
+        facts = {"Formula": design.request.formula}
+        facts["Observations"] = f"{self.nobs:,}" + (
+            f" ({n:,} units × {periods} periods)" if periods > 1 else ""
+        )
+        for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
+            if weights is not None:
+                facts[label] = f"{weights._scaling}, {weights._matrix.nnz / n:.1f} neighbours on average"
+        facts |= fit.details | {"Covariance": fit.settings.cov_type}
+        facts["sigma2"] = f"{number(self.sigma2)} (s.e. {number(self.sigma2_se)})"
+        if np.isfinite(self.loglik):
+            facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.3f}, BIC {self.bic:.3f})"
+        if fit.estimate.spectra:
+            facts["Numerics"] = str(self.numerics)
+        return facts
+
+    def summary(self) -> Summary:
+        """The fit as text, with ``as_html()`` and ``as_latex()``."""
+        fit, remarks = self._fit, self._remarks
+        table = self.tidy().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        table = table.rename(columns={"z": "t"}) if np.isfinite(self._residual_df) else table
+        title = f"{fit.model} of {fit.design.outcome_name}, by {_METHOD_NAMES[fit.method]}"
+        lines = [
+            *(f"Warning: {each}" for each in remarks.warnings),
+            *(f"Note: {each}" for each in remarks.notes),
+        ]
+        return Summary(title, self._facts(), formatted(table), lines)
+
+    def _layer_columns(self) -> dict[str, pd.Series]:
+        design = self._fit.design
+        return {
+            "observed": design.layout.spread(design.outcome, "observed"),
+            "fitted": self.fitted,
+            "residual": self.residuals,
+        }
+
+    def to_geodataframe(self) -> gpd.GeoDataFrame:
+        """The caller's rows and columns on their shapes, with ``observed``, ``fitted`` and ``residual``."""
+        return self._fit.geography.layer(self._layer_columns())
+
+    def to_file(
+        self, path: str | PathLike[str], *, layer: str | None = None, overwrite: bool = False
+    ) -> None:
+        """Write :meth:`to_geodataframe` as a GeoPackage, shapefile, GeoJSON, GeoParquet or CSV file.
+
+        An existing file is refused without ``overwrite``. With it, a GeoPackage keeps its other layers.
+        """
+        from ..io.writing import write_layer
+
+        write_layer(self.to_geodataframe(), path, layer=layer, overwrite=overwrite)
+
+    def plot(self, column: str = "residual", *, ax: Axes | None = None, **style: Any) -> Axes:
+        """Map a column of :meth:`to_geodataframe`. ``style`` goes to geopandas' ``plot``."""
+        return self._draw(self.to_geodataframe(), column, "", ax, style)
+
+    def _draw(
+        self, layer: gpd.GeoDataFrame, column: str, when: str, ax: Axes | None, style: dict[str, Any]
+    ) -> Axes:
+        from ..io.maps import choropleth
+
+        if column not in layer.columns or column == "geometry":
+            raise OptionError(
+                f"The layer has no column {column!r} to map. {suggestion(column, layer.columns[-2::-1])}"
+            )
+        title = f"{self._fit.model} of {self._fit.design.outcome_name}: {column.replace('_', ' ')}{when}"
+        return choropleth(layer, column, title, centred=column == "residual", ax=ax, style=style)
+
+
+def critical_value(level: float, df: float = np.inf) -> float:
+    if not 0.5 <= level < 1:
+        raise OptionError(f"level is the coverage of an interval, such as 0.95, not {level!r}.")
+    return float(special.stdtrit(df, (1 + level) / 2))

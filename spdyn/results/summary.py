@@ -1,0 +1,130 @@
+"""A fit as text, HTML or LaTeX."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "\n": " ", "\r": " "}
+    | {"×": r"$\times$", "−": "$-$", "…": r"\ldots{}", "*": "{*}"}
+)
+_NARROWEST = 78
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells already formatted; the first column is left-aligned."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def number(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.6f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.4e}"
+
+
+def formatted(frame: pd.DataFrame, corner: str = "") -> Table:
+    def cell(column: str, value: float) -> str:
+        if column in ("p", "z", "t") or column.endswith("_p"):
+            return "" if np.isnan(value) else f"{value:.{2 if column in ('z', 't') else 4}f}"
+        return number(value)
+
+    rows = [
+        [str(name), *(cell(str(column), value) for column, value in row.items())]
+        for name, row in frame.iterrows()
+    ]
+    return Table([corner, *map(str, frame.columns)], rows)
+
+
+def table_lines(table: Table) -> list[str]:
+    cells = [table.header, *table.rows]
+    widths = [max(len(row[column]) for row in cells) for column in range(len(table.header))]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    ]
+    return [lines[0], "-" * max(map(len, lines)), *lines[1:]]
+
+
+def table_html(table: Table) -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        aligned = (
+            f'<{tag} style="text-align:{"right" if index else "left"}">{html.escape(cell)}</{tag}>'
+            for index, cell in enumerate(cells)
+        )
+        return f"<tr>{''.join(aligned)}</tr>"
+
+    body = "".join(row(cells, "td") for cells in table.rows)
+    return f"<table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def table_latex(table: Table) -> str:
+    header, *rows = (
+        " & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in (table.header, *table.rows)
+    )
+    opening = r"\begin{tabular}{l" + "r" * (len(table.header) - 1) + "}"
+    return "\n".join([opening, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
+
+
+class Summary(str):
+    """A summary as plain text, which also renders as HTML in a notebook and as LaTeX."""
+
+    _title: str
+    _facts: dict[str, str]
+    _table: Table
+    _remarks: Sequence[str]
+
+    def __new__(cls, title: str, facts: dict[str, str], table: Table, remarks: Sequence[str]) -> Summary:
+        body = table_lines(table)
+        width = max(_NARROWEST, *map(len, body))
+        label = max(map(len, facts), default=0) + 2
+        lines = [title, "=" * width, *(f"{name + ':':<{label}}{value}" for name, value in facts.items())]
+        lines += [""] * bool(facts) + body + ["=" * width]
+        lines += [
+            textwrap.fill(remark, width, subsequent_indent="  ", break_long_words=False) for remark in remarks
+        ]
+        summary = super().__new__(cls, "\n".join(lines))
+        summary._title, summary._facts, summary._table, summary._remarks = title, facts, table, remarks
+        return summary
+
+    def __getnewargs__(self) -> tuple:
+        return self._title, self._facts, self._table, self._remarks
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        return str.__str__(self)
+
+    def as_html(self) -> str:
+        facts = "".join(
+            f'<tr><th style="text-align:left">{html.escape(name)}</th><td style="text-align:left">{html.escape(value)}</td></tr>'
+            for name, value in self._facts.items()
+        )
+        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
+        return f"<div><h3>{html.escape(self._title)}</h3><table>{facts}</table>{table_html(self._table)}{remarks}</div>"
+
+    _repr_html_ = as_html
+
+    def as_latex(self) -> str:
+        """A ``table`` environment that needs no package."""
+        notes = [f"{name}: {value}." for name, value in self._facts.items()] + list(self._remarks)
+        return "\n".join(
+            [
+                r"\begin{table}",
+                r"\centering",
+                r"\caption{" + self._title.translate(_LATEX) + "}",
+                table_latex(self._table),
+                r"\par\smallskip{\footnotesize " + " ".join(notes).translate(_LATEX) + r"\par}",
+                r"\end{table}",
+            ]
+        )

@@ -1,0 +1,120 @@
+"""Weights from and to scipy and libpysal."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._errors import WeightsError, listing
+from .._ids import as_ids, sequence_ids
+from ..linalg.structure import by_row
+from ._weights import Weights, canonical, scaled
+
+if TYPE_CHECKING:
+    import libpysal
+
+
+def from_sparse(matrix: Any, *, ids: Any = None, standardize: str | None = "row") -> Weights:
+    """Weights from a square scipy matrix or numpy array, which is copied.
+
+    Parameters
+    ----------
+    ids
+        One id for each row; 0, 1, … by default.
+    standardize
+        ``"row"``, ``"spectral"`` or ``None``.
+    """
+    if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.dtype.kind not in "biuf":
+        raise WeightsError(
+            f"Expected a scipy sparse matrix or numpy array of real numbers, not {type(matrix).__name__}."
+        )
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise WeightsError(f"A weights matrix must be square and not empty, but its shape is {matrix.shape}.")
+    n = matrix.shape[0]
+    index = pd.RangeIndex(n) if ids is None else sequence_ids(ids, n)
+    matrix = canonical(sp.csr_array(matrix, dtype=np.float64, copy=True))
+    if not np.isfinite(matrix.data).all():
+        rows = np.unique(by_row(matrix, np.arange(n))[~np.isfinite(matrix.data)])
+        raise WeightsError(
+            f"The weights of {listing(index[rows])} hold NaN or infinite entries, as dividing by a zero distance "
+            "or row sum gives. Replace those with finite weights."
+        )
+    return scaled(matrix, index, standardize)
+
+
+def from_graph(graph: Any, *, standardize: str | None = "row") -> Weights:
+    """Weights from a libpysal ``Graph`` or ``W``, with its ids."""
+    if hasattr(graph, "unique_ids"):
+        ids = as_ids(graph.unique_ids, "The graph's units").rename(None)
+        # Built from the labels: Graph.sparse relies on how its table happens to be sorted.
+        links = graph.adjacency
+        ends = [
+            ids.get_indexer(level)[codes]
+            for level, codes in zip(links.index.levels, links.index.codes, strict=True)
+        ]
+        matrix = sp.csr_array((links.to_numpy(float), tuple(ends)), shape=(len(ids),) * 2)
+        return from_sparse(matrix, ids=ids, standardize=standardize)
+    if hasattr(graph, "id_order") and hasattr(graph, "sparse"):
+        return from_sparse(graph.sparse, ids=graph.id_order, standardize=standardize)
+    raise WeightsError(
+        f"Cannot use a {type(graph).__name__} as weights. Pass the result of a spdyn.weights function (for a decay "
+        "family, its .at(gamma)), a libpysal Graph or W, or a scipy sparse matrix."
+    )
+
+
+def is_bare_matrix(weights: Any) -> bool:
+    return sp.issparse(weights) or isinstance(weights, np.ndarray)
+
+
+def as_weights(weights: Any) -> Weights:
+    """Whatever a model accepts as weights, with its values as given."""
+    if isinstance(weights, Weights):
+        return weights
+    return (
+        from_sparse(weights, standardize=None)
+        if is_bare_matrix(weights)
+        else from_graph(weights, standardize=None)
+    )
+
+
+def with_island_loops(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Links as (row, column, weight), each island listed as a link of weight zero to itself."""
+    matrix = weights._matrix
+    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    at = matrix.indptr[islands]
+    rows = by_row(matrix, np.arange(weights.n))
+    return (
+        np.insert(rows, at, islands),
+        np.insert(matrix.indices, at, islands),
+        np.insert(matrix.data, at, 0.0),
+    )
+
+
+def to_graph(weights: Weights) -> libpysal.graph.Graph:
+    from libpysal.graph import Graph
+
+    rows, columns, values = with_island_loops(weights)
+    links = pd.MultiIndex.from_arrays(
+        [weights._ids[rows], weights._ids[columns]], names=["focal", "neighbor"]
+    )
+    transformation = "R" if weights._row_standardised else "O"
+    return Graph(pd.Series(values, links, name="weight"), transformation, is_sorted=True)
+
+
+def to_w(weights: Weights) -> libpysal.weights.W:
+    from libpysal.weights import W
+
+    matrix, ids = weights._matrix, weights._ids.tolist()
+    spans = dict(zip(ids, map(slice, matrix.indptr[:-1], matrix.indptr[1:]), strict=True))
+    neighbours = {unit: [ids[each] for each in matrix.indices[span]] for unit, span in spans.items()}
+    values = {unit: matrix.data[span].tolist() for unit, span in spans.items()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        converted = W(neighbours, values, id_order=ids, silence_warnings=True)
+        if weights._row_standardised:
+            converted.transform = "r"
+    return converted

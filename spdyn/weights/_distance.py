@@ -1,0 +1,58 @@
+"""Neighbours by distance between centroids."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._progress import announce
+from ..linalg.types import Array
+from ._geometry import check_not_empty, layer
+from ._sites import Sites
+from ._weights import Weights, canonical, scaled
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+
+def knn(
+    gdf: gpd.GeoDataFrame,
+    k: int,
+    *,
+    symmetric: bool = False,
+    ids: Any = None,
+    standardize: str | None = "row",
+) -> Weights:
+    """Link each unit to the ``k`` nearest others.
+
+    Parameters
+    ----------
+    symmetric
+        Also link each unit to those that chose it, which allows the faster Cholesky factorisation.
+    ids
+        A column name or a sequence; the index by default.
+    standardize
+        ``"row"``, ``"spectral"`` or ``None``.
+    """
+    sites = Sites(*layer(gdf, ids))
+    announce("finding nearest neighbours")
+    links = sites.nearest_links(k)
+    return scaled(canonical(links.maximum(links.T) if symmetric else links), sites.ids, standardize)
+
+
+def distance_band(
+    gdf: gpd.GeoDataFrame, threshold: float, *, ids: Any = None, standardize: str | None = "row"
+) -> Weights:
+    """Link units at most ``threshold`` apart: in CRS units, or great-circle kilometres for a geographic CRS."""
+    sites = Sites(*layer(gdf, ids))
+    announce("finding neighbours within the band")
+    return scaled(canonical(sites.links_within(threshold, "threshold")), sites.ids, standardize)
+
+
+def island_links(geometry: gpd.GeoSeries, is_island: Array, ids: pd.Index) -> tuple[Array, Array]:
+    """Each island's position and that of its nearest unit."""
+    check_not_empty(geometry, ids)
+    islands = np.flatnonzero(is_island)
+    return islands, Sites(geometry, ids).nearest(1, islands)[:, 0]

@@ -1,0 +1,241 @@
+"""The Weights class."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._errors import IdError, WeightsError, check_choice, counted, listing
+from .._ids import as_ids, locate
+from ..linalg.engine import Engine
+from ..linalg.structure import ROW_SUM_TOLERANCE, by_row, permuted, with_data
+from ..linalg.types import Array
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+    import libpysal
+    from matplotlib.axes import Axes
+
+SCALINGS = ("row", "spectral", None)
+
+
+class Weights:
+    """An immutable sparse weights matrix with an id for each unit.
+
+    Get one from the functions in :mod:`spdyn.weights`. Row i holds the weights of the neighbours of
+    ``ids[i]``. What depends on the matrix alone is computed once and reused by every fit on it.
+    """
+
+    def __init__(self, matrix: sp.csr_array, ids: pd.Index, divisor: Array | float = 1.0) -> None:
+        """Internal. Takes over a canonical matrix; ``divisor`` times its rows gives the unscaled weights."""
+        self._matrix, self._ids, self._divisor = matrix, ids, divisor
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Weights, (self._matrix, self._ids, self._divisor)
+
+    def __repr__(self) -> str:
+        return f"<Weights: {counted(self.n, 'unit')}, {counted(self._matrix.nnz, 'link')}, {self._scaling}>"
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return Engine(self._matrix)
+
+    @property
+    def sparse(self) -> sp.csr_array:
+        """A copy of the matrix, in the order of ``ids``."""
+        return self._matrix.copy()
+
+    @property
+    def ids(self) -> pd.Index:
+        return self._ids.copy()
+
+    @property
+    def n(self) -> int:
+        return len(self._ids)
+
+    @property
+    def islands(self) -> list[Any]:
+        """Ids of the units with no neighbour."""
+        return self._ids[np.diff(self._matrix.indptr) == 0].tolist()
+
+    @property
+    def n_components(self) -> int:
+        """Number of groups with no link between them in either direction; an isolated unit is one."""
+        return int(self._engine.structure.n_components)
+
+    @property
+    def component_labels(self) -> pd.Series:
+        """The component of each unit, numbered from 0 in order of appearance."""
+        structure = self._engine.structure
+        return pd.Series(pd.factorize(structure.restore(structure.labels))[0], self._ids, name="component")
+
+    @cached_property
+    def _row_standardised(self) -> bool:
+        sums = (self._matrix @ np.ones(self.n))[np.diff(self._matrix.indptr) > 0]
+        return bool(len(sums) and (np.abs(sums - 1) <= ROW_SUM_TOLERANCE).all())
+
+    @property
+    def _spectral(self) -> bool:
+        return isinstance(self._divisor, np.floating)
+
+    @property
+    def _scaling(self) -> str:
+        if self._row_standardised:
+            return "row-standardised"
+        if self._spectral:
+            return "scaled by the largest eigenvalue"
+        return "binary, not standardised" if (self._matrix.data == 1).all() else "not standardised"
+
+    def lag(self, x: Any) -> Any:
+        """The spatial lag Wx.
+
+        A Series or DataFrame is matched by its index and comes back in its own order. An array is taken to
+        be in the order of ``ids``.
+        """
+        if len(x) != self.n:
+            raise IdError(f"lag() needs one row for each of the {self.n:,} units, but got {len(x):,}.")
+        if not isinstance(x, pd.Series | pd.DataFrame):
+            return self._matrix @ np.asarray(x, dtype=float)
+        positions = self._positions(
+            x.index, "Index the values by the weights' ids, or pass an array in their order."
+        )
+        ordered = np.empty(x.shape)
+        ordered[positions] = x.to_numpy(dtype=float, na_value=np.nan)
+        lagged = (self._matrix @ ordered)[positions]
+        return (
+            pd.Series(lagged, x.index, name=x.name)
+            if x.ndim == 1
+            else pd.DataFrame(lagged, x.index, x.columns)
+        )
+
+    def _positions(self, ids: Any, hint: str) -> Array:
+        wanted = as_ids(ids, "The given units")
+        positions = locate(wanted, self._ids)
+        if (positions < 0).any():
+            raise IdError(f"Not among the weights' ids: {listing(wanted[positions < 0])}. {hint}")
+        return positions
+
+    def _unscaled(self) -> sp.csr_array:
+        matrix = self._matrix
+        return with_data(matrix, matrix.data * by_row(matrix, np.broadcast_to(self._divisor, self.n)))
+
+    def standardize(self, how: str | None = "row") -> Weights:
+        """The same links scaled anew: ``"row"`` (rows sum to one), ``"spectral"`` (the largest eigenvalue is
+        one) or ``None`` (the weights as they were before spdyn scaled them)."""
+        return scaled(self._unscaled(), self._ids, how)
+
+    def _rescaled(self, unscaled: sp.csr_array, ids: pd.Index) -> Weights:
+        return scaled(
+            unscaled, ids, "row" if self._row_standardised else "spectral" if self._spectral else None
+        )
+
+    def subset(self, ids: Any) -> Weights:
+        """The weights among ``ids``, in that order, standardised again in the same way."""
+        return self._subset(self._positions(ids, "A subset can only hold units that the weights have."))
+
+    def _subset(self, positions: Array) -> Weights:
+        return self._rescaled(canonical(self._unscaled()[positions][:, positions]), self._ids[positions])
+
+    def _reordered(self, order: Array) -> Weights:
+        if np.array_equal(order, np.arange(self.n)):
+            return self
+        divisor = self._divisor[order] if isinstance(self._divisor, np.ndarray) else self._divisor
+        return Weights(permuted(self._matrix, order), self._ids[order], divisor)
+
+    def attach_islands(self, gdf: gpd.GeoDataFrame) -> Weights:
+        """Link each island, both ways, to its nearest unit in ``gdf``, with that unit's mean weight."""
+        from ._distance import island_links
+        from ._geometry import geometry_by_id
+
+        matrix = self._unscaled()
+        islands, nearest = island_links(
+            geometry_by_id(gdf, self._ids), np.diff(matrix.indptr) == 0, self._ids
+        )
+        counts = np.diff(matrix.indptr)[nearest]
+        values = np.where(counts > 0, matrix.sum(axis=1)[nearest] / np.maximum(counts, 1), 1.0)
+        added = sp.csr_array((values, (islands, nearest)), shape=matrix.shape)
+        added = added.maximum(added.T)
+        return self._rescaled(canonical(matrix + added - added.multiply(matrix != 0)), self._ids)
+
+    def to_graph(self) -> libpysal.graph.Graph:
+        from ._convert import to_graph
+
+        return to_graph(self)
+
+    def to_W(self) -> libpysal.weights.W:
+        from ._convert import to_w
+
+        return to_w(self)
+
+    def to_file(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a ``.gal`` file (neighbours only) or a ``.gwt`` file (neighbours and weights)."""
+        from ._files import write
+
+        write(self, path, overwrite)
+
+    def summary(self) -> str:
+        """Size, scaling, neighbour counts, islands and components, as text."""
+        counts = np.diff(self._matrix.indptr)
+        islands = self.islands
+        rows = {
+            "Units": f"{self.n:,}",
+            "Links": f"{self._matrix.nnz:,}",
+            "Scaling": self._scaling,
+            "Neighbours": f"min {counts.min()}, mean {counts.mean():.2f}, max {counts.max()}",
+            "Mutual links": "all" if self._engine.structure.mutual else "not all (directed)",
+            "Components": f"{self.n_components:,}",
+            "Islands": f"{len(islands):,}" + (f" ({listing(islands)})" if islands else ""),
+        }
+        return "\n".join(f"{label + ':':<14}{value}" for label, value in rows.items())
+
+    def plot(self, gdf: gpd.GeoDataFrame, *, ax: Axes | None = None) -> Axes:
+        """Draw the links over ``gdf``, with islands marked."""
+        from ..io.maps import draw_graph
+        from ._geometry import geometry_by_id
+
+        return draw_graph(geometry_by_id(gdf, self._ids), self._matrix, ax)
+
+
+def canonical(matrix: Any) -> sp.csr_array:
+    """``matrix`` as sorted float CSR without repeats or stored zeros; it may be changed in place."""
+    matrix = sp.csr_array(matrix, dtype=np.float64)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices, matrix.indptr = (
+            each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr)
+        )
+    return matrix
+
+
+def scaled(matrix: sp.csr_array, ids: pd.Index, how: str | None) -> Weights:
+    """Weights from a canonical matrix, standardised as ``how`` says."""
+    check_choice("standardize", how, SCALINGS)
+    if how is None or matrix.nnz == 0:
+        return Weights(matrix, ids)
+    if how == "spectral":
+        return _spectral(matrix, ids)
+    sums = np.where(np.diff(matrix.indptr) > 0, matrix @ np.ones(len(ids)), 1.0)
+    if (sums <= 0).any():
+        raise WeightsError(
+            f"The weights of {listing(ids[sums <= 0])} sum to zero or less, so they cannot be row-standardised. "
+            "Remove the negative weights, or use standardize=None."
+        )
+    return Weights(with_data(matrix, matrix.data / by_row(matrix, sums)), ids, sums)
+
+
+def _spectral(matrix: sp.csr_array, ids: pd.Index) -> Weights:
+    from ..linalg.eigen import spectral_radius
+
+    radius = np.float64(spectral_radius(Engine(matrix).structure))
+    if radius == 0:
+        raise WeightsError(
+            "Every eigenvalue of these weights is zero, as no chain of links returns to its start. "
+            "Use standardize='row' or None."
+        )
+    return Weights(with_data(matrix, matrix.data / radius), ids, radius)
