@@ -27,9 +27,7 @@ def column_or_level(frame: pd.DataFrame, name: Hashable, option: str) -> pd.Inde
         known = [*frame.columns, *(each for each in frame.index.names if each is not None)]
         raise IdError(f"{option}={name!r} is not a column of the data. {suggestion(name, known)}")
     if values.hasnans:
-        raise IdError(
-            f"{name!r} is empty in rows {listing(frame.index[values.isna()])}. Fill or remove those rows."
-        )
+        raise IdError(f"{name!r} is empty in rows {listing(frame.index[values.isna()])}. Fill or remove those rows.")
     return values
 
 
@@ -39,9 +37,7 @@ def as_ids(values: Any, what: str, hint: str = "") -> pd.Index:
     if isinstance(ids, pd.CategoricalIndex):
         ids = ids.astype(ids.categories.dtype) if not ids.hasnans else ids.astype(object)
     if ids.hasnans:
-        raise IdError(
-            f"{what} have no id at positions {listing(np.flatnonzero(ids.isna()))}. Give every unit an id."
-        )
+        raise IdError(f"{what} have no id at positions {listing(np.flatnonzero(ids.isna()))}. Give every unit an id.")
     if not ids.is_unique:
         repeated = ids[ids.duplicated()].unique()
         raise IdError(
@@ -55,9 +51,7 @@ def frame_ids(frame: pd.DataFrame, ids: Any) -> pd.Index:
     if ids is None:
         return as_ids(frame.index, "The rows", "Name an id column with ids=, or reset the index.")
     if isinstance(ids, str | int):
-        return as_ids(
-            column_or_level(frame, ids, "ids"), f"The values of {ids!r}", "Keep one row for each unit."
-        )
+        return as_ids(column_or_level(frame, ids, "ids"), f"The values of {ids!r}", "Keep one row for each unit.")
     if isinstance(ids, pd.Series) and len(ids) == len(frame) and not ids.index.equals(frame.index):
         same_rows = ids.index.is_unique and frame.index.is_unique and frame.index.isin(ids.index).all()
         ids = ids.loc[frame.index] if same_rows else ids
@@ -92,9 +86,7 @@ def locate(wanted: pd.Index, among: pd.Index, remarks: Remarks | None = None) ->
     for index in np.flatnonzero((positions < 0) & (loose >= 0))[:1]:
         if remarks is not None:
             example = f"{plain(wanted[index])!r} to {plain(among[loose[index]])!r}"
-            remarks.note(
-                f"Ids were matched regardless of type, leading zeros, spaces and case, such as {example}."
-            )
+            remarks.note(f"Ids were matched regardless of type, leading zeros, spaces and case, such as {example}.")
     return loose
 
 
@@ -118,14 +110,9 @@ def match(wanted: pd.Index, among: pd.Index, names: tuple[str, str], hint: str, 
 
 def _offset_hint(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> str | None:
     numbers = [
-        np.sort(pd.to_numeric(pd.Series(ids, dtype=object), errors="coerce").to_numpy(float))
-        for ids in (first, second)
+        np.sort(pd.to_numeric(pd.Series(ids, dtype=object), errors="coerce").to_numpy(float)) for ids in (first, second)
     ]
-    if (
-        len(first) != len(second)
-        or {numbers[0][0], numbers[1][0]} != {0, 1}
-        or np.ptp(numbers[0] - numbers[1]) != 0
-    ):
+    if len(first) != len(second) or {numbers[0][0], numbers[1][0]} != {0, 1} or np.ptp(numbers[0] - numbers[1]) != 0:
         return None
     from_zero, from_one = names if numbers[0][0] == 0 else names[::-1]
     return (

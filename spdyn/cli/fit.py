@@ -31,22 +31,16 @@ def fit(
     unit: Annotated[str | None, option(help="The id column.")] = None,
     time: Annotated[str | None, option(help="The period column of a panel.")] = None,
     geometry: Annotated[Path | None, option(help="A layer to join the table to, by --unit.")] = None,
-    geometry_unit: Annotated[
-        str | None, option(help="The layer's id column, if it has another name.")
-    ] = None,
+    geometry_unit: Annotated[str | None, option(help="The layer's id column, if it has another name.")] = None,
     layer: shared.Layer = None,
     geometry_layer: Annotated[str | None, option(help="The layer within --geometry.")] = None,
     encoding: shared.Encoding = None,
     decimal: shared.Decimal = None,
-    na_values: Annotated[
-        list[str] | None, option(help="A code for no data, such as -9999. Repeatable.")
-    ] = None,
+    na_values: Annotated[list[str] | None, option(help="A code for no data, such as -9999. Repeatable.")] = None,
     missing: Annotated[str | None, option(help="raise (default), or drop incomplete units.")] = None,
     # The weights
     weights: Annotated[str | None, option(help=f"{KINDS}. Default: queen.")] = None,
-    error_weights: Annotated[
-        str | None, option(help="Other weights for the error term, spelt as --weights.")
-    ] = None,
+    error_weights: Annotated[str | None, option(help="Other weights for the error term, spelt as --weights.")] = None,
     standardize: shared.Standardize = "row",
     order: shared.Order = None,
     include_lower: shared.IncludeLower = False,
@@ -57,9 +51,7 @@ def fit(
     attach_islands: shared.AttachIslands = False,
     # The model
     durbin: Annotated[bool, option("--durbin", help="Add the spatial lag of every regressor.")] = False,
-    durbin_term: Annotated[
-        list[str] | None, option(help="Add the spatial lag of this term. Repeatable.")
-    ] = None,
+    durbin_term: Annotated[list[str] | None, option(help="Add the spatial lag of this term. Repeatable.")] = None,
     effects: Annotated[str | None, option(help="Panel effects: unit (default) or twoway.")] = None,
     time_lag: Annotated[bool | None, option("--time-lag/--no-time-lag", help="sdpd: include tau.")] = None,
     space_time_lag: Annotated[
@@ -69,8 +61,7 @@ def fit(
     method: Annotated[str | None, option(help="The estimator. Default: qml, or ols for ols.")] = None,
     approach: Annotated[str | None, option(help="Panels: transform or direct.")] = None,
     bias_correction: Annotated[
-        bool | None,
-        option("--bias-correction/--no-bias-correction", help="sdpd: correct the 1/T bias (default)."),
+        bool | None, option("--bias-correction/--no-bias-correction", help="sdpd: correct the 1/T bias (default).")
     ] = None,
     logdet: Annotated[str | None, option(help="auto (default), eigen, cholesky, lu or lanczos.")] = None,
     cov_type: Annotated[str | None, option(help="normal (default), qml, or robust for ols.")] = None,
@@ -79,9 +70,7 @@ def fit(
     impacts: Annotated[bool, option("--impacts", help="Add direct, indirect and total impacts.")] = False,
     wald: Annotated[list[str] | None, option(help='Test restrictions such as "x1 = x2". Repeatable.')] = None,
     json: Annotated[bool, option("--json", help="Print one JSON object in place of the summary.")] = False,
-    out: Annotated[
-        Path | None, option(help="Write the layer as .gpkg, .shp, .geojson, .parquet or .csv.")
-    ] = None,
+    out: Annotated[Path | None, option(help="Write the layer as .gpkg, .shp, .geojson, .parquet or .csv.")] = None,
     map: Annotated[Path | None, option(help="Draw a map as .png, .pdf or .svg.")] = None,
     map_column: Annotated[str, option(help="What --map shows. Default: residual.")] = "residual",
     overwrite: shared.Overwrite = False,
@@ -106,25 +95,15 @@ def fit(
     with reporting(shared.wants_progress(progress)):
         data = spdyn.read(file, layer=layer, na_values=na_values or (), decimal=decimal, encoding=encoding)
         joined = (
-            None
-            if geometry is None
-            else _joinable(spdyn.read(geometry, layer=geometry_layer), unit, geometry_unit)
+            None if geometry is None else _joinable(spdyn.read(geometry, layer=geometry_layer), unit, geometry_unit)
         )
         shapes = _one_row_each(data, unit, time) if joined is None else joined
         if (out or map) and not hasattr(shapes, "geom_type"):
-            raise GeometryError(
-                "--out and --map need geometry, and the data have none. Add a layer with --geometry."
-            )
-        built = (
-            None if model == "ols" and not (weights or durbin or durbin_term) else recipe.build(shapes, unit)
-        )
+            raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")
+        built = None if model == "ols" and not (weights or durbin or durbin_term) else recipe.build(shapes, unit)
         if unit is None and built is not None and built.ids.name in data.columns:
             unit = built.ids.name
-        second = (
-            None
-            if error_weights is None
-            else replace(recipe, spec=error_weights, options={}).build(shapes, unit)
-        )
+        second = None if error_weights is None else replace(recipe, spec=error_weights, options={}).build(shapes, unit)
         specification = given(
             unit=unit, time=time, geometry=joined, missing=missing, durbin=durbin or durbin_term, effects=effects,
             error_weights=second, time_lag=time_lag, space_time_lag=space_time_lag,
@@ -140,13 +119,11 @@ def fit(
         specified = call(getattr(spdyn, _MODELS[model]), model, formula, data, built, **specification)
         result = call(specified.fit, model, **estimation)
         extras: dict[str, Any] = given(
-            impacts=result.impacts() if impacts else None,
-            wald_tests=wald and [result.wald_test(each) for each in wald],
+            impacts=result.impacts() if impacts else None, wald_tests=wald and [result.wald_test(each) for each in wald]
         )
     # Printed first, so that a file that cannot be written does not cost the estimates.
     print(
-        as_json(result, {"model": model, "formula": formula}, extras) if json else as_text(result, extras),
-        flush=True,
+        as_json(result, {"model": model, "formula": formula}, extras) if json else as_text(result, extras), flush=True
     )
     with reporting(shared.wants_progress(progress)):
         if out is not None:

@@ -24,14 +24,12 @@ Tolerance = Annotated[float | None, option(help="queen, rook: also link shapes t
 Neighbors = Annotated[int | None, option(help="exp, power: keep this many nearest neighbours.")]
 Cutoff = Annotated[float | None, option(help="exp, power: keep links up to this distance.")]
 Symmetric = Annotated[
-    bool | None,
-    option("--symmetric/--directed", help="Make nearest-neighbour links mutual (default for exp, power)."),
+    bool | None, option("--symmetric/--directed", help="Make nearest-neighbour links mutual (default for exp, power).")
 ]
 AttachIslands = Annotated[bool, option("--attach-islands", help="Link each island to its nearest unit.")]
 Overwrite = Annotated[bool, option("--overwrite", help="Replace output files that exist.")]
 Progress = Annotated[
-    bool | None,
-    option("--progress/--no-progress", help="Report progress on stderr (default: on a terminal)."),
+    bool | None, option("--progress/--no-progress", help="Report progress on stderr (default: on a terminal).")
 ]
 
 

@@ -62,18 +62,7 @@ def _jsonable(value: Any) -> Any:
 
 
 def as_json(result: spdyn.Result, header: dict[str, Any], extras: dict[str, Any]) -> str:
-    names = (
-        "params",
-        "std_errors",
-        "zvalues",
-        "pvalues",
-        "sigma2",
-        "loglik",
-        "aic",
-        "bic",
-        "nobs",
-        "converged",
-    )
+    names = ("params", "std_errors", "zvalues", "pvalues", "sigma2", "loglik", "aic", "bic", "nobs", "converged")
     facts = {name: getattr(result, name) for name in (*names, "numerics", "warnings")}
     return json.dumps(_jsonable(header | facts | extras), indent=2, allow_nan=False)
 

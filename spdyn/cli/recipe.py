@@ -21,9 +21,7 @@ _FLAGS = {"k": "neighbors", "time_lag": "no-time-lag", "space_time_lag": "no-spa
 def call(function: Callable[..., Any], what: str, /, *arguments: Any, **options: Any) -> Any:
     """Call ``function``, naming as a flag any option that it does not take."""
     for name in options.keys() - inspect.signature(function).parameters.keys():
-        raise OptionError(
-            f"--{_FLAGS.get(name, name).replace('_', '-')} does not apply to {what}. Leave it out."
-        )
+        raise OptionError(f"--{_FLAGS.get(name, name).replace('_', '-')} does not apply to {what}. Leave it out.")
     return function(*arguments, **options)
 
 
@@ -31,9 +29,7 @@ def _number(spec: str, convert: Callable[[str], Any]) -> Any:
     try:
         return convert(spec.partition(":")[2])
     except ValueError:
-        raise OptionError(
-            f"{spec!r} needs a number after a colon, as in knn:6, band:50 or exp:0.1."
-        ) from None
+        raise OptionError(f"{spec!r} needs a number after a colon, as in knn:6, band:50 or exp:0.1.") from None
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,7 @@ from .recipe import WeightsRecipe
 def weights(
     file: Annotated[Path, typer.Argument(help="A layer: shapefile, GeoPackage, GeoJSON or GeoParquet.")],
     kind: Annotated[str, option(help=f"{KINDS}. Default: queen.")] = "queen",
-    unit: Annotated[
-        str | None, option("--unit", "--ids", help="The id column. Default: row numbers from 0.")
-    ] = None,
+    unit: Annotated[str | None, option("--unit", "--ids", help="The id column. Default: row numbers from 0.")] = None,
     layer: shared.Layer = None,
     encoding: shared.Encoding = None,
     standardize: shared.Standardize = "row",

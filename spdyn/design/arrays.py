@@ -38,8 +38,6 @@ def frame_from_arrays(
         if weights.n != len(outcome):
             raise IdError(f"The weights have {weights.n:,} units, but y has {len(outcome):,} rows.")
     # As in spreg, a column of ones in x is replaced by the intercept.
-    columns = {
-        name: column for name, column in zip(names, regressors.T, strict=True) if not (column == 1).all()
-    }
+    columns = {name: column for name, column in zip(names, regressors.T, strict=True) if not (column == 1).all()}
     formula = f"`{name_y}` ~ " + (" + ".join(f"`{name}`" for name in columns) or "1")
     return formula, pd.DataFrame({name_y: outcome.ravel()} | columns, index), weights

@@ -74,9 +74,7 @@ class Design:
         keys = self.request.keys
         if keys.by_position and keys.unit is None:
             if len(data) != len(self.layout.index):
-                raise WeightsError(
-                    f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}."
-                )
+                raise WeightsError(f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}.")
             return replace(self.layout, index=data.index)
         layout = arrange(data, self.layout.ids, replace(keys, by_position=False), Remarks(), self.dropped)
         _check_balanced(layout, "")
@@ -85,9 +83,7 @@ class Design:
     def regressors_of(self, data: pd.DataFrame, layout: Layout, first_period: int = 0) -> dict[str, Array]:
         """The fitted regressors, with the fitted levels and centres, on new data."""
         values = complete(self.sides[1], data, layout, layout.rows[:, first_period:])
-        return _with_lags(
-            {name: values[name] for name in self.regressors if name in values}, self.durbin, self.weights
-        )
+        return _with_lags({name: values[name] for name in self.regressors if name in values}, self.durbin, self.weights)
 
 
 def complete(side: Side, data: pd.DataFrame, layout: Layout, rows: Array) -> dict[str, Array]:
@@ -122,17 +118,13 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     _check_frame(data)
     data, remarks = data.copy(deep=False), Remarks()
     columns = list(dict.fromkeys(sides[0].columns(data) + sides[1].columns(data)))
-    request = replace(
-        request, keys=replace(request.keys, by_position=weights is None or is_bare_matrix(weights))
-    )
+    request = replace(request, keys=replace(request.keys, by_position=weights is None or is_bare_matrix(weights)))
     weights = None if weights is None else as_weights(weights)
-    everyone = arrange(
-        data, pd.RangeIndex(len(data)) if weights is None else weights._ids, request.keys, remarks
-    )
-    if everyone.rows.shape[1] < request.fewest_periods:
+    everyone = arrange(data, pd.RangeIndex(len(data)) if weights is None else weights._ids, request.keys, remarks)
+    if everyone.periods is not None and len(everyone.periods) < request.fewest_periods:
         raise PanelError(
             f"This model needs at least {request.fewest_periods} periods, but {request.keys.time!r} has "
-            f"{everyone.rows.shape[1]}: {listing(everyone.periods)}. With fewer, the effects absorb all variation."
+            f"{len(everyone.periods)}: {listing(everyone.periods)}. With fewer, the effects absorb all variation."
         )
     if error_weights is not None:
         error_weights = _in_order(error_weights, everyone, remarks)
@@ -149,24 +141,11 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
         regressors.pop(INTERCEPT, None)
     durbin = _durbin_names(request.durbin, regressors, sides[1], weights)
     if clash := [name for name in regressors if name in (*request.reserved, *durbin.values())]:
-        raise FormulaError(
-            f"{listing(clash)} is also the name of a coefficient of this model. Rename the column."
-        )
+        raise FormulaError(f"{listing(clash)} is also the name of a coefficient of this model. Rename the column.")
     ((name, values),) = outcome.items()
     regressors = _with_lags(regressors, durbin, weights)
     return Design(
-        request,
-        data,
-        layout,
-        weights,
-        error_weights,
-        name,
-        values,
-        regressors,
-        sides,
-        durbin,
-        dropped,
-        remarks,
+        request, data, layout, weights, error_weights, name, values, regressors, sides, durbin, dropped, remarks
     )
 
 
@@ -205,9 +184,7 @@ def _complete_units(
     raise MissingValueError(f"No unit is left: none has {cause}. Remove that variable or the sparse periods.")
 
 
-def _checked(
-    weights: Weights | None, label: str, layout: Layout, kept: Array, remarks: Remarks
-) -> Weights | None:
+def _checked(weights: Weights | None, label: str, layout: Layout, kept: Array, remarks: Remarks) -> Weights | None:
     if weights is None:
         return None
     islands_before = None
@@ -218,9 +195,7 @@ def _checked(
     return weights
 
 
-def _durbin_names(
-    durbin: Durbin, regressors: dict[str, Array], side: Side, weights: Weights | None
-) -> dict[str, str]:
+def _durbin_names(durbin: Durbin, regressors: dict[str, Array], side: Side, weights: Weights | None) -> dict[str, str]:
     if durbin is None or durbin is False:
         return {}
     if weights is None:
@@ -228,17 +203,13 @@ def _durbin_names(
     if durbin is True:
         chosen = set(regressors) - {INTERCEPT}
     elif isinstance(durbin, str | Sequence | pd.Index):
-        chosen = {
-            name for term in ([durbin] if isinstance(durbin, str) else durbin) for name in side.named(term)
-        }
+        chosen = {name for term in ([durbin] if isinstance(durbin, str) else durbin) for name in side.named(term)}
     else:
         raise OptionError(f"durbin must be True, False or a list of terms, not {durbin!r}.")
     return {name: f"W_{name}" for name in regressors if name in chosen}
 
 
-def _with_lags(
-    regressors: dict[str, Array], durbin: dict[str, str], weights: Weights | None
-) -> dict[str, Array]:
+def _with_lags(regressors: dict[str, Array], durbin: dict[str, str], weights: Weights | None) -> dict[str, Array]:
     if weights is None:
         return regressors
     return regressors | {lagged: weights._matrix @ regressors[name] for name, lagged in durbin.items()}

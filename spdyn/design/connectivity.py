@@ -10,9 +10,7 @@ from ..linalg.structure import by_row
 from ..weights import Weights
 
 
-def check_weights(
-    weights: Weights, ids: pd.Index, remarks: Remarks, *, label: str, islands_before: int | None
-) -> None:
+def check_weights(weights: Weights, ids: pd.Index, remarks: Remarks, *, label: str, islands_before: int | None) -> None:
     """``islands_before`` is how many islands there were before units were dropped, if any were."""
     matrix = weights._matrix
     if matrix.nnz == 0:
@@ -47,14 +45,10 @@ def _disconnection(weights: Weights, ids: pd.Index, label: str, islands_before: 
     if islands.any():
         new = int(islands.sum()) - (islands.sum() if islands_before is None else islands_before)
         since = f" ({new:,} new since units were dropped)" if new > 0 else ""
-        parts.append(
-            f"{counted(int(islands.sum()), 'island')}{since} with no neighbour: {listing(ids[islands])}"
-        )
+        parts.append(f"{counted(int(islands.sum()), 'island')}{since} with no neighbour: {listing(ids[islands])}")
     labels = weights.component_labels.to_numpy()
     groups, first, sizes = np.unique(labels, return_index=True, return_counts=True)
-    minor = np.array(
-        [each for each in groups[np.argsort(-sizes, kind="stable")][1:] if sizes[each] > 1], dtype=int
-    )
+    minor = np.array([each for each in groups[np.argsort(-sizes, kind="stable")][1:] if sizes[each] > 1], dtype=int)
     if len(minor):
         members = listing(ids[labels == minor[0]] if len(minor) == 1 else ids[first[minor]])
         parts.append(

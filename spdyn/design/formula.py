@@ -79,15 +79,11 @@ class Side:
     def columns(self, frame: pd.DataFrame) -> list[str]:
         """The columns of ``frame`` that are used."""
         used = list(
-            dict.fromkeys(
-                name for factor in _factors(self._terms) for name in _columns_of(factor, frame.columns)
-            )
+            dict.fromkeys(name for factor in _factors(self._terms) for name in _columns_of(factor, frame.columns))
         )
         for name in used:
             if name not in frame.columns:
-                known = [
-                    each for each in frame.columns if each != getattr(frame, "active_geometry_name", None)
-                ]
+                known = [each for each in frame.columns if each != getattr(frame, "active_geometry_name", None)]
                 raise FormulaError(
                     f"The formula uses {name!r}, which is not a column of the data. {suggestion(name, known)} "
                     "A name with spaces or symbols goes between backticks: `my column`."
@@ -111,14 +107,10 @@ class Side:
                 _check_kinds(factor, frame)
         with _explained(f"evaluate {self._terms}"):
             if self._spec is None:
-                matrix = formulaic.model_matrix(
-                    self._terms, frame, na_action="ignore", context=_EXTRA_FUNCTIONS
-                )
+                matrix = formulaic.model_matrix(self._terms, frame, na_action="ignore", context=_EXTRA_FUNCTIONS)
             else:
                 matrix = self._spec.get_model_matrix(frame, context=_EXTRA_FUNCTIONS)
-            values = {
-                str(name): column.to_numpy(dtype=float, na_value=np.nan) for name, column in matrix.items()
-            }
+            values = {str(name): column.to_numpy(dtype=float, na_value=np.nan) for name, column in matrix.items()}
         return values, Side(self._terms, matrix.model_spec)
 
     def named(self, wanted: str) -> list[str]:
@@ -144,11 +136,7 @@ def _plain(column: pd.Series, labels: bool) -> Any:
         return column.array
     values = column.to_numpy(dtype=float, na_value=np.nan)
     # Integers overflow unnoticed in x**3 or x*z, so only those that name dummies stay as they are.
-    return (
-        values.astype(np.int64)
-        if labels and column.dtype.kind != "f" and np.isfinite(values).all()
-        else values
-    )
+    return values.astype(np.int64) if labels and column.dtype.kind != "f" and np.isfinite(values).all() else values
 
 
 def _check_kinds(factor: Any, frame: pd.DataFrame) -> None:
@@ -156,9 +144,7 @@ def _check_kinds(factor: Any, frame: pd.DataFrame) -> None:
     for name in _columns_of(factor, frame.columns):
         column = frame[name]
         if column.dtype.kind in "mM" and not explicit:
-            raise FormulaError(
-                f"{name!r} holds dates. Turn it into a number, or write C({name}) for dummies."
-            )
+            raise FormulaError(f"{name!r} holds dates. Turn it into a number, or write C({name}) for dummies.")
         if column.dtype.kind in "biuf" and not explicit:
             continue
         levels = pd.Series(column.dropna().unique(), dtype=object)
@@ -193,9 +179,7 @@ def parse(formula: str) -> tuple[Side, Side]:
         left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
         simple = all(isinstance(side, formulaic.formula.SimpleFormula) for side in (left, right))
         if not simple or len(left) != 1:  # type: ignore[arg-type]
-            raise FormulaError(
-                f"{formula!r} must have one outcome, a ~ and the regressors, as in 'y ~ x1 + x2'."
-            )
+            raise FormulaError(f"{formula!r} must have one outcome, a ~ and the regressors, as in 'y ~ x1 + x2'.")
     return Side(left), Side(right)
 
 

@@ -39,9 +39,7 @@ class Layout:
         return replace(self, rows=self.rows[units], ids=self.ids[units])
 
     def until(self, stop: int) -> Layout:
-        return replace(
-            self, rows=self.rows[:, :stop], periods=None if self.periods is None else self.periods[:stop]
-        )
+        return replace(self, rows=self.rows[:, :stop], periods=None if self.periods is None else self.periods[:stop])
 
     def spread(self, values: Array, name: str) -> pd.Series:
         """An n × T array for the last T periods, on the caller's index; NaN in every other row."""
@@ -58,37 +56,27 @@ class Layout:
         return listing(pd.MultiIndex.from_arrays([self.ids[units], periods[columns]]))
 
 
-def arrange(
-    data: pd.DataFrame, ids: pd.Index, keys: Keys, remarks: Remarks, ignored: pd.Index | None = None
-) -> Layout:
+def arrange(data: pd.DataFrame, ids: pd.Index, keys: Keys, remarks: Remarks, ignored: pd.Index | None = None) -> Layout:
     """Line the rows of ``data`` up with the weights' ``ids``, leaving out those of the ``ignored`` units."""
     labels = data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
     if keys.time is None:
         codes, period_codes, periods = np.arange(len(data)), np.zeros(len(data), dtype=int), None
         hint = "Name the id column with unit=; a panel needs a panel model."
-        units = (
-            pd.RangeIndex(len(data))
-            if keys.by_position and keys.unit is None
-            else as_ids(labels, "The data", hint)
-        )
+        units = pd.RangeIndex(len(data)) if keys.by_position and keys.unit is None else as_ids(labels, "The data", hint)
     else:
         codes, units = pd.factorize(labels)
         units = as_ids(units, "The data")
         period_codes, periods = _periods(data, keys)
     if keys.by_position:
         if len(units) != len(ids):
-            raise IdError(
-                f"The weights matrix has {len(ids):,} rows, but the data have {counted(len(units), 'unit')}."
-            )
+            raise IdError(f"The weights matrix has {len(ids):,} rows, but the data have {counted(len(units), 'unit')}.")
         if periods is not None:
             _check_one_order(codes, period_codes)
         positions, ids = np.arange(len(units)), units.rename(keys.unit)
     else:
         kept = np.ones(len(units), dtype=bool) if ignored is None else locate(units, ignored) < 0
         positions = np.full(len(units), -1)
-        positions[kept] = match(
-            units[kept], ids, ("the data", "the weights"), _id_hint(data, ids, keys), remarks
-        )
+        positions[kept] = match(units[kept], ids, ("the data", "the weights"), _id_hint(data, ids, keys), remarks)
         _check_not_ambiguous(data, ids, keys)
     width = 1 if periods is None else len(periods)
     if len(ids) * width > len(data) + _MOST_EMPTY_CELLS:
@@ -120,18 +108,11 @@ def _id_hint(data: pd.DataFrame, ids: pd.Index, keys: Keys) -> str:
     if keys.unit is not None:
         return f"Build the weights on the same ids as the data, for instance with ids={keys.unit!r}."
     column = repr(ids.name) if ids.name is not None and ids.name in data.columns else "..."
-    return (
-        f"Rows are matched by the index of the data; if the ids are in a column, name it with unit={column}."
-    )
+    return f"Rows are matched by the index of the data; if the ids are in a column, name it with unit={column}."
 
 
 def _check_not_ambiguous(data: pd.DataFrame, ids: pd.Index, keys: Keys) -> None:
-    if (
-        keys.unit is None
-        and ids.name is not None
-        and ids.name in data.columns
-        and ids.name not in data.index.names
-    ):
+    if keys.unit is None and ids.name is not None and ids.name in data.columns and ids.name not in data.index.names:
         column = pd.Index(data[ids.name])
         if not (column.is_unique and np.array_equal(locate(column, ids), locate(data.index, ids))):
             raise IdError(

@@ -28,9 +28,7 @@ def time_order(periods: pd.Index, column: Hashable, *, even: bool) -> Array:
     steps = np.diff(clock[order])
     if (steps == 0).any():
         at = int(np.argmax(steps == 0))
-        raise PanelError(
-            f"{column!r} spells one period in two ways: {listing(periods[order[at : at + 2]])}. Use one."
-        )
+        raise PanelError(f"{column!r} spells one period in two ways: {listing(periods[order[at : at + 2]])}. Use one.")
     if even and len(steps) and (gaps := np.flatnonzero(steps > steps.min() * (1 + 1e-3))).size:
         ordered = periods[order]
         spans = [(plain(ordered[at]), plain(ordered[at + 1])) for at in gaps]
@@ -115,8 +113,7 @@ def _parts_of_years(texts: list[str], column: Hashable) -> list[int] | None:
 def _weeks(texts: list[str], column: Hashable) -> list[int] | None:
     try:
         return [
-            pd.Timestamp.fromisocalendar(int(a[1]), int(a[2]), 1).toordinal()
-            for a in _all_match(_WEEK, texts)
+            pd.Timestamp.fromisocalendar(int(a[1]), int(a[2]), 1).toordinal() for a in _all_match(_WEEK, texts)
         ] or None
     except ValueError:
         return None
@@ -130,26 +127,17 @@ def _split_years(texts: list[str], column: Hashable) -> list[int] | None:
 
 
 def _dates(texts: list[str], column: Hashable) -> Array | None:
-    if not all(
-        re.search(r"\d\W+\d+\W+\d|\d{4}\W+\d|\d\W+\d{4}|[a-z]{3}.*\d|\d.*[a-z]{3}", text) for text in texts
-    ):
+    if not all(re.search(r"\d\W+\d+\W+\d|\d{4}\W+\d|\d\W+\d{4}|[a-z]{3}.*\d|\d.*[a-z]{3}", text) for text in texts):
         return None
     if found := _all_match(_DAY_AND_MONTH, texts):
         first, second = ([int(each[group]) for each in found] for group in (1, 2))
-        if (
-            max(first) <= 12
-            and max(second) <= 12
-            and first != second
-            and len(set(zip(first, second, strict=True))) > 1
-        ):
+        if max(first) <= 12 and max(second) <= 12 and first != second and len(set(zip(first, second, strict=True))) > 1:
             raise PanelError(
                 f"In {column!r}, {listing(texts, 3)} could be day/month or month/day. Write them as 2019-12-31, or "
                 "convert them with pandas.to_datetime(..., dayfirst=...)."
             )
         if max(first) > 12 and max(second) > 12:
-            raise PanelError(
-                f"{column!r} mixes day/month with month/day dates. Write them all as 2019-12-31."
-            )
+            raise PanelError(f"{column!r} mixes day/month with month/day dates. Write them all as 2019-12-31.")
     day_first = bool(found) and max(int(each[1]) for each in found) > 12
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

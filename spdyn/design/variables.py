@@ -49,9 +49,7 @@ def evaluate(side: Side, data: pd.DataFrame, rows: Array) -> tuple[dict[str, Arr
     values, learned = side.evaluate(data[side.columns(data)].take(rows.ravel()))
     shaped = {name: np.ascontiguousarray(column).reshape(rows.shape) for name, column in values.items()}
     holes = [
-        Holes(name, ~np.isfinite(column), True)
-        for name, column in shaped.items()
-        if not np.isfinite(column).all()
+        Holes(name, ~np.isfinite(column), True) for name, column in shaped.items() if not np.isfinite(column).all()
     ]
     return shaped, learned, holes
 

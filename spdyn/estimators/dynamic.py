@@ -29,12 +29,8 @@ def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> 
         return fit_qml(problem, settings)
     top = ConcentratedLikelihood(problem).maximise(settings, share=0.5)
     sigma2 = top.ssr / problem.size
-    inverse = covariance(
-        problem, top.coefficients, sigma2, top.spectra, replace(settings, cov_type="normal")
-    )[0]
-    shortfall, error, sharpened = _score_shortfall(
-        problem, top.coefficients, sigma2, top.spectra["rho"], inverse
-    )
+    inverse = covariance(problem, top.coefficients, sigma2, top.spectra, replace(settings, cov_type="normal"))[0]
+    shortfall, error, sharpened = _score_shortfall(problem, top.coefficients, sigma2, top.spectra["rho"], inverse)
     corrected = np.append(top.coefficients, sigma2) + inverse @ shortfall
     coefficients, sigma2 = corrected[:-1], float(corrected[-1])
     rho = float(coefficients[-1])
@@ -42,9 +38,7 @@ def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> 
     if failure is None and not (rule.interval[0] < rho < rule.interval[1]):
         failure = "After bias correction, " + on_bound("rho", rho, rule)
     if failure is None and not sigma2 > 0:
-        failure = (
-            "The bias correction gives a negative variance: the process is too close to explosive for it."
-        )
+        failure = "The bias correction gives a negative variance: the process is too close to explosive for it."
     if failure is not None:
         failure += " The estimates are shown uncorrected."
         coefficients, sigma2 = top.coefficients, top.ssr / problem.size
@@ -52,15 +46,7 @@ def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> 
         rule = rule.resolved_for_information(rho)
     cov, propagated = covariance(problem, coefficients, sigma2, {"rho": rule}, settings)
     return Estimate(
-        coefficients,
-        sigma2,
-        cov,
-        top.loglik,
-        propagated,
-        {"rho": rule},
-        top.spatial,
-        top.error + error,
-        failure,
+        coefficients, sigma2, cov, top.loglik, propagated, {"rho": rule}, top.spatial, top.error + error, failure
     )
 
 
@@ -79,9 +65,7 @@ def _score_shortfall(
         if persistent:
             # The series behind 1/(1 − d) diverges; this is what it stands for in a sample of T periods.
             responses = enumerate(process.impulse_responses(space, ones, periods - 1))
-            memory = sum(
-                ((1 - (lag + 1) / periods) * each for lag, each in responses), start=np.zeros(len(ones))
-            )
+            memory = sum(((1 - (lag + 1) / periods) * each for lag, each in responses), start=np.zeros(len(ones)))
         else:
             memory = process.response(space, ones, "long")
         return np.array([memory, space.lag(memory), space.lag(memory)])[chosen]

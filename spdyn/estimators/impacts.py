@@ -34,9 +34,7 @@ def multipliers(
     # Steps shrink near the end of the range, where the multipliers bend sharply.
     pole = process.rho if horizon != "long" else (process.rho + process.eta) / (1 - process.tau)
     room = min(abs(1 - pole / end) for end in rule.interval) * (1 - process.tau if horizon == "long" else 1)
-    steps = {
-        name: min(_STEP * error, 1e-4 * room * min(1, rule.interval[1])) for name, error in std_errors.items()
-    }
+    steps = {name: min(_STEP * error, 1e-4 * room * min(1, rule.interval[1])) for name, error in std_errors.items()}
     shifted = [
         replace(process, **{name: getattr(process, name) + sign * step})
         for name, step in steps.items()
@@ -53,14 +51,10 @@ def multipliers(
     def spectral(omega: Array) -> Array:
         return kernels(Eigenvalues(omega), np.ones(len(omega)))
 
-    rule = rule.resolved(
-        spectral, np.array([1, *[_SLOPE_TOLERANCE] * len(steps)])[:, None] * unit_error * engine.n
-    )
+    rule = rule.resolved(spectral, np.array([1, *[_SLOPE_TOLERANCE] * len(steps)])[:, None] * unit_error * engine.n)
     direct = rule.trace(spectral)
     if rule.dropped:
         direct += rule.dropped * spectral(np.ones(1))[..., 0]
     space, shares = mean_space(engine)
     stacked = np.stack([direct / engine.n, kernels(space, np.ones(len(shares))) @ shares], axis=1)
-    return Multipliers(
-        stacked[0], {name: row / std_errors[name] for name, row in zip(steps, stacked[1:], strict=True)}
-    )
+    return Multipliers(stacked[0], {name: row / std_errors[name] for name, row in zip(steps, stacked[1:], strict=True)})

@@ -31,7 +31,7 @@ class QuadraticTerms:
 
 
 def quadratic_terms(
-    problem: Problem, filters: dict[str, Filter], spectra: dict[str, Spectrum], seed: int
+    problem: Problem, filters: dict[str, Filter], spectra: dict[str, Spectrum], settings: Settings
 ) -> QuadraticTerms:
     values = np.array([each.coefficient for each in filters.values()])
     rules = [spectra[name] for name in filters]
@@ -47,17 +47,19 @@ def quadratic_terms(
 
     at_one = 1 / (1 - values) if problem.dropped else np.zeros(len(values))
     unit_roots = problem.dropped * np.outer(at_one, at_one)
-    whole = moments = form_moments(list(filters.values()), product + unit_roots, seed)
+    whole = moments = form_moments(
+        list(filters.values()), product + unit_roots, settings.seed, settings.cov_type == "qml"
+    )
     identity = np.ones(len(problem.outcome))
     if problem.effects.space is not None:
-        moments, identity = projected_moments(whole, list(filters.values()), problem.effects.space, seed)
+        moments, identity = projected_moments(whole, list(filters.values()), problem.effects.space, settings.seed)
         if not problem.dropped:
             traces -= (whole.diagonals - moments.diagonals).sum(axis=1)
-    # Probed diagonals are shifted to their known sum.
+    # Probed diagonals are shifted to their known sum, and their squares keep the allowance for noise.
     diagonals = moments.diagonals + (traces - moments.diagonals.sum(axis=1))[:, None] / len(identity)
     diagonals = np.vstack([diagonals, identity])
     diagonal_gram = diagonals @ diagonals.T
-    diagonal_gram[:-1, :-1] = moments.diagonal_gram
+    diagonal_gram[:-1, :-1] += moments.diagonal_gram - moments.diagonals @ moments.diagonals.T
     symmetric = moments.gram + np.where(np.isnan(product), moments.product, product)
     return QuadraticTerms(traces, symmetric, diagonals, diagonal_gram)
 
@@ -98,7 +100,7 @@ def covariance(
     to_natural[:k, : len(linear)] = solve_triangular(factor[:k, :k], np.hstack([np.eye(k), -factor[:k, k:]]))
     to_natural[:k, :k] *= np.sqrt(sigma2)
     to_natural[-1, -1] = sigma2
-    terms = quadratic_terms(problem, filters, spectra, settings.seed)
+    terms = quadratic_terms(problem, filters, spectra, settings)
     spatial = np.block(
         [
             [problem.jacobians * terms.symmetric, problem.jacobians * terms.traces[:, None]],
@@ -109,20 +111,13 @@ def covariance(
         spatial[0, 0] += factor[k, k] ** 2 / sigma2
     inverse = block_diag(np.eye(k), np.linalg.inv(spatial))
     if settings.cov_type == "qml":
-        innovations = (
-            problem.effects(filters["lam"].apply(disturbances)) if "lam" in filters else disturbances
-        )
+        innovations = problem.effects(filters["lam"].apply(disturbances)) if "lam" in filters else disturbances
         third, fourth = innovation_cumulants(innovations, problem)
         halved = np.append(np.ones(len(filters)), 0.5)
         periods = innovations.shape[1]
         excess = np.zeros((count, count))
         excess[k:, k:] = (
-            fourth
-            / sigma2**2
-            * problem.jacobians**2
-            / periods
-            * np.outer(halved, halved)
-            * terms.diagonal_gram
+            fourth / sigma2**2 * problem.jacobians**2 / periods * np.outer(halved, halved) * terms.diagonal_gram
         )
         skew = np.zeros((count, count))
         for index, column in enumerate(linear):

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dgeqrf
 from scipy.optimize import brentq
 from scipy.special import expit
 
@@ -67,9 +68,7 @@ class _Search:
                 peaks.append(brentq(score, grid[left], grid[left + 1], xtol=1e-15 * (grid[-1] - grid[0])))
             except ValueError:  # The score is zero, to rounding, at one end of the bracket.
                 peaks.append(min(grid[left : left + 2], key=lambda value: abs(score(value))))
-        return float(
-            peaks[0] if len(peaks) == 1 else max(peaks, key=lambda value: fit(value) + self.jacobian(value))
-        )
+        return float(peaks[0] if len(peaks) == 1 else max(peaks, key=lambda value: fit(value) + self.jacobian(value)))
 
 
 class ConcentratedLikelihood:
@@ -82,11 +81,9 @@ class ConcentratedLikelihood:
 
     def _factor(self, lam: float) -> Array:
         """R of (I − λM)[Z, Wy, y]."""
-        return (
-            self._plain
-            if self._problem.error is None
-            else np.linalg.qr(self._plain - lam * self._lagged, "r")
-        )
+        if self._problem.error is None:
+            return self._plain
+        return np.triu(dgeqrf(self._plain - lam * self._lagged)[0][: self._plain.shape[1]])
 
     def _ssr(self, factor: Array, rho: float | Array) -> Array:
         if self._problem.lag is None:
@@ -98,21 +95,12 @@ class ConcentratedLikelihood:
         return solve_triangular(factor[:k, :k], factor[:k, -1] - rho * factor[:k, k], check_finite=False)
 
     def _rho_slope(self, factor: Array, rho: float | Array) -> Array:
-        return (
-            self._problem.size
-            * factor[-2, -2]
-            * (factor[-2, -1] - rho * factor[-2, -2])
-            / self._ssr(factor, rho)
-        )
+        return self._problem.size * factor[-2, -2] * (factor[-2, -1] - rho * factor[-2, -2]) / self._ssr(factor, rho)
 
     def _lam_slope(self, factor: Array, rho: float, lam: float) -> float:
-        combination = np.concatenate(
-            [-self._delta(factor, rho), [-rho] * (self._problem.lag is not None), [1]]
-        )
+        combination = np.concatenate([-self._delta(factor, rho), [-rho] * (self._problem.lag is not None), [1]])
         lagged = self._lagged @ combination
-        return (
-            self._problem.size * (self._plain @ combination - lam * lagged) @ lagged / self._ssr(factor, rho)
-        )
+        return self._problem.size * (self._plain @ combination - lam * lagged) @ lagged / self._ssr(factor, rho)
 
     def _fit(self, factor: Array, rho: float) -> float:
         return float(gaussian_loglik(self._ssr(factor, rho), self._problem.size))
@@ -132,11 +120,7 @@ class ConcentratedLikelihood:
         def profile_slope(lam: float) -> float:
             return self._lam_slope(factor := self._factor(lam), best_rho(factor), lam)
 
-        lam = (
-            searches["lam"].maximise(profile, np.vectorize(profile_slope, [float]))
-            if "lam" in searches
-            else 0.0
-        )
+        lam = searches["lam"].maximise(profile, np.vectorize(profile_slope, [float])) if "lam" in searches else 0.0
         found = {"rho": best_rho(self._factor(lam)), "lam": lam}
         return {name: found[name] for name in searches}
 
@@ -147,14 +131,10 @@ class ConcentratedLikelihood:
             rho, lam = point.get("rho", 0.0), point.get("lam", 0.0)
             factor = self._factor(lam)
             fits = (
-                self._rho_slope(factor, rho) if name == "rho" else self._lam_slope(factor, rho, lam)
-                for name in point
+                self._rho_slope(factor, rho) if name == "rho" else self._lam_slope(factor, rho, lam) for name in point
             )
             return np.array(
-                [
-                    fit + searches[name].jacobian_slope(point[name])
-                    for name, fit in zip(point, fits, strict=True)
-                ]
+                [fit + searches[name].jacobian_slope(point[name]) for name, fit in zip(point, fits, strict=True)]
             )
 
         curvature = []
@@ -196,13 +176,10 @@ class ConcentratedLikelihood:
         return Maximum(
             coefficients=np.concatenate([self._delta(factor, rho), list(spatial.values())]),
             ssr=float(self._ssr(factor, rho)),
-            loglik=self._fit(factor, rho)
-            + sum(searches[name].jacobian(value) for name, value in spatial.items()),
+            loglik=self._fit(factor, rho) + sum(searches[name].jacobian(value) for name, value in spatial.items()),
             spatial=spatial,
             spectra=spectra,
-            error=sum(
-                float(spectra[name].error(feedback(value))) / units[name] for name, value in spatial.items()
-            ),
+            error=sum(float(spectra[name].error(feedback(value))) / units[name] for name, value in spatial.items()),
             failure=on_bound(bounded[0], spatial[bounded[0]], spectra[bounded[0]]) if bounded else None,
         )
 

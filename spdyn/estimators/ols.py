@@ -24,8 +24,6 @@ def fit_ols(problem: Problem, settings: Settings) -> Estimate:
         root *= np.sqrt(size / (size - k))
     else:
         root = inverse * np.sqrt(sigma2)
-    sigma2_variance = (
-        2 * sigma2**2 / (size - k) if settings.cov_type == "normal" else np.var(residuals**2) / size
-    )
+    sigma2_variance = 2 * sigma2**2 / (size - k) if settings.cov_type == "normal" else np.var(residuals**2) / size
     cov = block_diag(root @ root.T, sigma2_variance)
     return Estimate(coefficients, sigma2, cov, float(gaussian_loglik(ssr, size)), residuals)

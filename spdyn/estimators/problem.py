@@ -47,9 +47,7 @@ class Problem:
     @property
     def engines(self) -> dict[str, Engine]:
         """The weights behind each spatial coefficient."""
-        return {
-            name: engine for name, engine in (("rho", self.lag), ("lam", self.error)) if engine is not None
-        }
+        return {name: engine for name, engine in (("rho", self.lag), ("lam", self.error)) if engine is not None}
 
     @property
     def names(self) -> list[str]:

@@ -12,13 +12,5 @@ def fit_qml(problem: Problem, settings: Settings) -> Estimate:
     sigma2 = top.ssr / problem.size
     cov, propagated = covariance(problem, top.coefficients, sigma2, top.spectra, settings)
     return Estimate(
-        top.coefficients,
-        sigma2,
-        cov,
-        top.loglik,
-        propagated,
-        top.spectra,
-        top.spatial,
-        top.error,
-        top.failure,
+        top.coefficients, sigma2, cov, top.loglik, propagated, top.spectra, top.spatial, top.error, top.failure
     )

@@ -39,9 +39,7 @@ def _check_rank(problem: Problem, factor: Array) -> None:
     # Judged against its variation, not its level, a regressor with a large offset is not collinear.
     centred = names[0] == INTERCEPT
     variation = np.linalg.norm(factor[int(centred) :], axis=0)
-    flat = [name for name, size, floor in zip(names, variation, noise, strict=True) if size <= floor][
-        int(centred) :
-    ]
+    flat = [name for name, size, floor in zip(names, variation, noise, strict=True) if size <= floor][int(centred) :]
     if flat:
         raise CollinearityError(_no_variation(flat, names[:k], problem))
     tolerance = np.append(np.full(len(names) - 1, _COLLINEAR), 0)
@@ -69,7 +67,5 @@ def _no_variation(flat: list[str], regressors: list[str], problem: Problem) -> s
         return "The spatial lag of the outcome does not vary, so rho is not identified. Use other weights."
     if not effects.unit:
         return f"No variation in {listing(terms, 8)}: a constant is collinear with the intercept. Remove it."
-    kind = (
-        "over time within units" if effects.space is None else "over time within units, or not between units"
-    )
+    kind = "over time within units" if effects.space is None else "over time within units, or not between units"
     return f"The fixed effects absorb {listing(terms, 8)}: there is no variation {kind}. Remove from the formula."

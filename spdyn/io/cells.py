@@ -34,7 +34,8 @@ _IDENTIFIER = r"0\d+|\d{16,}"
 
 def _number_pattern(decimal: str) -> str:
     mark, group = (r"\.", ",") if decimal == "." else (",", r"\.")
-    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d{{1,3}}(?:{_SPACES}\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|{lakhs}|\d{{1,3}}(?:{_SPACES}\d{{3}})+"
     return rf"[-+]?(?:(?:{grouped}|\d+)(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?|[-+]?[iI]nf"
 
 
@@ -56,16 +57,10 @@ class _Candidate:
 
     @property
     def ambiguous(self) -> pd.Series:
-        return (
-            self.values[self.values.str.contains("[.,]", na=False)]
-            if len(self.marks) == 2
-            else self.values[:0]
-        )
+        return self.values[self.values.str.contains("[.,]", na=False)] if len(self.marks) == 2 else self.values[:0]
 
     def numbers(self, decimal: str) -> np.ndarray:
-        digits = self.values.str.replace(_SPACES, "", regex=True).str.replace(
-            "," if decimal == "." else ".", ""
-        )
+        digits = self.values.str.replace(_SPACES, "", regex=True).str.replace("," if decimal == "." else ".", "")
         digits = digits.str.replace(",", ".").to_numpy(dtype=object, na_value="nan")
         numbers = np.append(digits.astype(float), np.nan)[self.codes]
         whole = not self.values.str.contains(f"[{decimal}eEi]", na=True).any() and (self.codes >= 0).all()
@@ -107,7 +102,5 @@ def typed(table: pd.DataFrame, name: str, spelling: Spelling, usual: str | None)
                 f"In {name}, column {label!r} holds {listing(candidate.ambiguous, 3)}, where the mark could be for "
                 "decimals or for thousands. Say which with decimal='.' or decimal=',' (--decimal)."
             )
-        table[label] = candidate.numbers(
-            convention if convention in candidate.marks else min(candidate.marks)
-        )
+        table[label] = candidate.numbers(convention if convention in candidate.marks else min(candidate.marks))
     return table

@@ -41,13 +41,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if marked is None and raw[:200].count(0) > len(raw[:200]) // 4:
         marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
+    for candidate in [known] if (known := encoding or marked) else ["utf-8", "cp1252"]:
         try:
             text = raw.decode(candidate)
         except LookupError:
-            raise FileError(
-                f"encoding={candidate!r} is not a known encoding. Try 'utf-8' or 'cp1252'."
-            ) from None
+            raise FileError(f"encoding={candidate!r} is not a known encoding. Try 'utf-8' or 'cp1252'.") from None
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
@@ -60,9 +58,7 @@ def check_writable(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         raise FileError(f"{str(path)!r} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
-        raise FileError(
-            f"{str(path)!r} already exists. Choose another name, or pass overwrite=True (--overwrite)."
-        )
+        raise FileError(f"{str(path)!r} already exists. Choose another name, or pass overwrite=True (--overwrite).")
     if not path.parent.is_dir():
         raise FileError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
 

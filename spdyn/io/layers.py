@@ -25,9 +25,7 @@ def _chosen(names: list[str], layer: str | None, path: Path) -> str:
     if layer is not None and layer not in names:
         raise FileError(f"{path.name} has no layer {layer!r}. {suggestion(layer, names)}")
     if layer is None and len(names) != 1:
-        held = (
-            f"several layers: {listing(names, 12)}. Choose one with layer= (--layer)" if names else "no layer"
-        )
+        held = f"several layers: {listing(names, 12)}. Choose one with layer= (--layer)" if names else "no layer"
         raise FileError(f"{path.name} holds {held}.")
     return names[0] if layer is None else layer
 
@@ -35,11 +33,7 @@ def _chosen(names: list[str], layer: str | None, path: Path) -> str:
 def _in_archive(path: Path, layer: str | None) -> tuple[str, str | None]:
     with zipfile.ZipFile(path) as archive:
         members = [PurePosixPath(each) for each in archive.namelist() if "__MACOSX" not in each]
-    found = [
-        each
-        for each in members
-        if each.suffix.lower() in (".shp", ".gpkg", ".geojson") and each.name[0] != "."
-    ]
+    found = [each for each in members if each.suffix.lower() in (".shp", ".gpkg", ".geojson") and each.name[0] != "."]
     unique = len({each.stem for each in found}) == len(found)
     sources = {each.stem if unique else str(each): each for each in found}
     inner = len(found) == 1 and found[0].suffix.lower() == ".gpkg"

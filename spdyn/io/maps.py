@@ -87,10 +87,7 @@ def choropleth(
 
 
 def _draw_shapes(layer: gpd.GeoDataFrame, column: str, ax: Axes, options: dict[str, Any]) -> None:
-    outline = {
-        "edgecolor": "#606060",
-        "linewidth": min(0.4, 5 / np.sqrt(len(layer))) * (len(layer) <= _MOST_OUTLINED),
-    }
+    outline = {"edgecolor": "#606060", "linewidth": min(0.4, 5 / np.sqrt(len(layer))) * (len(layer) <= _MOST_OUTLINED)}
     if (shapely.get_dimensions(layer.geometry.to_numpy()) == 0).all():
         outline["markersize"] = np.clip(40_000 / len(layer), 1, 60)
     absent = layer[column].isna()
@@ -98,9 +95,7 @@ def _draw_shapes(layer: gpd.GeoDataFrame, column: str, ax: Axes, options: dict[s
     if absent.any():
         layer[absent].plot(ax=ax, color=_NO_DATA, aspect=_aspect(layer.geometry), **outline)
         if ax.get_legend() is None:
-            ax.legend(
-                handles=[Patch(color=_NO_DATA, label="not in the fit")], loc="lower left", frameon=False
-            )
+            ax.legend(handles=[Patch(color=_NO_DATA, label="not in the fit")], loc="lower left", frameon=False)
 
 
 def _draw_pixels(layer: gpd.GeoDataFrame, column: str, ax: Axes, options: dict[str, Any]) -> None:
@@ -112,8 +107,7 @@ def _draw_pixels(layer: gpd.GeoDataFrame, column: str, ax: Axes, options: dict[s
     west, south, east, north = layer.total_bounds
     pixel = max(east - west, north - south) / np.clip(np.sqrt(len(layer) * _UNITS_PER_PIXEL), 400, 1_000)
     grid = (
-        np.stack(np.meshgrid(np.arange(west, east, pixel), np.arange(south, north + pixel, pixel)), axis=-1)
-        + pixel / 2
+        np.stack(np.meshgrid(np.arange(west, east, pixel), np.arange(south, north + pixel, pixel)), axis=-1) + pixel / 2
     )
     nearest = KDTree(centres, balanced_tree=False).query(grid, workers=-1)[1]
     # A point has no extent, so it is given a few pixels.
@@ -133,9 +127,7 @@ def draw_graph(geometry: gpd.GeoSeries, matrix: sp.csr_array, ax: Axes | None) -
     shapes = geometry.to_numpy()
     centres = shapely.bounds(shapely.centroid(shapes))[:, :2]
     if n <= _MOST_SHAPES:
-        geometry.plot(
-            ax=ax, color="#f0f0f0", edgecolor="#c0c0c0", linewidth=min(0.5, 10 / np.sqrt(n)), markersize=4
-        )
+        geometry.plot(ax=ax, color="#f0f0f0", edgecolor="#c0c0c0", linewidth=min(0.5, 10 / np.sqrt(n)), markersize=4)
     links = sp.triu(abs(matrix) + abs(matrix.T), format="coo")
     segments = np.stack([centres[links.row], centres[links.col], np.full((links.nnz, 2), np.nan)], axis=1)
     # One broken line draws far faster than a line for each link; renderers want it in pieces.
@@ -146,7 +138,14 @@ def draw_graph(geometry: gpd.GeoSeries, matrix: sp.csr_array, ax: Axes | None) -
     islands = centres[np.diff(matrix.indptr) == 0]
     if len(islands):
         ax.scatter(
-            *islands.T, s=36, marker="D", color="#d55e00", edgecolors="white", zorder=3, label="island"
+            islands[:, 0],
+            islands[:, 1],
+            s=36,
+            marker="D",
+            color="#d55e00",
+            edgecolors="white",
+            zorder=3,
+            label="island",
         )
     ax.update_datalim(geometry.total_bounds.reshape(2, 2))
     ax.autoscale_view()
@@ -159,9 +158,7 @@ def draw_graph(geometry: gpd.GeoSeries, matrix: sp.csr_array, ax: Axes | None) -
 
 def check_picture_path(path: Path, overwrite: bool) -> None:
     if path.suffix.lower() not in _PICTURES:
-        raise FileError(
-            f"Cannot draw a map as {path.name}. Use a name ending in one of {' '.join(_PICTURES)}."
-        )
+        raise FileError(f"Cannot draw a map as {path.name}. Use a name ending in one of {' '.join(_PICTURES)}.")
     check_writable(path, overwrite)
 
 

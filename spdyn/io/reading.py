@@ -49,19 +49,13 @@ def read(
         table = _read(path, layer, decimal, encoding, [each for each in codes if isinstance(each, str)])
     except (SpdynError, MemoryError):
         raise
-    except (
-        Exception
-    ) as error:  # GDAL, Arrow, openpyxl and zipfile each have their own types for a damaged file.
+    except Exception as error:  # GDAL, Arrow, openpyxl and zipfile each have their own types for a damaged file.
         cause = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
-        raise FileError(
-            f"Cannot read {path.name}: {cause}. It may be damaged, or not what its name says."
-        ) from error
+        raise FileError(f"Cannot read {path.name}: {cause}. It may be damaged, or not what its name says.") from error
     return _without_codes(table, codes) if codes else table
 
 
-def _read(
-    path: Path, layer: str | None, decimal: str | None, encoding: str | None, blanks: list[str]
-) -> pd.DataFrame:
+def _read(path: Path, layer: str | None, decimal: str | None, encoding: str | None, blanks: list[str]) -> pd.DataFrame:
     suffix = path.suffix.lower()
     if suffix in _LAYERS:
         from .layers import read_layer
@@ -85,9 +79,8 @@ def _read(
 
         has_geometry = b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
         return gpd.read_parquet(path) if has_geometry else pd.read_parquet(path)
-    raise FileError(
-        f"{path.name} is not a kind of file that spdyn reads. Save it as one of {' '.join(_LAYERS + _DELIMITED + _OTHERS)}."
-    )
+    known = " ".join(_LAYERS + _DELIMITED + _OTHERS)
+    raise FileError(f"{path.name} is not a kind of file that spdyn reads. Save it as one of {known}.")
 
 
 def _without_codes(table: pd.DataFrame, codes: list[float | str]) -> pd.DataFrame:

@@ -39,9 +39,7 @@ def _header_position(rows: Sequence[Sequence[Any]], name: str) -> int:
 def _sample(text: str, delimiter: str) -> list[list[str]]:
     lines = io.StringIO(text[:1_000_000], newline="")
     try:
-        return list(
-            itertools.islice(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), _SAMPLED_ROWS)
-        )
+        return list(itertools.islice(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), _SAMPLED_ROWS))
     except csv.Error:
         return []
 
@@ -66,11 +64,7 @@ def _labelled(body: pd.DataFrame, header: Sequence[Any], name: str) -> pd.DataFr
     if body.empty:
         raise FileError(f"{name} has a header but no rows of data.")
     kept = [at for at, label in enumerate(labels) if label or body.iloc[:, at].notna().any()]
-    return (
-        body.iloc[:, kept]
-        .set_axis([labels[at] or f"column_{at + 1}" for at in kept], axis=1)
-        .reset_index(drop=True)
-    )
+    return body.iloc[:, kept].set_axis([labels[at] or f"column_{at + 1}" for at in kept], axis=1).reset_index(drop=True)
 
 
 def _without_stray_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -94,9 +88,7 @@ def read_delimited(path: Path, encoding: str | None, spelling: Spelling) -> pd.D
     delimiter = declared[1] if declared else _delimiter(text)
     rows = _sample(text, delimiter)
     if text.strip() and not rows:
-        raise FileError(
-            f"{path.name} cannot be split into rows and columns. Look for a quote that is never closed."
-        )
+        raise FileError(f"{path.name} cannot be split into rows and columns. Look for a quote that is never closed.")
     start = _header_position(rows, path.name)
     native = delimiter == "," and spelling.decimal != "," and not _NEEDS_TEXT.search(text)
     try:
@@ -121,25 +113,19 @@ def read_delimited(path: Path, encoding: str | None, spelling: Spelling) -> pd.D
 
 
 def read_spreadsheet(path: Path, sheet: str | None, spelling: Spelling) -> pd.DataFrame:
-    sheets = pd.read_excel(
-        path, sheet_name=None, header=None, dtype=object, keep_default_na=False, na_values=[""]
-    )
+    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False, na_values=[""])
     filled = [name for name, cells in sheets.items() if cells.notna().any(axis=None)]
     if sheet is not None and sheet not in sheets:
         raise FileError(f"{path.name} has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
     if sheet is None and len(filled) > 1:
-        raise FileError(
-            f"{path.name} has several sheets: {listing(filled, 12)}. Choose one with layer= (--layer)."
-        )
+        raise FileError(f"{path.name} has several sheets: {listing(filled, 12)}. Choose one with layer= (--layer).")
     cells = sheets[sheet if sheet is not None else (filled or list(sheets))[0]]
     start = _header_position(cells.head(_SAMPLED_ROWS).to_numpy().tolist(), path.name)
     table = _without_stray_rows(_labelled(cells.iloc[start + 1 :], cells.iloc[start].tolist(), path.name))
     table = table.infer_objects()
     for label in table.columns[table.dtypes == "object"]:
         # Numbers among text, or among markers of missing values, go through the same conversion as text.
-        table[label] = table[label].map(
-            lambda cell: _spelt(cell, spelling.decimal or "."), na_action="ignore"
-        )
+        table[label] = table[label].map(lambda cell: _spelt(cell, spelling.decimal or "."), na_action="ignore")
     return typed(table, path.name, spelling, usual=None)
 
 

@@ -28,15 +28,11 @@ _RESULT_FIELDS = ("observed", "fitted", "residual")
 
 def check_layer_path(path: Path, overwrite: bool) -> None:
     if path.suffix.lower() not in _FORMATS:
-        raise FileError(
-            f"Cannot write a layer as {path.name}. Use a name ending in one of {' '.join(_FORMATS)}."
-        )
+        raise FileError(f"Cannot write a layer as {path.name}. Use a name ending in one of {' '.join(_FORMATS)}.")
     check_writable(path, overwrite)
 
 
-def write_layer(
-    table: gpd.GeoDataFrame, path: str | PathLike[str], *, layer: str | None, overwrite: bool
-) -> None:
+def write_layer(table: gpd.GeoDataFrame, path: str | PathLike[str], *, layer: str | None, overwrite: bool) -> None:
     path = Path(path).expanduser()
     check_layer_path(path, overwrite)
     announce(f"writing {path.name}")
@@ -63,15 +59,10 @@ def write_layer(
 def _copy_database(source: Path, target: Path) -> None:
     """Through SQLite, because a GIS that has the file open keeps recent edits in a side file."""
     try:
-        with (
-            contextlib.closing(sqlite3.connect(source)) as old,
-            contextlib.closing(sqlite3.connect(target)) as new,
-        ):
+        with contextlib.closing(sqlite3.connect(source)) as old, contextlib.closing(sqlite3.connect(target)) as new:
             old.backup(new)
     except sqlite3.Error as error:
-        raise FileError(
-            f"{source.name} cannot be opened as a GeoPackage ({error}). Choose another name."
-        ) from error
+        raise FileError(f"{source.name} cannot be opened as a GeoPackage ({error}). Choose another name.") from error
     if source.with_name(source.name + "-wal").exists():
         raise FileError(f"{source.name} is open in another program. Close it there, or choose another name.")
 
@@ -105,16 +96,11 @@ def _flattened(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
                 name += "_index"
             if name not in table.columns:
                 table.insert(0, name, values)
-    table = (
-        table.set_axis(_distinct(list(table.columns), None), axis=1) if not table.columns.is_unique else table
-    )
+    table = table.set_axis(_distinct(list(table.columns), None), axis=1) if not table.columns.is_unique else table
     for name in table.columns.drop("geometry"):
         if isinstance(table[name].dtype, pd.CategoricalDtype):
             table[name] = table[name].astype(object).infer_objects()
-        storable = table[name].dtype.kind in "biufM" or pd.api.types.infer_dtype(table[name]) in (
-            "string",
-            "empty",
-        )
+        storable = table[name].dtype.kind in "biufM" or pd.api.types.infer_dtype(table[name]) in ("string", "empty")
         if not storable:
             table[name] = table[name].astype(object).map(str, na_action="ignore")
     return table
@@ -132,9 +118,7 @@ def _distinct(names: list[str], most_bytes: int | None) -> list[str]:
         range(len(names)), key=lambda at: (cut(names[at], "") != names[at], names[at] not in _RESULT_FIELDS)
     ):
         endings = ("", *(f"_{number}" for number in range(1, len(names) + 1)))
-        chosen[at] = next(
-            name for ending in endings if (name := cut(names[at], ending)).casefold() not in taken
-        )
+        chosen[at] = next(name for ending in endings if (name := cut(names[at], ending)).casefold() not in taken)
         taken.add(chosen[at].casefold())
     return chosen
 
@@ -143,9 +127,7 @@ def _with_field_names(table: gpd.GeoDataFrame, most_bytes: int | None) -> gpd.Ge
     fields = list(table.columns.drop("geometry"))
     changed = {old: new for old, new in zip(fields, _distinct(fields, most_bytes), strict=True) if old != new}
     if changed:
-        rule = (
-            "must differ in more than case" if most_bytes is None else f"have at most {most_bytes} characters"
-        )
+        rule = "must differ in more than case" if most_bytes is None else f"have at most {most_bytes} characters"
         mapping = ", ".join(f"{old} -> {new}" for old, new in changed.items())
         warn(f"Field names in this format {rule}, so some were changed: {mapping}.", DataWarning)
     return table.rename(columns=changed)
@@ -155,11 +137,7 @@ def as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
 
     def guarded(cell: object) -> object:
-        risky = (
-            isinstance(cell, str)
-            and re.match(r"\s*[=+\-@]|[\t\r]", cell)
-            and not re.fullmatch(r"[-+][\d.]+", cell)
-        )
+        risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"[-+][\d.]+", cell)
         return f"'{cell}" if risky else cell
 
     table = table.copy(deep=False)

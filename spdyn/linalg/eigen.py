@@ -29,9 +29,7 @@ def all_eigenvalues(structure: Structure) -> Array:
             "Use logdet='auto', or 'cholesky' or 'lu' for an exact value."
         )
     rank = np.empty(structure.n, dtype=int)
-    rank[np.argsort(labels, kind="stable")] = np.arange(structure.n) - np.repeat(
-        np.cumsum(sizes) - sizes, sizes
-    )
+    rank[np.argsort(labels, kind="stable")] = np.arange(structure.n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     rows, columns = by_row(matrix, np.arange(structure.n)), matrix.indices
     inside = labels[rows] == labels[columns]
     rows, columns = rows[inside], columns[inside]

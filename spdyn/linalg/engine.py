@@ -15,6 +15,7 @@ from .krylov import hessenberg, signs
 from .powers import power_costs, power_traces
 from .projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
 from .structure import Structure, with_data
+from .threads import parallel_blas
 from .types import Array, Operator
 
 DENSE_LIMIT = 400
@@ -26,6 +27,7 @@ FULL_LIMIT = 4_000
 EXACT_LIMIT = 50_000
 """Up to this n, ``auto`` is exact and solves are direct."""
 
+_NEAR_POLE = 0.975
 _MOST_ITERATIONS = 600
 _WIDEST_SCALE_RANGE = 1e3
 _SOLVE_BLOCK_ENTRIES = 8_000_000
@@ -69,7 +71,8 @@ class Engine:
     @cached_property
     def eigenvalues(self) -> Array:
         announce("finding the eigenvalues")
-        return all_eigenvalues(self.structure)
+        with parallel_blas(self.n > DENSE_LIMIT):
+            return all_eigenvalues(self.structure)
 
     def edge(self, sign: int) -> float:
         if sign not in self._edges:
@@ -102,9 +105,7 @@ class Engine:
     def _component_deflation(self) -> Demeaning:
         structure = self.structure
         direction = structure.stochastic_components[structure.labels].astype(float)
-        return Demeaning(
-            structure.labels, direction if structure.scale is None else direction * structure.scale
-        )
+        return Demeaning(structure.labels, direction if structure.scale is None else direction * structure.scale)
 
     def deflation(self, at_least: int) -> tuple[int, Operator]:
         """How many unit eigenvalues the probes can skip, and the projection, in working order, that does so."""
@@ -199,7 +200,7 @@ class Engine:
     def _iterate(self, rho: float, right: Array, transpose: bool, tolerance: float) -> Array | None:
         """A Krylov solve of all columns as one system, or None where a factorisation is the better way."""
         structure = self.structure
-        near_pole = structure.bound_is_eigenvalue and rho * structure.radius_bound > 0.998
+        near_pole = structure.bound_is_eigenvalue and rho * structure.radius_bound > _NEAR_POLE
         if near_pole and not structure.fills_in:
             return None
         scale: Array | float = 1.0
@@ -208,9 +209,7 @@ class Engine:
         else:
             matrix, method = structure.matrix.T if transpose else structure.matrix, bicgstab
         dtype = np.float32 if tolerance >= 1e-4 else np.float64
-        feedback = type(matrix)(
-            ((-rho * matrix.data).astype(dtype), matrix.indices, matrix.indptr), matrix.shape
-        )
+        feedback = type(matrix)(((-rho * matrix.data).astype(dtype), matrix.indices, matrix.indptr), matrix.shape)
 
         def multiply(vector: Array) -> Array:
             product = (feedback @ vector.reshape(right.shape)).ravel()

@@ -12,7 +12,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .._errors import check_choice
+from .threads import parallel_blas
 from .types import Array
+
+_WORTH_SUPERNODES = 150_000
+_WORTH_THREADS = 3_000_000
 
 
 class Factor(Protocol):
@@ -116,13 +120,19 @@ class DefiniteFactoriser:
         cholmod = _working_cholmod()
         columns.indices = columns.indices.astype(np.int32, copy=False)
         columns.indptr = columns.indptr.astype(np.int32, copy=False)
+        small = columns.nnz < min(_WORTH_SUPERNODES, 10 * columns.shape[0])
         try:
             if self._analysis is None:
                 # METIS, which CHOLMOD would try next, costs more than the few factorisations it speeds up.
-                self._analysis = cholmod.analyze(columns, ordering_method="amd", mode="supernodal")
-            self._analysis.cholesky_inplace(columns)
+                self._analysis = cholmod.analyze(
+                    columns, ordering_method="amd", mode="simplicial" if small else "supernodal"
+                )
+            with parallel_blas(columns.nnz > _WORTH_THREADS):
+                self._analysis.cholesky_inplace(columns)
         except cholmod.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         except (cholmod.CholmodOutOfMemoryError, cholmod.CholmodTooLargeError) as error:
             raise MemoryError(str(error)) from error
+        if small and not (self._analysis.D() > 0).all():
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
         return CholmodFactor(self._analysis)

@@ -64,11 +64,12 @@ class FormMoments:
     diagonal_gram: Array
 
 
-def form_moments(filters: Sequence[Filter], known_product: Array, seed: int) -> FormMoments:
+def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, diagonals: bool) -> FormMoments:
     """Moments for one filter, or for the lag and the error filter in that order.
 
     ``known_product`` holds tr FᵢFⱼ from the spectrum, with NaN for a pair with different weights.
-    Exact where the sparse factor is affordable, and otherwise probed to 0.05%.
+    Exact where the sparse factor is affordable, and otherwise probed to 0.05%; the diagonals then only
+    reach that with ``diagonals``.
     """
     announce("tracing the information matrix")
     if all(each.engine.dense for each in filters):
@@ -79,7 +80,7 @@ def form_moments(filters: Sequence[Filter], known_product: Array, seed: int) -> 
                 return moments
         except np.linalg.LinAlgError:
             pass  # The normal equations square the condition number, which fails within 1e-7 of a pole.
-    return _from_probes(filters, known_product, seed)
+    return _from_probes(filters, known_product, seed, diagonals)
 
 
 def _apply_forms(filters: Sequence[Filter], values: Array, transpose: bool, tolerance: float) -> Array:
@@ -108,8 +109,7 @@ def _from_dense(filters: Sequence[Filter]) -> FormMoments:
 def _normal_pattern(filters: Sequence[Filter]) -> sp.csr_array | None:
     """Where A'A has entries, for A the product of the filters; None if that is too many."""
     steps = [
-        with_data(weights, np.ones(weights.nnz, dtype=np.float32))
-        + sp.eye_array(weights.shape[0], dtype=np.float32)
+        with_data(weights, np.ones(weights.nnz, dtype=np.float32)) + sp.eye_array(weights.shape[0], dtype=np.float32)
         for weights in (each.engine.weights for each in filters)
     ]
     pattern = steps[0]
@@ -133,7 +133,7 @@ def _from_factor(filters: Sequence[Filter], known_product: Array) -> FormMoments
     numerators = weights if len(filters) == 1 else [matrices[1] @ weights[0], weights[1] @ matrices[0]]
     inverse = selected_inverse(sp.csr_array(whole.T @ whole), pattern)
     spread = [numerator @ inverse for numerator in numerators]
-    gram = np.array([[row.multiply(numerator).sum() for numerator in numerators] for row in spread])
+    gram = np.array([[row.multiply(numerator).data.sum() for numerator in numerators] for row in spread])
     diagonals = np.array([row.multiply(whole).sum(axis=1) for row in spread])
     product = known_product
     if np.isnan(product).any():
@@ -142,14 +142,15 @@ def _from_factor(filters: Sequence[Filter], known_product: Array) -> FormMoments
     return FormMoments(product, gram, diagonals, _inner(diagonals, diagonals))
 
 
-def _from_probes(filters: Sequence[Filter], known_product: Array, seed: int) -> FormMoments:
+def _from_probes(filters: Sequence[Filter], known_product: Array, seed: int, diagonals: bool) -> FormMoments:
     """tr Fᵢ'Fⱼ = tr FᵢFⱼ + ½⟨Fᵢ − Fᵢ', Fⱼ − Fⱼ'⟩, of which only the small second term needs probing."""
     n = filters[0].engine.n
     rng = np.random.default_rng([seed, 2**31])
     width = int(np.clip(_PROBE_ENTRIES // n, 2, 64))
     most = int(np.clip(_MOST_PROBE_ENTRIES // n, 8, _MOST_PROBES))
     spectral = not np.isnan(known_product).any()
-    products, skews = [], []
+    products: list[Array] = []
+    skews: list[Array] = []
     diagonal_sum, own_squares = np.zeros((len(filters), n)), np.zeros(known_product.shape)
     while len(skews) < most:
         probes = signs(rng, (n, width))
@@ -164,9 +165,8 @@ def _from_probes(filters: Sequence[Filter], known_product: Array, seed: int) -> 
         # Unless every product is known, all are probed: errors that move together cancel in the inverse.
         totals = np.array(skews) + 2 * (known_product if spectral else np.array(products))
         scatter = np.einsum("pii->pi", totals)
-        if (
-            scatter.std(axis=0, ddof=1) <= _RELATIVE_ERROR * np.sqrt(len(skews)) * scatter.mean(axis=0)
-        ).all():
+        settled = scatter.std(axis=0, ddof=1) <= _RELATIVE_ERROR * np.sqrt(len(skews)) * scatter.mean(axis=0)
+        if settled.all() and (not diagonals or n * len(skews) >= _RELATIVE_ERROR**-2):
             break
     count = len(skews)
     product = known_product if spectral else np.mean(products, axis=0)

@@ -12,7 +12,7 @@ from .types import Array, Operator
 
 def signs(rng: np.random.Generator, shape: tuple[int, int], dtype: type = np.float64) -> Array:
     """Independent ±1 entries."""
-    probes = rng.integers(0, 2, shape, dtype=np.int8).astype(dtype)
+    probes: Array = rng.integers(0, 2, shape, dtype=np.int8).astype(dtype)
     probes *= 2
     probes -= 1
     return probes

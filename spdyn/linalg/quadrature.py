@@ -49,8 +49,7 @@ class Quadrature:
         self._count = count = engine.n - deflated
         symmetric = engine.symmetric
         projected = [
-            engine.krylov(recipe.seed, run, recipe.block, recipe.steps, deflated)
-            for run in range(recipe.runs)
+            engine.krylov(recipe.seed, run, recipe.block, recipe.steps, deflated) for run in range(recipe.runs)
         ]
         rules = [Rule.within(each, symmetric, *recipe.edges) for each in projected]
         first = rules[0]
@@ -73,9 +72,7 @@ class Quadrature:
             for anchor in recipe.anchors
         ]
         shortfall = np.concatenate([powers, logdets]) - (self._controls(self.nodes) @ self.weights).real
-        self.weights[: len(self._fit_nodes)] += (
-            shortfall @ self._coefficients @ self._basis.T @ self._embedding
-        )
+        self.weights[: len(self._fit_nodes)] += shortfall @ self._coefficients @ self._basis.T @ self._embedding
 
         order = len(first.nodes) if self.exhausted else len(first.nodes) * 3 // 4
         shorter = Rule.within(projected[0][:order, :order], symmetric, *recipe.edges)
@@ -88,16 +85,11 @@ class Quadrature:
             return np.empty(0), np.empty(0)
         ends = nodes.real.min(), nodes.real.max()
         points = np.concatenate(
-            [
-                edge + (end - edge) * 4.0**-_GUARD_DEPTH
-                for end, edge in zip(ends, self.recipe.edges, strict=True)
-            ]
+            [edge + (end - edge) * 4.0**-_GUARD_DEPTH for end, edge in zip(ends, self.recipe.edges, strict=True)]
         )
         return points, christoffel(projected, points) * np.tile(4.0**-_GUARD_DEPTH, 2)
 
-    def _controls(
-        self, omega: Array, degree: int | None = None, anchors: tuple[float, ...] | None = None
-    ) -> Array:
+    def _controls(self, omega: Array, degree: int | None = None, anchors: tuple[float, ...] | None = None) -> Array:
         degree = self.recipe.degree if degree is None else degree
         anchors = self.recipe.anchors if anchors is None else anchors
         powers = (omega / self._bound) ** np.arange(degree + 1)[:, None]

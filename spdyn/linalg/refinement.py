@@ -72,9 +72,9 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
     products = _PRODUCT_COST * engine.power_costs[4]
     recipe = Recipe(
         seed=seed,
-        block=8 if engine.symmetric or engine.n <= EXACT_LIMIT else 4,
+        block=8 if engine.symmetric and policy.may_probe else 4,
         runs=1,
-        steps=32 if engine.n <= EXACT_LIMIT else 16,
+        steps=24 if engine.n <= EXACT_LIMIT else 16,
         degree=4 if products <= max(_TWO_FACTORISATIONS / 4 * engine.weights.nnz, 1e8) else 2,
         edges=(-structure.radius_bound, structure.radius_bound),
         factorisation=method if method in ("cholesky", "lu") else engine.factorisation,
@@ -84,9 +84,7 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
 
 def _eigenvalues_are_cheap(engine: Engine) -> bool:
     sizes = np.bincount(engine.structure.strong_labels).astype(float)
-    return engine.dense or (
-        sizes.max() <= DENSE_LIMIT and (engine.n <= EXACT_LIMIT or (sizes**3).sum() < 1e9)
-    )
+    return engine.dense or (sizes.max() <= DENSE_LIMIT and (engine.n <= EXACT_LIMIT or (sizes**3).sum() < 1e9))
 
 
 class ProbedSpectrum(Spectrum):
@@ -168,6 +166,9 @@ class ProbedSpectrum(Spectrum):
             return function(omega) / allowed
 
         current = self
+        if not self._policy.may_probe and self.error(scaled).max() > 1:
+            # Anchors must be able to come as close to the spectrum as the function's own poles.
+            current = self.admitting(self.interval[1])
         while current.error(scaled).max() > 1:
             recipe = current._more_probing(scaled) if self._policy.may_probe else None
             if recipe is None and self._policy.may_factorise:
@@ -205,9 +206,7 @@ class ProbedSpectrum(Spectrum):
         """The one more anchor that would shrink the remainder most, if any helps."""
         quadrature, recipe = self._quadrature, self._recipe
         foretold = [
-            np.linalg.norm(
-                quadrature.sampling_error(scaled, quadrature.control_space(recipe.degree, anchors)[0])
-            )
+            np.linalg.norm(quadrature.sampling_error(scaled, quadrature.control_space(recipe.degree, anchors)[0]))
             for anchors in ((*recipe.anchors, self._anchor(position)) for position in _ANCHOR_GRID)
         ]
         if min(foretold) > 0.9 * np.linalg.norm(quadrature.sampling_error(scaled)):
@@ -240,11 +239,7 @@ class ProbedSpectrum(Spectrum):
         """
         engine, quadrature, policy = self.engine, self._quadrature, self._policy
         links = engine.weights.nnz + 2 * engine.n
-        budget = (
-            links * _TWO_FACTORISATIONS
-            if policy.may_factorise
-            else max(links * _PATIENT_BUDGET, _SMALL_CHANGE)
-        )
+        budget = links * _TWO_FACTORISATIONS if policy.may_factorise else max(links * _PATIENT_BUDGET, _SMALL_CHANGE)
         longer = self._more_steps_if_truncated(scaled)
         recipe = longer or self._recipe
         probe_cost = links * recipe.steps * (1 if engine.symmetric else 1 + recipe.steps / 32)
@@ -253,9 +248,7 @@ class ProbedSpectrum(Spectrum):
             power_cost = _PRODUCT_COST * products * (degree > recipe.degree) * (1 if engine.symmetric else 2)
             affordable = min((budget - power_cost) / probe_cost, _MOST_PROBES)
             if degree >= recipe.degree and affordable >= recipe.probes:
-                error = quadrature.sampling_error(
-                    scaled, quadrature.control_space(degree, recipe.anchors)[0]
-                ).max()
+                error = quadrature.sampling_error(scaled, quadrature.control_space(degree, recipe.anchors)[0]).max()
                 needed = max(self.probes * (error / 0.7) ** 2, recipe.probes)
                 probes = min(needed, affordable)
                 plans.append((needed / probes, power_cost + probes * probe_cost, degree, probes))

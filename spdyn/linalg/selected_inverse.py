@@ -63,9 +63,7 @@ def _front_roots(parent: list[int], column_counts: Array) -> Array:
     return np.array(root)
 
 
-def _invert_fronts(
-    factor: sp.csr_array, wanted: sp.csr_array, columns: Array, root: Array, parent: list[int]
-) -> Array:
+def _invert_fronts(factor: sp.csr_array, wanted: sp.csr_array, columns: Array, root: Array, parent: list[int]) -> Array:
     """Entries of the inverse at ``wanted``. Rows of both matrices are in the order ``columns``."""
     roots, starts = np.unique(root[columns], return_index=True)
     spans = dict(zip(roots.tolist(), zip(starts, [*starts[1:], len(columns)], strict=True), strict=True))
@@ -107,5 +105,5 @@ def _invert_fronts(
         values[stored] = inverse[rows, pivots]
         for child in children[top]:
             kept = position[border[child]]
-            pending.append((child, inverse[kept][:, kept]))
+            pending.append((child, inverse.take(kept, 0).take(kept, 1)))
     return values

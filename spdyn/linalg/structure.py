@@ -88,9 +88,7 @@ class Structure:
 
         def balances(d: Array) -> bool:
             forward = by_row(matrix, d) * matrix.data
-            return bool(
-                (np.abs(forward - d[matrix.indices] * mirrored) <= _SYMMETRY_TOLERANCE * abs(forward)).all()
-            )
+            return bool((np.abs(forward - d[matrix.indices] * mirrored) <= _SYMMETRY_TOLERANCE * abs(forward)).all())
 
         degrees = np.maximum(np.diff(matrix.indptr), 1.0)
         if balances(degrees):

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from .._errors import OptionError, WeightsError, check_choice
+from .._progress import Listener, reporting
 from ..design.build import Request, build
 from ..estimators.problem import Settings
 from ..linalg.engine import Engine
 from ..linalg.refinement import METHODS
+from ..linalg.threads import serial_blas
 from ..results.geography import Geography
 from ..weights import Weights
 
@@ -47,9 +50,13 @@ class Model:
         return self._design.weights._engine
 
 
-def settings(
-    logdet: str, cov_type: str, seed: int, cov_types: Collection[str] = ("normal", "qml")
-) -> Settings:
+@contextmanager
+def fitting(progress: bool | Listener) -> Iterator[None]:
+    with reporting(progress), serial_blas():
+        yield
+
+
+def settings(logdet: str, cov_type: str, seed: int, cov_types: Collection[str] = ("normal", "qml")) -> Settings:
     check_choice("logdet", logdet, METHODS)
     check_choice("cov_type", cov_type, cov_types)
     if not isinstance(seed, numbers.Integral) or seed < 0:

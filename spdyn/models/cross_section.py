@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from .._errors import FormulaError, check_choice
-from .._progress import Listener, reporting
+from .._progress import Listener
 from ..design.arrays import frame_from_arrays
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
@@ -17,7 +17,7 @@ from ..estimators.problem import Problem
 from ..estimators.qml import fit_qml
 from ..results.fit import Fit
 from ..results.result import Result
-from .base import Model, settings
+from .base import Model, fitting, settings
 
 
 class _CrossSection(Model):
@@ -54,9 +54,7 @@ class _CrossSection(Model):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
-        super().__init__(
-            Request(formula, Keys(unit), durbin, missing, reserved=self._spatial), data, weights, geometry
-        )
+        super().__init__(Request(formula, Keys(unit), durbin, missing, reserved=self._spatial), data, weights, geometry)
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = (cls.__doc__ or "") + "\n" + (_CrossSection.__doc__ or "")
@@ -111,7 +109,7 @@ class _CrossSection(Model):
         """
         check_choice("method", method, ("qml",))
         chosen, problem = settings(logdet, cov_type, seed), self._problem()
-        with reporting(progress):
+        with fitting(progress):
             estimate = fit_qml(problem, chosen)
         return Result(Fit(self._name, method, self._design, self._geography, problem, chosen, estimate))
 
@@ -136,10 +134,8 @@ class OLS(_CrossSection):
         check_choice("method", method, ("ols",))
         chosen, problem = settings(logdet, cov_type, seed, ("normal", "qml", "robust")), self._problem()
         if not problem.regressors:
-            raise FormulaError(
-                f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate."
-            )
-        with reporting(progress):
+            raise FormulaError(f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate.")
+        with fitting(progress):
             estimate = fit_ols(problem, chosen)
         return Result(Fit(self._name, method, self._design, self._geography, problem, chosen, estimate))
 

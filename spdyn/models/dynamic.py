@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, WeightsError, check_choice, listing
-from .._progress import Listener, reporting
+from .._progress import Listener
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
 from ..estimators.dynamic import fit_dynamic
@@ -17,7 +17,7 @@ from ..estimators.problem import Effects, Problem
 from ..linalg.projection import Demeaning
 from ..results.dynamic import DynamicResult
 from ..results.fit import Fit
-from .base import Model, settings
+from .base import Model, fitting, settings
 
 
 class SDPD(Model):
@@ -58,9 +58,7 @@ class SDPD(Model):
         if time is None:
             raise OptionError("A panel needs time=, the column or index level that holds the periods.")
         if not (time_lag or space_time_lag):
-            raise OptionError(
-                "Without time_lag and space_time_lag the model is not dynamic. Keep at least one."
-            )
+            raise OptionError("Without time_lag and space_time_lag the model is not dynamic. Keep at least one.")
         self._effects = effects
         self._lags = ("tau",) * bool(time_lag) + ("eta",) * bool(space_time_lag)
         request = Request(
@@ -91,9 +89,7 @@ class SDPD(Model):
 
     def _problem(self, approach: str) -> Problem:
         design = self._design
-        previous, outcome = (
-            np.ascontiguousarray(design.outcome[:, span]) for span in (slice(-1), slice(1, None))
-        )
+        previous, outcome = (np.ascontiguousarray(design.outcome[:, span]) for span in (slice(-1), slice(1, None)))
         lags = {name: previous if name == "tau" else self._engine.weights @ previous for name in self._lags}
         n, periods = outcome.shape
         space = Demeaning(np.zeros(n, dtype=int)) if self._effects == "twoway" else None
@@ -133,7 +129,7 @@ class SDPD(Model):
         """
         check_choice("method", method, ("qml",))
         chosen = settings(logdet, cov_type, seed)
-        with reporting(progress):
+        with fitting(progress):
             approach = self._approach(approach)
             problem = self._problem(approach)
             estimate = fit_dynamic(problem, chosen, bias_correction)
@@ -142,6 +138,4 @@ class SDPD(Model):
             "Approach": approach,
             "Bias correction": "yes" if bias_correction else "no",
         }
-        return DynamicResult(
-            Fit(self._name, method, self._design, self._geography, problem, chosen, estimate, details)
-        )
+        return DynamicResult(Fit(self._name, method, self._design, self._geography, problem, chosen, estimate, details))

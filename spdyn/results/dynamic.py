@@ -56,17 +56,13 @@ class DynamicResult(Result):
         assert layout.periods is not None
         assert fit.problem.lag is not None
         if len(layout.periods) < 2:
-            raise PanelError(
-                "predict needs at least two periods: the first only supplies the lagged outcome."
-            )
+            raise PanelError("predict needs at least two periods: the first only supplies the lagged outcome.")
         shock = fit.linear_index(fit.design.regressors_of(data, layout, 1), layout.rows[:, 1:].shape)
         shock += self._effects[0][:, None]
         if fit.problem.effects.space is not None:
             known = locate(layout.periods[1:], self._periods[1:])
             if (known < 0).any():
-                raise PanelError(
-                    f"No period effect was estimated for {listing(layout.periods[1:][known < 0])}."
-                )
+                raise PanelError(f"No period effect was estimated for {listing(layout.periods[1:][known < 0])}.")
             shock += self._effects[1][known]
         (previous,) = complete(fit.design.sides[0], data, layout.until(-1), layout.rows[:, :-1]).values()
         return layout.spread(fit.process.step(Units(fit.problem.lag), previous, shock), "fitted")
@@ -74,13 +70,9 @@ class DynamicResult(Result):
     def _layer_columns(self) -> dict[str, pd.Series]:
         layout = self._fit.design.layout
         columns = super()._layer_columns()
-        columns["unit_effect"] = layout.spread(
-            np.broadcast_to(self._effects[0][:, None], layout.rows.shape), ""
-        )
+        columns["unit_effect"] = layout.spread(np.broadcast_to(self._effects[0][:, None], layout.rows.shape), "")
         if self._fit.problem.effects.space is not None:
-            columns["period_effect"] = layout.spread(
-                np.broadcast_to(self._effects[1], layout.rows[:, 1:].shape), ""
-            )
+            columns["period_effect"] = layout.spread(np.broadcast_to(self._effects[1], layout.rows[:, 1:].shape), "")
         return columns
 
     def to_geodataframe(self, period: Hashable | None = None) -> gpd.GeoDataFrame:
@@ -94,12 +86,7 @@ class DynamicResult(Result):
         return layer.iloc[np.sort(self._fit.design.layout.rows[:, position])]
 
     def plot(
-        self,
-        column: str = "residual",
-        *,
-        period: Hashable | None = None,
-        ax: Axes | None = None,
-        **style: Any,
+        self, column: str = "residual", *, period: Hashable | None = None, ax: Axes | None = None, **style: Any
     ) -> Axes:
         """Map a column of :meth:`to_geodataframe` in one period, by default the last."""
         period = self._periods[-1] if period is None else period

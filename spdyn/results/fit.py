@@ -39,9 +39,7 @@ class Fit:
 
     def linear_index(self, regressors: dict[str, Array], shape: tuple[int, ...]) -> Array:
         """Xβ."""
-        return sum(
-            (self.coefficients[name] * column for name, column in regressors.items()), start=np.zeros(shape)
-        )
+        return sum((self.coefficients[name] * column for name, column in regressors.items()), start=np.zeros(shape))
 
     def innovations(self) -> Array:
         problem, coefficients = self.problem, self.estimate.coefficients
@@ -53,8 +51,7 @@ class Fit:
         """The log-likelihood with factorised determinants, since probes cannot give its absolute level."""
         estimate = self.estimate
         shifts = (
-            estimate.spectra[name].exact_logdet(value)
-            - float(estimate.spectra[name].trace(log_filter(value)))
+            estimate.spectra[name].exact_logdet(value) - float(estimate.spectra[name].trace(log_filter(value)))
             for name, value in estimate.maximiser.items()
         )
         return estimate.loglik + self.problem.jacobians * sum(shifts)

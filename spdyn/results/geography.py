@@ -26,9 +26,7 @@ class Geography:
         self._rows: Any = slice(None)
         if geometry is not None:
             unit = design.request.keys.unit
-            self._rows, units = pd.factorize(
-                data.index if unit is None else column_or_level(data, unit, "unit")
-            )
+            self._rows, units = pd.factorize(data.index if unit is None else column_or_level(data, unit, "unit"))
             names = (unit, design.layout.ids.name, data.index.name if unit is None else None)
             self._shapes = geometry_by_id(geometry, units.to_flat_index(), names, design.remarks)
 
@@ -37,16 +35,12 @@ class Geography:
         import geopandas as gpd
 
         if self._shapes is None:
-            raise GeometryError(
-                "The data have no geometry to put results on. Pass geometry=gdf to the model."
-            )
+            raise GeometryError("The data have no geometry to put results on. Pass geometry=gdf to the model.")
         table = pd.DataFrame(self._data).loc[:, [dtype.name != "geometry" for dtype in self._data.dtypes]]
         taken, renamed = {*map(str, table.columns)}, {}
         for name in (each for each in table.columns if str(each).casefold() in (*columns, "geometry")):
             renamed[name] = f"{name}_input"
             while renamed[name] in taken:
                 renamed[name] += "_"
-        table = table.rename(columns=renamed).assign(
-            **{name: np.asarray(each) for name, each in columns.items()}
-        )
+        table = table.rename(columns=renamed).assign(**{name: np.asarray(each) for name, each in columns.items()})
         return gpd.GeoDataFrame(table, geometry=self._shapes.array[self._rows], crs=self._shapes.crs)

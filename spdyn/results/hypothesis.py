@@ -51,19 +51,12 @@ def linear_restrictions(restrictions: Sequence[str], names: Sequence[str]) -> tu
     for unknown in re.findall(r"(?<![\w.])[^\W\d]\w*", pattern.sub(" ", text)):
         raise OptionError(f"{unknown!r} in {text!r} is not a coefficient. {suggestion(unknown, names)}")
     coded = pattern.sub(lambda match: f" {match.lastgroup} ", text)
-    coded = re.sub(
-        r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda number: np.format_float_positional(float(number[0])), coded
-    )
+    coded = re.sub(r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda number: np.format_float_positional(float(number[0])), coded)
     try:
         parsed = LinearConstraints.from_spec(re.sub(r"=\s*-", "= 0 - ", coded), stand_ins)
-        matrix, values = (
-            np.asarray(parsed.constraint_matrix, float),
-            np.asarray(parsed.constraint_values, float),
-        )
+        matrix, values = (np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float))
     except Exception as error:  # formulaic raises several unrelated types.
-        raise OptionError(
-            f"Cannot read {text!r} as linear restrictions, such as 'rho + tau = 1, x1 = 0'."
-        ) from error
+        raise OptionError(f"Cannot read {text!r} as linear restrictions, such as 'rho + tau = 1, x1 = 0'.") from error
     return matrix, values
 
 
@@ -72,15 +65,11 @@ def wald_test(params: pd.Series, cov: Array, restrictions: str | Sequence[str]) 
     matrix, values = linear_restrictions(restrictions, list(params.index))
     null = ", ".join(restrictions)
     if not len(matrix) or np.linalg.matrix_rank(matrix) < len(matrix):
-        raise OptionError(
-            f"The restrictions {null!r} are empty, repeat or contradict each other. Remove the surplus."
-        )
+        raise OptionError(f"The restrictions {null!r} are empty, repeat or contradict each other. Remove the surplus.")
     spread = matrix @ cov @ matrix.T
     scale = np.sqrt(spread.diagonal())
     gap = (matrix @ params.to_numpy() - values) / scale
-    return chi_square_test(
-        "Wald test", null, gap @ np.linalg.solve(spread / np.outer(scale, scale), gap), len(matrix)
-    )
+    return chi_square_test("Wald test", null, gap @ np.linalg.solve(spread / np.outer(scale, scale), gap), len(matrix))
 
 
 def lr_test(a: Result, b: Result) -> HypothesisTest:
@@ -108,19 +97,14 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
         )
     statistic = 2 * (large.exact_loglik() - small.exact_loglik())
     if statistic < -1e-2:
-        raise EstimationError(
-            "The larger model fits worse, so the two are not nested. Fit both to the same data."
-        )
+        raise EstimationError("The larger model fits worse, so the two are not nested. Fit both to the same data.")
     return chi_square_test("Likelihood-ratio test", null, max(statistic, 0.0), df)
 
 
 def _check_same_sample(first: Fit, second: Fit) -> None:
     outcomes = [np.sort(fit.problem.outcome, axis=None) for fit in (first, second)]
-    shapes = [
-        (fit.problem.size, fit.problem.jacobians, fit.problem.effects.space is None)
-        for fit in (first, second)
-    ]
-    if shapes[0] != shapes[1] or not np.array_equal(*outcomes):
+    shapes = [(fit.problem.size, fit.problem.jacobians, fit.problem.effects.space is None) for fit in (first, second)]
+    if shapes[0] != shapes[1] or not np.array_equal(outcomes[0], outcomes[1]):
         raise EstimationError(
             "The two likelihoods are not comparable: the fits must have the same outcome, observations, effects "
             "and approach. Drop incomplete rows before fitting either."

@@ -25,18 +25,14 @@ def _multipliers(fit: Fit, horizon: Horizon) -> Multipliers:
     if fit.problem.lag is None:
         weights = fit.design.weights
         means = (
-            [0.0, 0.0]
-            if weights is None
-            else [weights._matrix.trace() / weights.n, weights._matrix.sum() / weights.n]
+            [0.0, 0.0] if weights is None else [weights._matrix.trace() / weights.n, weights._matrix.sum() / weights.n]
         )
         return Multipliers(np.column_stack([np.ones(2), means]), {})
     if estimate.failure is not None:
         raise EstimationError(f"This fit has no impacts, because it did not converge: {estimate.failure}")
     errors = dict(zip(names, np.sqrt(estimate.cov.diagonal()), strict=False))
-    dynamics = {
-        name: errors[name]
-        for name in ("rho", "tau", "eta")
-        if name in names and name not in fit.design.regressors
+    dynamics: dict[str, float] = {
+        name: errors[name] for name in ("rho", "tau", "eta") if name in names and name not in fit.design.regressors
     }
     slopes = [name for name in fit.design.regressors if name != INTERCEPT]
     # A direct multiplier matters as much as the most precise coefficient that it scales.

@@ -46,9 +46,7 @@ def numerics_of(fit: Fit) -> Numerics:
     rules = estimate.spectra.values()
     methods = list(dict.fromkeys(rule.method for rule in rules))
     backend = symmetric_backend() if "cholesky" in methods else "superlu" if "lu" in methods else None
-    errors = (
-        float(estimate.spectra[name].error(log_filter(value))) for name, value in estimate.maximiser.items()
-    )
+    errors = (float(estimate.spectra[name].error(log_filter(value))) for name, value in estimate.maximiser.items())
     return Numerics(
         method=" and ".join(methods) or "none",
         backend=backend,

@@ -95,9 +95,7 @@ class Result:
 
     @property
     def pvalues(self) -> pd.Series:
-        return pd.Series(
-            2 * special.stdtr(self._residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p"
-        )
+        return pd.Series(2 * special.stdtr(self._residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Confidence intervals, in columns ``lower`` and ``upper``."""
@@ -106,9 +104,7 @@ class Result:
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Columns ``estimate``, ``std_error``, ``z``, ``p``, ``lower`` and ``upper``, indexed by term."""
-        return pd.concat(
-            [self.params, self.std_errors, self.zvalues, self.pvalues, self.conf_int(level)], axis=1
-        )
+        return pd.concat([self.params, self.std_errors, self.zvalues, self.pvalues, self.conf_int(level)], axis=1)
 
     @property
     def aic(self) -> float:
@@ -164,9 +160,7 @@ class Result:
         fit, design = self._fit, self._fit.design
         n, periods = fit.problem.outcome.shape
         facts = {"Formula": design.request.formula}
-        facts["Observations"] = f"{self.nobs:,}" + (
-            f" ({n:,} units × {periods} periods)" if periods > 1 else ""
-        )
+        facts["Observations"] = f"{self.nobs:,}" + (f" ({n:,} units × {periods} periods)" if periods > 1 else "")
         for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
             if weights is not None:
                 facts[label] = f"{weights._scaling}, {weights._matrix.nnz / n:.1f} neighbours on average"
@@ -184,10 +178,7 @@ class Result:
         table = self.tidy().rename(columns={"lower": "2.5%", "upper": "97.5%"})
         table = table.rename(columns={"z": "t"}) if np.isfinite(self._residual_df) else table
         title = f"{fit.model} of {fit.design.outcome_name}, by {_METHOD_NAMES[fit.method]}"
-        lines = [
-            *(f"Warning: {each}" for each in remarks.warnings),
-            *(f"Note: {each}" for each in remarks.notes),
-        ]
+        lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
         return Summary(title, self._facts(), formatted(table), lines)
 
     def _layer_columns(self) -> dict[str, pd.Series]:
@@ -202,9 +193,7 @@ class Result:
         """The caller's rows and columns on their shapes, with ``observed``, ``fitted`` and ``residual``."""
         return self._fit.geography.layer(self._layer_columns())
 
-    def to_file(
-        self, path: str | PathLike[str], *, layer: str | None = None, overwrite: bool = False
-    ) -> None:
+    def to_file(self, path: str | PathLike[str], *, layer: str | None = None, overwrite: bool = False) -> None:
         """Write :meth:`to_geodataframe` as a GeoPackage, shapefile, GeoJSON, GeoParquet or CSV file.
 
         An existing file is refused without ``overwrite``. With it, a GeoPackage keeps its other layers.
@@ -217,15 +206,11 @@ class Result:
         """Map a column of :meth:`to_geodataframe`. ``style`` goes to geopandas' ``plot``."""
         return self._draw(self.to_geodataframe(), column, "", ax, style)
 
-    def _draw(
-        self, layer: gpd.GeoDataFrame, column: str, when: str, ax: Axes | None, style: dict[str, Any]
-    ) -> Axes:
+    def _draw(self, layer: gpd.GeoDataFrame, column: str, when: str, ax: Axes | None, style: dict[str, Any]) -> Axes:
         from ..io.maps import choropleth
 
         if column not in layer.columns or column == "geometry":
-            raise OptionError(
-                f"The layer has no column {column!r} to map. {suggestion(column, layer.columns[-2::-1])}"
-            )
+            raise OptionError(f"The layer has no column {column!r} to map. {suggestion(column, layer.columns[-2::-1])}")
         title = f"{self._fit.model} of {self._fit.design.outcome_name}: {column.replace('_', ' ')}{when}"
         return choropleth(layer, column, title, centred=column == "residual", ax=ax, style=style)
 

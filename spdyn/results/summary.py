@@ -39,19 +39,14 @@ def formatted(frame: pd.DataFrame, corner: str = "") -> Table:
             return "" if np.isnan(value) else f"{value:.{2 if column in ('z', 't') else 4}f}"
         return number(value)
 
-    rows = [
-        [str(name), *(cell(str(column), value) for column, value in row.items())]
-        for name, row in frame.iterrows()
-    ]
+    rows = [[str(name), *(cell(str(column), value) for column, value in row.items())] for name, row in frame.iterrows()]
     return Table([corner, *map(str, frame.columns)], rows)
 
 
 def table_lines(table: Table) -> list[str]:
     cells = [table.header, *table.rows]
     widths = [max(len(row[column]) for row in cells) for column in range(len(table.header))]
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
-    ]
+    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
     return [lines[0], "-" * max(map(len, lines)), *lines[1:]]
 
 
@@ -68,9 +63,7 @@ def table_html(table: Table) -> str:
 
 
 def table_latex(table: Table) -> str:
-    header, *rows = (
-        " & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in (table.header, *table.rows)
-    )
+    header, *rows = (" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in (table.header, *table.rows))
     opening = r"\begin{tabular}{l" + "r" * (len(table.header) - 1) + "}"
     return "\n".join([opening, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
 
@@ -89,9 +82,7 @@ class Summary(str):
         label = max(map(len, facts), default=0) + 2
         lines = [title, "=" * width, *(f"{name + ':':<{label}}{value}" for name, value in facts.items())]
         lines += [""] * bool(facts) + body + ["=" * width]
-        lines += [
-            textwrap.fill(remark, width, subsequent_indent="  ", break_long_words=False) for remark in remarks
-        ]
+        lines += [textwrap.fill(remark, width, subsequent_indent="  ", break_long_words=False) for remark in remarks]
         summary = super().__new__(cls, "\n".join(lines))
         summary._title, summary._facts, summary._table, summary._remarks = title, facts, table, remarks
         return summary
@@ -107,7 +98,8 @@ class Summary(str):
 
     def as_html(self) -> str:
         facts = "".join(
-            f'<tr><th style="text-align:left">{html.escape(name)}</th><td style="text-align:left">{html.escape(value)}</td></tr>'
+            f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+            f'<td style="text-align:left">{html.escape(value)}</td></tr>'
             for name, value in self._facts.items()
         )
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)

@@ -63,13 +63,7 @@ def rook(
 
 
 def _contiguity(
-    gdf: Any,
-    by_edge: bool,
-    order: int,
-    include_lower: bool,
-    tolerance: float | None,
-    ids: Any,
-    standardize: str | None,
+    gdf: Any, by_edge: bool, order: int, include_lower: bool, tolerance: float | None, ids: Any, standardize: str | None
 ) -> Weights:
     import shapely
 
@@ -82,9 +76,7 @@ def _contiguity(
         )
     announce("finding shared borders")
     owner, item = _edges(shapes) if by_edge else _vertices(shapes)[::-1]
-    incidence = sp.csr_array(
-        (np.ones(len(item), dtype=bool), (owner, item)), shape=(len(shapes), item.max() + 1)
-    )
+    incidence = sp.csr_array((np.ones(len(item), dtype=bool), (owner, item)), shape=(len(shapes), item.max() + 1))
     sharers = np.bincount(incidence.indices).astype(float)
     check_links(sharers.max() ** 2, "Contiguity", "Many shapes share one vertex: remove the duplicates.")
     links = incidence @ incidence.T
@@ -107,9 +99,7 @@ def _vertices(shapes: Array) -> tuple[Array, Array]:
 
     coordinates, owner = shapely.get_coordinates(shapes, return_index=True)
     if not np.isfinite(coordinates).all():
-        raise GeometryError(
-            "The layer has NaN or infinite coordinates, as a failed reprojection gives. Check its CRS."
-        )
+        raise GeometryError("The layer has NaN or infinite coordinates, as a failed reprojection gives. Check its CRS.")
     # Adding zero turns −0.0 into 0.0.
     return pd.factorize((coordinates + 0.0).view(np.complex128).ravel())[0], owner
 
@@ -124,18 +114,13 @@ def _edges(shapes: Array) -> tuple[Array, Array]:
         owner = owner[whole]
     holed = shapely.get_num_interior_rings(parts) > 0
     rings, whole = shapely.get_rings(parts[holed], return_index=True)
-    parts, owner = (
-        np.concatenate([parts[~holed], rings]),
-        np.concatenate([owner[~holed], owner[holed][whole]]),
-    )
+    parts, owner = (np.concatenate([parts[~holed], rings]), np.concatenate([owner[~holed], owner[holed][whole]]))
     vertex, ring = _vertices(parts)
     segment = (ring[:-1] == ring[1:]) & (vertex[:-1] != vertex[1:])
     start, end = vertex[:-1][segment], vertex[1:][segment]
     if not segment.any():
         raise GeometryError("Rook contiguity needs shapes with edges, but every shape collapses to a point.")
-    return owner[ring[:-1][segment]], pd.factorize(
-        np.minimum(start, end) * len(vertex) + np.maximum(start, end)
-    )[0]
+    return owner[ring[:-1][segment]], pd.factorize(np.minimum(start, end) * len(vertex) + np.maximum(start, end))[0]
 
 
 def _near_pairs(shapes: Array, tolerance: float, by_edge: bool, known: sp.csr_array) -> sp.csr_array:
@@ -146,9 +131,7 @@ def _near_pairs(shapes: Array, tolerance: float, by_edge: bool, known: sp.csr_ar
     tree = shapely.STRtree(shapes)
     sample = shapely.bounds(shapes[:: max(1, n // 100)]) + tolerance * np.array([-1, -1, 1, 1])
     estimate = tree.query(shapely.box(*sample.T)).shape[1] * n / len(sample)
-    check_links(
-        estimate, f"tolerance={tolerance:g}", "It is in the layer's coordinates: use a much smaller one."
-    )
+    check_links(estimate, f"tolerance={tolerance:g}", "It is in the layer's coordinates: use a much smaller one.")
     first, second = tree.query(shapes, predicate="dwithin", distance=tolerance)
     new = (first < second) & ~known[first, second]
     first, second = first[new], second[new]
@@ -156,9 +139,7 @@ def _near_pairs(shapes: Array, tolerance: float, by_edge: bool, known: sp.csr_ar
         # Rounding keeps a slanted border from lying exactly on its neighbour's.
         reach = max(tolerance, 1e-12 * np.abs(shapely.total_bounds(shapes)).max())
         along = [
-            shapely.length(
-                shapely.intersection(shapely.boundary(shapes[one]), shapely.buffer(shapes[other], reach))
-            )
+            shapely.length(shapely.intersection(shapely.boundary(shapes[one]), shapely.buffer(shapes[other], reach)))
             for one, other in ((first, second), (second, first))
         ]
         shared = np.maximum(*along) > _CORNER_LENGTHS * reach
@@ -174,9 +155,7 @@ def _higher_order(links: sp.csr_array, order: int, include_lower: bool) -> sp.cs
         return links
     n = links.shape[0]
     # On a map, the units within k steps grow as k².
-    check_links(
-        min(links.nnz * order * (order + 1) / 2, float(n) ** 2), f"order={order}", "Use a lower order."
-    )
+    check_links(min(links.nnz * order * (order + 1) / 2, float(n) ** 2), f"order={order}", "Use a lower order.")
     frontier, reached = links, links + sp.eye_array(n, dtype=bool, format="csr")
     for _ in range(min(order, n) - 1):
         frontier = (frontier @ links) > reached

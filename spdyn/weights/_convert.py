@@ -53,8 +53,7 @@ def from_graph(graph: Any, *, standardize: str | None = "row") -> Weights:
         # Built from the labels: Graph.sparse relies on how its table happens to be sorted.
         links = graph.adjacency
         ends = [
-            ids.get_indexer(level)[codes]
-            for level, codes in zip(links.index.levels, links.index.codes, strict=True)
+            ids.get_indexer(level)[codes] for level, codes in zip(links.index.levels, links.index.codes, strict=True)
         ]
         matrix = sp.csr_array((links.to_numpy(float), tuple(ends)), shape=(len(ids),) * 2)
         return from_sparse(matrix, ids=ids, standardize=standardize)
@@ -74,11 +73,7 @@ def as_weights(weights: Any) -> Weights:
     """Whatever a model accepts as weights, with its values as given."""
     if isinstance(weights, Weights):
         return weights
-    return (
-        from_sparse(weights, standardize=None)
-        if is_bare_matrix(weights)
-        else from_graph(weights, standardize=None)
-    )
+    return from_sparse(weights, standardize=None) if is_bare_matrix(weights) else from_graph(weights, standardize=None)
 
 
 def with_island_loops(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,20 +82,15 @@ def with_island_loops(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndar
     islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
     at = matrix.indptr[islands]
     rows = by_row(matrix, np.arange(weights.n))
-    return (
-        np.insert(rows, at, islands),
-        np.insert(matrix.indices, at, islands),
-        np.insert(matrix.data, at, 0.0),
-    )
+    return (np.insert(rows, at, islands), np.insert(matrix.indices, at, islands), np.insert(matrix.data, at, 0.0))
 
 
 def to_graph(weights: Weights) -> libpysal.graph.Graph:
     from libpysal.graph import Graph
 
     rows, columns, values = with_island_loops(weights)
-    links = pd.MultiIndex.from_arrays(
-        [weights._ids[rows], weights._ids[columns]], names=["focal", "neighbor"]
-    )
+    # Graph.sparse follows the order of the levels, so they must be the ids as they are, not sorted.
+    links = pd.MultiIndex([weights._ids] * 2, [rows, columns], names=["focal", "neighbor"])
     transformation = "R" if weights._row_standardised else "O"
     return Graph(pd.Series(values, links, name="weight"), transformation, is_sorted=True)
 

@@ -18,12 +18,7 @@ if TYPE_CHECKING:
 
 
 def knn(
-    gdf: gpd.GeoDataFrame,
-    k: int,
-    *,
-    symmetric: bool = False,
-    ids: Any = None,
-    standardize: str | None = "row",
+    gdf: gpd.GeoDataFrame, k: int, *, symmetric: bool = False, ids: Any = None, standardize: str | None = "row"
 ) -> Weights:
     """Link each unit to the ``k`` nearest others.
 

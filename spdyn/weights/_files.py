@@ -30,9 +30,7 @@ Links = tuple[list[str], list[str], list[str], list[float]]
 
 def _format(path: Path) -> str:
     if (suffix := path.suffix.lower()) not in (".gal", ".gwt"):
-        raise FileError(
-            f"{path.name} is not a weights file that spdyn knows. Use a name ending in .gal or .gwt."
-        )
+        raise FileError(f"{path.name} is not a weights file that spdyn knows. Use a name ending in .gal or .gwt.")
     return suffix
 
 
@@ -66,21 +64,13 @@ def read(path: str | PathLike[str], *, ids: Any = None, standardize: str | None 
     if all(map(_PLAIN_INTEGER.fullmatch, units)):
         labels = pd.Index([int(each) for each in units])
     if len(labels) > n or (len(labels) < n and (ids is None or parse is _parse_gal)):
-        fix = (
-            " If the rest are islands, list all units with ids=."
-            if parse is _parse_gwt and len(labels) < n
-            else ""
-        )
-        raise FileError(
-            f"{path.name} announces {n:,} units but holds {len(labels):,}; it may be cut short.{fix}"
-        )
+        fix = " If the rest are islands, list all units with ids=." if parse is _parse_gwt and len(labels) < n else ""
+        raise FileError(f"{path.name} announces {n:,} units but holds {len(labels):,}; it may be cut short.{fix}")
     labels = labels.rename(key)
     if ids is not None:
         positions, labels = _relabelled(labels, sequence_ids(ids, n), path), sequence_ids(ids, n)
         rows, columns = positions[rows], positions[columns]
-    return from_sparse(
-        sp.csr_array((values, (rows, columns)), shape=(n, n)), ids=labels, standardize=standardize
-    )
+    return from_sparse(sp.csr_array((values, (rows, columns)), shape=(n, n)), ids=labels, standardize=standardize)
 
 
 def _relabelled(labels: pd.Index, ids: pd.Index, path: Path) -> np.ndarray:
@@ -165,19 +155,15 @@ def write(weights: Weights, path: str | PathLike[str], overwrite: bool) -> None:
         first = matrix.data[by_row(matrix, matrix.indptr[:-1])]
         if not np.allclose(matrix.data, first, rtol=1e-12, atol=0):
             warn(
-                f"{path.name} keeps the neighbours but not their unequal weights. Write .gwt to keep both.",
-                DataWarning,
+                f"{path.name} keeps the neighbours but not their unequal weights. Write .gwt to keep both.", DataWarning
             )
     else:
         rows, columns, values = with_island_loops(weights)
         records = (
-            f"{a} {b} {value!r}\n"
-            for a, b, value in zip(names[rows], names[columns], values.tolist(), strict=True)
+            f"{a} {b} {value!r}\n" for a, b, value in zip(names[rows], names[columns], values.tolist(), strict=True)
         )
     with replacing(path, overwrite) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
         # GeoDa reads the bare count as "ids are record numbers", and the long header as naming an id column.
         long = key or kind == ".gwt"
-        file.write(
-            f"0 {weights.n} {'_'.join(path.stem.split())} {key or 'unknown'}\n" if long else f"{weights.n}\n"
-        )
+        file.write(f"0 {weights.n} {'_'.join(path.stem.split())} {key or 'unknown'}\n" if long else f"{weights.n}\n")
         file.writelines(records)

@@ -57,11 +57,7 @@ def geometry_by_id(
     """The shapes of ``ids``, found through one of ``columns``, the column the ids came from, or the index."""
     geometry = _required_geometry(gdf)
     frame = gdf if gdf.ndim == 2 else gdf.to_frame()
-    named = [
-        name
-        for name in (*columns, ids.name)
-        if name is not None and name in (*frame.columns, *frame.index.names)
-    ]
+    named = [name for name in (*columns, ids.name) if name is not None and name in (*frame.columns, *frame.index.names)]
     keys = column_or_level(frame, named[0], "unit") if named else frame.index
     if named and not keys.is_unique:
         # A panel that carries its geometry repeats each shape.

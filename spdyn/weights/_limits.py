@@ -27,6 +27,4 @@ def check_count(option: str, value: object) -> None:
 def check_positive(option: str, value: object, *, or_zero: bool = False) -> None:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or value < 0 or (value == 0 and not or_zero):  # type: ignore[operator]
-        raise OptionError(
-            f"{option} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}."
-        )
+        raise OptionError(f"{option} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}.")

@@ -47,9 +47,7 @@ class Sites:
         radians = crs.axis_info[0].unit_conversion_factor if self.spherical else None
         self.points = _centroids(geometry, radians and np.pi / radians)
         if not (finite := np.isfinite(self.points).all(axis=1)).all():
-            raise GeometryError(
-                f"{listing(ids[~finite])} have NaN or infinite coordinates. Remove or repair them."
-            )
+            raise GeometryError(f"{listing(ids[~finite])} have NaN or infinite coordinates. Remove or repair them.")
         if radians:
             longitude, latitude = self.points.T * radians
             if (beyond := np.abs(latitude) > np.pi / 2 + 1e-9).any():
@@ -99,9 +97,7 @@ class Sites:
 
     def nearest_links(self, k: int) -> sp.csr_array:
         columns = self.nearest(k).ravel()
-        return sp.csr_array(
-            (np.ones(len(columns)), columns, np.arange(self.n + 1) * k), shape=(self.n, self.n)
-        )
+        return sp.csr_array((np.ones(len(columns)), columns, np.arange(self.n + 1) * k), shape=(self.n, self.n))
 
     def links_within(self, distance: float, option: str) -> sp.csr_array:
         check_positive(option, distance)
@@ -113,11 +109,7 @@ class Sites:
         sample = self._tree.data[:: max(1, self.n // 200)]
         estimate = self._tree.query_ball_point(sample, chord, return_length=True).mean() * self.n
         unit = "kilometres" if self.spherical else "the units of the CRS"
-        check_links(
-            estimate,
-            f"{option}={distance:g}",
-            f"It is in {unit}: use a smaller one, or k nearest neighbours.",
-        )
+        check_links(estimate, f"{option}={distance:g}", f"It is in {unit}: use a smaller one, or k nearest neighbours.")
         pairs = self._order[self._tree.query_pairs(chord, output_type="ndarray")]
         half = sp.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(self.n, self.n))
         return half + half.T

@@ -101,17 +101,11 @@ class Weights:
             raise IdError(f"lag() needs one row for each of the {self.n:,} units, but got {len(x):,}.")
         if not isinstance(x, pd.Series | pd.DataFrame):
             return self._matrix @ np.asarray(x, dtype=float)
-        positions = self._positions(
-            x.index, "Index the values by the weights' ids, or pass an array in their order."
-        )
+        positions = self._positions(x.index, "Index the values by the weights' ids, or pass an array in their order.")
         ordered = np.empty(x.shape)
         ordered[positions] = x.to_numpy(dtype=float, na_value=np.nan)
         lagged = (self._matrix @ ordered)[positions]
-        return (
-            pd.Series(lagged, x.index, name=x.name)
-            if x.ndim == 1
-            else pd.DataFrame(lagged, x.index, x.columns)
-        )
+        return pd.Series(lagged, x.index, name=x.name) if x.ndim == 1 else pd.DataFrame(lagged, x.index, x.columns)
 
     def _positions(self, ids: Any, hint: str) -> Array:
         wanted = as_ids(ids, "The given units")
@@ -130,9 +124,7 @@ class Weights:
         return scaled(self._unscaled(), self._ids, how)
 
     def _rescaled(self, unscaled: sp.csr_array, ids: pd.Index) -> Weights:
-        return scaled(
-            unscaled, ids, "row" if self._row_standardised else "spectral" if self._spectral else None
-        )
+        return scaled(unscaled, ids, "row" if self._row_standardised else "spectral" if self._spectral else None)
 
     def subset(self, ids: Any) -> Weights:
         """The weights among ``ids``, in that order, standardised again in the same way."""
@@ -153,9 +145,7 @@ class Weights:
         from ._geometry import geometry_by_id
 
         matrix = self._unscaled()
-        islands, nearest = island_links(
-            geometry_by_id(gdf, self._ids), np.diff(matrix.indptr) == 0, self._ids
-        )
+        islands, nearest = island_links(geometry_by_id(gdf, self._ids), np.diff(matrix.indptr) == 0, self._ids)
         counts = np.diff(matrix.indptr)[nearest]
         values = np.where(counts > 0, matrix.sum(axis=1)[nearest] / np.maximum(counts, 1), 1.0)
         added = sp.csr_array((values, (islands, nearest)), shape=matrix.shape)
@@ -207,9 +197,7 @@ def canonical(matrix: Any) -> sp.csr_array:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices, matrix.indptr = (
-            each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr)
-        )
+        matrix.indices, matrix.indptr = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
     return matrix
 
 

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+HEADERS := $(firstword $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h \
+	/opt/homebrew/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/cholmod.h))
+
+.PHONY: setup demo test lint benchmark
+
+setup: $(READY)
+
+# Depending on the headers means that installing SuiteSparse later is noticed.
+$(READY): pyproject.toml $(HEADERS)
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+ifneq ($(HEADERS),)
+	SUITESPARSE_INCLUDE_DIR=$(dir $(HEADERS)) $(BIN)/python -m pip install --quiet --editable ".[cholmod]" \
+		|| echo "scikit-sparse did not build, so spdyn will use SuperLU."
+endif
+	touch $@
+
+demo: $(READY)
+	mkdir -p demo-output
+	$(BIN)/spdyn fit sar data/boston.shp "log(value) ~ rooms + log(lowstatus) + crime" --unit tract --impacts \
+		--out demo-output/boston.gpkg --map demo-output/boston.png --overwrite
+	$(BIN)/spdyn fit sdpd data/cigar.csv "log(sales) ~ log(price/cpi) + log(ndi/cpi)" --geometry data/states.gpkg \
+		--unit abbr --time year --effects twoway \
+		--out demo-output/cigar.gpkg --map demo-output/cigar.png --map-column unit_effect --overwrite
+	@echo "Layers and maps are in demo-output/."
+
+# One BLAS thread for each test process, or they fight over the cores.
+test: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 -q $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(READY)
+	$(BIN)/python -m benchmarks

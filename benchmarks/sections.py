@@ -1,0 +1,106 @@
+"""The tables of docs/performance.md."""
+
+from __future__ import annotations
+
+import os
+import platform
+import re
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from .measure import Bench
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows))
+
+
+def cost(run: dict[str, Any]) -> str:
+    seconds = run["seconds"]
+    return (
+        f"{seconds:.3g} s, {run['peak'] / 1e9:.2f} GB"
+        if seconds < 1000
+        else f"{seconds:.0f} s, {run['peak'] / 1e9:.2f} GB"
+    )
+
+
+def machine(bench: Bench, scale: int) -> str:
+    from spdyn.linalg.factor import symmetric_backend
+
+    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "libpysal", "spreg"))
+    peer = bench("spatialreg", 100_000 // scale)["version"]
+    return (
+        f"{processor[0]}, {os.cpu_count()} cores, {memory:.0f} GiB. Python {platform.python_version()}, {packages}, "
+        f"R spatialreg {peer}. Cholesky back end: {symmetric_backend()}."
+    )
+
+
+def peers(bench: Bench, scale: int) -> str:
+    small, medium, large = 5_000 // scale, 100_000 // scale, 1_000_000 // scale
+    cases = [
+        (
+            f"SAR {small:,}",
+            "spreg LU",
+            bench("spreg_fit", small, estimator="ML_Lag", method="LU"),
+            small,
+            "auto",
+            "100×",
+        )
+    ]
+    targets = {(medium, "cholesky"): "5×", (medium, "auto"): "12×"}
+    targets |= {(large, "cholesky"): "10×, 2.5 GB", (large, "auto"): "25×, 1.5 GB"}
+    for (n, logdet), target in targets.items():
+        cases.append((f"SAR {n:,}, `{logdet}`", "spatialreg Matrix", bench("spatialreg", n), n, logdet, target))
+    rows = []
+    for work, name, peer, n, logdet, target in cases:
+        ours = bench("spdyn_fit", n, model="SAR", logdet=logdet)
+        gap = abs(ours["estimate"] - peer["estimate"]) / ours["std_error"]
+        rows.append(
+            [
+                work,
+                f"{name}: {cost(peer)}",
+                cost(ours),
+                f"**{peer['seconds'] / ours['seconds']:.0f}×**",
+                target,
+                f"{gap:.1g}",
+            ]
+        )
+    peer, ours = bench("libpysal_queen", medium), bench("spdyn_queen", medium)
+    same = "same links" if peer["links"] == ours["links"] else "OTHER LINKS"
+    rows.append(
+        [
+            f"queen, {medium:,} polygons",
+            f"libpysal Graph: {cost(peer)}",
+            cost(ours),
+            f"**{peer['seconds'] / ours['seconds']:.0f}×**",
+            "15×",
+            same,
+        ]
+    )
+    return table(["Work", "Peer", "spdyn", "Speed-up", "Target", "Gap in ρ̂ (s.e.)"], rows)
+
+
+def models(bench: Bench, scale: int) -> str:
+    medium, large = 100_000 // scale, 1_000_000 // scale
+    cases = [
+        (f"SEM {large:,}", bench("spdyn_fit", large, model="SEM", process="error"), large, "as SAR"),
+        (f"SARAR {large:,}", bench("spdyn_fit", large, model="SARAR"), large, ""),
+        (
+            f"SDPD {medium:,} × 10",
+            bench("spdyn_fit", medium, model="SDPD", process="dynamic", periods=11),
+            large,
+            "under 1",
+        ),
+    ]
+    rows = []
+    for work, run, n, target in cases:
+        ratio = run["seconds"] / bench("spdyn_fit", n, model="SAR", logdet="auto")["seconds"]
+        rows.append([work, cost(run), f"**{ratio:.2g}** of SAR {n:,}", target])
+    return table(["Work", "spdyn", "Relative time", "Target"], rows)
+
+
+SECTIONS: dict[str, Callable[[Bench, int], str]] = {"machine": machine, "peers": peers, "models": models}

@@ -1,0 +1,74 @@
+"""The timed work. Each task prepares its input and returns the call to time, which returns what it found."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from . import workloads
+
+Work = Callable[[], dict[str, Any]]
+
+
+def _found(result: Any) -> dict[str, Any]:
+    return {
+        "estimate": result.params.iloc[-1],
+        "std_error": result.std_errors.iloc[-1],
+        "numerics": str(result.numerics),
+    }
+
+
+def spdyn_fit(
+    folder: Path,
+    n: int,
+    model: str,
+    process: str = "lag",
+    periods: int = 1,
+    impacts: bool = False,
+    options: dict[str, Any] | None = None,
+    **fit: Any,
+) -> Work:
+    import spdyn
+
+    links, data = workloads.links(n, folder), workloads.frame(process, n, periods, folder)
+    options = (options or {}) | ({"unit": "unit", "time": "time"} if periods > 1 else {})
+
+    def work() -> dict[str, Any]:
+        result = getattr(spdyn, model)(workloads.FORMULA, data, spdyn.weights.from_sparse(links), **options).fit(**fit)
+        if impacts:
+            result.impacts()
+        return _found(result)
+
+    return work
+
+
+def spreg_fit(folder: Path, n: int, estimator: str, process: str = "lag", **options: Any) -> Work:
+    import libpysal
+    import spreg
+
+    data = workloads.frame(process, n, 1, folder).to_numpy()
+    weights = libpysal.weights.W.from_sparse(workloads.links(n, folder))
+    weights.transform = "r"
+
+    def work() -> dict[str, Any]:
+        with contextlib.redirect_stdout(io.StringIO()):
+            return {"estimate": getattr(spreg, estimator)(data[:, :1], data[:, 1:], w=weights, **options).betas[-1, 0]}
+
+    return work
+
+
+def spdyn_queen(folder: Path, n: int) -> Work:
+    import spdyn
+
+    layer = workloads.polygons(n, folder)
+    return lambda: {"links": spdyn.weights.queen(layer).sparse.nnz}
+
+
+def libpysal_queen(folder: Path, n: int) -> Work:
+    from libpysal.graph import Graph
+
+    layer = workloads.polygons(n, folder)
+    return lambda: {"links": int(Graph.build_contiguity(layer, rook=False).transform("r").nonzero)}

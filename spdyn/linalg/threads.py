@@ -1,0 +1,48 @@
+"""Keeping native thread pools out of each other's way.
+
+numpy, scipy and CHOLMOD each bring a pool that spins between calls. Sparse work alternates between them in
+short steps, so on few cores the idle pools starve the busy one.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from threadpoolctl import ThreadpoolController
+
+
+@functools.cache
+def _pools() -> ThreadpoolController:
+    from .factor import symmetric_backend
+
+    symmetric_backend()  # Loads CHOLMOD's libraries, so that they are found too.
+    return ThreadpoolController()
+
+
+@functools.cache
+def _usual_threads() -> int:
+    return max((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    _usual_threads()
+    with ExitStack() as stack:
+        stack.enter_context(_pools().limit(limits=1, user_api="blas"))
+        # CHOLMOD asks OpenMP for four threads by name; only forbidding parallel regions overrides that.
+        for pool in _pools().select(user_api="openmp").lib_controllers:
+            if hasattr(library := pool.dynlib, "omp_get_max_active_levels"):
+                stack.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
+                library.omp_set_max_active_levels(0)
+        yield
+
+
+@contextmanager
+def parallel_blas(worthwhile: bool) -> Iterator[None]:
+    """The usual number of threads again, for one long dense step."""
+    with ExitStack() as stack:
+        if worthwhile:
+            stack.enter_context(_pools().limit(limits=_usual_threads(), user_api="blas"))
+        yield

@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+from hypothesis import HealthCheck, settings
+
+import spdyn
+from tests.samples import DATA, shuffled
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of published data sets that the project does not ship."""
+    if not os.environ.get("SPDYN_REFERENCE_DATA"):
+        pytest.skip("SPDYN_REFERENCE_DATA is not set")
+    return Path(os.environ["SPDYN_REFERENCE_DATA"])
+
+
+@pytest.fixture(scope="session")
+def boston():
+    return shuffled(spdyn.read(DATA / "boston.shp").set_index("tract"))
+
+
+@pytest.fixture(scope="session")
+def states():
+    return shuffled(spdyn.read(DATA / "states.gpkg"))
+
+
+@pytest.fixture(scope="session")
+def cigar():
+    return shuffled(spdyn.read(DATA / "cigar.csv"))
