@@ -96,6 +96,16 @@ def models(bench: Bench, scale: int) -> str:
             "under 1",
         ),
     ]
+    for n, periods, method in (
+        (large, 10, "qml"),
+        (large, 10, "adjusted"),
+        (large, 10, "gmm"),
+        (large, 5, "qml"),
+        (large // 4, 10, "qml"),
+    ):
+        run = bench("spdyn_fit", n, model="SDPD", process="dynamic", periods=periods + 1, impacts=True, method=method)
+        target = "5, 4 GB" if (n, periods) == (large, 10) else "linear in nT"
+        cases.append((f"SDPD {n:,} × {periods}, `{method}`, with impacts", run, large, target))
     rows = []
     for work, run, n, target in cases:
         ratio = run["seconds"] / bench("spdyn_fit", n, model="SAR", logdet="auto")["seconds"]

@@ -1,6 +1,7 @@
 """Spatial econometrics at large n, on sparse matrices.
 
-The public interface is what ``__all__`` lists here and in :mod:`spdyn.weights`. Every other module is internal.
+The public interface is what ``__all__`` lists here and in :mod:`spdyn.weights` and :mod:`spdyn.simulate`.
+Every other module is internal.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ from ._errors import (
 )
 
 if TYPE_CHECKING:
-    from . import weights
+    from . import simulate, weights
     from .io.reading import read
     from .models.cross_section import OLS, SAR, SARAR, SEM
     from .models.dynamic import SDPD
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from .results.hypothesis import HypothesisTest, lr_test
     from .results.numerics import Numerics
     from .results.result import Result
+    from .results.stability import Stability
     from .results.summary import Summary
     from .weights import Weights
 
@@ -51,10 +53,11 @@ _LAZY = {
     ".results.hypothesis": ["HypothesisTest", "lr_test"],
     ".results.numerics": ["Numerics"],
     ".results.result": ["Result"],
+    ".results.stability": ["Stability"],
     ".results.summary": ["Summary"],
     ".weights": ["Weights"],
 }
-_SUBPACKAGES = ["weights"]
+_SUBPACKAGES = ["simulate", "weights"]
 
 __all__ = [
     "OLS",
@@ -82,11 +85,13 @@ __all__ = [
     "SizeError",
     "SpdynError",
     "SpdynWarning",
+    "Stability",
     "Summary",
     "Weights",
     "WeightsError",
     "lr_test",
     "read",
+    "simulate",
     "weights",
 ]
 

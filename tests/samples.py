@@ -106,7 +106,7 @@ def wide(data, column, w):
 
 def assert_covers(draws, truth, lowest=0.92, highest=0.98):
     """``draws`` is a list of (estimates, standard errors); 95% intervals must cover ``truth`` about as often."""
-    estimates, errors = (pd.DataFrame([draw[part] for draw in draws]) for part in (0, 1))
+    estimates, errors = (pd.DataFrame([dict(draw[part]) for draw in draws]) for part in (0, 1))
     truth = pd.Series(truth)
     coverage = ((estimates[truth.index] - truth).abs() <= 1.959964 * errors[truth.index]).mean()
     assert coverage.between(lowest, highest).all(), coverage.round(3).to_dict()

@@ -1,42 +1,72 @@
-"""Options that several commands share."""
+"""Groups of options as dataclasses, and passing them on to the library."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+import inspect
 import sys
-from typing import Annotated, Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Annotated, Any, get_type_hints
 
 import typer
 
-KINDS = "queen, rook, knn:K, band:DISTANCE, exp:GAMMA, power:GAMMA, or a .gal or .gwt file"
+from .._errors import OptionError
+from .._progress import reporting
 
 
-def option(*names: str, help: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=help, metavar=metavar, show_default=False)
+def option(*names: str, help: str) -> Any:
+    return typer.Option(*names, help=help, show_default=False)
 
 
-Layer = Annotated[str | None, option(help="The layer or sheet, where the file has several.")]
-Encoding = Annotated[str | None, option(help="The text encoding, where the file does not say.")]
-Decimal = Annotated[str | None, option(help="'.' or ',', where a table leaves that open.")]
-Standardize = Annotated[str, option(help="row (default), spectral or none.")]
-Order = Annotated[int | None, option(help="queen, rook: link units this many steps apart.")]
-IncludeLower = Annotated[bool, option("--include-lower", help="With --order, link the nearer units too.")]
-Tolerance = Annotated[float | None, option(help="queen, rook: also link shapes this close together.")]
-Neighbors = Annotated[int | None, option(help="exp, power: keep this many nearest neighbours.")]
-Cutoff = Annotated[float | None, option(help="exp, power: keep links up to this distance.")]
-Symmetric = Annotated[
-    bool | None, option("--symmetric/--directed", help="Make nearest-neighbour links mutual (default for exp, power).")
-]
-AttachIslands = Annotated[bool, option("--attach-islands", help="Link each island to its nearest unit.")]
-Overwrite = Annotated[bool, option("--overwrite", help="Replace output files that exist.")]
-Progress = Annotated[
-    bool | None, option("--progress/--no-progress", help="Report progress on stderr (default: on a terminal).")
-]
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of each dataclass parameter as options, and hand the command the dataclass."""
+    hints = get_type_hints(command, include_extras=True)
+    groups: dict[str, Any] = {name: hint for name, hint in hints.items() if dataclasses.is_dataclass(hint)}
+    parameters = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if name in groups:
+            types = get_type_hints(groups[name], include_extras=True)
+            parameters += [
+                inspect.Parameter(each.name, parameter.KEYWORD_ONLY, default=each.default, annotation=types[each.name])
+                for each in dataclasses.fields(groups[name])
+            ]
+        else:
+            parameters.append(parameter.replace(annotation=hints[name], kind=parameter.KEYWORD_ONLY))
 
+    @functools.wraps(command)
+    def flat(**values: Any) -> None:
+        built = {
+            name: group(**{each.name: values.pop(each.name) for each in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        command(**built, **values)
 
-def wants_progress(choice: bool | None) -> bool:
-    return sys.stderr.isatty() if choice is None else choice
+    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.__annotations__ = {each.name: each.annotation for each in parameters}
+    return flat
 
 
 def given(**options: Any) -> dict[str, Any]:
     """Those that the user set."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def call(function: Callable[..., Any], what: str, /, *arguments: Any, **options: Any) -> Any:
+    """Call ``function``, naming as a flag any option that it does not take."""
+    for name in sorted(options.keys() - inspect.signature(function).parameters.keys()):
+        flag = "neighbors" if name == "k" else name.replace("_", "-")
+        raise OptionError(f"--{flag} does not apply to {what}. Leave it out.")
+    return function(*arguments, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class Conduct:
+    overwrite: Annotated[bool, option("--overwrite", help="Replace output files that exist.")] = False
+    progress: Annotated[
+        bool | None, option("--progress/--no-progress", help="Report progress on stderr (default: on a terminal).")
+    ] = None
+
+    def reporting(self) -> AbstractContextManager[None]:
+        return reporting(sys.stderr.isatty() if self.progress is None else self.progress)

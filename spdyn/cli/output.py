@@ -7,15 +7,13 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Annotated, Any
 
 from .._progress import announce
 from ..io.files import check_writable
+from .options import option
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    import spdyn
+_PRINTED_ROWS = 20
 
 
 def check_outputs(
@@ -43,9 +41,9 @@ def save_map(draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
     from ..io.maps import save_figure
 
     announce(f"drawing {path.name}")
-    drawn = draw()
-    save_figure(drawn.figure, path, overwrite)
-    plt.close(drawn.figure)
+    figure = draw().figure
+    save_figure(figure, path, overwrite)
+    plt.close(figure)
 
 
 def _jsonable(value: Any) -> Any:
@@ -61,19 +59,51 @@ def _jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_json(result: spdyn.Result, header: dict[str, Any], extras: dict[str, Any]) -> str:
+def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str:
     names = ("params", "std_errors", "zvalues", "pvalues", "sigma2", "loglik", "aic", "bic", "nobs", "converged")
     facts = {name: getattr(result, name) for name in (*names, "numerics", "warnings")}
-    return json.dumps(_jsonable(header | facts | extras), indent=2, allow_nan=False)
+    if hasattr(result, "stability"):
+        facts["stability"] = result.stability()
+    records = {name: table.reset_index().to_dict("records") for name, table in tables.items()}
+    return json.dumps(_jsonable(facts | extras | records), indent=2, allow_nan=False, default=str)
 
 
-def as_text(result: spdyn.Result, extras: dict[str, pd.DataFrame | list[Any] | Any]) -> str:
+def _as_text(result: Any, statistics: dict[str, Any], tables: dict[str, Any]) -> str:
     from ..results.summary import formatted, table_lines
 
     sections = [result.summary().as_text()]
-    for name, extra in extras.items():
-        if hasattr(extra, "columns"):
-            sections.append("\n".join(table_lines(formatted(extra, name.replace("_", " ").capitalize()))))
-        else:
-            sections.append("\n".join(map(str, extra)) if isinstance(extra, list) else str(extra))
+    for name, extra in statistics.items():
+        lines = table_lines(formatted(extra, name.capitalize())) if hasattr(extra, "columns") else map(str, extra)
+        sections.append("\n".join(lines))
+    sections += [f"{name.capitalize()}\n{table.to_string(max_rows=_PRINTED_ROWS)}" for name, table in tables.items()]
     return "\n\n".join(sections)
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    json: Annotated[bool, option("--json", help="Print one JSON object in place of the summary.")] = False
+    out: Annotated[Path | None, option(help="Write the layer as .gpkg, .shp, .geojson, .parquet or .csv.")] = None
+    map: Annotated[Path | None, option(help="Draw a map as .png, .pdf or .svg.")] = None
+    map_column: Annotated[str, option(help="What --map shows: a column (default: residual), shock or forecast.")] = (
+        "residual"
+    )
+
+    def check(self, overwrite: bool) -> None:
+        check_outputs(overwrite, layer=self.out, picture=self.map)
+
+    def print(self, result: Any, header: dict[str, str], statistics: dict[str, Any], tables: dict[str, Any]) -> None:
+        print(
+            _as_json(result, header | statistics, tables) if self.json else _as_text(result, statistics, tables),
+            flush=True,
+        )
+
+    def save(self, result: Any, tables: dict[str, Any], overwrite: bool) -> None:
+        if self.out is not None:
+            result.to_file(self.out, overwrite=overwrite)
+            for name, table in tables.items():
+                if self.out.suffix.lower() == ".gpkg":
+                    result.to_file(self.out, values=table, layer=f"{self.out.stem}_{name}", overwrite=True)
+                else:
+                    result.to_file(self.out.with_stem(f"{self.out.stem}_{name}"), values=table, overwrite=overwrite)
+        if self.map is not None:
+            save_map(lambda: result.plot(tables.get(self.map_column, self.map_column)), self.map, overwrite)

@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import spdyn
 
 from .._errors import GeometryError, OptionError, check_choice
-from .options import KINDS
+from .options import call, given, option
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FLAGS = {"k": "neighbors", "time_lag": "no-time-lag", "space_time_lag": "no-space-time-lag"}
-
-
-def call(function: Callable[..., Any], what: str, /, *arguments: Any, **options: Any) -> Any:
-    """Call ``function``, naming as a flag any option that it does not take."""
-    for name in options.keys() - inspect.signature(function).parameters.keys():
-        raise OptionError(f"--{_FLAGS.get(name, name).replace('_', '-')} does not apply to {what}. Leave it out.")
-    return function(*arguments, **options)
+KINDS = "queen, rook, knn:K, band:DISTANCE, exp:GAMMA, power:GAMMA, or a .gal or .gwt file"
 
 
 def _number(spec: str, convert: Callable[[str], Any]) -> Any:
@@ -34,16 +26,23 @@ def _number(spec: str, convert: Callable[[str], Any]) -> Any:
 
 @dataclass(frozen=True)
 class WeightsRecipe:
-    spec: str
-    standardize: str
-    attach_islands: bool
-    options: dict[str, Any]
+    standardize: Annotated[str, option(help="row (default), spectral or none.")] = "row"
+    order: Annotated[int | None, option(help="queen, rook: link units this many steps apart.")] = None
+    include_lower: Annotated[bool, option("--include-lower", help="With --order, link the nearer units too.")] = False
+    tolerance: Annotated[float | None, option(help="queen, rook: also link shapes this close together.")] = None
+    neighbors: Annotated[int | None, option(help="exp, power: keep this many nearest neighbours.")] = None
+    cutoff: Annotated[float | None, option(help="exp, power: keep links up to this distance.")] = None
+    symmetric: Annotated[
+        bool | None, option("--symmetric/--directed", help="Make nearest-neighbour links mutual (default for decay).")
+    ] = None
+    attach_islands: Annotated[bool, option("--attach-islands", help="Link each island to its nearest unit.")] = False
 
-    def build(self, shapes: pd.DataFrame, ids: str | None) -> spdyn.Weights:
+    def build(self, spec: str, shapes: pd.DataFrame, ids: str | None) -> Any:
         check_choice("--standardize", self.standardize, ("row", "spectral", "none"))
-        builders, spec = spdyn.weights, self.spec
-        kind = spec.partition(":")[0].lower()
-        options = self.options | {"standardize": None if self.standardize == "none" else self.standardize}
+        builders, kind = spdyn.weights, spec.partition(":")[0].lower()
+        options = given(order=self.order, include_lower=self.include_lower or None, tolerance=self.tolerance)
+        options |= given(k=self.neighbors, cutoff=self.cutoff, symmetric=self.symmetric)
+        options["standardize"] = None if self.standardize == "none" else self.standardize
         if spec.lower().endswith((".gal", ".gwt")):
             built = call(builders.read, "a weights file", spec, **options)
         elif spec.lower() not in ("queen", "rook") and kind not in ("knn", "band", "exp", "power"):

@@ -11,8 +11,10 @@ from ..linalg.types import Array
 from .information import covariance
 from .likelihood import ConcentratedLikelihood, on_bound
 from .problem import Estimate, Problem, Settings
-from .process import Eigenvalues, Process, Space, mean_space
+from .process import DYNAMICS, Eigenvalues, Process, Space, mean_space, whitening
 from .qml import fit_qml
+
+_WILD = 4
 
 
 def process_of(problem: Problem, coefficients: Array) -> Process:
@@ -29,7 +31,7 @@ def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> 
         return fit_qml(problem, settings)
     top = ConcentratedLikelihood(problem).maximise(settings, share=0.5)
     sigma2 = top.ssr / problem.size
-    inverse = covariance(problem, top.coefficients, sigma2, top.spectra, replace(settings, cov_type="normal"))[0]
+    inverse = covariance(problem, top.coefficients, sigma2, top.spectra, replace(settings, cov_type="normal"), 1e-6)
     shortfall, error, sharpened = _score_shortfall(problem, top.coefficients, sigma2, top.spectra["rho"], inverse)
     corrected = np.append(top.coefficients, sigma2) + inverse @ shortfall
     coefficients, sigma2 = corrected[:-1], float(corrected[-1])
@@ -37,16 +39,19 @@ def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> 
     rule, failure = sharpened.admitting(rho), top.failure
     if failure is None and not (rule.interval[0] < rho < rule.interval[1]):
         failure = "After bias correction, " + on_bound("rho", rho, rule)
-    if failure is None and not sigma2 > 0:
-        failure = "The bias correction gives a negative variance: the process is too close to explosive for it."
+    if failure is None and not (
+        0 < sigma2 < _WILD * top.ssr / problem.size
+        and abs(process_of(problem, coefficients - top.coefficients).tau) < 1
+    ):
+        failure = "The bias correction breaks down, as it does for an explosive process."
     if failure is not None:
         failure += " The estimates are shown uncorrected."
         coefficients, sigma2 = top.coefficients, top.ssr / problem.size
     else:
         rule = rule.resolved_for_information(rho)
-    cov, propagated = covariance(problem, coefficients, sigma2, {"rho": rule}, settings)
+    cov = covariance(problem, coefficients, sigma2, {"rho": rule}, settings)
     return Estimate(
-        coefficients, sigma2, cov, top.loglik, propagated, {"rho": rule}, top.spatial, top.error + error, failure
+        coefficients, sigma2, cov, top.loglik, {"rho": rule}, top.spatial, top.error + error, failure, top.coefficients
     )
 
 
@@ -57,24 +62,25 @@ def _score_shortfall(
     n, periods = problem.outcome.shape
     process = process_of(problem, coefficients)
     persistent = largest_root(process, rule) >= 1 - 1 / periods
-    rows = [problem.names.index(name) for name in ("tau", "eta", "rho") if name in problem.names]
-    chosen = [name in problem.names for name in ("tau", "eta", "rho")]
+    rows = [problem.names.index(name) for name in DYNAMICS if name in problem.names]
+    chosen = [name in problem.names for name in DYNAMICS]
 
     def terms(space: Space, ones: Array) -> Array:
-        """c(ω) = 1/((1 − ρω)(1 − d)) for τ, and ωc(ω) for η and ρ."""
+        """c(ω) = 1/((1 − ρω)(1 − d)) for τ, ωc for η, and ω(1 + (τ + ηω)c)/(1 − ρω) for ρ."""
         if persistent:
             # The series behind 1/(1 − d) diverges; this is what it stands for in a sample of T periods.
             responses = enumerate(process.impulse_responses(space, ones, periods - 1))
             memory = sum(((1 - (lag + 1) / periods) * each for lag, each in responses), start=np.zeros(len(ones)))
         else:
             memory = process.response(space, ones, "long")
-        return np.array([memory, space.lag(memory), space.lag(memory)])[chosen]
+        # The term for ρ reduces to ωc for the infinite series only.
+        return np.array([memory, space.lag(memory), space.lag(process.step(space, memory, ones))])[chosen]
 
     # Whitened by Σ⁻¹, an error in these traces is an error in standard errors.
-    whitening = _root(inverse[np.ix_(rows, rows)])
+    whiten = whitening(inverse[np.ix_(rows, rows)])
 
     def whitened(omega: Array) -> Array:
-        return whitening @ terms(Eigenvalues(omega), np.ones(len(omega)))
+        return whiten @ terms(Eigenvalues(omega), np.ones(len(omega)))
 
     rule = rule.resolved(whitened, 0.5 / np.sqrt(len(rows)))
     shortfall = np.zeros(len(coefficients) + 1)
@@ -88,8 +94,3 @@ def _score_shortfall(
         shortfall[-2] += periods * space.lag(space.solve(process.rho, ones)) @ shares
         shortfall[-1] += (periods - 1) / (2 * sigma2)
     return shortfall, float(np.linalg.norm(rule.error(whitened))), rule
-
-
-def _root(covariance: Array) -> Array:
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.abs(values))).T

@@ -80,16 +80,21 @@ def innovation_cumulants(innovations: Array, problem: Problem) -> tuple[float, f
 
 
 def covariance(
-    problem: Problem, coefficients: Array, sigma2: float, spectra: dict[str, Spectrum], settings: Settings
-) -> tuple[Array, Array]:
-    """Covariance of (δ, ρ, λ, σ²), and S⁻¹u as a by-product."""
+    problem: Problem,
+    coefficients: Array,
+    sigma2: float,
+    spectra: dict[str, Spectrum],
+    settings: Settings,
+    tolerance: float = 1e-4,
+) -> Array:
+    """Covariance of (δ, ρ, λ, σ²). ``tolerance`` is that of the one solve, where it is iterative."""
     k, filters = len(problem.regressors), problem.filters(coefficients)
     disturbances = problem.disturbances(coefficients)
-    linear, propagated = problem.projected[:k], disturbances
+    linear = problem.projected[:k]
     if "rho" in filters:
         # GZδ = Wy − Gu: solving for the residual keeps large levels out of the solver.
-        propagated = filters["rho"].solve(disturbances)
-        linear = [*linear, problem.projected[k] - problem.effects(filters["rho"].lag(propagated))]
+        echo = filters["rho"].feedback(disturbances, tolerance=tolerance)
+        linear = [*linear, problem.projected[k] - problem.effects(echo)]
     if "lam" in filters:
         linear = [problem.effects(filters["lam"].apply(column)) for column in linear]
 
@@ -124,4 +129,4 @@ def covariance(
             skew[index, k:] = terms.diagonals @ column.sum(axis=1) * halved
         skew = third / sigma2**2 * to_natural.T @ skew
         inverse += inverse @ (excess + skew + skew.T) @ inverse
-    return to_natural @ inverse @ to_natural.T, propagated
+    return to_natural @ inverse @ to_natural.T

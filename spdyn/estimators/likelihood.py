@@ -74,7 +74,7 @@ class _Search:
 class ConcentratedLikelihood:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        factor = triangular_factor(problem)
+        self.factor = factor = triangular_factor(problem)
         width = len(problem.columns)
         self._plain, self._lagged = factor[:, :width], factor[:, width:]
         self._k = len(problem.regressors)

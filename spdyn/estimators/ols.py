@@ -26,4 +26,4 @@ def fit_ols(problem: Problem, settings: Settings) -> Estimate:
         root = inverse * np.sqrt(sigma2)
     sigma2_variance = 2 * sigma2**2 / (size - k) if settings.cov_type == "normal" else np.var(residuals**2) / size
     cov = block_diag(root @ root.T, sigma2_variance)
-    return Estimate(coefficients, sigma2, cov, float(gaussian_loglik(ssr, size)), residuals)
+    return Estimate(coefficients, sigma2, cov, float(gaussian_loglik(ssr, size)))

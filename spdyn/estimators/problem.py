@@ -94,8 +94,6 @@ class Estimate:
     sigma2: float
     cov: Array
     loglik: float
-    propagated: Array
-    """S⁻¹u: what separates y from its reduced-form fit."""
     spectra: dict[str, Spectrum] = field(default_factory=dict)
     maximiser: dict[str, float] = field(default_factory=dict)
     """The spatial coefficients at which ``loglik`` was taken."""
@@ -103,6 +101,10 @@ class Estimate:
     """Bound on how far approximate traces may have moved an estimate, in standard errors."""
     failure: str | None = None
     """Why the estimate should not be trusted, if it should not."""
+    uncorrected: Array | None = None
+    """The coefficients before bias correction."""
+    hansen: tuple[float, int] | None = None
+    """The J statistic and its degrees of freedom."""
 
 
 def gaussian_loglik(ssr: float | Array, size: int) -> Array:

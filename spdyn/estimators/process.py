@@ -12,6 +12,7 @@ from ..linalg.engine import Engine
 from ..linalg.types import Array
 
 Horizon = int | Literal["long"]
+DYNAMICS = ("tau", "eta", "rho")
 
 
 class Space(Protocol):
@@ -36,12 +37,13 @@ class Eigenvalues:
 @dataclass(frozen=True)
 class Units:
     engine: Engine
+    tolerance: float = 1e-11
 
     def lag(self, values: Array) -> Array:
         return self.engine.weights @ values
 
     def solve(self, rho: float, values: Array) -> Array:
-        return self.engine.solve(rho, values)
+        return self.engine.solve(rho, values, tolerance=self.tolerance)
 
 
 @dataclass(frozen=True)
@@ -90,3 +92,9 @@ def mean_space(engine: Engine) -> tuple[Space, Array]:
         shares = np.array([islands.mean(), 1 - islands.mean()])
         return Eigenvalues(np.array([0.0, 1.0])), shares
     return Units(engine), np.full(engine.n, 1 / engine.n)
+
+
+def whitening(covariance: Array) -> Array:
+    """A matrix that turns an error in the score into the error of the estimates, in standard errors."""
+    values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+    return (vectors * np.sqrt(np.abs(values))).T

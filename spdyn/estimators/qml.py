@@ -10,7 +10,5 @@ from .problem import Estimate, Problem, Settings
 def fit_qml(problem: Problem, settings: Settings) -> Estimate:
     top = ConcentratedLikelihood(problem).maximise(settings)
     sigma2 = top.ssr / problem.size
-    cov, propagated = covariance(problem, top.coefficients, sigma2, top.spectra, settings)
-    return Estimate(
-        top.coefficients, sigma2, cov, top.loglik, propagated, top.spectra, top.spatial, top.error, top.failure
-    )
+    cov = covariance(problem, top.coefficients, sigma2, top.spectra, settings)
+    return Estimate(top.coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, top.error, top.failure)

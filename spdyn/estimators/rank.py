@@ -12,6 +12,7 @@ from .problem import Problem
 
 INTERCEPT = "Intercept"
 _COLLINEAR = 1e-7
+_COLLINEAR_LAG = 1e-12
 _ROUNDING = 1e-13
 
 
@@ -42,7 +43,11 @@ def _check_rank(problem: Problem, factor: Array) -> None:
     flat = [name for name, size, floor in zip(names, variation, noise, strict=True) if size <= floor][int(centred) :]
     if flat:
         raise CollinearityError(_no_variation(flat, names[:k], problem))
-    tolerance = np.append(np.full(len(names) - 1, _COLLINEAR), 0)
+    # Lags of an explosive outcome are nearly collinear by nature, and still identify their coefficients.
+    tolerance = np.array(
+        [_COLLINEAR_LAG if name in ("tau", "eta", "the spatial lag") else _COLLINEAR for name in names]
+    )
+    tolerance[-1] = 0
     for index in np.flatnonzero(np.abs(factor.diagonal()) <= np.maximum(tolerance * variation, noise))[:1]:
         shares = np.abs(solve_triangular(factor[:index, :index], factor[:index, index]))
         shares *= np.linalg.norm(factor[:, :index], axis=0)
@@ -54,7 +59,8 @@ def _check_rank(problem: Problem, factor: Array) -> None:
             )
         after = " once the fixed effects are removed" if problem.effects.unit else ""
         name = repr(names[index]) if index < k else "The spatial lag of the outcome"
-        raise CollinearityError(f"{name} is collinear with {partners}{after}. Remove one of these terms.")
+        explosive = " If the outcome grows explosively, use approach='unified'." * ("tau" in names or "eta" in names)
+        raise CollinearityError(f"{name} is collinear with {partners}{after}. Remove one of these terms.{explosive}")
 
 
 def _no_variation(flat: list[str], regressors: list[str], problem: Problem) -> str:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 import shapely
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.patches import Patch
 
 from .._errors import EstimationError, FileError
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SHAPES = 50_000
+_MOST_PANELS = 12
 _MOST_OUTLINED = 5_000
 _UNITS_PER_PIXEL = 4
 _NO_DATA = "#bdbdbd"
@@ -40,13 +42,16 @@ def _aspect(geometry: gpd.GeoSeries) -> float:
     return 1 / max(np.cos(np.radians((south + north) / 2)), 0.1) if geographic else 1.0
 
 
+def _height_ratio(geometry: gpd.GeoSeries) -> float:
+    west, south, east, north = geometry.total_bounds
+    return float(np.clip(_aspect(geometry) * (north - south) / ((east - west) or 1), 0.45, 1.15))
+
+
 def _axes(ax: Axes | None, geometry: gpd.GeoSeries) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        west, south, east, north = geometry.total_bounds
-        height = np.clip(6.6 * _aspect(geometry) * (north - south) / ((east - west) or 1), 3, 7.5)
-        ax = plt.subplots(figsize=(8, height + 0.6), layout="constrained")[1]
+        ax = plt.subplots(figsize=(8, 6.6 * _height_ratio(geometry) + 0.6), layout="constrained")[1]
     ax.set_axis_off()
     return ax
 
@@ -84,6 +89,33 @@ def choropleth(
         _draw_shapes(layer, column, ax, options | style)
     ax.set_title(_literal(title))
     return ax
+
+
+def small_multiples(layer: gpd.GeoDataFrame, title: str, *, centred: bool, style: dict[str, Any]) -> Figure:
+    """One map for each column, on a shared colour scale."""
+    import matplotlib.pyplot as plt
+
+    columns = list(layer.columns.drop("geometry"))
+    if len(columns) > _MOST_PANELS:
+        columns = [columns[each] for each in np.linspace(0, len(columns) - 1, _MOST_PANELS).astype(int)]
+    across = len(columns) if len(columns) <= 3 else 2 if len(columns) == 4 else 3 if len(columns) <= 9 else 4
+    down, width = -(-len(columns) // across), 11 / max(across, 2)
+    size = width * across + 1, down * (width * _height_ratio(layer.geometry) + 0.35) + 0.5
+    figure, axes = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)
+    values = layer[columns].to_numpy(dtype=float, na_value=np.nan)
+    norm, ends = colour_scale(values, centred)
+    peak = np.nanmax(np.abs(values))
+    if centred and np.nanmedian(np.abs(values)) < peak / 100:
+        # A shock fades by orders of magnitude, which a linear scale would show as one dot.
+        norm, ends = SymLogNorm(peak / 1_000, vmin=-peak, vmax=peak), "neither"
+    style = {"norm": norm, "cmap": "RdBu_r" if centred else "viridis", "legend": False} | style
+    for ax in axes.flat:
+        ax.set_axis_off()
+    for ax, column in zip(axes.flat, columns, strict=False):
+        choropleth(layer, column, column, centred=centred, ax=ax, style=style)
+    figure.colorbar(ScalarMappable(style["norm"], style["cmap"]), ax=axes, extend=ends, shrink=0.7)
+    figure.suptitle(_literal(title))
+    return figure
 
 
 def _draw_shapes(layer: gpd.GeoDataFrame, column: str, ax: Axes, options: dict[str, Any]) -> None:

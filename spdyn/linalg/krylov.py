@@ -18,6 +18,12 @@ def signs(rng: np.random.Generator, shape: tuple[int, int], dtype: type = np.flo
     return probes
 
 
+def probes_or_identity(n: int, count: int, seed: list[int]) -> Array:
+    """Columns Z with E[ZZ'] = I: scaled signs, or the identity itself if that is no wider."""
+    count = max(count, 1)
+    return np.eye(n) if count >= n else signs(np.random.default_rng(seed), (n, count)) / np.sqrt(count)
+
+
 def hessenberg(multiply: Operator, start: Array, steps: int, symmetric: bool) -> Array:
     """The operator projected on the Krylov space of ``start``; smaller if that space runs out.
 

@@ -209,7 +209,7 @@ class ProbedSpectrum(Spectrum):
             np.linalg.norm(quadrature.sampling_error(scaled, quadrature.control_space(recipe.degree, anchors)[0]))
             for anchors in ((*recipe.anchors, self._anchor(position)) for position in _ANCHOR_GRID)
         ]
-        if min(foretold) > 0.9 * np.linalg.norm(quadrature.sampling_error(scaled)):
+        if min(foretold) > 0.995 * np.linalg.norm(quadrature.sampling_error(scaled)):
             return None
         return self._with_anchors([_ANCHOR_GRID[np.argmin(foretold)]])
 

@@ -12,9 +12,11 @@ from .._errors import OptionError, WeightsError, check_choice, listing
 from .._progress import Listener
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
+from ..estimators.adjusted import fit_adjusted
 from ..estimators.dynamic import fit_dynamic
+from ..estimators.dynamic_gmm import FORMS, fit_dynamic_gmm
 from ..estimators.problem import Effects, Problem
-from ..linalg.projection import Demeaning
+from ..linalg.projection import Demeaning, Projection
 from ..results.dynamic import DynamicResult
 from ..results.fit import Fit
 from .base import Model, fitting, settings
@@ -74,9 +76,9 @@ class SDPD(Model):
         super().__init__(request, data, weights, geometry)
 
     def _approach(self, approach: str | None) -> str:
-        check_choice("approach", approach, ("transform", "direct", None))
+        check_choice("approach", approach, ("transform", "direct", "unified", None))
         structure = self._engine.structure
-        if self._effects == "unit" or structure.stochastic:
+        if structure.stochastic or (self._effects == "unit" and approach != "unified"):
             return approach or "transform"
         if approach not in (None, "direct"):
             off = structure.order[np.abs(structure.row_sums - 1) > 1e-10]
@@ -92,7 +94,9 @@ class SDPD(Model):
         previous, outcome = (np.ascontiguousarray(design.outcome[:, span]) for span in (slice(-1), slice(1, None)))
         lags = {name: previous if name == "tau" else self._engine.weights @ previous for name in self._lags}
         n, periods = outcome.shape
-        space = Demeaning(np.zeros(n, dtype=int)) if self._effects == "twoway" else None
+        space: Projection | None = Demeaning(np.zeros(n, dtype=int)) if self._effects == "twoway" else None
+        if approach == "unified":
+            space = self._engine.unit_projection
         dropped = space.removed if space is not None and approach != "direct" else 0
         return Problem(
             outcome,
@@ -110,32 +114,45 @@ class SDPD(Model):
         *,
         approach: str | None = None,
         bias_correction: bool = True,
+        moments: str | None = None,
         logdet: str = "auto",
         cov_type: str = "normal",
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> DynamicResult:
-        """Estimate by quasi-maximum likelihood (Yu, de Jong and Lee 2008; Lee and Yu 2010).
+        """Estimate the model.
 
         Parameters
         ----------
+        method
+            ``"qml"`` for long panels (Yu, de Jong and Lee 2008); ``"adjusted"`` or ``"gmm"`` for any T.
         approach
-            How period effects are removed. ``"transform"`` needs rows of W that sum to one, and is the default
-            where they do; ``"direct"`` is the default where they do not.
+            ``"transform"`` removes period effects exactly, and is the default where the rows of W sum to one;
+            ``"direct"`` is the default where they do not. ``"unified"`` applies I − W, which also removes
+            cointegrated and explosive components (Lee and Yu 2010).
         bias_correction
-            Remove the bias of order 1/T that the unit effects cause.
+            For QML, remove the bias of order 1/T that the unit effects cause.
+        moments
+            For GMM: ``"optimal"`` (the default), ``"best"`` instruments, or ``"many"`` moments.
         logdet, cov_type, seed, progress
-            As for :meth:`spdyn.SAR.fit`.
+            As for :meth:`spdyn.SAR.fit`. GMM also takes ``cov_type="robust"``, for variances that differ by unit.
         """
-        check_choice("method", method, ("qml",))
-        chosen = settings(logdet, cov_type, seed)
+        check_choice("method", method, ("qml", "adjusted", "gmm"))
+        check_choice("moments", moments, (None, *FORMS) if method == "gmm" else (None,))
+        if method != "qml" and not bias_correction:
+            raise OptionError(f"bias_correction applies to QML only; method={method!r} has no such bias.")
+        chosen = settings(logdet, cov_type, seed, ("normal", "qml", *["robust"] * (method == "gmm")))
         with fitting(progress):
             approach = self._approach(approach)
-            problem = self._problem(approach)
-            estimate = fit_dynamic(problem, chosen, bias_correction)
-        details = {
-            "Effects": self._effects,
-            "Approach": approach,
-            "Bias correction": "yes" if bias_correction else "no",
-        }
-        return DynamicResult(Fit(self._name, method, self._design, self._geography, problem, chosen, estimate, details))
+            problem, details = self._problem(approach), {"Effects": self._effects, "Approach": approach}
+            if method == "qml":
+                details["Bias correction"] = "yes" if bias_correction else "no"
+                estimate = fit_dynamic(problem, chosen, bias_correction)
+            elif method == "adjusted":
+                estimate = fit_adjusted(problem, chosen)
+            else:
+                details["Moments"] = moments or "optimal"
+                estimate = fit_dynamic_gmm(problem, self._design.outcome, chosen, details["Moments"])
+            return DynamicResult(
+                Fit(self._name, method, self._design, self._geography, problem, chosen, estimate, details)
+            )

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import PanelError, listing
+from .._errors import EstimationError, OptionError, PanelError, listing
 from .._ids import locate
 from ..design.build import complete
-from ..estimators.process import Units
+from ..estimators.forecast import path
+from ..estimators.process import Horizon, Units
 from ..linalg.types import Array
-from .result import Result
+from . import drawing, stability
+from .fit import Fit
+from .forecast import forecast_table
+from .hypothesis import HypothesisTest, chi_square_test
+from .impacts import impact_table
+from .misfit import warn_of_misfit
+from .result import Result, critical_value
+from .stability import Stability
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -24,12 +34,19 @@ if TYPE_CHECKING:
 class DynamicResult(Result):
     """A :class:`Result` with unit and period effects. ``fitted`` is conditional on the previous period."""
 
+    def __init__(self, fit: Fit) -> None:
+        """Internal."""
+        super().__init__(fit)
+        warn_of_misfit(fit, self.stability(), self._remarks)
+
     @cached_property
     def _effects(self) -> tuple[Array, Array]:
-        problem = self._fit.problem
-        remainder = problem.disturbances(self._fit.estimate.coefficients, projected=False)
-        by_period = remainder.mean(axis=0) - remainder.mean()
-        return remainder.mean(axis=1), by_period * (problem.effects.space is not None)
+        """c, and as an n × T array what else the projection absorbed: αₜ, by component if unified."""
+        problem, coefficients = self._fit.problem, self._fit.estimate.coefficients
+        remainder = problem.disturbances(coefficients, projected=False)
+        by_unit = remainder.mean(axis=1)
+        remainder -= by_unit[:, None]
+        return by_unit, remainder - replace(problem.effects, unit=False)(remainder)
 
     @property
     def _periods(self) -> pd.Index:
@@ -45,7 +62,7 @@ class DynamicResult(Result):
     @property
     def period_effects(self) -> pd.Series:
         """αₜ by period, summing to zero; all zero where the model has none."""
-        return pd.Series(self._effects[1], self._periods[1:], name="period_effect", copy=True)
+        return pd.Series(self._effects[1].mean(axis=0), self._periods[1:], name="period_effect", copy=True)
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """One-step predictions for a panel of the fitted units, each from the outcome one period before."""
@@ -62,17 +79,105 @@ class DynamicResult(Result):
         if fit.problem.effects.space is not None:
             known = locate(layout.periods[1:], self._periods[1:])
             if (known < 0).any():
-                raise PanelError(f"No period effect was estimated for {listing(layout.periods[1:][known < 0])}.")
-            shock += self._effects[1][known]
+                raise PanelError(
+                    f"No period effect was estimated for {listing(layout.periods[1:][known < 0])}. Use forecast()."
+                )
+            shock += self._effects[1][:, known]
         (previous,) = complete(fit.design.sides[0], data, layout.until(-1), layout.rows[:, :-1]).values()
         return layout.spread(fit.process.step(Units(fit.problem.lag), previous, shock), "fitted")
+
+    def stability(self) -> Stability:
+        """The regime and the extreme roots."""
+        return stability.stability(self._fit)
+
+    def cointegration_test(self, alternative: str = "two-sided") -> HypothesisTest:
+        """The z test of τ + η + ρ = 1. The alternative ``"less"`` is stability, and ``"greater"`` explosion."""
+        return stability.cointegration_test(self._fit, alternative)
+
+    def unit_root_test(self) -> HypothesisTest:
+        """The Wald test of τ = 1 and ρ + η = 0, under which every unit follows a random walk."""
+        return stability.unit_root_test(self._fit)
+
+    def hansen_test(self) -> HypothesisTest:
+        """Hansen's J test of the overidentifying moments of a GMM fit."""
+        statistic, df = self._fit.estimate.hansen or (0.0, 0)
+        if df < 1:
+            raise EstimationError("Hansen's J needs method='gmm' with more moments than coefficients.")
+        return chi_square_test("Hansen's J test", "the moment conditions", statistic, df)
+
+    def _horizon(self, horizon: int | str) -> Horizon:
+        if horizon == "long":
+            if (state := self.stability()).regime != "stable":
+                raise EstimationError(
+                    f"Long-run impacts exist only for a stable process, and this one is not shown to be ({state}): "
+                    "a lasting change need not settle. Ask for a number of periods, as in horizon=10."
+                )
+            return "long"
+        if horizon != "short" and (isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 0):
+            raise OptionError(f"horizon must be 'short', 'long' or a number of periods, not {horizon!r}.")
+        return 0 if horizon == "short" else int(horizon)
+
+    def impacts(self, horizon: int | str = "short") -> pd.DataFrame:
+        """Average impacts of a lasting change: at once (``"short"``), after h periods, or in the ``"long"`` run."""
+        return impact_table(self._fit, self._horizon(horizon))
+
+    def shock(
+        self, term: str | None, units: Any, *, size: float = 1.0, horizon: int = 10, lasting: bool = False
+    ) -> pd.DataFrame:
+        """The change in y by unit (rows) and by period since the shock (columns 0 to ``horizon``).
+
+        ``term``, or with None the innovation, rises by ``size`` in ``units``: for one period, or if ``lasting``
+        for good.
+        """
+        fit = self._fit
+        assert fit.problem.lag is not None
+        if isinstance(horizon, str):
+            raise OptionError(f"A path needs a number of periods as its horizon, not {horizon!r}.")
+        periods = int(self._horizon(horizon)) + 1
+        responses = fit.process.impulse_responses(Units(fit.problem.lag), self._pulse(term, units, size), periods)
+        table = pd.DataFrame(np.column_stack(list(responses)), fit.design.layout.ids).rename_axis(columns="horizon")
+        return table.cumsum(axis=1) if lasting else table
+
+    def components(self) -> pd.DataFrame:
+        """y as ``stable`` + ``unstable`` + ``time`` (Lee and Yu 2010, eq. 14.3), on the caller's index.
+
+        ``time`` is what the period effects have built up since the initial period. ``unstable`` is the part of the
+        rest that W leaves unchanged, which is where cointegrated or explosive growth shows.
+        """
+        fit = self._fit
+        engine, outcome = fit.problem.lag, fit.design.outcome
+        assert engine is not None
+        start = np.zeros(len(outcome))
+        effects = np.broadcast_to(self._effects[1].mean(axis=0), fit.problem.outcome.shape)
+        time = np.column_stack([start, path(fit.process, engine, start, effects)])
+        return self._components(outcome - time).assign(time=fit.design.layout.spread(time, "time").to_numpy())
+
+    def forecast(self, data: pd.DataFrame, *, level: float = 0.95, period_effects: Any = None) -> pd.DataFrame:
+        """Columns ``forecast``, ``std_error``, ``lower`` and ``upper`` for the periods that follow the panel.
+
+        Parameters
+        ----------
+        data
+            Every unit in each future period, with its regressors.
+        period_effects
+            The future αₜ, on the scale of :attr:`period_effects`. By default they are extrapolated by an AR(1),
+            and their uncertainty widens the intervals.
+        """
+        critical_value(level)
+        return forecast_table(self._fit, data, level, period_effects)
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts() | {"Stability": str(self.stability())}
+        if (self._fit.estimate.hansen or (0, 0))[1] > 0:
+            facts["Hansen's J"] = str(self.hansen_test()).partition(": ")[2]
+        return facts
 
     def _layer_columns(self) -> dict[str, pd.Series]:
         layout = self._fit.design.layout
         columns = super()._layer_columns()
         columns["unit_effect"] = layout.spread(np.broadcast_to(self._effects[0][:, None], layout.rows.shape), "")
         if self._fit.problem.effects.space is not None:
-            columns["period_effect"] = layout.spread(np.broadcast_to(self._effects[1], layout.rows[:, 1:].shape), "")
+            columns["period_effect"] = layout.spread(self._effects[1], "")
         return columns
 
     def to_geodataframe(self, period: Hashable | None = None) -> gpd.GeoDataFrame:
@@ -86,10 +191,9 @@ class DynamicResult(Result):
         return layer.iloc[np.sort(self._fit.design.layout.rows[:, position])]
 
     def plot(
-        self, column: str = "residual", *, period: Hashable | None = None, ax: Axes | None = None, **style: Any
-    ) -> Axes:
-        """Map a column of :meth:`to_geodataframe` in one period, by default the last."""
+        self, column: Any = "residual", *, period: Hashable | None = None, ax: Axes | None = None, **style: Any
+    ) -> Any:
+        """As :meth:`Result.plot`; a column is mapped in one period, by default the last."""
         period = self._periods[-1] if period is None else period
-        return self._draw(
-            self.to_geodataframe(period), column, "" if column == "unit_effect" else f", {period}", ax, style
-        )
+        when = "" if isinstance(column, str) and column == "unit_effect" else f", {period}"
+        return drawing.draw(self, column, lambda: self.to_geodataframe(period), when, ax, style)

@@ -47,6 +47,15 @@ class Fit:
         errors = problem.filters(coefficients).get("lam")
         return disturbances if errors is None else problem.effects(errors.apply(disturbances))
 
+    @cached_property
+    def reduced_form(self) -> Array:
+        """y less S⁻¹u."""
+        problem = self.problem
+        disturbances = problem.disturbances(self.estimate.coefficients)
+        return problem.outcome - (
+            disturbances if problem.lag is None else problem.lag.solve(self.process.rho, disturbances)
+        )
+
     def exact_loglik(self) -> float:
         """The log-likelihood with factorised determinants, since probes cannot give its absolute level."""
         estimate = self.estimate

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import GeometryError
-from .._ids import column_or_level
+from .._errors import GeometryError, IdError, listing
+from .._ids import column_or_level, locate
 from ..design.build import Design
 from ..weights._geometry import active_geometry, geometry_by_id
 
@@ -21,7 +21,8 @@ class Geography:
     """The shape behind each row of the data. A separate layer is joined at once, so that it fails early."""
 
     def __init__(self, design: Design, geometry: Any) -> None:
-        self._data = data = design.data
+        self._design, self._data = design, design.data
+        data = design.data
         self._shapes = active_geometry(data)
         self._rows: Any = slice(None)
         if geometry is not None:
@@ -30,12 +31,32 @@ class Geography:
             names = (unit, design.layout.ids.name, data.index.name if unit is None else None)
             self._shapes = geometry_by_id(geometry, units.to_flat_index(), names, design.remarks)
 
+    def _required_shapes(self) -> gpd.GeoSeries:
+        if self._shapes is None:
+            raise GeometryError("The data have no geometry to put results on. Pass geometry=gdf to the model.")
+        return self._shapes
+
+    def join(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
+        """``table`` with shapes, found by its unit column, by unit ids as its index, or by the data's index."""
+        import geopandas as gpd
+
+        shapes, layout, unit = self._required_shapes(), self._design.layout, self._design.request.keys.unit
+        if unit is None or unit in table.columns or unit in table.index.names or not table.index.equals(layout.index):
+            named = unit is not None and (unit in table.columns or unit in table.index.names)
+            codes, units = pd.factorize(column_or_level(table, unit, "unit") if named else table.index)
+            positions = locate(units.to_flat_index(), layout.ids)
+            if (unknown := (positions < 0) & (locate(units.to_flat_index(), self._design.dropped) < 0)).any():
+                raise IdError(f"Not among the fitted units: {listing(units[unknown])}. Index the values by unit id.")
+            rows = np.where(positions < 0, -1, layout.rows[positions, -1])[codes]
+        else:
+            rows = np.arange(len(table))
+        return gpd.GeoDataFrame(table, geometry=shapes.array[self._rows].take(rows, allow_fill=True), crs=shapes.crs)
+
     def layer(self, columns: Mapping[str, pd.Series]) -> gpd.GeoDataFrame:
         """The caller's rows and columns, then ``columns``; a column of the same name gets ``_input`` added."""
         import geopandas as gpd
 
-        if self._shapes is None:
-            raise GeometryError("The data have no geometry to put results on. Pass geometry=gdf to the model.")
+        shapes = self._required_shapes()
         table = pd.DataFrame(self._data).loc[:, [dtype.name != "geometry" for dtype in self._data.dtypes]]
         taken, renamed = {*map(str, table.columns)}, {}
         for name in (each for each in table.columns if str(each).casefold() in (*columns, "geometry")):
@@ -43,4 +64,4 @@ class Geography:
             while renamed[name] in taken:
                 renamed[name] += "_"
         table = table.rename(columns=renamed).assign(**{name: np.asarray(each) for name, each in columns.items()})
-        return gpd.GeoDataFrame(table, geometry=self._shapes.array[self._rows], crs=self._shapes.crs)
+        return gpd.GeoDataFrame(table, geometry=shapes.array[self._rows], crs=shapes.crs)

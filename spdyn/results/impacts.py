@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from .._errors import EstimationError
+from .._errors import EstimationError, OptionError, suggestion
 from ..estimators.impacts import Multipliers, multipliers
-from ..estimators.process import Horizon
+from ..estimators.process import DYNAMICS, Horizon
 from ..estimators.rank import INTERCEPT
 from .fit import Fit
 
@@ -18,6 +18,15 @@ _KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
 def impact_terms(fit: Fit) -> list[str]:
     design = fit.design
     return [name for name in design.regressors if name != INTERCEPT and name not in design.durbin.values()]
+
+
+def impact_term(fit: Fit, term: str) -> str:
+    """The regressor that ``term`` spells."""
+    terms = impact_terms(fit)
+    for name in terms:
+        if "".join(name.split()) == "".join(str(term).strip("`").split()):
+            return name
+    raise OptionError(f"{term!r} is not a regressor of this model. {suggestion(term, terms)}")
 
 
 def _multipliers(fit: Fit, horizon: Horizon) -> Multipliers:
@@ -32,7 +41,7 @@ def _multipliers(fit: Fit, horizon: Horizon) -> Multipliers:
         raise EstimationError(f"This fit has no impacts, because it did not converge: {estimate.failure}")
     errors = dict(zip(names, np.sqrt(estimate.cov.diagonal()), strict=False))
     dynamics: dict[str, float] = {
-        name: errors[name] for name in ("rho", "tau", "eta") if name in names and name not in fit.design.regressors
+        name: errors[name] for name in DYNAMICS if name in names and name not in fit.design.regressors
     }
     slopes = [name for name in fit.design.regressors if name != INTERCEPT]
     # A direct multiplier matters as much as the most precise coefficient that it scales.

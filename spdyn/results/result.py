@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import ConvergenceWarning, OptionError, suggestion
+from .._errors import ConvergenceWarning, EstimationError, IdError, OptionError, listing
+from .._ids import as_ids, locate
 from ..design.layout import Layout
 from ..linalg.spectrum import CONTRACT
-from . import hypothesis
+from ..linalg.types import Array
+from ..linalg.unit_root import unit_root_part
+from . import drawing, hypothesis
 from .fit import Fit
-from .impacts import impact_table
+from .impacts import impact_table, impact_term
 from .numerics import Numerics, numerics_of
 from .summary import Summary, formatted, number
 
@@ -23,7 +26,12 @@ if TYPE_CHECKING:
     import geopandas as gpd
     from matplotlib.axes import Axes
 
-_METHOD_NAMES = {"ols": "least squares", "qml": "quasi-maximum likelihood"}
+_METHOD_NAMES = {
+    "ols": "least squares",
+    "qml": "quasi-maximum likelihood",
+    "adjusted": "the adjusted score",
+    "gmm": "GMM",
+}
 
 
 class Result:
@@ -128,8 +136,7 @@ class Result:
     @property
     def fitted(self) -> pd.Series:
         """The reduced form S⁻¹Xβ, on the caller's index; NaN in rows that were not used."""
-        fit = self._fit
-        return fit.design.layout.spread(fit.problem.outcome - fit.estimate.propagated, "fitted")
+        return self._fit.design.layout.spread(self._fit.reduced_form, "fitted")
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """The reduced form at new values of the regressors, on the index of ``data``.
@@ -151,6 +158,43 @@ class Result:
     def impacts(self) -> pd.DataFrame:
         """Average direct, indirect and total impacts by term, each with ``_se`` and ``_p`` (delta method)."""
         return impact_table(self._fit)
+
+    def _pulse(self, term: str | None, units: Any, size: float) -> Array:
+        """What raising ``term`` by ``size`` in ``units`` adds to the right side of the model."""
+        fit, design = self._fit, self._fit.design
+        if term is not None:
+            term = impact_term(fit, term)
+        wanted = as_ids(list(units) if pd.api.types.is_list_like(units) else [units], "The shocked units")
+        if ((positions := locate(wanted, design.layout.ids)) < 0).any():
+            examples = listing(design.layout.ids, 2)
+            raise IdError(f"Not among the fitted units: {listing(wanted[positions < 0])}. Ids look like {examples}.")
+        raised = np.zeros(len(design.layout.ids))
+        raised[positions] = size
+        if term is None:
+            errors = fit.problem.error
+            return raised if errors is None else errors.solve(fit.coefficients["lam"], raised)
+        lagged = 0 if design.weights is None else design.weights._matrix @ raised
+        return fit.coefficients[term] * raised + fit.coefficients.get(design.durbin.get(term, ""), 0) * lagged
+
+    def shock(self, term: str | None, units: Any, *, size: float = 1.0) -> Any:
+        """The change in y, by unit, when ``term`` rises by ``size`` in ``units``; with None, the innovation does."""
+        fit, pulse = self._fit, self._pulse(term, units, size)
+        response = pulse if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, pulse)
+        return pd.Series(response, fit.design.layout.ids, name="response")
+
+    def _components(self, values: Array) -> pd.DataFrame:
+        design = self._fit.design
+        if design.weights is None or not design.weights._row_standardised:
+            raise EstimationError("The unstable component belongs to eigenvalues of one. Use row-standardised weights.")
+        unstable = unit_root_part(design.weights._engine, values)
+        parts = {"stable": values - unstable, "unstable": unstable}
+        return pd.DataFrame(
+            {name: design.layout.spread(part, name).to_numpy() for name, part in parts.items()}, design.layout.index
+        )
+
+    def on_geometry(self, values: pd.Series | pd.DataFrame) -> gpd.GeoDataFrame:
+        """A table from this result, or any other that is keyed by unit, with each row's shape."""
+        return self._fit.geography.join(pd.DataFrame(values))
 
     def wald_test(self, restrictions: str | Sequence[str]) -> hypothesis.HypothesisTest:
         """Test linear restrictions such as ``"rho + tau = 1"``; several go in a list or between commas."""
@@ -193,26 +237,25 @@ class Result:
         """The caller's rows and columns on their shapes, with ``observed``, ``fitted`` and ``residual``."""
         return self._fit.geography.layer(self._layer_columns())
 
-    def to_file(self, path: str | PathLike[str], *, layer: str | None = None, overwrite: bool = False) -> None:
-        """Write :meth:`to_geodataframe` as a GeoPackage, shapefile, GeoJSON, GeoParquet or CSV file.
+    def to_file(
+        self, path: str | PathLike[str], *, values: Any = None, layer: str | None = None, overwrite: bool = False
+    ) -> None:
+        """Write :meth:`to_geodataframe`, or a table of ``values`` on its geometry, in the format of the suffix.
 
         An existing file is refused without ``overwrite``. With it, a GeoPackage keeps its other layers.
         """
         from ..io.writing import write_layer
 
-        write_layer(self.to_geodataframe(), path, layer=layer, overwrite=overwrite)
+        table = self.to_geodataframe() if values is None else self.on_geometry(values)
+        write_layer(table, path, layer=layer, overwrite=overwrite)
 
-    def plot(self, column: str = "residual", *, ax: Axes | None = None, **style: Any) -> Axes:
-        """Map a column of :meth:`to_geodataframe`. ``style`` goes to geopandas' ``plot``."""
-        return self._draw(self.to_geodataframe(), column, "", ax, style)
+    def plot(self, column: Any = "residual", *, ax: Axes | None = None, **style: Any) -> Any:
+        """Map a column of :meth:`to_geodataframe`, or a Series by unit, and return the axes.
 
-    def _draw(self, layer: gpd.GeoDataFrame, column: str, when: str, ax: Axes | None, style: dict[str, Any]) -> Axes:
-        from ..io.maps import choropleth
-
-        if column not in layer.columns or column == "geometry":
-            raise OptionError(f"The layer has no column {column!r} to map. {suggestion(column, layer.columns[-2::-1])}")
-        title = f"{self._fit.model} of {self._fit.design.outcome_name}: {column.replace('_', ' ')}{when}"
-        return choropleth(layer, column, title, centred=column == "residual", ax=ax, style=style)
+        A table by unit, such as a shock or a forecast, gives a figure of small maps on one colour scale.
+        ``style`` goes to geopandas' ``plot``.
+        """
+        return drawing.draw(self, column, self.to_geodataframe, "", ax, style)
 
 
 def critical_value(level: float, df: float = np.inf) -> float:

@@ -107,3 +107,17 @@ def test_a_formula_cannot_run_code(run, term):
 def test_help_loads_no_heavy_library():
     script = "import sys, spdyn.cli; print({'numpy', 'pandas', 'matplotlib'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip() == "set()"
+
+
+def test_dynamic_analyses_reach_the_json_and_the_layers(run, cigar):
+    cigar[cigar["year"] == 1992].assign(year=1993).to_csv("next.csv", index=False)
+    analyses = ["--test", "cointegration", "--alternative", "less", "--test", "hansen", "--impacts", "--horizon", "3"]
+    analyses += ["--shock", "KY", "--shock-term", "log(price/cpi)", "--components", "--forecast", "next.csv"]
+    outputs = ["--out", "fit.gpkg", "--map", "shock.png", "--map-column", "shock", "--json"]
+    estimator = ["--method", "gmm", "--moments", "best", "--approach", "unified"]
+    found = printed(run(*PANEL, "--geometry", DATA / "states.gpkg", *estimator, *analyses, *outputs))
+    assert [test["distribution"] for test in found["tests"]] == ["z", "chi2"]
+    assert found["stability"]["largest_root"] > 0.5
+    rows = {name: len(spdyn.read("fit.gpkg", layer=f"fit_{name}")) for name in ("shock", "components", "forecast")}
+    assert rows == {"shock": 46, "components": 1380, "forecast": 46} == {name: len(found[name]) for name in rows}
+    assert spdyn.read("fit.gpkg", layer="fit_shock").set_index("abbr")["after_0"].idxmin() == "KY"

@@ -138,5 +138,5 @@ def test_robust_ols_covers_under_heteroskedasticity():
         data = cross_section(w, seed=seed)
         data["y"] += (data["y"] - 1 - data["x1"] + 0.5 * data["x2"]) * data["x1"].abs()
         fit = spdyn.OLS(FORMULA, data).fit(cov_type="robust")
-        draws.append((fit.params, fit.std_errors))
+        draws.append((dict(fit.params), dict(fit.std_errors)))
     assert_covers(draws, {"Intercept": 1, "x1": 1, "x2": -0.5})

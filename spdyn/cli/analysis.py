@@ -1,0 +1,67 @@
+"""What ``spdyn fit`` does with a result besides summarising it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from .._errors import OptionError, check_choice
+from .options import call, given, option
+from .source import Reading
+
+_TESTS = ("cointegration", "unit-root", "hansen")
+
+
+def _member(result: Any, name: str, flag: str) -> Callable[..., Any]:
+    if not hasattr(result, name):
+        raise OptionError(f"{flag} does not apply to this model. Leave it out.")
+    return getattr(result, name)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    impacts: Annotated[bool, option("--impacts", help="Add direct, indirect and total impacts.")] = False
+    horizon: Annotated[str | None, option(help="sdpd: short, long or a number of periods, for impacts and shocks.")] = (
+        None
+    )
+    wald: Annotated[list[str] | None, option(help='Test restrictions such as "x1 = x2". Repeatable.')] = None
+    test: Annotated[list[str] | None, option(help=f"{', '.join(_TESTS)}. Repeatable.")] = None
+    alternative: Annotated[str | None, option(help="For cointegration: two-sided (default), less or greater.")] = None
+    shock: Annotated[list[str] | None, option(help="Trace a shock to the unit with this id. Repeatable.")] = None
+    shock_term: Annotated[str | None, option(help="The regressor to raise. Default: the innovation.")] = None
+    shock_size: Annotated[float | None, option(help="By how much. Default: 1.")] = None
+    lasting: Annotated[bool, option("--lasting", help="sdpd: the shock stays in place.")] = False
+    components: Annotated[bool, option("--components", help="Split y into stable and unstable parts.")] = False
+    forecast: Annotated[Path | None, option(help="sdpd: a table of the regressors in the coming periods.")] = None
+
+    def _horizon(self) -> dict[str, Any]:
+        return given(horizon=int(self.horizon) if self.horizon and self.horizon.isdecimal() else self.horizon)
+
+    def statistics(self, result: Any) -> dict[str, Any]:
+        """What is printed under the summary."""
+        tests = []
+        for name in self.test or ():
+            check_choice("--test", name, _TESTS)
+            options = given(alternative=self.alternative) if name == "cointegration" else {}
+            tests.append(_member(result, f"{name.replace('-', '_')}_test", f"--test {name}")(**options))
+        wanted = self.impacts or (self.horizon is not None and not self.shock)
+        return given(
+            impacts=call(result.impacts, "this model", **self._horizon()) if wanted else None,
+            wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
+            tests=tests or None,
+        )
+
+    def tables(self, result: Any, reading: Reading) -> dict[str, Any]:
+        """Tables by unit, which ``--out`` puts on the geometry."""
+        tables = {}
+        if self.shock:
+            options = self._horizon() | given(size=self.shock_size, lasting=self.lasting or None)
+            response = call(result.shock, "this model", self.shock_term, self.shock, **options)
+            tables["shock"] = response.to_frame() if response.ndim == 1 else response.add_prefix("after_")
+        if self.components:
+            tables["components"] = _member(result, "components", "--components")()
+        if self.forecast is not None:
+            tables["forecast"] = _member(result, "forecast", "--forecast")(reading.read(self.forecast, main=False))
+        return tables

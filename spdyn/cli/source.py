@@ -1,0 +1,51 @@
+"""The files that a command reads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import spdyn
+
+from .._errors import IdError
+from .options import option
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Reading:
+    layer: Annotated[str | None, option(help="The layer or sheet, where the file has several.")] = None
+    encoding: Annotated[str | None, option(help="The text encoding, where the file does not say.")] = None
+    decimal: Annotated[str | None, option(help="'.' or ',', where a table leaves that open.")] = None
+    na_values: Annotated[list[str] | None, option(help="A code for no data, such as -9999. Repeatable.")] = None
+
+    def read(self, path: Path, *, main: bool = True) -> pd.DataFrame:
+        layer, codes = self.layer if main else None, self.na_values or ()
+        return spdyn.read(path, layer=layer, na_values=codes, decimal=self.decimal, encoding=self.encoding)
+
+
+@dataclass(frozen=True)
+class Keys:
+    unit: Annotated[str | None, option(help="The id column.")] = None
+    time: Annotated[str | None, option(help="The period column of a panel.")] = None
+    geometry: Annotated[Path | None, option(help="A layer to join the table to, by --unit.")] = None
+    geometry_unit: Annotated[str | None, option(help="That layer's id column, if it has another name.")] = None
+    geometry_layer: Annotated[str | None, option(help="The layer within --geometry.")] = None
+
+    def separate_layer(self) -> pd.DataFrame | None:
+        """The layer of ``--geometry``, with its id column named as in the table."""
+        from .._ids import column_or_level
+
+        if self.geometry is None:
+            return None
+        if self.unit is None:
+            raise IdError("A table is joined to --geometry by id. Name the id column with --unit.")
+        shapes = spdyn.read(self.geometry, layer=self.geometry_layer)
+        return shapes.assign(**{self.unit: column_or_level(shapes, self.geometry_unit or self.unit, "--geometry-unit")})
+
+    def one_row_each(self, data: pd.DataFrame) -> pd.DataFrame:
+        """A panel that carries its own geometry repeats every shape."""
+        return data.drop_duplicates(self.unit) if self.time is not None and self.unit in data.columns else data

@@ -1,0 +1,68 @@
+"""GMM on linear and quadratic moments of a residual that is linear in the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import least_squares
+
+from ..linalg.qr import tall_r
+from ..linalg.types import Array, Operator
+
+_REDUNDANT = 1e-9
+
+
+def instrumented(instruments: Sequence[Array], columns: Sequence[Array]) -> tuple[Array, Array]:
+    """Q'[columns] for an orthonormal basis Q of the instruments, and the combinations of instruments that give Q.
+
+    Instruments that repeat others, as the lag of a constant does, add nothing to the basis.
+    """
+    count = len(instruments)
+    factor = tall_r([*instruments, *columns])[:count]
+    norms = np.linalg.norm(factor[:, :count], axis=0)
+    norms[norms == 0] = 1
+    left, singular, right = np.linalg.svd(factor[:, :count] / norms)
+    kept = singular > _REDUNDANT * singular[0]
+    return left[:, kept].T @ factor[:, count:], right[kept].T / singular[kept] / norms[:, None]
+
+
+def gram(columns: Sequence[Array], operator: Operator) -> Array:
+    """The symmetric part of [columns]'P[columns]."""
+    products = np.array([[np.vdot(moved, other) for other in columns] for moved in map(operator, columns)])
+    return (products + products.T) / 2
+
+
+@dataclass(frozen=True)
+class Moments:
+    """With v = (−θ, 1): the moments ``linear @ v`` and v'Av for each symmetric A in ``quadratic``."""
+
+    linear: Array
+    quadratic: Array
+
+    def values(self, coefficients: Array) -> Array:
+        v = np.append(-coefficients, 1)
+        return np.concatenate([self.linear @ v, self.quadratic @ v @ v])
+
+    def slopes(self, coefficients: Array) -> Array:
+        return -np.vstack([self.linear, 2 * self.quadratic @ np.append(-coefficients, 1)])[:, :-1]
+
+    def minimise(self, variance: Array, start: Array, factor: Array) -> tuple[Array, Array, float, int]:
+        """Estimates, covariance, and Hansen's J with its degrees of freedom. ``factor`` is R of [Z, y]."""
+        scale = np.sqrt(np.maximum(variance.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(variance / np.outer(scale, scale))
+        kept = values > _REDUNDANT * values[-1]
+        whiten = (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+        to_natural = solve_triangular(factor[:-1, :-1], np.eye(len(start))) * factor[-1, -1]
+
+        def whitened_slopes(shift: Array) -> Array:
+            return whiten @ self.slopes(start + to_natural @ shift) @ to_natural
+
+        found = least_squares(
+            lambda shift: whiten @ self.values(start + to_natural @ shift), np.zeros(len(start)), whitened_slopes,
+            xtol=1e-14, ftol=1e-15, gtol=None,
+        )  # fmt: skip
+        root = to_natural @ np.linalg.pinv(whitened_slopes(found.x))
+        return start + to_natural @ found.x, root @ root.T, float(2 * found.cost), int(kept.sum()) - len(start)

@@ -1,0 +1,73 @@
+"""Forecasts with intervals, on the caller's rows."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from .._errors import EstimationError, OptionError, PanelError, listing, plain
+from ..design.layout import Layout
+from ..design.periods import time_order
+from ..estimators.forecast import PeriodOutlook, error_variances, path
+from ..estimators.process import Process
+from ..linalg.types import Array
+from .fit import Fit
+
+
+def _check_follows(sample: pd.Index, future: pd.Index) -> None:
+    if future.isin(sample).any():
+        raise PanelError(f"The panel already has {listing(future[future.isin(sample)])}. Pass the later periods only.")
+    joined = sample.append(future)
+    if (time_order(joined, sample.name, even=True) != np.arange(len(joined))).any():
+        raise PanelError(f"A forecast must start right after {plain(sample[-1])!r}, not at {plain(future[0])!r}.")
+
+
+def forecast_table(fit: Fit, data: pd.DataFrame, level: float, period_effects: object) -> pd.DataFrame:
+    design, problem, estimate = fit.design, fit.problem, fit.estimate
+    layout: Layout = design.layout_of(data)
+    assert layout.periods is not None
+    assert design.layout.periods is not None
+    assert problem.lag is not None
+    if estimate.failure is not None:
+        raise EstimationError(f"This fit cannot forecast, because it did not converge: {estimate.failure}")
+    _check_follows(design.layout.periods, layout.periods)
+    engine, regressors, horizon = problem.lag, design.regressors_of(data, layout), len(layout.periods)
+
+    def outlook_for(effects: Array) -> PeriodOutlook:
+        if period_effects is None and problem.effects.space is not None:
+            return PeriodOutlook.extrapolated(effects, horizon)
+        try:
+            given = np.broadcast_to(np.asarray(0 if period_effects is None else period_effects, dtype=float), horizon)
+        except (TypeError, ValueError):
+            raise OptionError(f"period_effects must be one number, or one for each of the {horizon} periods.") from None
+        return PeriodOutlook(given, np.zeros((horizon, 0)))
+
+    def forecast(coefficients: Array) -> Array:
+        named = dict(zip(problem.names, coefficients, strict=True))
+        remainder = problem.disturbances(coefficients, projected=False)
+        level = remainder.mean(axis=1, keepdims=True) + outlook_for(remainder.mean(axis=0) - remainder.mean()).mean
+        shocks = sum((named[name] * column for name, column in regressors.items()), start=level)
+        return path(Process.of(named), engine, design.outcome[:, -1], shocks)
+
+    mean = forecast(estimate.coefficients)
+    variance = estimate.sigma2 * error_variances(
+        fit.process, engine, horizon, problem.outcome.shape[1], fit.settings.seed
+    )
+    scale = np.sqrt(estimate.cov.diagonal()[:-1])
+    for direction in np.linalg.cholesky(estimate.cov[:-1, :-1] / np.outer(scale, scale)).T:
+        variance += ((forecast(estimate.coefficients + 1e-2 * scale * direction) - mean) / 1e-2) ** 2
+    remainder = problem.disturbances(estimate.coefficients, projected=False)
+    outlook, common = outlook_for(remainder.mean(axis=0) - remainder.mean()), np.zeros(mean.shape)
+    for loading in outlook.loadings.T:
+        common += path(fit.process, engine, np.zeros(engine.n), np.broadcast_to(loading, mean.shape)) ** 2
+    variance += common
+    # Satterthwaite: the period effects' variance rests on T values, however many units there are.
+    df = outlook.df / np.maximum(common / variance, 1e-6) ** 2
+    error = np.sqrt(variance)
+    half = stdtrit(df, (1 + level) / 2) * error
+    columns = {"forecast": mean, "std_error": error, "lower": mean - half, "upper": mean + half}
+    keys = [name for name in (design.request.keys.unit, design.request.keys.time) if name in data.columns]
+    return pd.DataFrame(data[keys]).assign(
+        **{name: layout.spread(each, name).to_numpy() for name, each in columns.items()}
+    )

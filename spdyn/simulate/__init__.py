@@ -1,0 +1,6 @@
+"""Sparse data generators, for trying a design before collecting data or at any n."""
+
+from ._maps import delaunay, lattice
+from ._processes import cross_section, sdpd
+
+__all__ = ["cross_section", "delaunay", "lattice", "sdpd"]

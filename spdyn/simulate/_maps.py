@@ -1,0 +1,36 @@
+"""Synthetic maps."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._errors import OptionError, check_choice
+from ..weights import Weights, from_sparse
+from ..weights._limits import check_count
+
+
+def lattice(
+    rows: int, columns: int, kind: str = "queen", *, blocks: int = 1, standardize: str | None = "row"
+) -> Weights:
+    """Contiguity on a grid, repeated in ``blocks`` unconnected copies. Ids run along the rows, from 0."""
+    check_choice("kind", kind, ("queen", "rook"))
+    for name, count in (("rows", rows), ("columns", columns), ("blocks", blocks)):
+        check_count(name, count)
+    down, across = (
+        sp.eye_array(size, k=1) + sp.eye_array(size, k=-1) if size > 1 else sp.csr_array((1, 1))
+        for size in (rows, columns)
+    )
+    links = sp.kronsum(across, down) + (kind == "queen") * sp.kron(down, across, format="csr")
+    return from_sparse(sp.kron(sp.eye_array(blocks), links, format="csr"), standardize=standardize)
+
+
+def delaunay(n: int, *, seed: int = 0, standardize: str | None = "row") -> Weights:
+    """Contiguity of the Voronoi cells of ``n`` random points, which is much like that of a real map."""
+    from scipy.spatial import Delaunay
+
+    check_count("n", n)
+    if n < 3:
+        raise OptionError(f"A triangulation needs at least 3 points, not {n}.")
+    pointers, neighbours = Delaunay(np.random.default_rng(seed).random((n, 2))).vertex_neighbor_vertices
+    return from_sparse(sp.csr_array((np.ones(len(neighbours)), neighbours, pointers), (n, n)), standardize=standardize)

@@ -1,0 +1,127 @@
+"""Data from the models that spdyn fits. Regressors x1, x2, … and all effects are standard normal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import OptionError, check_choice
+from ..estimators.process import Process, Units
+from ..linalg.threads import serial_blas
+from ..linalg.types import Array
+from ..weights import Weights
+from ..weights._convert import as_weights
+from ..weights._limits import check_count
+
+Seed = int | Sequence[int] | np.random.Generator
+Errors = str | Callable[[np.random.Generator, int], Array]
+
+_ERRORS: dict[str, Callable[[np.random.Generator, int], Array]] = {
+    "normal": lambda rng, n: rng.standard_normal(n),
+    "skewed": lambda rng, n: rng.exponential(size=n) - 1,
+    "heavy": lambda rng, n: rng.standard_t(6, n) / np.sqrt(1.5),
+}
+
+
+def innovations(errors: Errors, rng: np.random.Generator, n: int, sigma: float) -> Array:
+    if not callable(errors):
+        check_choice("errors", errors, _ERRORS)
+    return sigma * (errors if callable(errors) else _ERRORS[errors])(rng, n)
+
+
+def regression(
+    weights: Weights, rng: np.random.Generator, beta: Sequence[float], theta: Sequence[float]
+) -> tuple[Array, Array]:
+    """X, and Xβ + WXθ with θ on the first regressors."""
+    if len(theta) > len(beta):
+        raise OptionError(f"theta has {len(theta)} Durbin coefficients, but beta has only {len(beta)} regressors.")
+    x = rng.standard_normal((weights.n, len(beta)))
+    return x, x @ np.asarray(beta, dtype=float) + weights._matrix @ (
+        x[:, : len(theta)] @ np.asarray(theta, dtype=float)
+    )
+
+
+def check_range(weights: Weights, **coefficients: float) -> None:
+    engine = weights._engine
+    for name, value in coefficients.items():
+        if abs(value) * engine.structure.radius_bound >= 1 and value * engine.edge(1 if value > 0 else -1) >= 1:
+            lower, upper = 1 / engine.edge(-1), 1 / engine.edge(1)
+            raise OptionError(f"{name}={value:g} is outside ({lower:.4g}, {upper:.4g}), its range for these weights.")
+
+
+def long_frame(weights: Weights, values: Array, first_period: int) -> pd.DataFrame:
+    """``values`` is [variable, period, unit], with y first."""
+    periods, n = values.shape[1:]
+    keys = {
+        "unit": weights._ids.take(np.tile(np.arange(n), periods)),
+        "time": np.arange(periods).repeat(n) + first_period,
+    }
+    names = ["y", *(f"x{each}" for each in range(1, len(values)))]
+    return pd.DataFrame(keys | {name: each.ravel() for name, each in zip(names, values, strict=True)}, copy=False)
+
+
+def cross_section(
+    weights: Any,
+    *,
+    rho: float = 0.0,
+    lam: float = 0.0,
+    beta: Sequence[float] = (1.0,),
+    theta: Sequence[float] = (),
+    intercept: float = 1.0,
+    sigma: float = 1.0,
+    errors: Errors = "normal",
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """A draw from y = ρWy + intercept + Xβ + WXθ + u, u = λWu + e, indexed by the weights' ids.
+
+    ``errors`` is ``"normal"``, ``"skewed"`` (exponential), ``"heavy"`` (t with 6 degrees of freedom), each with
+    variance ``sigma``², or a function of a generator and n.
+    """
+    weights, rng = as_weights(weights), np.random.default_rng(seed)
+    check_range(weights, rho=rho, lam=lam)
+    x, mean = regression(weights, rng, beta, theta)
+    with serial_blas():
+        disturbances = weights._engine.solve(lam, innovations(errors, rng, weights.n, sigma))
+        y = weights._engine.solve(rho, intercept + mean + disturbances)
+    return pd.DataFrame({"y": y} | {f"x{each + 1}": column for each, column in enumerate(x.T)}, weights.ids)
+
+
+def sdpd(
+    weights: Any,
+    periods: int,
+    *,
+    rho: float = 0.2,
+    tau: float = 0.2,
+    eta: float = 0.2,
+    beta: Sequence[float] = (1.0,),
+    theta: Sequence[float] = (),
+    effects: str = "unit",
+    sigma: float = 1.0,
+    errors: Errors = "normal",
+    burn_in: int = 20,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """A dynamic panel in long form, with columns ``unit``, ``time`` (0 to ``periods``), ``y``, ``x1``, ….
+
+    Any regime can be drawn. The process starts from standard normal values ``burn_in`` periods before period 0,
+    as in Lee and Yu (2010). Other options are as for :func:`cross_section`.
+    """
+    check_choice("effects", effects, ("unit", "twoway"))
+    check_count("periods", periods)
+    check_count("burn_in + 1", burn_in + 1)
+    weights, rng = as_weights(weights), np.random.default_rng(seed)
+    check_range(weights, rho=rho)
+    process, space = Process(rho, tau, eta), Units(weights._engine)
+    unit_effects, y = rng.standard_normal((2, weights.n))
+    values = np.empty((1 + len(beta), periods + 1, weights.n))
+    with serial_blas():
+        for period in range(-burn_in, periods + 1):
+            x, mean = regression(weights, rng, beta, theta)
+            mean += unit_effects + (effects == "twoway") * rng.standard_normal()
+            y = process.step(space, y, mean + innovations(errors, rng, weights.n, sigma)) if period > -burn_in else y
+            if period >= 0:
+                values[0, period], values[1:, period] = y, x.T
+    return long_frame(weights, values, 0)
