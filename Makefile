@@ -30,7 +30,7 @@ demo: $(READY)
 
 # One BLAS thread for each test process, or they fight over the cores.
 test: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 -q $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow" $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -113,4 +113,46 @@ def models(bench: Bench, scale: int) -> str:
     return table(["Work", "spdyn", "Relative time", "Target"], rows)
 
 
-SECTIONS: dict[str, Callable[[Bench, int], str]] = {"machine": machine, "peers": peers, "models": models}
+def cross_sections(bench: Bench, scale: int) -> str:
+    medium, large = 100_000 // scale, 1_000_000 // scale
+    free, fixed = (bench("spdyn_decay", medium, estimated=each) for each in (True, False))
+    rows = [
+        [
+            f"MRSAR {medium:,}, 30 neighbours",
+            cost(free),
+            f"**{free['seconds'] / fixed['seconds']:.1f}** times a fixed-γ SAR",
+            "15, 2 GB",
+        ]
+    ]
+    rivals = {
+        "2sls": {"estimator": "GM_Lag", "w_lags": 2, "spat_diag": False, "spat_impacts": None},
+        "kp": {"estimator": "GM_Error"},
+    }
+    for model, process, methods in (
+        ("SAR", "lag", "2sls best2sls linearized"),
+        ("SEM", "error", "kp kpw bb aw aww ll"),
+    ):
+        for method in methods.split():
+            run, versus = bench("spdyn_fit", large, model=model, process=process, method=method), ["", ""]
+            if method in rivals:
+                peer = bench("spreg_fit", large, process=process, **rivals[method])
+                versus = [f"**{peer['seconds'] / run['seconds']:.1f}×** spreg ({cost(peer)})", "1×"]
+            rows.append([f"{model} {large:,}, `{method}`", cost(run), *versus])
+    for model, process in (("OLS", "lag"), ("SAR", "lag"), ("SEM", "error")):
+        rows.append(
+            [
+                f"{model} {large:,} with diagnostics",
+                cost(bench("spdyn_fit", large, model=model, process=process, diagnostics=True)),
+                "",
+                "",
+            ]
+        )
+    return table(["Work", "spdyn", "Relative", "Target"], rows)
+
+
+SECTIONS: dict[str, Callable[[Bench, int], str]] = {
+    "machine": machine,
+    "peers": peers,
+    "models": models,
+    "cross-sections": cross_sections,
+}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import io
 from collections.abc import Callable
 from pathlib import Path
@@ -28,6 +29,7 @@ def spdyn_fit(
     process: str = "lag",
     periods: int = 1,
     impacts: bool = False,
+    diagnostics: bool = False,
     options: dict[str, Any] | None = None,
     **fit: Any,
 ) -> Work:
@@ -40,7 +42,33 @@ def spdyn_fit(
         result = getattr(spdyn, model)(workloads.FORMULA, data, spdyn.weights.from_sparse(links), **options).fit(**fit)
         if impacts:
             result.impacts()
+        if diagnostics:
+            result.diagnostics()
         return _found(result)
+
+    return work
+
+
+def spdyn_decay(folder: Path, n: int, estimated: bool) -> Work:
+    import geopandas as gpd
+
+    import spdyn
+
+    sites, gamma = gpd.GeoDataFrame(geometry=gpd.points_from_xy(*workloads.points(n).T), crs=3857), n**0.5 / 6e4
+    data = spdyn.simulate.cross_section(
+        spdyn.weights.decay(sites, k=30).at(gamma), rho=workloads.RHO, beta=workloads.BETA
+    )
+    support = spdyn.weights.decay(sites, k=30)
+
+    def work() -> dict[str, Any]:
+        family = copy.copy(support)  # Without what an earlier repeat cached.
+        return _found(
+            (
+                spdyn.MRSAR(workloads.FORMULA, data, family)
+                if estimated
+                else spdyn.SAR(workloads.FORMULA, data, family.at(gamma))
+            ).fit()
+        )
 
     return work
 

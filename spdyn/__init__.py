@@ -33,7 +33,11 @@ if TYPE_CHECKING:
     from . import simulate, weights
     from .io.reading import read
     from .models.cross_section import OLS, SAR, SARAR, SEM
+    from .models.decay import MRSAR
     from .models.dynamic import SDPD
+    from .results.compare import compare
+    from .results.confidence import ConfidenceSet
+    from .results.decay import DecayResult
     from .results.dynamic import DynamicResult
     from .results.hypothesis import HypothesisTest, lr_test
     from .results.numerics import Numerics
@@ -48,6 +52,10 @@ __version__ = "0.1.0"
 _LAZY = {
     ".io.reading": ["read"],
     ".models.cross_section": ["OLS", "SAR", "SARAR", "SEM"],
+    ".models.decay": ["MRSAR"],
+    ".results.compare": ["compare"],
+    ".results.confidence": ["ConfidenceSet"],
+    ".results.decay": ["DecayResult"],
     ".models.dynamic": ["SDPD"],
     ".results.dynamic": ["DynamicResult"],
     ".results.hypothesis": ["HypothesisTest", "lr_test"],
@@ -60,15 +68,18 @@ _LAZY = {
 _SUBPACKAGES = ["simulate", "weights"]
 
 __all__ = [
+    "MRSAR",
     "OLS",
     "SAR",
     "SARAR",
     "SDPD",
     "SEM",
     "CollinearityError",
+    "ConfidenceSet",
     "ConnectivityWarning",
     "ConvergenceWarning",
     "DataWarning",
+    "DecayResult",
     "DynamicResult",
     "EstimationError",
     "FileError",
@@ -89,6 +100,7 @@ __all__ = [
     "Summary",
     "Weights",
     "WeightsError",
+    "compare",
     "lr_test",
     "read",
     "simulate",

@@ -25,17 +25,21 @@ def sarar(y, x, w=None, m=None, start=(0.0, 0.0)):
     loglik, beta, e, s, b = at(best)
     sigma2 = e @ e / n
     g = w @ np.linalg.inv(s)
-    # Each score is (a'e + e'Fe − σ² tr F)/σ².
     linear = np.column_stack([b @ x, b @ g @ x @ beta, np.zeros((n, 2))])
     forms = [0 * eye] * k + [b @ g @ np.linalg.inv(b), m @ np.linalg.inv(b), eye / (2 * sigma2)]
     kept = np.flatnonzero([True] * k + free + [True])
-    linear, forms = linear[:, kept], [forms[each] for each in kept]
+    return np.append(beta, best[free]), sigma2, loglik, *covariances(linear[:, kept], [forms[each] for each in kept], e)
+
+
+def covariances(linear, forms, e):
+    """The normal and the sandwich covariance, where each score is (a'e + e'Fe − σ² tr F)/σ²."""
+    sigma2 = np.mean(e**2)
     information = linear.T @ linear / sigma2 + np.array([[np.sum(p * (q + q.T)) for q in forms] for p in forms])
     diagonals = np.array([each.diagonal() for each in forms]).T
     skew = np.mean(e**3) * linear.T @ diagonals
     excess = ((np.mean(e**4) - 3 * sigma2**2) * diagonals.T @ diagonals + skew + skew.T) / sigma2**2
     normal = np.linalg.inv(information)
-    return np.append(beta, best[free]), sigma2, loglik, normal, normal + normal @ excess @ normal
+    return normal, normal + normal @ excess @ normal
 
 
 def contrasts(w, approach):

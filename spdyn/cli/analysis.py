@@ -11,7 +11,7 @@ from .._errors import OptionError, check_choice
 from .options import call, given, option
 from .source import Reading
 
-_TESTS = ("cointegration", "unit-root", "hansen")
+_TESTS = ("cointegration", "unit-root", "hansen", "sup-lr")
 
 
 def _member(result: Any, name: str, flag: str) -> Callable[..., Any]:
@@ -29,6 +29,8 @@ class Analysis:
     wald: Annotated[list[str] | None, option(help='Test restrictions such as "x1 = x2". Repeatable.')] = None
     test: Annotated[list[str] | None, option(help=f"{', '.join(_TESTS)}. Repeatable.")] = None
     alternative: Annotated[str | None, option(help="For cointegration: two-sided (default), less or greater.")] = None
+    diagnostics: Annotated[bool, option("--diagnostics", help="Add specification tests.")] = False
+    decay_interval: Annotated[bool, option("--decay-interval", help="mrsar: add the profile interval.")] = False
     shock: Annotated[list[str] | None, option(help="Trace a shock to the unit with this id. Repeatable.")] = None
     shock_term: Annotated[str | None, option(help="The regressor to raise. Default: the innovation.")] = None
     shock_size: Annotated[float | None, option(help="By how much. Default: 1.")] = None
@@ -51,6 +53,8 @@ class Analysis:
             impacts=call(result.impacts, "this model", **self._horizon()) if wanted else None,
             wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
             tests=tests or None,
+            diagnostics=result.diagnostics() if self.diagnostics else None,
+            decay_interval=_member(result, "decay_interval", "--decay-interval")() if self.decay_interval else None,
         )
 
     def tables(self, result: Any, reading: Reading) -> dict[str, Any]:

@@ -20,12 +20,13 @@ from .source import Keys, Reading
 if TYPE_CHECKING:
     import pandas as pd
 
-_MODELS = {"ols": "OLS", "sar": "SAR", "sem": "SEM", "sarar": "SARAR", "sdpd": "SDPD"}
+_MODELS = {"ols": "OLS", "sar": "SAR", "sem": "SEM", "sarar": "SARAR", "mrsar": "MRSAR", "sdpd": "SDPD"}
+_METHODS = "Default: qml, or ols. sar: 2sls, best2sls, linearized. sem: kp, kpw, bb, aw, aww, ll. sdpd: adjusted, gmm."
 
 
 @dataclass(frozen=True)
 class Links:
-    weights: Annotated[str | None, option(help=f"{KINDS}. Default: queen.")] = None
+    weights: Annotated[str | None, option(help=f"{KINDS}. Default: queen; for mrsar exp or power.")] = None
     error_weights: Annotated[str | None, option(help="Other weights for the error term, spelt as --weights.")] = None
     durbin: Annotated[bool, option("--durbin", help="Add the spatial lag of every regressor.")] = False
     durbin_term: Annotated[list[str] | None, option(help="Add the spatial lag of this term. Repeatable.")] = None
@@ -47,16 +48,16 @@ class Specification:
 class Estimation:
     """Keywords of ``fit``."""
 
-    method: Annotated[str | None, option(help="The estimator. Default: qml, or ols. sdpd: also adjusted or gmm.")] = (
-        None
-    )
+    method: Annotated[str | None, option(help=_METHODS)] = None
     approach: Annotated[str | None, option(help="Panels: transform, direct or unified.")] = None
     bias_correction: Annotated[
         bool | None, option("--bias-correction/--no-bias-correction", help="sdpd: correct QML's bias (default).")
     ] = None
     moments: Annotated[str | None, option(help="sdpd by gmm: optimal (default), best or many.")] = None
+    hybrid: Annotated[bool | None, option("--hybrid", help="sem: fall back to QML near the bound.")] = None
+    decay: Annotated[float | None, option(help="mrsar: hold the decay fixed.")] = None
     logdet: Annotated[str | None, option(help="auto (default), eigen, cholesky, lu or lanczos.")] = None
-    cov_type: Annotated[str | None, option(help="normal (default), qml, or robust for ols and gmm.")] = None
+    cov_type: Annotated[str | None, option(help="normal (default), qml, or robust for ols, 2sls and gmm.")] = None
     seed: Annotated[int | None, option(help="Seed of the probes. Default: 0.")] = None
 
 
@@ -66,7 +67,10 @@ def _spatial_arguments(
     unit, durbin = keys.unit, links.durbin or links.durbin_term
     if model == "ols" and not (links.weights or durbin):
         return given(unit=unit, time=keys.time)
-    weights = recipe.build(links.weights or "queen", shapes, unit)
+    if model == "mrsar":
+        weights = recipe.family(links.weights or "exp", shapes, unit)
+    else:
+        weights = recipe.build(links.weights or "queen", shapes, unit)
     if unit is None and weights.ids.name in data.columns:
         unit = weights.ids.name
     second = links.error_weights and WeightsRecipe(recipe.standardize).build(links.error_weights, shapes, unit)

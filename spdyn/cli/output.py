@@ -73,6 +73,8 @@ def _as_text(result: Any, statistics: dict[str, Any], tables: dict[str, Any]) ->
 
     sections = [result.summary().as_text()]
     for name, extra in statistics.items():
+        if isinstance(extra, tuple):
+            extra = [f"95% {name.replace('_', ' ')}: {extra[0]:.6g} to {extra[1]:.6g}"]
         lines = table_lines(formatted(extra, name.capitalize())) if hasattr(extra, "columns") else map(str, extra)
         sections.append("\n".join(lines))
     sections += [f"{name.capitalize()}\n{table.to_string(max_rows=_PRINTED_ROWS)}" for name, table in tables.items()]
@@ -84,7 +86,7 @@ class Outputs:
     json: Annotated[bool, option("--json", help="Print one JSON object in place of the summary.")] = False
     out: Annotated[Path | None, option(help="Write the layer as .gpkg, .shp, .geojson, .parquet or .csv.")] = None
     map: Annotated[Path | None, option(help="Draw a map as .png, .pdf or .svg.")] = None
-    map_column: Annotated[str, option(help="What --map shows: a column (default: residual), shock or forecast.")] = (
+    map_column: Annotated[str, option(help="A column (default: residual), shock, forecast, likelihood or decay.")] = (
         "residual"
     )
 
@@ -105,5 +107,7 @@ class Outputs:
                     result.to_file(self.out, values=table, layer=f"{self.out.stem}_{name}", overwrite=True)
                 else:
                     result.to_file(self.out.with_stem(f"{self.out.stem}_{name}"), values=table, overwrite=overwrite)
-        if self.map is not None:
+        if self.map is not None and hasattr(result, chart := f"plot_{self.map_column}"):
+            save_map(getattr(result, chart), self.map, overwrite)
+        elif self.map is not None:
             save_map(lambda: result.plot(tables.get(self.map_column, self.map_column)), self.map, overwrite)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import spdyn
@@ -35,19 +36,30 @@ class WeightsRecipe:
     symmetric: Annotated[
         bool | None, option("--symmetric/--directed", help="Make nearest-neighbour links mutual (default for decay).")
     ] = None
+    distances: Annotated[Path | None, option(help="exp, power: a square table of distances, ids first.")] = None
     attach_islands: Annotated[bool, option("--attach-islands", help="Link each island to its nearest unit.")] = False
 
-    def build(self, spec: str, shapes: pd.DataFrame, ids: str | None) -> Any:
+    def _options(self) -> dict[str, Any]:
         check_choice("--standardize", self.standardize, ("row", "spectral", "none"))
-        builders, kind = spdyn.weights, spec.partition(":")[0].lower()
         options = given(order=self.order, include_lower=self.include_lower or None, tolerance=self.tolerance)
         options |= given(k=self.neighbors, cutoff=self.cutoff, symmetric=self.symmetric)
-        options["standardize"] = None if self.standardize == "none" else self.standardize
+        if self.distances is not None:
+            table = spdyn.read(self.distances)
+            options["distances"] = table.set_index(table.columns[0])
+        return options | {"standardize": None if self.standardize == "none" else self.standardize}
+
+    def family(self, kernel: str, shapes: pd.DataFrame, ids: str | None) -> Any:
+        if kernel.lower() not in ("exp", "power"):
+            raise OptionError(f"mrsar estimates the decay, so --weights is exp or power, not {kernel!r}.")
+        return call(spdyn.weights.decay, kernel, shapes, kernel.lower(), ids=ids, **self._options())
+
+    def build(self, spec: str, shapes: pd.DataFrame, ids: str | None) -> Any:
+        builders, kind, options = spdyn.weights, spec.partition(":")[0].lower(), self._options()
         if spec.lower().endswith((".gal", ".gwt")):
             built = call(builders.read, "a weights file", spec, **options)
         elif spec.lower() not in ("queen", "rook") and kind not in ("knn", "band", "exp", "power"):
             raise OptionError(f"{spec!r} is not a kind of weights. Use {KINDS}.")
-        elif not hasattr(shapes, "geom_type"):
+        elif not hasattr(shapes, "geom_type") and self.distances is None:
             raise GeometryError(
                 f"{kind} weights need geometry, and the data have none. Add a layer with --geometry, or give "
                 "--weights a .gal or .gwt file."
@@ -61,6 +73,5 @@ class WeightsRecipe:
         elif kind == "band":
             built = call(builders.distance_band, kind, shapes, _number(spec, float), ids=ids, **options)
         else:
-            gamma = _number(spec, float)
-            built = call(builders.decay, kind, shapes, kind, ids=ids, **options).at(gamma)
+            built = self.family(kind, shapes, ids).at(_number(spec, float))
         return built.attach_islands(shapes) if self.attach_islands else built

@@ -9,8 +9,8 @@ import numpy as np
 from ..linalg.spectrum import Spectrum
 from ..linalg.types import Array
 from .information import covariance
-from .likelihood import ConcentratedLikelihood, on_bound
-from .problem import Estimate, Problem, Settings
+from .likelihood import ConcentratedLikelihood
+from .problem import Estimate, Problem, Settings, on_bound
 from .process import DYNAMICS, Eigenvalues, Process, Space, mean_space, whitening
 from .qml import fit_qml
 
@@ -38,7 +38,7 @@ def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> 
     rho = float(coefficients[-1])
     rule, failure = sharpened.admitting(rho), top.failure
     if failure is None and not (rule.interval[0] < rho < rule.interval[1]):
-        failure = "After bias correction, " + on_bound("rho", rho, rule)
+        failure = "After bias correction, " + on_bound("rho", rho, rule.engine)
     if failure is None and not (
         0 < sigma2 < _WILD * top.ssr / problem.size
         and abs(process_of(problem, coefficients - top.coefficients).tau) < 1

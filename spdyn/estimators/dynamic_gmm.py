@@ -19,9 +19,8 @@ from ..linalg.refinement import spectrum
 from ..linalg.spectrum import Spectrum
 from ..linalg.types import Array, Operator
 from .information import innovation_cumulants, quadratic_terms
-from .likelihood import on_bound
 from .moments import Moments, gram, instrumented
-from .problem import Estimate, Problem, Settings
+from .problem import Estimate, Problem, Settings, out_of_range
 from .process import DYNAMICS, Process, Units
 from .rank import triangular_factor
 
@@ -223,9 +222,10 @@ def fit_dynamic_gmm(problem: Problem, levels: Array, settings: Settings, form: s
     # The mean square of the errors is uncorrelated with every moment, which leaves the delta method.
     pull = -2 * panel.factor[:, :-1].T @ (panel.factor @ np.append(-coefficients, 1)) / size
     by_unit = (problem.disturbances(coefficients) ** 2).sum(axis=1)
+    # Where variances differ by unit, their spread makes this one an upper bound.
     own = 2 * sigma2**2 / size if settings.cov_type == "normal" else panel.n * by_unit.var() / size**2
     joint = np.vstack([np.eye(len(pull)), pull])
     cov = joint @ cov @ joint.T + block_diag(np.zeros_like(cov), own)
     rule = rule.admitting(rho)
-    failure = None if rule.interval[0] < rho < rule.interval[1] else on_bound("rho", rho, rule)
+    failure = out_of_range(problem, coefficients)
     return Estimate(coefficients, sigma2, cov, np.nan, {"rho": rule}, failure=failure, hansen=(statistic, df))

@@ -6,9 +6,10 @@ The score of each spatial coefficient is a linear form plus a quadratic form e'F
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import block_diag, solve_triangular
 
 from ..linalg.forms import Filter, form_moments, projected_moments
@@ -18,6 +19,14 @@ from ..linalg.types import Array
 from .problem import Problem, Settings
 
 _DISTINCT = 1e-4
+
+
+@dataclass(frozen=True)
+class Extra:
+    """A further parameter whose derivative of the residual is −(``numerator`` @ y + ``linear``)."""
+
+    numerator: sp.csr_array
+    linear: Array
 
 
 @dataclass(frozen=True)
@@ -33,10 +42,10 @@ class QuadraticTerms:
 def quadratic_terms(
     problem: Problem, filters: dict[str, Filter], spectra: dict[str, Spectrum], settings: Settings
 ) -> QuadraticTerms:
-    values = np.array([each.coefficient for each in filters.values()])
-    rules = [spectra[name] for name in filters]
+    rules = [spectra[name] for name in filters if name in spectra]
+    values = np.array([each.coefficient for each in filters.values()])[: len(rules)]
     traces = np.array([rule.trace(feedback(value)) for rule, value in zip(rules, values, strict=True)])
-    product = np.full((len(rules),) * 2, np.nan)
+    product = np.full((len(filters),) * 2, np.nan)
     for index, (rule, value) in enumerate(zip(rules, values, strict=True)):
         product[index, index] = rule.trace(lambda omega: feedback(value)(omega) ** 2)  # noqa: B023
     if len(rules) == 2 and rules[0].engine is rules[1].engine:
@@ -45,11 +54,12 @@ def quadratic_terms(
         distinct = abs(gap) > _DISTINCT * (rules[0].interval[1] - values.max())
         product[0, 1] = product[1, 0] = (traces[0] - traces[1]) / gap if distinct else product.trace() / 2
 
-    at_one = 1 / (1 - values) if problem.dropped else np.zeros(len(values))
+    at_one = 1 / (1 - values) if problem.dropped else np.zeros(len(filters))
     unit_roots = problem.dropped * np.outer(at_one, at_one)
     whole = moments = form_moments(
         list(filters.values()), product + unit_roots, settings.seed, settings.cov_type == "qml"
     )
+    traces = np.append(traces, whole.diagonals[len(rules) :].sum(axis=1))
     identity = np.ones(len(problem.outcome))
     if problem.effects.space is not None:
         moments, identity = projected_moments(whole, list(filters.values()), problem.effects.space, settings.seed)
@@ -79,6 +89,13 @@ def innovation_cumulants(innovations: Array, problem: Problem) -> tuple[float, f
     return float(third), float(fourth)
 
 
+def _inverse(information: Array) -> Array:
+    try:
+        return np.linalg.inv(information)
+    except np.linalg.LinAlgError:  # Only on a bound, which the estimator reports.
+        return np.full(information.shape, np.nan)
+
+
 def covariance(
     problem: Problem,
     coefficients: Array,
@@ -86,6 +103,7 @@ def covariance(
     spectra: dict[str, Spectrum],
     settings: Settings,
     tolerance: float = 1e-4,
+    extra: Extra | None = None,
 ) -> Array:
     """Covariance of (δ, ρ, λ, σ²). ``tolerance`` is that of the one solve, where it is iterative."""
     k, filters = len(problem.regressors), problem.filters(coefficients)
@@ -93,8 +111,11 @@ def covariance(
     linear = problem.projected[:k]
     if "rho" in filters:
         # GZδ = Wy − Gu: solving for the residual keeps large levels out of the solver.
-        echo = filters["rho"].feedback(disturbances, tolerance=tolerance)
-        linear = [*linear, problem.projected[k] - problem.effects(echo)]
+        propagated = filters["rho"].solve(disturbances, tolerance=tolerance)
+        linear = [*linear, problem.projected[k] - problem.effects(filters["rho"].lag(propagated))]
+    if extra is not None:
+        linear.append(extra.numerator @ (problem.outcome - propagated) + extra.linear)
+        filters["extra"] = replace(filters["rho"], numerator=extra.numerator)
     if "lam" in filters:
         linear = [problem.effects(filters["lam"].apply(column)) for column in linear]
 
@@ -112,9 +133,9 @@ def covariance(
             [problem.jacobians * terms.traces, problem.size / 2],
         ]
     )
-    if "rho" in filters:
-        spatial[0, 0] += factor[k, k] ** 2 / sigma2
-    inverse = block_diag(np.eye(k), np.linalg.inv(spatial))
+    unexplained = factor[k:, k:]
+    spatial[: len(unexplained), : len(unexplained)] += unexplained.T @ unexplained / sigma2
+    inverse = block_diag(np.eye(k), _inverse(spatial))
     if settings.cov_type == "qml":
         innovations = problem.effects(filters["lam"].apply(disturbances)) if "lam" in filters else disturbances
         third, fourth = innovation_cumulants(innovations, problem)

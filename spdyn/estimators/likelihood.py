@@ -20,7 +20,7 @@ from scipy.special import expit
 from ..linalg.refinement import spectrum
 from ..linalg.spectrum import Spectrum, feedback, log_filter
 from ..linalg.types import Array
-from .problem import Problem, Settings, gaussian_loglik
+from .problem import Problem, Settings, gaussian_loglik, on_bound
 from .rank import triangular_factor
 
 # Shares of the admissible interval: even in the middle, and within 1e-7 of either end.
@@ -105,6 +105,10 @@ class ConcentratedLikelihood:
     def _fit(self, factor: Array, rho: float) -> float:
         return float(gaussian_loglik(self._ssr(factor, rho), self._problem.size))
 
+    def fit_of_rho(self, rho: Array) -> Array:
+        """The likelihood of a lag model without its Jacobian."""
+        return gaussian_loglik(self._ssr(self._plain, rho), self._problem.size)
+
     def _argmax(self, searches: dict[str, _Search]) -> dict[str, float]:
         def best_rho(factor: Array) -> float:
             if "rho" not in searches:
@@ -147,7 +151,7 @@ class ConcentratedLikelihood:
         variances = np.abs(np.linalg.pinv(curvature).diagonal())
         return dict(zip(spatial, 1 / (self._problem.jacobians * np.sqrt(variances)), strict=True))
 
-    def maximise(self, settings: Settings, share: float = 1.0) -> Maximum:
+    def maximise(self, settings: Settings, share: float = 1.0, refine: bool = True) -> Maximum:
         """Optimise, let each spectrum sharpen itself where the optimum fell, and repeat until none needs to.
 
         ``share`` is the part of the accuracy contract that this step may use.
@@ -161,7 +165,7 @@ class ConcentratedLikelihood:
             searches = {name: _Search(rule, problem.jacobians) for name, rule in spectra.items()}
             spatial = self._argmax(searches)
             units = self._unit_errors(searches, spatial)
-            if refinements == _MOST_REFINEMENTS:
+            if refinements == _MOST_REFINEMENTS or not refine:
                 break
             sharper = {
                 name: rule
@@ -180,13 +184,13 @@ class ConcentratedLikelihood:
             spatial=spatial,
             spectra=spectra,
             error=sum(float(spectra[name].error(feedback(value))) / units[name] for name, value in spatial.items()),
-            failure=on_bound(bounded[0], spatial[bounded[0]], spectra[bounded[0]]) if bounded else None,
+            failure=on_bound(bounded[0], spatial[bounded[0]], spectra[bounded[0]].engine) if bounded else None,
         )
 
 
-def on_bound(name: str, value: float, rule: Spectrum) -> str:
-    lower, upper = rule.interval
-    return (
-        f"{name} = {value:.6g} is not inside its admissible range ({lower:.6g}, {upper:.6g}), so the estimates and "
-        "their standard errors are not valid. Check the weights and look for an omitted trend."
+def exact_loglik(loglik: float, spectra: dict[str, Spectrum], spatial: dict[str, float], jacobians: int) -> float:
+    """``loglik`` with factorised determinants, since probes cannot give its absolute level."""
+    shifts = (
+        spectra[name].exact_logdet(value) - spectra[name].trace(log_filter(value)) for name, value in spatial.items()
     )
+    return loglik + jacobians * float(sum(shifts))

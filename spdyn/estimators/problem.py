@@ -43,6 +43,8 @@ class Problem:
     effects: Effects = field(default_factory=Effects)
     jacobians: int = 1
     dropped: int = 0
+    extra: tuple[str, ...] = ()
+    """Further coefficients, which the estimator puts last."""
 
     @property
     def engines(self) -> dict[str, Engine]:
@@ -51,7 +53,7 @@ class Problem:
 
     @property
     def names(self) -> list[str]:
-        return [*self.regressors, *self.engines]
+        return [*self.regressors, *self.engines, *self.extra]
 
     @cached_property
     def columns(self) -> list[Array]:
@@ -67,7 +69,7 @@ class Problem:
         spatial = coefficients[len(self.regressors) :]
         return {
             name: Filter(engine, float(value))
-            for (name, engine), value in zip(self.engines.items(), spatial, strict=True)
+            for (name, engine), value in zip(self.engines.items(), spatial, strict=False)
         }
 
     def disturbances(self, coefficients: Array, *, projected: bool = True) -> Array:
@@ -103,9 +105,26 @@ class Estimate:
     """Why the estimate should not be trusted, if it should not."""
     uncorrected: Array | None = None
     """The coefficients before bias correction."""
+    fallback: str | None = None
+    """Why a hybrid estimator turned to QML, if it did."""
     hansen: tuple[float, int] | None = None
     """The J statistic and its degrees of freedom."""
 
 
 def gaussian_loglik(ssr: float | Array, size: int) -> Array:
     return -size / 2 * (np.log(2 * np.pi * ssr / size) + 1)
+
+
+def on_bound(name: str, value: float, engine: Engine) -> str:
+    end = 1 / engine.edge(1 if value > 0 else -1)
+    return (
+        f"{name} = {value:.6g} is not inside its admissible range, which ends at {end:.6g}, so the estimates and "
+        "their standard errors are not valid. Check the weights and look for an omitted trend."
+    )
+
+
+def out_of_range(problem: Problem, coefficients: Array) -> str | None:
+    for name, each in problem.filters(coefficients).items():
+        if not each.engine.admits(each.coefficient):
+            return on_bound(name, each.coefficient, each.engine)
+    return None

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 
 from .._progress import announce
@@ -14,7 +15,7 @@ from .factor import DefiniteFactoriser, DenseFactor, Factor, SuperluFactor
 from .krylov import hessenberg, signs
 from .powers import power_costs, power_traces
 from .projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
-from .structure import Structure, with_data
+from .structure import Structure, radius_bound, with_data
 from .threads import parallel_blas
 from .types import Array, Operator
 
@@ -39,8 +40,10 @@ class Engine:
     Every cache holds the value of a pure function, so no result depends on which fits came before.
     """
 
-    def __init__(self, weights: sp.csr_array) -> None:
+    def __init__(self, weights: sp.csr_array, structure: Structure | None = None) -> None:
         self.weights = weights
+        if structure is not None:
+            self.structure = structure
         self.n = weights.shape[0]
         self.dense = self.n <= DENSE_LIMIT or (self.n <= FULL_LIMIT and weights.nnz > self.n**2 / 10)
         self._logdets: dict[tuple[str, float], float] = {}
@@ -73,6 +76,25 @@ class Engine:
         announce("finding the eigenvalues")
         with parallel_blas(self.n > DENSE_LIMIT):
             return all_eigenvalues(self.structure)
+
+    @cached_property
+    def norm(self) -> float:
+        """A bound on the eigenvalues that does not wait for the ordering."""
+        return radius_bound(self.weights)
+
+    @cached_property
+    def n_components(self) -> int:
+        # One search is far quicker than the ordering, which moment estimators never need.
+        if (
+            "structure" not in vars(self)
+            and len(breadth_first_order(self.weights, 0, return_predecessors=False)) == self.n
+        ):
+            return 1
+        return int(self.structure.n_components)
+
+    def admits(self, rho: float) -> bool:
+        """Whether ``rho`` lies between the poles of (I − ρW)⁻¹ nearest to zero."""
+        return abs(rho) * self.norm < 1 or rho * self.edge(1 if rho > 0 else -1) < 1
 
     def edge(self, sign: int) -> float:
         if sign not in self._edges:

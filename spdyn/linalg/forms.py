@@ -15,10 +15,11 @@ import scipy.sparse as sp
 
 from .._progress import announce
 from .engine import Engine
+from .factor import SuperluFactor
 from .krylov import signs
 from .projection import Projection
 from .selected_inverse import selected_inverse
-from .structure import with_data
+from .structure import radius_bound, with_data
 from .types import Array
 
 _MOST_PATTERN_ENTRIES = 2_500_000
@@ -27,6 +28,7 @@ _PROBE_ENTRIES = 400_000
 _MOST_PROBE_ENTRIES = 16_000_000
 _MOST_PROBES = 1_024
 _RELATIVE_ERROR = 5e-4
+_MOST_IDENTITY_PROBES = 4_000
 _LOOSE = 1e-4
 
 
@@ -36,6 +38,8 @@ class Filter:
 
     engine: Engine
     coefficient: float
+    numerator: sp.csr_array | None = None
+    """What takes the place of the first W in the form WS⁻¹, for a parameter that acts through W."""
 
     def lag(self, values: Array, transpose: bool = False) -> Array:
         return (self.engine.weights.T if transpose else self.engine.weights) @ values
@@ -48,7 +52,8 @@ class Filter:
 
     def feedback(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
         """W(I − cW)⁻¹ times ``values``."""
-        return self.lag(self.solve(values, transpose, tolerance), transpose)
+        top = self.engine.weights if self.numerator is None else self.numerator
+        return self.solve(top.T @ values, True, tolerance) if transpose else top @ self.solve(values, False, tolerance)
 
     def matrix(self) -> sp.csr_array:
         return sp.eye_array(self.engine.n, format="csr") - self.coefficient * self.engine.weights
@@ -65,7 +70,7 @@ class FormMoments:
 
 
 def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, diagonals: bool) -> FormMoments:
-    """Moments for one filter, or for the lag and the error filter in that order.
+    """Moments for one filter, for the lag and the error filter, or for the lag and a filter with a numerator.
 
     ``known_product`` holds tr FᵢFⱼ from the spectrum, with NaN for a pair with different weights.
     Exact where the sparse factor is affordable, and otherwise probed to 0.05%; the diagonals then only
@@ -125,21 +130,53 @@ def _normal_pattern(filters: Sequence[Filter]) -> sp.csr_array | None:
 
 def _from_factor(filters: Sequence[Filter], known_product: Array) -> FormMoments | None:
     """Each form is PA⁻¹ with sparse P and A = BS, so its moments need (A'A)⁻¹ only where A'A has entries."""
+    extra = filters[-1].numerator
+    filters = filters if extra is None else filters[:1]
     if (pattern := _normal_pattern(filters)) is None:
         return None
     weights = [each.engine.weights for each in filters]
     matrices = [each.matrix() for each in filters]
     whole = functools.reduce(operator.matmul, reversed(matrices))
     numerators = weights if len(filters) == 1 else [matrices[1] @ weights[0], weights[1] @ matrices[0]]
+    numerators = numerators if extra is None else [*numerators, extra]
     inverse = selected_inverse(sp.csr_array(whole.T @ whole), pattern)
     spread = [numerator @ inverse for numerator in numerators]
     gram = np.array([[row.multiply(numerator).data.sum() for numerator in numerators] for row in spread])
     diagonals = np.array([row.multiply(whole).sum(axis=1) for row in spread])
     product = known_product
-    if np.isnan(product).any():
+    if extra is not None:
+        # Scaled alike, so that the cross term survives the subtraction.
+        size = radius_bound(extra) or 1.0
+        own, joint = (_square_trace(filters[0], each) for each in (extra / size, weights[0] + extra / size))
+        cross = size * (joint - own - product[0, 0]) / 2
+        product = np.array([[product[0, 0], cross], [cross, size**2 * own]])
+    elif np.isnan(product).any():
         # tr(WS⁻¹MB⁻¹) = tr(MW(BS)⁻¹), since each filter commutes with its own weights.
         product = np.nan_to_num(product, nan=((weights[1] @ weights[0]) @ inverse).multiply(whole).sum())
     return FormMoments(product, gram, diagonals, _inner(diagonals, diagonals))
+
+
+def _square_trace(lag: Filter, numerator: sp.csr_array) -> float:
+    """tr (PS⁻¹)², the curvature of −ln|S − tP| at t = 0."""
+    step = 1e-3 * max(1 - abs(lag.coefficient) * lag.engine.norm, 1e-3)
+    below, middle, above = (
+        SuperluFactor((lag.matrix() - t * numerator).tocsc(), definite=False).logdet() for t in (-step, 0, step)
+    )
+    return (2 * middle - below - above) / step**2
+
+
+def traces_with(matrix: sp.csr_array, filters: Sequence[Filter], seed: int) -> Array:
+    """tr(matrix'F) for each form: exact up to a few thousand units, and above that probed to about 0.05%."""
+    n = matrix.shape[0]
+    exact = n <= _MOST_IDENTITY_PROBES
+    count, rng = n if exact else max(2, int(_RELATIVE_ERROR**-2) // n), np.random.default_rng([seed, 2**31 + 2])
+    total = np.array([matrix.multiply(each.engine.weights).sum() for each in filters])
+    for columns in np.array_split(np.arange(count), min(count, count * n // (5 * _PROBE_ENTRIES) + 1)):
+        probes = (np.arange(n)[:, None] == columns) * 1.0 if exact else signs(rng, (n, len(columns))) / np.sqrt(count)
+        # W, the first term of each form's series, is traced exactly.
+        rest = _apply_forms(filters, probes, False, _LOOSE) - [each.lag(probes) for each in filters]
+        total += _inner(rest, (matrix @ probes)[None])[:, 0]
+    return total
 
 
 def _from_probes(filters: Sequence[Filter], known_product: Array, seed: int, diagonals: bool) -> FormMoments:

@@ -39,6 +39,13 @@ def same_links(first: sp.csr_array, second: sp.csr_array) -> bool:
     return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
 
 
+def radius_bound(matrix: sp.csr_array) -> float:
+    """No eigenvalue has a larger modulus."""
+    magnitudes, ones = matrix if (matrix.data >= 0).all() else abs(matrix), np.ones(matrix.shape[0])
+    bound = float(min((magnitudes @ ones).max(), (ones @ magnitudes).max()))
+    return 1.0 if abs(bound - 1) <= ROW_SUM_TOLERANCE else bound
+
+
 class Structure:
     """W in working order, with the facts about it that do not depend on any parameter.
 
@@ -51,6 +58,8 @@ class Structure:
     symmetric, scale
         Where W is similar to a symmetric matrix, that matrix diag(scale) W diag(scale)⁻¹; else None.
     """
+
+    _source: Array | None = None
 
     def __init__(self, weights: sp.csr_array) -> None:
         self.n = weights.shape[0]
@@ -70,6 +79,24 @@ class Structure:
         if self.scale is not None:
             geometric_mean = np.sqrt(np.abs(self.matrix.data)) * np.sqrt(np.abs(transpose.data))
             self.symmetric = with_data(self.matrix, np.copysign(geometric_mean, self.matrix.data))
+
+    @cached_property
+    def _mirror(self) -> Array:
+        """For each stored entry of ``matrix``, where its transpose is stored."""
+        return with_data(self.matrix, np.arange(self.matrix.nnz)).T.tocsr().data
+
+    def reweighted(self, weights: sp.csr_array, log_sums: Array | None) -> Structure:
+        """The structure of other weights on the same links, from symmetric ones with ``log_sums`` by row if given."""
+        if self._source is None:
+            self._source = permuted(with_data(weights, np.arange(weights.nnz)), self.order).data
+        other = object.__new__(Structure)
+        shared = ("n", "order", "mutual", "n_components", "labels", "strong_labels", "fills_in")
+        vars(other).update({name: getattr(self, name) for name in shared}, scale=None, symmetric=None)
+        other.matrix = with_data(self.matrix, data := weights.data[self._source])
+        if log_sums is not None and np.ptp(log_sums) < 2 * _LARGEST_LOG_SCALE:
+            other.scale = np.exp((log_sums - log_sums.mean()) / 2)[self.order]
+            other.symmetric = with_data(self.matrix, np.sqrt(data * data[self._mirror]))
+        return other
 
     @property
     def working(self) -> sp.csr_array:
@@ -134,11 +161,7 @@ class Structure:
 
     @cached_property
     def radius_bound(self) -> float:
-        """No eigenvalue has a larger modulus."""
-        magnitudes = self.matrix if self.nonnegative else abs(self.matrix)
-        ones = np.ones(self.n)
-        bound = float(min((magnitudes @ ones).max(), (ones @ magnitudes).max()))
-        return 1.0 if abs(bound - 1) <= ROW_SUM_TOLERANCE else bound
+        return radius_bound(self.matrix)
 
     @cached_property
     def bound_is_eigenvalue(self) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -12,8 +13,10 @@ from .._progress import Listener
 from ..design.arrays import frame_from_arrays
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
+from ..estimators import error_moments
+from ..estimators.instrumental import fit_2sls, fit_best_2sls, fit_linearized
 from ..estimators.ols import fit_ols
-from ..estimators.problem import Problem
+from ..estimators.problem import Estimate, Problem, Settings
 from ..estimators.qml import fit_qml
 from ..results.fit import Fit
 from ..results.result import Result
@@ -108,10 +111,20 @@ class _CrossSection(Model):
             ``True`` shows a bar on standard error; a callable is told each step.
         """
         check_choice("method", method, ("qml",))
-        chosen, problem = settings(logdet, cov_type, seed), self._problem()
+        return self._result(method, fit_qml, settings(logdet, cov_type, seed), progress)
+
+    def _result(
+        self,
+        method: str,
+        estimator: Callable[[Problem, Settings], Estimate],
+        chosen: Settings,
+        progress: bool | Listener,
+    ) -> Result:
+        problem = self._problem()
         with fitting(progress):
-            estimate = fit_qml(problem, chosen)
-        return Result(Fit(self._name, method, self._design, self._geography, problem, chosen, estimate))
+            return Result(
+                Fit(self._name, method, self._design, self._geography, problem, chosen, estimator(problem, chosen))
+            )
 
 
 class OLS(_CrossSection):
@@ -132,12 +145,9 @@ class OLS(_CrossSection):
     ) -> Result:
         """Estimate by least squares. ``cov_type="robust"`` allows for heteroskedasticity (HC1)."""
         check_choice("method", method, ("ols",))
-        chosen, problem = settings(logdet, cov_type, seed, ("normal", "qml", "robust")), self._problem()
-        if not problem.regressors:
+        if not self._design.regressors:
             raise FormulaError(f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate.")
-        with fitting(progress):
-            estimate = fit_ols(problem, chosen)
-        return Result(Fit(self._name, method, self._design, self._geography, problem, chosen, estimate))
+        return self._result(method, fit_ols, settings(logdet, cov_type, seed, ("normal", "qml", "robust")), progress)
 
 
 class SAR(_CrossSection):
@@ -146,12 +156,51 @@ class SAR(_CrossSection):
     _name = "SAR"
     _spatial = ("rho",)
 
+    def fit(
+        self,
+        method: str = "qml",
+        *,
+        logdet: str = "auto",
+        cov_type: str = "normal",
+        seed: int = 0,
+        progress: bool | Listener = False,
+    ) -> Result:
+        """Estimate by ``"qml"``, ``"2sls"``, ``"best2sls"`` or ``"linearized"`` QML.
+
+        The two IV methods also take ``cov_type="robust"``. Other options are as for :meth:`SARAR.fit`.
+        """
+        estimators = {"qml": fit_qml, "2sls": fit_2sls, "best2sls": fit_best_2sls, "linearized": fit_linearized}
+        check_choice("method", method, estimators)
+        chosen = settings(logdet, cov_type, seed, ("normal", "qml", *["robust"] * ("2sls" in method)))
+        return self._result(method, estimators[method], chosen, progress)
+
 
 class SEM(_CrossSection):
     """The spatial error model y = Xβ + u, u = λWu + e."""
 
     _name = "SEM"
     _spatial = ("lam",)
+
+    def fit(
+        self,
+        method: str = "qml",
+        *,
+        hybrid: bool = False,
+        logdet: str = "auto",
+        cov_type: str = "normal",
+        seed: int = 0,
+        progress: bool | Listener = False,
+    ) -> Result:
+        """Estimate by ``"qml"``, or by the moments ``"kp"``, ``"kpw"``, ``"bb"``, ``"aw"``, ``"aww"`` or ``"ll"``.
+
+        With ``hybrid``, a moment estimate of λ near its bound is replaced by the whole QML fit. Other options are
+        as for :meth:`SARAR.fit`.
+        """
+        check_choice("method", method, ("qml", *error_moments.METHODS))
+        estimator = (
+            fit_qml if method == "qml" else partial(error_moments.fit_error_moments, method=method, hybrid=hybrid)
+        )
+        return self._result(method, estimator, settings(logdet, cov_type, seed), progress)
 
 
 class SARAR(_CrossSection):

@@ -135,7 +135,7 @@ class SDPD(Model):
         moments
             For GMM: ``"optimal"`` (the default), ``"best"`` instruments, or ``"many"`` moments.
         logdet, cov_type, seed, progress
-            As for :meth:`spdyn.SAR.fit`. GMM also takes ``cov_type="robust"``, for variances that differ by unit.
+            As for :meth:`spdyn.SARAR.fit`. GMM also takes ``cov_type="robust"``, for variances that differ by unit.
         """
         check_choice("method", method, ("qml", "adjusted", "gmm"))
         check_choice("moments", moments, (None, *FORMS) if method == "gmm" else (None,))

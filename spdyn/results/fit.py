@@ -8,9 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from ..design.build import Design
+from ..estimators.likelihood import exact_loglik
 from ..estimators.problem import Estimate, Problem, Settings
 from ..estimators.process import Process
-from ..linalg.spectrum import log_filter
+from ..linalg.engine import Engine
+from ..linalg.family import Family
+from ..linalg.refinement import spectrum
+from ..linalg.spectrum import Spectrum
 from ..linalg.types import Array
 from .geography import Geography
 
@@ -26,6 +30,8 @@ class Fit:
     estimate: Estimate
     details: dict[str, str] = field(default_factory=dict)
     """Options worth a line in the summary."""
+    family: Family | None = None
+    """Where the weights come from a decay."""
 
     @cached_property
     def coefficients(self) -> dict[str, float]:
@@ -57,10 +63,13 @@ class Fit:
         )
 
     def exact_loglik(self) -> float:
-        """The log-likelihood with factorised determinants, since probes cannot give its absolute level."""
         estimate = self.estimate
-        shifts = (
-            estimate.spectra[name].exact_logdet(value) - float(estimate.spectra[name].trace(log_filter(value)))
-            for name, value in estimate.maximiser.items()
-        )
-        return estimate.loglik + self.problem.jacobians * sum(shifts)
+        return exact_loglik(estimate.loglik, estimate.spectra, estimate.maximiser, self.problem.jacobians)
+
+    def spectrum(self, engine: Engine | None = None) -> Spectrum:
+        """That of the lag weights, which a moment estimator has not needed yet, or of other weights."""
+        if engine is None and "rho" in self.estimate.spectra:
+            return self.estimate.spectra["rho"]
+        engine = engine or self.problem.lag
+        assert engine is not None
+        return spectrum(engine, self.settings.logdet, self.settings.seed).admitting(self.process.rho)

@@ -86,7 +86,13 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
     _check_same_sample(small, large)
     extra = [name for name in large.problem.names if name not in small.problem.names]
     df = len(large.problem.names) - len(small.problem.names)
-    if is_common_factor(small, large):
+    if large.problem.extra == ("decay",) and small.problem.lag is None:
+        raise EstimationError(
+            "The decay is not identified at rho = 0, so this ratio is not chi-square. Use sup_lr_test()."
+        )
+    if extra == ["decay"] and df == 1 and small.family is not None and small.family is large.family:
+        null = "the fixed decay"
+    elif is_common_factor(small, large):
         null = "the common factor"
     elif df and len(extra) == df and _same_weights(small, large):
         null = ", ".join(f"{name} = 0" for name in extra)

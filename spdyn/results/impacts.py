@@ -46,9 +46,18 @@ def _multipliers(fit: Fit, horizon: Horizon) -> Multipliers:
     slopes = [name for name in fit.design.regressors if name != INTERCEPT]
     # A direct multiplier matters as much as the most precise coefficient that it scales.
     precision = max((abs(fit.coefficients[name]) / errors[name] for name in slopes), default=1.0)
-    return multipliers(
-        fit.process, dynamics, estimate.spectra["rho"], horizon, min(1 / max(precision, 1), errors["rho"])
-    )
+    unit_error = min(1 / max(precision, 1), errors["rho"])
+    found = multipliers(fit.process, dynamics, fit.spectrum(), horizon, unit_error)
+    if fit.family is not None and "decay" in fit.problem.extra:
+        # Probed traces need a step that their own error cannot swamp.
+        decay = fit.coefficients["decay"]
+        step = min(errors["decay"], decay * (1e-3 if fit.problem.lag.exact_is_cheap else 0.2))
+        below, above = (
+            multipliers(fit.process, {}, fit.spectrum(fit.family.engine(decay + each)), horizon, unit_error).values
+            for each in (-step, step)
+        )
+        found.slopes["decay"] = (above - below) / (2 * step)
+    return found
 
 
 def impact_table(fit: Fit, horizon: Horizon = 0) -> pd.DataFrame:

@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import ConvergenceWarning, EstimationError, IdError, OptionError, listing
+from .._errors import ConvergenceWarning, EstimationError, IdError, OptionError, listing, suggestion
 from .._ids import as_ids, locate
 from ..design.layout import Layout
 from ..linalg.spectrum import CONTRACT
+from ..linalg.threads import serial_blas
 from ..linalg.types import Array
 from ..linalg.unit_root import unit_root_part
 from . import drawing, hypothesis
+from .confidence import ConfidenceSet
+from .diagnostics import diagnostics_table
 from .fit import Fit
 from .impacts import impact_table, impact_term
 from .numerics import Numerics, numerics_of
@@ -30,7 +33,9 @@ _METHOD_NAMES = {
     "ols": "least squares",
     "qml": "quasi-maximum likelihood",
     "adjusted": "the adjusted score",
-    "gmm": "GMM",
+    "2sls": "two-stage least squares",
+    "best2sls": "best two-stage least squares",
+    "linearized": "linearised QML",
 }
 
 
@@ -47,6 +52,8 @@ class Result:
         Units times the periods used for estimation.
     converged
         False if an estimate is on its bound or was not found; a warning says which.
+    fell_back
+        True if a hybrid estimator turned to QML.
     numerics
         How determinants and traces were computed, and their error.
     """
@@ -62,6 +69,9 @@ class Result:
         self.loglik = float(estimate.loglik)
         self.nobs = int(fit.problem.outcome.size)
         self.converged = estimate.failure is None
+        self.fell_back = estimate.fallback is not None
+        if self.fell_back:
+            self._remarks.note(f"The hybrid fell back to QML for all parameters: {estimate.fallback}.")
         self.numerics: Numerics = numerics_of(fit)
         for engine in fit.problem.engines.values():
             engine.release()
@@ -109,6 +119,16 @@ class Result:
         """Confidence intervals, in columns ``lower`` and ``upper``."""
         half = critical_value(level, self._residual_df) * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def conf_set(self, terms: Sequence[str] | None = None, level: float = 0.95) -> ConfidenceSet:
+        """The joint confidence set for some terms, or for all."""
+        critical_value(level)
+        chosen = list(self._names if terms is None else [terms] if isinstance(terms, str) else terms)
+        for unknown in (each for each in chosen if each not in self._names):
+            raise OptionError(f"{unknown!r} is not a coefficient. {suggestion(unknown, self._names)}")
+        return ConfidenceSet(
+            self.params[chosen], self.cov.loc[chosen, chosen], float(special.chdtri(len(chosen), 1 - level))
+        )
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Columns ``estimate``, ``std_error``, ``z``, ``p``, ``lower`` and ``upper``, indexed by term."""
@@ -182,15 +202,26 @@ class Result:
         response = pulse if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, pulse)
         return pd.Series(response, fit.design.layout.ids, name="response")
 
-    def _components(self, values: Array) -> pd.DataFrame:
+    def _components(self, values: Array, share: float = 1.0) -> pd.DataFrame:
         design = self._fit.design
         if design.weights is None or not design.weights._row_standardised:
             raise EstimationError("The unstable component belongs to eigenvalues of one. Use row-standardised weights.")
-        unstable = unit_root_part(design.weights._engine, values)
+        unstable = share * unit_root_part(design.weights._engine, values)
         parts = {"stable": values - unstable, "unstable": unstable}
         return pd.DataFrame(
             {name: design.layout.spread(part, name).to_numpy() for name, part in parts.items()}, design.layout.index
         )
+
+    def components(self) -> pd.DataFrame:
+        """y as ``stable`` + ``unstable``, the part that grows as 1/(1 − ρ) (Lee and Yu 2008, eq. 5)."""
+        if self._fit.problem.lag is None:
+            raise EstimationError("Only a model with a spatial lag has an unstable component. Fit SAR.")
+        return self._components(self._fit.problem.outcome, self._fit.process.rho)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The specification tests that suit this fit, by name, with ``statistic``, ``df``, ``pvalue`` and ``z``."""
+        with serial_blas():
+            return diagnostics_table(self._fit, None if self._fit.design.layout.periods is None else {})
 
     def on_geometry(self, values: pd.Series | pd.DataFrame) -> gpd.GeoDataFrame:
         """A table from this result, or any other that is keyed by unit, with each row's shape."""
@@ -221,7 +252,8 @@ class Result:
         fit, remarks = self._fit, self._remarks
         table = self.tidy().rename(columns={"lower": "2.5%", "upper": "97.5%"})
         table = table.rename(columns={"z": "t"}) if np.isfinite(self._residual_df) else table
-        title = f"{fit.model} of {fit.design.outcome_name}, by {_METHOD_NAMES[fit.method]}"
+        method = "qml" if self.fell_back else fit.method
+        title = f"{fit.model} of {fit.design.outcome_name}, by {_METHOD_NAMES.get(method, method.upper())}"
         lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
         return Summary(title, self._facts(), formatted(table), lines)
 

@@ -35,7 +35,9 @@ def number(value: float) -> str:
 
 def formatted(frame: pd.DataFrame, corner: str = "") -> Table:
     def cell(column: str, value: float) -> str:
-        if column in ("p", "z", "t") or column.endswith("_p"):
+        if column == "df":
+            return "" if np.isnan(value) else f"{value:.0f}"
+        if column in ("p", "pvalue", "z", "t") or column.endswith("_p"):
             return "" if np.isnan(value) else f"{value:.{2 if column in ('z', 't') else 4}f}"
         return number(value)
 

@@ -47,7 +47,7 @@ def regression(
 def check_range(weights: Weights, **coefficients: float) -> None:
     engine = weights._engine
     for name, value in coefficients.items():
-        if abs(value) * engine.structure.radius_bound >= 1 and value * engine.edge(1 if value > 0 else -1) >= 1:
+        if not engine.admits(value):
             lower, upper = 1 / engine.edge(-1), 1 / engine.edge(1)
             raise OptionError(f"{name}={value:g} is outside ({lower:.4g}, {upper:.4g}), its range for these weights.")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._errors import DataWarning, GeometryError, OptionError, check_choice, counted, listing, warn
+from ..linalg.family import Family
 from ..linalg.structure import by_row, with_data
 from ..linalg.types import Array
 from ._geometry import layer
+from ._given import distance_ids, given_distances
 from ._limits import check_positive
 from ._sites import Sites
 from ._weights import SCALINGS, Weights, canonical, scaled
@@ -27,12 +30,41 @@ _LARGEST_EXPONENT = 700.0
 class DecayFamily:
     """W(γ) = exp(−γd) or d^−γ on a fixed set of links. Get one from :func:`decay`."""
 
-    def __init__(
-        self, links: sp.csr_array, distances: Array, ids: pd.Index, kernel: str, standardize: str | None
-    ) -> None:
-        """Internal."""
-        self._links, self._distances, self._ids = links, distances, ids
-        self._kernel, self._standardize = kernel, standardize
+    def __init__(self, distances: sp.csr_array, ids: pd.Index, kernel: str, standardize: str | None, unit: str) -> None:
+        """Internal. ``distances`` stores one entry for each link, zeros included."""
+        self._links, self._distances, self._ids = distances, distances.data, ids
+        self._kernel, self._standardize, self._unit = kernel, standardize, unit
+        if kernel == "power" and (coincident := self._distances <= 1e-9 * (unit == "km")).any():
+            units = np.unique([by_row(distances, np.arange(len(ids)))[coincident], distances.indices[coincident]])
+            raise GeometryError(
+                f"Power decay is infinite between coincident points: {listing(ids[units], 6)}. "
+                "Merge or move them, or use kernel='exp'."
+            )
+
+    @property
+    def _costs(self) -> Array:
+        return self._distances if self._kernel == "exp" else np.log(self._distances)
+
+    @property
+    def _truncated(self) -> bool:
+        return self._links.nnz < self.n * (self.n - 1)
+
+    @cached_property
+    def _rows(self) -> Family:
+        return Family(self._links, self._costs)
+
+    def _subset(self, positions: Array) -> DecayFamily:
+        if np.array_equal(positions, np.arange(self.n)):
+            return self
+        # Numbered from one, because indexing would drop a distance of zero.
+        kept = with_data(self._links, np.arange(1, self._links.nnz + 1))[positions][:, positions].sorted_indices()
+        return DecayFamily(
+            with_data(kept, self._distances[kept.data - 1]),
+            self._ids[positions],
+            self._kernel,
+            self._standardize,
+            self._unit,
+        )
 
     def __repr__(self) -> str:
         return f"<DecayFamily: {self._kernel} kernel, {counted(self.n, 'unit')}, {counted(self._links.nnz, 'link')}>"
@@ -53,17 +85,10 @@ class DecayFamily:
         """The weights at one rate of decay; for the exponential kernel, γ is per unit of distance."""
         check_positive("gamma", gamma, or_zero=True)
         links = self._links
-        exponents = -gamma * (self._distances if self._kernel == "exp" else np.log(self._distances))
-        if self._standardize == "row" and links.nnz:
-            # Shifting each row by its largest exponent keeps a remote unit from underflowing into an island.
-            linked = np.diff(links.indptr) > 0
-            peaks = np.zeros(self.n)
-            peaks[linked] = np.maximum.reduceat(exponents, links.indptr[:-1][linked])
-            shifted = scaled(
-                canonical(with_data(links.copy(), np.exp(exponents - by_row(links, peaks)))), self._ids, "row"
-            )
-            restoring = np.exp(np.clip(peaks, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-            return Weights(shifted._matrix, self._ids, shifted._divisor * restoring)
+        if self._standardize == "row":
+            matrix, log_sums = self._rows.shifted(gamma)
+            return Weights(matrix, self._ids, np.exp(np.clip(log_sums, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)))
+        exponents = -gamma * self._costs
         if links.nnz and abs(exponents.max()) > _LARGEST_EXPONENT:
             raise OptionError(
                 f"gamma={gamma:g} puts the weights beyond floating point at distances around "
@@ -73,12 +98,13 @@ class DecayFamily:
 
 
 def decay(
-    gdf: gpd.GeoDataFrame,
+    gdf: gpd.GeoDataFrame | None = None,
     kernel: str = "exp",
     k: int | None = None,
     cutoff: float | None = None,
     *,
     symmetric: bool = True,
+    distances: Any = None,
     ids: Any = None,
     standardize: str | None = "row",
 ) -> DecayFamily:
@@ -93,20 +119,21 @@ def decay(
         all pairs up to 2,000 units, and above that the 30 nearest, with a warning.
     symmetric
         With ``k``, keep a link if either end is among the other's nearest.
+    distances
+        Your own distances, such as travel times, in place of those between centroids: a square DataFrame labelled
+        by id, an array in the order of the rows, or a sparse matrix whose stored entries are the possible links.
     """
     check_choice("kernel", kernel, ("exp", "power"))
     check_choice("standardize", standardize, SCALINGS)
+    if distances is not None:
+        index = distance_ids(distances, gdf, ids)
+        return DecayFamily(
+            given_distances(distances, index, k, cutoff, symmetric), index, kernel, standardize, "given units"
+        )
     sites = Sites(*layer(gdf, ids))
     links = canonical(_support(sites, k, cutoff, symmetric))
-    distances = sites.distances(links)
-    if kernel == "power" and (coincident := distances <= 1e-9 * sites.spherical).any():
-        rows, columns = by_row(links, np.arange(sites.n))[coincident], links.indices[coincident]
-        pairs = np.unique(np.sort(np.column_stack([rows, columns])), axis=0)
-        raise GeometryError(
-            f"Power decay is infinite between coincident points: {listing(sites.ids[np.unique(pairs)], 6)}. "
-            "Merge or move them, or use kernel='exp'."
-        )
-    return DecayFamily(links, distances, sites.ids, kernel, standardize)
+    unit = "km" if sites.spherical else "CRS units"
+    return DecayFamily(with_data(links, sites.distances(links)), sites.ids, kernel, standardize, unit)
 
 
 def _support(sites: Sites, k: int | None, cutoff: float | None, symmetric: bool) -> sp.csr_array:

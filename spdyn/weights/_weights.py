@@ -66,7 +66,7 @@ class Weights:
     @property
     def n_components(self) -> int:
         """Number of groups with no link between them in either direction; an isolated unit is one."""
-        return int(self._engine.structure.n_components)
+        return self._engine.n_components
 
     @property
     def component_labels(self) -> pd.Series:

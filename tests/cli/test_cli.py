@@ -121,3 +121,23 @@ def test_dynamic_analyses_reach_the_json_and_the_layers(run, cigar):
     rows = {name: len(spdyn.read("fit.gpkg", layer=f"fit_{name}")) for name in ("shock", "components", "forecast")}
     assert rows == {"shock": 46, "components": 1380, "forecast": 46} == {name: len(found[name]) for name in rows}
     assert spdyn.read("fit.gpkg", layer="fit_shock").set_index("abbr")["after_0"].idxmin() == "KY"
+
+
+def test_cross_section_estimators_and_diagnostics(run):
+    assert "robust_lm_lag" in run("fit", "ols", TRACTS, BOSTON, "--weights", "queen", "--diagnostics").out
+    assert "by BB" in run("fit", "sem", TRACTS, BOSTON, "--method", "bb", "--hybrid").out
+    flags = [
+        "--weights",
+        "power",
+        "--neighbors",
+        "10",
+        "--decay-interval",
+        "--test",
+        "sup-lr",
+        "--diagnostics",
+        "--json",
+    ]
+    found = printed(run("fit", "mrsar", TRACTS, BOSTON, *flags, "--map", "curve.png", "--map-column", "decay"))
+    assert found["decay_interval"][0] < found["params"]["decay"] < found["decay_interval"][1]
+    assert found["tests"][0]["pvalue"] == 0.002
+    assert Path("curve.png").exists()

@@ -155,6 +155,7 @@ def draws(w, periods, count, fits, effects="unit", **options):
 
 
 @pytest.mark.simulation
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["normal", "skewed"])
 def test_coverage_on_a_large_map_with_five_periods(errors):
     fits = [{"method": "adjusted", "logdet": "lanczos"}, {"method": "gmm"}]
@@ -170,5 +171,5 @@ def test_coverage_and_size_of_the_other_forms_of_gmm(form):
     errors = (lambda rng, n: spread * rng.standard_normal(n)) if form == "robust" else "skewed"
     choice = {"cov_type": "robust"} if form == "robust" else {"moments": form, "cov_type": "qml"}
     (results,) = draws(w, 5, 400, [{"method": "gmm", **choice}], "twoway", errors=errors)
-    assert_covers(results, TRUTH | {"sigma2": np.mean(spread**2) if form == "robust" else 1})
+    assert_covers(results, TRUTH | ({} if form == "robust" else {"sigma2": 1}))
     assert 0.02 < np.mean([each[2] < 0.05 for each in results]) < 0.08

@@ -17,7 +17,7 @@ describe <- function(fit, listw, with_impacts) {
   spatial <- c(fit$rho, fit$lambda)
   effects <- if (with_impacts) unname(sapply(impacts(fit, listw = listw)[1:3], identity))
   list(params = unname(c(fit$coefficients, spatial)), std_errors = unname(c(fit$rest.se, fit$rho.se, fit$lambda.se)),
-       sigma2 = fit$s2, loglik = c(fit$LL), impacts = effects)
+       sigma2 = fit$s2, loglik = c(fit$LL), impacts = effects, lm_error = c(fit$LMtest))
 }
 
 frozen <- list(version = as.character(packageVersion("spatialreg")))

@@ -1,0 +1,65 @@
+"""Row-standardised weights exp(−γc) on fixed links, for many γ."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .engine import Engine
+from .structure import Structure, by_row, same_links, with_data
+from .types import Array
+
+_SMALLEST_EXPONENT = -300.0
+
+
+def row_minima(links: sp.csr_array, values: Array) -> Array:
+    """The least of each row's values; zero in an empty row."""
+    linked = np.diff(links.indptr) > 0
+    minima = np.zeros(len(linked))
+    minima[linked] = np.minimum.reduceat(values, links.indptr[:-1][linked])
+    return minima
+
+
+class Family:
+    """``costs`` holds a distance, or its logarithm, for each link. The links are analysed once for all γ."""
+
+    def __init__(self, links: sp.csr_array, costs: Array) -> None:
+        self._links = links
+        self._nearest = row_minima(links, costs)
+        transpose = with_data(links, costs).T.tocsr()
+        self._symmetric = same_links(links, transpose) and np.allclose(transpose.data, costs, rtol=1e-12, atol=0)
+        # Measured from each row's nearest neighbour, so that a remote unit does not underflow into an island.
+        self._excess = costs - by_row(links, self._nearest)
+
+    def shifted(self, decay: float) -> tuple[sp.csr_array, Array]:
+        """W(γ), and the logarithm of each row's sum before it was standardised."""
+        raw = with_data(self._links, np.exp(np.maximum(-decay * self._excess, _SMALLEST_EXPONENT)))
+        sums = np.maximum(raw @ np.ones(raw.shape[0]), 1)
+        raw.data /= by_row(raw, sums)
+        return raw, np.log(sums) - decay * self._nearest
+
+    @cached_property
+    def _template(self) -> Structure:
+        return Structure(self.shifted(0.0)[0])
+
+    def engine(self, decay: float) -> Engine:
+        weights, log_sums = self.shifted(decay)
+        return Engine(weights, self._template.reweighted(weights, log_sums if self._symmetric else None))
+
+    def slope(self, decay: float) -> sp.csr_array:
+        """∂W/∂γ."""
+        weights = self.shifted(decay)[0]
+        means = with_data(weights, weights.data * self._excess) @ np.ones(weights.shape[0])
+        return with_data(weights, weights.data * (by_row(weights, means) - self._excess))
+
+    def typical_differences(self) -> tuple[float, float]:
+        """The median lead of a row's nearest neighbour over its farthest, and over its second nearest."""
+        farthest = -row_minima(self._links, -self._excess)
+        distinct = np.where(
+            self._excess > 1e-9 * by_row(self._links, farthest + np.abs(self._nearest)), self._excess, np.inf
+        )
+        second = row_minima(self._links, distinct)
+        varied = np.isfinite(second) & (second > 0)
+        return (float(np.median(farthest[varied])), float(np.median(second[varied]))) if varied.any() else (0.0, 0.0)

@@ -1,0 +1,142 @@
+"""The result of an MR-SAR fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import chdtri
+
+from .._errors import EstimationError, InferenceWarning, warn
+from ..estimators.decay import Profile
+from ..linalg.family import row_minima
+from ..linalg.threads import serial_blas
+from ..weights import DecayFamily, Weights
+from ..weights._limits import check_count
+from .fit import Fit
+from .hypothesis import HypothesisTest, linear_restrictions
+from .result import Result, critical_value
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_HEAVY_EDGE = 0.1
+
+
+class DecayResult(Result):
+    """A :class:`Result` whose weights were chosen by their decay.
+
+    Attributes
+    ----------
+    decay
+        γ, estimated or fixed.
+    half_distance
+        For exponential decay, the distance over which a weight halves. For power decay, where it is half that of
+        the typical nearest neighbour.
+    edge_weight
+        The typical weight of a unit's farthest neighbour, relative to its nearest.
+    """
+
+    def __init__(self, fit: Fit, family: DecayFamily, profile: Profile, decay: float) -> None:
+        """Internal."""
+        super().__init__(fit)
+        self._family, self._profile, self.decay = family, profile, decay
+        linked = np.diff(family._links.indptr) > 0
+        self._reach = [
+            float(np.median(sign * row_minima(family._links, sign * family._distances)[linked])) for sign in (1, -1)
+        ]
+        with np.errstate(divide="ignore", over="ignore"):
+            halving = np.log(2) / np.float64(decay)
+            self.half_distance = float(halving if family.kernel == "exp" else self._reach[0] * np.exp(halving))
+        self.edge_weight = float(self._relative_weight(np.array(self._reach[1]), decay))
+        if family._truncated and self.edge_weight > _HEAVY_EDGE:
+            self._remarks.warn(
+                f"The support cuts the decay off: the farthest neighbour still has {self.edge_weight:.0%} of the "
+                "nearest one's weight, so the estimates depend on it. Try a larger k or cutoff.",
+                InferenceWarning,
+            )
+        if "decay" in self.params and self.converged:
+            open_ends = profile.heights[[0, -1]] > self.loglik - chdtri(1, 0.05) / 2
+            if open_ends.any():
+                limits = " or ".join(np.array(["equal weights", "the nearest neighbour alone"])[open_ends])
+                self._remarks.warn(
+                    f"The likelihood is flat in the decay: it cannot rule out {limits}. Use decay_interval(), not "
+                    "the standard error.",
+                    InferenceWarning,
+                )
+
+    @property
+    def weights(self) -> Weights:
+        """W at the fitted decay."""
+        assert self._fit.design.weights is not None
+        return self._fit.design.weights
+
+    def _relative_weight(self, distances: np.ndarray, decay: float) -> np.ndarray:
+        nearest = self._reach[0]
+        return np.exp(-decay * (distances - nearest if self._family.kernel == "exp" else np.log(distances / nearest)))
+
+    def _estimated(self, what: str) -> None:
+        if "decay" not in self.params:
+            raise EstimationError(f"{what} needs an estimated decay, and this fit holds it fixed. Fit without decay=.")
+
+    def decay_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The profile-likelihood interval for γ; an end that the data leave open is 0 or infinity."""
+        self._estimated("decay_interval")
+        with serial_blas():
+            return self._profile.interval(np.log(self.decay), self._fit.exact_loglik() - critical_value(level) ** 2 / 2)
+
+    def sup_lr_test(self, draws: int = 499, *, seed: int = 0) -> HypothesisTest:
+        """The test of no spatial dependence, with a bootstrap p-value because γ is not identified under it."""
+        self._estimated("sup_lr_test")
+        check_count("draws", draws)
+        with serial_blas():
+            null_loglik, statistics = self._profile.sup_lr(draws, seed)
+        null = "rho = 0" + " and no Durbin terms" * bool(self._profile.durbin)
+        statistic, pvalue = 2 * (self._fit.exact_loglik() - null_loglik), float(np.mean(statistics >= statistics[0]))
+        return HypothesisTest("Sup-LR test", null, statistic, pvalue, 1 + len(self._profile.durbin), "bootstrap LR")
+
+    def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
+        test, names = super().wald_test(restrictions), list(self.params.index)
+        matrix, values = linear_restrictions([test.null], names)
+        only_rho = (np.count_nonzero(matrix, axis=1) == 1) & (matrix[:, names.index("rho")] != 0) & (values == 0)
+        if "decay" in names and only_rho.any():
+            warn(
+                "The decay is not identified at rho = 0, so this test is not valid. Use sup_lr_test().",
+                InferenceWarning,
+            )
+        return test
+
+    def _facts(self) -> dict[str, str]:
+        family = self._family
+        held = "" if "decay" in self.params else f", held at {self.decay:g}"
+        return super()._facts() | {
+            "Decay": f"{'exp(-decay * d)' if family.kernel == 'exp' else 'd ** -decay'}{held}, d in {family._unit}",
+            "Half weight at": f"{self.half_distance:.4g} {family._unit}",
+            "Weight at edge": f"{self.edge_weight:.2g} of the nearest neighbour's",
+        }
+
+    def plot_likelihood(self, *, ax: Axes | None = None) -> Axes:
+        """The concentrated log-likelihood over γ and ρ, with its joint confidence regions."""
+        from ..io.charts import likelihood_surface
+
+        grid, centre, (rho, error) = self._profile.grid, np.log(self.decay or 1e-300), self.tidy().loc["rho"].iloc[:2]
+        reach = 6 * self.std_errors.get("decay", np.inf) / (self.decay or 1)
+        log_decays = np.linspace(
+            np.fmax(grid[0], centre - reach), np.fmin(grid[-1], centre + reach), 41 if self.nobs < 5_000 else 11
+        )
+        rhos = np.linspace(np.fmax(rho - 5 * error, -0.999), np.fmin(rho + 5 * error, 0.9999), 81)
+        with serial_blas():
+            return likelihood_surface(
+                np.exp(log_decays), rhos, self._profile.surface(log_decays, rhos), (self.decay, rho), ax
+            )
+
+    def plot_decay(self, *, ax: Axes | None = None) -> Axes:
+        """The fitted weight against distance, with the band of :meth:`decay_interval`."""
+        from ..io.charts import decay_curve
+
+        nearest, farthest = self._reach
+        distances = np.linspace(nearest, min(farthest, nearest + 8 * self.half_distance), 200)
+        ends = self.decay_interval() if "decay" in self.params else ()
+        curves = [self._relative_weight(distances, min(each, 1e3 * self.decay)) for each in (self.decay, *ends)]
+        return decay_curve(distances, curves, self._family._unit, ax)

@@ -1,0 +1,45 @@
+"""Which diagnostics suit a fit."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+
+import pandas as pd
+
+from ..estimators.diagnostics import Row, common_factor_test, general_tests, spatial_tests
+from ..estimators.information import covariance
+from ..estimators.rank import INTERCEPT
+from .fit import Fit
+
+_KINDS = {"ols": "least squares", "2sls": "instrumental", "best2sls": "instrumental"}
+_KINDS |= dict.fromkeys(("qml", "linearized", "ll"), "likelihood")
+
+
+def _cross_section(fit: Fit) -> dict[str, Row]:
+    problem, design, estimate = fit.problem, fit.design, fit.estimate
+    if design.weights is None or estimate.failure is not None:
+        return {}
+    engine, rows = problem.lag or design.weights._engine, {}
+    kind = "likelihood" if estimate.fallback else _KINDS.get(fit.method)
+    if kind is not None:
+        if kind == "likelihood" and fit.settings.cov_type != "normal" and not problem.extra:
+            # The score tests subtract the inverse information, not the sandwich.
+            normal = replace(fit.settings, cov_type="normal")
+            estimate = replace(
+                estimate, cov=covariance(problem, estimate.coefficients, estimate.sigma2, estimate.spectra, normal)
+            )
+        rows = spatial_tests(problem, estimate, engine, fit.innovations(), kind, fit.settings.seed)
+    own = {name: column for name, column in problem.regressors.items() if name not in design.durbin.values()}
+    if problem.names[len(problem.regressors) :] == (["rho"] if design.durbin else ["lam"]) and (
+        not design.durbin or set(own) - {INTERCEPT} == set(design.durbin)
+    ):
+        rows |= common_factor_test(problem, own, engine, fit.settings)
+    return rows
+
+
+def diagnostics_table(fit: Fit, spatial: dict[str, Row] | None = None) -> pd.DataFrame:
+    rows = _cross_section(fit) if spatial is None else spatial
+    rows |= general_tests(
+        fit.innovations(), {name: fit.problem.effects(each) for name, each in fit.problem.regressors.items()}
+    )
+    return pd.DataFrame([asdict(row) for row in rows.values()], pd.Index(list(rows), name="test"), dtype=float)
