@@ -106,6 +106,15 @@ def models(bench: Bench, scale: int) -> str:
         run = bench("spdyn_fit", n, model="SDPD", process="dynamic", periods=periods + 1, impacts=True, method=method)
         target = "5, 4 GB" if (n, periods) == (large, 10) else "linear in nT"
         cases.append((f"SDPD {n:,} × {periods}, `{method}`, with impacts", run, large, target))
+    for periods, target in ((10, "40, 3 GB"), (5, "linear in T")):
+        cases.append(
+            (
+                f"SDPD {medium:,} × {periods}, endogenous asymmetric weights",
+                bench("spdyn_varying", medium, periods=periods),
+                medium,
+                target,
+            )
+        )
     rows = []
     for work, run, n, target in cases:
         ratio = run["seconds"] / bench("spdyn_fit", n, model="SAR", logdet="auto")["seconds"]

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from . import workloads
 
 Work = Callable[[], dict[str, Any]]
@@ -67,6 +69,24 @@ def spdyn_decay(folder: Path, n: int, estimated: bool) -> Work:
                 spdyn.MRSAR(workloads.FORMULA, data, family)
                 if estimated
                 else spdyn.SAR(workloads.FORMULA, data, family.at(gamma))
+            ).fit()
+        )
+
+    return work
+
+
+def spdyn_varying(folder: Path, n: int, periods: int) -> Work:
+    import spdyn
+
+    data, base = workloads.frame("dynamic", n, periods + 1, folder), workloads.links(n, folder)
+
+    def work() -> dict[str, Any]:
+        weights = spdyn.weights.time_varying(
+            data, base, lambda own, other: 2 + np.tanh(other - own / 2), on="x3", unit="unit", time="time"
+        )
+        return _found(
+            spdyn.SDPD(
+                "y ~ x1 + x2", data, weights, unit="unit", time="time", effects="twoway", endogenous="x3 ~ x2"
             ).fit()
         )
 

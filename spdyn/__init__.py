@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from .results.result import Result
     from .results.stability import Stability
     from .results.summary import Summary
+    from .results.varying import VaryingResult
     from .weights import Weights
 
 __version__ = "0.1.0"
@@ -56,6 +57,7 @@ _LAZY = {
     ".results.compare": ["compare"],
     ".results.confidence": ["ConfidenceSet"],
     ".results.decay": ["DecayResult"],
+    ".results.varying": ["VaryingResult"],
     ".models.dynamic": ["SDPD"],
     ".results.dynamic": ["DynamicResult"],
     ".results.hypothesis": ["HypothesisTest", "lr_test"],
@@ -98,6 +100,7 @@ __all__ = [
     "SpdynWarning",
     "Stability",
     "Summary",
+    "VaryingResult",
     "Weights",
     "WeightsError",
     "compare",

@@ -11,7 +11,7 @@ from .._errors import OptionError, check_choice
 from .options import call, given, option
 from .source import Reading
 
-_TESTS = ("cointegration", "unit-root", "hansen", "sup-lr")
+_TESTS = ("cointegration", "unit-root", "hansen", "sup-lr", "endogeneity")
 
 
 def _member(result: Any, name: str, flag: str) -> Callable[..., Any]:
@@ -26,6 +26,7 @@ class Analysis:
     horizon: Annotated[str | None, option(help="sdpd: short, long or a number of periods, for impacts and shocks.")] = (
         None
     )
+    by_period: Annotated[bool, option("--by-period", help="Impacts for each period's weights.")] = False
     wald: Annotated[list[str] | None, option(help='Test restrictions such as "x1 = x2". Repeatable.')] = None
     test: Annotated[list[str] | None, option(help=f"{', '.join(_TESTS)}. Repeatable.")] = None
     alternative: Annotated[str | None, option(help="For cointegration: two-sided (default), less or greater.")] = None
@@ -48,16 +49,18 @@ class Analysis:
             check_choice("--test", name, _TESTS)
             options = given(alternative=self.alternative) if name == "cointegration" else {}
             tests.append(_member(result, f"{name.replace('-', '_')}_test", f"--test {name}")(**options))
-        wanted = self.impacts or (self.horizon is not None and not self.shock)
+        wanted = self.impacts or self.by_period or (self.horizon is not None and not self.shock)
         return given(
-            impacts=call(result.impacts, "this model", **self._horizon()) if wanted else None,
+            impacts=call(result.impacts, "this model", **self._horizon(), **given(by_period=self.by_period or None))
+            if wanted
+            else None,
             wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
             tests=tests or None,
             diagnostics=result.diagnostics() if self.diagnostics else None,
             decay_interval=_member(result, "decay_interval", "--decay-interval")() if self.decay_interval else None,
         )
 
-    def tables(self, result: Any, reading: Reading) -> dict[str, Any]:
+    def tables(self, result: Any, reading: Reading, by_period: Callable[[Any], Any] | None) -> dict[str, Any]:
         """Tables by unit, which ``--out`` puts on the geometry."""
         tables = {}
         if self.shock:
@@ -67,5 +70,7 @@ class Analysis:
         if self.components:
             tables["components"] = _member(result, "components", "--components")()
         if self.forecast is not None:
-            tables["forecast"] = _member(result, "forecast", "--forecast")(reading.read(self.forecast, main=False))
+            future = reading.read(self.forecast, main=False)
+            weights = () if by_period is None else (by_period(future),)
+            tables["forecast"] = _member(result, "forecast", "--forecast")(future, *weights)
         return tables

@@ -16,6 +16,7 @@ from .options import Conduct, call, given, grouped, option
 from .output import Outputs
 from .recipe import KINDS, WeightsRecipe
 from .source import Keys, Reading
+from .variation import Variation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +39,7 @@ class Specification:
 
     missing: Annotated[str | None, option(help="raise (default), or drop incomplete units.")] = None
     effects: Annotated[str | None, option(help="Panel effects: unit (default) or twoway.")] = None
+    endogenous: Annotated[str | None, option(help='sdpd: the equation of the weights variables, "z ~ x".')] = None
     time_lag: Annotated[bool | None, option("--time-lag/--no-time-lag", help="sdpd: include tau.")] = None
     space_time_lag: Annotated[
         bool | None, option("--space-time-lag/--no-space-time-lag", help="sdpd: include eta.")
@@ -86,6 +88,7 @@ def fit(
     reading: Reading,
     links: Links,
     recipe: WeightsRecipe,
+    variation: Variation,
     specification: Specification,
     estimation: Estimation,
     analysis: Analysis,
@@ -98,17 +101,23 @@ def fit(
     outputs.check(conduct.overwrite)
     from ..design.formula import check_plain
 
-    check_plain(formula)
+    for each in filter(None, (formula, specification.endogenous)):
+        check_plain(each)
     with conduct.reporting():
         data, joined = reading.read(file), keys.separate_layer()
         shapes = keys.one_row_each(data) if joined is None else joined
         if (outputs.out or outputs.map) and not hasattr(shapes, "geom_type"):
             raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")
-        arguments = _spatial_arguments(model, data, shapes, keys, links, recipe)
+        arguments = {} if variation.weights_table else _spatial_arguments(model, data, shapes, keys, links, recipe)
+        by_period = variation.builder(arguments.get("weights"), keys, recipe, reading)
+        if by_period is not None:
+            arguments |= given(
+                weights=by_period(data), unit=keys.unit, time=keys.time, durbin=links.durbin or links.durbin_term
+            )
         arguments |= given(geometry=joined, **asdict(specification))
         specified = call(getattr(spdyn, _MODELS[model]), model, formula, data, **arguments)
         result = call(specified.fit, model, **given(**asdict(estimation)))
-        statistics, tables = analysis.statistics(result), analysis.tables(result, reading)
+        statistics, tables = analysis.statistics(result), analysis.tables(result, reading, by_period)
     # Printed first, so that a file that cannot be written does not cost the estimates.
     outputs.print(result, {"model": model, "formula": formula}, statistics, tables)
     with conduct.reporting():

@@ -64,6 +64,8 @@ def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str
     facts = {name: getattr(result, name) for name in (*names, "numerics", "warnings")}
     if hasattr(result, "stability"):
         facts["stability"] = result.stability()
+    if "control_" in "".join(result.params.index) and hasattr(result, "weights_equation"):
+        facts["weights_equation"] = result.weights_equation().reset_index().to_dict("records")
     records = {name: table.reset_index().to_dict("records") for name, table in tables.items()}
     return json.dumps(_jsonable(facts | extras | records), indent=2, allow_nan=False, default=str)
 

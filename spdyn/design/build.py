@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,6 +48,8 @@ class Request:
     fewest_periods: int = 1
     absorbs_intercept: bool = False
     reserved: tuple[str, ...] = ()
+    second_formula: str | None = None
+    """Another equation, whose variables must be complete for the same units."""
 
 
 @dataclass(frozen=True)
@@ -62,9 +65,13 @@ class Design:
     outcome: Array
     """All periods, the initial one too."""
     regressors: dict[str, Array]
-    sides: tuple[Side, Side]
+    sides: tuple[Side, ...]
+    """Left and right of the formula, then of the second one."""
+    second: list[dict[str, Array]]
     durbin: dict[str, str]
     """Regressor → the name of its spatial lag."""
+    kept: Array
+    """Positions, among the units of the weights as given, of those in use."""
     dropped: pd.Index
     remarks: Remarks
 
@@ -80,10 +87,14 @@ class Design:
         _check_balanced(layout, "")
         return layout
 
-    def regressors_of(self, data: pd.DataFrame, layout: Layout, first_period: int = 0) -> dict[str, Array]:
-        """The fitted regressors, with the fitted levels and centres, on new data."""
+    def regressors_of(
+        self, data: pd.DataFrame, layout: Layout, first_period: int = 0, lag: Any = None
+    ) -> dict[str, Array]:
+        """The fitted regressors, with the fitted levels and centres, on new data. ``lag`` replaces W."""
         values = complete(self.sides[1], data, layout, layout.rows[:, first_period:])
-        return _with_lags({name: values[name] for name in self.regressors if name in values}, self.durbin, self.weights)
+        return _with_lags(
+            {name: values[name] for name in self.regressors if name in values}, self.durbin, self.weights, lag
+        )
 
 
 def complete(side: Side, data: pd.DataFrame, layout: Layout, rows: Array) -> dict[str, Array]:
@@ -114,10 +125,10 @@ def _check_balanced(layout: Layout, fix: str) -> None:
 def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any = None) -> Design:
     announce("aligning the data with the weights")
     check_choice("missing", request.missing, ("raise", "drop"))
-    sides = parse(request.formula)
+    sides = (*parse(request.formula), *(parse(request.second_formula, several=True) if request.second_formula else ()))
     _check_frame(data)
     data, remarks = data.copy(deep=False), Remarks()
-    columns = list(dict.fromkeys(sides[0].columns(data) + sides[1].columns(data)))
+    columns = list(dict.fromkeys(name for side in sides for name in side.columns(data)))
     request = replace(request, keys=replace(request.keys, by_position=weights is None or is_bare_matrix(weights)))
     weights = None if weights is None else as_weights(weights)
     everyone = arrange(data, pd.RangeIndex(len(data)) if weights is None else weights._ids, request.keys, remarks)
@@ -129,7 +140,7 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     if error_weights is not None:
         error_weights = _in_order(error_weights, everyone, remarks)
     warn_of_no_data_codes(columns, data, remarks)
-    kept, (outcome, regressors), sides = _complete_units(request, sides, data, everyone)
+    kept, (outcome, regressors, *second), sides = _complete_units(request, sides, data, everyone)
     layout, dropped = everyone.keep(kept), everyone.ids.delete(kept)
     if len(dropped):
         remarks.note(f"Dropped {counted(len(dropped), 'unit')} with missing values: {listing(dropped)}.")
@@ -145,7 +156,20 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     ((name, values),) = outcome.items()
     regressors = _with_lags(regressors, durbin, weights)
     return Design(
-        request, data, layout, weights, error_weights, name, values, regressors, sides, durbin, dropped, remarks
+        request,
+        data,
+        layout,
+        weights,
+        error_weights,
+        name,
+        values,
+        regressors,
+        sides,
+        second,
+        durbin,
+        kept,
+        dropped,
+        remarks,
     )
 
 
@@ -161,8 +185,8 @@ def _in_order(error_weights: Any, layout: Layout, remarks: Remarks) -> Weights:
 
 
 def _complete_units(
-    request: Request, sides: tuple[Side, Side], data: pd.DataFrame, everyone: Layout
-) -> tuple[Array, tuple[dict[str, Array], dict[str, Array]], tuple[Side, Side]]:
+    request: Request, sides: tuple[Side, ...], data: pd.DataFrame, everyone: Layout
+) -> tuple[Array, tuple[dict[str, Array], ...], tuple[Side, ...]]:
     """The units with a usable value in every cell, the variables on them, and the sides as learned there."""
     if request.missing == "raise":
         _check_balanced(everyone, ", or pass missing='drop' to keep only the units seen in every period")
@@ -170,12 +194,12 @@ def _complete_units(
     holes: list[Holes] = []
     while len(kept):
         layout = everyone.keep(kept)
-        cells = layout.rows, layout.rows[:, request.initial_periods :]
-        holes = raw_holes(sides[0], data, cells[0]) + raw_holes(sides[1], data, cells[1])
+        cells = list(zip(sides, itertools.cycle([layout.rows, layout.rows[:, request.initial_periods :]])))
+        holes = [each for side, rows in cells for each in raw_holes(side, data, rows)]
         if not holes:
-            left, right = evaluate(sides[0], data, cells[0]), evaluate(sides[1], data, cells[1])
-            if not (holes := left[2] + right[2]):
-                return kept, (left[0], right[0]), (left[1], right[1])
+            values, learned, computed = zip(*(evaluate(side, data, rows) for side, rows in cells), strict=True)
+            if not (holes := list(itertools.chain(*computed))):
+                return kept, values, learned
         if request.missing == "raise":
             fix = "Fill them in, or pass missing='drop' to leave those units out."
             raise MissingValueError(" ".join([*(each.describe(layout) for each in holes[:3]), fix]))
@@ -209,7 +233,11 @@ def _durbin_names(durbin: Durbin, regressors: dict[str, Array], side: Side, weig
     return {name: f"W_{name}" for name in regressors if name in chosen}
 
 
-def _with_lags(regressors: dict[str, Array], durbin: dict[str, str], weights: Weights | None) -> dict[str, Array]:
+def _with_lags(
+    regressors: dict[str, Array], durbin: dict[str, str], weights: Weights | None, lag: Any = None
+) -> dict[str, Array]:
     if weights is None:
         return regressors
-    return regressors | {lagged: weights._matrix @ regressors[name] for name, lagged in durbin.items()}
+    return regressors | {
+        lagged: (weights._matrix if lag is None else lag) @ regressors[name] for name, lagged in durbin.items()
+    }

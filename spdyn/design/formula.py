@@ -168,8 +168,8 @@ def _check_kinds(factor: Any, frame: pd.DataFrame) -> None:
             )
 
 
-def parse(formula: str) -> tuple[Side, Side]:
-    """The outcome and the regressors."""
+def parse(formula: str, several: bool = False) -> tuple[Side, Side]:
+    """The outcome, or with ``several`` the outcomes, and the regressors."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"The first argument must be a formula such as 'y ~ x1 + x2', not a {type(formula).__name__}."
@@ -178,14 +178,14 @@ def parse(formula: str) -> tuple[Side, Side]:
         parsed = formulaic.Formula(formula)
         left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
         simple = all(isinstance(side, formulaic.formula.SimpleFormula) for side in (left, right))
-        if not simple or len(left) != 1:  # type: ignore[arg-type]
+        if not simple or not (len(left) == 1 or (several and len(left))):  # type: ignore[arg-type]
             raise FormulaError(f"{formula!r} must have one outcome, a ~ and the regressors, as in 'y ~ x1 + x2'.")
     return Side(left), Side(right)
 
 
 def check_plain(formula: str) -> None:
     """Refuse anything but column names, arithmetic and the listed functions, without running any of it."""
-    for side in parse(formula):
+    for side in parse(formula, several=True):
         for factor in _factors(side._terms):
             if factor.eval_method.value == "python":
                 with _explained(f"parse {factor.expr!r}"):

@@ -125,7 +125,7 @@ def common_factor_test(
 ) -> dict[str, Row]:
     """The likelihood ratio of the error model on ``regressors`` against the Durbin model that nests it."""
     lags = {f"W {name}": engine.weights @ column for name, column in regressors.items()}
-    if engine.structure.stochastic:
+    if engine.stochastic:
         lags.pop(f"W {INTERCEPT}", None)
     error = replace(problem, regressors=regressors, lag=None, error=engine)
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._progress import announce
 from ..linalg.engine import Engine
 from ..linalg.krylov import probes_or_identity
 from ..linalg.types import Array
+from ..linalg.varying import UniformEngine
 from .process import Process, Units
 
 _EXACT_UNITS = 2_000
@@ -17,39 +19,47 @@ _PROBE_ENTRIES = 30_000_000
 _BLOCK_ENTRIES = 4_000_000
 
 
-def path(process: Process, engine: Engine, last: Array, shocks: Array) -> Array:
-    """y in each future period, from the last observed one and an n × H array of shocks."""
+def path(process: Process, engines: Sequence[Engine], last: Array, shocks: Array) -> Array:
+    """y in each future period, from the last observed one and n × H shocks. ``engines`` starts with the last's."""
     columns = [last]
-    for shock in shocks.T:
-        columns.append(process.step(Units(engine), columns[-1], shock))
+    for shock, earlier, engine in zip(shocks.T, engines, engines[1:], strict=False):
+        columns.append(process.step(Units(engine), columns[-1], shock, Units(earlier)))
     return np.column_stack(columns[1:])
 
 
-def error_variances(process: Process, engine: Engine, horizon: int, periods: int, seed: int) -> Array:
-    """Per unit of σ², the variance from future innovations and from estimating c on ``periods`` periods.
+def _row_squares(values: Array, probes: Array, engine: Engine) -> Array:
+    """Squared row norms of a matrix from its product with probes; its best fit by I and W is a control."""
+    weights = engine.core.weights if isinstance(engine, UniformEngine) else engine.weights
+    basis = np.array([probes, weights @ probes])
+    flat = basis.reshape(2, -1)
+    a, b = np.linalg.lstsq(flat @ flat.T, flat @ values.ravel())[0]
+    known = a * a + 2 * a * b * weights.diagonal() + b * b * (weights**2).sum(axis=1)
+    return (values**2 - (a * basis[0] + b * basis[1]) ** 2).sum(axis=1) + known
 
-    Both are squared row norms of functions of W. Past the size where they are exact they are probed, with the
-    best fit by I and W, whose row norms are known, as a control.
-    """
+
+def error_variances(process: Process, engines: Sequence[Engine], periods: int, seed: int) -> Array:
+    """Per unit of σ², the variance from future innovations and from estimating c on ``periods`` periods."""
     announce("finding the forecast variances")
-    n, weights, space = engine.n, engine.weights, Units(engine, 1e-4)
+    n, horizon, spaces = engines[0].n, len(engines) - 1, [Units(each, 1e-4) for each in engines[1:]]
     count = n if n <= _EXACT_UNITS else int(np.clip(_PROBE_ENTRIES // n, 64, 1_024))
     width = n if count == n else min(count, max(4, _BLOCK_ENTRIES // n))
-    known = np.array([np.ones(n), 2 * weights.diagonal(), (weights**2).sum(axis=1)])
-    blocks = count // width
-    squares = np.zeros((2, horizon, n))
-    for block in range(blocks):
+    # With one W, a later shock repeats the path of the first.
+    fixed = all(each is engines[0] for each in engines)
+    variances = np.zeros((horizon, n))
+    for block in range(blocks := count // width):
         probes = probes_or_identity(n, width, [seed, block])
-        basis = np.array([probes, weights @ probes])
-        flat = basis.reshape(2, -1)
-        cumulative = np.zeros(probes.shape)
-        for step, response in enumerate(process.impulse_responses(space, probes, horizon)):
-            cumulative += response
-            for kind, values in enumerate((response, cumulative)):
-                a, b = np.linalg.lstsq(flat @ flat.T, flat @ values.ravel())[0]
-                excess = (values**2 - (a * basis[0] + b * basis[1]) ** 2).sum(axis=1)
-                squares[kind, step] += (excess + np.array([a * a, a * b, b * b]) @ known) / blocks
-    return np.maximum(np.cumsum(squares[0], axis=0) + squares[1] / periods, 0).T
+        lasting = np.zeros((horizon, *probes.shape))
+        for origin in range(1 if fixed else horizon):
+            response = spaces[origin].solve(process.rho, probes)
+            for step in range(origin, horizon):
+                response = response if step == origin else process.step(spaces[step], response, 0.0, spaces[step - 1])
+                reached = slice(step, None if fixed else step + 1)
+                variances[reached] += _row_squares(response, probes, spaces[step].engine)
+                lasting[reached] += response
+        variances += [
+            _row_squares(each, probes, space.engine) / periods for each, space in zip(lasting, spaces, strict=True)
+        ]
+    return np.maximum(variances / blocks, 0).T
 
 
 @dataclass(frozen=True)

@@ -62,8 +62,9 @@ class Process:
         """d(ω), the eigenvalues of A = S⁻¹(τI + ηW)."""
         return (self.tau + self.eta * omega) / (1 - self.rho * omega)
 
-    def step(self, space: Space, previous: Array, shock: Array | float = 0.0) -> Array:
-        return space.solve(self.rho, self.tau * previous + self.eta * space.lag(previous) + shock)
+    def step(self, space: Space, previous: Array, shock: Array | float = 0.0, earlier: Space | None = None) -> Array:
+        """``earlier`` is the space of the previous period, where the weights change."""
+        return space.solve(self.rho, self.tau * previous + self.eta * (earlier or space).lag(previous) + shock)
 
     def impulse_responses(self, space: Space, shock: Array, periods: int) -> Iterator[Array]:
         """AˢS⁻¹ times ``shock`` for s = 0, …, ``periods`` − 1."""
@@ -85,12 +86,8 @@ def mean_space(engine: Engine) -> tuple[Space, Array]:
     Where each component is an island or has rows that sum to one, the ones split into two eigenvectors and no
     solve is needed.
     """
-    structure = engine.structure
-    islands = np.bincount(structure.labels)[structure.labels] == 1
-    islands &= structure.row_sums == 0
-    if (structure.stochastic_components[structure.labels] | islands).all():
-        shares = np.array([islands.mean(), 1 - islands.mean()])
-        return Eigenvalues(np.array([0.0, 1.0])), shares
+    if (islands := engine.island_share) is not None:
+        return Eigenvalues(np.array([0.0, 1.0])), np.array([islands, 1 - islands])
     return Units(engine), np.full(engine.n, 1 / engine.n)
 
 

@@ -15,7 +15,7 @@ from .factor import DefiniteFactoriser, DenseFactor, Factor, SuperluFactor
 from .krylov import hessenberg, signs
 from .powers import power_costs, power_traces
 from .projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
-from .structure import Structure, radius_bound, with_data
+from .structure import ROW_SUM_TOLERANCE, Structure, radius_bound, with_data
 from .threads import parallel_blas
 from .types import Array, Operator
 
@@ -91,6 +91,19 @@ class Engine:
         ):
             return 1
         return int(self.structure.n_components)
+
+    @cached_property
+    def stochastic(self) -> bool:
+        """Whether every row sums to one."""
+        return bool((np.abs(self.weights @ np.ones(self.n) - 1) <= ROW_SUM_TOLERANCE).all())
+
+    @cached_property
+    def island_share(self) -> float | None:
+        """Where W1 is one except on islands, which no unit links to, the share of those; otherwise None."""
+        sums = self.weights @ np.ones(self.n)
+        linked = np.diff(self.weights.indptr) > 0
+        simple = (np.abs([sums - linked, self.weights @ sums - linked]) <= ROW_SUM_TOLERANCE).all()
+        return float(1 - linked.mean()) if simple else None
 
     def admits(self, rho: float) -> bool:
         """Whether ``rho`` lies between the poles of (I − ρW)⁻¹ nearest to zero."""

@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import expit, logit
 
 from .._errors import OptionError, SizeError, check_choice
+from .composite import SumSpectrum, UpdatedSpectrum
 from .engine import DENSE_LIMIT, EXACT_LIMIT, Engine
 from .krylov import Rule
 from .quadrature import Quadrature, Recipe
 from .spectrum import CONTRACT, EigenSpectrum, Spectrum, feedback
 from .types import Array, SpectralFunction
+from .varying import UniformEngine, VaryingEngine
 
 METHODS = ("auto", "eigen", "cholesky", "lu", "lanczos")
 
@@ -50,6 +52,12 @@ class _Policy:
 def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectrum:
     """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues."""
     check_choice("logdet", method, METHODS)
+    if isinstance(engine, VaryingEngine):
+        return SumSpectrum(
+            engine, [spectrum(each, method, seed + 2**32 * at, dropped) for at, each in enumerate(engine.periods)]
+        )
+    if isinstance(engine, UniformEngine):
+        return UpdatedSpectrum(engine, spectrum(engine.core, method, seed), dropped)
     if method == "cholesky" and not engine.symmetric:
         raise OptionError(
             "logdet='cholesky' needs symmetric weights, or weights row-standardised from symmetric ones; "

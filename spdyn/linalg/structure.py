@@ -156,10 +156,6 @@ class Structure:
         return np.bincount(self.labels[off], minlength=self.n_components) == 0
 
     @cached_property
-    def stochastic(self) -> bool:
-        return bool(self.stochastic_components.all())
-
-    @cached_property
     def radius_bound(self) -> float:
         return radius_bound(self.matrix)
 

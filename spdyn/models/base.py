@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
-from .._errors import OptionError, WeightsError, check_choice
+from .._errors import OptionError, WeightsError, check_choice, listing
 from .._progress import Listener, reporting
 from ..design.build import Request, build
 from ..estimators.problem import Settings
 from ..linalg.engine import Engine
 from ..linalg.refinement import METHODS
+from ..linalg.structure import ROW_SUM_TOLERANCE
 from ..linalg.threads import serial_blas
 from ..results.geography import Geography
 from ..weights import Weights
@@ -48,6 +50,18 @@ class Model:
     def _engine(self) -> Engine:
         assert self._design.weights is not None
         return self._design.weights._engine
+
+    def _period_approach(self, approach: str | None, engines: Sequence[Engine]) -> str:
+        """Removing period effects exactly needs rows that sum to one; the default is direct where they do not."""
+        uneven = next((each for each in engines if not each.stochastic), None)
+        if uneven is None or approach in (None, "direct"):
+            return approach or ("transform" if uneven is None else "direct")
+        off = np.abs(uneven.weights @ np.ones(uneven.n) - 1) > ROW_SUM_TOLERANCE
+        raise WeightsError(
+            f"approach={approach!r} needs every row of the weights to sum to one, but those of "
+            f"{listing(self._design.layout.ids[off])} do not. Use approach='direct', or row-standardise "
+            "the weights and attach any islands."
+        )
 
 
 @contextmanager

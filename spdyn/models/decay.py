@@ -49,7 +49,7 @@ class MRSAR(Model):
             )
         request = Request(formula, Keys(unit), durbin, missing, reserved=("rho", "decay"))
         super().__init__(request, data, weights.at(0), geometry)
-        self._family = weights._subset(weights._ids.get_indexer(self._design.layout.ids))
+        self._family = weights._subset(self._design.kept)
 
     def fit(
         self,

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import OptionError, WeightsError, check_choice, listing
+from .._errors import OptionError, check_choice
 from .._progress import Listener
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
+from ..design.varying import PeriodWeights
 from ..estimators.adjusted import fit_adjusted
 from ..estimators.dynamic import fit_dynamic
 from ..estimators.dynamic_gmm import FORMS, fit_dynamic_gmm
-from ..estimators.problem import Effects, Problem
+from ..estimators.problem import Effects, Problem, Settings
+from ..estimators.rank import INTERCEPT
+from ..estimators.varying import WeightsEquation, fit_varying
+from ..linalg.engine import Engine
 from ..linalg.projection import Demeaning, Projection
+from ..linalg.varying import VaryingEngine
 from ..results.dynamic import DynamicResult
 from ..results.fit import Fit
+from ..results.varying import VaryingResult
 from .base import Model, fitting, settings
 
 
@@ -37,6 +44,11 @@ class SDPD(Model):
         ``"unit"`` or ``"twoway"``.
     time_lag, space_time_lag
         Whether to include τ and η.
+    weights
+        May also be a mapping from period to weights, as :func:`spdyn.weights.time_varying` gives.
+    endogenous
+        The equation of the variables that such weights are built from, as in ``"z1 + z2 ~ x1 + x2"``. Their own
+        lags and the effects are added.
     """
 
     _name = "SDPD"
@@ -52,6 +64,7 @@ class SDPD(Model):
         effects: str = "unit",
         time_lag: bool = True,
         space_time_lag: bool = True,
+        endogenous: str | None = None,
         geometry: Any = None,
         durbin: Durbin = False,
         missing: str = "raise",
@@ -72,27 +85,58 @@ class SDPD(Model):
             fewest_periods=3,
             absorbs_intercept=True,
             reserved=("rho", "tau", "eta"),
+            second_formula=endogenous,
         )
-        super().__init__(request, data, weights, geometry)
+        varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
+        super().__init__(request, data, weights if varying is None else varying.union(), geometry)
+        self._engines: list[Engine] = []
+        periods = self._design.layout.periods
+        assert periods is not None
+        if varying is not None:
+            kept = self._design.kept if len(self._design.dropped) else None
+            engines = varying.engines(periods[not space_time_lag :], kept)
+            self._engines = engines if space_time_lag else [engines[0], *engines]
+            lag, regressors = VaryingEngine(self._engines[1:]).weights, self._design.regressors
+            lags = {lagged: lag @ regressors[name] for name, lagged in self._design.durbin.items()}
+            self._design = replace(self._design, regressors=regressors | lags)
+        elif endogenous is not None:
+            self._engines = [self._engine] * len(periods)
+
+    def _weights_equation(self) -> WeightsEquation:
+        if not self._design.second:
+            return WeightsEquation({}, {})
+        variables, regressors = self._design.second
+        lags = {f"{name}(t-1)": values[:, :-1] for name, values in variables.items()}
+        regressors = {name: values for name, values in regressors.items() if name != INTERCEPT}
+        return WeightsEquation({name: values[:, 1:] for name, values in variables.items()}, lags | regressors)
+
+    def _fit_varying(
+        self, approach: str, chosen: Settings, bias_correction: bool, details: dict[str, str]
+    ) -> VaryingResult:
+        design, equation = self._design, self._weights_equation()
+        problem, estimate, second = fit_varying(
+            self._problem(approach), equation, self._engine.weights, chosen, bias_correction
+        )
+        if design.request.second_formula:
+            details["Endogenous"] = design.request.second_formula
+        fit = Fit(self._name, "qml", design, self._geography, problem, chosen, estimate, details)
+        return VaryingResult(fit, self._engines, equation, second)
 
     def _approach(self, approach: str | None) -> str:
         check_choice("approach", approach, ("transform", "direct", "unified", None))
-        structure = self._engine.structure
-        if structure.stochastic or (self._effects == "unit" and approach != "unified"):
+        if self._effects == "unit" and approach != "unified":
             return approach or "transform"
-        if approach not in (None, "direct"):
-            off = structure.order[np.abs(structure.row_sums - 1) > 1e-10]
-            raise WeightsError(
-                f"approach={approach!r} needs every row of the weights to sum to one, but those of "
-                f"{listing(self._design.layout.ids[np.sort(off)])} do not. Use approach='direct', or row-standardise "
-                "the weights and attach any islands."
-            )
-        return "direct"
+        return self._period_approach(approach, self._engines or [self._engine])
 
     def _problem(self, approach: str) -> Problem:
         design = self._design
         previous, outcome = (np.ascontiguousarray(design.outcome[:, span]) for span in (slice(-1), slice(1, None)))
-        lags = {name: previous if name == "tau" else self._engine.weights @ previous for name in self._lags}
+        earlier, current = (
+            (VaryingEngine(self._engines[:-1]), VaryingEngine(self._engines[1:]))
+            if self._engines
+            else [self._engine] * 2
+        )
+        lags = {name: previous if name == "tau" else earlier.weights @ previous for name in self._lags}
         n, periods = outcome.shape
         space: Projection | None = Demeaning(np.zeros(n, dtype=int)) if self._effects == "twoway" else None
         if approach == "unified":
@@ -102,9 +146,9 @@ class SDPD(Model):
             outcome,
             design.regressors | lags,
             size=(n - dropped) * periods,
-            lag=self._engine,
+            lag=current,
             effects=Effects(unit=True, space=space),
-            jacobians=periods,
+            jacobians=1 if self._engines else periods,
             dropped=dropped,
         )
 
@@ -141,12 +185,19 @@ class SDPD(Model):
         check_choice("moments", moments, (None, *FORMS) if method == "gmm" else (None,))
         if method != "qml" and not bias_correction:
             raise OptionError(f"bias_correction applies to QML only; method={method!r} has no such bias.")
+        if self._engines and (method != "qml" or approach == "unified"):
+            raise OptionError(
+                "Weights that change by period are fitted by method='qml', with approach='transform' or 'direct'."
+            )
         chosen = settings(logdet, cov_type, seed, ("normal", "qml", *["robust"] * (method == "gmm")))
         with fitting(progress):
             approach = self._approach(approach)
-            problem, details = self._problem(approach), {"Effects": self._effects, "Approach": approach}
+            details = {"Effects": self._effects, "Approach": approach}
+            details |= {"Bias correction": "yes" if bias_correction else "no"} if method == "qml" else {}
+            if self._engines:
+                return self._fit_varying(approach, chosen, bias_correction, details)
+            problem = self._problem(approach)
             if method == "qml":
-                details["Bias correction"] = "yes" if bias_correction else "no"
                 estimate = fit_dynamic(problem, chosen, bias_correction)
             elif method == "adjusted":
                 estimate = fit_adjusted(problem, chosen)

@@ -14,8 +14,10 @@ import pandas as pd
 from .._errors import EstimationError, OptionError, PanelError, listing
 from .._ids import locate
 from ..design.build import complete
+from ..design.layout import Layout
 from ..estimators.forecast import path
 from ..estimators.process import Horizon, Units
+from ..linalg.engine import Engine
 from ..linalg.types import Array
 from . import drawing, stability
 from .fit import Fit
@@ -64,6 +66,10 @@ class DynamicResult(Result):
         """αₜ by period, summing to zero; all zero where the model has none."""
         return pd.Series(self._effects[1].mean(axis=0), self._periods[1:], name="period_effect", copy=True)
 
+    def _setting(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
+        """For new data: the weights of each period and of the one before, and any control functions."""
+        return self._current_engine, self._current_engine, {}
+
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """One-step predictions for a panel of the fitted units, each from the outcome one period before."""
         if data is None:
@@ -71,10 +77,12 @@ class DynamicResult(Result):
         fit = self._fit
         layout = fit.design.layout_of(data)
         assert layout.periods is not None
-        assert fit.problem.lag is not None
         if len(layout.periods) < 2:
             raise PanelError("predict needs at least two periods: the first only supplies the lagged outcome.")
-        shock = fit.linear_index(fit.design.regressors_of(data, layout, 1), layout.rows[:, 1:].shape)
+        current, earlier, controls = self._setting(data, layout)
+        shock = fit.linear_index(
+            fit.design.regressors_of(data, layout, 1, current.weights) | controls, layout.rows[:, 1:].shape
+        )
         shock += self._effects[0][:, None]
         if fit.problem.effects.space is not None:
             known = locate(layout.periods[1:], self._periods[1:])
@@ -84,7 +92,7 @@ class DynamicResult(Result):
                 )
             shock += self._effects[1][:, known]
         (previous,) = complete(fit.design.sides[0], data, layout.until(-1), layout.rows[:, :-1]).values()
-        return layout.spread(fit.process.step(Units(fit.problem.lag), previous, shock), "fitted")
+        return layout.spread(fit.process.step(Units(current), previous, shock, Units(earlier)), "fitted")
 
     def stability(self) -> Stability:
         """The regime and the extreme roots."""
@@ -127,14 +135,13 @@ class DynamicResult(Result):
         """The change in y by unit (rows) and by period since the shock (columns 0 to ``horizon``).
 
         ``term``, or with None the innovation, rises by ``size`` in ``units``: for one period, or if ``lasting``
-        for good.
+        for good. Weights that change by period are held at the last one's.
         """
         fit = self._fit
-        assert fit.problem.lag is not None
         if isinstance(horizon, str):
             raise OptionError(f"A path needs a number of periods as its horizon, not {horizon!r}.")
         periods = int(self._horizon(horizon)) + 1
-        responses = fit.process.impulse_responses(Units(fit.problem.lag), self._pulse(term, units, size), periods)
+        responses = fit.process.impulse_responses(Units(self._current_engine), self._pulse(term, units, size), periods)
         table = pd.DataFrame(np.column_stack(list(responses)), fit.design.layout.ids).rename_axis(columns="horizon")
         return table.cumsum(axis=1) if lasting else table
 
@@ -149,7 +156,7 @@ class DynamicResult(Result):
         assert engine is not None
         start = np.zeros(len(outcome))
         effects = np.broadcast_to(self._effects[1].mean(axis=0), fit.problem.outcome.shape)
-        time = np.column_stack([start, path(fit.process, engine, start, effects)])
+        time = np.column_stack([start, path(fit.process, [engine] * outcome.shape[1], start, effects)])
         return self._components(outcome - time).assign(time=fit.design.layout.spread(time, "time").to_numpy())
 
     def forecast(self, data: pd.DataFrame, *, level: float = 0.95, period_effects: Any = None) -> pd.DataFrame:

@@ -11,7 +11,9 @@ from ..design.layout import Layout
 from ..design.periods import time_order
 from ..estimators.forecast import PeriodOutlook, error_variances, path
 from ..estimators.process import Process
+from ..linalg.engine import Engine
 from ..linalg.types import Array
+from ..linalg.varying import VaryingEngine
 from .fit import Fit
 
 
@@ -23,7 +25,14 @@ def _check_follows(sample: pd.Index, future: pd.Index) -> None:
         raise PanelError(f"A forecast must start right after {plain(sample[-1])!r}, not at {plain(future[0])!r}.")
 
 
-def forecast_table(fit: Fit, data: pd.DataFrame, level: float, period_effects: object) -> pd.DataFrame:
+def forecast_table(
+    fit: Fit,
+    data: pd.DataFrame,
+    level: float,
+    period_effects: object,
+    engines: list[Engine] | None = None,
+    controls: dict[str, Array] | None = None,
+) -> pd.DataFrame:
     design, problem, estimate = fit.design, fit.problem, fit.estimate
     layout: Layout = design.layout_of(data)
     assert layout.periods is not None
@@ -32,7 +41,9 @@ def forecast_table(fit: Fit, data: pd.DataFrame, level: float, period_effects: o
     if estimate.failure is not None:
         raise EstimationError(f"This fit cannot forecast, because it did not converge: {estimate.failure}")
     _check_follows(design.layout.periods, layout.periods)
-    engine, regressors, horizon = problem.lag, design.regressors_of(data, layout), len(layout.periods)
+    horizon = len(layout.periods)
+    engines = engines or [problem.lag] * (horizon + 1)
+    regressors = design.regressors_of(data, layout, lag=VaryingEngine(engines[1:]).weights) | (controls or {})
 
     def outlook_for(effects: Array) -> PeriodOutlook:
         if period_effects is None and problem.effects.space is not None:
@@ -48,19 +59,17 @@ def forecast_table(fit: Fit, data: pd.DataFrame, level: float, period_effects: o
         remainder = problem.disturbances(coefficients, projected=False)
         level = remainder.mean(axis=1, keepdims=True) + outlook_for(remainder.mean(axis=0) - remainder.mean()).mean
         shocks = sum((named[name] * column for name, column in regressors.items()), start=level)
-        return path(Process.of(named), engine, design.outcome[:, -1], shocks)
+        return path(Process.of(named), engines, design.outcome[:, -1], shocks)
 
     mean = forecast(estimate.coefficients)
-    variance = estimate.sigma2 * error_variances(
-        fit.process, engine, horizon, problem.outcome.shape[1], fit.settings.seed
-    )
+    variance = estimate.sigma2 * error_variances(fit.process, engines, problem.outcome.shape[1], fit.settings.seed)
     scale = np.sqrt(estimate.cov.diagonal()[:-1])
     for direction in np.linalg.cholesky(estimate.cov[:-1, :-1] / np.outer(scale, scale)).T:
         variance += ((forecast(estimate.coefficients + 1e-2 * scale * direction) - mean) / 1e-2) ** 2
     remainder = problem.disturbances(estimate.coefficients, projected=False)
     outlook, common = outlook_for(remainder.mean(axis=0) - remainder.mean()), np.zeros(mean.shape)
     for loading in outlook.loadings.T:
-        common += path(fit.process, engine, np.zeros(engine.n), np.broadcast_to(loading, mean.shape)) ** 2
+        common += path(fit.process, engines, np.zeros(len(mean)), np.broadcast_to(loading, mean.shape)) ** 2
     variance += common
     # Satterthwaite: the period effects' variance rests on T values, however many units there are.
     df = outlook.df / np.maximum(common / variance, 1e-6) ** 2

@@ -109,7 +109,10 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
 
 def _check_same_sample(first: Fit, second: Fit) -> None:
     outcomes = [np.sort(fit.problem.outcome, axis=None) for fit in (first, second)]
-    shapes = [(fit.problem.size, fit.problem.jacobians, fit.problem.effects.space is None) for fit in (first, second)]
+    shapes = [
+        (fit.problem.size, fit.problem.jacobians, fit.problem.effects.space is None, fit.details.get("Endogenous"))
+        for fit in (first, second)
+    ]
     if shapes[0] != shapes[1] or not np.array_equal(outcomes[0], outcomes[1]):
         raise EstimationError(
             "The two likelihoods are not comparable: the fits must have the same outcome, observations, effects "
@@ -118,12 +121,12 @@ def _check_same_sample(first: Fit, second: Fit) -> None:
 
 
 def _same_matrix(small: Fit, large: Fit, first: str, second: str) -> bool:
-    order = large.design.layout.ids.get_indexer(small.design.layout.ids)
-    one, other = small.problem.engines[first].weights, large.problem.engines[second].weights
-    if one is other:
-        return True
-    other = other[order][:, order] if (order >= 0).all() else other
-    return bool(abs(one - other).max() <= 1e-9 * abs(one).max())
+    """Judged by the lag of the outcome, which both fits share."""
+    lags = [
+        np.sort(fit.problem.engines[name].weights @ fit.problem.outcome, axis=None)
+        for fit, name in ((small, first), (large, second))
+    ]
+    return bool(np.abs(lags[0] - lags[1]).max() <= 1e-9 * np.ptp(lags[0]) + 1e-13 * np.abs(lags[0]).max())
 
 
 def _same_weights(small: Fit, large: Fit) -> bool:
@@ -137,7 +140,7 @@ def is_common_factor(small: Fit, large: Fit) -> bool:
         (list(small.problem.engines), list(large.problem.engines)) == (["lam"], ["rho"])
         and bool(lagged)
         and all(
-            name in lagged or (name == "Intercept" and large.problem.engines["rho"].structure.stochastic)
+            name in lagged or (name == "Intercept" and large.problem.engines["rho"].stochastic)
             for name in small.problem.regressors
         )
         and _same_matrix(small, large, "lam", "rho")

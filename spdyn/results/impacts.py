@@ -10,6 +10,7 @@ from .._errors import EstimationError, OptionError, suggestion
 from ..estimators.impacts import Multipliers, multipliers
 from ..estimators.process import DYNAMICS, Horizon
 from ..estimators.rank import INTERCEPT
+from ..linalg.spectrum import Spectrum
 from .fit import Fit
 
 _KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
@@ -29,7 +30,7 @@ def impact_term(fit: Fit, term: str) -> str:
     raise OptionError(f"{term!r} is not a regressor of this model. {suggestion(term, terms)}")
 
 
-def _multipliers(fit: Fit, horizon: Horizon) -> Multipliers:
+def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None) -> Multipliers:
     names, estimate = fit.problem.names, fit.estimate
     if fit.problem.lag is None:
         weights = fit.design.weights
@@ -47,7 +48,7 @@ def _multipliers(fit: Fit, horizon: Horizon) -> Multipliers:
     # A direct multiplier matters as much as the most precise coefficient that it scales.
     precision = max((abs(fit.coefficients[name]) / errors[name] for name in slopes), default=1.0)
     unit_error = min(1 / max(precision, 1), errors["rho"])
-    found = multipliers(fit.process, dynamics, fit.spectrum(), horizon, unit_error)
+    found = multipliers(fit.process, dynamics, rule or fit.spectrum(), horizon, unit_error)
     if fit.family is not None and "decay" in fit.problem.extra:
         # Probed traces need a step that their own error cannot swamp.
         decay = fit.coefficients["decay"]
@@ -61,8 +62,16 @@ def _multipliers(fit: Fit, horizon: Horizon) -> Multipliers:
 
 
 def impact_table(fit: Fit, horizon: Horizon = 0) -> pd.DataFrame:
+    return impact_rows(fit, period_multipliers(fit, horizon))
+
+
+def average(periods: list[Multipliers]) -> Multipliers:
+    slopes = {name: np.mean([each.slopes[name] for each in periods], axis=0) for name in periods[0].slopes}
+    return Multipliers(np.mean([each.values for each in periods], axis=0), slopes)
+
+
+def impact_rows(fit: Fit, factors: Multipliers) -> pd.DataFrame:
     names, terms = fit.problem.names, impact_terms(fit)
-    factors = _multipliers(fit, horizon)
     contrast = np.array(list(_KINDS.values()))
     rows = []
     for term in terms:

@@ -39,7 +39,7 @@ def _explosive(fit: Fit, state: Stability) -> str | None:
     elif significant or plain_root > _CLEAR_GROWTH ** (1 / periods):
         return (
             f"The process looks explosive (largest root {max(plain_root, state.largest_root):.3f}), and this approach "
-            "is not valid then. Use approach='unified', with row-standardised weights."
+            "is not valid then. Use approach='unified', with fixed row-standardised weights."
         )
     return None
 
@@ -56,7 +56,7 @@ def _too_short(fit: Fit) -> str | None:
         return None
     return (
         f"With {n:,} units and only {periods} periods, QML's remaining bias is large against its standard errors, so "
-        "its intervals cannot be trusted. Use method='adjusted' or method='gmm'."
+        "its intervals cannot be trusted. With fixed weights, use method='adjusted' or method='gmm'."
     )
 
 

@@ -13,6 +13,7 @@ from scipy import special
 from .._errors import ConvergenceWarning, EstimationError, IdError, OptionError, listing, suggestion
 from .._ids import as_ids, locate
 from ..design.layout import Layout
+from ..linalg.engine import Engine
 from ..linalg.spectrum import CONTRACT
 from ..linalg.threads import serial_blas
 from ..linalg.types import Array
@@ -179,6 +180,11 @@ class Result:
         """Average direct, indirect and total impacts by term, each with ``_se`` and ``_p`` (delta method)."""
         return impact_table(self._fit)
 
+    @property
+    def _current_engine(self) -> Engine:
+        assert self._fit.design.weights is not None
+        return self._fit.design.weights._engine
+
     def _pulse(self, term: str | None, units: Any, size: float) -> Array:
         """What raising ``term`` by ``size`` in ``units`` adds to the right side of the model."""
         fit, design = self._fit, self._fit.design
@@ -193,7 +199,7 @@ class Result:
         if term is None:
             errors = fit.problem.error
             return raised if errors is None else errors.solve(fit.coefficients["lam"], raised)
-        lagged = 0 if design.weights is None else design.weights._matrix @ raised
+        lagged = self._current_engine.weights @ raised if design.durbin else 0
         return fit.coefficients[term] * raised + fit.coefficients.get(design.durbin.get(term, ""), 0) * lagged
 
     def shock(self, term: str | None, units: Any, *, size: float = 1.0) -> Any:
@@ -247,10 +253,13 @@ class Result:
             facts["Numerics"] = str(self.numerics)
         return facts
 
+    def _table(self) -> pd.DataFrame:
+        return self.tidy()
+
     def summary(self) -> Summary:
         """The fit as text, with ``as_html()`` and ``as_latex()``."""
         fit, remarks = self._fit, self._remarks
-        table = self.tidy().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        table = self._table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
         table = table.rename(columns={"z": "t"}) if np.isfinite(self._residual_df) else table
         method = "qml" if self.fell_back else fit.method
         title = f"{fit.model} of {fit.design.outcome_name}, by {_METHOD_NAMES.get(method, method.upper())}"

@@ -1,6 +1,7 @@
 """Sparse data generators, for trying a design before collecting data or at any n."""
 
+from ._endogenous import endogenous_sdpd
 from ._maps import delaunay, lattice
 from ._processes import cross_section, sdpd
 
-__all__ = ["cross_section", "delaunay", "lattice", "sdpd"]
+__all__ = ["cross_section", "delaunay", "endogenous_sdpd", "lattice", "sdpd"]

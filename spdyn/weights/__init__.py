@@ -5,6 +5,7 @@ from ._convert import from_graph, from_sparse
 from ._decay import DecayFamily, decay
 from ._distance import distance_band, knn
 from ._files import read
+from ._varying import from_long, inverse_distance, price_ratio, time_varying
 from ._weights import Weights
 
 __all__ = [
@@ -13,9 +14,13 @@ __all__ = [
     "decay",
     "distance_band",
     "from_graph",
+    "from_long",
     "from_sparse",
+    "inverse_distance",
     "knn",
+    "price_ratio",
     "queen",
     "read",
     "rook",
+    "time_varying",
 ]

@@ -46,6 +46,15 @@ class Weights:
         return Engine(self._matrix)
 
     @property
+    def _period_engine(self) -> Engine:
+        return self._engine
+
+    @property
+    def _stored(self) -> sp.csr_array:
+        """The links that are written out."""
+        return self._matrix
+
+    @property
     def sparse(self) -> sp.csr_array:
         """A copy of the matrix, in the order of ``ids``."""
         return self._matrix.copy()
@@ -100,11 +109,11 @@ class Weights:
         if len(x) != self.n:
             raise IdError(f"lag() needs one row for each of the {self.n:,} units, but got {len(x):,}.")
         if not isinstance(x, pd.Series | pd.DataFrame):
-            return self._matrix @ np.asarray(x, dtype=float)
+            return self._period_engine.weights @ np.asarray(x, dtype=float)
         positions = self._positions(x.index, "Index the values by the weights' ids, or pass an array in their order.")
         ordered = np.empty(x.shape)
         ordered[positions] = x.to_numpy(dtype=float, na_value=np.nan)
-        lagged = (self._matrix @ ordered)[positions]
+        lagged = (self._period_engine.weights @ ordered)[positions]
         return pd.Series(lagged, x.index, name=x.name) if x.ndim == 1 else pd.DataFrame(lagged, x.index, x.columns)
 
     def _positions(self, ids: Any, hint: str) -> Array:

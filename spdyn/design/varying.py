@@ -1,0 +1,58 @@
+"""Lining a mapping of period → weights up with a panel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import IdError, Remarks, WeightsError, listing, plain
+from .._ids import locate, match
+from ..linalg.engine import Engine
+from ..weights import Weights
+from ..weights._convert import as_weights, is_bare_matrix
+from ..weights._weights import canonical
+
+
+class PeriodWeights:
+    """Weights by period, all in the order of the first one's ids."""
+
+    def __init__(self, mapping: Mapping[Any, Any]) -> None:
+        if not mapping:
+            raise WeightsError("The mapping of period → weights is empty.")
+        self.bare = all(map(is_bare_matrix, mapping.values()))
+        self._keys, given = (
+            pd.Index(list(mapping), tupleize_cols=False),
+            [as_weights(each) for each in mapping.values()],
+        )
+        self.ids = given[0]._ids
+        self._weights = []
+        for period, each in zip(self._keys, given, strict=True):
+            names = f"the weights of {plain(self._keys[0])!r}", f"those of {plain(period)!r}"
+            try:
+                self._weights.append(each._reordered(match(self.ids, each._ids, names, "", Remarks())))
+            except IdError as error:
+                cause = str(error).partition(" Add the missing")[0].strip()
+                raise IdError(f"The units change between periods. {cause} Give every period the same ids.") from None
+
+    def union(self) -> Any:
+        """Every link of any period, both ways, in the form that the weights were given in."""
+        either = sum(each._stored.astype(bool) for each in self._weights)
+        links = canonical(either + either.T)
+        return links if self.bare else Weights(links, self.ids)
+
+    def engines(self, periods: pd.Index, kept: np.ndarray | None) -> list[Engine]:
+        """``kept`` holds the positions of the units in use, where those are not all in order."""
+        if ((positions := locate(periods, self._keys)) < 0).any():
+            raise WeightsError(
+                f"There are no weights for the periods {listing(periods[positions < 0])}; the mapping has "
+                f"{listing(self._keys, 3)}. Every period needs them, and with eta the initial one too."
+            )
+        chosen = [self._weights[each] for each in positions]
+        if kept is not None:
+            chosen = [each._reordered(kept) if len(kept) == each.n else each._subset(kept) for each in chosen]
+        if empty := [period for period, each in zip(periods, chosen, strict=True) if each._stored.nnz == 0]:
+            raise WeightsError(f"The weights are all zero in {listing(empty)}. Check what they are built from.")
+        return [each._period_engine for each in chosen]

@@ -1,0 +1,77 @@
+"""The design of Qu, Lee and Yu (2017)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import OptionError, check_choice
+from ..estimators.process import Process, Units
+from ..linalg.structure import by_row, with_data
+from ..linalg.threads import serial_blas
+from ..linalg.types import Array
+from ..weights import Weights, inverse_distance
+from ..weights._convert import as_weights
+from ..weights._limits import check_count
+from ..weights._weights import canonical, scaled
+from ._processes import Errors, Seed, check_range, innovations, long_frame
+
+
+def endogenous_sdpd(
+    base: Any,
+    periods: int,
+    *,
+    rho: float = 0.2,
+    tau: float = 0.2,
+    eta: float = 0.2,
+    beta: float = 1.0,
+    delta: float | Sequence[float] = 0.5,
+    persistence: float = 0.2,
+    h: Callable[[Array, Array], Array] = inverse_distance,
+    effects: str = "twoway",
+    errors: Errors = "normal",
+    burn_in: int = 20,
+    seed: Seed = 0,
+) -> tuple[pd.DataFrame, dict[int, Weights]]:
+    """A panel and its weights by period, h(zᵢ, zⱼ) on the links of ``base``, row-standardised.
+
+    ``y`` depends on ``x1``. There is one weights variable ``z1``, ``z2``, … for each entry of ``delta``, its
+    innovation's correlation with that of y; each follows its own lag and its own regressor ``x2``, ``x3``, ….
+    """
+    check_choice("effects", effects, ("unit", "twoway"))
+    check_count("periods", periods)
+    base, rng, correlations = as_weights(base), np.random.default_rng(seed), np.atleast_1d(delta)
+    if correlations @ correlations >= 1:
+        raise OptionError(f"The squares of delta={delta!r} must sum to less than one.")
+    n, p, links, process = base.n, len(correlations), base._matrix, Process(rho, tau, eta)
+    levels, state = rng.standard_normal((2, p + 1, n))
+    values, built, earlier = np.empty((2 * p + 2, periods + 1, n)), {}, None
+    with serial_blas():
+        for period in range(-burn_in, periods + 1):
+            x, eps = rng.standard_normal((p + 1, n)), rng.standard_normal((p, n))
+            mean = levels + (effects == "twoway") * rng.standard_normal((p + 1, 1))
+            state[1:] = persistence * state[1:] + x[1:] + mean[1:] + eps
+            z = state[1] if p == 1 else state[1:].T
+            weights = scaled(
+                canonical(with_data(links.copy(), h(z[by_row(links, np.arange(n))], z[links.indices]))),
+                base._ids,
+                "row",
+            )
+            check_range(weights, rho=rho)
+            shock = (
+                beta * x[0]
+                + mean[0]
+                + correlations @ eps
+                + innovations(errors, rng, n, np.sqrt(1 - correlations @ correlations))
+            )
+            state[0] = process.step(Units(weights._engine), state[0], shock, earlier)
+            earlier = Units(weights._engine)
+            weights._engine.release()
+            if period >= 0:
+                values[:, period], built[period] = [state[0], *x, *state[1:]], weights
+    return long_frame(base, values, 0).rename(
+        columns={f"x{p + 1 + each}": f"z{each}" for each in range(1, p + 1)}
+    ), built

@@ -1,0 +1,199 @@
+"""Weights that change from period to period."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._errors import (
+    IdError,
+    MissingValueError,
+    OptionError,
+    PanelError,
+    Remarks,
+    WeightsError,
+    check_choice,
+    listing,
+    plain,
+)
+from .._ids import as_ids, column_or_level, locate, match
+from ..linalg.engine import DENSE_LIMIT, Engine
+from ..linalg.structure import by_row, with_data
+from ..linalg.types import Array
+from ..linalg.varying import UniformEngine
+from ._convert import as_weights, from_sparse
+from ._limits import check_links
+from ._weights import Weights, canonical, scaled
+
+
+def inverse_distance(own: Array, other: Array) -> Array:
+    """1/|zᵢ − zⱼ|, Euclidean where there are several variables."""
+    return 1 / np.linalg.norm((own - other).reshape(len(own), -1), axis=1)
+
+
+def price_ratio(own: Array, other: Array) -> Array:
+    """zⱼ/zᵢ towards dearer neighbours, and zero otherwise (Qu, Lee and Yu 2017, section 5.2)."""
+    return np.where(other > own, other / own, 0.0)
+
+
+class UniformWeights(Weights):
+    """Row-standardised weights whose empty rows link equally to all other units, without storing those links."""
+
+    def __init__(self, core: Weights) -> None:
+        self._core, self._ids, self._divisor = core, core._ids, core._divisor
+        self._row_standardised = True
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return UniformWeights, (self._core,)
+
+    def __repr__(self) -> str:
+        return f"{repr(self._core)[:-1]}; {len(self._core.islands):,} rows link to all units>"
+
+    @cached_property
+    def _matrix(self) -> sp.csr_array:
+        empty = np.diff(self._core._matrix.indptr) == 0
+        check_links(float(empty.sum()) * self.n, "Writing out the uniform rows", "SDPD uses them without doing so.")
+        spread = sp.csr_array(empty[:, None] / (self.n - 1))
+        return canonical(
+            self._core._matrix + spread @ sp.csr_array(np.ones((1, self.n))) - sp.diags_array(empty / (self.n - 1))
+        )
+
+    @cached_property
+    def _period_engine(self) -> Engine:
+        return self._engine if self.n <= DENSE_LIMIT else UniformEngine(self._core._matrix)
+
+    @property
+    def _stored(self) -> sp.csr_array:
+        return self._core._matrix
+
+    def _subset(self, positions: Array) -> Weights:
+        return _with_empty_rows(self._core._subset(positions), "uniform")
+
+    def _reordered(self, order: Array) -> Weights:
+        return self if (core := self._core._reordered(order)) is self._core else UniformWeights(core)
+
+
+def _with_empty_rows(weights: Weights, empty_rows: str) -> Weights:
+    return (
+        UniformWeights(weights) if empty_rows == "uniform" and (np.diff(weights._matrix.indptr) == 0).any() else weights
+    )
+
+
+def _check_empty_rows(empty_rows: str, standardize: str | None) -> None:
+    check_choice("empty_rows", empty_rows, ("zero", "uniform"))
+    if empty_rows == "uniform" and standardize != "row":
+        raise OptionError("empty_rows='uniform' gives rows that sum to one, so it needs standardize='row'.")
+
+
+def time_varying(
+    data: pd.DataFrame,
+    base: Any,
+    h: str | Callable[[Array, Array], Array],
+    *,
+    on: Hashable | Sequence[Hashable],
+    unit: Hashable,
+    time: Hashable,
+    standardize: str | None = "row",
+    empty_rows: str = "zero",
+) -> dict[Any, Weights]:
+    """For each period, the weights h(zᵢ, zⱼ) on the links of ``base``.
+
+    Parameters
+    ----------
+    data
+        A long panel that holds z in the column ``on``, or several variables in a list of columns.
+    h
+        ``"inverse_distance"``, ``"price_ratio"``, or a function of two arrays with one row for each link.
+    empty_rows
+        ``"uniform"`` links a unit that is left without neighbours equally to all others.
+    """
+    _check_empty_rows(empty_rows, standardize)
+    ready = {"inverse_distance": inverse_distance, "price_ratio": price_ratio}
+    if not callable(h):
+        check_choice("h", h, ready)
+        h = ready[h]
+    base = as_weights(base)
+    links, ids, names = base._matrix, base._ids, on if isinstance(on, list) else [on]
+    codes, units = pd.factorize(column_or_level(data, unit, "unit"))
+    positions = match(
+        as_ids(units, "The data"), ids, ("the data", "the base weights"), f"Build them with ids={unit!r}.", Remarks()
+    )[codes]
+    if absent := [name for name in names if name not in data.columns or data[name].dtype.kind not in "iufb"]:
+        raise OptionError(f"on={listing(absent)} is not a numeric column of the data. Add it as one.")
+    values, origins = data[names].to_numpy(dtype=float, na_value=np.nan), by_row(links, np.arange(base.n))
+    built = {}
+    for period, rows in pd.Series(positions).groupby(
+        np.asarray(column_or_level(data, time, "time"), dtype=object), sort=False
+    ):
+        if len(rows) != base.n or not rows.is_unique:
+            odd = ids[np.bincount(rows, minlength=base.n) != 1]
+            raise PanelError(
+                f"In period {plain(period)!r}, {listing(odd)} have no row or several. Every unit needs one."
+            )
+        z = np.empty((base.n, len(names)))
+        z[rows] = values[rows.index]
+        if not (finite := np.isfinite(z).all(axis=1)).all():
+            raise MissingValueError(
+                f"{on!r} is missing or infinite in period {plain(period)!r} for {listing(ids[~finite])}. Fill it in."
+            )
+        z = z if isinstance(on, list) else z[:, 0]
+        with np.errstate(all="ignore"):
+            entries = np.array(h(z[origins], z[links.indices]), dtype=float)
+        if entries.shape != (links.nnz,):
+            raise OptionError(
+                f"h must return one weight for each of the {links.nnz:,} links, not shape {entries.shape}."
+            )
+        if (bad := np.flatnonzero(~np.isfinite(entries))).size:
+            pairs = list(zip(ids[origins[bad[:3]]], ids[links.indices[bad[:3]]], strict=True))
+            raise WeightsError(
+                f"In period {plain(period)!r}, {len(bad):,} weights are infinite or NaN, as for {listing(pairs)}: "
+                f"{on!r} is tied or zero there. Use a bounded function, such as 1 / (c + abs(zi - zj))."
+            )
+        built[period] = _with_empty_rows(
+            scaled(canonical(with_data(links.copy(), entries)), ids, standardize), empty_rows
+        )
+    return built
+
+
+def from_long(
+    table: pd.DataFrame,
+    *,
+    time: Hashable = "period",
+    origin: Hashable = "from",
+    destination: Hashable = "to",
+    weight: Hashable = "weight",
+    ids: Any = None,
+    standardize: str | None = "row",
+    empty_rows: str = "zero",
+) -> dict[Any, Weights]:
+    """For each period, the weights in a table with one row for each link. Absent links are zero.
+
+    ``ids`` lists all units, in case some never appear in the table.
+    """
+    _check_empty_rows(empty_rows, standardize)
+    periods, origins, destinations, values = (
+        column_or_level(table, name, option)
+        for option, name in (("time", time), ("origin", origin), ("destination", destination), ("weight", weight))
+    )
+    if values.dtype.kind not in "iufb":
+        raise WeightsError(f"The column {weight!r} must hold numbers, but has {listing(values, 3)}.")
+    codes, named = pd.factorize(origins.append(destinations))
+    index = as_ids(named if ids is None else ids, "The units").rename(None)
+    if ((positions := locate(named, index)) < 0).any():
+        raise IdError(f"The table links units that are not in ids=: {listing(named[positions < 0])}.")
+    links = pd.DataFrame(dict(zip("ijw", [*np.split(positions[codes], 2), values.to_numpy(float)], strict=True)))
+    built = {}
+    for period, rows in links.groupby(np.asarray(periods, dtype=object), sort=False):
+        if (repeats := rows[rows.duplicated(["i", "j"])]).size:
+            pairs = list(zip(index[repeats["i"]], index[repeats["j"]], strict=True))
+            raise WeightsError(
+                f"In period {plain(period)!r}, the table lists {listing(pairs)} twice. Sum or remove the repeats."
+            )
+        matrix = sp.csr_array((rows["w"], (rows["i"], rows["j"])), shape=(len(index),) * 2)
+        built[period] = _with_empty_rows(from_sparse(matrix, ids=index, standardize=standardize), empty_rows)
+    return built
