@@ -159,9 +159,30 @@ def cross_sections(bench: Bench, scale: int) -> str:
     return table(["Work", "spdyn", "Relative", "Target"], rows)
 
 
+def static_panels(bench: Bench, scale: int) -> str:
+    def ours(n: int, process: str = "lag", **options: Any) -> dict[str, Any]:
+        return bench("spdyn_fit", n // scale, model="SpatialPanel", process=process, periods=5, options=options)
+
+    peer, small = bench("spreg_fit", 2_500 // scale, estimator="Panel_FE_Lag", periods=5), ours(2_500)
+    rows = [
+        [
+            f"Fixed, lag, {2_500 // scale:,} × 5",
+            cost(small),
+            f"**{peer['seconds'] / small['seconds']:.0f}×** spreg ({cost(peer)})",
+            "50×",
+        ]
+    ]
+    rows.append([f"Fixed, lag, {1_000_000 // scale:,} × 5", cost(ours(1_000_000)), "", "4 GB"])
+    for form in ("kkp", "anselin"):
+        run = ours(100_000, "error", lag=False, error=True, effects="random", random_effects=form)
+        rows.append([f"Random, `{form}` error, {100_000 // scale:,} × 5", cost(run), "", "4 GB"])
+    return table(["Work", "spdyn", "Relative", "Target"], rows)
+
+
 SECTIONS: dict[str, Callable[[Bench, int], str]] = {
     "machine": machine,
     "peers": peers,
     "models": models,
     "cross-sections": cross_sections,
+    "static-panels": static_panels,
 }

@@ -93,11 +93,11 @@ def spdyn_varying(folder: Path, n: int, periods: int) -> Work:
     return work
 
 
-def spreg_fit(folder: Path, n: int, estimator: str, process: str = "lag", **options: Any) -> Work:
+def spreg_fit(folder: Path, n: int, estimator: str, process: str = "lag", periods: int = 1, **options: Any) -> Work:
     import libpysal
     import spreg
 
-    data = workloads.frame(process, n, 1, folder).to_numpy()
+    data = workloads.frame(process, n, periods, folder).to_numpy()[:, :4]
     weights = libpysal.weights.W.from_sparse(workloads.links(n, folder))
     weights.transform = "r"
 

@@ -35,14 +35,17 @@ if TYPE_CHECKING:
     from .models.cross_section import OLS, SAR, SARAR, SEM
     from .models.decay import MRSAR
     from .models.dynamic import SDPD
+    from .models.static import SpatialPanel
     from .results.compare import compare
     from .results.confidence import ConfidenceSet
     from .results.decay import DecayResult
     from .results.dynamic import DynamicResult
     from .results.hypothesis import HypothesisTest, lr_test
     from .results.numerics import Numerics
+    from .results.panel import PanelResult
     from .results.result import Result
     from .results.stability import Stability
+    from .results.static import StaticResult, hausman
     from .results.summary import Summary
     from .results.varying import VaryingResult
     from .weights import Weights
@@ -58,6 +61,9 @@ _LAZY = {
     ".results.confidence": ["ConfidenceSet"],
     ".results.decay": ["DecayResult"],
     ".results.varying": ["VaryingResult"],
+    ".models.static": ["SpatialPanel"],
+    ".results.panel": ["PanelResult"],
+    ".results.static": ["StaticResult", "hausman"],
     ".models.dynamic": ["SDPD"],
     ".results.dynamic": ["DynamicResult"],
     ".results.hypothesis": ["HypothesisTest", "lr_test"],
@@ -94,16 +100,20 @@ __all__ = [
     "Numerics",
     "OptionError",
     "PanelError",
+    "PanelResult",
     "Result",
     "SizeError",
+    "SpatialPanel",
     "SpdynError",
     "SpdynWarning",
     "Stability",
+    "StaticResult",
     "Summary",
     "VaryingResult",
     "Weights",
     "WeightsError",
     "compare",
+    "hausman",
     "lr_test",
     "read",
     "simulate",

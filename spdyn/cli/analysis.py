@@ -7,17 +7,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
+import spdyn
+
 from .._errors import OptionError, check_choice
 from .options import call, given, option
 from .source import Reading
 
-_TESTS = ("cointegration", "unit-root", "hansen", "sup-lr", "endogeneity")
+_TESTS = ("cointegration", "unit-root", "hansen", "sup-lr", "endogeneity", "hausman")
 
 
 def _member(result: Any, name: str, flag: str) -> Callable[..., Any]:
     if not hasattr(result, name):
         raise OptionError(f"{flag} does not apply to this model. Leave it out.")
     return getattr(result, name)
+
+
+def _hausman(result: Any, refit: Callable[..., Any]) -> Any:
+    if not isinstance(result, spdyn.StaticResult) or not result.sigma2_unit >= 0:
+        raise OptionError("--test hausman goes with panel --effects random.")
+    effects = "twoway" if result.period_effects.any() else "unit"
+    return spdyn.hausman(refit(effects=effects, random_effects=None, period_effects=False), result)
 
 
 @dataclass(frozen=True)
@@ -42,11 +51,14 @@ class Analysis:
     def _horizon(self) -> dict[str, Any]:
         return given(horizon=int(self.horizon) if self.horizon and self.horizon.isdecimal() else self.horizon)
 
-    def statistics(self, result: Any) -> dict[str, Any]:
-        """What is printed under the summary."""
+    def statistics(self, result: Any, refit: Callable[..., Any]) -> dict[str, Any]:
+        """What is printed under the summary. ``refit`` fits the model again with other keywords."""
         tests = []
         for name in self.test or ():
             check_choice("--test", name, _TESTS)
+            if name == "hausman":
+                tests.append(_hausman(result, refit))
+                continue
             options = given(alternative=self.alternative) if name == "cointegration" else {}
             tests.append(_member(result, f"{name.replace('-', '_')}_test", f"--test {name}")(**options))
         wanted = self.impacts or self.by_period or (self.horizon is not None and not self.shock)

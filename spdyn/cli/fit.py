@@ -21,8 +21,19 @@ from .variation import Variation
 if TYPE_CHECKING:
     import pandas as pd
 
-_MODELS = {"ols": "OLS", "sar": "SAR", "sem": "SEM", "sarar": "SARAR", "mrsar": "MRSAR", "sdpd": "SDPD"}
-_METHODS = "Default: qml, or ols. sar: 2sls, best2sls, linearized. sem: kp, kpw, bb, aw, aww, ll. sdpd: adjusted, gmm."
+_MODELS = {
+    "ols": "OLS",
+    "sar": "SAR",
+    "sem": "SEM",
+    "sarar": "SARAR",
+    "mrsar": "MRSAR",
+    "panel": "SpatialPanel",
+    "sdpd": "SDPD",
+}
+_METHODS = (
+    "panel: gm. "
+    "Default: qml, or ols. sar: 2sls, best2sls, linearized. sem: kp, kpw, bb, aw, aww, ll. sdpd: adjusted, gmm."
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +49,16 @@ class Specification:
     """Keywords of the model classes."""
 
     missing: Annotated[str | None, option(help="raise (default), or drop incomplete units.")] = None
-    effects: Annotated[str | None, option(help="Panel effects: unit (default) or twoway.")] = None
+    effects: Annotated[str | None, option(help="Panel effects: unit (default), twoway; panel: also time, random.")] = (
+        None
+    )
+    lag: Annotated[bool | None, option("--lag/--no-lag", help="panel: include rho (default).")] = None
+    error: Annotated[bool | None, option("--error", help="panel: include lam.")] = None
+    serial: Annotated[bool | None, option("--serial", help="panel: include phi, an AR(1) of the errors.")] = None
+    random_effects: Annotated[str | None, option(help="panel: anselin (default), kkp or general.")] = None
+    period_effects: Annotated[bool | None, option("--period-effects", help="panel: dummies with random effects.")] = (
+        None
+    )
     endogenous: Annotated[str | None, option(help='sdpd: the equation of the weights variables, "z ~ x".')] = None
     time_lag: Annotated[bool | None, option("--time-lag/--no-time-lag", help="sdpd: include tau.")] = None
     space_time_lag: Annotated[
@@ -55,7 +75,9 @@ class Estimation:
     bias_correction: Annotated[
         bool | None, option("--bias-correction/--no-bias-correction", help="sdpd: correct QML's bias (default).")
     ] = None
-    moments: Annotated[str | None, option(help="sdpd by gmm: optimal (default), best or many.")] = None
+    moments: Annotated[
+        str | None, option(help="gmm: optimal (default), best or many. gm: initial, weighted or full.")
+    ] = None
     hybrid: Annotated[bool | None, option("--hybrid", help="sem: fall back to QML near the bound.")] = None
     decay: Annotated[float | None, option(help="mrsar: hold the decay fixed.")] = None
     logdet: Annotated[str | None, option(help="auto (default), eigen, cholesky, lu or lanczos.")] = None
@@ -96,7 +118,7 @@ def fit(
     conduct: Conduct,
 ) -> None:
     """Fit a model, print its summary, and put the results on the map."""
-    model = model.lower()
+    model = model.lower().removeprefix("spatial")
     check_choice("MODEL", model, _MODELS)
     outputs.check(conduct.overwrite)
     from ..design.formula import check_plain
@@ -117,7 +139,13 @@ def fit(
         arguments |= given(geometry=joined, **asdict(specification))
         specified = call(getattr(spdyn, _MODELS[model]), model, formula, data, **arguments)
         result = call(specified.fit, model, **given(**asdict(estimation)))
-        statistics, tables = analysis.statistics(result), analysis.tables(result, reading, by_period)
+
+        def refit(**changes: Any) -> Any:
+            return call(getattr(spdyn, _MODELS[model]), model, formula, data, **arguments | changes).fit(
+                **given(**asdict(estimation))
+            )
+
+        statistics, tables = analysis.statistics(result, refit), analysis.tables(result, reading, by_period)
     # Printed first, so that a file that cannot be written does not cost the estimates.
     outputs.print(result, {"model": model, "formula": formula}, statistics, tables)
     with conduct.reporting():

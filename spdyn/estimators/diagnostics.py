@@ -30,7 +30,7 @@ def chi_square(statistic: float, df: int) -> Row:
     return Row(float(statistic), df, float(chdtrc(df, statistic)))
 
 
-def _unexplained(columns: list[Array], target: Array) -> float:
+def unexplained(columns: list[Array], target: Array) -> float:
     return float(tall_r([*columns, target])[-1, -1] ** 2)
 
 
@@ -97,7 +97,7 @@ def spatial_tests(
         expected = (weights.trace() - inner.trace() / 2) / (n - k)
         square = (trace - np.sum(both**2) + np.sum(inner**2) / 2 + ((n - k) * expected) ** 2) / ((n - k) * (n - k + 2))
         lag_score = float(np.vdot(residuals, weights @ problem.outcome)) / sigma2 - weights.trace()
-        tests = lagrange_tests(score, lag_score, trace, _unexplained(regressors, weights @ mean) / sigma2)
+        tests = lagrange_tests(score, lag_score, trace, unexplained(regressors, weights @ mean) / sigma2)
         return {"moran": _moran(value, (ratio - expected) / np.sqrt(square - expected**2))} | tests
     if kind == "instrumental":
         both = weights @ residuals + weights.T @ residuals
@@ -114,7 +114,7 @@ def spatial_tests(
         rows["lm_error"] = chi_square(z**2, 1)
     elif problem.lag is None:
         errors = filters["lam"]
-        signal = _unexplained([errors.apply(each) for each in regressors], errors.apply(weights @ mean)) / sigma2
+        signal = unexplained([errors.apply(each) for each in regressors], errors.apply(weights @ mean)) / sigma2
         lag_score = float(np.vdot(residuals, errors.apply(weights @ problem.outcome))) / sigma2 - weights.trace()
         rows["lm_lag"] = chi_square(lag_score**2 / (variance + signal), 1)
     return rows

@@ -37,7 +37,9 @@ _MOST_EXACT_PRODUCTS = 5e7
 _SMALL_SAMPLE = 2_000
 
 
-def _minimum(objective: Callable[[float], float], engine: Engine, nearest: float | None = None) -> tuple[float, bool]:
+def lowest_minimum(
+    objective: Callable[[float], float], engine: Engine, nearest: float | None = None
+) -> tuple[float, bool]:
     """The lowest local minimum over the admissible range, or the zero closest to ``nearest``; and if it is interior."""
     ends = [-1 / engine.norm, 1 / engine.norm]
     for _ in range(3):
@@ -60,6 +62,25 @@ def _minimum(objective: Callable[[float], float], engine: Engine, nearest: float
     return value, False
 
 
+def moment_products(engine: Engine, seed: int) -> Array:
+    """tr PᵢPⱼ."""
+    weights, n = engine.weights, engine.n
+    if n <= EXACT_LIMIT and (np.diff(weights.indptr) ** 2.0).sum() <= _MOST_EXACT_PRODUCTS:
+        forms = [sp.eye_array(n, format="csr"), sp.csr_array(weights.T @ weights), (weights + weights.T) / 2]
+        return np.array([[a.multiply(b).sum() for b in forms] for a in forms])
+    probes = probes_or_identity(n, max(2, 2_000_000 // n), [seed])
+    lagged = weights @ probes
+    applied = np.array([probes, weights.T @ lagged, (lagged + weights.T @ probes) / 2]).reshape(3, -1)
+    return applied @ applied.T
+
+
+def moment_forms(weights: sp.csr_array, left: Array, right: Array) -> Array:
+    """left'Pright for the three P."""
+    lagged_left = weights @ left
+    lagged_right = lagged_left if right is left else weights @ right
+    return np.array([left.T @ right, lagged_left.T @ lagged_right, (left.T @ lagged_right + lagged_left.T @ right) / 2])
+
+
 class _Moments:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         assert problem.error is not None
@@ -72,7 +93,7 @@ class _Moments:
         self.diagonals = np.array(
             [np.ones(self.n), np.bincount(weights.indices, weights.data**2, self.n), weights.diagonal()]
         )
-        self.products = self._products()
+        self.products = moment_products(self.engine, settings.seed)
 
     def gls(self, lam: float) -> tuple[Array, Array]:
         """β at ``lam``, and R of the filtered [X, y]."""
@@ -85,29 +106,10 @@ class _Moments:
         columns = np.hstack([np.empty((self.n, 0)), *self.problem.regressors.values()])
         return np.linalg.qr(columns)[0]
 
-    def _products(self) -> Array:
-        """tr PᵢPⱼ."""
-        weights = self.weights
-        if self.n <= EXACT_LIMIT and (np.diff(weights.indptr) ** 2.0).sum() <= _MOST_EXACT_PRODUCTS:
-            forms = [sp.eye_array(self.n, format="csr"), sp.csr_array(weights.T @ weights), (weights + weights.T) / 2]
-            return np.array([[a.multiply(b).sum() for b in forms] for a in forms])
-        probes = probes_or_identity(self.n, max(2, 2_000_000 // self.n), [self.settings.seed])
-        lagged = weights @ probes
-        applied = np.array([probes, weights.T @ lagged, (lagged + weights.T @ probes) / 2]).reshape(3, -1)
-        return applied @ applied.T
-
-    def _forms(self, left: Array, right: Array) -> Array:
-        """left'Pright for the three P."""
-        lagged_left = self.weights @ left
-        lagged_right = lagged_left if right is left else self.weights @ right
-        return np.array(
-            [left.T @ right, lagged_left.T @ lagged_right, (left.T @ lagged_right + lagged_left.T @ right) / 2]
-        )
-
     def _expected(self, left: Array, right: Array) -> Array:
         """tr(D'PD) for D = I − left·right'."""
-        lost = 2 * np.einsum("pii->p", self._forms(right, left)) - np.einsum(
-            "pij,ij->p", self._forms(left, left), right.T @ right
+        lost = 2 * np.einsum("pii->p", moment_forms(self.weights, right, left)) - np.einsum(
+            "pij,ij->p", moment_forms(self.weights, left, left), right.T @ right
         )
         return self.diagonals.sum(axis=1) - lost
 
@@ -136,7 +138,7 @@ class _Moments:
         if method in ("aw", "aww"):
             lagged -= (basis := self.basis()) @ (basis.T @ lagged)
         pair = np.column_stack([self.residuals, lagged])
-        forms, expected = self._forms(pair, pair) / self.scale, self._expectations(method)
+        forms, expected = moment_forms(self.weights, pair, pair) / self.scale, self._expectations(method)
         weighting = np.eye(3) if method in ("kp", "aw") else self.n * np.linalg.pinv(self.products, 1e-12)
 
         def mismatch(lam: float) -> tuple[float, Array]:
@@ -144,7 +146,7 @@ class _Moments:
             gap = (observed - max(unit @ weighting @ observed / (unit @ weighting @ unit), 0) * unit) / self.n
             return gap @ weighting @ gap, unit
 
-        lam, interior = _minimum(lambda value: mismatch(value)[0], self.engine)
+        lam, interior = lowest_minimum(lambda value: mismatch(value)[0], self.engine)
         # Eq. 2.18, with Ψ and its inverse the right way round.
         slopes = np.column_stack([2 * self.scale * (forms @ [1, -lam])[:, 1], mismatch(lam)[1]])
         influence = np.linalg.solve(slopes.T @ weighting @ slopes, slopes.T @ weighting)[0]
@@ -189,7 +191,7 @@ class _Moments:
             weights = np.kron([1, -lam], combination(lam))
             return (weights @ quadratic @ weights / engine.norm) ** 2
 
-        lam, interior = _minimum(mismatch, engine, nearest=start)
+        lam, interior = lowest_minimum(mismatch, engine, nearest=start)
         disturbances = plain @ combination(lam) * np.sqrt(self.scale * self.n)
         fit = tall_r([*self.problem.regressors.values(), self.problem.outcome.ravel() - disturbances])
         coefficients = np.append(solve_triangular(fit[:k, :k], fit[:k, k]), lam)

@@ -70,7 +70,7 @@ def quadratic_terms(
     diagonals = np.vstack([diagonals, identity])
     diagonal_gram = diagonals @ diagonals.T
     diagonal_gram[:-1, :-1] += moments.diagonal_gram - moments.diagonals @ moments.diagonals.T
-    symmetric = moments.gram + np.where(np.isnan(product), moments.product, product)
+    symmetric = moments.gram + np.where(np.isnan(product), moments.product - unit_roots, product)
     return QuadraticTerms(traces, symmetric, diagonals, diagonal_gram)
 
 

@@ -39,7 +39,7 @@ class Maximum:
     failure: str | None
 
 
-class _Search:
+class Search:
     """Finds the highest maximum of ``fit(c)`` + K ln|I − cW| over the admissible c."""
 
     def __init__(self, rule: Spectrum, jacobians: int) -> None:
@@ -71,6 +71,21 @@ class _Search:
         return float(peaks[0] if len(peaks) == 1 else max(peaks, key=lambda value: fit(value) + self.jacobian(value)))
 
 
+def _lag_ssr(factor: Array, rho: float | Array) -> Array:
+    return (factor[-2, -1] - rho * factor[-2, -2]) ** 2 + factor[-1, -1] ** 2
+
+
+def _lag_slope(factor: Array, size: int, rho: float | Array) -> Array:
+    return size * factor[-2, -2] * (factor[-2, -1] - rho * factor[-2, -2]) / _lag_ssr(factor, rho)
+
+
+def best_lag(factor: Array, size: int, search: Search) -> float:
+    """ρ̂, given R of the whitened [Z, Wy, y]."""
+    return search.maximise(
+        lambda rho: float(gaussian_loglik(_lag_ssr(factor, rho), size)), lambda rho: _lag_slope(factor, size, rho)
+    )
+
+
 class ConcentratedLikelihood:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -86,16 +101,11 @@ class ConcentratedLikelihood:
         return np.triu(dgeqrf(self._plain - lam * self._lagged)[0][: self._plain.shape[1]])
 
     def _ssr(self, factor: Array, rho: float | Array) -> Array:
-        if self._problem.lag is None:
-            return factor[-1, -1] ** 2
-        return (factor[-2, -1] - rho * factor[-2, -2]) ** 2 + factor[-1, -1] ** 2
+        return factor[-1, -1] ** 2 if self._problem.lag is None else _lag_ssr(factor, rho)
 
     def _delta(self, factor: Array, rho: float) -> Array:
         k = self._k
         return solve_triangular(factor[:k, :k], factor[:k, -1] - rho * factor[:k, k], check_finite=False)
-
-    def _rho_slope(self, factor: Array, rho: float | Array) -> Array:
-        return self._problem.size * factor[-2, -2] * (factor[-2, -1] - rho * factor[-2, -2]) / self._ssr(factor, rho)
 
     def _lam_slope(self, factor: Array, rho: float, lam: float) -> float:
         combination = np.concatenate([-self._delta(factor, rho), [-rho] * (self._problem.lag is not None), [1]])
@@ -109,13 +119,9 @@ class ConcentratedLikelihood:
         """The likelihood of a lag model without its Jacobian."""
         return gaussian_loglik(self._ssr(self._plain, rho), self._problem.size)
 
-    def _argmax(self, searches: dict[str, _Search]) -> dict[str, float]:
+    def _argmax(self, searches: dict[str, Search]) -> dict[str, float]:
         def best_rho(factor: Array) -> float:
-            if "rho" not in searches:
-                return 0.0
-            return searches["rho"].maximise(
-                lambda rho: self._fit(factor, rho), lambda rho: self._rho_slope(factor, rho)
-            )
+            return best_lag(factor, self._problem.size, searches["rho"]) if "rho" in searches else 0.0
 
         def profile(lam: float) -> float:
             rho = best_rho(factor := self._factor(lam))
@@ -128,14 +134,15 @@ class ConcentratedLikelihood:
         found = {"rho": best_rho(self._factor(lam)), "lam": lam}
         return {name: found[name] for name in searches}
 
-    def _unit_errors(self, searches: dict[str, _Search], spatial: dict[str, float]) -> dict[str, float]:
+    def _unit_errors(self, searches: dict[str, Search], spatial: dict[str, float]) -> dict[str, float]:
         """The error in each tr G that would move the estimates by one standard error."""
 
         def score(point: dict[str, float]) -> Array:
             rho, lam = point.get("rho", 0.0), point.get("lam", 0.0)
             factor = self._factor(lam)
             fits = (
-                self._rho_slope(factor, rho) if name == "rho" else self._lam_slope(factor, rho, lam) for name in point
+                _lag_slope(factor, self._problem.size, rho) if name == "rho" else self._lam_slope(factor, rho, lam)
+                for name in point
             )
             return np.array(
                 [fit + searches[name].jacobian_slope(point[name]) for name, fit in zip(point, fits, strict=True)]
@@ -162,7 +169,7 @@ class ConcentratedLikelihood:
             for name, engine in problem.engines.items()
         }
         for refinements in range(_MOST_REFINEMENTS + 1):
-            searches = {name: _Search(rule, problem.jacobians) for name, rule in spectra.items()}
+            searches = {name: Search(rule, problem.jacobians) for name, rule in spectra.items()}
             spatial = self._argmax(searches)
             units = self._unit_errors(searches, spatial)
             if refinements == _MOST_REFINEMENTS or not refine:

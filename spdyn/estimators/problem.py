@@ -107,6 +107,10 @@ class Estimate:
     """The coefficients before bias correction."""
     fallback: str | None = None
     """Why a hybrid estimator turned to QML, if it did."""
+    unit_effects: Array | None = None
+    """Those that the projection does not remove: random ones, or GLS's change to fixed ones."""
+    unit_variance: tuple[float, float] | None = None
+    """Of random effects, with its standard error."""
     hansen: tuple[float, int] | None = None
     """The J statistic and its degrees of freedom."""
 

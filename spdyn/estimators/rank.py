@@ -71,6 +71,8 @@ def _no_variation(flat: list[str], regressors: list[str], problem: Problem) -> s
         return f"The outcome does not vary{within}. Check the left side of the formula."
     if not terms:
         return "The spatial lag of the outcome does not vary, so rho is not identified. Use other weights."
+    if not effects.unit and effects.space is not None:
+        return f"The period effects absorb {listing(terms, 8)}: there is no variation between units. Remove it."
     if not effects.unit:
         return f"No variation in {listing(terms, 8)}: a constant is collinear with the intercept. Remove it."
     kind = "over time within units" if effects.space is None else "over time within units, or not between units"

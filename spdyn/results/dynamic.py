@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import replace
-from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -19,52 +16,27 @@ from ..estimators.forecast import path
 from ..estimators.process import Horizon, Units
 from ..linalg.engine import Engine
 from ..linalg.types import Array
-from . import drawing, stability
+from . import stability
 from .fit import Fit
 from .forecast import forecast_table
 from .hypothesis import HypothesisTest, chi_square_test
 from .impacts import impact_table
 from .misfit import warn_of_misfit
-from .result import Result, critical_value
+from .panel import PanelResult
+from .result import critical_value
 from .stability import Stability
 
 if TYPE_CHECKING:
-    import geopandas as gpd
-    from matplotlib.axes import Axes
+    pass
 
 
-class DynamicResult(Result):
-    """A :class:`Result` with unit and period effects. ``fitted`` is conditional on the previous period."""
+class DynamicResult(PanelResult):
+    """A :class:`PanelResult` of a dynamic model. ``fitted`` is conditional on the previous period."""
 
     def __init__(self, fit: Fit) -> None:
         """Internal."""
         super().__init__(fit)
         warn_of_misfit(fit, self.stability(), self._remarks)
-
-    @cached_property
-    def _effects(self) -> tuple[Array, Array]:
-        """c, and as an n × T array what else the projection absorbed: αₜ, by component if unified."""
-        problem, coefficients = self._fit.problem, self._fit.estimate.coefficients
-        remainder = problem.disturbances(coefficients, projected=False)
-        by_unit = remainder.mean(axis=1)
-        remainder -= by_unit[:, None]
-        return by_unit, remainder - replace(problem.effects, unit=False)(remainder)
-
-    @property
-    def _periods(self) -> pd.Index:
-        periods = self._fit.design.layout.periods
-        assert periods is not None
-        return periods
-
-    @property
-    def unit_effects(self) -> pd.Series:
-        """c by unit. It includes the overall level."""
-        return pd.Series(self._effects[0], self._fit.design.layout.ids, name="unit_effect", copy=True)
-
-    @property
-    def period_effects(self) -> pd.Series:
-        """αₜ by period, summing to zero; all zero where the model has none."""
-        return pd.Series(self._effects[1].mean(axis=0), self._periods[1:], name="period_effect", copy=True)
 
     def _setting(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
         """For new data: the weights of each period and of the one before, and any control functions."""
@@ -178,29 +150,3 @@ class DynamicResult(Result):
         if (self._fit.estimate.hansen or (0, 0))[1] > 0:
             facts["Hansen's J"] = str(self.hansen_test()).partition(": ")[2]
         return facts
-
-    def _layer_columns(self) -> dict[str, pd.Series]:
-        layout = self._fit.design.layout
-        columns = super()._layer_columns()
-        columns["unit_effect"] = layout.spread(np.broadcast_to(self._effects[0][:, None], layout.rows.shape), "")
-        if self._fit.problem.effects.space is not None:
-            columns["period_effect"] = layout.spread(self._effects[1], "")
-        return columns
-
-    def to_geodataframe(self, period: Hashable | None = None) -> gpd.GeoDataFrame:
-        """The caller's rows on their shapes, with the fit and its effects; with ``period``, that period's only."""
-        layer = super().to_geodataframe()
-        if period is None:
-            return layer
-        (position,) = locate(pd.Index([period]), self._periods)
-        if position < 0:
-            raise PanelError(f"{period!r} is not a period of the panel, which has {listing(self._periods)}.")
-        return layer.iloc[np.sort(self._fit.design.layout.rows[:, position])]
-
-    def plot(
-        self, column: Any = "residual", *, period: Hashable | None = None, ax: Axes | None = None, **style: Any
-    ) -> Any:
-        """As :meth:`Result.plot`; a column is mapped in one period, by default the last."""
-        period = self._periods[-1] if period is None else period
-        when = "" if isinstance(column, str) and column == "unit_effect" else f", {period}"
-        return drawing.draw(self, column, lambda: self.to_geodataframe(period), when, ax, style)

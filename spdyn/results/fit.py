@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..design.build import Design
+from ..estimators.components import prais_winsten
 from ..estimators.likelihood import exact_loglik
 from ..estimators.problem import Estimate, Problem, Settings
 from ..estimators.process import Process
@@ -47,17 +48,22 @@ class Fit:
         """Xβ."""
         return sum((self.coefficients[name] * column for name, column in regressors.items()), start=np.zeros(shape))
 
+    def disturbances(self) -> Array:
+        """u, net of all effects."""
+        values, predicted = self.problem.disturbances(self.estimate.coefficients), self.estimate.unit_effects
+        return values if predicted is None else values - predicted[:, None]
+
     def innovations(self) -> Array:
         problem, coefficients = self.problem, self.estimate.coefficients
-        disturbances = problem.disturbances(coefficients)
-        errors = problem.filters(coefficients).get("lam")
-        return disturbances if errors is None else problem.effects(errors.apply(disturbances))
+        errors, values = problem.filters(coefficients).get("lam"), self.disturbances()
+        values = values if errors is None else replace(problem.effects, unit=False)(errors.apply(values))
+        return values @ prais_winsten(self.coefficients["phi"], values.shape[1]) if "phi" in problem.extra else values
 
     @cached_property
     def reduced_form(self) -> Array:
         """y less S⁻¹u."""
         problem = self.problem
-        disturbances = problem.disturbances(self.estimate.coefficients)
+        disturbances = self.disturbances()
         return problem.outcome - (
             disturbances if problem.lag is None else problem.lag.solve(self.process.rho, disturbances)
         )

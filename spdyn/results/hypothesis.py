@@ -85,6 +85,7 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
             raise EstimationError(f"method={fit.method!r} has no likelihood. Fit by QML, or use wald_test.")
     _check_same_sample(small, large)
     extra = [name for name in large.problem.names if name not in small.problem.names]
+    forms = [fit.details.get("Random effects") for fit in (small, large)]
     df = len(large.problem.names) - len(small.problem.names)
     if large.problem.extra == ("decay",) and small.problem.lag is None:
         raise EstimationError(
@@ -94,8 +95,10 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
         null = "the fixed decay"
     elif is_common_factor(small, large):
         null = "the common factor"
-    elif df and len(extra) == df and _same_weights(small, large):
-        null = ", ".join(f"{name} = 0" for name in extra)
+    elif (
+        df and len(extra) == df and _same_weights(small, large) and (None in forms or forms[1] in (forms[0], "general"))
+    ):
+        null = ", ".join(f"{name} = {'lam' if (name, forms[0]) == ('lam_unit', 'kkp') else 0}" for name in extra)
     else:
         raise EstimationError(
             f"Neither model is a special case of the other: one has {listing(small.problem.names, 8)} and the other "
@@ -110,7 +113,14 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
 def _check_same_sample(first: Fit, second: Fit) -> None:
     outcomes = [np.sort(fit.problem.outcome, axis=None) for fit in (first, second)]
     shapes = [
-        (fit.problem.size, fit.problem.jacobians, fit.problem.effects.space is None, fit.details.get("Endogenous"))
+        (
+            fit.problem.size,
+            fit.problem.jacobians,
+            fit.problem.effects.space is None,
+            fit.problem.effects.unit,
+            fit.estimate.unit_variance is None,
+            fit.details.get("Endogenous"),
+        )
         for fit in (first, second)
     ]
     if shapes[0] != shapes[1] or not np.array_equal(outcomes[0], outcomes[1]):

@@ -38,7 +38,7 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
             [0.0, 0.0] if weights is None else [weights._matrix.trace() / weights.n, weights._matrix.sum() / weights.n]
         )
         return Multipliers(np.column_stack([np.ones(2), means]), {})
-    if estimate.failure is not None:
+    if estimate.failure is not None and not (estimate.unit_variance and estimate.unit_variance[0] == 0):
         raise EstimationError(f"This fit has no impacts, because it did not converge: {estimate.failure}")
     errors = dict(zip(names, np.sqrt(estimate.cov.diagonal()), strict=False))
     dynamics: dict[str, float] = {

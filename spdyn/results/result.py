@@ -34,6 +34,7 @@ _METHOD_NAMES = {
     "ols": "least squares",
     "qml": "quasi-maximum likelihood",
     "adjusted": "the adjusted score",
+    "gm": "generalised moments",
     "2sls": "two-stage least squares",
     "best2sls": "best two-stage least squares",
     "linearized": "linearised QML",

@@ -33,12 +33,17 @@ def innovations(errors: Errors, rng: np.random.Generator, n: int, sigma: float) 
 
 
 def regression(
-    weights: Weights, rng: np.random.Generator, beta: Sequence[float], theta: Sequence[float]
+    weights: Weights,
+    rng: np.random.Generator,
+    beta: Sequence[float],
+    theta: Sequence[float],
+    shift: Array | float = 0.0,
 ) -> tuple[Array, Array]:
-    """X, and Xβ + WXθ with θ on the first regressors."""
+    """X, and Xβ + WXθ with θ on the first regressors; ``shift`` is added to the very first."""
     if len(theta) > len(beta):
         raise OptionError(f"theta has {len(theta)} Durbin coefficients, but beta has only {len(beta)} regressors.")
     x = rng.standard_normal((weights.n, len(beta)))
+    x[:, :1] += np.reshape(shift, (-1, 1))
     return x, x @ np.asarray(beta, dtype=float) + weights._matrix @ (
         x[:, : len(theta)] @ np.asarray(theta, dtype=float)
     )
@@ -125,3 +130,45 @@ def sdpd(
             if period >= 0:
                 values[0, period], values[1:, period] = y, x.T
     return long_frame(weights, values, 0)
+
+
+def static_panel(
+    weights: Any,
+    periods: int,
+    *,
+    rho: float = 0.0,
+    lam: float = 0.0,
+    phi: float = 0.0,
+    lam_unit: float = 0.0,
+    beta: Sequence[float] = (1.0,),
+    theta: Sequence[float] = (),
+    effects: str = "unit",
+    sigma: float = 1.0,
+    sigma_unit: float = 1.0,
+    errors: Errors = "normal",
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """A static panel in long form, with ``time`` from 1 and an intercept of one.
+
+    ``effects`` is ``"random"``, or ``"unit"``, ``"time"`` or ``"twoway"``, in which case the first regressor is
+    correlated with any unit effects. Those have the spatial coefficient ``lam_unit``; ``phi`` is the errors' AR(1).
+    """
+    check_choice("effects", effects, ("unit", "time", "twoway", "random"))
+    check_count("periods", periods)
+    weights, rng = as_weights(weights), np.random.default_rng(seed)
+    check_range(weights, rho=rho, lam=lam, lam_unit=lam_unit)
+    if not abs(phi) < 1:
+        raise OptionError(f"phi={phi!r} must lie between -1 and 1.")
+    engine, values = weights._engine, np.empty((1 + len(beta), periods, weights.n))
+    with serial_blas():
+        levels = engine.solve(lam_unit, innovations(errors, rng, weights.n, sigma_unit)) * (effects != "time")
+        shift, serial = (
+            levels / 2 * (effects != "random"),
+            innovations(errors, rng, weights.n, sigma / np.sqrt(1 - phi**2)),
+        )
+        for period in range(periods):
+            x, mean = regression(weights, rng, beta, theta, shift)
+            serial = phi * serial + innovations(errors, rng, weights.n, sigma) if period else serial
+            mean += 1 + levels + (effects in ("time", "twoway")) * rng.standard_normal() + engine.solve(lam, serial)
+            values[0, period], values[1:, period] = engine.solve(rho, mean), x.T
+    return long_frame(weights, values, 1)

@@ -141,3 +141,32 @@ def test_cross_section_estimators_and_diagnostics(run):
     assert found["decay_interval"][0] < found["params"]["decay"] < found["decay_interval"][1]
     assert found["tests"][0]["pvalue"] == 0.002
     assert Path("curve.png").exists()
+
+
+def test_static_panels_and_changing_weights(run):
+    keys = [*PANEL[2:], "--geometry", DATA / "states.gpkg", "--json"]
+    flags = [
+        "--effects",
+        "random",
+        "--no-lag",
+        "--error",
+        "--random-effects",
+        "kkp",
+        "--test",
+        "hausman",
+        "--diagnostics",
+    ]
+    found = printed(run("fit", "panel", *keys, *flags))
+    assert (found["tests"][0]["df"], "bsk_joint" in found["diagnostics"]) == (2, True)
+    flags = [
+        "--vary-on",
+        "price",
+        "--vary-by",
+        "price_ratio",
+        "--endogenous",
+        "log(price/cpi) ~ log(pop)",
+        "--test",
+        "endogeneity",
+    ]
+    found = printed(run("fit", "sdpd", *keys, *flags, "--by-period"))
+    assert (len(found["weights_equation"]), len(found["impacts"])) == (2, 58)

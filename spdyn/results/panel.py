@@ -1,0 +1,93 @@
+"""What the results of all panel models share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import PanelError, listing
+from .._ids import locate
+from ..linalg.types import Array
+from . import drawing
+from .result import Result
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+    from matplotlib.axes import Axes
+
+
+class PanelResult(Result):
+    """A :class:`Result` with unit and period effects, and a layer for each period."""
+
+    @cached_property
+    def _effects(self) -> tuple[Array, Array]:
+        """c, and as an n × T array what else the projection absorbed: αₜ, by component if unified."""
+        fit = self._fit
+        problem, predicted = fit.problem, fit.estimate.unit_effects
+        remainder = problem.disturbances(fit.estimate.coefficients, projected=False)
+        by_unit = remainder.mean(axis=1) * problem.effects.unit
+        remainder -= by_unit[:, None]
+        by_period = remainder - replace(problem.effects, unit=False)(remainder)
+        by_period += fit.linear_index(self._dummies, remainder.shape)
+        return by_unit + (0 if predicted is None else predicted), by_period
+
+    @property
+    def _dummies(self) -> dict[str, Array]:
+        return {
+            name: each
+            for name, each in self._fit.problem.regressors.items()
+            if name.startswith("period[") and name not in self._fit.design.regressors
+        }
+
+    @property
+    def _has_period_effects(self) -> bool:
+        return self._fit.problem.effects.space is not None or bool(self._dummies)
+
+    @property
+    def _periods(self) -> pd.Index:
+        periods = self._fit.design.layout.periods
+        assert periods is not None
+        return periods
+
+    @property
+    def unit_effects(self) -> pd.Series:
+        """c by unit. Fixed effects include the overall level; random ones are best linear predictors."""
+        return pd.Series(self._effects[0], self._fit.design.layout.ids, name="unit_effect", copy=True)
+
+    @property
+    def period_effects(self) -> pd.Series:
+        """αₜ by period, summing to zero beside fixed unit effects; all zero where the model has none."""
+        return pd.Series(
+            self._effects[1].mean(axis=0), self._periods[-self._effects[1].shape[1] :], name="period_effect", copy=True
+        )
+
+    def _layer_columns(self) -> dict[str, pd.Series]:
+        layout = self._fit.design.layout
+        columns = super()._layer_columns()
+        columns["unit_effect"] = layout.spread(np.broadcast_to(self._effects[0][:, None], layout.rows.shape), "")
+        if self._has_period_effects:
+            columns["period_effect"] = layout.spread(self._effects[1], "")
+        return columns
+
+    def to_geodataframe(self, period: Hashable | None = None) -> gpd.GeoDataFrame:
+        """The caller's rows on their shapes, with the fit and its effects; with ``period``, that period's only."""
+        layer = super().to_geodataframe()
+        if period is None:
+            return layer
+        (position,) = locate(pd.Index([period]), self._periods)
+        if position < 0:
+            raise PanelError(f"{period!r} is not a period of the panel, which has {listing(self._periods)}.")
+        return layer.iloc[np.sort(self._fit.design.layout.rows[:, position])]
+
+    def plot(
+        self, column: Any = "residual", *, period: Hashable | None = None, ax: Axes | None = None, **style: Any
+    ) -> Any:
+        """As :meth:`Result.plot`; a column is mapped in one period, by default the last."""
+        period = self._periods[-1] if period is None else period
+        when = "" if isinstance(column, str) and column == "unit_effect" else f", {period}"
+        return drawing.draw(self, column, lambda: self.to_geodataframe(period), when, ax, style)
