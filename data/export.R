@@ -17,3 +17,12 @@ tracts <- st_read(system.file("shapes/boston_tracts.shp", package = "spData"), q
 tracts <- tracts[c("poltract", "TOWN", "CMEDV", "CRIM", "RM", "AGE", "NOX", "DIS", "LSTAT", "PTRATIO")]
 names(tracts)[1:10] <- c("tract", "town", "value", "crime", "rooms", "age", "nox", "distance", "lowstatus", "pupils")
 st_write(tracts, "boston.shp", delete_dsn = TRUE, quiet = TRUE)
+
+# Three decades as columns, the way a shapefile holds a panel.
+decades <- transform(subset(cigar, year %in% c(1970, 1980, 1990)), year = year - 1900)
+decades <- with(decades, data.frame(abbr, year, SALES = sales, PRICE = 100 * price / cpi, INCOME = 100 * ndi / cpi))
+wide <- reshape(decades, direction = "wide", idvar = "abbr", timevar = "year", sep = "")
+folder <- tempfile()
+dir.create(folder)
+st_write(merge(st_read("states.gpkg", quiet = TRUE), wide), file.path(folder, "decades.shp"), quiet = TRUE)
+zip("decades.zip", list.files(folder, full.names = TRUE), flags = "-jq")

@@ -31,6 +31,7 @@ from ._errors import (
 
 if TYPE_CHECKING:
     from . import simulate, weights
+    from .design.wide import wide_to_long
     from .io.reading import read
     from .models.cross_section import OLS, SAR, SARAR, SEM
     from .models.decay import MRSAR
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from .results.confidence import ConfidenceSet
     from .results.decay import DecayResult
     from .results.dynamic import DynamicResult
+    from .results.export import export
     from .results.hypothesis import HypothesisTest, lr_test
     from .results.numerics import Numerics
     from .results.panel import PanelResult
@@ -64,6 +66,8 @@ _LAZY = {
     ".models.static": ["SpatialPanel"],
     ".results.panel": ["PanelResult"],
     ".results.static": ["StaticResult", "hausman"],
+    ".design.wide": ["wide_to_long"],
+    ".results.export": ["export"],
     ".models.dynamic": ["SDPD"],
     ".results.dynamic": ["DynamicResult"],
     ".results.hypothesis": ["HypothesisTest", "lr_test"],
@@ -113,11 +117,13 @@ __all__ = [
     "Weights",
     "WeightsError",
     "compare",
+    "export",
     "hausman",
     "lr_test",
     "read",
     "simulate",
     "weights",
+    "wide_to_long",
 ]
 
 

@@ -123,10 +123,11 @@ def fit(
     outputs.check(conduct.overwrite)
     from ..design.formula import check_plain
 
-    for each in filter(None, (formula, specification.endogenous)):
+    for each in (formulas := [each for each in (formula, specification.endogenous) if each is not None]):
         check_plain(each)
     with conduct.reporting():
-        data, joined = reading.read(file), keys.separate_layer()
+        data, keys = keys.lengthened(reading.read(file), formulas, variation.vary_on or [])
+        joined = keys.separate_layer()
         shapes = keys.one_row_each(data) if joined is None else joined
         if (outputs.out or outputs.map) and not hasattr(shapes, "geom_type"):
             raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")

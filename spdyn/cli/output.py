@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import spdyn
+
 from .._progress import announce
 from ..io.files import check_writable
 from .options import option
@@ -33,9 +35,6 @@ def check_outputs(
 
 
 def save_map(draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
     from ..io.maps import save_figure
@@ -88,12 +87,19 @@ class Outputs:
     json: Annotated[bool, option("--json", help="Print one JSON object in place of the summary.")] = False
     out: Annotated[Path | None, option(help="Write the layer as .gpkg, .shp, .geojson, .parquet or .csv.")] = None
     map: Annotated[Path | None, option(help="Draw a map as .png, .pdf or .svg.")] = None
-    map_column: Annotated[str, option(help="A column (default: residual), shock, forecast, likelihood or decay.")] = (
-        "residual"
-    )
+    map_column: Annotated[
+        str, option(help="A column (default: residual), cluster, shock, forecast, likelihood or decay.")
+    ] = "residual"
+
+    report: Annotated[Path | None, option(help="Write a self-contained HTML report.")] = None
+    table: Annotated[Path | None, option(help="Write the estimates as .tex, .csv or .xlsx.")] = None
 
     def check(self, overwrite: bool) -> None:
-        check_outputs(overwrite, layer=self.out, picture=self.map)
+        check_outputs(overwrite, layer=self.out, picture=self.map, other=self.report)
+        if self.table is not None:
+            from ..io.export import check_table_path
+
+            check_table_path(self.table, overwrite)
 
     def print(self, result: Any, header: dict[str, str], statistics: dict[str, Any], tables: dict[str, Any]) -> None:
         print(
@@ -109,6 +115,10 @@ class Outputs:
                     result.to_file(self.out, values=table, layer=f"{self.out.stem}_{name}", overwrite=True)
                 else:
                     result.to_file(self.out.with_stem(f"{self.out.stem}_{name}"), values=table, overwrite=overwrite)
+        if self.table is not None:
+            spdyn.export(result.summary(), self.table, overwrite=overwrite)
+        if self.report is not None:
+            result.report(self.report, overwrite=overwrite)
         if self.map is not None and hasattr(result, chart := f"plot_{self.map_column}"):
             save_map(getattr(result, chart), self.map, overwrite)
         elif self.map is not None:

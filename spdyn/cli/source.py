@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import spdyn
 
@@ -22,9 +22,13 @@ class Reading:
     decimal: Annotated[str | None, option(help="'.' or ',', where a table leaves that open.")] = None
     na_values: Annotated[list[str] | None, option(help="A code for no data, such as -9999. Repeatable.")] = None
 
+    x: Annotated[str | None, option("--x", help="A table's x or longitude column, to make points.")] = None
+    y: Annotated[str | None, option("--y", help="Its y or latitude column.")] = None
+    crs: Annotated[str | None, option(help="The coordinate system, such as EPSG:4326, where the file has none.")] = None
+
     def read(self, path: Path, *, main: bool = True) -> pd.DataFrame:
-        layer, codes = self.layer if main else None, self.na_values or ()
-        return spdyn.read(path, layer=layer, na_values=codes, decimal=self.decimal, encoding=self.encoding)
+        own: dict[str, Any] = {"layer": self.layer, "x": self.x, "y": self.y, "crs": self.crs} if main else {}
+        return spdyn.read(path, **own, na_values=self.na_values or (), decimal=self.decimal, encoding=self.encoding)
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,24 @@ class Keys:
     geometry: Annotated[Path | None, option(help="A layer to join the table to, by --unit.")] = None
     geometry_unit: Annotated[str | None, option(help="That layer's id column, if it has another name.")] = None
     geometry_layer: Annotated[str | None, option(help="The layer within --geometry.")] = None
+
+    wide: Annotated[bool, option("--wide", help="The formula's variables have a column per period: HR60, HR70.")] = (
+        False
+    )
+
+    def lengthened(self, data: pd.DataFrame, formulas: list[str], others: list[str]) -> tuple[pd.DataFrame, Keys]:
+        """With ``--wide``, the long panel and its keys."""
+        from ..design.formula import variable_names
+        from ..design.wide import period_columns
+
+        if not self.wide:
+            return data, self
+        names = dict.fromkeys([*(name for each in formulas for name in variable_names(each, data.columns)), *others])
+        stubs = [name for name in names if name not in data.columns or len(period_columns(data.columns, name)) > 1]
+        keys = replace(self, unit=self.unit or "unit", time=self.time or "time")
+        return spdyn.wide_to_long(
+            data, [each for each in stubs if each != keys.time], unit=self.unit, time=str(keys.time)
+        ), keys
 
     def separate_layer(self) -> pd.DataFrame | None:
         """The layer of ``--geometry``, with its id column named as in the table."""

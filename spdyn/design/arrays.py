@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import IdError, OptionError, listing
+from ..weights import DecayFamily
 from ..weights._convert import as_weights
 
 
 def frame_from_arrays(
-    y: Any, x: Any, weights: Any, name_y: str, name_x: Sequence[str] | None
+    y: Any, x: Any, weights: Any, name_y: str, name_x: Sequence[str] | None, panel: bool
 ) -> tuple[str, pd.DataFrame, Any]:
     """A formula with an intercept, and a frame indexed by the weights' ids."""
     try:
@@ -21,11 +22,21 @@ def frame_from_arrays(
     except (TypeError, ValueError) as error:
         raise OptionError(f"y and x must be numeric arrays: {error}") from error
     regressors = regressors[:, None] if regressors.ndim == 1 else regressors
+    if (
+        panel
+        and outcome.ndim == regressors.ndim == 2
+        and len(outcome) == len(regressors)
+        and not regressors.shape[1] % outcome.shape[1]
+    ):
+        outcome, regressors = outcome.ravel("F"), regressors.reshape(outcome.size, -1, order="F")
     if outcome.ndim == 0 or regressors.ndim != 2 or not outcome.size == len(outcome) == len(regressors):
         raise OptionError(
             f"y must be n or n × 1 and x n × k, but their shapes are {outcome.shape} and {regressors.shape}."
         )
-    default = getattr(x, "columns", [f"x{each + 1}" for each in range(regressors.shape[1])])
+    default = list(getattr(x, "columns", []))
+    default = (
+        default if len(default) == regressors.shape[1] else [f"x{each + 1}" for each in range(regressors.shape[1])]
+    )
     names = [str(each) for each in (default if name_x is None else name_x)]
     if len({name_y, *names}) != regressors.shape[1] + 1 or any("`" in name for name in (name_y, *names)):
         raise OptionError(
@@ -33,10 +44,12 @@ def frame_from_arrays(
         )
     index = None
     if weights is not None:
-        weights = as_weights(weights)
-        index = weights._ids
-        if weights.n != len(outcome):
+        weights = weights if isinstance(weights, DecayFamily) else as_weights(weights)
+        index, (periods, rest) = weights._ids, divmod(len(outcome), weights.n)
+        if rest or not (panel or periods == 1):
             raise IdError(f"The weights have {weights.n:,} units, but y has {len(outcome):,} rows.")
+        if panel:
+            index = pd.MultiIndex.from_product([range(periods), index], names=["time", "unit"])
     # As in spreg, a column of ones in x is replaced by the intercept.
     columns = {name: column for name, column in zip(names, regressors.T, strict=True) if not (column == 1).all()}
     formula = f"`{name_y}` ~ " + (" + ".join(f"`{name}`" for name in columns) or "1")

@@ -183,6 +183,15 @@ def parse(formula: str, several: bool = False) -> tuple[Side, Side]:
     return Side(left), Side(right)
 
 
+def variable_names(formula: str, known: pd.Index) -> list[str]:
+    return [
+        name
+        for side in parse(formula, several=True)
+        for factor in _factors(side._terms)
+        for name in _columns_of(factor, known)
+    ]
+
+
 def check_plain(formula: str) -> None:
     """Refuse anything but column names, arithmetic and the listed functions, without running any of it."""
     for side in parse(formula, several=True):

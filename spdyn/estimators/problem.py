@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..linalg.forms import Filter
 from ..linalg.projection import Projection
 from ..linalg.spectrum import Spectrum
 from ..linalg.types import Array
+from ..linalg.varying import VaryingEngine
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,14 @@ class Problem:
     @property
     def names(self) -> list[str]:
         return [*self.regressors, *self.engines, *self.extra]
+
+    @property
+    def changing(self) -> bool:
+        """Whether the weights differ by period."""
+        return isinstance(self.lag, VaryingEngine)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def columns(self) -> list[Array]:

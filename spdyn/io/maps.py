@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import shapely
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize, SymLogNorm
+from matplotlib.colors import ListedColormap, Normalize, SymLogNorm
 from matplotlib.patches import Patch
 
 from .._errors import EstimationError, FileError
@@ -27,6 +28,13 @@ _MOST_PANELS = 12
 _MOST_OUTLINED = 5_000
 _UNITS_PER_PIXEL = 4
 _NO_DATA = "#bdbdbd"
+CLUSTER_COLOURS = {
+    "high-high": "#b2182b",
+    "low-low": "#2166ac",
+    "high-low": "#f4a582",
+    "low-high": "#92c5de",
+    "not significant": "#eeeeee",
+}
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -78,6 +86,13 @@ def choropleth(
     if layer[column].isna().all():
         raise EstimationError(f"{column!r} has no values to map here; a panel's first period is not fitted.")
     ax = _axes(ax, layer.geometry)
+    if layer[column].dtype.kind not in "iuf" and set(layer[column].dropna()) <= set(CLUSTER_COLOURS):
+        codes = pd.Categorical(layer[column], list(CLUSTER_COLOURS)).codes
+        layer = layer.assign(**{column: np.where(codes < 0, np.nan, codes)})
+        colours = ListedColormap(list(CLUSTER_COLOURS.values()))
+        style = {"cmap": colours, "vmin": -0.5, "vmax": len(CLUSTER_COLOURS) - 0.5, "legend": False} | style
+        handles = [Patch(facecolor=colour, edgecolor="#606060", label=name) for name, colour in CLUSTER_COLOURS.items()]
+        ax.legend(handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     numeric = layer[column].dtype.kind in "iuf"
     options: dict[str, Any] = {"legend": True, "cmap": "RdBu_r" if centred else "viridis"}
     if numeric and not {"scheme", "categorical", "vmin", "vmax", "norm"} & set(style):

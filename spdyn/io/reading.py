@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import zipfile
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import FileError, SpdynError, check_choice
+from .._errors import FileError, SizeError, SpdynError, check_choice
 from .._progress import announce
 from .files import existing
+from .points import with_points
 
 _DELIMITED = (".csv", ".tsv", ".txt", ".tab")
 _LAYERS = (".shp", ".zip", ".gpkg", ".geojson", ".json", ".fgb", ".dbf")
@@ -25,6 +29,9 @@ def read(
     na_values: float | str | Sequence[float | str] = (),
     decimal: str | None = None,
     encoding: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
 ) -> pd.DataFrame:
     """A layer as a GeoDataFrame, or a table as a DataFrame.
 
@@ -40,9 +47,14 @@ def read(
         ``"."`` or ``","``, where a text file leaves that open.
     encoding
         Where it is neither marked, UTF-8 nor cp1252.
+    x, y
+        Coordinate columns that make a table a layer of points. Longitude and latitude are found by their names.
+    crs
+        The coordinate system, where the file has none or the wrong one.
     """
     check_choice("decimal", decimal, (None, ".", ","))
     path = existing(path)
+    _check_size(path)
     announce(f"reading {path.name}")
     codes = [na_values] if isinstance(na_values, str | int | float) else list(na_values)
     try:
@@ -52,7 +64,21 @@ def read(
     except Exception as error:  # GDAL, Arrow, openpyxl and zipfile each have their own types for a damaged file.
         cause = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
         raise FileError(f"Cannot read {path.name}: {cause}. It may be damaged, or not what its name says.") from error
-    return _without_codes(table, codes) if codes else table
+    return with_points(_without_codes(table, codes) if codes else table, x, y, crs)
+
+
+def _check_size(path: Path) -> None:
+    """An archive counts as what it unpacks to, which its directory says without unpacking."""
+    size, suffix = path.stat().st_size, path.suffix.lower()
+    if suffix in (".zip", ".xlsx", ".xlsm") and zipfile.is_zipfile(path):
+        with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            size = sum(each.file_size for each in archive.infolist())
+    limit = 1e9 if suffix in (".xlsx", ".xlsm") else 2e9 if suffix in (*_DELIMITED, ".geojson", ".json") else 20e9
+    if size > limit:
+        raise SizeError(
+            f"{path.name} holds {size / 1e9:,.1f} GB; the limit for this format is {limit / 1e9:.0f} GB. "
+            "Keep only the columns that you need, or convert it to Parquet."
+        )
 
 
 def _read(path: Path, layer: str | None, decimal: str | None, encoding: str | None, blanks: list[str]) -> pd.DataFrame:

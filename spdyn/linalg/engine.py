@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,6 +53,10 @@ class Engine:
         self._krylov: dict[tuple[int, ...], Array] = {}
         self._factoriser: DefiniteFactoriser | None = None
         self._factor: tuple[tuple[str, float], Factor] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Everything else is rebuilt when it is next needed."""
+        return Engine, (self.weights,)
 
     @cached_property
     def structure(self) -> Structure:

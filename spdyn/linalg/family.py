@@ -33,6 +33,9 @@ class Family:
         # Measured from each row's nearest neighbour, so that a remote unit does not underflow into an island.
         self._excess = costs - by_row(links, self._nearest)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_template"}
+
     def shifted(self, decay: float) -> tuple[sp.csr_array, Array]:
         """W(γ), and the logarithm of each row's sum before it was standardised."""
         raw = with_data(self._links, np.exp(np.maximum(-decay * self._excess, _SMALLEST_EXPONENT)))

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from .._errors import SizeError
 from .._progress import announce
 from .engine import Engine
 from .factor import SuperluFactor
@@ -163,6 +164,27 @@ def _square_trace(lag: Filter, numerator: sp.csr_array) -> float:
         SuperluFactor((lag.matrix() - t * numerator).tocsc(), definite=False).logdet() for t in (-step, 0, step)
     )
     return (2 * middle - below - above) / step**2
+
+
+def feedback_diagonal(lag: Filter) -> Array:
+    """diag WS⁻¹, exactly, by selected inversion."""
+    engine, rho = lag.engine, lag.coefficient
+    announce("finding the local impacts")
+    if rho == 0:
+        return engine.weights.diagonal()
+    if engine.dense:
+        return lag.feedback(np.eye(engine.n)).diagonal()
+    structure, identity = engine.structure, sp.eye_array(engine.n, format="csr")
+    if structure.fills_in:
+        raise SizeError(
+            "Exact local impacts need a sparse factor, and these weights have none. Use shock() on some units."
+        )
+    matrix, pattern = identity - rho * structure.working, identity + abs(structure.working)
+    if engine.symmetric:
+        # A similarity by a diagonal matrix leaves the diagonal alone.
+        return structure.restore(selected_inverse(matrix, pattern).multiply(structure.working).sum(axis=1))
+    inverse = selected_inverse(sp.csr_array(matrix.T @ matrix), sp.csr_array(pattern.T @ pattern))
+    return structure.restore((structure.working @ inverse).multiply(matrix).sum(axis=1))
 
 
 def traces_with(matrix: sp.csr_array, filters: Sequence[Filter], seed: int) -> Array:

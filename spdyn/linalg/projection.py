@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from .factor import DefiniteFactoriser
+from .factor import DefiniteFactoriser, Factor
 from .structure import Structure, by_row
 from .types import Array
 
@@ -66,7 +67,13 @@ class SpatialDifferencing:
         self.removed = len(representatives)
         kept = np.setdiff1d(np.arange(self._n), representatives)
         self._difference = (sp.eye_array(self._n, format="csr") - weights)[kept]
-        self._factor = DefiniteFactoriser()(self._difference @ self._difference.T)
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return DefiniteFactoriser()(self._difference @ self._difference.T)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_factor"}
 
     def __call__(self, values: Array) -> Array:
         projected = self._once(values)

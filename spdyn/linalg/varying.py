@@ -19,12 +19,16 @@ class UniformEngine(Engine):
 
     def __init__(self, matrix: sp.csr_array) -> None:
         n = matrix.shape[0]
+        self._stored = matrix
         self.spread = (np.diff(matrix.indptr) == 0) / (n - 1)
         self.core = Engine(sp.csr_array(matrix - sp.diags_array(self.spread)))
         super().__init__(matrix)
         rank_one = aslinearoperator(self.spread[:, None]) @ aslinearoperator(np.ones((1, n)))
         self.weights = aslinearoperator(self.core.weights) + rank_one
         self.norm, self.stochastic, self.island_share = 1.0, True, 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UniformEngine, (self._stored,)
 
     def edge(self, sign: int) -> float:
         return float(sign)
@@ -56,6 +60,9 @@ class VaryingEngine(Engine):
         self.periods, self.n, self.dense = periods, periods[0].n, periods[0].dense
         self.weights: Any = _ByPeriod(periods)
         self.norm = max(each.norm for each in periods)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return VaryingEngine, (self.periods,)
 
     def edge(self, sign: int) -> float:
         return sign * max(sign * each.edge(sign) for each in self.periods)

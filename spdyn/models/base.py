@@ -5,13 +5,14 @@ from __future__ import annotations
 import numbers
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, WeightsError, check_choice, listing
 from .._progress import Listener, reporting
+from ..design.arrays import frame_from_arrays
 from ..design.build import Request, build
 from ..estimators.problem import Settings
 from ..linalg.engine import Engine
@@ -24,6 +25,7 @@ from ..weights import Weights
 
 class Model:
     _name: ClassVar[str]
+    _panel: ClassVar[bool] = False
     _needs_weights: ClassVar[bool] = True
 
     def __init__(
@@ -36,6 +38,25 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<{self._name} model: {self.formula}>"
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        x: Any,
+        weights: Any = None,
+        *,
+        name_y: str = "y",
+        name_x: Sequence[str] | None = None,
+        **options: Any,
+    ) -> Self:
+        """The model from spreg's ``(y, x, w)``: rows in the order of the weights, and a constant added.
+
+        A panel is stacked period by period, or wide: y is n × T, and x has T columns for each regressor in turn.
+        ``options`` are the model's own keywords.
+        """
+        formula, data, weights = frame_from_arrays(y, x, weights, name_y, name_x, cls._panel)
+        return cls(formula, data, weights, **options, **({"unit": "unit", "time": "time"} if cls._panel else {}))  # type: ignore[arg-type]
 
     @property
     def formula(self) -> str:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import pandas as pd
 
 from .._errors import FormulaError, check_choice
 from .._progress import Listener
-from ..design.arrays import frame_from_arrays
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
 from ..estimators import error_moments
@@ -61,21 +60,6 @@ class _CrossSection(Model):
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = (cls.__doc__ or "") + "\n" + (_CrossSection.__doc__ or "")
-
-    @classmethod
-    def from_arrays(
-        cls,
-        y: Any,
-        x: Any,
-        weights: Any = None,
-        *,
-        name_y: str = "y",
-        name_x: Sequence[str] | None = None,
-        durbin: Durbin = False,
-    ) -> Self:
-        """The model from spreg's ``(y, x, w)``: rows in the order of the weights, and a constant added."""
-        formula, data, weights = frame_from_arrays(y, x, weights, name_y, name_x)
-        return cls(formula, data, weights, durbin=durbin)
 
     def _problem(self) -> Problem:
         design = self._design

@@ -52,6 +52,7 @@ class SDPD(Model):
     """
 
     _name = "SDPD"
+    _panel = True
 
     def __init__(
         self,

@@ -46,6 +46,7 @@ class SpatialPanel(Model):
     """
 
     _name = "SpatialPanel"
+    _panel = True
 
     def __init__(
         self,

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -12,7 +12,7 @@ from .._errors import EstimationError, InferenceWarning, warn
 from ..estimators.decay import Profile
 from ..linalg.family import row_minima
 from ..linalg.threads import serial_blas
-from ..weights import DecayFamily, Weights
+from ..weights import DecayFamily
 from ..weights._limits import check_count
 from .fit import Fit
 from .hypothesis import HypothesisTest, linear_restrictions
@@ -66,12 +66,6 @@ class DecayResult(Result):
                     InferenceWarning,
                 )
 
-    @property
-    def weights(self) -> Weights:
-        """W at the fitted decay."""
-        assert self._fit.design.weights is not None
-        return self._fit.design.weights
-
     def _relative_weight(self, distances: np.ndarray, decay: float) -> np.ndarray:
         nearest = self._reach[0]
         return np.exp(-decay * (distances - nearest if self._family.kernel == "exp" else np.log(distances / nearest)))
@@ -115,6 +109,9 @@ class DecayResult(Result):
             "Half weight at": f"{self.half_distance:.4g} {family._unit}",
             "Weight at edge": f"{self.edge_weight:.2g} of the nearest neighbour's",
         }
+
+    def _reported_maps(self) -> list[Callable[[], Any]]:
+        return [*super()._reported_maps(), self.plot_decay]
 
     def plot_likelihood(self, *, ax: Axes | None = None) -> Axes:
         """The concentrated log-likelihood over γ and ρ, with its joint confidence regions."""

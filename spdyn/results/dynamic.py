@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -144,6 +145,9 @@ class DynamicResult(PanelResult):
         """
         critical_value(level)
         return forecast_table(self._fit, data, level, period_effects)
+
+    def _reported_impacts(self) -> dict[str, Callable[[], pd.DataFrame]]:
+        return {"Short-run impacts": self.impacts, "Long-run impacts": lambda: self.impacts("long")}
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Stability": str(self.stability())}

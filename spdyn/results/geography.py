@@ -31,16 +31,17 @@ class Geography:
             names = (unit, design.layout.ids.name, data.index.name if unit is None else None)
             self._shapes = geometry_by_id(geometry, units.to_flat_index(), names, design.remarks)
 
-    def _required_shapes(self) -> gpd.GeoSeries:
+    def shapes(self) -> gpd.GeoSeries:
+        """One for each row of the data."""
         if self._shapes is None:
             raise GeometryError("The data have no geometry to put results on. Pass geometry=gdf to the model.")
-        return self._shapes
+        return self._shapes.iloc[self._rows]
 
     def join(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
         """``table`` with shapes, found by its unit column, by unit ids as its index, or by the data's index."""
         import geopandas as gpd
 
-        shapes, layout, unit = self._required_shapes(), self._design.layout, self._design.request.keys.unit
+        shapes, layout, unit = self.shapes(), self._design.layout, self._design.request.keys.unit
         if unit is None or unit in table.columns or unit in table.index.names or not table.index.equals(layout.index):
             named = unit is not None and (unit in table.columns or unit in table.index.names)
             codes, units = pd.factorize(column_or_level(table, unit, "unit") if named else table.index)
@@ -50,18 +51,18 @@ class Geography:
             rows = np.where(positions < 0, -1, layout.rows[positions, -1])[codes]
         else:
             rows = np.arange(len(table))
-        return gpd.GeoDataFrame(table, geometry=shapes.array[self._rows].take(rows, allow_fill=True), crs=shapes.crs)
+        return gpd.GeoDataFrame(table, geometry=shapes.array.take(rows, allow_fill=True), crs=shapes.crs)
 
     def layer(self, columns: Mapping[str, pd.Series]) -> gpd.GeoDataFrame:
         """The caller's rows and columns, then ``columns``; a column of the same name gets ``_input`` added."""
         import geopandas as gpd
 
-        shapes = self._required_shapes()
+        shapes = self.shapes()
         table = pd.DataFrame(self._data).loc[:, [dtype.name != "geometry" for dtype in self._data.dtypes]]
         taken, renamed = {*map(str, table.columns)}, {}
         for name in (each for each in table.columns if str(each).casefold() in (*columns, "geometry")):
             renamed[name] = f"{name}_input"
             while renamed[name] in taken:
                 renamed[name] += "_"
-        table = table.rename(columns=renamed).assign(**{name: np.asarray(each) for name, each in columns.items()})
-        return gpd.GeoDataFrame(table, geometry=shapes.array[self._rows], crs=shapes.crs)
+        table = table.rename(columns=renamed).assign(**{name: each.array for name, each in columns.items()})
+        return gpd.GeoDataFrame(table, geometry=shapes.array, crs=shapes.crs)

@@ -13,12 +13,10 @@ import pandas as pd
 from .._errors import PanelError, listing
 from .._ids import locate
 from ..linalg.types import Array
-from . import drawing
 from .result import Result
 
 if TYPE_CHECKING:
     import geopandas as gpd
-    from matplotlib.axes import Axes
 
 
 class PanelResult(Result):
@@ -69,25 +67,23 @@ class PanelResult(Result):
     def _layer_columns(self) -> dict[str, pd.Series]:
         layout = self._fit.design.layout
         columns = super()._layer_columns()
-        columns["unit_effect"] = layout.spread(np.broadcast_to(self._effects[0][:, None], layout.rows.shape), "")
+        columns["unit_effect"] = self._by_row(self._effects[0])
         if self._has_period_effects:
             columns["period_effect"] = layout.spread(self._effects[1], "")
         return columns
 
-    def to_geodataframe(self, period: Hashable | None = None) -> gpd.GeoDataFrame:
-        """The caller's rows on their shapes, with the fit and its effects; with ``period``, that period's only."""
-        layer = super().to_geodataframe()
-        if period is None:
-            return layer
+    def _in_period(self, layer: gpd.GeoDataFrame, period: Hashable) -> gpd.GeoDataFrame:
         (position,) = locate(pd.Index([period]), self._periods)
         if position < 0:
             raise PanelError(f"{period!r} is not a period of the panel, which has {listing(self._periods)}.")
         return layer.iloc[np.sort(self._fit.design.layout.rows[:, position])]
 
-    def plot(
-        self, column: Any = "residual", *, period: Hashable | None = None, ax: Axes | None = None, **style: Any
-    ) -> Any:
-        """As :meth:`Result.plot`; a column is mapped in one period, by default the last."""
+    def to_geodataframe(self, period: Hashable | None = None, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
+        """As :meth:`Result.to_geodataframe`, with the effects; with ``period``, that period's rows only."""
+        layer = self._layer(local_impacts)
+        return layer if period is None else self._in_period(layer, period)
+
+    def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
         period = self._periods[-1] if period is None else period
-        when = "" if isinstance(column, str) and column == "unit_effect" else f", {period}"
-        return drawing.draw(self, column, lambda: self.to_geodataframe(period), when, ax, style)
+        timeless = column.startswith(("unit_effect", "direct_", "spill_"))
+        return self._in_period(self._layer(False, column), period), "" if timeless else f", {period}"

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
+from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,22 +15,24 @@ from scipy import special
 from .._errors import ConvergenceWarning, EstimationError, IdError, OptionError, listing, suggestion
 from .._ids import as_ids, locate
 from ..design.layout import Layout
-from ..linalg.engine import Engine
 from ..linalg.spectrum import CONTRACT
 from ..linalg.threads import serial_blas
 from ..linalg.types import Array
 from ..linalg.unit_root import unit_root_part
-from . import drawing, hypothesis
+from ..weights import Weights
+from . import hypothesis
 from .confidence import ConfidenceSet
 from .diagnostics import diagnostics_table
 from .fit import Fit
 from .impacts import impact_table, impact_term
+from .mapping import Mappable
 from .numerics import Numerics, numerics_of
+from .pysal import to_spreg
+from .report import report_html
 from .summary import Summary, formatted, number
 
 if TYPE_CHECKING:
-    import geopandas as gpd
-    from matplotlib.axes import Axes
+    pass
 
 _METHOD_NAMES = {
     "ols": "least squares",
@@ -41,7 +45,7 @@ _METHOD_NAMES = {
 }
 
 
-class Result:
+class Result(Mappable):
     """Estimates, inference and maps. Get one from a model's ``fit``.
 
     Attributes
@@ -138,7 +142,7 @@ class Result:
 
     @property
     def aic(self) -> float:
-        """−2 loglik + 2k, where k counts the rows of ``params``, as spreg does."""
+        """−2 loglik + 2k, where k counts the rows of ``params``."""
         return -2 * self.loglik + 2 * len(self._names)
 
     @property
@@ -149,16 +153,6 @@ class Result:
     def warnings(self) -> list[str]:
         """The warnings that the model and its fit gave."""
         return list(self._remarks.warnings)
-
-    @property
-    def residuals(self) -> pd.Series:
-        """The innovations e, on the caller's index; NaN in rows that were not used."""
-        return self._fit.design.layout.spread(self._fit.innovations(), "residual")
-
-    @property
-    def fitted(self) -> pd.Series:
-        """The reduced form S⁻¹Xβ, on the caller's index; NaN in rows that were not used."""
-        return self._fit.design.layout.spread(self._fit.reduced_form, "fitted")
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """The reduced form at new values of the regressors, on the index of ``data``.
@@ -180,11 +174,6 @@ class Result:
     def impacts(self) -> pd.DataFrame:
         """Average direct, indirect and total impacts by term, each with ``_se`` and ``_p`` (delta method)."""
         return impact_table(self._fit)
-
-    @property
-    def _current_engine(self) -> Engine:
-        assert self._fit.design.weights is not None
-        return self._fit.design.weights._engine
 
     def _pulse(self, term: str | None, units: Any, size: float) -> Array:
         """What raising ``term`` by ``size`` in ``units`` adds to the right side of the model."""
@@ -230,10 +219,6 @@ class Result:
         with serial_blas():
             return diagnostics_table(self._fit, None if self._fit.design.layout.periods is None else {})
 
-    def on_geometry(self, values: pd.Series | pd.DataFrame) -> gpd.GeoDataFrame:
-        """A table from this result, or any other that is keyed by unit, with each row's shape."""
-        return self._fit.geography.join(pd.DataFrame(values))
-
     def wald_test(self, restrictions: str | Sequence[str]) -> hypothesis.HypothesisTest:
         """Test linear restrictions such as ``"rho + tau = 1"``; several go in a list or between commas."""
         return hypothesis.wald_test(self.params, self.cov.to_numpy(), restrictions)
@@ -265,39 +250,27 @@ class Result:
         method = "qml" if self.fell_back else fit.method
         title = f"{fit.model} of {fit.design.outcome_name}, by {_METHOD_NAMES.get(method, method.upper())}"
         lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
-        return Summary(title, self._facts(), formatted(table), lines)
+        return Summary(title, self._facts(), formatted(table), lines, self._table().rename_axis("term").reset_index())
 
-    def _layer_columns(self) -> dict[str, pd.Series]:
+    def _reported_impacts(self) -> dict[str, Callable[[], pd.DataFrame]]:
+        return {"Impacts": self.impacts}
+
+    def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one HTML file that opens offline: specification, estimates, impacts, diagnostics, warnings and maps."""
+        from ..io.files import replacing
+
+        with replacing(Path(path), overwrite) as draft:
+            draft.write_text(report_html(self), encoding="utf-8")
+
+    @property
+    def weights(self) -> Weights | None:
+        """The weights in use, in the order of the caller's rows, so that they pair with ``residuals`` in esda."""
         design = self._fit.design
-        return {
-            "observed": design.layout.spread(design.outcome, "observed"),
-            "fitted": self.fitted,
-            "residual": self.residuals,
-        }
+        return None if design.weights is None else design.weights._reordered(np.argsort(design.layout.rows[:, -1]))
 
-    def to_geodataframe(self) -> gpd.GeoDataFrame:
-        """The caller's rows and columns on their shapes, with ``observed``, ``fitted`` and ``residual``."""
-        return self._fit.geography.layer(self._layer_columns())
-
-    def to_file(
-        self, path: str | PathLike[str], *, values: Any = None, layer: str | None = None, overwrite: bool = False
-    ) -> None:
-        """Write :meth:`to_geodataframe`, or a table of ``values`` on its geometry, in the format of the suffix.
-
-        An existing file is refused without ``overwrite``. With it, a GeoPackage keeps its other layers.
-        """
-        from ..io.writing import write_layer
-
-        table = self.to_geodataframe() if values is None else self.on_geometry(values)
-        write_layer(table, path, layer=layer, overwrite=overwrite)
-
-    def plot(self, column: Any = "residual", *, ax: Axes | None = None, **style: Any) -> Any:
-        """Map a column of :meth:`to_geodataframe`, or a Series by unit, and return the axes.
-
-        A table by unit, such as a shock or a forecast, gives a figure of small maps on one colour scale.
-        ``style`` goes to geopandas' ``plot``.
-        """
-        return drawing.draw(self, column, self.to_geodataframe, "", ax, style)
+    def to_spreg(self) -> SimpleNamespace:
+        """The result under spreg's attribute names, with arrays in the order of the weights, stacked by period."""
+        return to_spreg(self)
 
 
 def critical_value(level: float, df: float = np.inf) -> float:

@@ -35,13 +35,21 @@ def number(value: float) -> str:
 
 def formatted(frame: pd.DataFrame, corner: str = "") -> Table:
     def cell(column: str, value: float) -> str:
+        if not isinstance(value, int | float | np.number):
+            return str(value)
         if column == "df":
             return "" if np.isnan(value) else f"{value:.0f}"
         if column in ("p", "pvalue", "z", "t") or column.endswith("_p"):
             return "" if np.isnan(value) else f"{value:.{2 if column in ('z', 't') else 4}f}"
         return number(value)
 
-    rows = [[str(name), *(cell(str(column), value) for column, value in row.items())] for name, row in frame.iterrows()]
+    rows = [
+        [
+            ", ".join(map(str, name)) if isinstance(name, tuple) else str(name),
+            *(cell(str(column), value) for column, value in row.items()),
+        ]
+        for name, row in frame.iterrows()
+    ]
     return Table([corner, *map(str, frame.columns)], rows)
 
 
@@ -77,8 +85,11 @@ class Summary(str):
     _facts: dict[str, str]
     _table: Table
     _remarks: Sequence[str]
+    _frame: pd.DataFrame
 
-    def __new__(cls, title: str, facts: dict[str, str], table: Table, remarks: Sequence[str]) -> Summary:
+    def __new__(
+        cls, title: str, facts: dict[str, str], table: Table, remarks: Sequence[str], frame: pd.DataFrame | None = None
+    ) -> Summary:
         body = table_lines(table)
         width = max(_NARROWEST, *map(len, body))
         label = max(map(len, facts), default=0) + 2
@@ -87,6 +98,7 @@ class Summary(str):
         lines += [textwrap.fill(remark, width, subsequent_indent="  ", break_long_words=False) for remark in remarks]
         summary = super().__new__(cls, "\n".join(lines))
         summary._title, summary._facts, summary._table, summary._remarks = title, facts, table, remarks
+        summary._frame = pd.DataFrame(list(table.rows), columns=list(table.header)) if frame is None else frame
         return summary
 
     def __getnewargs__(self) -> tuple:
@@ -98,14 +110,21 @@ class Summary(str):
     def as_text(self) -> str:
         return str.__str__(self)
 
-    def as_html(self) -> str:
+    def to_frame(self) -> pd.DataFrame:
+        """The table alone."""
+        return self._frame.copy()
+
+    def _facts_html(self) -> str:
         facts = "".join(
             f'<tr><th style="text-align:left">{html.escape(name)}</th>'
             f'<td style="text-align:left">{html.escape(value)}</td></tr>'
             for name, value in self._facts.items()
         )
+        return f"<table>{facts}</table>"
+
+    def as_html(self) -> str:
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
-        return f"<div><h3>{html.escape(self._title)}</h3><table>{facts}</table>{table_html(self._table)}{remarks}</div>"
+        return f"<div><h3>{html.escape(self._title)}</h3>{self._facts_html()}{table_html(self._table)}{remarks}</div>"
 
     _repr_html_ = as_html
 

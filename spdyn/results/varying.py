@@ -18,7 +18,7 @@ from ..estimators.varying import WeightsEquation, WeightsEstimate
 from ..linalg.composite import SumSpectrum
 from ..linalg.engine import Engine
 from ..linalg.types import Array
-from ..linalg.varying import VaryingEngine
+from ..linalg.varying import UniformEngine, VaryingEngine
 from .dynamic import DynamicResult
 from .fit import Fit
 from .forecast import forecast_table
@@ -90,6 +90,12 @@ class VaryingResult(DynamicResult):
     @property
     def _current_engine(self) -> Engine:
         return self._engines[-1]
+
+    def local_impacts(self, term: str, horizon: str = "short") -> pd.DataFrame:
+        """As :meth:`Result.local_impacts`, with the last period's weights."""
+        if isinstance(self._current_engine, UniformEngine):
+            raise EstimationError("Local impacts need weights whose links are all stored. Use empty_rows='zero'.")
+        return super().local_impacts(term, horizon)
 
     def components(self) -> pd.DataFrame:
         raise EstimationError("The components belong to the eigenvectors of one W. Fit with fixed weights.")

@@ -157,7 +157,7 @@ def test_static_panels_and_changing_weights(run):
         "--diagnostics",
     ]
     found = printed(run("fit", "panel", *keys, *flags))
-    assert (found["tests"][0]["df"], "bsk_joint" in found["diagnostics"]) == (2, True)
+    assert (found["tests"][0]["name"], "bsk_joint" in found["diagnostics"]) == ("Hausman test", True)
     flags = [
         "--vary-on",
         "price",

@@ -117,3 +117,24 @@ def test_several_layers(states, tmp_path):
     with pytest.raises(spdyn.FileError, match="several layers: 'east', 'west'.*layer="):
         spdyn.read(path)
     assert len(spdyn.read(path, layer="west")) == 46
+
+
+def test_coordinate_columns_become_points(tmp_path):
+    (path := tmp_path / "sites.csv").write_text("Lon,Lat,east,north\n10,50,4e5,5e6\n11,,5e5,6e6\n")
+    found, named = spdyn.read(path), spdyn.read(path, x="east", y="north", crs="EPSG:25832")
+    assert (found.crs.to_epsg(), found.geometry[0].y, found.geometry[1]) == (4326, 50, None)
+    assert (named.crs.to_epsg(), named.geometry[1].x) == (25832, 5e5)
+    for options, message in (
+        ({"x": "east"}, "both"),
+        ({"x": "East", "y": "north"}, "Did you mean"),
+        ({"crs": "flat"}, "not a coordinate"),
+    ):
+        with pytest.raises(spdyn.SpdynError, match=message):
+            spdyn.read(path, **options)
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path):
+    with (path := tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(3 * 10**9)
+    with pytest.raises(spdyn.SizeError, match=r"3\.0 GB.*Parquet"):
+        spdyn.read(path)

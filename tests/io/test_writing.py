@@ -1,3 +1,7 @@
+import signal
+import subprocess
+import sys
+
 import geopandas as gpd
 import pandas as pd
 import pyogrio
@@ -13,7 +17,7 @@ def fit(boston):
     data = boston.assign(
         fid=1, geom="x", note="=cmd()", quarter=pd.Period("2020Q1"), kind=pd.Categorical(["a", "b"] * 253)
     )
-    return spdyn.SAR(BOSTON, data, spdyn.weights.queen(boston)).fit()
+    return spdyn.SEM(BOSTON, data, spdyn.weights.queen(boston)).fit()
 
 
 @pytest.mark.parametrize("suffix", ["gpkg", "shp", "geojson", "parquet", "csv"])
@@ -74,3 +78,20 @@ def test_shapefile_fields_are_unique_within_ten_characters(boston, tmp_path):
 def test_bad_destinations(fit, tmp_path, name, message):
     with pytest.raises(spdyn.FileError, match=message):
         fit.to_file(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["fit.gpkg", "fit.shp"])
+def test_a_write_killed_halfway_leaves_the_earlier_output_whole(fit, tmp_path, name):
+    fit.to_file(tmp_path / name)
+    before = {each: each.read_bytes() for each in tmp_path.iterdir()}
+    script = f"""
+import os, signal, pyogrio, spdyn
+write = pyogrio.write_dataframe
+def half_then_die(table, *arguments, **options):
+    write(table.iloc[:100], *arguments, **options)
+    os.kill(os.getpid(), signal.SIGKILL)
+pyogrio.write_dataframe = half_then_die
+spdyn.OLS("value ~ age", spdyn.read({name!r})).fit().to_file({name!r}, overwrite=True)
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -signal.SIGKILL
+    assert {each: each.read_bytes() for each in before} == before

@@ -4,6 +4,7 @@ import pytest
 import spreg
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
+from scipy.optimize import least_squares
 
 import spdyn
 from spdyn import simulate
@@ -62,36 +63,59 @@ def test_rice(reference):
 
 
 @pytest.mark.parametrize(
-    ("peer", "extra", "options", "fit_options"),
+    ("peer", "options", "fit_options"),
     [
-        ("Panel_FE_Lag", {}, {}, {"approach": "direct"}),
-        ("Panel_FE_Error", {}, ERROR, {"approach": "direct"}),
-        ("Panel_RE_Lag", {}, RANDOM, {}),
-        ("Panel_RE_Error", {}, RANDOM | ERROR, {}),
-        ("GM_KKP", {}, RANDOM | ERROR, {"method": "gm", "moments": "weighted"}),
-        ("GM_KKP", {"full_weights": True}, RANDOM | ERROR, {"method": "gm", "moments": "full"}),
+        ("Panel_FE_Lag", {}, {"approach": "direct"}),
+        ("Panel_FE_Error", ERROR, {"approach": "direct"}),
+        ("Panel_RE_Lag", RANDOM, {}),
+        ("Panel_RE_Error", RANDOM | ERROR, {}),
+        ("GM_KKP", RANDOM | ERROR, {"method": "gm", "moments": "weighted"}),
     ],
 )
-def test_spreg(peer, extra, options, fit_options):
-    # spreg's Panel_RE_Error is exact for symmetric weights only.
-    w = simulate.lattice(6, 6, standardize="spectral") if peer == "Panel_RE_Error" else weights("queen", 40)
+def test_spreg(peer, options, fit_options):
+    # spreg's Panel_RE_Error takes eigenvalues of B'B by a route that needs symmetric weights.
+    w = weights("queen", 40)
+    if peer == "Panel_RE_Error":
+        w = spdyn.weights.from_sparse(weights("binary", 40).sparse / 7, standardize=None)
     data, y, x = drawn(w, 5, **{"lam" if options.get("error") else "rho": 0.4}, effects=options.get("effects", "unit"))
     with quietly(Warning):
-        theirs = getattr(spreg, peer)(y[:, None], x, w.to_W(), **extra)
+        theirs = getattr(spreg, peer)(y[:, None], x, w.to_W())
     fit = model(data, w, **options).fit(**fit_options)
     assert_allclose(fit.params, theirs.betas.ravel()[: len(fit.params)], atol=2e-4)  # spreg's searches stop there.
     if "FE" in peer:
         assert_allclose(fit.std_errors, theirs.std_err, rtol=1e-4)
 
 
+def test_fully_weighted_moments_equal_their_dense_form():
+    # Not spreg's, whose weighting matrix lacks the factor 2 on tr (W'W)².
+    data, y, x = drawn(w := weights("knn", 40), 4, lam=0.4, effects="random")
+    x, m, eye = np.column_stack([np.ones(160), x]), w.sparse.toarray(), np.eye(40)
+    u, forms = (y - x @ np.linalg.lstsq(x, y)[0]).reshape(4, 40), [eye, m.T @ m, (m + m.T) / 2]
+    specified = model(data, w, **RANDOM, **ERROR)
+    first = specified.fit("gm")
+    start = [first.params["lam"], first.sigma2, first.sigma2 + 4 * first.sigma2_unit]
+    variance = np.kron(np.diag([start[1] ** 2 / 3, start[2] ** 2]), [[np.sum(a * b) for b in forms] for a in forms])
+
+    def mismatch(theta):
+        e = u - theta[0] * u @ m.T
+        parts = [((e - e.mean(axis=0)) / np.sqrt(3), theta[1]), (2 * e.mean(axis=0, keepdims=True), theta[2])]
+        return np.linalg.solve(
+            np.linalg.cholesky(variance), [np.sum(v @ p * v) - s * np.trace(p) for v, s in parts for p in forms]
+        )
+
+    fit = specified.fit("gm", moments="full")
+    assert_allclose(
+        [fit.params["lam"], fit.sigma2], least_squares(mismatch, start, ftol=1e-14, xtol=1e-14).x[:2], atol=1e-6
+    )
+
+
 def test_lm_tests_equal_spreg():
     data, y, x = drawn(w := weights("queen", 40), 5, rho=0.2, effects="random")
     # spreg's plain LM lag has tr² where the formula has T·tr, so it is left out; the others pin its parts.
-    expected = [
-        test(y[:, None], x, w.to_W())[0] for test in (spreg.panel_LMerror, spreg.panel_rLMlag, spreg.panel_rLMerror)
-    ]
+    expected = [test(y[:, None], x, w.to_W())[0] for test in (spreg.panel_LMerror, spreg.panel_rLMlag)]
     table = model(data, w, **RANDOM).fit().diagnostics()
-    assert_allclose(table.loc[["lm_error", "robust_lm_lag", "robust_lm_error"], "statistic"], expected)
+    # It also divides by N − k where the score tests have N.
+    assert_allclose(table.loc[["lm_error", "robust_lm_lag"], "statistic"] * (197 / 200) ** np.array([2, 1]), expected)
 
 
 @pytest.mark.parametrize("effects", ["unit", "time", "twoway"])

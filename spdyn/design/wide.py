@@ -1,0 +1,82 @@
+"""Panels stored with one column for each period."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FormulaError, PanelError, listing, suggestion
+from .._ids import frame_ids
+
+
+def period_columns(columns: pd.Index, stub: str) -> dict[str, Hashable]:
+    """Suffix → column, for the columns that are ``stub`` followed by a period."""
+    pattern = re.compile(re.escape(stub) + r"[ _.-]?(\d+(?:[ _-]?[QqMmHh]\d\d?)?)")
+    found: dict[str, Hashable] = {}
+    for column in columns:
+        if match := pattern.fullmatch(str(column)):
+            if match[1] in found:
+                raise PanelError(
+                    f"{found[match[1]]!r} and {column!r} are both {stub!r} in period {match[1]}. Remove one."
+                )
+            found[match[1]] = column
+    return found
+
+
+def _periods(suffixes: list[str]) -> list[int] | list[str]:
+    if not all(map(str.isdecimal, suffixes)):
+        return suffixes
+    numbers = np.array([int(each) for each in suffixes])
+    ordered = np.sort(numbers)
+    # 80, 90, 00, 10 run across a century: there the widest gap is not the one that wraps around.
+    if (
+        {*map(len, suffixes)} == {2}
+        and len(ordered) > 1
+        and (gaps := np.diff(ordered)).max() > ordered[0] + 100 - ordered[-1]
+    ):
+        numbers = numbers + np.where(numbers > ordered[gaps.argmax()], 1900, 2000)
+    return numbers.tolist()
+
+
+def wide_to_long(
+    data: pd.DataFrame, stubs: str | Sequence[str], *, unit: Hashable | None = None, time: str = "time"
+) -> pd.DataFrame:
+    """A long panel from columns such as ``HR60``, ``HR70``, …; other columns and the geometry are repeated.
+
+    Parameters
+    ----------
+    stubs
+        The variables' names without their periods, such as ``["HR", "RD"]``. Two-digit years that cross 2000 get
+        their century; other numbers stay as they are.
+    unit
+        The id column. By default the index becomes one, named ``unit`` if it has no name.
+    time
+        The name of the new period column.
+    """
+    stubs, ids = [stubs] if isinstance(stubs, str) else list(stubs), frame_ids(data, unit)
+    found = {stub: period_columns(data.columns, stub) for stub in stubs}
+    for stub in (each for each in stubs if not found[each]):
+        known = dict.fromkeys(
+            re.sub(r"[ _.-]?\d+$", "", str(each)) for each in data.columns if str(each)[-1:].isdigit()
+        )
+        raise FormulaError(f"No column is {stub!r} followed by a period. {suggestion(stub, known or data.columns)}")
+    suffixes = list(dict.fromkeys(suffix for each in found.values() for suffix in each))
+    if absent := [stub + suffix for stub in stubs for suffix in suffixes if suffix not in found[stub]]:
+        raise PanelError(f"Some variables lack periods that others have: {listing(absent)}. Add or remove columns.")
+    rest = data.drop(columns=[column for each in found.values() for column in each.values()])
+    key = ids.name if ids.name is not None else "unit"
+    if not suffixes or (
+        clash := [name for name in (*stubs, time, *[key] * (unit is None and ids.name is None)) if name in rest.columns]
+    ):
+        raise PanelError(
+            f"The data already have a column {listing(clash)}. Rename it." if suffixes else "Name at least one stub."
+        )
+    rest = rest.reset_index(drop=True).assign(**{str(key): ids})
+    parts = (
+        rest.assign(**{time: period}, **{stub: data[found[stub][suffix]].array for stub in stubs})
+        for suffix, period in zip(suffixes, _periods(suffixes), strict=True)
+    )
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,73 @@
+"""One self-contained HTML page about a fit."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from .. import __version__
+from .._errors import EstimationError, GeometryError
+from .._progress import announce
+from .summary import formatted, table_html
+
+if TYPE_CHECKING:
+    from .result import Result
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
+table { border-collapse: collapse; margin: .6rem 0; display: block; overflow-x: auto }
+td { font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .6rem } thead th { border-bottom: 1px solid #888 }
+tbody tr:nth-child(even) { background: #f5f5f5 }
+.warning { background: #fff4e0; border-left: 4px solid #d55e00; padding: .5rem .8rem }
+.maps { display: grid; grid-template-columns: repeat(auto-fit, minmax(22rem, 1fr)); gap: 1rem; align-items: start }
+img { width: 100% } footer { margin-top: 2rem; color: #666 }
+"""
+
+
+def _paragraph(text: str, kind: str = "note") -> str:
+    return f'<p class="{kind}">{html.escape(text)}</p>'
+
+
+def _or_why_not(render: Callable[[], str]) -> str:
+    try:
+        return render()
+    except (EstimationError, GeometryError) as error:
+        return _paragraph(str(error))
+
+
+def _picture(draw: Callable[[], Any]) -> str:
+    import matplotlib.pyplot as plt
+
+    with plt.ioff():
+        ax, buffer = draw(), io.BytesIO()
+    ax.figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight")
+    plt.close(ax.figure)
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{html.escape(ax.get_title())}" src="data:image/png;base64,{encoded}">'
+
+
+def report_html(result: Result) -> str:
+    announce("making the report")
+    summary, weights = result.summary(), result._fit.design.weights
+    impacts = result._reported_impacts().items()
+    sections = {
+        "Warnings": "".join(_paragraph(each, "warning") for each in result.warnings),
+        "Specification": summary._facts_html() + "".join(map(_paragraph, result._remarks.notes)),
+        "Estimates": table_html(summary._table),
+        **{title: _or_why_not(lambda table=table: table_html(formatted(table()))) for title, table in impacts},  # type: ignore[misc]
+        "Diagnostics": _or_why_not(lambda: table_html(formatted(result.diagnostics()))),
+        "Weights": "" if weights is None else f"<pre>{html.escape(weights.summary())}</pre>",
+        "Maps": _or_why_not(lambda: f'<div class="maps">{"".join(map(_picture, result._reported_maps()))}</div>'),
+    }
+    title = html.escape(summary._title)
+    body = "".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items() if content)
+    return (
+        f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<style>{_STYLE}</style></head><body><h1>{title}</h1>{body}<footer>spdyn {__version__}</footer></body></html>"
+    )
