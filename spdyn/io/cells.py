@@ -70,6 +70,8 @@ class _Candidate:
 def _candidate(column: pd.Series) -> _Candidate | None:
     codes, distinct = pd.factorize(column)
     values = pd.Series(distinct).astype(str).str.replace("−", "-")
+    # Accountants write a negative number as (5.5) or 5.5-.
+    values = values.str.replace(r"^\(([\d.,]+)\)$", r"-\1", regex=True).str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
     values = values.mask(values.str.lower().isin(_NO_VALUE))
     present = values.dropna()
     if present.empty or present.str.fullmatch(_IDENTIFIER).any():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ from pathlib import Path
 
 from .._errors import FileError, suggestion
 
+# Western text has no long runs of accented letters, and no UTF-8 read byte by byte.
+_NOT_WESTERN = re.compile("[^\x00-\x7f]{4,}|Ã[\xa0-\xbf]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,6 +51,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             raise FileError(f"encoding={candidate!r} is not a known encoding. Try 'utf-8' or 'cp1252'.") from None
         except UnicodeDecodeError:
             continue
+        if not known and candidate == "cp1252" and (odd := _NOT_WESTERN.search(text)):
+            raise FileError(
+                f"{path.name} is not UTF-8, and as cp1252 it reads {odd[0]!r} on line {text.count(chr(10), 0, odd.start()) + 1}. "
+                "Name its code page with encoding= (--encoding), or save it as UTF-8."
+            )
         if "\0" not in text:
             # Ctrl-Z ends files from old DOS programs.
             return text.lstrip("\ufeff").rstrip("\x1a")

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import FileError, listing, suggestion
+from .._errors import DataWarning, FileError, listing, suggestion, warn
 from .cells import Spelling, typed
 from .files import read_text
 
@@ -68,7 +68,7 @@ def _labelled(body: pd.DataFrame, header: Sequence[Any], name: str) -> pd.DataFr
 
 
 def _without_stray_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop rows of blanks, repeats of the header, and the one-cell notes under a table."""
+    """Drop rows of blanks, repeats of the header, and the total and one-cell notes under a table."""
     text = [label for label in table.columns if table[label].dtype.kind == "O"]
     if not text:
         return table
@@ -78,6 +78,13 @@ def _without_stray_rows(table: pd.DataFrame) -> pd.DataFrame:
         stray |= (table == table.columns).all(axis=1)
     if table.shape[1] > 2 and (filled > 1).any():
         stray |= (table.index > filled[filled > 1].index[-1]) & table.iloc[:, 0].notna()
+    last = table.index[~stray][-1:]
+    if (
+        len(table) > 2
+        and table.loc[last, text].astype(str).stack().str.fullmatch(r"(?i)\s*(grand )?totals?:?\s*").any()
+    ):
+        warn("The last row of the table is a total, and was left out.", DataWarning)
+        stray |= table.index.isin(last)
     return table[~stray].reset_index(drop=True) if stray.any() else table
 
 

@@ -78,7 +78,10 @@ class StaticResult(PanelResult):
 
 
 def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
-    """Hausman's test that random effects are unrelated to the regressors, on the β and ρ that both fits estimate."""
+    """Hausman's test that random effects are unrelated to the regressors, on the β that both fits estimate.
+
+    ρ is left out: its two variances are too close to subtract, which doubled the size in simulations.
+    """
     if not all(isinstance(each, StaticResult) for each in (fe, re)) or fe._random == re._random:
         raise OptionError("hausman compares two SpatialPanel results: one with fixed and one with random effects.")
     fe, re = (re, fe) if fe._random else (fe, re)
@@ -93,7 +96,9 @@ def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
             "The fits must differ only in their unit effects: give both the same terms, and pair effects='twoway' "
             "with period_effects=True."
         )
-    names = [name for name in fe.params.index if name in fe._fit.design.regressors or name == "rho"]
+    names = [name for name in fe.params.index if name in fe._fit.design.regressors]
+    if not names:
+        raise EstimationError("The Hausman test needs a regressor that varies over time.")
     scale = fe.std_errors[names].to_numpy()
     # One σ² for both keeps the difference positive definite in finite samples, as far as that is possible.
     spread = _undercount(fe) * (fe.cov.loc[names, names] - re.cov.loc[names, names] * fe.sigma2 / re.sigma2)

@@ -24,6 +24,7 @@ VARIANTS = {
     "european": EUROPEAN.encode("cp1252"),
     "declared separator": ("sep=;\n" + EUROPEAN).encode(),
     "tabs and spaces": EUROPEAN.replace(";", "\t").replace(".", "\u00a0").replace("-", "−").encode(),
+    "accounting": PLAIN.replace("-0.25", "(0.25)").encode(),
     "thousands": PLAIN.replace("1234567", '"1,234,567"').replace("4500", '"4,500"').encode(),
     "title and notes": ("Counties, 2020,,,\n".replace("s, ", "s ") + ",,,\n" + PLAIN + "\nSource: census\n").encode(),
     "blank rows and columns": PLAIN.replace("\n", ",,\n,,,,,\n\n").encode(),
@@ -53,6 +54,12 @@ def test_an_ambiguous_mark_is_not_guessed(tmp_path):
     assert list(spdyn.read(path, decimal=".")["pop"]) == [1.234, 12]
 
 
+def test_a_total_row_is_not_a_unit(tmp_path):
+    (path := tmp_path / "table.csv").write_text(PLAIN + "Total,,1239156,1235.375\n", encoding="utf-8")
+    with pytest.warns(spdyn.DataWarning, match="total"):
+        assert_frame_equal(spdyn.read(path), CLEAN, check_dtype=False)
+
+
 def test_no_data_codes(tmp_path):
     (path := tmp_path / "table.csv").write_text("a,b,c\n-9999,secret,n/a\n2,3,4\n")
     table = spdyn.read(path, na_values=[-9999, "secret"])
@@ -68,6 +75,7 @@ def test_no_data_codes(tmp_path):
         ("t.csv", b"a,a\n1,2\n", "more than one column named 'a'"),
         ("t.csv", b"a,b\n1,2\n1,2,3\n4,5\n", "more cells than its header"),
         ("t.csv", b"\x00\x01\x02binary data that is no table", "not text"),
+        ("t.csv", "a,b\nМосква,1\n".encode("cp1251"), "line 2.*encoding="),
         ("t.gpkg", b"nonsense", "damaged"),
         ("t.xlsx", b"nonsense", "damaged"),
         ("t.zip", b"nonsense", "damaged"),
