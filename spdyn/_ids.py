@@ -90,11 +90,13 @@ def locate(wanted: pd.Index, among: pd.Index, remarks: Remarks | None = None) ->
     return loose
 
 
-def match(wanted: pd.Index, among: pd.Index, names: tuple[str, str], hint: str, remarks: Remarks) -> Array:
-    """Positions of ``wanted`` in ``among``, which must hold the same ids. ``names`` say where each came from."""
+def match(
+    wanted: pd.Index, among: pd.Index, names: tuple[str, str], hint: str, remarks: Remarks, more: bool = False
+) -> Array:
+    """Positions of ``wanted`` in ``among``, which holds the same ids or, if allowed, ``more``. ``names`` name both."""
     positions = locate(wanted, among, remarks)
     found = positions >= 0
-    if found.all() and len(wanted) == len(among):
+    if found.all() and (more or len(wanted) == len(among)):
         return positions
     unmatched = np.ones(len(among), dtype=bool)
     unmatched[positions[found]] = False
@@ -104,7 +106,7 @@ def match(wanted: pd.Index, among: pd.Index, names: tuple[str, str], hint: str, 
         if len(ids)
     ]
     if found.all():
-        hint = "Add the missing rows, or cut the weights down with weights.subset(ids)."
+        hint = "Add the missing rows, or leave those units out with weights.subset(ids) or missing='drop'."
     raise IdError(" ".join([*parts, _offset_hint(wanted, among, names) or hint]))
 
 

@@ -83,7 +83,9 @@ class Design:
             if len(data) != len(self.layout.index):
                 raise WeightsError(f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}.")
             return replace(self.layout, index=data.index)
-        layout = arrange(data, self.layout.ids, replace(keys, by_position=False), Remarks(), self.dropped)
+        layout = arrange(
+            data, self.layout.ids, replace(keys, by_position=False, absent_allowed=False), Remarks(), self.dropped
+        )
         _check_balanced(layout, "")
         return layout
 
@@ -129,7 +131,14 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     _check_frame(data)
     data, remarks = data.copy(deep=False), Remarks()
     columns = list(dict.fromkeys(name for side in sides for name in side.columns(data)))
-    request = replace(request, keys=replace(request.keys, by_position=weights is None or is_bare_matrix(weights)))
+    request = replace(
+        request,
+        keys=replace(
+            request.keys,
+            by_position=weights is None or is_bare_matrix(weights),
+            absent_allowed=request.missing == "drop",
+        ),
+    )
     weights = None if weights is None else as_weights(weights)
     everyone = arrange(data, pd.RangeIndex(len(data)) if weights is None else weights._ids, request.keys, remarks)
     if everyone.periods is not None and len(everyone.periods) < request.fewest_periods:
@@ -143,7 +152,7 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     kept, (outcome, regressors, *second), sides = _complete_units(request, sides, data, everyone)
     layout, dropped = everyone.keep(kept), everyone.ids.delete(kept)
     if len(dropped):
-        remarks.note(f"Dropped {counted(len(dropped), 'unit')} with missing values: {listing(dropped)}.")
+        remarks.note(f"Dropped {counted(len(dropped), 'unit')} with missing rows or values: {listing(dropped)}.")
     weights = _checked(weights, "weights", layout, kept, remarks)
     error_weights = _checked(error_weights, "error weights", layout, kept, remarks)
     if len(outcome) != 1:

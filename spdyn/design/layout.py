@@ -24,6 +24,8 @@ class Keys:
     time: Hashable | None = None
     by_position: bool = False
     consecutive: bool = False
+    absent_allowed: bool = False
+    """Whether the weights may have units with no row at all."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,9 @@ def arrange(data: pd.DataFrame, ids: pd.Index, keys: Keys, remarks: Remarks, ign
     else:
         kept = np.ones(len(units), dtype=bool) if ignored is None else locate(units, ignored) < 0
         positions = np.full(len(units), -1)
-        positions[kept] = match(units[kept], ids, ("the data", "the weights"), _id_hint(data, ids, keys), remarks)
+        positions[kept] = match(
+            units[kept], ids, ("the data", "the weights"), _id_hint(data, ids, keys), remarks, keys.absent_allowed
+        )
         _check_not_ambiguous(data, ids, keys)
     width = 1 if periods is None else len(periods)
     if len(ids) * width > len(data) + _MOST_EMPTY_CELLS:

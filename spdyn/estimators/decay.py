@@ -56,7 +56,9 @@ class Profile:
         top = (
             self.rough(log_decay) if large else ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
         )
-        return exact_loglik(top.loglik, top.spectra, top.spatial, 1)
+        value = exact_loglik(top.loglik, top.spectra, top.spatial, 1)
+        top.spectra["rho"].engine.release()
+        return value
 
     @cached_property
     def grid(self) -> Array:
@@ -83,7 +85,7 @@ class Profile:
         peaks = [(heights.max(), grid[heights.argmax()])]
         for at in np.flatnonzero(local & reach).tolist():
             bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
-            best = minimize_scalar(lambda each: -self.rough(each).loglik, bounds=bounds, options={"xatol": 2e-3})
+            best = minimize_scalar(lambda each: -self.rough(each).loglik, bounds=bounds, options={"xatol": 1e-2})
             peaks.append((-best.fun, best.x))
         return float(max(peaks)[1])
 

@@ -8,24 +8,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from .._errors import CollinearityError, OptionError, SizeError
+from .._errors import CollinearityError, OptionError
 from .._progress import announce
+from ..linalg.engine import EXACT_LIMIT
 from ..linalg.refinement import spectrum
 from ..linalg.spectrum import Spectrum
 from ..linalg.types import Array, Operator
 from .information import innovation_cumulants, quadratic_terms
-from .moments import Moments, gram, instrumented
+from .moments import Moments, gram, inner_products, instrumented, trace_probes
 from .problem import Estimate, Problem, Settings, out_of_range
 from .process import DYNAMICS, Process, Units
 from .rank import triangular_factor
 
 FORMS = ("optimal", "best", "many")
-_MOST_SQUARE_PRODUCTS = 1e9
 
 
 def forward_deviations(values: Array) -> Array:
@@ -44,6 +45,8 @@ class _Quadratics:
     variance: Callable[[Array | None], Array]
     """tr(ΣPᵢΣ(Pⱼ + Pⱼ')), for Σ = J or the given variances by unit."""
     diagonals: Array
+    sparse: bool = False
+    """Whether the operators only multiply, and so can run side by side."""
 
 
 class _Panel:
@@ -74,9 +77,8 @@ class _Panel:
     def instruments(self, many: bool) -> list[tuple[slice, list[Array]]]:
         """Blocks of periods and their instruments: y₋₁, Wy₋₁, W²y₋₁, X and WX; with ``many``, all lags by period."""
         past = self.with_lags(self.levels[:, : self.periods], 2)
-        exogenous = [
-            each for raw in self.problem.columns[: self.k] for each in self.with_lags(forward_deviations(raw), 1)
-        ]
+        lags = (forward_deviations(self.engine.weights @ raw) for raw in self.problem.columns[: self.k])
+        exogenous = [*self.columns[: self.k], *map(self.project, lags)]
         if not many:
             return [(slice(None), past + exogenous)]
         if 2 * (widest := 3 * self.periods + len(exogenous)) > self.rank:
@@ -122,33 +124,41 @@ class _Panel:
 
     def sparse_quadratics(self) -> _Quadratics:
         """W and W², each less a multiple of the identity, or for ``robust`` less its diagonal."""
-        weights, space = self.engine.weights, self.problem.effects.space
-        if self.engine.power_costs[4] > _MOST_SQUARE_PRODUCTS:
-            raise SizeError(
-                f"GMM needs W², which takes {self.engine.power_costs[4]:,.0f} products for weights this dense. "
-                "Use sparser weights, or method='adjusted'."
-            )
-        identity = sp.eye_array(self.n, format="csr")
-        basis = np.zeros((self.n, 1)) if space is None else space.complement(np.random.default_rng(self.settings.seed))
-        matrices = []
-        for matrix in (weights, weights @ weights):
-            if self.settings.cov_type == "robust":
-                matrix = matrix - sp.diags_array(matrix.diagonal())
-            matrix = (matrix + matrix.T) / 2
-            matrices.append(matrix - (matrix.trace() - np.sum(basis * (matrix @ basis))) / self.rank * identity)
-        moved = [matrix @ basis for matrix in matrices]
+        weights, space, n = self.engine.weights, self.problem.effects.space, self.n
+        basis = np.zeros((n, 1)) if space is None else space.complement(np.random.default_rng(self.settings.seed))
+        own = np.array([weights.diagonal(), weights.multiply(weights.T).sum(axis=1)])
+        removed = own * (self.settings.cov_type == "robust")
+
+        def power(degree: int, values: Any, transpose: bool = False) -> Any:
+            for _ in range(degree):
+                values = (weights.T if transpose else weights) @ values
+            return values
+
+        for index, row in enumerate(removed):
+            lost = np.sum(basis * (power(index + 1, basis) - row[:, None] * basis))
+            row += (own[index].sum() - row.sum() - lost) / self.rank
+
+        def symmetric(values: Any) -> list[Any]:
+            return [
+                (power(at + 1, values) + power(at + 1, values, True)) / 2 - sp.diags_array(row) @ values
+                for at, row in enumerate(removed)
+            ]
+
+        moved = symmetric(basis)
         inside = [each - self.project(each) for each in moved]
+        probes = trace_probes(weights, self.settings.seed)
 
         def variance(by_unit: Array | None) -> Array:
-            scale = np.ones(self.n) if by_unit is None else by_unit
-            whole = np.array([[scale @ (a.multiply(b) @ scale) for b in matrices] for a in matrices])
+            root = sp.diags_array(np.ones(n) if by_unit is None else np.sqrt(by_unit))
+            whole = inner_products([root @ each for each in symmetric(root @ probes)])
             lost = [[np.sum(a * (2 * b - c)) for b, c in zip(moved, inside, strict=True)] for a in moved]
-            return 2 * (whole - scale.mean() ** 2 * np.array(lost))
+            return 2 * (whole - (1 if by_unit is None else by_unit.mean() ** 2) * np.array(lost))
 
-        diagonals = [
-            m.diagonal() - (basis * (2 * a - c)).sum(axis=1) for m, a, c in zip(matrices, moved, inside, strict=True)
-        ]
-        return _Quadratics([matrix.dot for matrix in matrices], variance, np.array(diagonals))
+        def operator(index: int) -> Operator:
+            return lambda values: power(index + 1, values) - removed[index][:, None] * values
+
+        shared = [(basis * (2 * a - c)).sum(axis=1) for a, c in zip(moved, inside, strict=True)]
+        return _Quadratics([operator(0), operator(1)], variance, own - removed - shared, sparse=True)
 
     def best_quadratic(self, coefficients: Array, rule: Spectrum) -> _Quadratics:
         """G − (tr JG/n*)J, the form in the score of ρ."""
@@ -166,7 +176,12 @@ class _Panel:
     ) -> tuple[Array, Array, float, int]:
         announce("forming the moments")
         linear = [instrumented(instruments, [each[:, span] for each in self.columns]) for span, instruments in blocks]
-        grams = np.array([gram(self.columns, operator) for operator in quadratics.operators])
+        grams = np.array(
+            [
+                gram(self.columns, operator, quadratics.sparse and self.n > EXACT_LIMIT)
+                for operator in quadratics.operators
+            ]
+        )
         moments = Moments(np.vstack([each[0] for each in linear]), grams)
         count, homoskedastic = len(moments.linear), self.periods * quadratics.variance(None)
         if count < len(self.problem.names) - 1:

@@ -18,14 +18,14 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
 
-from ..linalg.engine import EXACT_LIMIT, Engine
+from ..linalg.engine import Engine
 from ..linalg.forms import Filter
-from ..linalg.krylov import probes_or_identity
 from ..linalg.qr import tall_r
 from ..linalg.refinement import spectrum
 from ..linalg.spectrum import feedback
 from ..linalg.types import Array
 from .information import covariance, innovation_cumulants
+from .moments import inner_products, trace_probes
 from .problem import Estimate, Problem, Settings, on_bound
 from .qml import fit_qml
 from .rank import triangular_factor
@@ -33,7 +33,6 @@ from .rank import triangular_factor
 METHODS = ("kp", "kpw", "bb", "aw", "aww", "ll")
 HYBRID_LIMIT = 0.99
 _EDGE = 1 - 1e-6
-_MOST_EXACT_PRODUCTS = 5e7
 _SMALL_SAMPLE = 2_000
 
 
@@ -64,14 +63,9 @@ def lowest_minimum(
 
 def moment_products(engine: Engine, seed: int) -> Array:
     """tr PᵢPⱼ."""
-    weights, n = engine.weights, engine.n
-    if n <= EXACT_LIMIT and (np.diff(weights.indptr) ** 2.0).sum() <= _MOST_EXACT_PRODUCTS:
-        forms = [sp.eye_array(n, format="csr"), sp.csr_array(weights.T @ weights), (weights + weights.T) / 2]
-        return np.array([[a.multiply(b).sum() for b in forms] for a in forms])
-    probes = probes_or_identity(n, max(2, 2_000_000 // n), [seed])
+    weights, probes = engine.weights, trace_probes(engine.weights, seed)
     lagged = weights @ probes
-    applied = np.array([probes, weights.T @ lagged, (lagged + weights.T @ probes) / 2]).reshape(3, -1)
-    return applied @ applied.T
+    return inner_products([probes, weights.T @ lagged, (lagged + weights.T @ probes) / 2])
 
 
 def moment_forms(weights: sp.csr_array, left: Array, right: Array) -> Array:

@@ -43,16 +43,17 @@ class Search:
     """Finds the highest maximum of ``fit(c)`` + K ln|I − cW| over the admissible c."""
 
     def __init__(self, rule: Spectrum, jacobians: int) -> None:
-        self._rule, self._jacobians = rule, jacobians
+        # Not the rule itself: brentq keeps its function in a reference cycle, which would keep all of W alive.
+        self._nodes, self._weights = rule.nodes, jacobians * rule.weights
         lower, upper = rule.interval
         self.grid = lower + (upper - lower) * _GRID
         self._grid_slopes = self.jacobian_slope(self.grid)
 
     def jacobian(self, value: float) -> float:
-        return self._jacobians * float(self._rule.trace(log_filter(value)))
+        return float((log_filter(value)(self._nodes) @ self._weights).real)
 
     def jacobian_slope(self, value: float | Array) -> Array:
-        return -self._jacobians * self._rule.trace(feedback(value))
+        return -(feedback(value)(self._nodes) @ self._weights).real
 
     def maximise(self, fit: Callable[[float], float], slope: Callable[..., Array]) -> float:
         """Roots of the score are found to rounding error, which comparing heights alone cannot do."""

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.optimize import least_squares
 
+from ..linalg.engine import EXACT_LIMIT
+from ..linalg.krylov import probes_or_identity
 from ..linalg.qr import tall_r
+from ..linalg.threads import mapped
 from ..linalg.types import Array, Operator
 
+_MOST_EXACT_PRODUCTS = 5e7
+_PROBE_ENTRIES = 1_000_000
 _REDUNDANT = 1e-9
 
 
@@ -29,9 +36,14 @@ def instrumented(instruments: Sequence[Array], columns: Sequence[Array]) -> tupl
     return left[:, kept].T @ factor[:, count:], right[kept].T / singular[kept] / norms[:, None]
 
 
-def gram(columns: Sequence[Array], operator: Operator) -> Array:
+def gram(columns: Sequence[Array], operator: Operator, threads: bool) -> Array:
     """The symmetric part of [columns]'P[columns]."""
-    products = np.array([[np.vdot(moved, other) for other in columns] for moved in map(operator, columns)])
+
+    def row(column: Array) -> list[float]:
+        moved = operator(column)
+        return [float(np.vdot(moved, other)) for other in columns]
+
+    products = np.array(mapped(row, columns, threads))
     return (products + products.T) / 2
 
 
@@ -66,3 +78,16 @@ class Moments:
         )  # fmt: skip
         root = to_natural @ np.linalg.pinv(whitened_slopes(found.x))
         return start + to_natural @ found.x, root @ root.T, float(2 * found.cost), int(kept.sum()) - len(start)
+
+
+def trace_probes(weights: sp.csr_array, seed: int) -> Any:
+    """Z with E[ZZ'] = I, for traces of products of up to four W: the sparse identity itself where W² is affordable."""
+    n = weights.shape[0]
+    if n <= EXACT_LIMIT and (np.diff(weights.indptr) ** 2.0).sum() <= _MOST_EXACT_PRODUCTS:
+        return sp.eye_array(n, format="csr")
+    return probes_or_identity(n, max(1, _PROBE_ENTRIES // n), [seed])
+
+
+def inner_products(matrices: Sequence[Any]) -> Array:
+    """Frobenius products of dense or sparse arrays."""
+    return np.array([[(a * b).sum() for b in matrices] for a in matrices])

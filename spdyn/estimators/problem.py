@@ -120,6 +120,8 @@ class Estimate:
     """Those that the projection does not remove: random ones, or GLS's change to fixed ones."""
     unit_variance: tuple[float, float] | None = None
     """Of random effects, with its standard error."""
+    ratio_loading: Array | None = None
+    """The change in β per standard error of the variance ratio of random effects."""
     hansen: tuple[float, int] | None = None
     """The J statistic and its degrees of freedom."""
 

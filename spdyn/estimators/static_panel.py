@@ -272,6 +272,7 @@ def fit_error_components(problem: Problem, form: str | None, settings: Settings)
         coefficients, float(sigma2), padded[np.ix_(shown, shown)], float(loglik), profile.spectra,
         {name: point[name] for name in profile.spectra},
         sum(float(rule.error(feedback(point[name]))) / units[name] for name, rule in profile.spectra.items()), failure,
+        ratio_loading=cov[:k, -1] / np.sqrt(abs(cov[-1, -1])) if "ratio" in free else None,
         unit_effects=profile.components.unit_effects(at, problem.disturbances(coefficients)),
         unit_variance=(float(sigma2_unit), float(np.sqrt(abs(cov[k + 1, k + 1])))) if form else None,
     )  # fmt: skip

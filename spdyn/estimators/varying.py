@@ -30,6 +30,7 @@ from .process import DYNAMICS, Process, Units
 from .rank import triangular_factor
 
 _EXACT_UNITS = 1_000
+_NOISE_SAMPLE = 8
 _MOST_PASSES = 16
 
 
@@ -142,15 +143,14 @@ class _Diagonals:
         self.exact = self.n <= _EXACT_UNITS
         self._colours = np.arange(self.n) if self.exact else colours(links, self._rng)
 
-    def draw(self) -> tuple[Array, Array]:
-        """A block of probes, and for each unit the sign to read its own column with."""
-        signs = np.ones(self.n) if self.exact else self._rng.choice([-1.0, 1.0], self.n)
-        probes = np.zeros((self.n, self._colours.max() + 1))
-        probes[np.arange(self.n), self._colours] = signs
-        return probes, signs
-
-    def read(self, values: Array, signs: Array) -> Array:
-        return values[np.arange(self.n), self._colours] * signs
+    def draw(self, every: int = 1) -> tuple[Array, Callable[[Array], Array], Array]:
+        """Probes for every so many colours, what reads a diagonal off their product, and the units it is for."""
+        units = np.flatnonzero(self._colours % every == 0)
+        columns = self._colours[units] // every
+        signs = np.ones(len(units)) if self.exact else self._rng.choice([-1.0, 1.0], len(units))
+        probes = np.zeros((self.n, columns.max() + 1), float if self.exact else np.float32)
+        probes[units, columns] = signs
+        return probes, lambda values: values[units, columns] * signs, units
 
 
 def _memory(
@@ -160,7 +160,8 @@ def _memory(
     rows, carried = [], start
     for engine in periods:
         response = engine.solve(process.rho, carried, tolerance=tolerance)
-        lagged = engine.weights @ response
+        weights = engine.weights.astype(start.dtype, copy=False) if sp.issparse(engine.weights) else engine.weights
+        lagged = weights @ response
         rows.append([read(response), read(lagged)])
         carried = start + process.tau * response + process.eta * lagged
         engine.release()
@@ -168,21 +169,26 @@ def _memory(
     return np.array([*by_period[:-1].sum(axis=0), by_period[:, 1].sum(axis=0)]) / len(periods)
 
 
-def _score_shortfall(problem: Problem, process: Process, diagonals: _Diagonals, errors: Array) -> tuple[Array, float]:
+def _score_shortfall(
+    problem: Problem, process: Process, diagonals: _Diagonals, errors: Array, allowed: float
+) -> tuple[Array, float]:
     """−E[score] of (τ, η, ρ) by eq. 9, and its error in standard errors, given theirs."""
     assert isinstance(problem.lag, VaryingEngine)
     periods, ones = list(problem.lag.periods), np.ones(diagonals.n)
-    passes: list[Array] = []
-    error = 0.0
-    while not passes or (not diagonals.exact and len(passes) < _MOST_PASSES and not 0 < error < CONTRACT / 2):
+
+    def probed(every: int = 1) -> tuple[Array, Array]:
         announce("tracing the bias")
-        probes, signs = diagonals.draw()
-        passes.append(_memory(process, periods, probes, lambda values: diagonals.read(values, signs), 1e-4))  # noqa: B023
-        if len(passes) > 1:
-            # Each pair of units shares its noise, which doubles the variance of the sum.
-            noise = np.sqrt(2 * np.var(passes, axis=0, ddof=1).sum(axis=1) / len(passes))
-            error = max(float(SIGMAS * np.linalg.norm(noise * errors)), 1e-12)
-    shortfall = np.mean(passes, axis=0).sum(axis=1)
+        probes, read, units = diagonals.draw(every)
+        return _memory(process, periods, probes, read, 1e-4), units
+
+    passes, error = [probed()[0]], 0.0
+    if not diagonals.exact:
+        # A second look at some units measures the noise. Each pair shares its noise, which doubles that of the sum.
+        again, units = probed(_NOISE_SAMPLE)
+        noise = np.sqrt(diagonals.n * np.mean((again - passes[0][:, units]) ** 2, axis=1))
+        error = float(SIGMAS * np.linalg.norm(noise * errors))
+        passes += [probed()[0] for _ in range(min(int((error / max(allowed, 1e-3)) ** 2), _MOST_PASSES))]
+    shortfall, error = np.mean(passes, axis=0).sum(axis=1), error / np.sqrt(len(passes))
     if problem.effects.space is not None:
         shortfall -= _memory(process, periods, ones, np.mean, 1e-11)
         if not problem.dropped:
@@ -193,11 +199,9 @@ def _score_shortfall(problem: Problem, process: Process, diagonals: _Diagonals, 
 def _excess_variance(problem: Problem, joint: _Joint, theta: Array, sigma2: float, diagonals: _Diagonals) -> Array:
     """The third- and fourth-moment terms of the score's variance."""
     assert isinstance(problem.lag, VaryingEngine)
-    probes, signs = diagonals.draw()
+    probes, read, _ = diagonals.draw()
     rho, k, p = theta[joint.k - 1], joint.k, joint.p
-    own = [
-        diagonals.read(each.weights @ each.solve(rho, probes, tolerance=1e-4), signs) for each in problem.lag.periods
-    ]
+    own = [read(each.weights @ each.solve(rho, probes, tolerance=1e-4)) for each in problem.lag.periods]
     forms = np.array([np.column_stack(own).ravel(), np.full(problem.outcome.size, 1 / (2 * sigma2))])
     coefficients = np.concatenate([theta[: k - 1], theta[k : k + p], [rho]])
     residuals = problem.disturbances(coefficients)
@@ -269,7 +273,7 @@ def fit_varying(
         selection = np.array([[name == each for each in DYNAMICS] for name in names], dtype=float)
         process = Process.of(dict(zip(names, theta, strict=False)))
         traces, noise = _score_shortfall(
-            problem, process, diagonals, np.sqrt(np.abs(inverse.diagonal()[:k])) @ selection
+            problem, process, diagonals, np.sqrt(np.abs(inverse.diagonal()[:k])) @ selection, CONTRACT - error
         )
         rank = n - (problem.effects.space is not None)
         lost, persistence = problem.size - rank * (periods - 1), joint.phi(theta)[:p].T

@@ -52,8 +52,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         except UnicodeDecodeError:
             continue
         if not known and candidate == "cp1252" and (odd := _NOT_WESTERN.search(text)):
+            line = text.count("\n", 0, odd.start()) + 1
             raise FileError(
-                f"{path.name} is not UTF-8, and as cp1252 it reads {odd[0]!r} on line {text.count(chr(10), 0, odd.start()) + 1}. "
+                f"{path.name} is not UTF-8, and as cp1252 it reads {odd[0]!r} on line {line}. "
                 "Name its code page with encoding= (--encoding), or save it as UTF-8."
             )
         if "\0" not in text:

@@ -122,7 +122,7 @@ def small_multiples(layer: gpd.GeoDataFrame, title: str, *, centred: bool, style
     peak = np.nanmax(np.abs(values))
     if centred and np.nanmedian(np.abs(values)) < peak / 100:
         # A shock fades by orders of magnitude, which a linear scale would show as one dot.
-        norm, ends = SymLogNorm(peak / 1_000, vmin=-peak, vmax=peak), "neither"
+        norm, ends = SymLogNorm(10 ** np.ceil(np.log10(peak) - 3), vmin=-peak, vmax=peak), "neither"
     style = {"norm": norm, "cmap": "RdBu_r" if centred else "viridis", "legend": False} | style
     for ax in axes.flat:
         ax.set_axis_off()

@@ -4,31 +4,37 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .structure import permuted
 from .types import Array
 
 _MOST_COLOURS = 96
+_REACH = 3
 
 
 def colours(links: sp.csr_array, rng: np.random.Generator) -> Array:
-    """Colours such that units within two links of each other differ, as far as the limit on colours allows."""
+    """Colours such that units within three links of each other differ, as far as the limit on colours allows."""
     n = links.shape[0]
-    near = sp.csr_array(abs(links) + abs(links.T) + sp.eye_array(n))
+    near = sp.csr_array(abs(links) + abs(links.T) + sp.eye_array(n), dtype=np.float32)
+    order = reverse_cuthill_mckee(near, symmetric_mode=True)
+    near = permuted(near, order)
     priority = rng.permutation(n).astype(np.int32) + 1
 
     def largest_nearby(values: Array) -> Array:
-        for _ in range(2):
+        for _ in range(_REACH):
             values = np.maximum.reduceat(values[near.indices], near.indptr[:-1])
         return values
 
-    pattern = sp.csr_array((np.ones(near.nnz, dtype=np.float32), near.indices, near.indptr))
     chosen, colour = np.full(n, -1), 0
-    while colour < _MOST_COLOURS and (chosen < 0).mean() > 0.002:
+    while colour < _MOST_COLOURS and (chosen < 0).any():
         free = chosen < 0
         # Luby's rounds: a unit joins when it outranks every free unit nearby. Two fill most of a colour.
         for _ in range(2):
-            joining = free & (largest_nearby(priority * free) == priority)
+            reached = (joining := free & (largest_nearby(priority * free) == priority)).astype(np.float32)
             chosen[joining] = colour
-            free &= pattern @ (pattern @ joining.astype(np.float32)) == 0
+            for _ in range(_REACH):
+                reached = near @ reached
+            free &= reached == 0
         colour += 1
-    return np.where(chosen < 0, rng.integers(colour, size=n), chosen)
+    return np.where(chosen < 0, rng.integers(colour, size=n), chosen)[np.argsort(order)]

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .engine import Engine
+from .engine import EXACT_LIMIT, Engine
 from .krylov import hessenberg
 from .spectrum import Spectrum, log_filter
+from .threads import mapped
 from .types import Array, SpectralFunction
 from .varying import UniformEngine
 
@@ -58,7 +59,7 @@ class SumSpectrum(Spectrum):
         return sum(each.exact_logdet(rho) for each in self.parts)
 
     def outline(self) -> Array:
-        return np.concatenate([each.outline() for each in self.parts])
+        return np.concatenate(mapped(lambda each: each.outline(), self.parts, self.engine.n > EXACT_LIMIT))
 
 
 class UpdatedSpectrum(SumSpectrum):

@@ -17,7 +17,7 @@ from .krylov import hessenberg, signs
 from .powers import power_costs, power_traces
 from .projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
 from .structure import ROW_SUM_TOLERANCE, Structure, radius_bound, with_data
-from .threads import parallel_blas
+from .threads import WORKERS, mapped, parallel_blas
 from .types import Array, Operator
 
 DENSE_LIMIT = 400
@@ -32,7 +32,7 @@ EXACT_LIMIT = 50_000
 _NEAR_POLE = 0.975
 _MOST_ITERATIONS = 600
 _WIDEST_SCALE_RANGE = 1e3
-_SOLVE_BLOCK_ENTRIES = 8_000_000
+_SOLVE_BLOCK_ENTRIES = 5_000_000
 
 
 class Engine:
@@ -205,14 +205,20 @@ class Engine:
         if rho == 0:
             return right.copy()
         columns = right.reshape(self.n, -1)
-        solution = np.empty(columns.shape)
-        width = max(1, _SOLVE_BLOCK_ENTRIES // self.n)
-        for start in range(0, columns.shape[1], width):
-            block = columns[self.structure.order, start : start + width].astype(float, copy=False)
-            solved = None if self.exact_is_cheap else self._iterate(rho, block, transpose, tolerance)
-            if solved is None:
-                solved = self._substitute(rho, block, transpose)
-            solution[self.structure.order, start : start + width] = solved
+        order, count = self.structure.order, columns.shape[1]
+        solution = np.empty(columns.shape, np.float32 if columns.dtype == np.float32 else float)
+        width = max(1, min(_SOLVE_BLOCK_ENTRIES // self.n, count if self.exact_is_cheap else -(-count // WORKERS)))
+        spans = [slice(start, start + width) for start in range(0, count, width)]
+
+        def iterated(span: slice) -> bool:
+            solved = self._iterate(rho, columns[order, span], transpose, tolerance)
+            if solved is not None:
+                solution[order, span] = solved
+            return solved is not None
+
+        done = [False] * len(spans) if self.exact_is_cheap else mapped(iterated, spans)
+        for span in (span for span, finished in zip(spans, done, strict=True) if not finished):
+            solution[order, span] = self._substitute(rho, columns[order, span].astype(float), transpose)
         return solution.reshape(right.shape)
 
     def _scale(self, transpose: bool) -> Array:
@@ -256,10 +262,10 @@ class Engine:
             product += vector
             return product
 
-        right = right * scale
+        right = right * scale if self._evenly_scaled else right
         norms = np.sqrt(np.einsum("ij,ij->j", right, right))
         norms[norms == 0] = 1
         flat = (right / norms).astype(dtype, copy=False).ravel()
         system = LinearOperator((flat.size, flat.size), multiply, dtype=dtype)
         solution, failed = method(system, flat, rtol=tolerance, maxiter=_MOST_ITERATIONS)
-        return None if failed else solution.reshape(right.shape) * (norms / scale)
+        return None if failed else solution.reshape(right.shape) * (norms / scale if self._evenly_scaled else norms)

@@ -208,6 +208,8 @@ def _from_probes(filters: Sequence[Filter], known_product: Array, seed: int, dia
     width = int(np.clip(_PROBE_ENTRIES // n, 2, 64))
     most = int(np.clip(_MOST_PROBE_ENTRIES // n, 8, _MOST_PROBES))
     spectral = not np.isnan(known_product).any()
+    # A form with its own numerator has no known product to lean on; its standard error settles for 0.2% at most.
+    tolerance = _RELATIVE_ERROR * (1 if filters[-1].numerator is None else 8)
     products: list[Array] = []
     skews: list[Array] = []
     diagonal_sum, own_squares = np.zeros((len(filters), n)), np.zeros(known_product.shape)
@@ -224,7 +226,7 @@ def _from_probes(filters: Sequence[Filter], known_product: Array, seed: int, dia
         # Unless every product is known, all are probed: errors that move together cancel in the inverse.
         totals = np.array(skews) + 2 * (known_product if spectral else np.array(products))
         scatter = np.einsum("pii->pi", totals)
-        settled = scatter.std(axis=0, ddof=1) <= _RELATIVE_ERROR * np.sqrt(len(skews)) * scatter.mean(axis=0)
+        settled = scatter.std(axis=0, ddof=1) <= tolerance * np.sqrt(len(skews)) * scatter.mean(axis=0)
         if settled.all() and (not diagonals or n * len(skews) >= _RELATIVE_ERROR**-2):
             break
     count = len(skews)

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import scipy.sparse as sp
 
 from .structure import with_data
+from .threads import mapped
 from .types import Array
 
 HIGHEST_DEGREE = 8
 _CHUNK_PRODUCTS = 3_000_000
 _SAMPLED_ROWS = 64
 _MOST_SAMPLED_PRODUCTS = 2_000_000
-_THREADS = 2
 
 
 def power_costs(matrix: sp.csr_array) -> dict[int, float]:
@@ -56,6 +55,5 @@ def power_traces(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float
         return traces
 
     edges = np.linspace(0, n, min(n, int(cost // _CHUNK_PRODUCTS) + 1) + 1).astype(int)
-    with ThreadPoolExecutor(_THREADS) as pool:
-        shares = list(pool.map(share, itertools.starmap(slice, itertools.pairwise(edges))))
+    shares = mapped(share, list(itertools.starmap(slice, itertools.pairwise(edges))))
     return np.concatenate([[n, matrix.trace()], np.sum(shares, axis=0)])

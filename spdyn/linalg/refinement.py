@@ -14,6 +14,7 @@ from .engine import DENSE_LIMIT, EXACT_LIMIT, Engine
 from .krylov import Rule
 from .quadrature import Quadrature, Recipe
 from .spectrum import CONTRACT, EigenSpectrum, Spectrum, feedback
+from .threads import mapped
 from .types import Array, SpectralFunction
 from .varying import UniformEngine, VaryingEngine
 
@@ -53,9 +54,11 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
     """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues."""
     check_choice("logdet", method, METHODS)
     if isinstance(engine, VaryingEngine):
-        return SumSpectrum(
-            engine, [spectrum(each, method, seed + 2**32 * at, dropped) for at, each in enumerate(engine.periods)]
+        periods = list(enumerate(engine.periods))
+        parts = mapped(
+            lambda each: spectrum(each[1], method, seed + 2**32 * each[0], dropped), periods, engine.n > EXACT_LIMIT
         )
+        return SumSpectrum(engine, parts)
     if isinstance(engine, UniformEngine):
         return UpdatedSpectrum(engine, spectrum(engine.core, method, seed), dropped)
     if method == "cholesky" and not engine.symmetric:
@@ -125,7 +128,7 @@ class ProbedSpectrum(Spectrum):
 
     def outline(self) -> Array:
         engine, recipe = self.engine, self._recipe
-        steps = min(self._most_steps(1), 300 if engine.n <= EXACT_LIMIT else 48)
+        steps = min(self._most_steps(1), 300 if engine.n <= EXACT_LIMIT else 48 if engine.symmetric else 24)
         projected = engine.krylov(recipe.seed, 0, 1, steps, self._deflated)
         return self._with_unit_roots(Rule.within(projected, engine.symmetric, *recipe.edges).nodes)
 

@@ -7,10 +7,18 @@ short steps, so on few cores the idle pools starve the busy one.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+WORKERS = 2
+"""Fixed, because it sets how work is split, and results must not depend on the machine."""
 
 
 @functools.cache
@@ -46,3 +54,11 @@ def parallel_blas(worthwhile: bool) -> Iterator[None]:
         if worthwhile:
             stack.enter_context(_pools().limit(limits=_usual_threads(), user_api="blas"))
         yield
+
+
+def mapped(function: Callable[[Item], Value], items: Sequence[Item], worthwhile: bool = True) -> list[Value]:
+    """``function`` of each item, on a few threads: sparse products and array arithmetic release the GIL."""
+    if not worthwhile or len(items) < 2:
+        return [function(each) for each in items]
+    with ThreadPoolExecutor(WORKERS) as pool:
+        return list(pool.map(function, items))

@@ -193,7 +193,7 @@ class Mappable:
         design = self._fit.design
         unit, time = design.request.keys.unit, design.request.keys.time
         if table.columns.name == "horizon":
-            return table, "response"
+            return table.add_prefix("horizon "), "response"
         if (
             time is not None
             and time not in (*table.columns, *table.index.names)

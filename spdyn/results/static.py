@@ -78,10 +78,7 @@ class StaticResult(PanelResult):
 
 
 def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
-    """Hausman's test that random effects are unrelated to the regressors, on the β that both fits estimate.
-
-    ρ is left out: its two variances are too close to subtract, which doubled the size in simulations.
-    """
+    """Hausman's test that random effects are unrelated to the regressors, on the β that both fits estimate."""
     if not all(isinstance(each, StaticResult) for each in (fe, re)) or fe._random == re._random:
         raise OptionError("hausman compares two SpatialPanel results: one with fixed and one with random effects.")
     fe, re = (re, fe) if fe._random else (fe, re)
@@ -101,7 +98,11 @@ def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
         raise EstimationError("The Hausman test needs a regressor that varies over time.")
     scale = fe.std_errors[names].to_numpy()
     # One σ² for both keeps the difference positive definite in finite samples, as far as that is possible.
-    spread = _undercount(fe) * (fe.cov.loc[names, names] - re.cov.loc[names, names] * fe.sigma2 / re.sigma2)
+    efficient = re.cov.loc[names, names]
+    if (loading := re._fit.estimate.ratio_loading) is not None:
+        # This part of the observed covariance grows with the very gap under test, and would inflate the statistic.
+        efficient -= np.outer(loading[at := re.params.index.get_indexer(names)], loading[at])
+    spread = _undercount(fe) * (fe.cov.loc[names, names] - efficient * fe.sigma2 / re.sigma2)
     values, vectors = np.linalg.eigh(spread / np.outer(scale, scale))
     if not (kept := values > 1e-8).all():
         warn(

@@ -127,9 +127,7 @@ def time_varying(
         raise OptionError(f"on={listing(absent)} is not a numeric column of the data. Add it as one.")
     values, origins = data[names].to_numpy(dtype=float, na_value=np.nan), by_row(links, np.arange(base.n))
     built = {}
-    for period, rows in pd.Series(positions).groupby(
-        np.asarray(column_or_level(data, time, "time"), dtype=object), sort=False
-    ):
+    for period, rows in pd.Series(positions).groupby(column_or_level(data, time, "time"), sort=False, observed=True):
         if len(rows) != base.n or not rows.is_unique:
             odd = ids[np.bincount(rows, minlength=base.n) != 1]
             raise PanelError(
@@ -188,7 +186,7 @@ def from_long(
         raise IdError(f"The table links units that are not in ids=: {listing(named[positions < 0])}.")
     links = pd.DataFrame(dict(zip("ijw", [*np.split(positions[codes], 2), values.to_numpy(float)], strict=True)))
     built = {}
-    for period, rows in links.groupby(np.asarray(periods, dtype=object), sort=False):
+    for period, rows in links.groupby(periods, sort=False, observed=True):
         if (repeats := rows[rows.duplicated(["i", "j"])]).size:
             pairs = list(zip(index[repeats["i"]], index[repeats["j"]], strict=True))
             raise WeightsError(

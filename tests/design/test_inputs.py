@@ -68,6 +68,12 @@ def test_missing_extra_or_repeated_ids(data, message):
         spdyn.SAR(FORMULA, data, W)
 
 
+def test_units_without_a_row_can_be_dropped():
+    fit = spdyn.SAR(FORMULA, DATA.iloc[2:], W, missing="drop").fit()
+    assert_allclose(fit.params, spdyn.SAR(FORMULA, DATA.iloc[2:], W.subset(DATA.index[2:])).fit().params)
+    assert_allclose(fit.predict(DATA.iloc[2:]), fit.fitted)
+
+
 def test_hint_for_zero_against_one_based_ids():
     w = spdyn.weights.from_sparse(W.sparse, ids=range(1, 61))
     with pytest.raises(spdyn.IdError, match="0-based in the data and 1-based in the weights"):

@@ -11,7 +11,7 @@ from scipy.optimize import fsolve, least_squares
 
 import spdyn
 from spdyn import simulate
-from spdyn.estimators import error_moments
+from spdyn.estimators import error_moments, moments
 from tests.models.test_peers import arrays
 from tests.samples import assert_covers, cross_section, weights
 
@@ -88,7 +88,7 @@ def test_the_large_sample_shortcuts_change_little(monkeypatch):
     model = spdyn.SEM(FORMULA, cross_section(w, lam=0.6), w)
     exact = model.fit("bb")
     monkeypatch.setattr(error_moments, "_SMALL_SAMPLE", 0)
-    monkeypatch.setattr(error_moments, "EXACT_LIMIT", 0)
+    monkeypatch.setattr(moments, "EXACT_LIMIT", 0)
     assert_allclose(model.fit("bb").zvalues, exact.zvalues, rtol=2e-3)
 
 

@@ -68,15 +68,12 @@ def test_rice(reference):
         ("Panel_FE_Lag", {}, {"approach": "direct"}),
         ("Panel_FE_Error", ERROR, {"approach": "direct"}),
         ("Panel_RE_Lag", RANDOM, {}),
-        ("Panel_RE_Error", RANDOM | ERROR, {}),
         ("GM_KKP", RANDOM | ERROR, {"method": "gm", "moments": "weighted"}),
     ],
 )
 def test_spreg(peer, options, fit_options):
-    # spreg's Panel_RE_Error takes eigenvalues of B'B by a route that needs symmetric weights.
+    # Panel_RE_Error is left out: in spreg 1.9 it stays at lam = 0 on these data, then fails on a singular matrix.
     w = weights("queen", 40)
-    if peer == "Panel_RE_Error":
-        w = spdyn.weights.from_sparse(weights("binary", 40).sparse / 7, standardize=None)
     data, y, x = drawn(w, 5, **{"lam" if options.get("error") else "rho": 0.4}, effects=options.get("effects", "unit"))
     with quietly(Warning):
         theirs = getattr(spreg, peer)(y[:, None], x, w.to_W())
