@@ -23,7 +23,7 @@ _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d)(\s.*)?")
 
 def time_order(periods: pd.Index, column: Hashable, *, even: bool) -> Array:
     """The order that sorts the distinct ``periods`` in time. With ``even``, a gap is an error."""
-    clock = _clock(periods, column)
+    clock = _clock(periods, column, even)
     order = np.argsort(clock, kind="stable")
     steps = np.diff(clock[order])
     if (steps == 0).any():
@@ -39,7 +39,7 @@ def time_order(periods: pd.Index, column: Hashable, *, even: bool) -> Array:
     return order
 
 
-def _clock(periods: pd.Index, column: Hashable) -> Array:
+def _clock(periods: pd.Index, column: Hashable, order_matters: bool = True) -> Array:
     """A number for each period, such that periods that follow each other are equally far apart."""
     if isinstance(periods, pd.CategoricalIndex):
         if periods.ordered:
@@ -63,6 +63,8 @@ def _clock(periods: pd.Index, column: Hashable) -> Array:
     for reading in (_parts_of_years, _weeks, _split_years, _dates, _counters):
         if (clock := reading(texts, column)) is not None:
             return np.asarray(clock, dtype=float)
+    if not order_matters:
+        return np.unique(texts, return_inverse=True)[1]
     raise PanelError(
         f"Cannot tell the time order of {column!r}, which holds {listing(periods)}. Use numbers, dates, labels "
         "such as '2019Q1' or 't10', or an ordered categorical."

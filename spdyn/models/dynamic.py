@@ -34,8 +34,10 @@ class SDPD(Model):
 
     Parameters
     ----------
-    formula, weights, geometry, durbin, missing
+    formula, geometry, durbin, missing
         As for :class:`~spdyn.SAR`. The effects absorb the intercept.
+    weights
+        As there, or a mapping from period to weights, as :func:`spdyn.weights.time_varying` gives.
     data
         A balanced panel in long form, in any order. The first period only supplies the lags of y.
     unit, time
@@ -44,8 +46,6 @@ class SDPD(Model):
         ``"unit"`` or ``"twoway"``.
     time_lag, space_time_lag
         Whether to include τ and η.
-    weights
-        May also be a mapping from period to weights, as :func:`spdyn.weights.time_varying` gives.
     endogenous
         The equation of the variables that such weights are built from, as in ``"z1 + z2 ~ x1 + x2"``. Their own
         lags and the effects are added.

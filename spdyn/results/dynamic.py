@@ -56,14 +56,7 @@ class DynamicResult(PanelResult):
         shock = fit.linear_index(
             fit.design.regressors_of(data, layout, 1, current.weights) | controls, layout.rows[:, 1:].shape
         )
-        shock += self._effects[0][:, None]
-        if fit.problem.effects.space is not None:
-            known = locate(layout.periods[1:], self._periods[1:])
-            if (known < 0).any():
-                raise PanelError(
-                    f"No period effect was estimated for {listing(layout.periods[1:][known < 0])}. Use forecast()."
-                )
-            shock += self._effects[1][:, known]
+        shock += self._effects_in(layout.periods[1:])
         (previous,) = complete(fit.design.sides[0], data, layout.until(-1), layout.rows[:, :-1]).values()
         return layout.spread(fit.process.step(Units(current), previous, shock, Units(earlier)), "fitted")
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _SIGNED = ("residual", "response")
 _LOCAL = ("direct", "spill_in", "spill_out")
-_AUTOMATIC_LOCAL_IMPACTS = 200_000
+_AUTOMATIC_LINKS = 1_200_000
 
 
 class Mappable:
@@ -90,12 +90,16 @@ class Mappable:
         terms = impact_terms(fit) if fit.estimate.failure is None and not fit.problem.changing else []
         return [term for term in terms if fit.problem.lag is not None or term in fit.design.durbin]
 
+    def _local_impacts_are_quick(self) -> bool:
+        engine = self._current_engine
+        return engine.dense or (engine.weights.nnz <= _AUTOMATIC_LINKS and not engine.structure.fills_in)
+
     def _layer(self, local_impacts: bool | None, wanted: str = "") -> gpd.GeoDataFrame:
         """``wanted`` is a column to include even if it is costly."""
         self._fit.geography.shapes()
         columns, terms = self._layer_columns(), self._local_terms()
         if local_impacts is None:
-            local_impacts = len(self._fit.design.outcome) <= _AUTOMATIC_LOCAL_IMPACTS
+            local_impacts = bool(terms) and self._local_impacts_are_quick()
         if terms and (local_impacts or wanted.startswith(_LOCAL)):
             for term, table in local_impact_tables(self._fit, self._current_engine, terms, 0).items():
                 columns |= {f"{kind}_{term}": self._by_row(table[kind].to_numpy()) for kind in _LOCAL}
@@ -106,7 +110,7 @@ class Mappable:
     def to_geodataframe(self, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
         """The caller's rows and columns on their shapes, with ``observed``, ``fitted`` and ``residual``.
 
-        Local impacts are added as ``direct_x``, ``spill_in_x`` and ``spill_out_x``; by default up to 200,000 units.
+        Local impacts are added as ``direct_x``, ``spill_in_x`` and ``spill_out_x``; by default up to 1.2 million links.
         """
         return self._layer(local_impacts)
 
@@ -177,8 +181,7 @@ class Mappable:
         design, shapes = self._fit.design, self._fit.geography.shapes()
         columns = ["observed", "fitted", "residual", *["cluster"] * (design.weights is not None)]
         columns += ["unit_effect"] * (design.layout.periods is not None) + [
-            f"spill_in_{each}" for each in self._local_terms()[:1]
-        ]
+            f"spill_in_{each}" for each in self._local_terms()[:1] if self._local_impacts_are_quick()]
         maps: list[Callable[[], Any]] = [functools.partial(self.plot, each) for each in columns]
         if design.weights is not None:
             from ..io.maps import draw_graph

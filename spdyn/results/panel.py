@@ -64,6 +64,18 @@ class PanelResult(Result):
             self._effects[1].mean(axis=0), self._periods[-self._effects[1].shape[1] :], name="period_effect", copy=True
         )
 
+    def _effects_in(self, periods: pd.Index) -> Array:
+        """The unit effects plus those of ``periods``, which must have been estimated if the model has any."""
+        by_unit, by_period = self._effects
+        if not self._has_period_effects:
+            return by_unit[:, None]
+        if ((known := locate(periods, self._periods[-by_period.shape[1] :])) < 0).any():
+            raise PanelError(
+                f"No period effect was estimated for {listing(periods[known < 0])}. Predict the fitted periods only; "
+                "a dynamic model can also forecast()."
+            )
+        return by_unit[:, None] + by_period[:, known]
+
     def _layer_columns(self) -> dict[str, pd.Series]:
         layout = self._fit.design.layout
         columns = super()._layer_columns()

@@ -264,7 +264,10 @@ class Result(Mappable):
 
     @property
     def weights(self) -> Weights | None:
-        """The weights in use, in the order of the caller's rows, so that they pair with ``residuals`` in esda."""
+        """The weights in use, in the order of the caller's rows, so that they pair with ``residuals`` in esda.
+
+        Where they change by period, these are the links of all periods together.
+        """
         design = self._fit.design
         return None if design.weights is None else design.weights._reordered(np.argsort(design.layout.rows[:, -1]))
 

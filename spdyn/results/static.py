@@ -47,11 +47,8 @@ class StaticResult(PanelResult):
         fit = self._fit
         layout = fit.design.layout_of(data)
         assert layout.periods is not None
-        mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape) + self._effects[0][:, None]
-        if self._has_period_effects:
-            if ((known := locate(layout.periods, self._periods)) < 0).any():
-                raise PanelError(f"No period effect was estimated for {listing(layout.periods[known < 0])}.")
-            mean += self._effects[1][:, known]
+        mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape)
+        mean += self._effects_in(layout.periods)
         return layout.spread(
             mean if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, mean), "fitted"
         )

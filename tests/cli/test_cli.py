@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import spdyn
@@ -170,3 +171,19 @@ def test_static_panels_and_changing_weights(run):
     ]
     found = printed(run("fit", "sdpd", *keys, *flags, "--by-period"))
     assert (len(found["weights_equation"]), len(found["impacts"])) == (2, 58)
+
+
+def test_weights_and_distances_from_tables(run, cigar, states):
+    w = spdyn.weights.queen(states, ids="abbr")
+    links = w.sparse.tocoo()
+    by_year = [pd.DataFrame({"t": year, "a": w.ids[links.row], "b": w.ids[links.col], "w": 1}) for year in range(1963, 1993)]
+    pd.concat(by_year).to_csv("links.csv", index=False)
+    found = printed(run(*PANEL, "--weights-table", "links.csv", "--no-bias-correction", "--json"))
+    assert found["params"]["rho"] == pytest.approx(0.302486, abs=1e-6)
+
+    centres = states.set_index("abbr").centroid
+    centres.apply(centres.distance).to_csv("distances.csv")
+    cigar[cigar["year"] == 1980].to_csv("year.csv", index=False)
+    fit = ["fit", "sar", "year.csv", "log(sales) ~ log(price)", "--unit", "abbr", "--weights", "power:2", "--json"]
+    given, measured = (printed(run(*fit, *flags)) for flags in (["--distances", "distances.csv"], ["--geometry", DATA / "states.gpkg"]))
+    assert given["params"] == pytest.approx(measured["params"])

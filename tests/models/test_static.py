@@ -221,6 +221,15 @@ def test_random_effects_pool_within_and_between_and_nest():
     assert_allclose(moved.zvalues[1:], fits["anselin"].zvalues[1:], atol=1e-3)
 
 
+def test_periods_need_no_order_without_serial_correlation():
+    data = drawn(w := weights("queen", 30), 3, rho=0.3)[0]
+    named = data.assign(time=data["time"].map({1: "spring", 2: "summer", 3: "autumn"}))
+    fit = model(named, w, effects="twoway").fit()
+    assert_allclose(fit.params, model(data, w, effects="twoway").fit().params)
+    with pytest.raises(spdyn.PanelError, match="No period effect.*'winter'"):
+        fit.predict(named.replace({"time": {"autumn": "winter"}}))
+
+
 def test_bad_input_and_bounds():
     data = drawn(w := weights("queen", 30), 3, sigma_unit=0, effects="random")[0]
     for options, fit_options in (
