@@ -27,6 +27,7 @@ from ._errors import (
     SpdynError,
     SpdynWarning,
     WeightsError,
+    WorkerError,
 )
 
 if TYPE_CHECKING:
@@ -116,6 +117,7 @@ __all__ = [
     "VaryingResult",
     "Weights",
     "WeightsError",
+    "WorkerError",
     "compare",
     "export",
     "hausman",

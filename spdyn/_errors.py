@@ -5,6 +5,8 @@ from __future__ import annotations
 import difflib
 import inspect
 import itertools
+import math
+import numbers
 import os
 import warnings
 from collections.abc import Collection, Iterable
@@ -60,6 +62,10 @@ class FileError(SpdynError):
 
 class EstimationError(SpdynError):
     """The quantity asked for does not exist for this fit."""
+
+
+class WorkerError(SpdynError):
+    """Workers cannot be reached, or keep dying."""
 
 
 class SpdynWarning(UserWarning):
@@ -137,3 +143,19 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:
     if not isinstance(value, str | bool | None) or value not in choices:
         raise OptionError(f"{option}={value!r} is not available here. Choose from {listing(choices, 12)}.")
+
+
+def check_count(option: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise OptionError(f"{option} must be a whole number of at least 1, not {value!r}.")
+
+
+def check_positive(option: str, value: object, *, or_zero: bool = False) -> None:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or value < 0 or (value == 0 and not or_zero):  # type: ignore[operator]
+        raise OptionError(f"{option} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}.")
+
+
+def check_seed(seed: object) -> None:
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.")

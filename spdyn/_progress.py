@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 Listener = Callable[[str], None]
@@ -19,16 +19,27 @@ def announce(activity: str) -> None:
 
 
 @contextmanager
+def _heard_by(listener: Listener | None) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def silenced() -> AbstractContextManager[None]:
+    """For one fit among many, whose steps would drown the count of them."""
+    return _heard_by(None)
+
+
+@contextmanager
 def reporting(progress: bool | Listener | None) -> Iterator[None]:
     """Send announcements to a callable, or with ``True`` to a bar on standard error."""
     if not progress:
         yield
     elif callable(progress):
-        token = _listener.set(progress)
-        try:
+        with _heard_by(progress):
             yield
-        finally:
-            _listener.reset(token)
     else:
         with _bar() as listener, reporting(listener):
             yield

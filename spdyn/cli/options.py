@@ -6,8 +6,8 @@ import dataclasses
 import functools
 import inspect
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Annotated, Any, get_type_hints
 
 import typer
@@ -70,3 +70,16 @@ class Conduct:
 
     def reporting(self) -> AbstractContextManager[None]:
         return reporting(sys.stderr.isatty() if self.progress is None else self.progress)
+
+
+@dataclasses.dataclass(frozen=True)
+class Workers:
+    n_jobs: Annotated[int | None, option(help="Processes to share the work, or -1 for one on each core.")] = None
+    scheduler: Annotated[str | None, option(help="The address of a Dask scheduler to do it instead.")] = None
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        from .._parallel import cluster, jobs
+
+        with jobs(self.n_jobs), cluster(self.scheduler):
+            yield

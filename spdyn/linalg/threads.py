@@ -7,6 +7,7 @@ short steps, so on few cores the idle pools starve the busy one.
 from __future__ import annotations
 
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -34,8 +35,19 @@ def _usual_threads() -> int:
     return max((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
 
 
+class _Blas(threading.local):
+    serial = False
+    pinned = False
+
+
+_blas = _Blas()
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
+    if _blas.serial:
+        yield
+        return
     _usual_threads()
     with ExitStack() as stack:
         stack.enter_context(_pools().limit(limits=1, user_api="blas"))
@@ -44,6 +56,17 @@ def serial_blas() -> Iterator[None]:
             if hasattr(library := pool.dynlib, "omp_get_max_active_levels"):
                 stack.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
                 library.omp_set_max_active_levels(0)
+        stack.callback(setattr, _blas, "serial", False)
+        _blas.serial = True
+        yield
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Serial even in long dense steps, whose rounding would otherwise depend on a worker's share of the cores."""
+    with serial_blas(), ExitStack() as stack:
+        stack.callback(setattr, _blas, "pinned", _blas.pinned)
+        _blas.pinned = True
         yield
 
 
@@ -51,7 +74,7 @@ def serial_blas() -> Iterator[None]:
 def parallel_blas(worthwhile: bool) -> Iterator[None]:
     """The usual number of threads again, for one long dense step."""
     with ExitStack() as stack:
-        if worthwhile:
+        if worthwhile and not _blas.pinned:
             stack.enter_context(_pools().limit(limits=_usual_threads(), user_api="blas"))
         yield
 

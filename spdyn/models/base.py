@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar, Self
@@ -10,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._errors import OptionError, WeightsError, check_choice, listing
+from .._errors import WeightsError, check_choice, check_seed, listing
 from .._progress import Listener, reporting
 from ..design.arrays import frame_from_arrays
 from ..design.build import Request, build
@@ -94,6 +93,5 @@ def fitting(progress: bool | Listener) -> Iterator[None]:
 def settings(logdet: str, cov_type: str, seed: int, cov_types: Collection[str] = ("normal", "qml")) -> Settings:
     check_choice("logdet", logdet, METHODS)
     check_choice("cov_type", cov_type, cov_types)
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    check_seed(seed)
     return Settings(logdet, cov_type, int(seed))

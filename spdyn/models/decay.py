@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import WeightsError, check_choice
+from .._errors import WeightsError, check_choice, check_positive
 from .._progress import Listener
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
@@ -19,7 +19,6 @@ from ..estimators.qml import fit_qml
 from ..results.decay import DecayResult
 from ..results.fit import Fit
 from ..weights import DecayFamily
-from ..weights._limits import check_positive
 from .base import Model, fitting, settings
 
 

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtri
 
-from .._errors import EstimationError, InferenceWarning, warn
+from .._errors import EstimationError, InferenceWarning, check_count, warn
 from ..estimators.decay import Profile
 from ..linalg.family import row_minima
 from ..linalg.threads import serial_blas
 from ..weights import DecayFamily
-from ..weights._limits import check_count
 from .fit import Fit
 from .hypothesis import HypothesisTest, linear_restrictions
 from .result import Result, critical_value

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, OptionError, PanelError, listing
-from .._ids import locate
+from .._errors import EstimationError, OptionError, PanelError
 from ..design.build import complete
 from ..design.layout import Layout
 from ..estimators.forecast import path

@@ -181,7 +181,8 @@ class Mappable:
         design, shapes = self._fit.design, self._fit.geography.shapes()
         columns = ["observed", "fitted", "residual", *["cluster"] * (design.weights is not None)]
         columns += ["unit_effect"] * (design.layout.periods is not None) + [
-            f"spill_in_{each}" for each in self._local_terms()[:1] if self._local_impacts_are_quick()]
+            f"spill_in_{each}" for each in self._local_terms()[:1] if self._local_impacts_are_quick()
+        ]
         maps: list[Callable[[], Any]] = [functools.partial(self.plot, each) for each in columns]
         if design.weights is not None:
             from ..io.maps import draw_graph

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, InferenceWarning, OptionError, PanelError, listing, warn
-from .._ids import locate
+from .._errors import EstimationError, InferenceWarning, OptionError, warn
 from ..estimators.components import Structure
 from ..estimators.panel_tests import baltagi_song_koh_tests, panel_lagrange_tests
 from ..estimators.static_panel import within_and_between

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import OptionError, check_choice
+from .._errors import OptionError, check_choice, check_count
 from ..estimators.process import Process, Units
 from ..linalg.structure import by_row, with_data
 from ..linalg.threads import serial_blas
 from ..linalg.types import Array
 from ..weights import Weights, inverse_distance
 from ..weights._convert import as_weights
-from ..weights._limits import check_count
 from ..weights._weights import canonical, scaled
 from ._processes import Errors, Seed, check_range, innovations, long_frame
 

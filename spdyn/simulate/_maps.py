@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import OptionError, check_choice
+from .._errors import OptionError, check_choice, check_count
 from ..weights import Weights, from_sparse
-from ..weights._limits import check_count
 
 
 def lattice(

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import OptionError, check_choice
+from .._errors import OptionError, check_choice, check_count
 from ..estimators.process import Process, Units
 from ..linalg.threads import serial_blas
 from ..linalg.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights
-from ..weights._limits import check_count
 
 Seed = int | Sequence[int] | np.random.Generator
 Errors = str | Callable[[np.random.Generator, int], Array]

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import GeometryError, OptionError, listing
+from .._errors import GeometryError, OptionError, check_count, check_positive, listing
 from .._progress import announce
 from ..linalg.structure import by_row
 from ..linalg.types import Array
 from ._geometry import layer
-from ._limits import check_count, check_links, check_positive
+from ._limits import check_links
 from ._weights import Weights, canonical, scaled
 
 if TYPE_CHECKING:

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import DataWarning, GeometryError, OptionError, check_choice, counted, listing, warn
+from .._errors import DataWarning, GeometryError, OptionError, check_choice, check_positive, counted, listing, warn
 from ..linalg.family import Family
 from ..linalg.structure import by_row, with_data
 from ..linalg.types import Array
 from ._geometry import layer
 from ._given import distance_ids, given_distances
-from ._limits import check_positive
 from ._sites import Sites
 from ._weights import SCALINGS, Weights, canonical, scaled
 

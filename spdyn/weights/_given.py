@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import Remarks, WeightsError, listing
+from .._errors import Remarks, WeightsError, check_count, check_positive, listing
 from .._ids import as_ids, frame_ids, match, sequence_ids
 from ..linalg.structure import by_row, with_data
-from ._limits import check_count, check_links, check_positive
+from ._limits import check_links
 
 
 def distance_ids(distances: Any, frame: pd.DataFrame | None, ids: Any) -> pd.Index:

@@ -10,10 +10,10 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from .._errors import DataWarning, GeometryError, OptionError, listing, warn
+from .._errors import DataWarning, GeometryError, OptionError, check_count, check_positive, listing, warn
 from ..linalg.structure import by_row
 from ..linalg.types import Array
-from ._limits import check_count, check_links, check_positive
+from ._limits import check_links
 
 if TYPE_CHECKING:
     import geopandas as gpd

@@ -176,7 +176,9 @@ def test_static_panels_and_changing_weights(run):
 def test_weights_and_distances_from_tables(run, cigar, states):
     w = spdyn.weights.queen(states, ids="abbr")
     links = w.sparse.tocoo()
-    by_year = [pd.DataFrame({"t": year, "a": w.ids[links.row], "b": w.ids[links.col], "w": 1}) for year in range(1963, 1993)]
+    by_year = [
+        pd.DataFrame({"t": year, "a": w.ids[links.row], "b": w.ids[links.col], "w": 1}) for year in range(1963, 1993)
+    ]
     pd.concat(by_year).to_csv("links.csv", index=False)
     found = printed(run(*PANEL, "--weights-table", "links.csv", "--no-bias-correction", "--json"))
     assert found["params"]["rho"] == pytest.approx(0.302486, abs=1e-6)
@@ -185,5 +187,7 @@ def test_weights_and_distances_from_tables(run, cigar, states):
     centres.apply(centres.distance).to_csv("distances.csv")
     cigar[cigar["year"] == 1980].to_csv("year.csv", index=False)
     fit = ["fit", "sar", "year.csv", "log(sales) ~ log(price)", "--unit", "abbr", "--weights", "power:2", "--json"]
-    given, measured = (printed(run(*fit, *flags)) for flags in (["--distances", "distances.csv"], ["--geometry", DATA / "states.gpkg"]))
+    given, measured = (
+        printed(run(*fit, *flags)) for flags in (["--distances", "distances.csv"], ["--geometry", DATA / "states.gpkg"])
+    )
     assert given["params"] == pytest.approx(measured["params"])

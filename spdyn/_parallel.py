@@ -1,0 +1,132 @@
+"""Independent tasks through joblib, with results that do not depend on who ran them.
+
+``joblib.parallel_config`` chooses the back end, so the same call runs here, in local processes or on a Dask cluster.
+"""
+
+from __future__ import annotations
+
+import numbers
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ._errors import OptionError, WorkerError
+from .linalg.threads import one_blas_thread
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_ATTEMPTS_ALONE = 2
+_CONNECT_SECONDS = 10
+# From loky and from Dask. Told by name, since neither need be imported.
+_DEATHS = ("TerminatedWorkerError", "KilledWorker")
+# Cached factors, warning filters and BLAS settings belong to the process, so its threads take turns.
+_TURN = threading.Lock()
+_in_task: ContextVar[bool] = ContextVar("spdyn_in_task", default=False)
+_n_jobs: ContextVar[int | None] = ContextVar("spdyn_n_jobs", default=None)
+
+
+@dataclass(frozen=True)
+class Lost:
+    """In place of the value of a task that killed its worker, again and again."""
+
+    reason: str = "WorkerError: its worker died each time, as when memory runs out."
+
+
+@contextmanager
+def jobs(n_jobs: int | None) -> Iterator[None]:
+    """Run the tasks of this block on ``n_jobs`` workers; None leaves the choice to joblib's configuration."""
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise OptionError(f"n_jobs is a number of workers, or -1 for one on each core, not {n_jobs!r}.")
+    token = _n_jobs.set(_n_jobs.get() if n_jobs is None else int(n_jobs))
+    try:
+        yield
+    finally:
+        _n_jobs.reset(token)
+
+
+def has_workers() -> bool:
+    """Whether tasks started now would leave this thread. Those within a task never do."""
+    from joblib.parallel import get_active_backend
+
+    if _in_task.get():
+        return False
+    backend, configured = get_active_backend()
+    n_jobs = _n_jobs.get() or configured or backend.default_n_jobs
+    return n_jobs != 1
+
+
+def _task(function: Callable[[Item], Value], index: int, item: Item) -> tuple[int, Value]:
+    if _in_task.get():
+        return index, function(item)
+    with _TURN, one_blas_thread():
+        token = _in_task.set(True)
+        try:
+            return index, function(item)
+        finally:
+            _in_task.reset(token)
+
+
+def as_completed(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[tuple[int, Value | Lost]]:
+    """Each item's position and value, in any order. Work that a dying worker took with it is done again."""
+    if not has_workers():
+        yield from (_task(function, *each) for each in enumerate(items))
+        return
+    from joblib import Parallel, delayed
+
+    groups = [(list(range(len(items))), 0)]
+    while groups:
+        group, attempts = groups.pop()
+        pending = set(group)
+        try:
+            pool = Parallel(_n_jobs.get(), return_as="generator_unordered", max_nbytes=None)
+            for index, value in pool(delayed(_task)(function, index, items[index]) for index in group):
+                pending.discard(index)
+                yield index, value
+        except Exception as error:
+            if type(error).__name__ not in _DEATHS:
+                raise
+            # Halving corners a task that kills every worker, and costs little if none does.
+            left = sorted(pending)
+            if len(left) > 1:
+                groups += [(left[len(left) // 2 :], 0), (left[: len(left) // 2], 0)]
+            elif attempts < _ATTEMPTS_ALONE:
+                groups.append((left, attempts + 1))
+            else:
+                yield from ((index, Lost()) for index in left)
+
+
+def in_order(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """``function`` of each item, for work that needs every one of them."""
+    values: dict[int, Value] = {}
+    for index, value in as_completed(function, items):
+        if isinstance(value, Lost):
+            raise WorkerError("A task killed its worker each time, as when memory runs out. Use a smaller n_jobs.")
+        values[index] = value
+    return [values[index] for index in range(len(items))]
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[None]:
+    """Send the tasks of this block to the Dask scheduler at ``address``, if there is one."""
+    if address is None:
+        yield
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise OptionError('--scheduler needs Dask. Install spdyn with its extra: pip install ".[dask]".') from None
+    from joblib import parallel_config
+
+    try:
+        client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise WorkerError(
+            f"No Dask scheduler answers at {address!r}. Give the address that `dask scheduler` prints, "
+            "such as tcp://127.0.0.1:8786."
+        ) from error
+    with client, parallel_config(backend="dask"):
+        yield

@@ -1,0 +1,1 @@
+"""Many fits at once: Monte Carlo studies and searches over specifications."""

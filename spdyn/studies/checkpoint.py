@@ -1,0 +1,89 @@
+"""The saved part of a study: JSON Lines, with a header and then one line for each replication."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from .._errors import FileError
+from ..io.files import check_writable, replacing
+
+Record = dict[str, Any]
+"""One replication: for each estimator, its ``terms``, ``converged``, ``warnings`` and ``error``."""
+
+_FORMAT, _VERSION = "spdyn study", 1
+_FIELDS: dict[str, Any] = {"terms": dict, "converged": bool, "warnings": list, "error": str | None}
+
+
+class Checkpoint:
+    """Lines are only ever added, so an interruption costs at most the last one."""
+
+    def __init__(self, path: str | PathLike[str], seed: int, estimators: list[str]) -> None:
+        self.path, self._estimators = Path(path).expanduser(), estimators
+        self._header = {"format": _FORMAT, "version": _VERSION, "seed": seed, "estimators": estimators}
+        self.saved: dict[int, Record] = {}
+        self._unended = False
+        check_writable(self.path, overwrite=True)
+        with self._explained():
+            content = self.path.read_bytes() if self.path.exists() else b""
+        if content:
+            self._read(content)
+        else:
+            with replacing(self.path, overwrite=True) as draft:
+                draft.write_text(json.dumps(self._header) + "\n", encoding="utf-8")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise FileError(f"Cannot use the checkpoint {str(self.path)!r}: {error.strerror or error}.") from error
+
+    def refusal(self, cause: str) -> FileError:
+        return FileError(f"{str(self.path)!r} {cause}. It was left as it is: give this study another checkpoint.")
+
+    def _read(self, content: bytes) -> None:
+        header, *lines = map(_parsed, content.removeprefix(codecs.BOM_UTF8).strip().splitlines() or [b""])
+        if header.get("format") != _FORMAT:
+            raise self.refusal("is not the checkpoint of a study")
+        for name, value in self._header.items():
+            if header.get(name) != value:
+                raise self.refusal(f"was saved with {name} {header.get(name)!r}, not {value!r}")
+        # A line cut short by an interruption does not parse, and its replication is simply run again.
+        self.saved = {each["replication"]: each["fits"] for each in lines if self._is_whole(each)}
+        self._unended = not content.endswith(b"\n")
+
+    def _is_whole(self, line: dict[str, Any]) -> bool:
+        fits = line.get("fits")
+        if not (isinstance(line.get("replication"), int) and isinstance(fits, dict) and [*fits] == self._estimators):
+            return False
+        return all(
+            isinstance(each, dict) and isinstance(each.get(name, ...), kind)
+            for each in fits.values()
+            for name, kind in _FIELDS.items()
+        )
+
+    def add(self, replication: int, record: Record) -> None:
+        line = json.dumps({"replication": replication, "fits": record}, allow_nan=False)
+        with self._explained(), self.path.open("a", encoding="utf-8") as file:
+            file.write("\n" * self._unended + line + "\n")
+        self._unended = False
+
+
+def storable(value: Any) -> float | None:
+    """JSON has no NaN and no infinity."""
+    return float(value) if math.isfinite(value) else None
+
+
+def _parsed(line: bytes) -> dict[str, Any]:
+    try:
+        value = json.loads(line)
+    except ValueError:
+        return {}
+    return value if isinstance(value, dict) else {}

@@ -1,0 +1,143 @@
+"""Running a Monte Carlo study."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Mapping
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InferenceWarning, OptionError, check_count, check_seed, counted, warn
+from .._parallel import Lost, as_completed, jobs
+from .._progress import Listener, announce, reporting
+from ..results.hypothesis import HypothesisTest
+from ..results.result import Result
+from .attempts import Attempt, attempt
+from .checkpoint import Checkpoint, Record, storable
+from .study import Study
+
+Estimator = Callable[[Any], Any]
+
+_ANNOUNCEMENTS = 100
+
+
+def monte_carlo(
+    generate: Callable[[np.random.Generator], Any],
+    fit: Estimator | Mapping[str, Estimator],
+    replications: int,
+    *,
+    truth: Mapping[str, float] | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: bool | Listener = False,
+) -> Study:
+    """Draw data and fit them, many times.
+
+    Parameters
+    ----------
+    generate
+        Makes one sample from a random generator, which must be its only source of chance.
+    fit
+        A function of the sample, or several by name. Each returns a result, a test, a number, or a mapping from
+        names to numbers, tests or (estimate, standard error) pairs.
+    truth
+        The true value of each term, for bias and coverage.
+    n_jobs
+        The number of workers, or -1 for one on each core. It does not change the outcome.
+    checkpoint
+        A file that keeps each replication as it ends. Run again, the study does only those that are missing.
+    """
+    check_count("replications", replications)
+    check_seed(seed)
+    estimators = {str(name): each for name, each in fit.items()} if isinstance(fit, Mapping) else {"fit": fit}
+    if not (estimators and all(map(callable, (generate, *estimators.values())))):
+        raise OptionError("generate and fit are functions: generate(rng) makes a sample, and fit(sample) a result.")
+    run = partial(_replicate, generate, estimators, int(seed))
+    with jobs(n_jobs), reporting(progress):
+        store = None if checkpoint is None else Checkpoint(checkpoint, int(seed), list(estimators))
+        records = {} if store is None else _resumed(store, run, replications)
+        missing = [each for each in range(replications) if each not in records]
+        for index, record in as_completed(run, missing):
+            if isinstance(record, Lost):
+                # Not saved, since it may well succeed on another day or machine.
+                record = dict.fromkeys(estimators, _entry(Attempt(error=record.reason)))
+            elif store is not None:
+                store.add(missing[index], record)
+            records[missing[index]] = record
+            if len(records) % max(1, replications // _ANNOUNCEMENTS) == 0:
+                announce(f"{len(records):,} of {replications:,} replications")
+    study = Study([records[each] for each in range(replications)], {} if truth is None else dict(truth))
+    if len(failures := study.failures):
+        warn(
+            f"{counted(failures['replication'].nunique(), 'replication')} of {replications:,} failed, the first with "
+            f"{failures['error'].iloc[0]} See the study's failures; its summary describes the rest.",
+            InferenceWarning,
+        )
+    return study
+
+
+def _resumed(store: Checkpoint, run: Callable[[int], Record], replications: int) -> dict[int, Record]:
+    """The saved replications. Functions cannot be compared, so one is run again to see that they are this study's."""
+    if store.saved:
+        probe = min(store.saved, key=lambda each: (any(fit["error"] for fit in store.saved[each].values()), each))
+        [(_, again)] = as_completed(run, [probe])
+        if isinstance(again, Lost) or not _alike(store.saved[probe], again):
+            raise store.refusal(f"is from another design: replication {probe} now gives other estimates")
+    return {each: record for each, record in store.saved.items() if each < replications}
+
+
+def _alike(first: Record, second: Record) -> bool:
+    def terms(record: Record) -> dict[tuple[str, str], Any]:
+        return {(name, term): values for name, each in record.items() for term, values in each["terms"].items()}
+
+    old, new = terms(first), terms(second)
+    values = [np.array(list(each.values()), dtype=float) for each in (old, new)]
+    return list(old) == list(new) and np.allclose(values[0], values[1], rtol=1e-4, atol=0, equal_nan=True)
+
+
+def _replicate(
+    generate: Callable[[np.random.Generator], Any], estimators: dict[str, Estimator], seed: int, replication: int
+) -> Record:
+    sample = attempt(lambda: generate(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[replication]))))
+    if sample.error is not None:
+        return dict.fromkeys(estimators, _entry(sample))
+    return {name: _entry(attempt(partial(_measured, each, sample.value))) for name, each in estimators.items()}
+
+
+def _entry(outcome: Attempt) -> dict[str, Any]:
+    terms, converged = ({}, False) if outcome.error is not None else outcome.value
+    warned = sorted({category for category, _ in outcome.warnings})
+    return {"terms": terms, "converged": converged, "warnings": warned, "error": outcome.error}
+
+
+def _measured(estimator: Estimator, sample: Any) -> tuple[dict[str, list[float | None]], bool]:
+    """Each term's estimate, standard error and p-value, and whether the fit converged."""
+    value, converged = estimator(sample), True
+    if isinstance(value, Result):
+        pairs = dict(zip(value.params.index, zip(value.params, value.std_errors, strict=True), strict=True))
+        converged = value.converged
+        value = pairs | {"sigma2": (value.sigma2, value.sigma2_se)}
+    elif not isinstance(value, Mapping | pd.Series):
+        value = {"value": value}
+    terms = {str(name): [storable(each) for each in _numbers(term)] for name, term in value.items()}
+    for name in (name for name, (estimate, *_) in terms.items() if estimate is None):
+        raise ArithmeticError(f"{name!r} is NaN or infinite.")
+    return terms, converged
+
+
+def _numbers(term: Any) -> tuple[Any, Any, Any]:
+    if isinstance(term, HypothesisTest):
+        return term.statistic, np.nan, term.pvalue
+    if isinstance(term, numbers.Real | np.bool_):
+        return term, np.nan, np.nan
+    if isinstance(term, tuple) and len(term) == 2:
+        return term[0], term[1], np.nan
+    raise OptionError(
+        f"fit gave a {type(term).__name__}. Return a result (call .fit()), a test, a number, or a mapping from names "
+        "to numbers, tests or (estimate, standard error) pairs."
+    )

@@ -1,0 +1,102 @@
+"""The outcome of a Monte Carlo study."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from .._errors import OptionError, counted, suggestion
+from ..results.result import critical_value
+from ..results.summary import Summary, formatted
+from .checkpoint import Record
+
+_NUMBERS = ["estimate", "std_error", "pvalue"]
+
+
+class Study:
+    """What :func:`~spdyn.simulate.monte_carlo` found.
+
+    Attributes
+    ----------
+    replications
+        How many were asked for, failed ones included.
+    draws
+        A row for each replication, estimator and term, with ``estimate``, ``std_error``, ``pvalue`` (of a test) and
+        ``converged``.
+    failures
+        A row for each replication and estimator that gave no estimate, with its ``error``.
+    """
+
+    def __init__(self, records: list[Record], truth: dict[str, float]) -> None:
+        """Internal."""
+        fits = [(index, name, each) for index, record in enumerate(records) for name, each in record.items()]
+        self.replications, self._truth = len(records), truth
+        rows = [
+            (i, name, term, *row, each["converged"]) for i, name, each in fits for term, row in each["terms"].items()
+        ]
+        self.draws = pd.DataFrame(rows, columns=["replication", "estimator", "term", *_NUMBERS, "converged"])
+        self.draws = self.draws.astype(dict.fromkeys(_NUMBERS, float) | {"converged": bool})
+        failed = [(index, name, each["error"]) for index, name, each in fits if each["error"] is not None]
+        self.failures = pd.DataFrame(failed, columns=["replication", "estimator", "error"])
+        self._warned = Counter((name, category) for _, name, each in fits for category in each["warnings"])
+
+    def __repr__(self) -> str:
+        return f"<Study: {counted(self.replications, 'replication')}, {len(self.failures):,} failed; see .summary()>"
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Statistics by estimator and term. Columns ending in ``_se`` are simulation errors.
+
+        ``coverage`` is that of intervals at ``level``, and ``rejection`` the rate of tests at 1 − ``level``. Fits
+        that did not converge are included and counted; one without a standard error does not cover.
+        """
+        terms = set(self.draws["term"])
+        for unknown in (each for each in self._truth if terms and each not in terms):
+            raise OptionError(f"truth names {unknown!r}, which no fit gave. {suggestion(unknown, sorted(terms))}")
+        groups = self.draws.groupby(["estimator", "term"], sort=False)
+        rows = {key: self._statistics(draws, self._truth.get(key[1], np.nan), level) for key, draws in groups}
+        table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["estimator", "term"]))
+        failed = self.failures["estimator"].value_counts()
+        return table.assign(failed=[int(failed.get(name, 0)) for name, _ in rows])
+
+    @staticmethod
+    def _statistics(draws: pd.DataFrame, truth: float, level: float) -> dict[str, float]:
+        estimates, errors, pvalues = (draws[name] for name in _NUMBERS)
+        count, spread, squares = len(draws), estimates.std(), (estimates - truth) ** 2
+        rmse, covered = np.sqrt(squares.mean()), (estimates - truth).abs() <= critical_value(level) * errors
+        coverage = covered.mean() if errors.notna().any() and np.isfinite(truth) else np.nan
+        rejection = (pvalues < 1 - level).mean() if pvalues.notna().any() else np.nan
+        return {
+            "truth": truth,
+            "mean": estimates.mean(),
+            "bias": estimates.mean() - truth,
+            "mean_se": spread / np.sqrt(count),
+            "sd": spread,
+            "sd_se": ((estimates - estimates.mean()) ** 2).sem() / (2 * spread) if spread > 0 else np.nan,
+            "rmse": rmse,
+            "rmse_se": squares.sem() / (2 * rmse) if rmse > 0 else np.nan,
+            "std_error": errors.mean(),
+            "coverage": coverage,
+            "coverage_se": np.sqrt(coverage * (1 - coverage) / count),
+            "rejection": rejection,
+            "rejection_se": np.sqrt(rejection * (1 - rejection) / count),
+            "draws": count,
+            "unconverged": int((~draws["converged"]).sum()),
+        }
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The main columns of :meth:`tidy`, with counts of the fits that failed, did not converge or warned."""
+        table = self.tidy(level)
+        shown = table.filter(["truth", "mean", "mean_se", "sd", "std_error", "rmse", "coverage", "rejection"])
+        facts = {"Replications": f"{self.replications:,}", "Failed fits": f"{len(self.failures):,}"}
+        remarks = [
+            f"Warning, {name}: {len(errors):,} failed, the first with {errors.iloc[0]}"
+            for name, errors in self.failures.groupby("estimator", sort=False)["error"]
+        ]
+        stuck = self.draws[~self.draws["converged"]].groupby("estimator", sort=False)["replication"].nunique()
+        remarks += [f"Warning, {name}: {count:,} did not converge, and are included." for name, count in stuck.items()]
+        remarks += [f"Note, {name}: {count:,} gave a {category}." for (name, category), count in self._warned.items()]
+        return Summary(
+            "Monte Carlo study", facts, formatted(shown.dropna(axis=1, how="all")), remarks, table.reset_index()
+        )
