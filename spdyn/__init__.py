@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from .results.static import StaticResult, hausman
     from .results.summary import Summary
     from .results.varying import VaryingResult
+    from .studies.search import Search, search
     from .weights import Weights
 
 __version__ = "0.1.0"
@@ -76,6 +77,7 @@ _LAZY = {
     ".results.result": ["Result"],
     ".results.stability": ["Stability"],
     ".results.summary": ["Summary"],
+    ".studies.search": ["Search", "search"],
     ".weights": ["Weights"],
 }
 _SUBPACKAGES = ["simulate", "weights"]
@@ -107,6 +109,7 @@ __all__ = [
     "PanelError",
     "PanelResult",
     "Result",
+    "Search",
     "SizeError",
     "SpatialPanel",
     "SpdynError",
@@ -123,6 +126,7 @@ __all__ = [
     "hausman",
     "lr_test",
     "read",
+    "search",
     "simulate",
     "weights",
     "wide_to_long",

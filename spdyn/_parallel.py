@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import numbers
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ._errors import OptionError, WorkerError
-from .linalg.threads import one_blas_thread
+from ._threads import one_blas_thread
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -50,10 +51,10 @@ def jobs(n_jobs: int | None) -> Iterator[None]:
 
 def has_workers() -> bool:
     """Whether tasks started now would leave this thread. Those within a task never do."""
+    if _in_task.get() or (_n_jobs.get() is None and "joblib" not in sys.modules):
+        return False
     from joblib.parallel import get_active_backend
 
-    if _in_task.get():
-        return False
     backend, configured = get_active_backend()
     n_jobs = _n_jobs.get() or configured or backend.default_n_jobs
     return n_jobs != 1

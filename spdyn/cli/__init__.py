@@ -12,11 +12,13 @@ import typer
 from .. import __version__
 from .._errors import SpdynError
 from .fit import fit
+from .search import search
 from .weights import weights
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(fit)
 app.command()(weights)
+app.command()(search)
 
 
 def _print_version(wanted: bool) -> None:

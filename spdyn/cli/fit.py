@@ -10,26 +10,18 @@ import typer
 
 import spdyn
 
-from .._errors import GeometryError, check_choice
+from .._errors import GeometryError
 from .analysis import Analysis
-from .options import Conduct, call, given, grouped, option
+from .options import Conduct, Workers, call, given, grouped, option
 from .output import Outputs
 from .recipe import KINDS, WeightsRecipe
 from .source import Keys, Reading
+from .specification import MODELS, Specification, model_name
 from .variation import Variation
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MODELS = {
-    "ols": "OLS",
-    "sar": "SAR",
-    "sem": "SEM",
-    "sarar": "SARAR",
-    "mrsar": "MRSAR",
-    "panel": "SpatialPanel",
-    "sdpd": "SDPD",
-}
 _METHODS = (
     "panel: gm. "
     "Default: qml, or ols. sar: 2sls, best2sls, linearized. sem: kp, kpw, bb, aw, aww, ll. sdpd: adjusted, gmm."
@@ -42,28 +34,6 @@ class Links:
     error_weights: Annotated[str | None, option(help="Other weights for the error term, spelt as --weights.")] = None
     durbin: Annotated[bool, option("--durbin", help="Add the spatial lag of every regressor.")] = False
     durbin_term: Annotated[list[str] | None, option(help="Add the spatial lag of this term. Repeatable.")] = None
-
-
-@dataclass(frozen=True)
-class Specification:
-    """Keywords of the model classes."""
-
-    missing: Annotated[str | None, option(help="raise (default), or drop incomplete units.")] = None
-    effects: Annotated[str | None, option(help="Panel effects: unit (default), twoway; panel: also time, random.")] = (
-        None
-    )
-    lag: Annotated[bool | None, option("--lag/--no-lag", help="panel: include rho (default).")] = None
-    error: Annotated[bool | None, option("--error", help="panel: include lam.")] = None
-    serial: Annotated[bool | None, option("--serial", help="panel: include phi, an AR(1) of the errors.")] = None
-    random_effects: Annotated[str | None, option(help="panel: anselin (default), kkp or general.")] = None
-    period_effects: Annotated[bool | None, option("--period-effects", help="panel: dummies with random effects.")] = (
-        None
-    )
-    endogenous: Annotated[str | None, option(help='sdpd: the equation of the weights variables, "z ~ x".')] = None
-    time_lag: Annotated[bool | None, option("--time-lag/--no-time-lag", help="sdpd: include tau.")] = None
-    space_time_lag: Annotated[
-        bool | None, option("--space-time-lag/--no-space-time-lag", help="sdpd: include eta.")
-    ] = None
 
 
 @dataclass(frozen=True)
@@ -103,7 +73,7 @@ def _spatial_arguments(
 
 @grouped
 def fit(
-    model: Annotated[str, typer.Argument(help=", ".join(_MODELS) + ".")],
+    model: Annotated[str, typer.Argument(help=", ".join(MODELS) + ".")],
     file: Annotated[Path, typer.Argument(help="A layer or a table.")],
     formula: Annotated[str, typer.Argument(help='Such as "y ~ x1 + log(x2)".')],
     keys: Keys,
@@ -115,21 +85,18 @@ def fit(
     estimation: Estimation,
     analysis: Analysis,
     outputs: Outputs,
+    workers: Workers,
     conduct: Conduct,
 ) -> None:
     """Fit a model, print its summary, and put the results on the map."""
-    model = model.lower().removeprefix("spatial")
-    check_choice("MODEL", model, _MODELS)
+    model = model_name(model)
     outputs.check(conduct.overwrite)
-    from ..design.formula import check_plain
-
-    for each in (formulas := [each for each in (formula, specification.endogenous) if each is not None]):
-        check_plain(each)
-    with conduct.reporting():
+    formulas = specification.checked([formula])
+    with conduct.reporting(), workers.working():
         data, keys = keys.lengthened(reading.read(file), formulas, variation.vary_on or [])
         joined = keys.separate_layer()
         shapes = keys.one_row_each(data) if joined is None else joined
-        if (outputs.out or outputs.map) and not hasattr(shapes, "geom_type"):
+        if (outputs.out or outputs.map) and not hasattr(type(shapes), "geom_type"):
             raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")
         arguments = {} if variation.weights_table else _spatial_arguments(model, data, shapes, keys, links, recipe)
         by_period = variation.builder(arguments.get("weights"), keys, recipe, reading)
@@ -138,11 +105,11 @@ def fit(
                 weights=by_period(data), unit=keys.unit, time=keys.time, durbin=links.durbin or links.durbin_term
             )
         arguments |= given(geometry=joined, **asdict(specification))
-        specified = call(getattr(spdyn, _MODELS[model]), model, formula, data, **arguments)
+        specified = call(getattr(spdyn, MODELS[model]), model, formula, data, **arguments)
         result = call(specified.fit, model, **given(**asdict(estimation)))
 
         def refit(**changes: Any) -> Any:
-            return call(getattr(spdyn, _MODELS[model]), model, formula, data, **arguments | changes).fit(
+            return call(getattr(spdyn, MODELS[model]), model, formula, data, **arguments | changes).fit(
                 **given(**asdict(estimation))
             )
 

@@ -58,6 +58,10 @@ def _jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _dumped(value: Any) -> str:
+    return json.dumps(_jsonable(value), indent=2, allow_nan=False, default=str)
+
+
 def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str:
     names = ("params", "std_errors", "zvalues", "pvalues", "sigma2", "loglik", "aic", "bic", "nobs", "converged")
     facts = {name: getattr(result, name) for name in (*names, "numerics", "warnings")}
@@ -66,7 +70,7 @@ def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str
     if "control_" in "".join(result.params.index) and hasattr(result, "weights_equation"):
         facts["weights_equation"] = result.weights_equation().reset_index().to_dict("records")
     records = {name: table.reset_index().to_dict("records") for name, table in tables.items()}
-    return json.dumps(_jsonable(facts | extras | records), indent=2, allow_nan=False, default=str)
+    return _dumped(facts | extras | records)
 
 
 def _as_text(result: Any, statistics: dict[str, Any], tables: dict[str, Any]) -> str:
@@ -83,8 +87,24 @@ def _as_text(result: Any, statistics: dict[str, Any], tables: dict[str, Any]) ->
 
 
 @dataclasses.dataclass(frozen=True)
-class Outputs:
-    json: Annotated[bool, option("--json", help="Print one JSON object in place of the summary.")] = False
+class Tabulation:
+    json: Annotated[bool, option("--json", help="Print JSON in place of the summary.")] = False
+    table: Annotated[Path | None, option(help="Write the table as .tex, .csv or .xlsx.")] = None
+
+    def check(self, overwrite: bool) -> None:
+        if self.table is not None:
+            from ..io.export import check_table_path
+
+            check_table_path(self.table, overwrite)
+
+    def deliver(self, summary: Any, overwrite: bool) -> None:
+        print(_dumped(summary.to_frame().to_dict("records")) if self.json else summary.as_text(), flush=True)
+        if self.table is not None:
+            spdyn.export(summary, self.table, overwrite=overwrite)
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs(Tabulation):
     out: Annotated[Path | None, option(help="Write the layer as .gpkg, .shp, .geojson, .parquet or .csv.")] = None
     map: Annotated[Path | None, option(help="Draw a map as .png, .pdf or .svg.")] = None
     map_column: Annotated[
@@ -92,14 +112,10 @@ class Outputs:
     ] = "residual"
 
     report: Annotated[Path | None, option(help="Write a self-contained HTML report.")] = None
-    table: Annotated[Path | None, option(help="Write the estimates as .tex, .csv or .xlsx.")] = None
 
     def check(self, overwrite: bool) -> None:
         check_outputs(overwrite, layer=self.out, picture=self.map, other=self.report)
-        if self.table is not None:
-            from ..io.export import check_table_path
-
-            check_table_path(self.table, overwrite)
+        super().check(overwrite)
 
     def print(self, result: Any, header: dict[str, str], statistics: dict[str, Any], tables: dict[str, Any]) -> None:
         print(

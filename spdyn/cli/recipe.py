@@ -59,7 +59,7 @@ class WeightsRecipe:
             built = call(builders.read, "a weights file", spec, **options)
         elif spec.lower() not in ("queen", "rook") and kind not in ("knn", "band", "exp", "power"):
             raise OptionError(f"{spec!r} is not a kind of weights. Use {KINDS}.")
-        elif not hasattr(shapes, "geom_type") and self.distances is None:
+        elif not hasattr(type(shapes), "geom_type") and self.distances is None:
             raise GeometryError(
                 f"{kind} weights need geometry, and the data have none. Add a layer with --geometry, or give "
                 "--weights a .gal or .gwt file."

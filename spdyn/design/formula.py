@@ -88,20 +88,20 @@ class Side:
                     f"The formula uses {name!r}, which is not a column of the data. {suggestion(name, known)} "
                     "A name with spaces or symbols goes between backticks: `my column`."
                 )
-            if frame[name].ndim > 1:
+            if not frame.columns.is_unique and frame[name].ndim > 1:
                 raise FormulaError(f"The data have several columns named {name!r}. Rename all but one.")
         return used
 
-    def evaluate(self, frame: pd.DataFrame) -> tuple[dict[str, Array], Side]:
-        """Columns of the model matrix by name, and this side as learned from ``frame``."""
+    def evaluate(self, frame: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], Side]:
+        """Columns of the model matrix by name for those ``rows`` of ``frame``, and this side as learned from them."""
         measured = {
             name
             for factor in _factors(self._terms)
             if not factor.expr.startswith("C(")
             for name in _columns_of(factor, frame.columns)
         }
-        used = {name: _plain(frame[name], name not in measured) for name in self.columns(frame)}
-        frame = pd.DataFrame(used, pd.RangeIndex(len(frame)), copy=False)
+        used = {name: _plain(frame[name], rows, name not in measured) for name in self.columns(frame)}
+        frame = pd.DataFrame(used, pd.RangeIndex(len(rows)), copy=False)
         if self._spec is None:
             for factor in _factors(self._terms):
                 _check_kinds(factor, frame)
@@ -124,8 +124,11 @@ class Side:
         raise FormulaError(f"{wanted!r} is not a term of the formula. {suggestion(wanted, names)}")
 
 
-def _plain(column: pd.Series, labels: bool) -> Any:
+def _plain(column: pd.Series, rows: Array, labels: bool) -> Any:
     """The column in a form that formulaic treats as it looks: numbers as floats or integers, the rest as levels."""
+    if column.dtype == np.float64:
+        return column.to_numpy().take(rows)
+    column = pd.Series(column.array.take(rows), dtype=column.dtype, copy=False)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.remove_unused_categories()
     if column.dtype == object:

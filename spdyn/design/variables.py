@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +47,7 @@ def raw_holes(side: Side, data: pd.DataFrame, rows: Array) -> list[Holes]:
 
 def evaluate(side: Side, data: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], Side, list[Holes]]:
     """Each column of the model matrix as an array shaped like ``rows``."""
-    values, learned = side.evaluate(data[side.columns(data)].take(rows.ravel()))
+    values, learned = side.evaluate(data, rows.ravel())
     shaped = {name: np.ascontiguousarray(column).reshape(rows.shape) for name, column in values.items()}
     holes = [
         Holes(name, ~np.isfinite(column), True) for name, column in shaped.items() if not np.isfinite(column).all()
@@ -56,10 +57,13 @@ def evaluate(side: Side, data: pd.DataFrame, rows: Array) -> tuple[dict[str, Arr
 
 def warn_of_no_data_codes(columns: list[str], data: pd.DataFrame, remarks: Remarks) -> None:
     for name in columns:
-        if data[name].dtype.kind in "if":
-            values = data[name].to_numpy(dtype=float, na_value=np.nan)
+        if (column := data[name]).dtype.kind in "if":
+            values = column.to_numpy(dtype=float, na_value=np.nan)
             lowest = np.nanmin(values, initial=0)
-            if np.isclose(lowest, _NO_DATA_CODES, rtol=1e-7).any() or -np.inf < lowest <= -_FLOAT32_LIMIT:
+            if (
+                any(math.isclose(lowest, code, rel_tol=1e-7) for code in _NO_DATA_CODES)
+                or -np.inf < lowest <= -_FLOAT32_LIMIT
+            ):
                 rest = values[values > lowest]
                 # In a variable that really spans such values, the code would have company.
                 if len(rest) and rest.min() - lowest > 0.05 * min(np.ptp(rest), -lowest):

@@ -13,7 +13,7 @@ from .._progress import announce
 from ..linalg.engine import EXACT_LIMIT
 from ..linalg.family import Family
 from ..linalg.refinement import spectrum
-from ..linalg.spectrum import Spectrum, feedback, log_filter
+from ..linalg.spectrum import Spectrum, log_filter
 from ..linalg.types import Array
 from .information import Extra, covariance
 from .likelihood import ConcentratedLikelihood, Maximum, exact_loglik
@@ -23,7 +23,6 @@ _WEAKEST, _STRONGEST = 0.02, 20.0
 _RIVAL_PEAK = 3.0
 _SHARP_PEAKS = 3_000
 """Above this n the profile has one clear peak, and a coarser grid finds it."""
-_BOOTSTRAP_ENTRIES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -127,60 +126,12 @@ class Profile:
         rows = []
         for each in log_decays:
             likelihood = ConcentratedLikelihood(problem := self.problem(each))
-            rows.append(likelihood.fit_of_rho(rhos) + self._rule(problem).trace(log_filter(rhos)))
+            rows.append(likelihood.fit_of_rho(rhos) + self.rule(problem).trace(log_filter(rhos)))
         return np.array(rows)
 
-    def _rule(self, problem: Problem) -> Spectrum:
+    def rule(self, problem: Problem) -> Spectrum:
         assert problem.lag is not None
         return spectrum(problem.lag, self._rough_settings.logdet, self.settings.seed)
-
-    def sup_lr(self, draws: int, seed: int) -> tuple[float, Array]:
-        """The log-likelihood with no spatial term, and the largest LR over the grid: observed, then for each draw.
-
-        Draws resample the residuals of that null model, and share each γ's eigenvalues.
-        """
-        n, rng = self.base.size, np.random.default_rng(seed)
-        own = [column for name, column in self.base.regressors.items() if name not in self.durbin.values()]
-        basis = np.linalg.qr(np.hstack([np.empty((n, 0)), *own]))[0]
-        mean = basis @ (basis.T @ self.base.outcome)
-        residuals = (self.base.outcome - mean).ravel()
-        seeds = rng.integers(2**63, size=draws + 1)
-        statistics = np.zeros(draws + 1)
-        for log_decay in self.grid:
-            announce(f"bootstrapping at a decay of {np.exp(log_decay):.4g}")
-            problem = self.problem(log_decay)
-            rule, full = (
-                self._rule(problem),
-                np.linalg.qr(np.hstack([np.empty((n, 0)), *problem.regressors.values()]))[0],
-            )
-            for batch in np.array_split(np.arange(draws + 1), min(draws, n * draws // _BOOTSTRAP_ENTRIES) + 1):
-                resampled = (
-                    np.random.default_rng(seeds[each]).choice(residuals - residuals.mean(), n) if each else residuals
-                    for each in batch
-                )
-                outcomes = mean + np.column_stack(list(resampled))
-                lagged = rule.engine.weights @ outcomes
-                null, plain, lagged = (
-                    each - q @ (q.T @ each) for each, q in ((outcomes, basis), (outcomes, full), (lagged, full))
-                )
-                moments = np.array(
-                    [(a * b).sum(axis=0) for a, b in ((plain, plain), (plain, lagged), (lagged, lagged))]
-                )
-                statistics[batch] = np.maximum(
-                    statistics[batch], 2 * _best_gain(moments / (null**2).sum(axis=0), n, rule)
-                )
-        return float(-n / 2 * (np.log(2 * np.pi * np.mean(residuals**2)) + 1)), statistics
-
-
-def _best_gain(moments: Array, n: int, rule: Spectrum) -> Array:
-    """max over ρ of −(n/2) ln(a − 2bρ + cρ²) + ln|S|, for many (a, b, c) at once, by bisection on the score."""
-    a, b, c = moments
-    lower, upper = (np.full(len(a), end * (1 - 1e-7)) for end in rule.interval)
-    for _ in range(36):
-        rho = (lower + upper) / 2
-        rising = n * (b - c * rho) / (a - 2 * b * rho + c * rho**2) > rule.trace(feedback(rho))
-        lower, upper = np.where(rising, rho, lower), np.where(rising, upper, rho)
-    return -n / 2 * np.log(a - 2 * b * rho + c * rho**2) + rule.trace(log_filter(rho))
 
 
 def fit_decay(profile: Profile) -> tuple[Problem, Estimate]:

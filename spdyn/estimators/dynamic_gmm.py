@@ -6,7 +6,7 @@ levels are valid instruments for any T.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +16,14 @@ from scipy.linalg import block_diag
 
 from .._errors import CollinearityError, OptionError
 from .._progress import announce
+from .._threads import mapped
+from ..linalg.blocks import multiplied
 from ..linalg.engine import EXACT_LIMIT
 from ..linalg.refinement import spectrum
 from ..linalg.spectrum import Spectrum
-from ..linalg.types import Array, Operator
+from ..linalg.types import Array
 from .information import innovation_cumulants, quadratic_terms
-from .moments import Moments, gram, inner_products, instrumented, trace_probes
+from .moments import Moments, grams, inner_products, instrumented, trace_probes
 from .problem import Estimate, Problem, Settings, out_of_range
 from .process import DYNAMICS, Process, Units
 from .rank import triangular_factor
@@ -41,12 +43,10 @@ def forward_deviations(values: Array) -> Array:
 class _Quadratics:
     """Matrices P with tr(JP) = 0, and the pieces of the variance of e'Pe in one period."""
 
-    operators: list[Operator]
+    operators: Callable[[Array], Iterable[Array]]
     variance: Callable[[Array | None], Array]
     """tr(ΣPᵢΣ(Pⱼ + Pⱼ')), for Σ = J or the given variances by unit."""
     diagonals: Array
-    sparse: bool = False
-    """Whether the operators only multiply, and so can run side by side."""
 
 
 class _Panel:
@@ -57,7 +57,7 @@ class _Panel:
         self.factor = triangular_factor(problem)
         # The mean level says nothing of the dynamics, and would tie the estimates to the origin of y.
         self.levels = levels - levels.mean(axis=0)
-        self.columns = [forward_deviations(column) for column in problem.projected]
+        self.columns = mapped(forward_deviations, problem.projected, len(levels) > EXACT_LIMIT)
         self.k = sum(name not in DYNAMICS for name in problem.names)
         self.n, self.periods = self.columns[0].shape
         self.rank = self.n - (problem.effects.space.removed if problem.effects.space else 0)
@@ -71,13 +71,13 @@ class _Panel:
     def with_lags(self, values: Array, powers: int) -> list[Array]:
         lagged = [values]
         for _ in range(powers):
-            lagged.append(self.engine.weights @ lagged[-1])
+            lagged.append(multiplied(self.engine.weights, lagged[-1]))
         return [self.project(each) for each in lagged]
 
     def instruments(self, many: bool) -> list[tuple[slice, list[Array]]]:
         """Blocks of periods and their instruments: y₋₁, Wy₋₁, W²y₋₁, X and WX; with ``many``, all lags by period."""
         past = self.with_lags(self.levels[:, : self.periods], 2)
-        lags = (forward_deviations(self.engine.weights @ raw) for raw in self.problem.columns[: self.k])
+        lags = (forward_deviations(multiplied(self.engine.weights, raw)) for raw in self.problem.columns[: self.k])
         exogenous = [*self.columns[: self.k], *map(self.project, lags)]
         if not many:
             return [(slice(None), past + exogenous)]
@@ -154,11 +154,15 @@ class _Panel:
             lost = [[np.sum(a * (2 * b - c)) for b, c in zip(moved, inside, strict=True)] for a in moved]
             return 2 * (whole - (1 if by_unit is None else by_unit.mean() ** 2) * np.array(lost))
 
-        def operator(index: int) -> Operator:
-            return lambda values: power(index + 1, values) - removed[index][:, None] * values
+        def operators(values: Array) -> Iterator[Array]:
+            lagged = values
+            for row in removed:
+                lagged = multiplied(weights, lagged)
+                own = values * -row[:, None]
+                yield np.add(own, lagged, out=own)
 
         shared = [(basis * (2 * a - c)).sum(axis=1) for a, c in zip(moved, inside, strict=True)]
-        return _Quadratics([operator(0), operator(1)], variance, own - removed - shared, sparse=True)
+        return _Quadratics(operators, variance, own - removed - shared)
 
     def best_quadratic(self, coefficients: Array, rule: Spectrum) -> _Quadratics:
         """G − (tr JG/n*)J, the form in the score of ρ."""
@@ -166,7 +170,7 @@ class _Panel:
         terms = quadratic_terms(self.problem, filters, {"rho": rule}, self.settings)
         centre = terms.traces[0] / self.rank
         return _Quadratics(
-            [lambda values: filters["rho"].feedback(values) - centre * values],
+            lambda values: [filters["rho"].feedback(values) - centre * values],
             lambda _: terms.symmetric - 2 * self.rank * centre**2,
             terms.diagonals[:1] - centre * terms.diagonals[1:],
         )
@@ -176,13 +180,8 @@ class _Panel:
     ) -> tuple[Array, Array, float, int]:
         announce("forming the moments")
         linear = [instrumented(instruments, [each[:, span] for each in self.columns]) for span, instruments in blocks]
-        grams = np.array(
-            [
-                gram(self.columns, operator, quadratics.sparse and self.n > EXACT_LIMIT)
-                for operator in quadratics.operators
-            ]
-        )
-        moments = Moments(np.vstack([each[0] for each in linear]), grams)
+        quadratic = grams(self.columns, quadratics.operators)
+        moments = Moments(np.vstack([each[0] for each in linear]), quadratic)
         count, homoskedastic = len(moments.linear), self.periods * quadratics.variance(None)
         if count < len(self.problem.names) - 1:
             raise CollinearityError("There are fewer independent instruments than coefficients. Use method='adjusted'.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,12 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.optimize import least_squares
 
+from .._threads import mapped
+from ..linalg.blocks import spans
 from ..linalg.engine import EXACT_LIMIT
 from ..linalg.krylov import probes_or_identity
 from ..linalg.qr import tall_r
-from ..linalg.threads import mapped
-from ..linalg.types import Array, Operator
+from ..linalg.types import Array
 
 _MOST_EXACT_PRODUCTS = 5e7
 _PROBE_ENTRIES = 1_000_000
@@ -36,15 +37,15 @@ def instrumented(instruments: Sequence[Array], columns: Sequence[Array]) -> tupl
     return left[:, kept].T @ factor[:, count:], right[kept].T / singular[kept] / norms[:, None]
 
 
-def gram(columns: Sequence[Array], operator: Operator, threads: bool) -> Array:
-    """The symmetric part of [columns]'P[columns]."""
+def grams(columns: Sequence[Array], operators: Callable[[Array], Iterable[Array]]) -> Array:
+    """The symmetric part of [columns]'P[columns] for each P. ``operators`` applies them all, so they can share work."""
 
-    def row(column: Array) -> list[float]:
-        moved = operator(column)
-        return [float(np.vdot(moved, other)) for other in columns]
+    def row(moved: Array) -> Array:
+        blocks = spans(len(moved), 4 * moved.shape[1])
+        return np.sum(mapped(lambda span: [np.vdot(moved[span], each[span]) for each in columns], blocks), axis=0)
 
-    products = np.array(mapped(row, columns, threads))
-    return (products + products.T) / 2
+    products = np.array([list(map(row, operators(column))) for column in columns]).transpose(1, 0, 2)
+    return (products + products.transpose(0, 2, 1)) / 2
 
 
 @dataclass(frozen=True)

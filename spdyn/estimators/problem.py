@@ -7,6 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._threads import mapped
+from ..linalg.blocks import multiplied, spans
 from ..linalg.engine import Engine
 from ..linalg.forms import Filter
 from ..linalg.projection import Projection
@@ -24,7 +26,7 @@ class Effects:
 
     def __call__(self, values: Array) -> Array:
         if self.unit:
-            values = values - values.mean(axis=1, keepdims=True)
+            values = values - np.einsum("ij->i", values)[:, None] / values.shape[1]
         return values if self.space is None else self.space(values)
 
 
@@ -67,12 +69,12 @@ class Problem:
     @cached_property
     def columns(self) -> list[Array]:
         """[Z, Wy, y] before projection; Wy only with a spatial lag."""
-        lagged = [] if self.lag is None else [self.lag.weights @ self.outcome]
+        lagged = [] if self.lag is None else [multiplied(self.lag.weights, self.outcome)]
         return [*self.regressors.values(), *lagged, self.outcome]
 
     @cached_property
     def projected(self) -> list[Array]:
-        return [self.effects(column) for column in self.columns]
+        return mapped(self.effects, self.columns, self.effects.unit and len(spans(self.outcome.size)) > 1)
 
     def filters(self, coefficients: Array) -> dict[str, Filter]:
         spatial = coefficients[len(self.regressors) :]
@@ -84,9 +86,14 @@ class Problem:
     def disturbances(self, coefficients: Array, *, projected: bool = True) -> Array:
         """u = y − ρWy − Zδ; without projection it still holds the fixed effects."""
         *explanatory, outcome = self.projected if projected else self.columns
-        remainder = outcome.copy()
-        for column, coefficient in zip(explanatory, coefficients, strict=False):
-            remainder -= coefficient * column
+        remainder = np.empty_like(outcome)
+
+        def fill(span: slice) -> None:
+            remainder[span] = outcome[span]
+            for column, coefficient in zip(explanatory, coefficients, strict=False):
+                remainder[span] -= coefficient * column[span]
+
+        mapped(fill, spans(len(outcome), 4 * outcome.shape[1]))
         return remainder
 
 

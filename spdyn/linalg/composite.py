@@ -3,17 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
+from .._parallel import has_workers, in_order
+from .._threads import mapped, one_blas_thread
 from .engine import EXACT_LIMIT, Engine
 from .krylov import hessenberg
 from .spectrum import Spectrum, log_filter
-from .threads import mapped
 from .types import Array, SpectralFunction
 from .varying import UniformEngine
 
+Value = TypeVar("Value")
+
 _UPDATE_STEPS = 60
+
+
+def by_period(steps: Sequence[tuple[Engine, Callable[[], Value]]], threads: bool = False) -> list[Value]:
+    """The value of each step, which works on its engine and leaves it without a factor.
+
+    Workers, if there are any, go first and send back what their copy of the engine found. The step then only looks
+    that up, so its value is the same with or without them.
+    """
+    if len(steps) > 1 and has_workers():
+        found = in_order(_rehearsed, [(engine, engine.findings(), step) for engine, step in steps])
+        for (engine, _), findings in zip(steps, found, strict=True):
+            engine.adopt(findings)
+    with one_blas_thread():
+        return mapped(lambda each: _taken(*each), steps, threads)
+
+
+def _taken(engine: Engine, step: Callable[[], Value]) -> Value:
+    value = step()
+    engine.release()
+    return value
+
+
+def _rehearsed(task: tuple[Engine, dict[str, Any], Callable[[], Any]]) -> dict[str, Any]:
+    engine, findings, step = task
+    engine.adopt(findings)
+    _taken(engine, step)
+    return engine.findings()
 
 
 class SumSpectrum(Spectrum):
@@ -28,13 +60,12 @@ class SumSpectrum(Spectrum):
         self.factorisations = sum(each.factorisations for each in parts)
         self.probes = sum(each.probes for each in parts)
 
-    def _mapped(self, change: Callable[[Spectrum], Spectrum | None]) -> Spectrum:
-        parts = []
-        for each in self.parts:
-            parts.append(change(each) or each)
-            each.engine.release()
-        unchanged = all(new is old for new, old in zip(parts, self.parts, strict=True))
-        return self if unchanged else self._with(parts)
+    def _each(self, method: str, *arguments: Any) -> list[Any]:
+        return by_period([(each.engine, partial(getattr(each, method), *arguments)) for each in self.parts])
+
+    def _updated(self, changed: Sequence[Spectrum | None]) -> Spectrum:
+        parts = [new or old for new, old in zip(changed, self.parts, strict=True)]
+        return self if all(new is old for new, old in zip(parts, self.parts, strict=True)) else self._with(parts)
 
     def _with(self, parts: Sequence[Spectrum]) -> Spectrum:
         return SumSpectrum(self.engine, parts)
@@ -43,20 +74,22 @@ class SumSpectrum(Spectrum):
         return np.linalg.norm([each.error(function) for each in self.parts], axis=0)
 
     def improved_at(self, rho: float, unit_error: float) -> Spectrum | None:
-        better = self._mapped(lambda each: each.improved_at(rho, unit_error / np.sqrt(len(self.parts))))
+        better = self._updated(self._each("improved_at", rho, unit_error / np.sqrt(len(self.parts))))
         return None if better is self else better
 
     def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
-        return self._mapped(lambda each: each.resolved(function, unit_error / np.sqrt(len(self.parts))))
+        # Kept in this process: the function may hold the whole problem.
+        share = unit_error / np.sqrt(len(self.parts))
+        return self._updated([_taken(each.engine, partial(each.resolved, function, share)) for each in self.parts])
 
     def resolved_for_information(self, rho: float) -> Spectrum:
-        return self._mapped(lambda each: each.resolved_for_information(rho))
+        return self._updated(self._each("resolved_for_information", rho))
 
     def admitting(self, rho: float) -> Spectrum:
-        return self._mapped(lambda each: each.admitting(rho))
+        return self._updated([each.admitting(rho) for each in self.parts])
 
     def exact_logdet(self, rho: float) -> float:
-        return sum(each.exact_logdet(rho) for each in self.parts)
+        return sum(self._each("exact_logdet", rho))
 
     def outline(self) -> Array:
         return np.concatenate(mapped(lambda each: each.outline(), self.parts, self.engine.n > EXACT_LIMIT))

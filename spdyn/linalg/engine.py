@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import threading
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
-from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 
+from .._errors import counted
 from .._progress import announce
+from .._threads import mapped, parallel_blas, serial_blas
+from .blocks import multiplied
 from .eigen import all_eigenvalues, spectral_edge
 from .factor import DefiniteFactoriser, DenseFactor, Factor, SuperluFactor
+from .iterative import NEAR_POLE, iterate
 from .krylov import hessenberg, signs
 from .powers import power_costs, power_traces
 from .projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
-from .structure import ROW_SUM_TOLERANCE, Structure, radius_bound, with_data
-from .threads import WORKERS, mapped, parallel_blas
+from .structure import ROW_SUM_TOLERANCE, Structure, first_search, radius_bound, row_sums, with_data
 from .types import Array, Operator
 
 DENSE_LIMIT = 400
@@ -29,10 +31,8 @@ FULL_LIMIT = 4_000
 EXACT_LIMIT = 50_000
 """Up to this n, ``auto`` is exact and solves are direct."""
 
-_NEAR_POLE = 0.975
-_MOST_ITERATIONS = 600
-_WIDEST_SCALE_RANGE = 1e3
-_SOLVE_BLOCK_ENTRIES = 5_000_000
+_SOLVE_BLOCK_ENTRIES = 12_000_000
+_FINDINGS = ("_logdets", "_edges", "_powers", "_krylov", "eigenvalues")
 
 
 class Engine:
@@ -53,15 +53,30 @@ class Engine:
         self._krylov: dict[tuple[int, ...], Array] = {}
         self._factoriser: DefiniteFactoriser | None = None
         self._factor: tuple[tuple[str, float], Factor] | None = None
+        self._tagged: tuple[sp.csr_array, sp.csr_array] | None = None
+        # CHOLMOD overwrites its factor in place, which another thread must not see.
+        self._factor_lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Everything else is rebuilt when it is next needed."""
         return Engine, (self.weights,)
 
+    def findings(self) -> dict[str, Any]:
+        """What is small but took long, for a copy of this engine in another process."""
+        return {name: value for name, value in vars(self).items() if name in _FINDINGS}
+
+    def adopt(self, findings: dict[str, Any]) -> None:
+        for name, value in findings.items():
+            setattr(self, name, getattr(self, name) | value if isinstance(value, dict) else value)
+
+    @cached_property
+    def _reached(self) -> Array:
+        return first_search(self.weights)
+
     @cached_property
     def structure(self) -> Structure:
         announce("ordering the units")
-        return Structure(self.weights)
+        return Structure(self.weights, self._reached)
 
     @property
     def symmetric(self) -> bool:
@@ -90,22 +105,21 @@ class Engine:
     @cached_property
     def n_components(self) -> int:
         # One search is far quicker than the ordering, which moment estimators never need.
-        if (
-            "structure" not in vars(self)
-            and len(breadth_first_order(self.weights, 0, return_predecessors=False)) == self.n
-        ):
+        if "structure" not in vars(self) and len(self._reached) == self.n:
             return 1
         return int(self.structure.n_components)
 
     @cached_property
     def stochastic(self) -> bool:
         """Whether every row sums to one."""
-        return bool((np.abs(self.weights @ np.ones(self.n) - 1) <= ROW_SUM_TOLERANCE).all())
+        return bool((np.abs(row_sums(self.weights) - 1) <= ROW_SUM_TOLERANCE).all())
 
     @cached_property
     def island_share(self) -> float | None:
         """Where W1 is one except on islands, which no unit links to, the share of those; otherwise None."""
-        sums = self.weights @ np.ones(self.n)
+        if self.stochastic:
+            return 0.0
+        sums = row_sums(self.weights)
         linked = np.diff(self.weights.indptr) > 0
         simple = (np.abs([sums - linked, self.weights @ sums - linked]) <= ROW_SUM_TOLERANCE).all()
         return float(1 - linked.mean()) if simple else None
@@ -124,6 +138,7 @@ class Engine:
     def power_costs(self) -> dict[int, float]:
         return power_costs(self.structure.working)
 
+    @serial_blas()
     def power_traces(self, degree: int) -> Array:
         if degree not in self._powers:
             announce(f"tracing powers of W up to {degree}")
@@ -154,25 +169,32 @@ class Engine:
         structure, project = self.structure, self.unit_projection
         return project.removed, lambda values: project(structure.restore(values))[structure.order]
 
-    def krylov(self, seed: int, run: int, probes: int, steps: int, deflated: int) -> Array:
-        """The Hessenberg matrix of one block of probes, with ``deflated`` unit eigenvalues left out."""
-        key = seed, run, probes, steps, deflated
-        if key not in self._krylov:
-            announce(f"probing the spectrum ({probes * (run + 1)} probes, {steps} steps)")
+    @serial_blas()
+    def krylov(self, seed: int, runs: int, probes: int, steps: int, deflated: int) -> list[Array]:
+        """The Hessenberg matrix of each block of ``probes``, with ``deflated`` unit eigenvalues left out."""
+        keys = [(seed, run, probes, steps, deflated) for run in range(runs)]
+        if missing := [key for key in keys if key not in self._krylov]:
+            announce(f"probing the spectrum ({counted(probes * runs, 'probe')}, {steps} steps)")
             # Single precision only blurs the small part of a trace that the exact powers leave over.
             dtype = np.float32 if self.n > EXACT_LIMIT else np.float64
             matrix = with_data(self.structure.working, self.structure.working.data.astype(dtype, copy=False))
-            project = self.deflation(deflated)[1]
-            start = project(signs(np.random.default_rng([seed, run]), (self.n, probes), dtype))
-            multiply = matrix.dot if self.symmetric or not deflated else lambda block: project(matrix @ block)
-            self._krylov[key] = hessenberg(multiply, np.ascontiguousarray(start), steps, self.symmetric)
-        return self._krylov[key]
+            project, symmetric = self.deflation(deflated)[1], self.symmetric
+            lag = matrix.dot if len(missing) > 1 else partial(multiplied, matrix)
+
+            def probed(key: tuple[int, ...]) -> Array:
+                start = project(signs(np.random.default_rng(key[:2]), (self.n, probes), dtype))
+                multiply = lag if symmetric or not deflated else lambda block: project(lag(block))
+                return hessenberg(multiply, np.ascontiguousarray(start), steps, symmetric)
+
+            self._krylov.update(zip(missing, mapped(probed, missing, self.n > EXACT_LIMIT), strict=True))
+        return [self._krylov[key] for key in keys]
 
     def logdet(self, rho: float, method: str) -> float:
         """Exact ln|I − ρW| by ``"cholesky"`` or ``"lu"``."""
         if (method, rho) not in self._logdets:
             announce(f"factorising at {rho:.6g}")
-            self._logdets[method, rho] = self._factorised(rho, method).logdet()
+            with self._factor_lock:
+                self._logdets[method, rho] = self._factorised(rho, method).logdet()
         return self._logdets[method, rho]
 
     def _factorised(self, rho: float, method: str) -> Factor:
@@ -193,79 +215,49 @@ class Engine:
 
     def _filter(self, matrix: sp.csr_array, rho: float) -> sp.csr_array:
         """I − ρ·matrix, storing the same entries for every ρ: a plain sum would drop those that underflow."""
-        tagged = matrix + 1j * sp.eye_array(self.n, format="csr")
+        if self._tagged is None or self._tagged[0] is not matrix:
+            self._tagged = matrix, matrix + 1j * sp.eye_array(self.n, format="csr")
+        tagged = self._tagged[1]
         return with_data(tagged, tagged.data.imag - rho * tagged.data.real)
 
     def release(self) -> None:
         """Free the factor, by far the largest thing held."""
-        self._factor = self._factoriser = None
+        with self._factor_lock:
+            self._factor = self._factoriser = self._tagged = None
 
+    @serial_blas()
     def solve(self, rho: float, right: Array, *, transpose: bool = False, tolerance: float = 1e-11) -> Array:
-        """S⁻¹ or S'⁻¹ times ``right``. ``tolerance`` is the relative residual where the solve is iterative."""
-        if rho == 0:
+        """S⁻¹ or S'⁻¹ times ``right``. ``tolerance`` is the relative error where the solve is iterative."""
+        if rho == 0 or not right.size:
             return right.copy()
-        columns = right.reshape(self.n, -1)
-        order, count = self.structure.order, columns.shape[1]
-        solution = np.empty(columns.shape, np.float32 if columns.dtype == np.float32 else float)
-        width = max(1, min(_SOLVE_BLOCK_ENTRIES // self.n, count if self.exact_is_cheap else -(-count // WORKERS)))
-        spans = [slice(start, start + width) for start in range(0, count, width)]
+        columns = right.reshape(self.n, -1).astype(np.float32 if right.dtype == np.float32 else float, copy=False)
+        width = max(1, _SOLVE_BLOCK_ENTRIES // self.n)
+        parts = [
+            self._solved(rho, columns[:, start : start + width], transpose, tolerance)
+            for start in range(0, columns.shape[1], width)
+        ]
+        return (parts[0] if len(parts) == 1 else np.hstack(parts)).reshape(right.shape)
 
-        def iterated(span: slice) -> bool:
-            solved = self._iterate(rho, columns[order, span], transpose, tolerance)
-            if solved is not None:
-                solution[order, span] = solved
-            return solved is not None
-
-        done = [False] * len(spans) if self.exact_is_cheap else mapped(iterated, spans)
-        for span in (span for span, finished in zip(spans, done, strict=True) if not finished):
-            solution[order, span] = self._substitute(rho, columns[order, span].astype(float), transpose)
-        return solution.reshape(right.shape)
-
-    def _scale(self, transpose: bool) -> Array:
-        """The diagonal that turns a solve with S or S' into one with the symmetrised S."""
-        scale = self.structure.scale
-        assert scale is not None
-        return (1 / scale if transpose else scale)[:, None]
-
-    @cached_property
-    def _evenly_scaled(self) -> bool:
-        scale = self.structure.scale
-        return scale is not None and bool(scale.max() <= _WIDEST_SCALE_RANGE * scale.min())
+    def _solved(self, rho: float, right: Array, transpose: bool, tolerance: float) -> Array:
+        structure = self.structure
+        near_pole = structure.bound_is_eigenvalue and rho * structure.radius_bound > NEAR_POLE
+        direct = self.exact_is_cheap or (near_pole and not structure.fills_in)
+        if (
+            not direct
+            and (solved := iterate(structure, rho, np.ascontiguousarray(right), transpose, tolerance)) is not None
+        ):
+            return solved
+        with self._factor_lock:
+            solved = self._substitute(rho, right[structure.order].astype(float, copy=False), transpose)
+        return structure.restore(solved).astype(right.dtype, copy=False)
 
     def _substitute(self, rho: float, right: Array, transpose: bool) -> Array:
         if self.dense:
             return self._factorised(rho, "dense").solve(right, transpose)
-        if self._evenly_scaled:
+        if self.structure.evenly_scaled:
             try:
-                scale = self._scale(transpose)
+                scale = self.structure.solving_scale(transpose)
                 return self._factorised(rho, "cholesky").solve(right * scale) / scale
             except np.linalg.LinAlgError:
                 pass  # ρ is outside the range where S is definite; it may still be invertible.
         return self._factorised(rho, "lu").solve(right, transpose)
-
-    def _iterate(self, rho: float, right: Array, transpose: bool, tolerance: float) -> Array | None:
-        """A Krylov solve of all columns as one system, or None where a factorisation is the better way."""
-        structure = self.structure
-        near_pole = structure.bound_is_eigenvalue and rho * structure.radius_bound > _NEAR_POLE
-        if near_pole and not structure.fills_in:
-            return None
-        scale: Array | float = 1.0
-        if self._evenly_scaled:
-            matrix, method, scale = structure.working, cg, self._scale(transpose)
-        else:
-            matrix, method = structure.matrix.T if transpose else structure.matrix, bicgstab
-        dtype = np.float32 if tolerance >= 1e-4 else np.float64
-        feedback = type(matrix)(((-rho * matrix.data).astype(dtype), matrix.indices, matrix.indptr), matrix.shape)
-
-        def multiply(vector: Array) -> Array:
-            product = (feedback @ vector.reshape(right.shape)).ravel()
-            product += vector
-            return product
-
-        right = right * scale if self._evenly_scaled else right
-        norms = np.sqrt(np.einsum("ij,ij->j", right, right))
-        norms[norms == 0] = 1
-        flat = (right / norms).astype(dtype, copy=False).ravel()
-        system = LinearOperator((flat.size, flat.size), multiply, dtype=dtype)
-        solution, failed = method(system, flat, rtol=tolerance, maxiter=_MOST_ITERATIONS)
-        return None if failed else solution.reshape(right.shape) * (norms / scale if self._evenly_scaled else norms)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .._errors import check_choice
-from .threads import parallel_blas
+from .._threads import parallel_blas
 from .types import Array
 
 _WORTH_SUPERNODES = 150_000

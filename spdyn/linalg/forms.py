@@ -15,8 +15,9 @@ import scipy.sparse as sp
 
 from .._errors import SizeError
 from .._progress import announce
+from .blocks import multiplied
 from .engine import Engine
-from .factor import SuperluFactor
+from .factor import DefiniteFactoriser, SuperluFactor
 from .krylov import signs
 from .projection import Projection
 from .selected_inverse import selected_inverse
@@ -31,6 +32,9 @@ _MOST_PROBES = 1_024
 _RELATIVE_ERROR = 5e-4
 _MOST_IDENTITY_PROBES = 4_000
 _LOOSE = 1e-4
+_MILD_SCALE = 5
+_NUDGE = 3e-7
+_MOST_NUDGED_REACH = 0.95
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Filter:
     """What takes the place of the first W in the form WS⁻¹, for a parameter that acts through W."""
 
     def lag(self, values: Array, transpose: bool = False) -> Array:
-        return (self.engine.weights.T if transpose else self.engine.weights) @ values
+        return multiplied(self.engine.weights.T if transpose else self.engine.weights, values)
 
     def apply(self, values: Array, transpose: bool = False) -> Array:
         return values - self.coefficient * self.lag(values, transpose)
@@ -54,7 +58,9 @@ class Filter:
     def feedback(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
         """W(I − cW)⁻¹ times ``values``."""
         top = self.engine.weights if self.numerator is None else self.numerator
-        return self.solve(top.T @ values, True, tolerance) if transpose else top @ self.solve(values, False, tolerance)
+        if transpose:
+            return self.solve(top.T @ values, True, tolerance)
+        return multiplied(top, self.solve(values, False, tolerance))
 
     def matrix(self) -> sp.csr_array:
         return sp.eye_array(self.engine.n, format="csr") - self.coefficient * self.engine.weights
@@ -74,15 +80,16 @@ def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, dia
     """Moments for one filter, for the lag and the error filter, or for the lag and a filter with a numerator.
 
     ``known_product`` holds tr FᵢFⱼ from the spectrum, with NaN for a pair with different weights.
-    Exact where the sparse factor is affordable, and otherwise probed to 0.05%; the diagonals then only
-    reach that with ``diagonals``.
+    Exact where the sparse factor is affordable, and otherwise probed to 0.05%. The diagonals of a single form can
+    only be relied on with ``diagonals``.
     """
     announce("tracing the information matrix")
     if all(each.engine.dense for each in filters):
         return _from_dense(filters)
     if all(each.engine.exact_is_cheap for each in filters):
         try:
-            if (moments := _from_factor(filters, known_product)) is not None:
+            quick = None if diagonals or len(filters) > 1 else _from_determinant(filters[0], known_product)
+            if (moments := quick or _from_factor(filters, known_product)) is not None:
                 return moments
         except np.linalg.LinAlgError:
             pass  # The normal equations square the condition number, which fails within 1e-7 of a pole.
@@ -99,6 +106,17 @@ def _apply_forms(filters: Sequence[Filter], values: Array, transpose: bool, tole
         return np.array([lag_form, last.feedback(values, True, tolerance)])
     unfiltered = last.solve(values, tolerance=tolerance)
     return np.array([last.apply(first.feedback(unfiltered, tolerance=tolerance)), last.lag(unfiltered)])
+
+
+def _both_ways(filters: Sequence[Filter], values: Array) -> tuple[Array, Array]:
+    """F and F' times ``values``. Where W' = DWD⁻¹, one solve serves both, and takes little longer than either."""
+    structure = filters[0].engine.structure
+    plain = all(each.engine is filters[0].engine and each.numerator is None for each in filters)
+    if not plain or structure.scale is None or structure.scale.max() > _MILD_SCALE * structure.scale.min():
+        return _apply_forms(filters, values, False, _LOOSE), _apply_forms(filters, values, True, _LOOSE)
+    d = structure.restore(structure.scale**2)[:, None]
+    forward, backward = np.split(_apply_forms(filters, np.hstack([values, values / d]), False, _LOOSE), 2, axis=2)
+    return forward, backward * d
 
 
 def _inner(first: Array, second: Array) -> Array:
@@ -127,6 +145,21 @@ def _normal_pattern(filters: Sequence[Filter]) -> sp.csr_array | None:
         if pattern.nnz > _MOST_PATTERN_ENTRIES:
             return None
     return pattern
+
+
+def _from_determinant(lag: Filter, known_product: Array) -> FormMoments | None:
+    """tr G'G alone, as the slope of ln|S'S + tW'W| at zero: one factorisation, and no inverse.
+
+    The difference is good to about 1e-6 unless a pole is near.
+    """
+    engine, rho = lag.engine, lag.coefficient
+    weights, reach = engine.structure.matrix, abs(rho) * engine.norm
+    if reach > _MOST_NUDGED_REACH or engine.power_costs[4] > _MOST_PATTERN_ENTRIES * 4:
+        return None
+    step, transpose = _NUDGE * ((1 - reach) / engine.norm) ** 2, weights.T.tocsr()
+    nudged = sp.eye_array(engine.n, format="csr") - rho * (weights + transpose) + (rho**2 + step) * transpose @ weights
+    slope = (DefiniteFactoriser()(nudged).logdet() - 2 * engine.logdet(rho, engine.factorisation)) / step
+    return FormMoments(known_product, np.array([[slope]]), np.zeros((1, engine.n)), np.zeros((1, 1)))
 
 
 def _from_factor(filters: Sequence[Filter], known_product: Array) -> FormMoments | None:
@@ -215,9 +248,8 @@ def _from_probes(filters: Sequence[Filter], known_product: Array, seed: int, dia
     diagonal_sum, own_squares = np.zeros((len(filters), n)), np.zeros(known_product.shape)
     while len(skews) < most:
         probes = signs(rng, (n, width))
-        forward, backward = (_apply_forms(filters, probes, transpose, _LOOSE) for transpose in (False, True))
-        for column in range(width):
-            there, back = forward[:, :, column], backward[:, :, column]
+        forward, backward = (np.ascontiguousarray(each.transpose(2, 0, 1)) for each in _both_ways(filters, probes))
+        for column, (there, back) in enumerate(zip(forward, backward, strict=True)):
             skews.append(_inner(there - back, there - back) / 2)
             products.append(_inner(there + back, there + back) / 4 - skews[-1] / 2)
             diagonal = (there + back) * (probes[:, column] / 2)

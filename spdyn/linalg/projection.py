@@ -47,7 +47,10 @@ class Demeaning:
         self._basis = sp.csr_array((self._unit_vectors, labels, np.arange(n + 1)), shape=(n, len(norms)))
 
     def __call__(self, values: Array) -> Array:
-        along = self._basis @ (self._basis.T @ values)
+        if self._basis.shape[1] == 1:
+            along = np.multiply.outer(self._unit_vectors, self._unit_vectors @ values)
+        else:
+            along = self._basis @ (self._basis.T @ values)
         return np.subtract(values, along, out=along).astype(values.dtype, copy=False)
 
     def complement(self, rng: np.random.Generator) -> Array:

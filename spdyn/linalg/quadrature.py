@@ -48,9 +48,7 @@ class Quadrature:
         self._bound = engine.structure.radius_bound
         self._count = count = engine.n - deflated
         symmetric = engine.symmetric
-        projected = [
-            engine.krylov(recipe.seed, run, recipe.block, recipe.steps, deflated) for run in range(recipe.runs)
-        ]
+        projected = engine.krylov(recipe.seed, recipe.runs, recipe.block, recipe.steps, deflated)
         rules = [Rule.within(each, symmetric, *recipe.edges) for each in projected]
         first = rules[0]
         self.exhausted = len(projected[0]) < recipe.steps

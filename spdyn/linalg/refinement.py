@@ -4,29 +4,31 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit
 
 from .._errors import OptionError, SizeError, check_choice
-from .composite import SumSpectrum, UpdatedSpectrum
+from .composite import SumSpectrum, UpdatedSpectrum, by_period
 from .engine import DENSE_LIMIT, EXACT_LIMIT, Engine
 from .krylov import Rule
 from .quadrature import Quadrature, Recipe
 from .spectrum import CONTRACT, EigenSpectrum, Spectrum, feedback
-from .threads import mapped
 from .types import Array, SpectralFunction
 from .varying import UniformEngine, VaryingEngine
 
 METHODS = ("auto", "eigen", "cholesky", "lu", "lanczos")
 
 # Work is counted in visits of one probe to one link of W.
-_PRODUCT_COST = 10
-_TWO_FACTORISATIONS = 1_200
+_PRODUCT_COST = 12
+_TWO_FACTORISATIONS = 1_600
 _PATIENT_BUDGET = 8_000
 _SMALL_CHANGE = 3e9
 _BLOCK_ENTRIES = 2**24
 _MOST_PROBES = 4_096
+_SPARE_STEPS = 6
+_FEW_PROBES_SUFFICE = 400_000
 _MOST_STEPS = 512
 _ARNOLDI_BASIS_ENTRIES = 2**27
 
@@ -54,11 +56,11 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
     """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues."""
     check_choice("logdet", method, METHODS)
     if isinstance(engine, VaryingEngine):
-        periods = list(enumerate(engine.periods))
-        parts = mapped(
-            lambda each: spectrum(each[1], method, seed + 2**32 * each[0], dropped), periods, engine.n > EXACT_LIMIT
-        )
-        return SumSpectrum(engine, parts)
+        steps = [
+            (each, partial(spectrum, each, method, seed + 2**32 * period, dropped))
+            for period, each in enumerate(engine.periods)
+        ]
+        return SumSpectrum(engine, by_period(steps, threads=engine.n > EXACT_LIMIT))
     if isinstance(engine, UniformEngine):
         return UpdatedSpectrum(engine, spectrum(engine.core, method, seed), dropped)
     if method == "cholesky" and not engine.symmetric:
@@ -80,16 +82,20 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
         policy = _Policy(False, True, 1e-6, 1e-7)
     else:
         policy = _Policy(False, True, 5e-4, 2e-3)
-    products = _PRODUCT_COST * engine.power_costs[4]
     recipe = Recipe(
         seed=seed,
         block=8 if engine.symmetric and policy.may_probe else 4,
         runs=1,
         steps=24 if engine.n <= EXACT_LIMIT else 16,
-        degree=4 if products <= max(_TWO_FACTORISATIONS / 4 * engine.weights.nnz, 1e8) else 2,
+        degree=4 if engine.power_costs[4] <= max(30 * engine.weights.nnz, 1e7) else 2,
         edges=(-structure.radius_bound, structure.radius_bound),
         factorisation=method if method in ("cholesky", "lu") else engine.factorisation,
     )
+    if engine.n > EXACT_LIMIT and method != "lanczos":
+        # One long probe already shows the spectrum's shape, from which refinement buys just what the fit needs.
+        recipe = replace(recipe, block=1, runs=2 if engine.n > _FEW_PROBES_SUFFICE else 4)
+        if policy.may_probe:
+            recipe = replace(recipe, degree=2, steps=12 if engine.symmetric else 16)
     return ProbedSpectrum(engine, recipe, policy, dropped)
 
 
@@ -129,7 +135,7 @@ class ProbedSpectrum(Spectrum):
     def outline(self) -> Array:
         engine, recipe = self.engine, self._recipe
         steps = min(self._most_steps(1), 300 if engine.n <= EXACT_LIMIT else 48 if engine.symmetric else 24)
-        projected = engine.krylov(recipe.seed, 0, 1, steps, self._deflated)
+        [projected] = engine.krylov(recipe.seed, 1, 1, steps, self._deflated)
         return self._with_unit_roots(Rule.within(projected, engine.symmetric, *recipe.edges).nodes)
 
     def admitting(self, rho: float) -> ProbedSpectrum:
@@ -210,7 +216,7 @@ class ProbedSpectrum(Spectrum):
         if len(anchors) > _MOST_ANCHORS:
             return None
         # The remainder can only be measured with clearly more nodes than controls.
-        crowded = recipe.degree + len(anchors) + 8 > recipe.steps
+        crowded = recipe.degree + len(anchors) + _SPARE_STEPS + 2 > recipe.steps
         return replace((crowded and self._more_steps()) or recipe, anchors=anchors)
 
     def _best_anchor(self, scaled: SpectralFunction) -> Recipe | None:
@@ -270,8 +276,10 @@ class ProbedSpectrum(Spectrum):
             return longer
         widest = (_BLOCK_ENTRIES if engine.symmetric else _ARNOLDI_BASIS_ENTRIES // recipe.steps) // engine.n
         block = recipe.block
-        while 4 * block < probes and 2 * block <= widest:
+        # Wider blocks cost less per probe, but do not build on the runs made so far.
+        while 4 * block < probes and 2 * block <= widest and probes > 3 * recipe.probes:
             block *= 2
         if degree == recipe.degree and probes <= recipe.probes:
             return None
-        return replace(recipe, degree=degree, block=block, runs=int(np.ceil(probes / block)))
+        steps = max(recipe.steps, degree + _SPARE_STEPS)
+        return replace(recipe, degree=degree, steps=steps, block=block, runs=int(np.ceil(probes / block)))

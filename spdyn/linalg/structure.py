@@ -2,27 +2,58 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from .._threads import mapped
+from .blocks import link_spans, rows_of, stored
 from .types import Array
 
 ROW_SUM_TOLERANCE = 1e-10
 _SYMMETRY_TOLERANCE = 1e-11
 _LARGEST_LOG_SCALE = 200.0
+_WIDEST_SCALE_RANGE = 1e3
+_MOST_STRAGGLERS = 0.05
+_SAMPLED_UNITS = 16
+
+
+def inverted(order: Array) -> Array:
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order), dtype=order.dtype)
+    return position
 
 
 def permuted(matrix: sp.csr_array, order: Array) -> sp.csr_array:
     """``matrix[order][:, order]``, without the cost of indexing columns."""
-    position = np.empty(len(order), dtype=matrix.indices.dtype)
-    position[order] = np.arange(len(order))
-    rows = matrix[order]
-    result = sp.csr_array((rows.data, position[rows.indices], rows.indptr), shape=matrix.shape)
-    result.sort_indices()
+    position, pointers = inverted(order.astype(matrix.indices.dtype, copy=False)), np.zeros_like(matrix.indptr)
+    np.cumsum(np.diff(matrix.indptr)[order], out=pointers[1:])
+    result = sp.csr_array((np.empty_like(matrix.data), np.empty_like(matrix.indices), pointers), shape=matrix.shape)
+
+    def fill(span: slice) -> None:
+        rows, at = matrix[order[span]], stored(result, span)
+        result.data[at], result.indices[at] = rows.data, position.take(rows.indices)
+        rows_of(result, span).sort_indices()
+
+    mapped(fill, link_spans(matrix))
     return result
+
+
+def first_search(weights: sp.csr_array) -> Array:
+    """The units that links lead to from a well-linked one, nearest first."""
+    return csgraph.breadth_first_order(weights, np.diff(weights.indptr[:1000]).argmax(), return_predecessors=False)
+
+
+def _local_order(weights: sp.csr_array, reached: Array) -> Array:
+    """An order in which neighbours are close together, so that products find them in cache."""
+    n = weights.shape[0]
+    if len(reached) < (1 - _MOST_STRAGGLERS) * n:
+        return csgraph.reverse_cuthill_mckee(abs(weights) + abs(weights.T), symmetric_mode=True)
+    left = np.ones(n, dtype=bool)
+    left[reached] = False
+    return np.concatenate([reached, np.flatnonzero(left).astype(reached.dtype)])
 
 
 def with_data(matrix: sp.csr_array, data: Array) -> sp.csr_array:
@@ -35,14 +66,24 @@ def by_row(matrix: sp.csr_array, values: Array) -> Array:
     return np.repeat(values, np.diff(matrix.indptr))
 
 
+def row_sums(matrix: sp.csr_array) -> Array:
+    """Unlike a product with ones, this does not follow the links through memory."""
+    sums, linked = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    sums[linked] = np.add.reduceat(matrix.data, matrix.indptr[:-1][linked])
+    return sums
+
+
 def same_links(first: sp.csr_array, second: sp.csr_array) -> bool:
     return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
 
 
-def radius_bound(matrix: sp.csr_array) -> float:
-    """No eigenvalue has a larger modulus."""
-    magnitudes, ones = matrix if (matrix.data >= 0).all() else abs(matrix), np.ones(matrix.shape[0])
-    bound = float(min((magnitudes @ ones).max(), (ones @ magnitudes).max()))
+def radius_bound(matrix: sp.csr_array, sums: Array | None = None) -> float:
+    """No eigenvalue has a larger modulus. ``sums`` are those of the rows, if they are at hand."""
+    magnitudes = matrix if matrix.data.min(initial=0) >= 0 else abs(matrix)
+    sums = sums if sums is not None and magnitudes is matrix else row_sums(magnitudes)
+    # The largest column sum is at least the mean row sum, so it is no tighter where those are all alike.
+    alike = np.ptp(sums) <= ROW_SUM_TOLERANCE * sums.max()
+    bound = float(sums.max() if alike else min(sums.max(), (np.ones(len(sums)) @ magnitudes).max()))
     return 1.0 if abs(bound - 1) <= ROW_SUM_TOLERANCE else bound
 
 
@@ -61,24 +102,36 @@ class Structure:
 
     _source: Array | None = None
 
-    def __init__(self, weights: sp.csr_array) -> None:
+    def __init__(self, weights: sp.csr_array, reached: Array | None = None) -> None:
+        """``reached`` is the outcome of :func:`first_search`, if that is at hand."""
         self.n = weights.shape[0]
-        # Following out-links alone gives a valid order for a directed graph too, and saves a transpose.
-        self.order = csgraph.reverse_cuthill_mckee(weights, symmetric_mode=True)
+        reached = first_search(weights) if reached is None else reached
+        self.order = _local_order(weights, reached)
         self.matrix = permuted(weights, self.order)
         transpose = self.matrix.T.tocsr()
         self.mutual = same_links(self.matrix, transpose)
-        if not self.mutual:
-            self.order = self.order[csgraph.reverse_cuthill_mckee(abs(self.matrix) + abs(transpose), True)]
-            self.matrix = permuted(weights, self.order)
-        self.n_components, self.labels = csgraph.connected_components(
-            self.matrix, directed=True, connection="strong" if self.mutual else "weak"
-        )
+        self.n_components, self.labels = 1, np.zeros(self.n, dtype=np.int32)
+        if len(reached) < self.n:
+            self.n_components, self.labels = csgraph.connected_components(
+                self.matrix, directed=True, connection="strong" if self.mutual else "weak"
+            )
         self.scale = self._symmetrising_scale(transpose.data) if self.mutual else None
-        self.symmetric = None
-        if self.scale is not None:
-            geometric_mean = np.sqrt(np.abs(self.matrix.data)) * np.sqrt(np.abs(transpose.data))
-            self.symmetric = with_data(self.matrix, np.copysign(geometric_mean, self.matrix.data))
+        self.symmetric = None if self.scale is None else with_data(self.matrix, self._geometric_means(transpose.data))
+
+    def _geometric_means(self, mirrored: Array) -> Array:
+        """Of each weight and its mirror image, whose storage they take over."""
+
+        def fill(span: slice) -> None:
+            own, other = (each[stored(self.matrix, span)] for each in (self.matrix.data, mirrored))
+            np.copysign(np.sqrt(np.abs(own)) * np.sqrt(np.abs(other)), own, out=other)
+
+        mapped(fill, link_spans(self.matrix))
+        return mirrored
+
+    @cached_property
+    def position(self) -> Array:
+        """Original row → working position."""
+        return inverted(self.order)
 
     @cached_property
     def _mirror(self) -> Array:
@@ -105,22 +158,35 @@ class Structure:
 
     def restore(self, values: Array) -> Array:
         """Rows of ``values`` from working order back to the original."""
-        restored = np.empty_like(values)
-        restored[self.order] = values
-        return restored
+        return values.take(self.position, axis=0)
+
+    @cached_property
+    def evenly_scaled(self) -> bool:
+        """Whether solving by way of the symmetric matrix loses no accuracy."""
+        return self.scale is not None and bool(self.scale.max() <= _WIDEST_SCALE_RANGE * self.scale.min())
+
+    def solving_scale(self, transpose: bool) -> Array:
+        """The diagonal that turns a solve with S or S' into one with the symmetrised S."""
+        assert self.scale is not None
+        return (1 / self.scale if transpose else self.scale)[:, None]
 
     def _symmetrising_scale(self, mirrored: Array) -> Array | None:
         """√d with dᵢwᵢⱼ = dⱼwⱼᵢ on every link, if there is such a d."""
         matrix = self.matrix
 
+        def balanced(d: Array, span: slice) -> bool:
+            rows = rows_of(matrix, span)
+            forward, backward = by_row(rows, d[span]) * rows.data, d.take(rows.indices) * mirrored[stored(matrix, span)]
+            return bool((np.abs(forward - backward) <= _SYMMETRY_TOLERANCE * np.abs(forward)).all())
+
         def balances(d: Array) -> bool:
-            forward = by_row(matrix, d) * matrix.data
-            return bool((np.abs(forward - d[matrix.indices] * mirrored) <= _SYMMETRY_TOLERANCE * abs(forward)).all())
+            first, *rest = link_spans(matrix)
+            return balanced(d, first) and all(mapped(partial(balanced, d), rest))
 
         degrees = np.maximum(np.diff(matrix.indptr), 1.0)
         if balances(degrees):
             return np.sqrt(degrees)
-        if (np.sign(matrix.data) != np.sign(mirrored)).any():
+        if (np.sign(matrix.data) != np.sign(mirrored)).any() or _circulates(matrix, mirrored):
             return None
         log_d = self._walk_forest(np.log(np.abs(mirrored)) - np.log(np.abs(matrix.data)))
         if np.abs(log_d).max() > _LARGEST_LOG_SCALE or not balances(np.exp(log_d)):
@@ -143,7 +209,7 @@ class Structure:
 
     @cached_property
     def row_sums(self) -> Array:
-        return self.matrix @ np.ones(self.n)
+        return row_sums(self.matrix)
 
     @cached_property
     def nonnegative(self) -> bool:
@@ -157,7 +223,7 @@ class Structure:
 
     @cached_property
     def radius_bound(self) -> float:
-        return radius_bound(self.matrix)
+        return radius_bound(self.matrix, self.row_sums)
 
     @cached_property
     def bound_is_eigenvalue(self) -> bool:
@@ -178,3 +244,14 @@ class Structure:
         linked = np.diff(self.matrix.indptr) > 0
         reach = np.abs(np.flatnonzero(linked) - self.matrix.indices[self.matrix.indptr[:-1][linked]])
         return bool(np.median(reach) > max(2_000, 8 * np.sqrt(self.n)))
+
+
+def _circulates(matrix: sp.csr_array, mirrored: Array) -> bool:
+    """Whether some triangle near the first unit weighs more one way round than the other, which no scale can mend."""
+    size = min(matrix.shape[0], _SAMPLED_UNITS)
+    there = rows_of(matrix, slice(0, size))
+    ratios = with_data(there, np.log(np.abs(there.data)) - np.log(np.abs(mirrored[: there.nnz]))).tocoo()
+    inside = ratios.col < size
+    steps = np.full((size, size), np.nan)
+    steps[ratios.row[inside], ratios.col[inside]] = ratios.data[inside]
+    return bool((np.abs(steps[:, :, None] + steps + steps.T[:, None, :]) > 1e-6).any())

@@ -44,6 +44,12 @@ class UniformEngine(Engine):
     def release(self) -> None:
         self.core.release()
 
+    def findings(self) -> dict[str, Any]:
+        return self.core.findings()
+
+    def adopt(self, findings: dict[str, Any]) -> None:
+        self.core.adopt(findings)
+
 
 class _ByPeriod:
     def __init__(self, engines: Sequence[Engine]) -> None:

@@ -11,13 +11,13 @@ import pandas as pd
 
 from .._errors import WeightsError, check_choice, check_seed, listing
 from .._progress import Listener, reporting
+from .._threads import serial_blas
 from ..design.arrays import frame_from_arrays
 from ..design.build import Request, build
 from ..estimators.problem import Settings
 from ..linalg.engine import Engine
 from ..linalg.refinement import METHODS
 from ..linalg.structure import ROW_SUM_TOLERANCE
-from ..linalg.threads import serial_blas
 from ..results.geography import Geography
 from ..weights import Weights
 

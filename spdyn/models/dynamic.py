@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice
+from .._parallel import jobs
 from .._progress import Listener
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
@@ -20,6 +21,7 @@ from ..estimators.dynamic_gmm import FORMS, fit_dynamic_gmm
 from ..estimators.problem import Effects, Problem, Settings
 from ..estimators.rank import INTERCEPT
 from ..estimators.varying import WeightsEquation, fit_varying
+from ..linalg.blocks import multiplied
 from ..linalg.engine import Engine
 from ..linalg.projection import Demeaning, Projection
 from ..linalg.varying import VaryingEngine
@@ -137,7 +139,7 @@ class SDPD(Model):
             if self._engines
             else [self._engine] * 2
         )
-        lags = {name: previous if name == "tau" else earlier.weights @ previous for name in self._lags}
+        lags = {name: previous if name == "tau" else multiplied(earlier.weights, previous) for name in self._lags}
         n, periods = outcome.shape
         space: Projection | None = Demeaning(np.zeros(n, dtype=int)) if self._effects == "twoway" else None
         if approach == "unified":
@@ -163,6 +165,7 @@ class SDPD(Model):
         logdet: str = "auto",
         cov_type: str = "normal",
         seed: int = 0,
+        n_jobs: int | None = None,
         progress: bool | Listener = False,
     ) -> DynamicResult:
         """Estimate the model.
@@ -181,6 +184,8 @@ class SDPD(Model):
             For GMM: ``"optimal"`` (the default), ``"best"`` instruments, or ``"many"`` moments.
         logdet, cov_type, seed, progress
             As for :meth:`spdyn.SARAR.fit`. GMM also takes ``cov_type="robust"``, for variances that differ by unit.
+        n_jobs
+            Workers that share the determinants of weights that change by period. It does not change the result.
         """
         check_choice("method", method, ("qml", "adjusted", "gmm"))
         check_choice("moments", moments, (None, *FORMS) if method == "gmm" else (None,))
@@ -191,7 +196,7 @@ class SDPD(Model):
                 "Weights that change by period are fitted by method='qml', with approach='transform' or 'direct'."
             )
         chosen = settings(logdet, cov_type, seed, ("normal", "qml", *["robust"] * (method == "gmm")))
-        with fitting(progress):
+        with fitting(progress), jobs(n_jobs):
             approach = self._approach(approach)
             details = {"Effects": self._effects, "Approach": approach}
             details |= {"Bias correction": "yes" if bias_correction else "no"} if method == "qml" else {}

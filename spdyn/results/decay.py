@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtri
 
-from .._errors import EstimationError, InferenceWarning, check_count, warn
+from .._errors import EstimationError, InferenceWarning, check_count, check_seed, warn
+from .._parallel import jobs
+from .._threads import serial_blas
 from ..estimators.decay import Profile
+from ..estimators.sup_lr import sup_lr
 from ..linalg.family import row_minima
-from ..linalg.threads import serial_blas
 from ..weights import DecayFamily
 from .fit import Fit
 from .hypothesis import HypothesisTest, linear_restrictions
@@ -79,12 +81,13 @@ class DecayResult(Result):
         with serial_blas():
             return self._profile.interval(np.log(self.decay), self._fit.exact_loglik() - critical_value(level) ** 2 / 2)
 
-    def sup_lr_test(self, draws: int = 499, *, seed: int = 0) -> HypothesisTest:
+    def sup_lr_test(self, draws: int = 499, *, seed: int = 0, n_jobs: int | None = None) -> HypothesisTest:
         """The test of no spatial dependence, with a bootstrap p-value because γ is not identified under it."""
         self._estimated("sup_lr_test")
         check_count("draws", draws)
-        with serial_blas():
-            null_loglik, statistics = self._profile.sup_lr(draws, seed)
+        check_seed(seed)
+        with serial_blas(), jobs(n_jobs):
+            null_loglik, statistics = sup_lr(self._profile, draws, seed)
         null = "rho = 0" + " and no Durbin terms" * bool(self._profile.durbin)
         statistic, pvalue = 2 * (self._fit.exact_loglik() - null_loglik), float(np.mean(statistics >= statistics[0]))
         return HypothesisTest("Sup-LR test", null, statistic, pvalue, 1 + len(self._profile.durbin), "bootstrap LR")

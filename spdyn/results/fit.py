@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +69,13 @@ class Fit:
         return problem.outcome - (
             disturbances if problem.lag is None else problem.lag.solve(self.process.rho, disturbances)
         )
+
+    def sample(self) -> tuple[Any, ...]:
+        """Equal for two fits whose likelihoods are of the same observations, in whatever order."""
+        problem, effects = self.problem, self.problem.effects
+        outcome = hashlib.sha256((np.sort(problem.outcome, axis=None) + 0.0).tobytes()).hexdigest()
+        removed = effects.space is None, effects.unit, self.estimate.unit_variance is None
+        return outcome, problem.size, problem.jacobians, *removed, self.details.get("Endogenous")
 
     def exact_loglik(self) -> float:
         estimate = self.estimate

@@ -111,19 +111,7 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
 
 
 def _check_same_sample(first: Fit, second: Fit) -> None:
-    outcomes = [np.sort(fit.problem.outcome, axis=None) for fit in (first, second)]
-    shapes = [
-        (
-            fit.problem.size,
-            fit.problem.jacobians,
-            fit.problem.effects.space is None,
-            fit.problem.effects.unit,
-            fit.estimate.unit_variance is None,
-            fit.details.get("Endogenous"),
-        )
-        for fit in (first, second)
-    ]
-    if shapes[0] != shapes[1] or not np.array_equal(outcomes[0], outcomes[1]):
+    if first.sample() != second.sample():
         raise EstimationError(
             "The two likelihoods are not comparable: the fits must have the same outcome, observations, effects "
             "and approach. Drop incomplete rows before fitting either."

@@ -14,9 +14,9 @@ from scipy import special
 
 from .._errors import ConvergenceWarning, EstimationError, IdError, OptionError, listing, suggestion
 from .._ids import as_ids, locate
+from .._threads import serial_blas
 from ..design.layout import Layout
 from ..linalg.spectrum import CONTRACT
-from ..linalg.threads import serial_blas
 from ..linalg.types import Array
 from ..linalg.unit_root import unit_root_part
 from ..weights import Weights

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import EstimationError, InferenceWarning, OptionError, warn
+from .._threads import serial_blas
 from ..estimators.components import Structure
 from ..estimators.panel_tests import baltagi_song_koh_tests, panel_lagrange_tests
 from ..estimators.static_panel import within_and_between
-from ..linalg.threads import serial_blas
 from .diagnostics import diagnostics_table
 from .fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice, check_count
+from .._threads import serial_blas
 from ..estimators.process import Process, Units
 from ..linalg.structure import by_row, with_data
-from ..linalg.threads import serial_blas
 from ..linalg.types import Array
 from ..weights import Weights, inverse_distance
 from ..weights._convert import as_weights

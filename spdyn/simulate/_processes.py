@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice, check_count
+from .._threads import serial_blas
 from ..estimators.process import Process, Units
-from ..linalg.threads import serial_blas
 from ..linalg.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights

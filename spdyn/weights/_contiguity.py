@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 
 from .._errors import GeometryError, OptionError, check_count, check_positive, listing
@@ -14,6 +13,7 @@ from ..linalg.structure import by_row
 from ..linalg.types import Array
 from ._geometry import layer
 from ._limits import check_links
+from ._sharing import sharing
 from ._weights import Weights, canonical, scaled
 
 if TYPE_CHECKING:
@@ -75,15 +75,10 @@ def _contiguity(
             f"Contiguity needs polygons, but {listing(index[points])} are points. Use knn or distance_band."
         )
     announce("finding shared borders")
-    owner, item = _edges(shapes) if by_edge else _vertices(shapes)[::-1]
-    incidence = sp.csr_array((np.ones(len(item), dtype=bool), (owner, item)), shape=(len(shapes), item.max() + 1))
-    sharers = np.bincount(incidence.indices).astype(float)
-    check_links(sharers.max() ** 2, "Contiguity", "Many shapes share one vertex: remove the duplicates.")
-    links = incidence @ incidence.T
+    links = sharing(*(_edges(shapes) if by_edge else _vertices(shapes)), len(shapes))
     if tolerance is not None:
         check_positive("tolerance", tolerance, or_zero=True)
         links = links + _near_pairs(shapes, tolerance, by_edge, links)
-    links = _without_diagonal(links)
     return scaled(canonical(_higher_order(links, order, include_lower)), index, standardize)
 
 
@@ -94,18 +89,19 @@ def _without_diagonal(links: sp.csr_array) -> sp.csr_array:
 
 
 def _vertices(shapes: Array) -> tuple[Array, Array]:
-    """A number for each vertex, equal where the coordinates are, and the shape it belongs to."""
+    """The coordinates of each vertex, and the shape it belongs to."""
     import shapely
 
     coordinates, owner = shapely.get_coordinates(shapes, return_index=True)
     if not np.isfinite(coordinates).all():
         raise GeometryError("The layer has NaN or infinite coordinates, as a failed reprojection gives. Check its CRS.")
     # Adding zero turns −0.0 into 0.0.
-    return pd.factorize((coordinates + 0.0).view(np.complex128).ravel())[0], owner
+    coordinates += 0.0
+    return coordinates, owner
 
 
 def _edges(shapes: Array) -> tuple[Array, Array]:
-    """For each segment of each ring, the shape it belongs to and a number that is equal for equal segments."""
+    """The ends of each segment of each ring, lowest first, and the shape it belongs to."""
     import shapely
 
     parts, owner = shapes, np.arange(len(shapes))
@@ -115,12 +111,14 @@ def _edges(shapes: Array) -> tuple[Array, Array]:
     holed = shapely.get_num_interior_rings(parts) > 0
     rings, whole = shapely.get_rings(parts[holed], return_index=True)
     parts, owner = (np.concatenate([parts[~holed], rings]), np.concatenate([owner[~holed], owner[holed][whole]]))
-    vertex, ring = _vertices(parts)
+    order = np.argsort(owner, kind="stable")
+    coordinates, ring = _vertices(parts[order])
+    vertex, owner = coordinates.view(np.complex128).ravel(), owner[order]
     segment = (ring[:-1] == ring[1:]) & (vertex[:-1] != vertex[1:])
     start, end = vertex[:-1][segment], vertex[1:][segment]
     if not segment.any():
         raise GeometryError("Rook contiguity needs shapes with edges, but every shape collapses to a point.")
-    return owner[ring[:-1][segment]], pd.factorize(np.minimum(start, end) * len(vertex) + np.maximum(start, end))[0]
+    return np.column_stack([np.minimum(start, end), np.maximum(start, end)]).view(float), owner[ring[:-1][segment]]
 
 
 def _near_pairs(shapes: Array, tolerance: float, by_edge: bool, known: sp.csr_array) -> sp.csr_array:

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 def active_geometry(frame: Any) -> gpd.GeoSeries | None:
     """The geometry of a GeoDataFrame or GeoSeries; None for anything else."""
     geometry = getattr(frame, "geometry", None)
-    return geometry if hasattr(geometry, "geom_type") else None
+    # Asked of the class: on the series, the property would look at every shape.
+    return geometry if hasattr(type(geometry), "geom_type") else None
 
 
 def _required_geometry(frame: Any) -> gpd.GeoSeries:

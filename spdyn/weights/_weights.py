@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from .._errors import IdError, WeightsError, check_choice, counted, listing
 from .._ids import as_ids, locate
 from ..linalg.engine import Engine
-from ..linalg.structure import ROW_SUM_TOLERANCE, by_row, permuted, with_data
+from ..linalg.structure import ROW_SUM_TOLERANCE, by_row, permuted, row_sums, with_data
 from ..linalg.types import Array
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class Weights:
 
     @cached_property
     def _row_standardised(self) -> bool:
-        sums = (self._matrix @ np.ones(self.n))[np.diff(self._matrix.indptr) > 0]
+        sums = row_sums(self._matrix)[np.diff(self._matrix.indptr) > 0]
         return bool(len(sums) and (np.abs(sums - 1) <= ROW_SUM_TOLERANCE).all())
 
     @property
@@ -217,13 +217,14 @@ def scaled(matrix: sp.csr_array, ids: pd.Index, how: str | None) -> Weights:
         return Weights(matrix, ids)
     if how == "spectral":
         return _spectral(matrix, ids)
-    sums = np.where(np.diff(matrix.indptr) > 0, matrix @ np.ones(len(ids)), 1.0)
+    sums = np.where(np.diff(matrix.indptr) > 0, row_sums(matrix), 1.0)
     if (sums <= 0).any():
         raise WeightsError(
             f"The weights of {listing(ids[sums <= 0])} sum to zero or less, so they cannot be row-standardised. "
             "Remove the negative weights, or use standardize=None."
         )
-    return Weights(with_data(matrix, matrix.data / by_row(matrix, sums)), ids, sums)
+    divisors = by_row(matrix, sums)
+    return Weights(with_data(matrix, np.divide(matrix.data, divisors, out=divisors)), ids, sums)
 
 
 def _spectral(matrix: sp.csr_array, ids: pd.Index) -> Weights:

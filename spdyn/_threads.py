@@ -1,4 +1,4 @@
-"""Keeping native thread pools out of each other's way.
+"""Threads within one fit: our own, and keeping the native pools out of their way.
 
 numpy, scipy and CHOLMOD each bring a pool that spins between calls. Sparse work alternates between them in
 short steps, so on few cores the idle pools starve the busy one.
@@ -7,10 +7,13 @@ short steps, so on few cores the idle pools starve the busy one.
 from __future__ import annotations
 
 import functools
+import importlib
+import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -18,15 +21,16 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-WORKERS = 2
-"""Fixed, because it sets how work is split, and results must not depend on the machine."""
+WORKERS = max(2, min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 2))
+"""Work is split by its size alone, so that results do not depend on this."""
 
 
 @functools.cache
 def _pools() -> ThreadpoolController:
-    from .factor import symmetric_backend
-
-    symmetric_backend()  # Loads CHOLMOD's libraries, so that they are found too.
+    # Only libraries that are loaded are found. A broken scikit-sparse can fail in any way at all.
+    for module in ("scipy.linalg", "sksparse.cholmod"):
+        with suppress(Exception):
+            importlib.import_module(module)
     return ThreadpoolController()
 
 
@@ -79,9 +83,42 @@ def parallel_blas(worthwhile: bool) -> Iterator[None]:
         yield
 
 
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Kept, since starting threads takes as long as a short step. A forked process has none of its parent's."""
+    return ThreadPoolExecutor(WORKERS - 1, thread_name_prefix="spdyn")
+
+
 def mapped(function: Callable[[Item], Value], items: Sequence[Item], worthwhile: bool = True) -> list[Value]:
     """``function`` of each item, on a few threads: sparse products and array arithmetic release the GIL."""
     if not worthwhile or len(items) < 2:
         return [function(each) for each in items]
-    with ThreadPoolExecutor(WORKERS) as pool:
-        return list(pool.map(function, items))
+    values: dict[int, Value] = {}
+    waiting = deque(enumerate(items))
+
+    def work() -> None:
+        try:
+            while waiting:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                values[index] = function(item)
+        finally:
+            waiting.clear()
+
+    def assist(serial: bool, pinned: bool) -> None:
+        _blas.serial, _blas.pinned = serial, pinned
+        work()
+
+    helpers = [
+        _helpers(os.getpid()).submit(assist, _blas.serial, _blas.pinned) for _ in range(min(WORKERS, len(items)) - 1)
+    ]
+    try:
+        work()
+    finally:
+        # The caller works too and never waits for a helper that has not begun, so that calls can nest.
+        for each in helpers:
+            if not each.cancel():
+                each.result()
+    return [values[index] for index in range(len(items))]

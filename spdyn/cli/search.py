@@ -1,0 +1,57 @@
+"""``spdyn search``."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import spdyn
+
+from .options import Conduct, Workers, call, given, grouped, option
+from .output import Tabulation
+from .recipe import KINDS, WeightsRecipe
+from .source import Keys, Reading
+from .specification import MODELS, Specification, model_name
+
+
+def _specified(name: str, *arguments: Any, **options: Any) -> Any:
+    return call(getattr(spdyn, MODELS[name]), name, *arguments, **options)
+
+
+@grouped
+def search(
+    file: Annotated[Path, typer.Argument(help="A layer or a table.")],
+    formulas: Annotated[list[str], typer.Argument(help="One or more, with the same outcome.")],
+    *,
+    model: Annotated[list[str] | None, option(help=f"{', '.join(MODELS)}. Repeatable. Default: sar.")] = None,
+    weights: Annotated[list[str] | None, option(help=f"{KINDS}. Repeatable. Default: queen.")] = None,
+    durbin: Annotated[bool, option("--durbin", help="Try each model with Durbin terms as well.")] = False,
+    criterion: Annotated[str, option(help="aic (default) or bic.")] = "aic",
+    keys: Keys,
+    reading: Reading,
+    recipe: WeightsRecipe,
+    specification: Specification,
+    tabulation: Tabulation,
+    workers: Workers,
+    conduct: Conduct,
+) -> None:
+    """Fit every combination of formula, model and weights, and rank them."""
+    names = [model_name(each) for each in model or ["sar"]]
+    tabulation.check(conduct.overwrite)
+    with conduct.reporting(), workers.working():
+        data, keys = keys.lengthened(reading.read(file), specification.checked(formulas), [])
+        joined = keys.separate_layer()
+        shapes = keys.one_row_each(data) if joined is None else joined
+        builder = recipe.family if names == ["mrsar"] else recipe.build
+        kinds = weights or ["exp" if names == ["mrsar"] else "queen"]
+        built = {each: builder(each, shapes, keys.unit) for each in kinds}
+        models = {each: partial(_specified, each) for each in names}
+        models |= {f"{each} Durbin": partial(_specified, each, durbin=True) for each in names if durbin}
+        unit = keys.unit or next((each.ids.name for each in built.values() if each.ids.name in data.columns), None)
+        options = given(unit=unit, time=keys.time, **asdict(specification))
+        found = spdyn.search(formulas, data, built, models=models, options=options, criterion=criterion)
+    tabulation.deliver(found.summary(), conduct.overwrite)

@@ -1,0 +1,165 @@
+"""A search over formulas, models and weights."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import EstimationError, InferenceWarning, OptionError, check_choice, counted, warn
+from .._parallel import Lost, as_completed, jobs
+from .._progress import Listener, announce, reporting
+from .._threads import one_blas_thread
+from ..models.cross_section import SAR
+from ..results.result import Result
+from ..results.summary import Summary, Table
+from .attempts import Attempt, attempt
+
+Builder = Callable[..., Any]
+Candidate = tuple[Builder, str, Any]
+
+_KEYS = ["model", "formula", "weights"]
+_NUMBERS = ["parameters", "loglik", "aic", "bic"]
+_ROUGH_LOGLIK = 0.01
+_INCOMPARABLE = (
+    "Not comparable: it has another outcome, sample, kind of effects or approach than most candidates. "
+    "Drop incomplete rows before the search."
+)
+
+
+class Search:
+    """What :func:`~spdyn.search` found.
+
+    Attributes
+    ----------
+    table
+        A row for each candidate, best first, with its ``loglik``, ``aic``, ``bic``, ``warnings`` and any ``error``.
+        Those that did not converge come after the rest, and those that failed last.
+    """
+
+    def __init__(self, table: pd.DataFrame, criterion: str, refit: Callable[[], Result]) -> None:
+        """Internal."""
+        self.table, self._criterion, self._refit = table, criterion, refit
+
+    def __repr__(self) -> str:
+        return f"<Search: {counted(len(self.table), 'candidate')}, {len(self.failures):,} failed; see .summary()>"
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The candidates that could not be ranked, and why."""
+        return self.table.loc[self.table["error"] != "", [*_KEYS, "error"]]
+
+    @cached_property
+    def best(self) -> Result:
+        """The first candidate's result. Its standard errors do not allow for its having been chosen."""
+        with one_blas_thread():
+            return self._refit()
+
+    def summary(self) -> Summary:
+        """The ranking, with every failure and warning under it."""
+        rows, remarks = [], []
+        for rank, row in self.table.iterrows():
+            numbers = ["" if row["error"] else f"{row[name]:.{3 * (name != 'parameters')}f}" for name in _NUMBERS]
+            rows.append([str(rank), *row[_KEYS], *numbers])
+            remarks += [f"Failed, {rank}: {row['error']}"] * bool(row["error"])
+        for text, ranks in self.table.groupby("warnings", sort=False).groups.items():
+            remarks += [f"Warning, {', '.join(map(str, ranks))}: {text}"] * bool(text)
+        title = f"Search by {self._criterion.upper()}"
+        return Summary(title, {}, Table(["rank", *_KEYS, *_NUMBERS], rows), remarks, self.table.reset_index())
+
+
+def search(
+    formulas: str | Sequence[str],
+    data: pd.DataFrame,
+    weights: Any,
+    *,
+    models: Builder | Sequence[Builder] | Mapping[str, Builder] = SAR,
+    options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    criterion: str = "aic",
+    n_jobs: int | None = None,
+    progress: bool | Listener = False,
+) -> Search:
+    """Fit every combination of formula, model and weights, and rank them by ``"aic"`` or ``"bic"``.
+
+    Parameters
+    ----------
+    weights
+        One set of weights, a list, or a mapping from names to them. Weights by period go inside a list or mapping.
+    models
+        Model classes, or a mapping from names to anything called like one: ``partial(spdyn.SAR, durbin=True)``.
+    options, fit_options
+        Keywords for every model, such as ``unit``, and for every ``fit``.
+    n_jobs
+        The number of workers, or -1 for one on each core. It does not change the outcome.
+    """
+    check_choice("criterion", criterion, ("aic", "bic"))
+    axes = [_named(models, "model"), _named(formulas, "formula"), _named(weights, "weights")]
+    if not all(axes) or not all(map(callable, axes[0].values())):
+        raise OptionError("A search needs at least one formula, one set of weights and one model, such as spdyn.SAR.")
+    candidates: list[Any] = list(itertools.product(*(axis.values() for axis in axes)))
+    fit = partial(_fitted, data, dict(options or {}), dict(fit_options or {}))
+    outcomes: dict[int, Attempt] = {}
+    with jobs(n_jobs), reporting(progress):
+        for index, outcome in as_completed(partial(_tried, fit), candidates):
+            outcomes[index] = Attempt(error=outcome.reason) if isinstance(outcome, Lost) else outcome
+            announce(f"{len(outcomes):,} of {len(candidates):,} candidates")
+    table = _tabulated(list(itertools.product(*axes)), [outcomes[each] for each in range(len(candidates))])
+    table = table.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
+    ranked = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank"))
+    found = Search(ranked, criterion, partial(fit, candidates[table.index[0]]))
+    if len(errors := found.failures["error"]):
+        warn(
+            f"{counted(len(errors), 'candidate')} of {len(table):,} could not be ranked. The first: {errors.iloc[0]}",
+            InferenceWarning,
+        )
+    return found
+
+
+def _named(choices: Any, kind: str) -> dict[str, Any]:
+    if isinstance(choices, Mapping):
+        return {str(name): each for name, each in choices.items()}
+    choices = list(choices) if isinstance(choices, list | tuple) else [choices]
+    names = [each if isinstance(each, str) else getattr(each, "__name__", None) for each in choices]
+    return {
+        name if name and names.count(name) == 1 else f"{name or kind} {at}": each
+        for at, (name, each) in enumerate(zip(names, choices, strict=True), 1)
+    }
+
+
+def _fitted(data: pd.DataFrame, options: dict[str, Any], fit_options: dict[str, Any], candidate: Candidate) -> Result:
+    model, formula, weights = candidate
+    return model(formula, data, weights, **options).fit(**fit_options)
+
+
+def _tried(fit: Callable[[Candidate], Result], candidate: Candidate) -> Attempt:
+    return attempt(lambda: _criteria(fit(candidate)))
+
+
+def _criteria(result: Result) -> dict[str, Any]:
+    fit = result._fit
+    if np.isnan(result.loglik):
+        raise EstimationError(f"method={fit.method!r} has no likelihood to rank by. Fit by QML.")
+    # Probes find the estimates, but not the level of the likelihood.
+    gain = fit.exact_loglik() - result.loglik if result.numerics.loglik_error > _ROUGH_LOGLIK else 0.0
+    for engine in fit.problem.engines.values():
+        engine.release()
+    values = len(result.params), result.loglik + gain, result.aic - 2 * gain, result.bic - 2 * gain
+    return dict(zip(_NUMBERS, values, strict=True)) | {"converged": result.converged, "sample": fit.sample()}
+
+
+def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt]) -> pd.DataFrame:
+    samples = Counter(each.value["sample"] for each in outcomes if each.error is None)
+    if not samples:
+        raise EstimationError(f"No candidate could be fitted. The first gave {outcomes[0].error}")
+    usual, rows = samples.most_common(1)[0][0], []
+    for name, each in zip(names, outcomes, strict=True):
+        error = each.error or ("" if each.value["sample"] == usual else _INCOMPARABLE)
+        texts = {"warnings": " ".join(text for _, text in each.warnings), "error": error}
+        rows.append(dict(zip(_KEYS, name, strict=True)) | ({"converged": False} if error else each.value) | texts)
+    return pd.DataFrame(rows, columns=[*_KEYS, *_NUMBERS, "converged", "warnings", "error"])

@@ -1,0 +1,73 @@
+"""Which shapes share a vertex or an edge."""
+
+from __future__ import annotations
+
+import functools
+import operator
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._threads import mapped
+from ..linalg.blocks import spans
+from ..linalg.types import Array
+from ._limits import check_links
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _grouped(items: Array) -> tuple[Array, Array]:
+    """An order that brings equal rows together, and whether each then equals the next.
+
+    Sorting plain integers is several times quicker than any other way of grouping, so each key holds a hash of its
+    row above the row's position.
+    """
+    words, shift = items.view(np.uint64), np.uint64(len(items).bit_length())
+    keys = np.zeros(len(items), dtype=np.uint64)
+
+    def hashed(span: slice) -> None:
+        block = keys[span]
+        for column in words[span].T:
+            block ^= column
+            block ^= block >> np.uint64(32)
+            block *= _MIXER
+        block[:] = block >> shift << shift | np.arange(span.start, span.stop, dtype=np.uint64)
+
+    def equals_next(span: slice) -> Array:
+        rows = words.take(order[span.start : span.stop + 1], axis=0)
+        return functools.reduce(operator.and_, (column[1:] == column[:-1] for column in rows.T))
+
+    blocks = spans(len(items), 8)
+    mapped(hashed, blocks)
+    keys.sort()
+    order = (keys & (np.uint64(1) << shift) - np.uint64(1)).view(np.int64)
+    keys >>= shift
+    same = np.concatenate(mapped(equals_next, blocks))
+    if len(collided := keys[1:][(keys[1:] == keys[:-1]) & ~same]):
+        mixed = np.flatnonzero(np.isin(keys, collided))
+        order[mixed] = order[mixed][np.lexsort([*words[order[mixed]].T, keys[mixed]])]
+        same = np.concatenate(mapped(equals_next, blocks))
+    return order, np.append(same, False)
+
+
+def sharing(items: Array, owner: Array, n: int) -> sp.csr_array:
+    """Links between the owners of equal rows of ``items``. ``owner`` must ascend."""
+    order, same = _grouped(items)
+    owner = owner.take(order)
+    sharers = float(np.diff(np.flatnonzero(~same), prepend=-1).max())
+    check_links(sharers**2, "Contiguity", "Many shapes share one vertex: remove the duplicates.")
+
+    def pairs(span: slice) -> Array:
+        found, first, gap = [owner[:0]], np.flatnonzero(same[span]) + span.start, 1
+        while len(first):
+            low, high = owner.take(first), owner.take(first + gap)
+            found.append((low << 32 | high)[low != high])
+            first, gap = first[same.take(first + gap)], gap + 1
+        return np.concatenate(found)
+
+    codes = np.concatenate(mapped(pairs, spans(len(owner), 8)))
+    codes.sort()
+    codes = codes[np.diff(codes, prepend=-1) != 0]
+    pointers = np.append(0, np.bincount(codes >> 32, minlength=n).cumsum()).astype(np.int32)
+    upper = sp.csr_array((np.ones(len(codes), dtype=bool), codes.astype(np.int32), pointers), shape=(n, n))
+    return upper + upper.T
