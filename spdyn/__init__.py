@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .models.decay import MRSAR
     from .models.dynamic import SDPD
     from .models.static import SpatialPanel
+    from .replication.tables import replicate
     from .results.compare import compare
     from .results.confidence import ConfidenceSet
     from .results.decay import DecayResult
@@ -78,6 +79,7 @@ _LAZY = {
     ".results.stability": ["Stability"],
     ".results.summary": ["Summary"],
     ".studies.search": ["Search", "search"],
+    ".replication.tables": ["replicate"],
     ".weights": ["Weights"],
 }
 _SUBPACKAGES = ["simulate", "weights"]
@@ -126,6 +128,7 @@ __all__ = [
     "hausman",
     "lr_test",
     "read",
+    "replicate",
     "search",
     "simulate",
     "weights",

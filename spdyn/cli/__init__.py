@@ -12,6 +12,7 @@ import typer
 from .. import __version__
 from .._errors import SpdynError
 from .fit import fit
+from .replicate import replicate
 from .search import search
 from .weights import weights
 
@@ -19,6 +20,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 app.command()(fit)
 app.command()(weights)
 app.command()(search)
+app.command()(replicate)
 
 
 def _print_version(wanted: bool) -> None:

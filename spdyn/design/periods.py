@@ -93,7 +93,7 @@ def _date_clock(dates: pd.DatetimeIndex) -> Array:
     steps = np.diff(np.sort(days))
     if len(set(steps)) > 1 and len(set(months)) == len(months):
         return months
-    if len(steps) and steps.min() == 1 and wall.dayofweek.max() < 5:
+    if len(steps) and steps.min() == 1 and wall.day_of_week.max() < 5:
         calendar = wall.to_numpy().astype("datetime64[D]")
         return np.busday_count(calendar.min(), calendar).astype(float)
     return days

@@ -20,6 +20,8 @@ from .files import read_text
 _DELIMITERS = ",;\t|"
 _SAMPLED_ROWS = 200
 # Anything that pandas' own parser would lose: leading zeros, and more digits than a float holds.
+# Later versions always read floats exactly, and warn of the option.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 _NEEDS_TEXT = re.compile(r'(?:^|,)[ "]*(?:0\d|\d{16,}[ "]*(?:,|$))', re.MULTILINE)
 
 
@@ -102,7 +104,7 @@ def read_delimited(path: Path, encoding: str | None, spelling: Spelling) -> pd.D
         body = pd.read_csv(
             io.StringIO(text), sep=delimiter, header=None, names=range(max(map(len, rows[start:]))), skiprows=start + 1,
             dtype=None if native else str, keep_default_na=False, na_values=[""], skipinitialspace=True,
-            float_precision="round_trip", low_memory=False, index_col=False,
+            low_memory=False, index_col=False, **_EXACT_FLOATS,
         )  # fmt: skip
     except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
         cause = str(error).rpartition("error: ")[2].strip()

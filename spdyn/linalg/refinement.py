@@ -28,6 +28,7 @@ _SMALL_CHANGE = 3e9
 _BLOCK_ENTRIES = 2**24
 _MOST_PROBES = 4_096
 _SPARE_STEPS = 6
+_STEPS_AT_A_POLE = 48
 _FEW_PROBES_SUFFICE = 400_000
 _MOST_STEPS = 512
 _ARNOLDI_BASIS_ENTRIES = 2**27
@@ -217,7 +218,10 @@ class ProbedSpectrum(Spectrum):
             return None
         # The remainder can only be measured with clearly more nodes than controls.
         crowded = recipe.degree + len(anchors) + _SPARE_STEPS + 2 > recipe.steps
-        return replace((crowded and self._more_steps()) or recipe, anchors=anchors)
+        # Close to a pole it also needs nodes between the anchors and the edge, or it would look too small.
+        gap = 1 - max(anchor * edge for anchor in anchors for edge in recipe.edges)
+        blunt = recipe.steps < min(_STEPS_AT_A_POLE, 4 / np.sqrt(gap))
+        return replace(((crowded or blunt) and self._more_steps()) or recipe, anchors=anchors)
 
     def _best_anchor(self, scaled: SpectralFunction) -> Recipe | None:
         """The one more anchor that would shrink the remainder most, if any helps."""

@@ -69,7 +69,8 @@ def test_an_estimate_on_its_bound_is_not_converged():
     ordered = samples.wide(data, "x1", w) + 1e-3 * samples.wide(data, "x2", w)
     outcome = np.linalg.solve(np.eye(w.n) - 1.6 * w.sparse.toarray(), ordered)
     data["y"] = outcome[w.ids.get_indexer(data["id"]), data["year"] - 2000]
-    with pytest.warns(spdyn.ConvergenceWarning, match="admissible range"):
+    explosive = pytest.warns(spdyn.InferenceWarning, match="explosive")
+    with explosive, pytest.warns(spdyn.ConvergenceWarning, match="admissible range"):
         fit = spdyn.SDPD("y ~ x1", data, w, unit="id", time="year", effects="twoway").fit()
     assert not fit.converged
     assert "Warning: rho" in fit.summary()

@@ -64,7 +64,7 @@ def test_cigarettes(cigar, states, endogenous, expected, lagged, loglik):
     )
     # The joint values are from another dense implementation, whose correction differs by 0.02 standard errors.
     # The next test pins ours to the literal formulas.
-    assert (np.abs(fit.params - expected) < (0.025 * fit.std_errors if endogenous else 1e-4)).all()
+    assert (np.abs(fit.params - list(expected)) < (0.025 * fit.std_errors if endogenous else 1e-4)).all()
     assert fit.loglik + bool(endogenous) * 1334 / 2 * np.log(2 * np.pi) == pytest.approx(loglik, abs=0.05)
     if endogenous:
         assert fit.weights_equation()["estimate"].iloc[0] == pytest.approx(

@@ -1,0 +1,1 @@
+"""The papers' tables, run again. ``published.csv`` has their figures as printed, under spdyn's names."""

@@ -1,0 +1,70 @@
+"""The papers' empirical models. Each gives its estimates and their standard errors by term."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import weights
+from ..io.reading import read
+from ..models.decay import MRSAR
+from ..models.dynamic import SDPD
+from .simulated import held_decay
+
+_KILOMETRES = 1_000
+
+
+def _with_loglik(tables: list[pd.DataFrame], loglik: float) -> pd.DataFrame:
+    return pd.concat([*tables, pd.DataFrame({"estimate": [loglik]}, ["loglik"])])[["estimate", "std_error"]]
+
+
+def cigarettes(folder: Path, estimator: str, design: dict[str, Any]) -> pd.DataFrame:
+    """Qu, Lee and Yu (2017), section 5.2. A state with no dearer neighbour is linked equally to all others."""
+    data, keys = read(folder / "cigar.csv"), {"unit": "abbr", "time": "year"}
+    offset = float(design["weights"] == "excess")
+    by_year = weights.time_varying(
+        data, weights.queen(read(folder / "states.gpkg"), ids="abbr"),
+        lambda own, other: (other / own - offset) * (other > own), on="price", empty_rows="uniform", **keys,
+    )  # fmt: skip
+    data = data.assign(
+        price=np.log(data["price"] / data["cpi"]),
+        income=np.log(data["ndi"] / data["cpi"]),
+        adults=np.log(data["pop16"] / data["pop"]),
+    )
+    joint, approach = estimator.startswith("joint"), estimator.split()[1]
+    options: dict[str, Any] = {"endogenous": "price ~ income + adults" if joint else None, **keys}
+    model = SDPD(
+        "log(sales) ~ income + price",
+        data,
+        by_year,
+        effects="twoway",
+        space_time_lag=design["eta"] == "free",
+        **options,
+    )
+    fit: Any = model.fit(approach=approach)
+    if not joint:
+        return _with_loglik([fit.tidy()], fit.loglik)
+    # The print counts the 2π constant of only one of the two equations.
+    loglik = fit.loglik + fit._fit.problem.size / 2 * np.log(2 * np.pi)
+    return _with_loglik([fit.tidy(), fit.weights_equation().droplevel(0).add_prefix("z: ", axis=0)], loglik)
+
+
+def growth(folder: Path, estimator: str, design: dict[str, Any]) -> pd.DataFrame:
+    """Benjanuvatra (2012), chapter 4, with great-circle distances between the capitals."""
+    capitals = read(folder / "ertur_koch.csv", x="lon_ne", y="lat_ne", crs="EPSG:4326")
+    per, held = _KILOMETRES if design["kernel"] == "exp" else 1, held_decay(estimator)
+    model = MRSAR("gy ~ lny60 + lns + lnngd", capitals, weights.decay(capitals, design["kernel"]))
+    fit = model.fit(decay=held and held / per)
+    table = fit.tidy()
+    return _with_loglik([table.mul(np.where(table.index == "decay", per, 1), axis=0)], fit.loglik)
+
+
+MODELS: dict[str, tuple[Callable[[Path, str, dict[str, Any]], pd.DataFrame], tuple[str, ...]]] = {
+    "qu-lee-yu": (cigarettes, ("cigar.csv", "states.gpkg")),
+    "thesis-4": (growth, ("ertur_koch.csv",)),
+}
+"""By the start of the names of their tables, with the files that each needs in one folder."""
