@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import re
 import tempfile
 from pathlib import Path
 
+from tools.pages import with_block
+
+from . import scaling
 from .measure import Bench
 from .sections import SECTIONS
 
@@ -25,10 +27,10 @@ def main() -> None:
         for name in arguments.sections or SECTIONS:
             text = SECTIONS[name](bench, 10 if arguments.quick else 1)
             print(text, end="\n\n", flush=True)
-            before, _, after = re.split(f"<!-- /?{name} -->", page)
-            page = f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}"
-    if not (arguments.quick or arguments.sections):
-        PAGE.write_text(page, encoding="utf-8")
+            page = with_block(page, name, text)
+        if not (arguments.quick or arguments.sections):
+            PAGE.write_text(page, encoding="utf-8")
+            scaling.draw(bench, 1)
 
 
 main()

@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import os
 import platform
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from tools.pages import table
+
+from . import profiling, scaling, workloads
+from .cells import Run, cost, error
 from .measure import Bench
 
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    return "\n".join("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows))
-
-
-def cost(run: dict[str, Any]) -> str:
-    seconds = run["seconds"]
-    return (
-        f"{seconds:.3g} s, {run['peak'] / 1e9:.2f} GB"
-        if seconds < 1000
-        else f"{seconds:.0f} s, {run['peak'] / 1e9:.2f} GB"
-    )
+_NAMED_MODULES = 6
 
 
 def machine(bench: Bench, scale: int) -> str:
@@ -32,56 +27,100 @@ def machine(bench: Bench, scale: int) -> str:
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "libpysal", "spreg"))
-    peer = bench("spatialreg", 100_000 // scale)["version"]
+    peer = bench("spatialreg", 100_000 // scale, method="Matrix")["version"]
     return (
         f"{processor[0]}, {os.cpu_count()} cores, {memory:.0f} GiB. Python {platform.python_version()}, {packages}, "
         f"R spatialreg {peer}. Cholesky back end: {symmetric_backend()}."
     )
 
 
-def peers(bench: Bench, scale: int) -> str:
+@dataclass(frozen=True)
+class _Contest:
+    work: str
+    task: str
+    n: int
+    options: dict[str, Any]
+    rival: str
+    theirs: Run
+    speed_up: float
+    gigabytes: float = math.inf
+
+    def ours(self, bench: Bench, **more: Any) -> Run:
+        return bench(self.task, self.n, **self.options, **more)
+
+    def met(self, bench: Bench) -> bool:
+        ours = self.ours(bench)
+        return self.theirs["seconds"] >= self.speed_up * ours["seconds"] and ours["peak"] <= self.gigabytes * 1e9
+
+
+def _contests(bench: Bench, scale: int) -> list[_Contest]:
     small, medium, large = 5_000 // scale, 100_000 // scale, 1_000_000 // scale
-    cases = [
-        (
-            f"SAR {small:,}",
-            "spreg LU",
-            bench("spreg_fit", small, estimator="ML_Lag", method="LU"),
-            small,
-            "auto",
-            "100×",
+    contests = []
+    for model, estimator, process in (("SAR", "ML_Lag", "lag"), ("SEM", "ML_Error", "error")):
+        theirs = bench("spreg_fit", 50, estimator=estimator, process=process)
+        contests.append(
+            _Contest(f"{model} 50", "spdyn_fit", 50, {"model": model, "process": process}, "spreg", theirs, 1)
         )
-    ]
-    targets = {(medium, "cholesky"): "5×", (medium, "auto"): "12×"}
-    targets |= {(large, "cholesky"): "10×, 2.5 GB", (large, "auto"): "25×, 1.5 GB"}
-    for (n, logdet), target in targets.items():
-        cases.append((f"SAR {n:,}, `{logdet}`", "spatialreg Matrix", bench("spatialreg", n), n, logdet, target))
+    theirs = bench("spreg_fit", small, estimator="ML_Lag", method="LU")
+    contests.append(_Contest(f"SAR {small:,}", "spdyn_fit", small, {"model": "SAR"}, "spreg LU", theirs, 300))
+    targets = ((medium, "cholesky", 12), (medium, "auto", 40), (large, "cholesky", 20, 2.5), (large, "auto", 80, 1))
+    for n, logdet, *target in targets:
+        options, theirs = {"model": "SAR", "logdet": logdet}, bench("spatialreg", n, method="Matrix")
+        contests.append(
+            _Contest(f"SAR {n:,}, `{logdet}`", "spdyn_fit", n, options, "spatialreg Matrix", theirs, *target)
+        )
+    theirs = bench("libpysal_queen", medium)
+    return [*contests, _Contest(f"queen, {medium:,} polygons", "spdyn_queen", medium, {}, "libpysal Graph", theirs, 40)]
+
+
+def peers(bench: Bench, scale: int) -> str:
     rows = []
-    for work, name, peer, n, logdet, target in cases:
-        ours = bench("spdyn_fit", n, model="SAR", logdet=logdet)
-        gap = abs(ours["estimate"] - peer["estimate"]) / ours["std_error"]
-        rows.append(
-            [
-                work,
-                f"{name}: {cost(peer)}",
-                cost(ours),
-                f"**{peer['seconds'] / ours['seconds']:.0f}×**",
-                target,
-                f"{gap:.1g}",
-            ]
-        )
-    peer, ours = bench("libpysal_queen", medium), bench("spdyn_queen", medium)
-    same = "same links" if peer["links"] == ours["links"] else "OTHER LINKS"
-    rows.append(
-        [
-            f"queen, {medium:,} polygons",
-            f"libpysal Graph: {cost(peer)}",
-            cost(ours),
-            f"**{peer['seconds'] / ours['seconds']:.0f}×**",
-            "15×",
-            same,
-        ]
+    for each in _contests(bench, scale):
+        ours, theirs = each.ours(bench), each.theirs
+        ratio = theirs["seconds"] / ours["seconds"]
+        target = f"{each.speed_up}×" + f", {each.gigabytes} GB" * math.isfinite(each.gigabytes)
+        gap = error(theirs, ours) if "estimate" in ours else f"{abs(ours['links'] - theirs['links'])} links"
+        shown = f"**{ratio:.{int(ratio < 10)}f}×**", target + ": missed" * (not each.met(bench))
+        rows.append([each.work, f"{each.rival}: {cost(theirs)}", cost(ours), f"{ours['first']:.3g} s", *shown, gap])
+    return table(["Work", "Peer", "spdyn", "First call", "Speed-up", "Target", "Gap in ρ̂ (s.e.)"], rows)
+
+
+def profiles(bench: Bench, scale: int) -> str:
+    """Of the headline fits, and of whatever missed its target."""
+    rows = []
+    for each in _contests(bench, scale):
+        if each.n == 1_000_000 // scale or not each.met(bench):
+            shares = list(each.ours(bench, profiled=True)["shares"].items())[:_NAMED_MODULES]
+            rows.append([each.work, ", ".join(f"`{name}` {share:.0%}" for name, share in shares)])
+    return table(["Work", "Share of the time"], rows)
+
+
+def limit(bench: Bench, scale: int) -> str:
+    n, rate = 1_000_000 // scale, profiling.bandwidth(os.cpu_count() or 1)
+    links = workloads.links(n, bench.folder)
+    once = 3 * (links.data.nbytes + links.indices.nbytes + links.indptr.nbytes) + 2 * 5 * 8 * n
+    traffic = once + bench("spdyn_fit", n, model="SAR", profiled=True)["product_bytes"]
+    seconds = bench("spdyn_fit", n, model="SAR")["seconds"]
+    return (
+        f"SAR {n:,} with `auto` must move {traffic / 1e9:.1f} GB. At the {rate / 1e9:.0f} GB/s of a plain copy that "
+        f"takes {traffic / rate:.2g} s, so the fit is **{seconds * rate / traffic:.0f} times** its limit."
     )
-    return table(["Work", "Peer", "spdyn", "Speed-up", "Target", "Gap in ρ̂ (s.e.)"], rows)
+
+
+def extremes(bench: Bench, scale: int) -> str:
+    largest = bench("spdyn_fit", 10_000_000 // scale, model="SAR")
+    alone, shared = (bench("spdyn_study", 2_000, replications=400 // scale, n_jobs=each) for each in (1, 2))
+    same = "the same" if alone["estimate"] == shared["estimate"] else "OTHER"
+    rows = [
+        [f"SAR {10_000_000 // scale:,}", cost(largest), f"Target 12 GB; {largest.get('numerics')}"],
+        ["`spdyn --help`", f"{bench('spdyn_help', 1)['seconds']:.2f} s", "Interpreter included"],
+        [
+            f"{400 // scale} replications of SAR 2,000, `n_jobs=2`",
+            f"{shared['seconds']:.3g} s",
+            f"**{alone['seconds'] / shared['seconds']:.1f}×** one worker, with {same} estimates",
+        ],
+    ]
+    return table(["Work", "spdyn", "Remark"], rows)
 
 
 def models(bench: Bench, scale: int) -> str:
@@ -93,7 +132,7 @@ def models(bench: Bench, scale: int) -> str:
             f"SDPD {medium:,} × 10",
             bench("spdyn_fit", medium, model="SDPD", process="dynamic", periods=11),
             large,
-            "under 1",
+            "0.5",
         ),
     ]
     for n, periods, method in (
@@ -182,7 +221,12 @@ def static_panels(bench: Bench, scale: int) -> str:
 SECTIONS: dict[str, Callable[[Bench, int], str]] = {
     "machine": machine,
     "peers": peers,
+    "extremes": extremes,
+    "profiles": profiles,
+    "limit": limit,
     "models": models,
     "cross-sections": cross_sections,
     "static-panels": static_panels,
+    "by-model": scaling.by_model,
+    "methods": scaling.methods,
 }

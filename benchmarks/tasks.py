@@ -5,11 +5,14 @@ from __future__ import annotations
 import contextlib
 import copy
 import io
+import subprocess
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from . import workloads
 
@@ -26,8 +29,9 @@ def _found(result: Any) -> dict[str, Any]:
 
 def spdyn_fit(
     folder: Path,
-    n: int,
+    where: workloads.Map,
     model: str,
+    kind: str = "queen",
     process: str = "lag",
     periods: int = 1,
     impacts: bool = False,
@@ -37,7 +41,7 @@ def spdyn_fit(
 ) -> Work:
     import spdyn
 
-    links, data = workloads.links(n, folder), workloads.frame(process, n, periods, folder)
+    links, data = workloads.links(where, folder, kind), workloads.frame(process, where, periods, folder, kind)
     options = (options or {}) | ({"unit": "unit", "time": "time"} if periods > 1 else {})
 
     def work() -> dict[str, Any]:
@@ -51,19 +55,18 @@ def spdyn_fit(
     return work
 
 
-def spdyn_decay(folder: Path, n: int, estimated: bool) -> Work:
-    import geopandas as gpd
-
+def spdyn_decay(folder: Path, n: int, estimated: bool, support: int = 30) -> Work:
     import spdyn
 
-    sites, gamma = gpd.GeoDataFrame(geometry=gpd.points_from_xy(*workloads.points(n).T), crs=3857), n**0.5 / 6e4
-    data = spdyn.simulate.cross_section(
-        spdyn.weights.decay(sites, k=30).at(gamma), rho=workloads.RHO, beta=workloads.BETA
-    )
-    support = spdyn.weights.decay(sites, k=30)
+    sites = workloads.layer(n, folder)
+    untouched, gamma = spdyn.weights.decay(sites, k=support), workloads.typical_decay(sites)
+    if not (path := folder / f"decay-{support}-{n}.parquet").exists():
+        drawn = spdyn.simulate.cross_section(copy.copy(untouched).at(gamma), rho=workloads.RHO, beta=workloads.BETA)
+        drawn.to_parquet(path)
+    data = pd.read_parquet(path)
 
     def work() -> dict[str, Any]:
-        family = copy.copy(support)  # Without what an earlier repeat cached.
+        family = copy.copy(untouched)  # Without what an earlier repeat cached.
         return _found(
             (
                 spdyn.MRSAR(workloads.FORMULA, data, family)
@@ -75,10 +78,10 @@ def spdyn_decay(folder: Path, n: int, estimated: bool) -> Work:
     return work
 
 
-def spdyn_varying(folder: Path, n: int, periods: int) -> Work:
+def spdyn_varying(folder: Path, n: int, periods: int, kind: str = "queen") -> Work:
     import spdyn
 
-    data, base = workloads.frame("dynamic", n, periods + 1, folder), workloads.links(n, folder)
+    data, base = workloads.frame("dynamic", n, periods + 1, folder, kind), workloads.links(n, folder, kind)
 
     def work() -> dict[str, Any]:
         weights = spdyn.weights.time_varying(
@@ -93,12 +96,20 @@ def spdyn_varying(folder: Path, n: int, periods: int) -> Work:
     return work
 
 
-def spreg_fit(folder: Path, n: int, estimator: str, process: str = "lag", periods: int = 1, **options: Any) -> Work:
+def spreg_fit(
+    folder: Path,
+    where: workloads.Map,
+    estimator: str,
+    kind: str = "queen",
+    process: str = "lag",
+    periods: int = 1,
+    **options: Any,
+) -> Work:
     import libpysal
     import spreg
 
-    data = workloads.frame(process, n, periods, folder).to_numpy()[:, :4]
-    weights = libpysal.weights.W.from_sparse(workloads.links(n, folder))
+    data = workloads.frame(process, where, periods, folder, kind).to_numpy()[:, :4]
+    weights = libpysal.weights.W.from_sparse(workloads.links(where, folder, kind))
     weights.transform = "r"
 
     def work() -> dict[str, Any]:
@@ -120,3 +131,24 @@ def libpysal_queen(folder: Path, n: int) -> Work:
 
     layer = workloads.polygons(n, folder)
     return lambda: {"links": int(Graph.build_contiguity(layer, rook=False).transform("r").nonzero)}
+
+
+def spdyn_study(folder: Path, n: int, replications: int, n_jobs: int) -> Work:
+    import spdyn
+
+    w = spdyn.weights.from_sparse(workloads.links(n, folder))
+
+    def work() -> dict[str, Any]:
+        study = spdyn.simulate.monte_carlo(
+            lambda rng: spdyn.simulate.cross_section(w, rho=workloads.RHO, beta=workloads.BETA, seed=rng),
+            lambda data: spdyn.SAR(workloads.FORMULA, data, w).fit(),
+            replications,
+            n_jobs=n_jobs,
+        )
+        return {"estimate": study.draws["estimate"].sum()}
+
+    return work
+
+
+def spdyn_help(folder: Path, n: int) -> Work:
+    return lambda: {"lines": subprocess.check_output([sys.executable, "-m", "spdyn", "--help"]).count(b"\n")}

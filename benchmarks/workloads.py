@@ -1,7 +1,9 @@
-"""The benchmark data: Delaunay neighbours of uniform points in random order, three regressors, ρ = 0.6."""
+"""The benchmark data. A map is a number of uniform points in random order, or the name of a real layer."""
 
 from __future__ import annotations
 
+import os
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -9,22 +11,78 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.spatial import Delaunay
 
+Map = int | str
+
 FORMULA = "y ~ x1 + x2 + x3"
 RHO, TAU, ETA = 0.6, 0.3, -0.1
 BETA = np.array([1.0, -0.5, 0.25])
+NEAREST, DECAY_SUPPORT = 6, 10
+_COLUMNS = ["y", "x1", "x2", "x3"]
+_HOUSES = """suppressMessages(library(sp)); data(house, package = "spData")
+write.csv(as.data.frame(house), commandArgs(TRUE)[1], row.names = FALSE)"""
+
+
+def real_layers() -> list[str]:
+    return ["Boston tracts", *["US counties"] * bool(os.environ.get("SPDYN_REFERENCE_DATA")), "Lucas County houses"]
+
+
+def layer(where: Map, folder: Path) -> pd.DataFrame:
+    """The geometry, and for a real layer its own y, x1, x2 and x3."""
+    import geopandas as gpd
+
+    if isinstance(where, int):
+        return gpd.GeoDataFrame(geometry=gpd.points_from_xy(*points(where).T), crs=3857)
+    if where == "Boston tracts":
+        shapes = gpd.read_file(Path(__file__).parents[1] / "data" / "boston.shp")
+        terms = "log(value)", "rooms", "log(lowstatus)", "crime"
+    elif where == "US counties":
+        shapes = gpd.read_file(Path(os.environ["SPDYN_REFERENCE_DATA"], "nat", "NAT.shp")).set_crs(4326)
+        terms = "HR90", "RD90", "PS90", "UE90"
+    else:
+        if not (path := folder / "houses.csv").exists():
+            subprocess.run(["Rscript", "-e", _HOUSES, str(path)], check=True)
+        table = pd.read_csv(path)
+        shapes = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["long"], table["lat"]), crs=2834)
+        terms = "log(price)", "age", "log(TLA)", "log(lotsize)"
+    values = {name: pd.DataFrame(shapes).eval(term) for name, term in zip(_COLUMNS, terms, strict=True)}
+    return gpd.GeoDataFrame(values, geometry=shapes.geometry.to_crs(shapes.estimate_utm_crs()))
 
 
 def points(n: int) -> np.ndarray:
     return np.random.default_rng(n).random((n, 2)) * 1e5
 
 
-def links(n: int, folder: Path) -> sp.csr_array:
-    path = folder / f"delaunay-{n}.npz"
-    if not path.exists():
-        pointers, neighbours = Delaunay(points(n)).vertex_neighbor_vertices
-        matrix = sp.csr_array((np.ones(len(neighbours)), neighbours, pointers), shape=(n, n))
-        matrix.sort_indices()
-        sp.save_npz(path, matrix, compressed=False)
+def typical_decay(sites: pd.DataFrame) -> float:
+    """A rate at which weights fall by e over about one and a half times the distance between neighbours."""
+    width, height = np.ptp(sites.total_bounds.reshape(2, 2), axis=0)
+    return (len(sites) / (width * height)) ** 0.5 / 0.6
+
+
+def _built(where: Map, kind: str, folder: Path) -> sp.csr_array:
+    import spdyn
+
+    if kind == "queen" and isinstance(where, int):
+        return _triangulated(points(where))
+    shapes = layer(where, folder)
+    if kind == "knn":
+        return spdyn.weights.knn(shapes, NEAREST, standardize=None).sparse
+    if kind == "decay":
+        return spdyn.weights.decay(shapes, k=DECAY_SUPPORT, standardize=None).at(typical_decay(shapes)).sparse
+    if (shapes.geom_type == "Point").all():
+        return _triangulated(shapes.get_coordinates().to_numpy())
+    return spdyn.weights.queen(shapes, standardize=None).sparse
+
+
+def _triangulated(sites: np.ndarray) -> sp.csr_array:
+    """Queen contiguity of the points' Voronoi cells."""
+    pointers, neighbours = Delaunay(sites - sites.min(axis=0).round(-3)).vertex_neighbor_vertices
+    return sp.csr_array((np.ones(len(neighbours)), neighbours, pointers), shape=(len(sites),) * 2).sorted_indices()
+
+
+def links(where: Map, folder: Path, kind: str = "queen") -> sp.csr_array:
+    """Unstandardised ``"queen"``, ``"knn"`` or ``"decay"`` weights."""
+    if not (path := folder / f"{kind}-{where}.npz").exists():
+        sp.save_npz(path, _built(where, kind, folder), compressed=False)
     return sp.load_npz(path)
 
 
@@ -35,24 +93,29 @@ def _propagated(weights: sp.csr_array, shock: np.ndarray) -> np.ndarray:
     return values
 
 
-def frame(kind: str, n: int, periods: int, folder: Path) -> pd.DataFrame:
-    """Data from a ``"lag"``, ``"error"`` or ``"dynamic"`` process."""
-    path = folder / f"{kind}-{n}-{periods}.npy"
-    if not path.exists():
-        binary = links(n, folder)
-        weights = sp.diags_array(1 / binary.sum(axis=1)) @ binary
-        rng = np.random.default_rng([n, periods])
-        level = rng.standard_normal(n) if periods > 1 else 1.0
-        y, blocks = np.zeros(n), []
-        for _ in range(periods + 4 * (kind == "dynamic")):
-            x, noise = rng.standard_normal((n, 3)), rng.standard_normal(n)
-            mean = level + x @ BETA + (TAU * y + ETA * (weights @ y) if kind == "dynamic" else 0)
-            y = mean + _propagated(weights, noise) if kind == "error" else _propagated(weights, mean + noise)
-            blocks = [*blocks, np.column_stack([y, x])][-periods:]
-        np.save(path, np.asfortranarray(np.vstack(blocks)))
-    data = pd.DataFrame(np.load(path), columns=["y", "x1", "x2", "x3"], copy=False)
+def _drawn(process: str, unscaled: sp.csr_array, periods: int) -> np.ndarray:
+    n = unscaled.shape[0]
+    weights, rng = sp.diags_array(1 / unscaled.sum(axis=1)) @ unscaled, np.random.default_rng([n, periods])
+    level = rng.standard_normal(n) if periods > 1 else 1.0
+    y, blocks = np.zeros(n), []
+    for _ in range(periods + 4 * (process == "dynamic")):
+        x, noise = rng.standard_normal((n, 3)), rng.standard_normal(n)
+        mean = level + x @ BETA + (TAU * y + ETA * (weights @ y) if process == "dynamic" else 0)
+        y = mean + _propagated(weights, noise) if process == "error" else _propagated(weights, mean + noise)
+        blocks = [*blocks, np.column_stack([y, x])][-periods:]
+    return np.vstack(blocks)
+
+
+def frame(process: str, where: Map, periods: int, folder: Path, kind: str = "queen") -> pd.DataFrame:
+    """Data from a ``"lag"``, ``"error"`` or ``"dynamic"`` process, or a real layer's own."""
+    if not (path := folder / f"{process}-{kind}-{where}-{periods}.npy").exists():
+        real = isinstance(where, str)
+        values = layer(where, folder)[_COLUMNS] if real else _drawn(process, links(where, folder, kind), periods)
+        np.save(path, np.asfortranarray(values, dtype=float))
+    data = pd.DataFrame(np.load(path), columns=_COLUMNS, copy=False)
     if periods == 1:
         return data
+    n = len(data) // periods
     return data.assign(
         unit=np.tile(np.arange(n, dtype=np.int32), periods), time=np.arange(periods, dtype=np.int8).repeat(n)
     )

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from ._errors import OptionError, WorkerError
@@ -71,20 +72,42 @@ def _task(function: Callable[[Item], Value], index: int, item: Item) -> tuple[in
             _in_task.reset(token)
 
 
+def _report_deaths(backend: Any) -> None:
+    """joblib's Dask back end (1.6) never calls back for a batch that Dask has given up on, and so waits for ever."""
+    if type(backend).__name__ != "DaskDistributedBackend" or "submit" in vars(backend):
+        return
+    submit = backend.submit
+
+    def reporting_submit(batch: Any, callback: Callable[[Any], None]) -> Any:
+        waiting = [callback]
+
+        def once(outcome: Any) -> None:
+            if waiting:
+                waiting.pop()(outcome)
+
+        future = submit(batch, once)
+        future.add_done_callback(lambda done: once(done.exception()) if done.exception() else None)
+        return future
+
+    backend.submit = reporting_submit
+
+
 def as_completed(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[tuple[int, Value | Lost]]:
     """Each item's position and value, in any order. Work that a dying worker took with it is done again."""
     if not has_workers():
         yield from (_task(function, *each) for each in enumerate(items))
         return
-    from joblib import Parallel, delayed
+    from joblib.parallel import Parallel, delayed, get_active_backend
 
+    _report_deaths(get_active_backend()[0])
     groups = [(list(range(len(items))), 0)]
     while groups:
         group, attempts = groups.pop()
         pending = set(group)
         try:
             pool = Parallel(_n_jobs.get(), return_as="generator_unordered", max_nbytes=None)
-            for index, value in pool(delayed(_task)(function, index, items[index]) for index in group):
+            # Bound, not passed: Dask would leave a large argument on one worker, and lose it with that worker.
+            for index, value in pool(delayed(partial(_task, function, at, items[at]))() for at in group):
                 pending.discard(index)
                 yield index, value
         except Exception as error:

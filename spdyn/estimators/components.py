@@ -15,7 +15,7 @@ import numpy as np
 
 from .._progress import announce
 from ..linalg.factor import DefiniteFactoriser
-from ..linalg.forms import Filter
+from ..linalg.filter import Filter
 from ..linalg.qr import tall_r
 from ..linalg.types import Array, Operator
 from .problem import Problem

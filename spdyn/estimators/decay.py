@@ -12,7 +12,7 @@ from .._errors import WeightsError
 from .._progress import announce
 from ..linalg.engine import EXACT_LIMIT
 from ..linalg.family import Family
-from ..linalg.refinement import spectrum
+from ..linalg.methods import spectrum
 from ..linalg.spectrum import Spectrum, log_filter
 from ..linalg.types import Array
 from .information import Extra, covariance

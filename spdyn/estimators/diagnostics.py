@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtr
 
 from .._errors import CollinearityError
 from ..linalg.engine import Engine
-from ..linalg.forms import traces_with
+from ..linalg.probed_forms import traces_with
 from ..linalg.qr import tall_r
 from ..linalg.types import Array
 from .likelihood import ConcentratedLikelihood, exact_loglik

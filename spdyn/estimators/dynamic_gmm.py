@@ -19,7 +19,7 @@ from .._progress import announce
 from .._threads import mapped
 from ..linalg.blocks import multiplied
 from ..linalg.engine import EXACT_LIMIT
-from ..linalg.refinement import spectrum
+from ..linalg.methods import spectrum
 from ..linalg.spectrum import Spectrum
 from ..linalg.types import Array
 from .information import innovation_cumulants, quadratic_terms

@@ -19,9 +19,9 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
 
 from ..linalg.engine import Engine
-from ..linalg.forms import Filter
+from ..linalg.filter import Filter
+from ..linalg.methods import spectrum
 from ..linalg.qr import tall_r
-from ..linalg.refinement import spectrum
 from ..linalg.spectrum import feedback
 from ..linalg.types import Array
 from .information import covariance, innovation_cumulants

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag, solve_triangular
 
-from ..linalg.forms import Filter, form_moments, projected_moments
+from ..linalg.filter import Filter
+from ..linalg.forms import form_moments, projected_moments
 from ..linalg.qr import tall_r
 from ..linalg.spectrum import Spectrum, feedback
 from ..linalg.types import Array

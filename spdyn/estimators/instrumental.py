@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from .._errors import CollinearityError
+from ..linalg.methods import spectrum
 from ..linalg.qr import tall_r
-from ..linalg.refinement import spectrum
 from ..linalg.spectrum import feedback
 from ..linalg.types import Array
 from .information import covariance

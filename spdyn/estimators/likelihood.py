@@ -17,7 +17,7 @@ from scipy.linalg.lapack import dgeqrf
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from ..linalg.refinement import spectrum
+from ..linalg.methods import spectrum
 from ..linalg.spectrum import Spectrum, feedback, log_filter
 from ..linalg.types import Array
 from .problem import Problem, Settings, gaussian_loglik, on_bound

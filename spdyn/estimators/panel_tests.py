@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, ndtr
 
 from ..linalg.engine import Engine
-from ..linalg.forms import Filter
+from ..linalg.filter import Filter
 from ..linalg.types import Array
 from .diagnostics import Row, lagrange_tests, symmetric_trace, unexplained
 from .error_moments import moment_products

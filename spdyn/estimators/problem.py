@@ -10,7 +10,7 @@ import numpy as np
 from .._threads import mapped
 from ..linalg.blocks import multiplied, spans
 from ..linalg.engine import Engine
-from ..linalg.forms import Filter
+from ..linalg.filter import Filter
 from ..linalg.projection import Projection
 from ..linalg.spectrum import Spectrum
 from ..linalg.types import Array

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from .._errors import SizeError
+from .csr import by_row
 from .krylov import hessenberg
-from .structure import Structure, by_row
+from .structure import Structure
 from .types import Array
 
 LARGEST_BLOCK = 10_000

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from .csr import by_row, same_links, with_data
 from .engine import Engine
-from .structure import Structure, by_row, same_links, with_data
+from .structure import Structure
 from .types import Array
 
 _SMALLEST_EXPONENT = -300.0

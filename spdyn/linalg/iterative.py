@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 
 from .._threads import mapped
 from .blocks import rows_of, spans
-from .structure import Structure, with_data
+from .csr import with_data
+from .structure import Structure
 from .types import Array
 
 NEAR_POLE = 0.975

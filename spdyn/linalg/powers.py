@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._threads import mapped
 from .blocks import rows_of, stored
-from .structure import with_data
+from .csr import with_data
 from .types import Array
 
 HIGHEST_DEGREE = 8

@@ -8,8 +8,9 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from .csr import by_row
 from .factor import DefiniteFactoriser, Factor
-from .structure import Structure, by_row
+from .structure import Structure
 from .types import Array
 
 _MOST_BASIS_ENTRIES = 20_000_000

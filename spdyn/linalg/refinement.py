@@ -4,21 +4,15 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit
 
-from .._errors import OptionError, SizeError, check_choice
-from .composite import SumSpectrum, UpdatedSpectrum, by_period
-from .engine import DENSE_LIMIT, EXACT_LIMIT, Engine
+from .engine import EXACT_LIMIT, Engine
 from .krylov import Rule
 from .quadrature import Quadrature, Recipe
-from .spectrum import CONTRACT, EigenSpectrum, Spectrum, feedback
+from .spectrum import Spectrum, feedback
 from .types import Array, SpectralFunction
-from .varying import UniformEngine, VaryingEngine
-
-METHODS = ("auto", "eigen", "cholesky", "lu", "lanczos")
 
 # Work is counted in visits of one probe to one link of W.
 _PRODUCT_COST = 12
@@ -29,7 +23,6 @@ _BLOCK_ENTRIES = 2**24
 _MOST_PROBES = 4_096
 _SPARE_STEPS = 6
 _STEPS_AT_A_POLE = 48
-_FEW_PROBES_SUFFICE = 400_000
 _MOST_STEPS = 512
 _ARNOLDI_BASIS_ENTRIES = 2**27
 
@@ -42,7 +35,7 @@ _CLOSE_TO_EDGE = 0.9
 
 
 @dataclass(frozen=True)
-class _Policy:
+class Policy:
     """Which refinements a method may use, and the accuracy it stops at."""
 
     may_probe: bool
@@ -53,60 +46,8 @@ class _Policy:
     """Relative error of tr G², which enters the standard errors."""
 
 
-def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectrum:
-    """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues."""
-    check_choice("logdet", method, METHODS)
-    if isinstance(engine, VaryingEngine):
-        steps = [
-            (each, partial(spectrum, each, method, seed + 2**32 * period, dropped))
-            for period, each in enumerate(engine.periods)
-        ]
-        return SumSpectrum(engine, by_period(steps, threads=engine.n > EXACT_LIMIT))
-    if isinstance(engine, UniformEngine):
-        return UpdatedSpectrum(engine, spectrum(engine.core, method, seed), dropped)
-    if method == "cholesky" and not engine.symmetric:
-        raise OptionError(
-            "logdet='cholesky' needs symmetric weights, or weights row-standardised from symmetric ones; "
-            "these are directed, as k nearest neighbours are. Use logdet='lu' or 'auto'."
-        )
-    if method == "eigen" or (method == "auto" and _eigenvalues_are_cheap(engine)):
-        return EigenSpectrum(engine, dropped)
-    structure = engine.structure
-    if method in ("cholesky", "lu") and engine.n > EXACT_LIMIT and structure.fills_in:
-        raise SizeError(
-            f"logdet={method!r} would fill a nearly dense factor (about {engine.n**2 / 1e9:,.0f} GB): "
-            "these weights link units at random, not as neighbours on a map. Use logdet='auto'."
-        )
-    if method == "lanczos" or (method == "auto" and not engine.exact_is_cheap):
-        policy = _Policy(True, method == "auto" and not structure.fills_in, CONTRACT, 2e-3)
-    elif engine.n <= EXACT_LIMIT:
-        policy = _Policy(False, True, 1e-6, 1e-7)
-    else:
-        policy = _Policy(False, True, 5e-4, 2e-3)
-    recipe = Recipe(
-        seed=seed,
-        block=8 if engine.symmetric and policy.may_probe else 4,
-        runs=1,
-        steps=24 if engine.n <= EXACT_LIMIT else 16,
-        degree=4 if engine.power_costs[4] <= max(30 * engine.weights.nnz, 1e7) else 2,
-        edges=(-structure.radius_bound, structure.radius_bound),
-        factorisation=method if method in ("cholesky", "lu") else engine.factorisation,
-    )
-    if engine.n > EXACT_LIMIT and method != "lanczos":
-        # One long probe already shows the spectrum's shape, from which refinement buys just what the fit needs.
-        recipe = replace(recipe, block=1, runs=2 if engine.n > _FEW_PROBES_SUFFICE else 4)
-        if policy.may_probe:
-            recipe = replace(recipe, degree=2, steps=12 if engine.symmetric else 16)
-    return ProbedSpectrum(engine, recipe, policy, dropped)
-
-
-def _eigenvalues_are_cheap(engine: Engine) -> bool:
-    sizes = np.bincount(engine.structure.strong_labels).astype(float)
-    return engine.dense or (sizes.max() <= DENSE_LIMIT and (engine.n <= EXACT_LIMIT or (sizes**3).sum() < 1e9))
-
-
 class ProbedSpectrum(Spectrum):
-    def __init__(self, engine: Engine, recipe: Recipe, policy: _Policy, dropped: int) -> None:
+    def __init__(self, engine: Engine, recipe: Recipe, policy: Policy, dropped: int) -> None:
         self.engine, self.dropped = engine, dropped
         self._recipe, self._policy = recipe, policy
         self._deflated = engine.deflation(dropped)[0]

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 from scipy.sparse.csgraph import minimum_spanning_tree
 
+from .csr import by_row, permuted, with_data
 from .factor import DefiniteFactoriser
-from .structure import by_row, permuted, with_data
 from .types import Array
 
 _SMALL_FRONT = 48

@@ -28,7 +28,8 @@ class UniformEngine(Engine):
         self.norm, self.stochastic, self.island_share = 1.0, True, 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UniformEngine, (self._stored,)
+        # The core is named, so that it stays the one that a spectrum pickled alongside refers to.
+        return UniformEngine, (self._stored,), {"core": self.core}
 
     def edge(self, sign: int) -> float:
         return float(sign)

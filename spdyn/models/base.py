@@ -15,9 +15,9 @@ from .._threads import serial_blas
 from ..design.arrays import frame_from_arrays
 from ..design.build import Request, build
 from ..estimators.problem import Settings
+from ..linalg.csr import ROW_SUM_TOLERANCE
 from ..linalg.engine import Engine
-from ..linalg.refinement import METHODS
-from ..linalg.structure import ROW_SUM_TOLERANCE
+from ..linalg.methods import METHODS
 from ..results.geography import Geography
 from ..weights import Weights
 
@@ -59,6 +59,7 @@ class Model:
 
     @property
     def formula(self) -> str:
+        """As it was given."""
         return self._design.request.formula
 
     @property

@@ -18,9 +18,10 @@ from ..design.varying import PeriodWeights
 from ..estimators.adjusted import fit_adjusted
 from ..estimators.dynamic import fit_dynamic
 from ..estimators.dynamic_gmm import FORMS, fit_dynamic_gmm
+from ..estimators.joint import WeightsEquation
 from ..estimators.problem import Effects, Problem, Settings
 from ..estimators.rank import INTERCEPT
-from ..estimators.varying import WeightsEquation, fit_varying
+from ..estimators.varying import fit_varying
 from ..linalg.blocks import multiplied
 from ..linalg.engine import Engine
 from ..linalg.projection import Demeaning, Projection

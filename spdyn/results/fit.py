@@ -16,7 +16,7 @@ from ..estimators.problem import Estimate, Problem, Settings
 from ..estimators.process import Process
 from ..linalg.engine import Engine
 from ..linalg.family import Family
-from ..linalg.refinement import spectrum
+from ..linalg.methods import spectrum
 from ..linalg.spectrum import Spectrum
 from ..linalg.types import Array
 from .geography import Geography

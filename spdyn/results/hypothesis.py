@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class HypothesisTest:
+    """The outcome of a test. ``distribution`` is that of ``statistic`` under the ``null``."""
+
     name: str
     null: str
     statistic: float

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from .._threads import serial_blas
 from ..estimators.process import Horizon
 from ..linalg.engine import Engine
-from ..linalg.forms import Filter, feedback_diagonal
+from ..linalg.filter import Filter, feedback_diagonal
 from ..linalg.types import Array
 from .fit import Fit
 

@@ -11,7 +11,8 @@ from .fit import Fit
 
 @dataclass(frozen=True)
 class Numerics:
-    """
+    """How the determinants and traces of a fit were computed.
+
     Attributes
     ----------
     method

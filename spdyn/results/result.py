@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,6 @@ from .numerics import Numerics, numerics_of
 from .pysal import to_spreg
 from .report import report_html
 from .summary import Summary, formatted, number
-
-if TYPE_CHECKING:
-    pass
 
 _METHOD_NAMES = {
     "ols": "least squares",
@@ -98,18 +95,22 @@ class Result(Mappable):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by term."""
         return pd.Series(self._fit.estimate.coefficients, self._names, name="estimate", copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
+        """Their standard errors, under the ``cov_type`` of the fit."""
         return pd.Series(self._errors[:-1], self._names, name="std_error", copy=True)
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The covariance of ``params``."""
         return pd.DataFrame(self._fit.estimate.cov[:-1, :-1], self._names, self._names, copy=True)
 
     @property
     def zvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
         return (self.params / self.std_errors).rename("z")
 
     @property
@@ -119,6 +120,7 @@ class Result(Mappable):
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, from the normal distribution; for least squares, from Student's t."""
         return pd.Series(2 * special.stdtr(self._residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -147,6 +149,7 @@ class Result(Mappable):
 
     @property
     def bic(self) -> float:
+        """−2 loglik + k ln ``nobs``."""
         return -2 * self.loglik + float(np.log(self.nobs)) * len(self._names)
 
     @property

@@ -108,6 +108,7 @@ class Summary(str):
         return self.as_text()
 
     def as_text(self) -> str:
+        """As a plain string."""
         return str.__str__(self)
 
     def to_frame(self) -> pd.DataFrame:
@@ -123,6 +124,7 @@ class Summary(str):
         return f"<table>{facts}</table>"
 
     def as_html(self) -> str:
+        """A fragment with all text escaped."""
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
         return f"<div><h3>{html.escape(self._title)}</h3>{self._facts_html()}{table_html(self._table)}{remarks}</div>"
 

@@ -14,7 +14,7 @@ from .._ids import locate
 from ..design.build import complete
 from ..design.layout import Layout
 from ..design.varying import PeriodWeights
-from ..estimators.varying import WeightsEquation, WeightsEstimate
+from ..estimators.joint import WeightsEquation, WeightsEstimate
 from ..linalg.composite import SumSpectrum
 from ..linalg.engine import Engine
 from ..linalg.types import Array

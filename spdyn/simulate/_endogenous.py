@@ -11,7 +11,7 @@ import pandas as pd
 from .._errors import OptionError, check_choice, check_count
 from .._threads import serial_blas
 from ..estimators.process import Process, Units
-from ..linalg.structure import by_row, with_data
+from ..linalg.csr import by_row, with_data
 from ..linalg.types import Array
 from ..weights import Weights, inverse_distance
 from ..weights._convert import as_weights

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._errors import GeometryError, OptionError, check_count, check_positive, listing
 from .._progress import announce
-from ..linalg.structure import by_row
+from ..linalg.csr import by_row
 from ..linalg.types import Array
 from ._geometry import layer
 from ._limits import check_links

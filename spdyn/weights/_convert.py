@@ -1,8 +1,7 @@
-"""Weights from and to scipy and libpysal."""
+"""Weights from scipy and libpysal."""
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +10,11 @@ import scipy.sparse as sp
 
 from .._errors import WeightsError, listing
 from .._ids import as_ids, sequence_ids
-from ..linalg.structure import by_row
+from ..linalg.csr import by_row
 from ._weights import Weights, canonical, scaled
 
 if TYPE_CHECKING:
-    import libpysal
+    pass
 
 
 def from_sparse(matrix: Any, *, ids: Any = None, standardize: str | None = "row") -> Weights:
@@ -74,37 +73,3 @@ def as_weights(weights: Any) -> Weights:
     if isinstance(weights, Weights):
         return weights
     return from_sparse(weights, standardize=None) if is_bare_matrix(weights) else from_graph(weights, standardize=None)
-
-
-def with_island_loops(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Links as (row, column, weight), each island listed as a link of weight zero to itself."""
-    matrix = weights._matrix
-    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
-    at = matrix.indptr[islands]
-    rows = by_row(matrix, np.arange(weights.n))
-    return (np.insert(rows, at, islands), np.insert(matrix.indices, at, islands), np.insert(matrix.data, at, 0.0))
-
-
-def to_graph(weights: Weights) -> libpysal.graph.Graph:
-    from libpysal.graph import Graph
-
-    rows, columns, values = with_island_loops(weights)
-    # Graph.sparse follows the order of the levels, so they must be the ids as they are, not sorted.
-    links = pd.MultiIndex([weights._ids] * 2, [rows, columns], names=["focal", "neighbor"])
-    transformation = "R" if weights._row_standardised else "O"
-    return Graph(pd.Series(values, links, name="weight"), transformation, is_sorted=True)
-
-
-def to_w(weights: Weights) -> libpysal.weights.W:
-    from libpysal.weights import W
-
-    matrix, ids = weights._matrix, weights._ids.tolist()
-    spans = dict(zip(ids, map(slice, matrix.indptr[:-1], matrix.indptr[1:]), strict=True))
-    neighbours = {unit: [ids[each] for each in matrix.indices[span]] for unit, span in spans.items()}
-    values = {unit: matrix.data[span].tolist() for unit, span in spans.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        converted = W(neighbours, values, id_order=ids, silence_warnings=True)
-        if weights._row_standardised:
-            converted.transform = "r"
-    return converted

@@ -10,8 +10,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._errors import DataWarning, GeometryError, OptionError, check_choice, check_positive, counted, listing, warn
+from ..linalg.csr import by_row, with_data
 from ..linalg.family import Family
-from ..linalg.structure import by_row, with_data
 from ..linalg.types import Array
 from ._geometry import layer
 from ._given import distance_ids, given_distances
@@ -70,14 +70,17 @@ class DecayFamily:
 
     @property
     def ids(self) -> pd.Index:
+        """The unit of each row and column."""
         return self._ids.copy()
 
     @property
     def n(self) -> int:
+        """The number of units."""
         return len(self._ids)
 
     @property
     def kernel(self) -> str:
+        """``"exp"`` or ``"power"``."""
         return self._kernel
 
     def at(self, gamma: float) -> Weights:

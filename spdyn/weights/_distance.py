@@ -4,12 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-
 from .._progress import announce
-from ..linalg.types import Array
-from ._geometry import check_not_empty, layer
+from ._geometry import layer
 from ._sites import Sites
 from ._weights import Weights, canonical, scaled
 
@@ -44,10 +40,3 @@ def distance_band(
     sites = Sites(*layer(gdf, ids))
     announce("finding neighbours within the band")
     return scaled(canonical(sites.links_within(threshold, "threshold")), sites.ids, standardize)
-
-
-def island_links(geometry: gpd.GeoSeries, is_island: Array, ids: pd.Index) -> tuple[Array, Array]:
-    """Each island's position and that of its nearest unit."""
-    check_not_empty(geometry, ids)
-    islands = np.flatnonzero(is_island)
-    return islands, Sites(geometry, ids).nearest(1, islands)[:, 0]

@@ -1,4 +1,4 @@
-"""GAL and GWT files.
+"""Reading GAL and GWT files.
 
 libpysal reads these too, but takes seconds to import and does not say where a malformed file goes wrong.
 """
@@ -15,23 +15,17 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import DataWarning, FileError, IdError, listing, warn
+from .._errors import FileError, IdError, listing
 from .._ids import as_ids, locate, sequence_ids
-from ..io.files import existing, read_text, replacing
-from ..linalg.structure import by_row
-from ._convert import from_sparse, with_island_loops
+from ..io.files import existing, read_text
+from ._convert import from_sparse
+from ._export import weights_format
 from ._weights import Weights
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 Lines = Iterator[tuple[int, list[str]]]
 Links = tuple[list[str], list[str], list[str], list[float]]
 """The units in file order, then the origin, destination and weight of each link."""
-
-
-def _format(path: Path) -> str:
-    if (suffix := path.suffix.lower()) not in (".gal", ".gwt"):
-        raise FileError(f"{path.name} is not a weights file that spdyn knows. Use a name ending in .gal or .gwt.")
-    return suffix
 
 
 def read(path: str | PathLike[str], *, ids: Any = None, standardize: str | None = "row") -> Weights:
@@ -48,7 +42,7 @@ def read(path: str | PathLike[str], *, ids: Any = None, standardize: str | None 
         ``"row"``, ``"spectral"`` or ``None``.
     """
     path = Path(path)
-    parse = _parse_gal if _format(path) == ".gal" else _parse_gwt
+    parse = _parse_gal if weights_format(path) == ".gal" else _parse_gwt
     text = read_text(existing(path))
     lines = ((number, words) for number, line in enumerate(text.splitlines(), 1) if (words := line.split()))
     n, key = _header(path, lines)
@@ -133,37 +127,3 @@ def _parse_gwt(path: Path, lines: Lines) -> Links:
         origins.append(origin)
         destinations.append(destination)
     return list(dict.fromkeys(origins + destinations)), origins, destinations, values
-
-
-def write(weights: Weights, path: str | PathLike[str], overwrite: bool) -> None:
-    path = Path(path)
-    kind = _format(path)
-    names = np.array([str(each) for each in weights._ids.tolist()], dtype=object)
-    if spaced := [name for name in names if name.split() != [name]]:
-        raise FileError(
-            f"GAL and GWT files cannot hold ids with spaces, such as {listing(spaced)}. "
-            "Build the weights on a code column with ids=."
-        )
-    as_ids(names, "As text, the weights")
-    matrix, key = weights._matrix, "_".join(str(weights._ids.name or "").split())
-    if kind == ".gal":
-        spans = map(slice, matrix.indptr[:-1], matrix.indptr[1:])
-        records = (
-            f"{name} {span.stop - span.start}\n{' '.join(names[matrix.indices[span]])}\n"
-            for name, span in zip(names, spans, strict=True)
-        )
-        first = matrix.data[by_row(matrix, matrix.indptr[:-1])]
-        if not np.allclose(matrix.data, first, rtol=1e-12, atol=0):
-            warn(
-                f"{path.name} keeps the neighbours but not their unequal weights. Write .gwt to keep both.", DataWarning
-            )
-    else:
-        rows, columns, values = with_island_loops(weights)
-        records = (
-            f"{a} {b} {value!r}\n" for a, b, value in zip(names[rows], names[columns], values.tolist(), strict=True)
-        )
-    with replacing(path, overwrite) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
-        # GeoDa reads the bare count as "ids are record numbers", and the long header as naming an id column.
-        long = key or kind == ".gwt"
-        file.write(f"0 {weights.n} {'_'.join(path.stem.split())} {key or 'unknown'}\n" if long else f"{weights.n}\n")
-        file.writelines(records)

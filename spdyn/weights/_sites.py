@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from .._errors import DataWarning, GeometryError, OptionError, check_count, check_positive, listing, warn
-from ..linalg.structure import by_row
+from ..linalg.csr import by_row
 from ..linalg.types import Array
+from ._geometry import check_not_empty
 from ._limits import check_links
 
 if TYPE_CHECKING:
@@ -120,3 +121,10 @@ class Sites:
         if not self.spherical:
             return chords
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS_KM), 1))
+
+
+def island_links(geometry: gpd.GeoSeries, is_island: Array, ids: pd.Index) -> tuple[Array, Array]:
+    """Each island's position and that of its nearest unit."""
+    check_not_empty(geometry, ids)
+    islands = np.flatnonzero(is_island)
+    return islands, Sites(geometry, ids).nearest(1, islands)[:, 0]

@@ -22,8 +22,8 @@ from .._errors import (
     plain,
 )
 from .._ids import as_ids, column_or_level, locate, match
+from ..linalg.csr import by_row, with_data
 from ..linalg.engine import DENSE_LIMIT, Engine
-from ..linalg.structure import by_row, with_data
 from ..linalg.types import Array
 from ..linalg.varying import UniformEngine
 from ._convert import as_weights, from_sparse

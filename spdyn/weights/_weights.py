@@ -12,9 +12,13 @@ import scipy.sparse as sp
 
 from .._errors import IdError, WeightsError, check_choice, counted, listing
 from .._ids import as_ids, locate
+from ..linalg.csr import ROW_SUM_TOLERANCE, by_row, permuted, row_sums, with_data
+from ..linalg.eigen import spectral_radius
 from ..linalg.engine import Engine
-from ..linalg.structure import ROW_SUM_TOLERANCE, by_row, permuted, row_sums, with_data
 from ..linalg.types import Array
+from ._export import to_graph, to_w, write
+from ._geometry import geometry_by_id
+from ._sites import island_links
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -61,10 +65,12 @@ class Weights:
 
     @property
     def ids(self) -> pd.Index:
+        """The unit of each row and column."""
         return self._ids.copy()
 
     @property
     def n(self) -> int:
+        """The number of units."""
         return len(self._ids)
 
     @property
@@ -150,9 +156,6 @@ class Weights:
 
     def attach_islands(self, gdf: gpd.GeoDataFrame) -> Weights:
         """Link each island, both ways, to its nearest unit in ``gdf``, with that unit's mean weight."""
-        from ._distance import island_links
-        from ._geometry import geometry_by_id
-
         matrix = self._unscaled()
         islands, nearest = island_links(geometry_by_id(gdf, self._ids), np.diff(matrix.indptr) == 0, self._ids)
         counts = np.diff(matrix.indptr)[nearest]
@@ -162,19 +165,15 @@ class Weights:
         return self._rescaled(canonical(matrix + added - added.multiply(matrix != 0)), self._ids)
 
     def to_graph(self) -> libpysal.graph.Graph:
-        from ._convert import to_graph
-
+        """The same weights and ids as a libpysal ``Graph``."""
         return to_graph(self)
 
     def to_W(self) -> libpysal.weights.W:
-        from ._convert import to_w
-
+        """The same as a libpysal ``W``, which spreg takes."""
         return to_w(self)
 
     def to_file(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a ``.gal`` file (neighbours only) or a ``.gwt`` file (neighbours and weights)."""
-        from ._files import write
-
         write(self, path, overwrite)
 
     def summary(self) -> str:
@@ -195,7 +194,6 @@ class Weights:
     def plot(self, gdf: gpd.GeoDataFrame, *, ax: Axes | None = None) -> Axes:
         """Draw the links over ``gdf``, with islands marked."""
         from ..io.maps import draw_graph
-        from ._geometry import geometry_by_id
 
         return draw_graph(geometry_by_id(gdf, self._ids), self._matrix, ax)
 
@@ -228,8 +226,6 @@ def scaled(matrix: sp.csr_array, ids: pd.Index, how: str | None) -> Weights:
 
 
 def _spectral(matrix: sp.csr_array, ids: pd.Index) -> Weights:
-    from ..linalg.eigen import spectral_radius
-
     radius = np.float64(spectral_radius(Engine(matrix).structure))
     if radius == 0:
         raise WeightsError(

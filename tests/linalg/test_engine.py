@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from spdyn.linalg import engine as engine_module
 from spdyn.linalg.engine import Engine
 from spdyn.linalg.factor import DefiniteFactoriser, symmetric_backend
+from spdyn.linalg.methods import spectrum
 from spdyn.linalg.qr import tall_r
-from spdyn.linalg.refinement import spectrum
 from spdyn.linalg.selected_inverse import selected_inverse
 from spdyn.linalg.spectrum import feedback
 from tests.samples import KINDS, strength, weights

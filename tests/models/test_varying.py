@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import spdyn
 from spdyn import simulate
-from spdyn.estimators import varying
+from spdyn.estimators import varying_score
 from spdyn.weights import _varying, from_long, time_varying
 from tests import dense
 from tests.samples import assert_covers, panel, points, shuffled, weights
@@ -148,7 +148,7 @@ def test_uniform_rows_and_probed_traces_on_a_larger_map(monkeypatch):
         implicit, by_period = fit(h)
         assert "_matrix" not in vars(by_period[2])
         with monkeypatch.context() as patch:
-            patch.setattr(varying, "_EXACT_UNITS", 0)
+            patch.setattr(varying_score, "_EXACT_UNITS", 0)
             probed = fit(h)[0]
             assert ((probed.params - implicit.params) / implicit.std_errors).abs().max() < probed.numerics.error < 0.02
             assert_allclose(probed.std_errors, implicit.std_errors, rtol=1e-3)
@@ -262,3 +262,11 @@ def test_coverage_with_two_weights_variables(errors, cov_type):
             )
         )
     assert_covers(draws, truth | {"own": 0.2})
+
+
+@pytest.mark.simulation
+@pytest.mark.slow
+def test_coverage_where_the_weights_variable_is_also_a_regressor():
+    samples = (simulate.endogenous_sdpd(simulate.lattice(7, 7), 25, burn_in=5, seed=seed) for seed in range(300))
+    fits = [spdyn.SDPD("y ~ x1 + z1", *each, effects="twoway", endogenous="z1 ~ x2", **KEYS).fit() for each in samples]
+    assert_covers([(fit.params, fit.std_errors) for fit in fits], {"z1": 0, "control_z1": 0.5, "rho": 0.2, "tau": 0.2})

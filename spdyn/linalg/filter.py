@@ -1,0 +1,65 @@
+"""The spatial filter I − cW, as estimators use it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._errors import SizeError
+from .._progress import announce
+from .blocks import multiplied
+from .engine import Engine
+from .selected_inverse import selected_inverse
+from .types import Array
+
+
+@dataclass(frozen=True)
+class Filter:
+    """I − cW."""
+
+    engine: Engine
+    coefficient: float
+    numerator: sp.csr_array | None = None
+    """What takes the place of the first W in the form WS⁻¹, for a parameter that acts through W."""
+
+    def lag(self, values: Array, transpose: bool = False) -> Array:
+        return multiplied(self.engine.weights.T if transpose else self.engine.weights, values)
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        return values - self.coefficient * self.lag(values, transpose)
+
+    def solve(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
+        return self.engine.solve(self.coefficient, values, transpose=transpose, tolerance=tolerance)
+
+    def feedback(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
+        """W(I − cW)⁻¹ times ``values``."""
+        top = self.engine.weights if self.numerator is None else self.numerator
+        if transpose:
+            return self.solve(top.T @ values, True, tolerance)
+        return multiplied(top, self.solve(values, False, tolerance))
+
+    def matrix(self) -> sp.csr_array:
+        return sp.eye_array(self.engine.n, format="csr") - self.coefficient * self.engine.weights
+
+
+def feedback_diagonal(lag: Filter) -> Array:
+    """diag WS⁻¹, exactly, by selected inversion."""
+    engine, rho = lag.engine, lag.coefficient
+    announce("finding the local impacts")
+    if rho == 0:
+        return engine.weights.diagonal()
+    if engine.dense:
+        return lag.feedback(np.eye(engine.n)).diagonal()
+    structure, identity = engine.structure, sp.eye_array(engine.n, format="csr")
+    if structure.fills_in:
+        raise SizeError(
+            "Exact local impacts need a sparse factor, and these weights have none. Use shock() on some units."
+        )
+    matrix, pattern = identity - rho * structure.working, identity + abs(structure.working)
+    if engine.symmetric:
+        # A similarity by a diagonal matrix leaves the diagonal alone.
+        return structure.restore(selected_inverse(matrix, pattern).multiply(structure.working).sum(axis=1))
+    inverse = selected_inverse(sp.csr_array(matrix.T @ matrix), sp.csr_array(pattern.T @ pattern))
+    return structure.restore((structure.working @ inverse).multiply(matrix).sum(axis=1))

@@ -1,0 +1,95 @@
+"""Weights as libpysal objects and as GAL or GWT files."""
+
+from __future__ import annotations
+
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataWarning, FileError, listing, warn
+from .._ids import as_ids
+from ..io.files import replacing
+from ..linalg.csr import by_row
+
+if TYPE_CHECKING:
+    import libpysal
+
+    from ._weights import Weights
+
+
+def with_island_loops(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Links as (row, column, weight), each island listed as a link of weight zero to itself."""
+    matrix = weights._matrix
+    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    at = matrix.indptr[islands]
+    rows = by_row(matrix, np.arange(weights.n))
+    return (np.insert(rows, at, islands), np.insert(matrix.indices, at, islands), np.insert(matrix.data, at, 0.0))
+
+
+def to_graph(weights: Weights) -> libpysal.graph.Graph:
+    from libpysal.graph import Graph
+
+    rows, columns, values = with_island_loops(weights)
+    # Graph.sparse follows the order of the levels, so they must be the ids as they are, not sorted.
+    links = pd.MultiIndex([weights._ids] * 2, [rows, columns], names=["focal", "neighbor"])
+    transformation = "R" if weights._row_standardised else "O"
+    return Graph(pd.Series(values, links, name="weight"), transformation, is_sorted=True)
+
+
+def to_w(weights: Weights) -> libpysal.weights.W:
+    from libpysal.weights import W
+
+    matrix, ids = weights._matrix, weights._ids.tolist()
+    spans = dict(zip(ids, map(slice, matrix.indptr[:-1], matrix.indptr[1:]), strict=True))
+    neighbours = {unit: [ids[each] for each in matrix.indices[span]] for unit, span in spans.items()}
+    values = {unit: matrix.data[span].tolist() for unit, span in spans.items()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        converted = W(neighbours, values, id_order=ids, silence_warnings=True)
+        if weights._row_standardised:
+            converted.transform = "r"
+    return converted
+
+
+def weights_format(path: Path) -> str:
+    if (suffix := path.suffix.lower()) not in (".gal", ".gwt"):
+        raise FileError(f"{path.name} is not a weights file that spdyn knows. Use a name ending in .gal or .gwt.")
+    return suffix
+
+
+def write(weights: Weights, path: str | PathLike[str], overwrite: bool) -> None:
+    path = Path(path)
+    kind = weights_format(path)
+    names = np.array([str(each) for each in weights._ids.tolist()], dtype=object)
+    if spaced := [name for name in names if name.split() != [name]]:
+        raise FileError(
+            f"GAL and GWT files cannot hold ids with spaces, such as {listing(spaced)}. "
+            "Build the weights on a code column with ids=."
+        )
+    as_ids(names, "As text, the weights")
+    matrix, key = weights._matrix, "_".join(str(weights._ids.name or "").split())
+    if kind == ".gal":
+        spans = map(slice, matrix.indptr[:-1], matrix.indptr[1:])
+        records = (
+            f"{name} {span.stop - span.start}\n{' '.join(names[matrix.indices[span]])}\n"
+            for name, span in zip(names, spans, strict=True)
+        )
+        first = matrix.data[by_row(matrix, matrix.indptr[:-1])]
+        if not np.allclose(matrix.data, first, rtol=1e-12, atol=0):
+            warn(
+                f"{path.name} keeps the neighbours but not their unequal weights. Write .gwt to keep both.", DataWarning
+            )
+    else:
+        rows, columns, values = with_island_loops(weights)
+        records = (
+            f"{a} {b} {value!r}\n" for a, b, value in zip(names[rows], names[columns], values.tolist(), strict=True)
+        )
+    with replacing(path, overwrite) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
+        # GeoDa reads the bare count as "ids are record numbers", and the long header as naming an id column.
+        long = key or kind == ".gwt"
+        file.write(f"0 {weights.n} {'_'.join(path.stem.split())} {key or 'unknown'}\n" if long else f"{weights.n}\n")
+        file.writelines(records)
