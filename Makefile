@@ -5,7 +5,7 @@ READY := $(VENV)/.installed
 HEADERS := $(firstword $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h \
 	/opt/homebrew/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/cholmod.h))
 
-.PHONY: setup demo test lint benchmark
+.PHONY: setup demo test lint benchmark validate
 
 setup: $(READY)
 
@@ -39,3 +39,6 @@ lint: $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks
+
+validate: $(READY)
+	$(BIN)/python -m tools.validation $(ARGS)

@@ -109,6 +109,6 @@ def draw(bench: Bench, scale: int, path: Path = PLOT) -> None:
             each.yaxis.set_major_formatter("{x:g}")
     axes[0, 0].set_ylabel("seconds")
     axes[1, 0].set_ylabel("peak memory, GB")
-    for each in axes[1, [0, -1]]:
-        each.legend(fontsize=8, loc="upper left")
+    for each, side, columns in ((axes[0, 0], "left", 2), (axes[0, -1], "right", 5)):
+        figure.legend(*each.get_legend_handles_labels(), loc=f"outside lower {side}", ncols=columns, frameon=False)
     figure.savefig(path)

@@ -30,7 +30,7 @@ def beside_the_data(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore::spdyn.InferenceWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples_print_results(page, capsys):
-    exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
+    exec(compile("".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
     assert re.search(r"\d", capsys.readouterr().out)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,6 +44,7 @@ def _explained(action: str) -> Iterator[None]:
         raise FormulaError(f"Cannot {action}: {_first_line(error)}") from error
 
 
+@functools.lru_cache(256)
 def _syntax(expression: str) -> tuple[ast.Expression, dict[str, str]]:
     """The parse tree of one factor, and the real names behind its backticked ones."""
     aliases: dict[str, str] = {}
@@ -104,7 +106,8 @@ class Side:
         frame = pd.DataFrame(used, pd.RangeIndex(len(rows)), copy=False)
         if self._spec is None:
             for factor in _factors(self._terms):
-                _check_kinds(factor, frame)
+                if factor.expr.startswith("C(") or not all(isinstance(each, np.ndarray) for each in used.values()):
+                    _check_kinds(factor, frame)
         with _explained(f"evaluate {self._terms}"):
             if self._spec is None:
                 matrix = formulaic.model_matrix(self._terms, frame, na_action="ignore", context=_EXTRA_FUNCTIONS)
@@ -177,6 +180,11 @@ def parse(formula: str, several: bool = False) -> tuple[Side, Side]:
         raise FormulaError(
             f"The first argument must be a formula such as 'y ~ x1 + x2', not a {type(formula).__name__}."
         )
+    return _parsed(formula, several)
+
+
+@functools.lru_cache(64)
+def _parsed(formula: str, several: bool) -> tuple[Side, Side]:
     with _explained(f"parse the formula {formula!r} (a name with spaces or symbols goes between backticks)"):
         parsed = formulaic.Formula(formula)
         left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)

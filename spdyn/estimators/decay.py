@@ -19,6 +19,9 @@ from .information import Extra, covariance
 from .likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from .problem import Estimate, Problem, Settings
 
+LOWEST_RHO = -1.0
+"""As the weights of all pairs become equal, the likelihood grows without limit towards ρ = −(n − 1)."""
+
 _WEAKEST, _STRONGEST = 0.02, 20.0
 _RIVAL_PEAK = 3.0
 _SHARP_PEAKS = 3_000
@@ -147,7 +150,12 @@ def fit_decay(profile: Profile) -> tuple[Problem, Estimate]:
     extra = Extra(named["rho"] * slope, slope @ lagged)
     cov = covariance(problem, coefficients, sigma2, top.spectra, profile.settings, extra=extra)
     failure = top.failure
-    if not interior:
+    if failure is not None and named["rho"] < 0:
+        failure = (
+            "rho is on its bound of -1, so the estimates and their standard errors are not valid: these data show no "
+            "positive dependence at any decay. Hold it fixed with decay=, or use SAR."
+        )
+    elif not interior:
         limit = "equal weights on all neighbours" if log_decay < profile.grid.mean() else "the nearest neighbour alone"
         failure = (
             f"decay = {decay:.4g} is on the bound of its search: the data favour {limit}, so its standard error is "

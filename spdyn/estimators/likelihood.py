@@ -12,8 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dgeqrf
+from scipy.linalg.lapack import dgeqrf, dtrtrs
 from scipy.optimize import brentq
 from scipy.special import expit
 
@@ -42,10 +41,10 @@ class Maximum:
 class Search:
     """Finds the highest maximum of ``fit(c)`` + K ln|I − cW| over the admissible c."""
 
-    def __init__(self, rule: Spectrum, jacobians: int) -> None:
+    def __init__(self, rule: Spectrum, jacobians: int, floor: float = -np.inf) -> None:
         # Not the rule itself: brentq keeps its function in a reference cycle, which would keep all of W alive.
         self._nodes, self._weights = rule.nodes, jacobians * rule.weights
-        lower, upper = rule.interval
+        lower, upper = max(rule.interval[0], floor), rule.interval[1]
         self.grid = lower + (upper - lower) * _GRID
         self._grid_slopes = self.jacobian_slope(self.grid)
 
@@ -93,20 +92,21 @@ class ConcentratedLikelihood:
         self.factor = factor = triangular_factor(problem)
         width = len(problem.columns)
         self._plain, self._lagged = factor[:, :width], factor[:, width:]
-        self._k = len(problem.regressors)
+        self._k, self._upper = len(problem.regressors), np.tri(width).T
 
     def _factor(self, lam: float) -> Array:
         """R of (I − λM)[Z, Wy, y]."""
         if self._problem.error is None:
             return self._plain
-        return np.triu(dgeqrf(self._plain - lam * self._lagged)[0][: self._plain.shape[1]])
+        return dgeqrf(self._plain - lam * self._lagged)[0][: len(self._upper)] * self._upper
 
     def _ssr(self, factor: Array, rho: float | Array) -> Array:
         return factor[-1, -1] ** 2 if self._problem.lag is None else _lag_ssr(factor, rho)
 
     def _delta(self, factor: Array, rho: float) -> Array:
         k = self._k
-        return solve_triangular(factor[:k, :k], factor[:k, -1] - rho * factor[:k, k], check_finite=False)
+        # LAPACK directly: a search calls this hundreds of times, and SciPy's checks would take the longest.
+        return dtrtrs(factor[:k, :k], factor[:k, -1] - rho * factor[:k, k])[0] if k else np.empty(0)
 
     def _lam_slope(self, factor: Array, rho: float, lam: float) -> float:
         combination = np.concatenate([-self._delta(factor, rho), [-rho] * (self._problem.lag is not None), [1]])
@@ -170,7 +170,7 @@ class ConcentratedLikelihood:
             for name, engine in problem.engines.items()
         }
         for refinements in range(_MOST_REFINEMENTS + 1):
-            searches = {name: Search(rule, problem.jacobians) for name, rule in spectra.items()}
+            searches = {name: Search(rule, problem.jacobians, settings.floor) for name, rule in spectra.items()}
             spatial = self._argmax(searches)
             units = self._unit_errors(searches, spatial)
             if refinements == _MOST_REFINEMENTS or not refine:

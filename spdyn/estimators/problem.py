@@ -102,6 +102,8 @@ class Settings:
     logdet: str = "auto"
     cov_type: str = "normal"
     seed: int = 0
+    floor: float = -np.inf
+    """Spatial coefficients are sought above this, even where W admits less."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from .._parallel import in_order
 from .._progress import announce
 from ..linalg.spectrum import Spectrum, feedback, log_filter
 from ..linalg.types import Array
-from .decay import Profile
+from .decay import LOWEST_RHO, Profile
 from .problem import gaussian_loglik
 
 _BATCH_ENTRIES = 20_000_000
@@ -54,7 +54,7 @@ def _ratios(profile: Profile, basis: Array, residuals: Array, seeds: Array, log_
 def _best_gain(moments: Array, n: int, rule: Spectrum) -> Array:
     """max over ρ of −(n/2) ln(a − 2bρ + cρ²) + ln|S|, for many (a, b, c) at once, by bisection on the score."""
     a, b, c = moments
-    lower, upper = (np.full(len(a), end * (1 - 1e-7)) for end in rule.interval)
+    lower, upper = (np.full(len(a), end * (1 - 1e-7)) for end in (max(rule.interval[0], LOWEST_RHO), rule.interval[1]))
     for _ in range(36):
         rho = (lower + upper) / 2
         rising = n * (b - c * rho) / (a - 2 * b * rho + c * rho**2) > rule.trace(feedback(rho))

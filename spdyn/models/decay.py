@@ -13,7 +13,7 @@ from .._errors import WeightsError, check_choice, check_positive
 from .._progress import Listener
 from ..design.build import Durbin, Request
 from ..design.layout import Keys
-from ..estimators.decay import Profile, fit_decay
+from ..estimators.decay import LOWEST_RHO, Profile, fit_decay
 from ..estimators.problem import Problem
 from ..estimators.qml import fit_qml
 from ..results.decay import DecayResult
@@ -64,7 +64,7 @@ class MRSAR(Model):
         check_choice("method", method, ("qml",))
         chosen, design, family = settings(logdet, cov_type, seed), self._design, self._family
         base = Problem(design.outcome, design.regressors, size=len(design.outcome), lag=self._engine)
-        profile = Profile(base, family._rows, design.durbin, chosen)
+        profile = Profile(base, family._rows, design.durbin, replace(chosen, floor=LOWEST_RHO))
         with fitting(progress):
             if decay is None:
                 problem, estimate = fit_decay(profile)

@@ -63,11 +63,7 @@ class Checkpoint:
         fits = line.get("fits")
         if not (isinstance(line.get("replication"), int) and isinstance(fits, dict) and [*fits] == self._estimators):
             return False
-        return all(
-            isinstance(each, dict) and isinstance(each.get(name, ...), kind)
-            for each in fits.values()
-            for name, kind in _FIELDS.items()
-        )
+        return all(map(_is_fit, fits.values()))
 
     def add(self, replication: int, record: Record) -> None:
         line = json.dumps({"replication": replication, "fits": record}, allow_nan=False)
@@ -79,6 +75,15 @@ class Checkpoint:
 def storable(value: Any) -> float | None:
     """JSON has no NaN and no infinity."""
     return float(value) if math.isfinite(value) else None
+
+
+def _is_fit(fit: Any) -> bool:
+    if not (isinstance(fit, dict) and all(isinstance(fit.get(name, ...), kind) for name, kind in _FIELDS.items())):
+        return False
+    return all(
+        isinstance(term, list) and len(term) == 3 and all(isinstance(each, int | float | None) for each in term)
+        for term in fit["terms"].values()
+    )
 
 
 def _parsed(line: bytes) -> dict[str, Any]:

@@ -135,6 +135,16 @@ def test_a_poorly_identified_decay_is_reported(gamma, rho, seed, message):
     assert any(pd.Series([str(each.message) for each in caught]).str.contains(message))
 
 
+@unheeded
+def test_equal_weights_on_all_pairs_do_not_capture_the_search():
+    family = decay(points(150))
+    models = [spdyn.MRSAR(FORMULA, cross_section(family.at(0.007), 0.9, seed=seed), family) for seed in range(8)]
+    fits = [model.fit() for model in models]
+    assert any(model.fit(decay=1e-5).loglik > fit.loglik for model, fit in zip(models, fits, strict=True))
+    assert all(fit.params["rho"] > 0 if fit.converged else "bound of -1" in fit.summary() for fit in fits)
+    assert sum(fit.converged for fit in fits) >= 6
+
+
 def test_invalid_requests():
     _, family, data = example(150, k=20)
     fit = spdyn.MRSAR(FORMULA, data, family).fit()
