@@ -116,7 +116,9 @@ class ProbedSpectrum(Spectrum):
             for candidate in (position - offset * _ANCHOR_SPACING, position + offset * _ANCHOR_SPACING)
             if (np.abs(taken - candidate) > _ANCHOR_SPACING / 2).all()
         )
-        return self._remade(self._with_anchors(list(itertools.islice(free, 1 if anchors else 2))))
+        # Close to a pole, the remainder looks too small unless there are nodes between ρ and the edge.
+        steps = min(_STEPS_AT_A_POLE, 4 / np.sqrt(1 - max(rho * edge for edge in self._recipe.edges)))
+        return self._remade(self._with_anchors(list(itertools.islice(free, 1 if anchors else 2)), steps))
 
     def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
         allowed = self._policy.accuracy * np.asarray(unit_error)[..., None]
@@ -152,16 +154,14 @@ class ProbedSpectrum(Spectrum):
         lower, upper = self.interval
         return float(lower + (upper - lower) * expit(position))
 
-    def _with_anchors(self, positions: list) -> Recipe | None:
+    def _with_anchors(self, positions: list, fewest_steps: float = 0) -> Recipe | None:
         recipe = self._recipe
         anchors = (*recipe.anchors, *map(self._anchor, positions))
         if len(anchors) > _MOST_ANCHORS:
             return None
         # The remainder can only be measured with clearly more nodes than controls.
         crowded = recipe.degree + len(anchors) + _SPARE_STEPS + 2 > recipe.steps
-        # Close to a pole it also needs nodes between the anchors and the edge, or it would look too small.
-        gap = 1 - max(anchor * edge for anchor in anchors for edge in recipe.edges)
-        blunt = recipe.steps < min(_STEPS_AT_A_POLE, 4 / np.sqrt(gap))
+        blunt = recipe.steps < fewest_steps
         return replace(((crowded or blunt) and self._more_steps()) or recipe, anchors=anchors)
 
     def _best_anchor(self, scaled: SpectralFunction) -> Recipe | None:

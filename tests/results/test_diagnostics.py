@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import spdyn
 from spdyn import simulate
-from spdyn.linalg import forms
+from spdyn.linalg import probed_forms
 from tests.models.test_peers import FROZEN, arrays, boston_weights
 from tests.samples import BOSTON, cross_section, weights
 
@@ -30,7 +30,7 @@ def test_the_error_test_of_a_lag_model_equals_spatialreg(boston, kind, monkeypat
     fit = spdyn.SAR(BOSTON, boston, boston_weights(boston, kind)).fit(cov_type="qml")
     expected = FROZEN[kind]["SAR"]["lm_error"]
     assert fit.diagnostics().loc["lm_error", "statistic"] == pytest.approx(expected, rel=1e-5)
-    monkeypatch.setattr(forms, "_MOST_IDENTITY_PROBES", 0)
+    monkeypatch.setattr(probed_forms, "_MOST_IDENTITY_PROBES", 0)
     assert fit.diagnostics().loc["lm_error", "statistic"] == pytest.approx(expected, rel=1e-3)
 
 
