@@ -6,7 +6,7 @@ levels are valid instruments for any T.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from .._errors import CollinearityError, OptionError
 from .._progress import announce
 from .._threads import mapped
-from ..linalg.blocks import multiplied
+from ..linalg.blocks import multiplied, spans
 from ..linalg.engine import EXACT_LIMIT
 from ..linalg.methods import spectrum
 from ..linalg.spectrum import Spectrum
@@ -154,12 +154,15 @@ class _Panel:
             lost = [[np.sum(a * (2 * b - c)) for b, c in zip(moved, inside, strict=True)] for a in moved]
             return 2 * (whole - (1 if by_unit is None else by_unit.mean() ** 2) * np.array(lost))
 
-        def operators(values: Array) -> Iterator[Array]:
-            lagged = values
-            for row in removed:
-                lagged = multiplied(weights, lagged)
-                own = values * -row[:, None]
-                yield np.add(own, lagged, out=own)
+        def operators(values: Array) -> list[Array]:
+            lags = [first := multiplied(weights, values), multiplied(weights, first)]
+
+            def recentre(span: slice) -> None:
+                for lagged, row in zip(lags, removed, strict=True):
+                    lagged[span] -= row[span, None] * values[span]
+
+            mapped(recentre, spans(n, 4 * values.shape[1]))
+            return lags
 
         shared = [(basis * (2 * a - c)).sum(axis=1) for a, c in zip(moved, inside, strict=True)]
         return _Quadratics(operators, variance, own - removed - shared)

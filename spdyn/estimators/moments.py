@@ -23,13 +23,22 @@ _PROBE_ENTRIES = 1_000_000
 _REDUNDANT = 1e-9
 
 
+def _identity(array: Array) -> tuple[Any, ...]:
+    """Equal for views of the same memory."""
+    return array.ctypes.data, array.shape, array.strides
+
+
 def instrumented(instruments: Sequence[Array], columns: Sequence[Array]) -> tuple[Array, Array]:
     """Q'[columns] for an orthonormal basis Q of the instruments, and the combinations of instruments that give Q.
 
     Instruments that repeat others, as the lag of a constant does, add nothing to the basis.
     """
     count = len(instruments)
-    factor = tall_r([*instruments, *columns])[:count]
+    # An exogenous regressor is its own instrument, and would only make the factor singular and slow.
+    places = {_identity(each): at for at, each in enumerate(instruments)}
+    others = [each for each in columns if _identity(each) not in places]
+    places |= {_identity(each): at for at, each in enumerate(others, count)}
+    factor = tall_r([*instruments, *others])[:count, [*range(count), *(places[_identity(each)] for each in columns)]]
     norms = np.linalg.norm(factor[:, :count], axis=0)
     norms[norms == 0] = 1
     left, singular, right = np.linalg.svd(factor[:, :count] / norms)
