@@ -54,7 +54,6 @@ class Engine:
         self._krylov: dict[tuple[int, ...], Array] = {}
         self._factoriser: DefiniteFactoriser | None = None
         self._factor: tuple[tuple[str, float], Factor] | None = None
-        self._tagged: tuple[sp.csr_array, sp.csr_array] | None = None
         # CHOLMOD overwrites its factor in place, which another thread must not see.
         self._factor_lock = threading.Lock()
 
@@ -139,6 +138,10 @@ class Engine:
     def power_costs(self) -> dict[int, float]:
         return power_costs(self.structure.working)
 
+    @property
+    def fourth_power_is_cheap(self) -> bool:
+        return self.power_costs[4] <= max(30 * self.weights.nnz, 1e7)
+
     @serial_blas()
     def power_traces(self, degree: int) -> Array:
         if degree not in self._powers:
@@ -208,23 +211,16 @@ class Engine:
                 factor = DenseFactor(np.eye(self.n) - rho * structure.matrix.toarray())
             elif method == "cholesky":
                 self._factoriser = self._factoriser or DefiniteFactoriser()
-                factor = self._factoriser(self._filter(structure.working, rho))
+                factor = self._factoriser(with_data(structure.working, -rho * structure.working.data), shift=1.0)
             else:
-                factor = SuperluFactor(self._filter(structure.matrix, rho).tocsc(), definite=False)
+                factor = SuperluFactor((sp.eye_array(self.n) - rho * structure.matrix).tocsc(), definite=False)
             self._factor = (method, rho), factor
         return self._factor[1]
-
-    def _filter(self, matrix: sp.csr_array, rho: float) -> sp.csr_array:
-        """I − ρ·matrix, storing the same entries for every ρ: a plain sum would drop those that underflow."""
-        if self._tagged is None or self._tagged[0] is not matrix:
-            self._tagged = matrix, matrix + 1j * sp.eye_array(self.n, format="csr")
-        tagged = self._tagged[1]
-        return with_data(tagged, tagged.data.imag - rho * tagged.data.real)
 
     def release(self) -> None:
         """Free the factor, by far the largest thing held."""
         with self._factor_lock:
-            self._factor = self._factoriser = self._tagged = None
+            self._factor = self._factoriser = None
 
     @serial_blas()
     def solve(self, rho: float, right: Array, *, transpose: bool = False, tolerance: float = 1e-11) -> Array:

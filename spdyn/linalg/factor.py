@@ -112,11 +112,12 @@ class DefiniteFactoriser:
         self.backend = symmetric_backend()
         self._analysis: Any = None
 
-    def __call__(self, matrix: sp.sparray) -> CholmodFactor | SuperluFactor:
+    def __call__(self, matrix: sp.sparray, shift: float = 0.0) -> CholmodFactor | SuperluFactor:
+        """The factor of ``matrix`` + ``shift``·I."""
         columns = sp.csc_matrix(matrix.T if matrix.format == "csr" else matrix)
         columns.sort_indices()
         if self.backend == "superlu":
-            return SuperluFactor(columns, definite=True)
+            return SuperluFactor((columns + shift * sp.eye_array(matrix.shape[0])).tocsc(), definite=True)
         cholmod = _working_cholmod()
         columns.indices = columns.indices.astype(np.int32, copy=False)
         columns.indptr = columns.indptr.astype(np.int32, copy=False)
@@ -128,7 +129,7 @@ class DefiniteFactoriser:
                     columns, ordering_method="amd", mode="simplicial" if small else "supernodal"
                 )
             with parallel_blas(columns.nnz > _WORTH_THREADS):
-                self._analysis.cholesky_inplace(columns)
+                self._analysis.cholesky_inplace(columns, beta=shift)
         except cholmod.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         except (cholmod.CholmodOutOfMemoryError, cholmod.CholmodTooLargeError) as error:

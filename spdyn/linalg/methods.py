@@ -54,15 +54,14 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
         block=8 if engine.symmetric and policy.may_probe else 4,
         runs=1,
         steps=24 if engine.n <= EXACT_LIMIT else 16,
-        degree=4 if engine.power_costs[4] <= max(30 * engine.weights.nnz, 1e7) else 2,
+        degree=4 if engine.fourth_power_is_cheap else 2,
         edges=(-structure.radius_bound, structure.radius_bound),
         factorisation=method if method in ("cholesky", "lu") else engine.factorisation,
     )
     if engine.n > EXACT_LIMIT and method != "lanczos":
         # One long probe already shows the spectrum's shape, from which refinement buys just what the fit needs.
-        recipe = replace(recipe, block=1, runs=2 if engine.n > _FEW_PROBES_SUFFICE else 4)
-        if policy.may_probe:
-            recipe = replace(recipe, degree=2, steps=12 if engine.symmetric else 16)
+        runs = 2 if engine.n > _FEW_PROBES_SUFFICE else 4
+        recipe = replace(recipe, block=1, runs=runs, degree=2, steps=12 if engine.symmetric else 16)
     return ProbedSpectrum(engine, recipe, policy, dropped)
 
 

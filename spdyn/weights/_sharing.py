@@ -53,21 +53,27 @@ def _grouped(items: Array) -> tuple[Array, Array]:
 def sharing(items: Array, owner: Array, n: int) -> sp.csr_array:
     """Links between the owners of equal rows of ``items``. ``owner`` must ascend."""
     order, same = _grouped(items)
-    owner = owner.take(order)
-    sharers = float(np.diff(np.flatnonzero(~same), prepend=-1).max())
+    ends = np.flatnonzero(~same)
+    sharers = float(max(ends[0] + 1, (ends[1:] - ends[:-1]).max(initial=0)))
     check_links(sharers**2, "Contiguity", "Many shapes share one vertex: remove the duplicates.")
 
     def pairs(span: slice) -> Array:
-        found, first, gap = [owner[:0]], np.flatnonzero(same[span]) + span.start, 1
+        """Of the groups that end in this range."""
+        members = slice(ends[span.start - 1] + 1 if span.start else 0, ends[span.stop - 1] + 1)
+        owners, more = owner.take(order[members]), same[members]
+        # A ring ends on its first vertex, which would repeat every pair.
+        distinct = ~more
+        distinct[:-1] |= owners[:-1] != owners[1:]
+        owners, more = owners.compress(distinct), more.compress(distinct)
+        found, first, gap = [owners[:0]], np.flatnonzero(more), 1
         while len(first):
-            low, high = owner.take(first), owner.take(first + gap)
-            found.append((low << 32 | high)[low != high])
-            first, gap = first[same.take(first + gap)], gap + 1
+            found.append(owners.take(first) << 32 | owners[gap:].take(first))
+            first, gap = first.compress(more[gap:].take(first)), gap + 1
         return np.concatenate(found)
 
-    codes = np.concatenate(mapped(pairs, spans(len(owner), 8)))
+    codes = np.concatenate(mapped(pairs, spans(len(ends), 16)))
     codes.sort()
-    codes = codes[np.diff(codes, prepend=-1) != 0]
+    codes = codes.compress(np.append(codes[1:] != codes[:-1], True)[: len(codes)])
     pointers = np.append(0, np.bincount(codes >> 32, minlength=n).cumsum()).astype(np.int32)
     upper = sp.csr_array((np.ones(len(codes), dtype=bool), codes.astype(np.int32), pointers), shape=(n, n))
     return upper + upper.T
