@@ -267,6 +267,12 @@ def test_coverage_with_two_weights_variables(errors, cov_type):
 @pytest.mark.simulation
 @pytest.mark.slow
 def test_coverage_where_the_weights_variable_is_also_a_regressor():
-    samples = (simulate.endogenous_sdpd(simulate.lattice(7, 7), 25, burn_in=5, seed=seed) for seed in range(300))
-    fits = [spdyn.SDPD("y ~ x1 + z1", *each, effects="twoway", endogenous="z1 ~ x2", **KEYS).fit() for each in samples]
-    assert_covers([(fit.params, fit.std_errors) for fit in fits], {"z1": 0, "control_z1": 0.5, "rho": 0.2, "tau": 0.2})
+    base, truth = simulate.lattice(7, 7), {"z1": 0, "control_z1": 0.5, "rho": 0.2, "tau": 0.2, "eta": 0.2}
+    study = simulate.monte_carlo(
+        lambda rng: simulate.endogenous_sdpd(base, 25, burn_in=5, seed=rng),
+        lambda sample: spdyn.SDPD("y ~ x1 + z1", *sample, effects="twoway", endogenous="z1 ~ x2", **KEYS).fit(),
+        1_200,
+        truth=truth,
+    )
+    assert study.failures.empty
+    assert study.tidy().loc["fit", "coverage"][list(truth)].between(0.92, 0.98).all()
