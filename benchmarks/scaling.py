@@ -79,7 +79,7 @@ def by_model(bench: Bench, scale: int) -> str:
     return table(["Model", "Weights", *(f"{n:,}" for n in _sizes(scale))], rows)
 
 
-def draw(bench: Bench, scale: int, path: Path = PLOT) -> None:
+def draw(bench: Bench, scale: int) -> None:
     from matplotlib.figure import Figure
 
     by_method: dict[str, dict[int, Run]] = {name: {} for name in _METHODS}
@@ -111,4 +111,4 @@ def draw(bench: Bench, scale: int, path: Path = PLOT) -> None:
     axes[1, 0].set_ylabel("peak memory, GB")
     for each, side, columns in ((axes[0, 0], "left", 2), (axes[0, -1], "right", 5)):
         figure.legend(*each.get_legend_handles_labels(), loc=f"outside lower {side}", ncols=columns, frameon=False)
-    figure.savefig(path)
+    figure.savefig(PLOT)

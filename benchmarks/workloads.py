@@ -53,7 +53,7 @@ def points(n: int) -> np.ndarray:
 
 
 def typical_decay(sites: pd.DataFrame) -> float:
-    """A rate at which weights fall by e over about one and a half times the distance between neighbours."""
+    """A rate at which weights fall by e over 0.6 of the spacing of the sites."""
     width, height = np.ptp(sites.total_bounds.reshape(2, 2), axis=0)
     return (len(sites) / (width * height)) ** 0.5 / 0.6
 

@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import spdyn
+from spdyn.cli import main
 from tests.samples import DATA, shuffled
 
 matplotlib.use("agg")
@@ -43,3 +45,16 @@ def states():
 @pytest.fixture(scope="session")
 def cigar():
     return shuffled(spdyn.read(DATA / "cigar.csv"))
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs the command line in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(each) for each in arguments])
+        return SimpleNamespace(code=stopped.value.code, **capsys.readouterr()._asdict())
+
+    return call

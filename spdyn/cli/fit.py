@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import spdyn
-
 from .._errors import GeometryError
 from .analysis import Analysis
 from .options import Conduct, Workers, call, given, grouped, option
 from .output import Outputs
 from .recipe import KINDS, WeightsRecipe
 from .source import Keys, Reading
-from .specification import MODELS, Specification, model_name
+from .specification import MODELS, Specification, model_name, specified
 from .variation import Variation
 
 if TYPE_CHECKING:
@@ -95,7 +93,7 @@ def fit(
     with conduct.reporting(), workers.working():
         data, keys = keys.lengthened(reading.read(file), formulas, variation.vary_on or [])
         joined = keys.separate_layer()
-        shapes = keys.one_row_each(data) if joined is None else joined
+        shapes = keys.shapes(data, joined)
         if (outputs.out or outputs.map) and not hasattr(type(shapes), "geom_type"):
             raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")
         arguments = {} if variation.weights_table else _spatial_arguments(model, data, shapes, keys, links, recipe)
@@ -105,15 +103,13 @@ def fit(
                 weights=by_period(data), unit=keys.unit, time=keys.time, durbin=links.durbin or links.durbin_term
             )
         arguments |= given(geometry=joined, **asdict(specification))
-        specified = call(getattr(spdyn, MODELS[model]), model, formula, data, **arguments)
-        result = call(specified.fit, model, **given(**asdict(estimation)))
 
-        def refit(**changes: Any) -> Any:
-            return call(getattr(spdyn, MODELS[model]), model, formula, data, **arguments | changes).fit(
-                **given(**asdict(estimation))
-            )
+        def fitted(**changes: Any) -> Any:
+            unfitted = specified(model, formula, data, **arguments | changes)
+            return call(unfitted.fit, model, **given(**asdict(estimation)))
 
-        statistics, tables = analysis.statistics(result, refit), analysis.tables(result, reading, by_period)
+        result = fitted()
+        statistics, tables = analysis.statistics(result, fitted), analysis.tables(result, reading, by_period)
     # Printed first, so that a file that cannot be written does not cost the estimates.
     outputs.print(result, {"model": model, "formula": formula}, statistics, tables)
     with conduct.reporting():

@@ -5,21 +5,17 @@ from __future__ import annotations
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import spdyn
 
-from .options import Conduct, Workers, call, given, grouped, option
+from .options import Conduct, Workers, given, grouped, option
 from .output import Tabulation
 from .recipe import KINDS, WeightsRecipe
 from .source import Keys, Reading
-from .specification import MODELS, Specification, model_name
-
-
-def _specified(name: str, *arguments: Any, **options: Any) -> Any:
-    return call(getattr(spdyn, MODELS[name]), name, *arguments, **options)
+from .specification import MODELS, Specification, model_name, specified
 
 
 @grouped
@@ -44,13 +40,12 @@ def search(
     tabulation.check(conduct.overwrite)
     with conduct.reporting(), workers.working():
         data, keys = keys.lengthened(reading.read(file), specification.checked(formulas), [])
-        joined = keys.separate_layer()
-        shapes = keys.one_row_each(data) if joined is None else joined
+        shapes = keys.shapes(data, keys.separate_layer())
         builder = recipe.family if names == ["mrsar"] else recipe.build
         kinds = weights or ["exp" if names == ["mrsar"] else "queen"]
         built = {each: builder(each, shapes, keys.unit) for each in kinds}
-        models = {each: partial(_specified, each) for each in names}
-        models |= {f"{each} Durbin": partial(_specified, each, durbin=True) for each in names if durbin}
+        models = {each: partial(specified, each) for each in names}
+        models |= {f"{each} Durbin": partial(specified, each, durbin=True) for each in names if durbin}
         unit = keys.unit or next((each.ids.name for each in built.values() if each.ids.name in data.columns), None)
         options = given(unit=unit, time=keys.time, **asdict(specification))
         found = spdyn.search(formulas, data, built, models=models, options=options, criterion=criterion)

@@ -68,6 +68,8 @@ class Keys:
         shapes = spdyn.read(self.geometry, layer=self.geometry_layer)
         return shapes.assign(**{self.unit: column_or_level(shapes, self.geometry_unit or self.unit, "--geometry-unit")})
 
-    def one_row_each(self, data: pd.DataFrame) -> pd.DataFrame:
-        """A panel that carries its own geometry repeats every shape."""
+    def shapes(self, data: pd.DataFrame, joined: pd.DataFrame | None) -> pd.DataFrame:
+        """What weights are built from. A panel that carries its own geometry repeats every shape."""
+        if joined is not None:
+            return joined
         return data.drop_duplicates(self.unit) if self.time is not None and self.unit in data.columns else data

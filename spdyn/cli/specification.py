@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
+
+import spdyn
 
 from .._errors import check_choice
-from .options import option
+from .options import call, option
 
 MODELS = {
     "ols": "OLS",
@@ -23,6 +25,10 @@ def model_name(spelling: str) -> str:
     name = spelling.lower().removeprefix("spatial")
     check_choice("MODEL", name, MODELS)
     return name
+
+
+def specified(name: str, *arguments: Any, **options: Any) -> Any:
+    return call(getattr(spdyn, MODELS[name]), name, *arguments, **options)
 
 
 @dataclass(frozen=True)

@@ -106,8 +106,7 @@ class Side:
         frame = pd.DataFrame(used, pd.RangeIndex(len(rows)), copy=False)
         if self._spec is None:
             for factor in _factors(self._terms):
-                if factor.expr.startswith("C(") or not all(isinstance(each, np.ndarray) for each in used.values()):
-                    _check_kinds(factor, frame)
+                _check_kinds(factor, frame)
         with _explained(f"evaluate {self._terms}"):
             if self._spec is None:
                 matrix = formulaic.model_matrix(self._terms, frame, na_action="ignore", context=_EXTRA_FUNCTIONS)

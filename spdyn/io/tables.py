@@ -19,9 +19,9 @@ from .files import read_text
 
 _DELIMITERS = ",;\t|"
 _SAMPLED_ROWS = 200
-# Anything that pandas' own parser would lose: leading zeros, and more digits than a float holds.
 # Later versions always read floats exactly, and warn of the option.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
+# Anything that pandas' own parser would lose: leading zeros, and more digits than a float holds.
 _NEEDS_TEXT = re.compile(r'(?:^|,)[ "]*(?:0\d|\d{16,}[ "]*(?:,|$))', re.MULTILINE)
 
 

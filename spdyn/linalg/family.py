@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .csr import by_row, same_links, with_data
+from .csr import by_row, row_sums, same_links, with_data
 from .engine import Engine
 from .structure import Structure
 from .types import Array
@@ -40,7 +40,7 @@ class Family:
     def shifted(self, decay: float) -> tuple[sp.csr_array, Array]:
         """W(γ), and the logarithm of each row's sum before it was standardised."""
         raw = with_data(self._links, np.exp(np.maximum(-decay * self._excess, _SMALLEST_EXPONENT)))
-        sums = np.maximum(raw @ np.ones(raw.shape[0]), 1)
+        sums = np.maximum(row_sums(raw), 1)
         raw.data /= by_row(raw, sums)
         return raw, np.log(sums) - decay * self._nearest
 
@@ -55,7 +55,7 @@ class Family:
     def slope(self, decay: float) -> sp.csr_array:
         """∂W/∂γ."""
         weights = self.shifted(decay)[0]
-        means = with_data(weights, weights.data * self._excess) @ np.ones(weights.shape[0])
+        means = row_sums(with_data(weights, weights.data * self._excess))
         return with_data(weights, weights.data * (by_row(weights, means) - self._excess))
 
     def typical_differences(self) -> tuple[float, float]:

@@ -44,7 +44,7 @@ def iterate(structure: Structure, rho: float, right: Array, transpose: bool, tol
         solved = _krylov(_feedback(structure.matrix, rho, dtype, transpose), scaled, False, tolerance)
     if solved is None:
         return None
-    solution = np.empty(right.shape, np.float32 if right.dtype == np.float32 else float)
+    solution = np.empty(right.shape, right.dtype)
 
     def scatter(span: slice) -> None:
         np.multiply(solved.take(structure.position[span], axis=0), norms, out=solution[span])

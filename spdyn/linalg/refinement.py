@@ -127,13 +127,13 @@ class ProbedSpectrum(Spectrum):
             return function(omega) / allowed
 
         current = self
+        recipe: Recipe | None
         if not self._policy.may_probe and self.error(scaled).max() > 1:
             # Anchors must be able to come as close to the spectrum as the function's own poles.
             current = self.admitting(self.interval[1])
             if self._recipe.degree < 4 and self.engine.fourth_power_is_cheap:
-                current = (
-                    current._remade(replace(current._recipe, degree=4, steps=current._recipe.steps + 4)) or current
-                )
+                recipe = replace(current._recipe, degree=4, steps=current._recipe.steps + 4)
+                current = ProbedSpectrum(self.engine, recipe, self._policy, self.dropped)
         while current.error(scaled).max() > 1:
             recipe = current._more_probing(scaled) if self._policy.may_probe else None
             if recipe is None and self._policy.may_factorise:

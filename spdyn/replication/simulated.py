@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
 from .. import simulate, weights
@@ -17,6 +16,7 @@ from .._errors import EstimationError
 from ..models.cross_section import SAR, SEM
 from ..models.decay import MRSAR
 from ..models.dynamic import SDPD
+from ..simulate._maps import triangulated
 
 _KEYS: dict[str, Any] = {"unit": "unit", "time": "time"}
 _THESIS_BOUND = 0.99
@@ -78,8 +78,7 @@ def endogenous_weights(*, T: int, delta: float) -> Experiment:
 
 @cache
 def _normal_voronoi(n: int, seed: int) -> weights.Weights:
-    pointers, neighbours = Delaunay(np.random.default_rng(seed).standard_normal((n, 2))).vertex_neighbor_vertices
-    return weights.from_sparse(sp.csr_array((np.ones(len(neighbours)), neighbours, pointers), (n, n)))
+    return triangulated(np.random.default_rng(seed).standard_normal((n, 2)))
 
 
 def _bounded(result: Any, name: str) -> dict[str, float]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from importlib.resources import files
 from os import PathLike
@@ -89,6 +90,13 @@ def _by_family(cells: pd.DataFrame, families: dict[str, Any]) -> list[tuple[str,
     return [(name, part) for name, part in parts.items() if len(part)]
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with silenced(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", SpdynWarning)
+        yield
+
+
 def _settings(design: str) -> dict[str, Any]:
     pairs = (each.split("=") for each in design.split())
     return {name: text if text.isalpha() else float(text) if "." in text else int(text) for name, text in pairs}
@@ -110,8 +118,7 @@ def _estimated(family: str, cells: pd.DataFrame, folders: list[Path]) -> pd.Data
     parts = []
     for (design, estimator), rows in cells.groupby(["design", "estimator"], sort=False):
         announce(f"{family}, {design}, {estimator}")
-        with silenced(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", SpdynWarning)
+        with _quietly():
             fitted = model(folder, estimator, _settings(design)).loc[rows["term"]].set_axis(rows.index)
         parts.append(_judged(rows, fitted["estimate"], fitted["std_error"].fillna(1), _STANDARD_ERRORS))
     return pd.concat(parts)
@@ -132,8 +139,7 @@ def _simulated(
     """One study serves all the tables of a design, so that they share their samples as the papers' do."""
     design, estimators = rows["design"].iloc[0], list(rows["estimator"].unique())
     experiment, name = EXPERIMENTS[family](**_settings(design)), f"{family} {design} seed={seed}"
-    with silenced(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", SpdynWarning)  # Failures have a column of their own.
+    with _quietly():  # Failures have a column of their own.
         study = monte_carlo(
             experiment.generate, {each: partial(experiment.fit, each) for each in estimators}, replications,
             truth={term: experiment.truth[term] for term in rows["term"]}, seed=zlib.crc32(name.encode()),

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import OptionError, check_choice, check_count
+from ..linalg.types import Array
 from ..weights import Weights, from_sparse
 
 
@@ -26,10 +27,15 @@ def lattice(
 
 def delaunay(n: int, *, seed: int = 0, standardize: str | None = "row") -> Weights:
     """Contiguity of the Voronoi cells of ``n`` random points, which is much like that of a real map."""
-    from scipy.spatial import Delaunay
-
     check_count("n", n)
     if n < 3:
         raise OptionError(f"A triangulation needs at least 3 points, not {n}.")
-    pointers, neighbours = Delaunay(np.random.default_rng(seed).random((n, 2))).vertex_neighbor_vertices
-    return from_sparse(sp.csr_array((np.ones(len(neighbours)), neighbours, pointers), (n, n)), standardize=standardize)
+    return triangulated(np.random.default_rng(seed).random((n, 2)), standardize)
+
+
+def triangulated(sites: Array, standardize: str | None = "row") -> Weights:
+    from scipy.spatial import Delaunay
+
+    pointers, neighbours = Delaunay(sites).vertex_neighbor_vertices
+    links = sp.csr_array((np.ones(len(neighbours)), neighbours, pointers), (len(sites),) * 2)
+    return from_sparse(links, standardize=standardize)

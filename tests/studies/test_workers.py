@@ -12,7 +12,6 @@ import pytest
 
 import spdyn
 from spdyn import _parallel, simulate
-from spdyn.cli import main
 from spdyn.linalg.engine import Engine
 from tests.samples import BOSTON, DATA, cross_section, points, shuffled, weights
 
@@ -126,12 +125,6 @@ def test_a_replication_that_kills_every_worker_is_reported(workers, kind, tmp_pa
     assert simulate.monte_carlo(lambda rng: rng.random(), float, 3, checkpoint=path).draws.equals(whole)
 
 
-def command(capsys, *arguments):
-    with pytest.raises(SystemExit) as stopped:
-        main([str(each) for each in arguments])
-    return stopped.value.code, *capsys.readouterr()
-
-
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -142,17 +135,17 @@ def command(capsys, *arguments):
     ],
     ids=lambda arguments: arguments[0],
 )  # fmt: skip
-def test_the_command_line_gives_the_same_on_a_cluster(capsys, scheduler, arguments):
+def test_the_command_line_gives_the_same_on_a_cluster(run, scheduler, arguments):
     alone, local, remote = (
-        json.loads(command(capsys, *arguments, "--json", *extra)[1])
+        json.loads(run(*arguments, "--json", *extra).out)
         for extra in ([], ["--n-jobs", "2"], ["--scheduler", scheduler])
     )
     assert alone == local == remote
 
 
-def test_a_scheduler_that_does_not_answer(capsys, monkeypatch):
+def test_a_scheduler_that_does_not_answer(run, monkeypatch):
     monkeypatch.setattr(_parallel, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
-        code, out, err = command(capsys, "replicate", "--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
-    assert (code, out, "No Dask scheduler answers" in err) == (2, "", True)
+        outcome = run("replicate", "--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+    assert (outcome.code, outcome.out, "No Dask scheduler answers" in outcome.err) == (2, "", True)
