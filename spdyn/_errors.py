@@ -53,7 +53,7 @@ class GeometryError(SpdynError):
 
 
 class SizeError(SpdynError):
-    """The work asked for would not fit in memory."""
+    """The work asked for would not fit in memory, or is beyond a stated limit."""
 
 
 class FileError(SpdynError):
@@ -145,9 +145,12 @@ def check_choice(option: str, value: object, choices: Collection[object]) -> Non
         raise OptionError(f"{option}={value!r} is not available here. Choose from {listing(choices, 12)}.")
 
 
-def check_count(option: str, value: object) -> None:
+def check_count(option: str, value: object, most: int | None = None) -> None:
+    """Refuse anything but a whole number from 1 to ``most``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise OptionError(f"{option} must be a whole number of at least 1, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise SizeError(f"{option} can be at most {most:,}, not {int(value):,}.")
 
 
 def check_positive(option: str, value: object, *, or_zero: bool = False) -> None:
