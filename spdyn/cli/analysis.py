@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Annotated, Any
 
 import spdyn
 
-from .._errors import OptionError, check_choice
+from .._errors import DataWarning, OptionError, check_choice
 from .options import call, given, option
 from .source import Reading
 
@@ -35,6 +36,9 @@ class Analysis:
     horizon: Annotated[str | None, option(help="sdpd: short, long or a number of periods, for impacts and shocks.")] = (
         None
     )
+    by: Annotated[
+        str | None, option("--by", "--impacts-by", help="Impacts by term or variable. Default: both, if they differ.")
+    ] = None
     by_period: Annotated[bool, option("--by-period", help="Impacts for each period's weights.")] = False
     wald: Annotated[list[str] | None, option(help='Test restrictions such as "x1 = x2". Repeatable.')] = None
     test: Annotated[list[str] | None, option(help=f"{', '.join(_TESTS)}. Repeatable.")] = None
@@ -42,7 +46,7 @@ class Analysis:
     diagnostics: Annotated[bool, option("--diagnostics", help="Add specification tests.")] = False
     decay_interval: Annotated[bool, option("--decay-interval", help="mrsar: add the profile interval.")] = False
     shock: Annotated[list[str] | None, option(help="Trace a shock to the unit with this id. Repeatable.")] = None
-    shock_term: Annotated[str | None, option(help="The regressor to raise. Default: the innovation.")] = None
+    shock_term: Annotated[str | None, option(help="The variable or term to raise. Default: the innovation.")] = None
     shock_size: Annotated[float | None, option(help="By how much. Default: 1.")] = None
     lasting: Annotated[bool, option("--lasting", help="sdpd: the shock stays in place.")] = False
     components: Annotated[bool, option("--components", help="Split y into stable and unstable parts.")] = False
@@ -50,6 +54,22 @@ class Analysis:
 
     def _horizon(self) -> dict[str, Any]:
         return given(horizon=int(self.horizon) if self.horizon and self.horizon.isdecimal() else self.horizon)
+
+    def _impacts(self, result: Any) -> dict[str, Any]:
+        def table(by: str) -> Any:
+            return call(
+                result.impacts, "this model", by=by, **self._horizon(), **given(by_period=self.by_period or None)
+            )
+
+        if self.by is not None:
+            check_choice("--by", self.by, ("term", "variable"))
+            return {"impacts": table(self.by)}
+        if not result._fit.margins().entangled():
+            return {"impacts": table("term")}
+        with warnings.catch_warnings():
+            # The warning asks for the second table.
+            warnings.filterwarnings("ignore", "Several terms hold", DataWarning)
+            return {"impacts": table("term"), "impacts_by_variable": table("variable")}
 
     def statistics(self, result: Any, refit: Callable[..., Any]) -> dict[str, Any]:
         """What is printed under the summary. ``refit`` fits the model again with other keywords."""
@@ -61,11 +81,9 @@ class Analysis:
                 continue
             options = given(alternative=self.alternative) if name == "cointegration" else {}
             tests.append(_member(result, f"{name.replace('-', '_')}_test", f"--test {name}")(**options))
-        wanted = self.impacts or self.by_period or (self.horizon is not None and not self.shock)
+        wanted = self.impacts or self.by or self.by_period or (self.horizon is not None and not self.shock)
         return given(
-            impacts=call(result.impacts, "this model", **self._horizon(), **given(by_period=self.by_period or None))
-            if wanted
-            else None,
+            **(self._impacts(result) if wanted else {}),
             wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
             tests=tests or None,
             diagnostics=result.diagnostics() if self.diagnostics else None,

@@ -76,11 +76,15 @@ def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str
 def _as_text(result: Any, statistics: dict[str, Any], tables: dict[str, Any]) -> str:
     from ..results.summary import formatted, table_lines
 
-    sections = [result.summary().as_text()]
+    sections = [result._summary(with_impacts="impacts" not in statistics).as_text()]
     for name, extra in statistics.items():
         if isinstance(extra, tuple):
             extra = [f"95% {name.replace('_', ' ')}: {extra[0]:.6g} to {extra[1]:.6g}"]
-        lines = table_lines(formatted(extra, name.capitalize())) if hasattr(extra, "columns") else map(str, extra)
+        lines = (
+            table_lines(formatted(extra, name.capitalize().replace("_", " ")))
+            if hasattr(extra, "columns")
+            else map(str, extra)
+        )
         sections.append("\n".join(lines))
     sections += [f"{name.capitalize()}\n{table.to_string(max_rows=_PRINTED_ROWS)}" for name, table in tables.items()]
     return "\n\n".join(sections)

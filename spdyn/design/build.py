@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import (
+    DataWarning,
     FormulaError,
+    IdError,
     MissingValueError,
     OptionError,
     PanelError,
@@ -28,11 +30,11 @@ from ..linalg.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
 from .connectivity import check_weights
+from .durbin import Durbin, durbin_names, with_lags
 from .formula import Side, parse
 from .layout import Keys, Layout, arrange
+from .new_data import WHY_ALL_UNITS, explain_other_units
 from .variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
-
-Durbin = bool | str | Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -75,17 +77,34 @@ class Design:
     dropped: pd.Index
     remarks: Remarks
 
+    @cached_property
+    def learned(self) -> tuple[Side, ...]:
+        """``sides``, learned again from the fitted rows if they came without their levels and statistics."""
+        if all(side.learned is not None for side in self.sides):
+            return self.sides
+        cells = _cells(self.request, _sides(self.request), self.layout)
+        values, sides, _ = zip(*(evaluate(side, self.data, rows) for side, rows in cells), strict=True)
+        for name in (each for each in self.regressors if each not in self.durbin.values()):
+            if name not in values[1] or not np.allclose(values[1][name], self.regressors[name], atol=0):
+                raise FormulaError(f"The stored data no longer give the fitted values of {name}. Fit the model again.")
+        return sides
+
     def layout_of(self, data: pd.DataFrame) -> Layout:
         """New data for the same units."""
         _check_frame(data)
         keys = self.request.keys
         if keys.by_position and keys.unit is None:
             if len(data) != len(self.layout.index):
-                raise WeightsError(f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}.")
+                raise WeightsError(
+                    f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}. {WHY_ALL_UNITS}"
+                )
             return replace(self.layout, index=data.index)
-        layout = arrange(
-            data, self.layout.ids, replace(keys, by_position=False, absent_allowed=False), Remarks(), self.dropped
-        )
+        keys = replace(keys, by_position=False, absent_allowed=False)
+        try:
+            layout = arrange(data, self.layout.ids, keys, Remarks(), self.dropped)
+        except IdError:
+            explain_other_units(data, keys, self.layout.ids, self.dropped)
+            raise
         _check_balanced(layout, "")
         return layout
 
@@ -93,8 +112,8 @@ class Design:
         self, data: pd.DataFrame, layout: Layout, first_period: int = 0, lag: Any = None
     ) -> dict[str, Array]:
         """The fitted regressors, with the fitted levels and centres, on new data. ``lag`` replaces W."""
-        values = complete(self.sides[1], data, layout, layout.rows[:, first_period:])
-        return _with_lags(
+        values = complete(self.learned[1], data, layout, layout.rows[:, first_period:])
+        return with_lags(
             {name: values[name] for name in self.regressors if name in values}, self.durbin, self.weights, lag
         )
 
@@ -124,12 +143,27 @@ def _check_balanced(layout: Layout, fix: str) -> None:
         )
 
 
+def _sides(request: Request) -> tuple[Side, ...]:
+    return (*parse(request.formula), *(parse(request.second_formula, several=True) if request.second_formula else ()))
+
+
+def _cells(request: Request, sides: tuple[Side, ...], layout: Layout) -> list[tuple[Side, Array]]:
+    """Each side with the rows that it is evaluated on."""
+    return list(zip(sides, itertools.cycle([layout.rows, layout.rows[:, request.initial_periods :]])))
+
+
+def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
+    """A frame that the caller's later edits do not reach. Where pandas copies on writing, that costs nothing."""
+    on_write = int(pd.__version__.partition(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+    return data.copy(deep=not on_write)
+
+
 def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any = None) -> Design:
     announce("aligning the data with the weights")
     check_choice("missing", request.missing, ("raise", "drop"))
-    sides = (*parse(request.formula), *(parse(request.second_formula, several=True) if request.second_formula else ()))
+    sides = _sides(request)
     _check_frame(data)
-    data, remarks = data.copy(deep=False), Remarks()
+    data, remarks = _own_copy(data), Remarks()
     columns = list(dict.fromkeys(name for side in sides for name in side.columns(data)))
     request = replace(
         request,
@@ -151,6 +185,8 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     warn_of_no_data_codes(columns, data, remarks)
     kept, (outcome, regressors, *second), sides = _complete_units(request, sides, data, everyone)
     layout, dropped = everyone.keep(kept), everyone.ids.delete(kept)
+    for message in (each for side in sides if side.learned for each in side.learned.warnings):
+        remarks.warn(message, DataWarning)
     if len(dropped):
         remarks.note(f"Dropped {counted(len(dropped), 'unit')} with missing rows or values: {listing(dropped)}.")
     weights = _checked(weights, "weights", layout, kept, remarks)
@@ -159,11 +195,11 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
         raise FormulaError(f"The outcome must be one numeric column, but it expands to {listing(outcome)}.")
     if request.absorbs_intercept:
         regressors.pop(INTERCEPT, None)
-    durbin = _durbin_names(request.durbin, regressors, sides[1], weights)
+    durbin = durbin_names(request.durbin, regressors, sides[1], weights)
     if clash := [name for name in regressors if name in (*request.reserved, *durbin.values())]:
         raise FormulaError(f"{listing(clash)} is also the name of a coefficient of this model. Rename the column.")
     ((name, values),) = outcome.items()
-    regressors = _with_lags(regressors, durbin, weights)
+    regressors = with_lags(regressors, durbin, weights)
     return Design(
         request,
         data,
@@ -203,7 +239,7 @@ def _complete_units(
     holes: list[Holes] = []
     while len(kept):
         layout = everyone.keep(kept)
-        cells = list(zip(sides, itertools.cycle([layout.rows, layout.rows[:, request.initial_periods :]])))
+        cells = _cells(request, sides, layout)
         holes = [each for side, rows in cells for each in raw_holes(side, data, rows)]
         if not holes:
             values, learned, computed = zip(*(evaluate(side, data, rows) for side, rows in cells), strict=True)
@@ -226,27 +262,3 @@ def _checked(weights: Weights | None, label: str, layout: Layout, kept: Array, r
         weights = weights._subset(kept)
     check_weights(weights, layout.ids, remarks, label=label, islands_before=islands_before)
     return weights
-
-
-def _durbin_names(durbin: Durbin, regressors: dict[str, Array], side: Side, weights: Weights | None) -> dict[str, str]:
-    if durbin is None or durbin is False:
-        return {}
-    if weights is None:
-        raise OptionError("Durbin terms are spatial lags, so they need weights.")
-    if durbin is True:
-        chosen = set(regressors) - {INTERCEPT}
-    elif isinstance(durbin, str | Sequence | pd.Index):
-        chosen = {name for term in ([durbin] if isinstance(durbin, str) else durbin) for name in side.named(term)}
-    else:
-        raise OptionError(f"durbin must be True, False or a list of terms, not {durbin!r}.")
-    return {name: f"W_{name}" for name in regressors if name in chosen}
-
-
-def _with_lags(
-    regressors: dict[str, Array], durbin: dict[str, str], weights: Weights | None, lag: Any = None
-) -> dict[str, Array]:
-    if weights is None:
-        return regressors
-    return regressors | {
-        lagged: (weights._matrix if lag is None else lag) @ regressors[name] for name, lagged in durbin.items()
-    }

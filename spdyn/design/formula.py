@@ -1,88 +1,97 @@
-"""Formulas, by way of formulaic, with errors that name the column at fault."""
+"""Formulas, with errors that name the column at fault. formulaic expands the terms and codes the dummies.
+
+All that a side learns follows from its text and the fitted rows, so it can always be learned again.
+"""
 
 from __future__ import annotations
 
-import ast
 import functools
-import warnings
-from collections.abc import Iterator
+import hashlib
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
 
-from .._errors import FormulaError, SizeError, SpdynError, listing, suggestion
+from .._errors import FormulaError, SpdynError, listing, suggestion
 from ..linalg.types import Array
+from .columns import as_fitted, check_measured, distinct, plain_column
+from .evaluation import Evaluation, Memory
+from .expressions import check_plain_expression, expression, is_plain
+from .factors import as_factor, as_table, check_widths, factors_of, is_categorical, unwrapped
+from .terms import Terms, read_terms
 
-_EXTRA_FUNCTIONS = {"abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "arcsinh": np.arcsinh}
-LISTED_FUNCTIONS = ("log", "log2", "log10", "exp", *_EXTRA_FUNCTIONS, "center", "scale", "poly", "C", "I")
-_PLAIN_SYNTAX = (
-    *(ast.Expression, ast.Name, ast.Constant, ast.Load, ast.keyword),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-)
-_MOST_DUMMY_ENTRIES = 200_000_000
+Columns = Mapping[str, pd.Series]
 
-
-def _first_line(error: BaseException) -> str:
-    return (str(error).strip() or type(error).__name__).splitlines()[0]
+_IN_ROW_ORDER = re.compile(r"\.(shift|diff|pct_change|cumsum|cumprod|rolling|roll)\(")
 
 
 @contextmanager
 def _explained(action: str) -> Iterator[None]:
     # Evaluation runs the user's expressions, which can raise anything.
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+        with np.errstate(all="ignore"):
             yield
-    except (SpdynError, MemoryError):
+    except SpdynError:
         raise
     except Exception as error:
-        raise FormulaError(f"Cannot {action}: {_first_line(error)}") from error
+        if isinstance(error, MemoryError | Warning) and str(error):
+            raise
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        raise FormulaError(f"Cannot {action}: {cause}") from error
 
 
-@functools.lru_cache(256)
-def _syntax(expression: str) -> tuple[ast.Expression, dict[str, str]]:
-    """The parse tree of one factor, and the real names behind its backticked ones."""
-    aliases: dict[str, str] = {}
-    return ast.parse(sanitize_variable_names(expression, {}, aliases), mode="eval"), aliases
+def spelling_free(name: object) -> str:
+    """What is the same in all ways to write a term."""
+    return re.sub(r"[\s`]", "", str(name)).replace("^", "**").replace("as.factor(", "factor(")
 
 
-def _factors(side: Any) -> list[Any]:
-    return [factor for term in side for factor in term.factors if factor.eval_method.value != "literal"]
+@dataclass
+class Learned:
+    """What a side took from the fitted rows."""
 
-
-def _columns_of(factor: Any, known: pd.Index) -> list[str]:
-    if factor.eval_method.value == "lookup":
-        return [factor.expr]
-    tree, aliases = _syntax(factor.expr)
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    called = {getattr(call.func, "id", None) for call in calls}
-    if "lag" in called:
-        raise FormulaError(
-            f"{factor.expr} would shift the rows in their stored order, across units. Add the lag as a column, "
-            "for instance with data.sort_values(time).groupby(unit)[x].shift()."
-        )
-    quoted = [call.args[0] for call in calls if getattr(call.func, "id", None) == "Q" and call.args]
-    names = [aliases.get(node.id, node.id) for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    names = [name for name in names if name not in called and (name in known or name not in TRANSFORMS)]
-    return names + [str(node.value) for node in quoted if isinstance(node, ast.Constant)]
+    levels: dict[str, pd.Series] = field(default_factory=dict)
+    """The values of each column that is not a quantity."""
+    memories: dict[str, Memory] = field(default_factory=dict)
+    whole_column: dict[str, str] = field(default_factory=dict)
+    """Factors such as ``x.rank()``, whose value in one row depends on the others, and a digest of their input."""
+    warnings: list[str] = field(default_factory=list)
+    spec: Any = None
 
 
 class Side:
-    """The outcome or the regressors of a formula. It remembers levels and centres once it is ``learned``."""
+    """The outcome or the regressors of a formula. It keeps levels and statistics once they are ``learned``."""
 
-    def __init__(self, terms: Any, spec: Any = None) -> None:
-        self._terms, self._spec = terms, spec
+    learned: Learned | None = None
+
+    def __init__(self, terms: Terms, learned: Learned | None = None) -> None:
+        self.terms, self.learned = terms, learned
+
+    @property
+    def factors(self) -> list[str]:
+        return factors_of(self.terms.formula)
+
+    def columns_of(self, factor: str, known: Any) -> list[str]:
+        if factor not in self.terms.computed:
+            return [factor]
+        if any(getattr(call.func, "id", None) == "lag" for call in expression(factor).calls):
+            raise FormulaError(
+                f"{factor} would shift the rows in their stored order, across units. Add the lag as a column, "
+                "for instance with data.sort_values(time).groupby(unit)[x].shift()."
+            )
+        return expression(factor).columns(known)
+
+    def category_of(self, factor: str) -> str | None:
+        """The column that ``factor`` is, bare or inside C()."""
+        return expression(factor).category if factor in self.terms.computed else factor
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
         """The columns of ``frame`` that are used."""
-        used = list(
-            dict.fromkeys(name for factor in _factors(self._terms) for name in _columns_of(factor, frame.columns))
-        )
+        used = list(dict.fromkeys(name for each in self.factors for name in self.columns_of(each, frame.columns)))
         for name in used:
             if name not in frame.columns:
                 known = [each for each in frame.columns if each != getattr(frame, "active_geometry_name", None)]
@@ -94,83 +103,134 @@ class Side:
                 raise FormulaError(f"The data have several columns named {name!r}. Rename all but one.")
         return used
 
-    def evaluate(self, frame: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], Side]:
-        """Columns of the model matrix by name for those ``rows`` of ``frame``, and this side as learned from them."""
+    def inputs(self, frame: pd.DataFrame, rows: Array) -> dict[str, pd.Series]:
+        """Those ``rows`` of the columns that are used, in the types that the fit saw."""
         measured = {
             name
-            for factor in _factors(self._terms)
-            if not factor.expr.startswith("C(")
-            for name in _columns_of(factor, frame.columns)
+            for each in self.factors
+            if each not in self.terms.computed or not expression(each).makes_dummies
+            for name in self.columns_of(each, frame.columns)
         }
-        used = {name: _plain(frame[name], rows, name not in measured) for name in self.columns(frame)}
-        frame = pd.DataFrame(used, pd.RangeIndex(len(rows)), copy=False)
-        if self._spec is None:
-            for factor in _factors(self._terms):
-                _check_kinds(factor, frame)
-        with _explained(f"evaluate {self._terms}"):
-            if self._spec is None:
-                matrix = formulaic.model_matrix(self._terms, frame, na_action="ignore", context=_EXTRA_FUNCTIONS)
-            else:
-                matrix = self._spec.get_model_matrix(frame, context=_EXTRA_FUNCTIONS)
-            values = {str(name): column.to_numpy(dtype=float, na_value=np.nan) for name, column in matrix.items()}
-        return values, Side(self._terms, matrix.model_spec)
+        if self.learned is not None:
+            measured -= self.learned.levels.keys()
+        columns = {name: plain_column(frame[name], rows, name not in measured) for name in self.columns(frame)}
+        if self.learned is not None:
+            return {name: as_fitted(name, each, self.learned.levels.get(name)) for name, each in columns.items()}
+        for name in (each for each in columns if each in measured):
+            check_measured(name, columns[name])
+        return columns
+
+    def evaluate(self, frame: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], Side]:
+        """Columns of the model matrix by name for those ``rows`` of ``frame``, and this side as learned from them."""
+        columns = self.inputs(frame, rows)
+        if self.learned is None:
+            return self._learn(columns, len(rows))
+        for factor, digest in self.learned.whole_column.items():
+            if digest != self._digest(factor, columns):
+                raise FormulaError(
+                    f"{factor} depends on all rows together, so it would mean something else on new data. Compute "
+                    "it as a column of the data, and fit again."
+                )
+        return self.matrix(self.values(self.factors, columns, len(rows)), len(rows)), self
+
+    def values(self, factors: Iterable[str], columns: Columns, rows: int, **mode: bool) -> dict[str, Any]:
+        """Each of the ``factors`` before it is coded. ``mode`` is as for :class:`Evaluation`."""
+        assert self.learned is not None
+        values = {}
+        for factor in factors:
+            with _explained(f"evaluate {factor}"):
+                if factor in self.terms.computed:
+                    memory = self.learned.memories.setdefault(factor, Memory())
+                    value = Evaluation(expression(factor), columns, rows, memory, **mode).result()
+                else:
+                    value = columns[factor]
+                values[factor] = as_factor(factor, value, rows)
+        return values
+
+    def coding(self, factor: str) -> dict[str, Any]:
+        """The ``categories`` and ``contrasts`` of a factor that makes dummies; empty for any other."""
+        assert self.learned is not None
+        state = self.learned.spec.encoder_state.get(factor, (None, {}))[1]
+        return state if "categories" in state else {}
+
+    def matrix(self, values: Mapping[str, Any], rows: int, terms: list[Any] | None = None) -> dict[str, Array]:
+        """The columns of all or some ``terms``, from the ``values`` of their factors."""
+        assert self.learned is not None
+        for factor, value in values.items():
+            if known := self.coding(factor).get("categories"):
+                found = pd.Series(unwrapped(value)).drop_duplicates()
+                if len(new := found[~found.isin(known)]):
+                    raise FormulaError(
+                        f"Cannot evaluate {factor} for the categories {listing(new)}, which the fit did not see, so "
+                        f"they have no coefficient. It knows {listing(known)}."
+                    )
+        return _coded(self.learned.spec if terms is None else self.learned.spec.subset(terms), values, rows)[0]
+
+    def _learn(self, columns: Columns, rows: int) -> tuple[dict[str, Array], Side]:
+        learned = Learned()
+        side = Side(self.terms, learned)
+        values = side.values(self.factors, columns, rows, learning=True)
+        check_widths(self.terms.formula, values, rows)
+        labels = {self.category_of(each) for each, value in values.items() if is_categorical(value)}
+        for name, column in columns.items():
+            if name in labels or column.dtype.kind not in "if":
+                learned.levels[name] = distinct(column)
+        for factor in (each for each in self.factors if each in self.terms.computed):
+            if not is_plain(expression(factor).tree) and not side._is_by_row(factor, values[factor], columns, rows):
+                learned.whole_column[factor] = self._digest(factor, columns)
+                if _IN_ROW_ORDER.search(factor) and ".groupby(" not in factor:
+                    learned.warnings.append(
+                        f"{factor} runs along the rows in the order of the weights, across units. Compute it as a "
+                        "column of the data instead."
+                    )
+        for doubt in self.terms.doubts:
+            if not any(is_categorical(values.get(each)) for each in doubt.numbers):
+                learned.warnings.append(doubt.message)
+        spec = formulaic.ModelSpec(formula=self.terms.formula, na_action="ignore")
+        matrix, learned.spec = _coded(spec, values, rows)
+        return matrix, side
+
+    def _is_by_row(self, factor: str, value: Any, columns: Columns, rows: int) -> bool:
+        """Whether half of the rows, in another order, get the values that they had among all."""
+        some = np.random.default_rng(0).permutation(rows)[: (rows + 1) // 2]
+        part = {name: columns[name].iloc[some].reset_index(drop=True) for name in self.columns_of(factor, columns)}
+        try:
+            again = as_table(self.values([factor], part, len(some), probing=True)[factor])
+        except FormulaError:
+            return False
+        before = as_table(value).iloc[some]
+        if is_categorical(value) or before.shape != again.shape:
+            return np.array_equal(before.to_numpy(), again.to_numpy())
+        return np.allclose(before.to_numpy(float), again.to_numpy(float), rtol=1e-10, atol=0, equal_nan=True)
+
+    def _digest(self, factor: str, columns: Columns) -> str:
+        used = pd.DataFrame({name: columns[name] for name in self.columns_of(factor, columns)})
+        hashes = pd.util.hash_pandas_object(used, index=False).to_numpy() if used.size else np.empty(0)
+        return hashlib.sha256(hashes.tobytes()).hexdigest()
+
+    @property
+    def term_columns(self) -> dict[Any, list[str]]:
+        """The matrix columns of each term."""
+        assert self.learned is not None
+        return {each.term: list(each.columns) for each in self.learned.spec.structure}
 
     def named(self, wanted: str) -> list[str]:
         """The matrix columns that a term or column name stands for, however it is spaced."""
-        names = list(self._spec.column_names)
-        groups = {name: [name] for name in names}
-        groups |= {str(term): [names[each] for each in at] for term, at in self._spec.term_indices.items()}
+        names = [name for members in self.term_columns.values() for name in members]
+        groups = {name: [name] for name in names} | {str(term): each for term, each in self.term_columns.items()}
+        if wanted in groups:
+            return groups[wanted]
         for name, members in groups.items():
-            if "".join(name.split()) == "".join(str(wanted).strip("`").split()):
+            if spelling_free(name) == spelling_free(wanted):
                 return members
         raise FormulaError(f"{wanted!r} is not a term of the formula. {suggestion(wanted, names)}")
 
 
-def _plain(column: pd.Series, rows: Array, labels: bool) -> Any:
-    """The column in a form that formulaic treats as it looks: numbers as floats or integers, the rest as levels."""
-    if column.dtype == np.float64:
-        return column.to_numpy().take(rows)
-    column = pd.Series(column.array.take(rows), dtype=column.dtype, copy=False)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.remove_unused_categories()
-    if column.dtype == object:
-        column = column.infer_objects()
-        if pd.api.types.infer_dtype(column) in ("decimal", "mixed-integer-float"):
-            return column.to_numpy(dtype=float)
-    if column.dtype.kind not in "iuf":
-        return column.array
-    values = column.to_numpy(dtype=float, na_value=np.nan)
-    # Integers overflow unnoticed in x**3 or x*z, so only those that name dummies stay as they are.
-    return values.astype(np.int64) if labels and column.dtype.kind != "f" and np.isfinite(values).all() else values
-
-
-def _check_kinds(factor: Any, frame: pd.DataFrame) -> None:
-    explicit = factor.expr.startswith("C(")
-    for name in _columns_of(factor, frame.columns):
-        column = frame[name]
-        if column.dtype.kind in "mM" and not explicit:
-            raise FormulaError(f"{name!r} holds dates. Turn it into a number, or write C({name}) for dummies.")
-        if column.dtype.kind in "biuf" and not explicit:
-            continue
-        levels = pd.Series(column.dropna().unique(), dtype=object)
-        if not explicit and not isinstance(column.dtype, pd.CategoricalDtype):
-            numeric = levels.astype(str).str.fullmatch(r"\W*\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\W*")
-            if numeric.mean() > 0.5:
-                odd = levels[pd.to_numeric(levels, errors="coerce").isna()]
-                cause = (
-                    f"such as {listing(odd, 3)}, which is not a plain number"
-                    if len(odd)
-                    else f"such as {listing(levels, 3)}"
-                )
-                raise FormulaError(
-                    f"{name!r} holds numbers as text, {cause}. Convert it with pandas.to_numeric or read the file "
-                    f"with na_values=; or write C({name}) if these are categories."
-                )
-        if len(levels) * len(frame) > _MOST_DUMMY_ENTRIES or len(levels) == len(frame) > 2:
-            raise SizeError(
-                f"{name!r} has {len(levels):,} different values in {len(frame):,} rows, too many for dummies "
-                f"({8 * len(levels) * len(frame) / 1e9:,.1f} GB). Remove it from the formula, or group its values."
-            )
+def _coded(spec: Any, values: Mapping[str, Any], rows: int) -> tuple[dict[str, Array], Any]:
+    with _explained(f"evaluate {spec.formula}"):
+        matrix = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=values)
+        columns = {str(name): column.to_numpy(dtype=float, na_value=np.nan) for name, column in matrix.items()}
+    return columns, matrix.model_spec
 
 
 def parse(formula: str, several: bool = False) -> tuple[Side, Side]:
@@ -185,39 +245,18 @@ def parse(formula: str, several: bool = False) -> tuple[Side, Side]:
 @functools.lru_cache(64)
 def _parsed(formula: str, several: bool) -> tuple[Side, Side]:
     with _explained(f"parse the formula {formula!r} (a name with spaces or symbols goes between backticks)"):
-        parsed = formulaic.Formula(formula)
-        left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-        simple = all(isinstance(side, formulaic.formula.SimpleFormula) for side in (left, right))
-        if not simple or not (len(left) == 1 or (several and len(left))):  # type: ignore[arg-type]
-            raise FormulaError(f"{formula!r} must have one outcome, a ~ and the regressors, as in 'y ~ x1 + x2'.")
+        left, right = read_terms(formula, several)
     return Side(left), Side(right)
 
 
 def variable_names(formula: str, known: pd.Index) -> list[str]:
-    return [
-        name
-        for side in parse(formula, several=True)
-        for factor in _factors(side._terms)
-        for name in _columns_of(factor, known)
-    ]
+    sides = parse(formula, several=True)
+    return [name for side in sides for factor in side.factors for name in side.columns_of(factor, known)]
 
 
 def check_plain(formula: str) -> None:
     """Refuse anything but column names, arithmetic and the listed functions, without running any of it."""
     for side in parse(formula, several=True):
-        for factor in _factors(side._terms):
-            if factor.eval_method.value == "python":
-                with _explained(f"parse {factor.expr!r}"):
-                    plain = _is_plain(_syntax(factor.expr)[0])
-                if not plain:
-                    raise FormulaError(
-                        f"{factor.expr!r} is not allowed here. On the command line a formula holds column names, "
-                        f"arithmetic and the functions {', '.join(LISTED_FUNCTIONS)}."
-                    )
-
-
-def _is_plain(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call):
-        listed = ast.unparse(node.func).removeprefix("np.") in LISTED_FUNCTIONS
-        return listed and all(map(_is_plain, (*node.args, *node.keywords)))
-    return isinstance(node, _PLAIN_SYNTAX) and all(map(_is_plain, ast.iter_child_nodes(node)))
+        for factor in (each for each in side.factors if each in side.terms.computed):
+            with _explained(f"parse {factor!r}"):
+                check_plain_expression(factor)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -141,14 +140,12 @@ def _dates(texts: list[str], column: Hashable) -> Array | None:
         if max(first) > 12 and max(second) > 12:
             raise PanelError(f"{column!r} mixes day/month with month/day dates. Write them all as 2019-12-31.")
     day_first = bool(found) and max(int(each[1]) for each in found) > 12
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # 'Jan-19' is a month of 2019, as spreadsheets write it, and not the 19th.
-        short = pd.to_datetime([re.sub(r"\W+", "-", text) for text in texts], format="%b-%y", errors="coerce")
-        try:
-            dates = pd.to_datetime(texts, format="mixed", dayfirst=day_first) if short.hasnans else short
-        except (ValueError, OverflowError):
-            return None
+    # 'Jan-19' is a month of 2019, as spreadsheets write it, and not the 19th.
+    short = pd.to_datetime([re.sub(r"\W+", "-", text) for text in texts], format="%b-%y", errors="coerce")
+    try:
+        dates = pd.to_datetime(texts, format="mixed", dayfirst=day_first) if short.hasnans else short
+    except (ValueError, OverflowError):
+        return None
     return None if dates.hasnans else _date_clock(dates)
 
 

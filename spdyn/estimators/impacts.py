@@ -26,15 +26,21 @@ class Multipliers:
     slopes: dict[str, Array]
 
 
+def difference_steps(
+    process: Process, std_errors: dict[str, float], rule: Spectrum, horizon: Horizon
+) -> dict[str, float]:
+    """Steps shrink near the end of the range, where the multipliers bend sharply."""
+    pole = process.rho if horizon != "long" else (process.rho + process.eta) / (1 - process.tau)
+    room = min(abs(1 - pole / end) for end in rule.interval) * (1 - process.tau if horizon == "long" else 1)
+    return {name: min(_STEP * error, 1e-4 * room * min(1, rule.interval[1])) for name, error in std_errors.items()}
+
+
 def multipliers(
     process: Process, std_errors: dict[str, float], rule: Spectrum, horizon: Horizon, unit_error: float
 ) -> Multipliers:
     """``unit_error`` is the error in a direct multiplier that would be worth one standard error."""
     engine = rule.engine
-    # Steps shrink near the end of the range, where the multipliers bend sharply.
-    pole = process.rho if horizon != "long" else (process.rho + process.eta) / (1 - process.tau)
-    room = min(abs(1 - pole / end) for end in rule.interval) * (1 - process.tau if horizon == "long" else 1)
-    steps = {name: min(_STEP * error, 1e-4 * room * min(1, rule.interval[1])) for name, error in std_errors.items()}
+    steps = difference_steps(process, std_errors, rule, horizon)
     shifted = [
         replace(process, **{name: getattr(process, name) + sign * step})
         for name, step in steps.items()

@@ -38,12 +38,13 @@ class Eigenvalues:
 class Units:
     engine: Engine
     tolerance: float = 1e-11
+    transpose: bool = False
 
     def lag(self, values: Array) -> Array:
-        return self.engine.weights @ values
+        return (self.engine.weights.T if self.transpose else self.engine.weights) @ values
 
     def solve(self, rho: float, values: Array) -> Array:
-        return self.engine.solve(rho, values, tolerance=self.tolerance)
+        return self.engine.solve(rho, values, transpose=self.transpose, tolerance=self.tolerance)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,9 @@ import pandas as pd
 
 from .._errors import FormulaError, check_choice
 from .._progress import Listener
-from ..design.build import Durbin, Request
+from ..design.build import Request
+from ..design.durbin import Durbin
+from ..design.flags import check_flags, check_progress
 from ..design.layout import Keys
 from ..estimators import error_moments
 from ..estimators.instrumental import fit_2sls, fit_best_2sls, fit_linearized
@@ -38,7 +40,8 @@ class _CrossSection(Model):
     geometry
         A GeoDataFrame to map the results on, where ``data`` has no geometry.
     durbin
-        ``True`` adds the spatial lag of every regressor, and a list of terms the lags of those.
+        ``True`` adds the spatial lag of every regressor, and a list of terms the lags of those. With weights
+        whose rows do not sum to one, the list may hold ``"Intercept"``, which R's ``Durbin=TRUE`` lags too.
     missing
         ``"drop"`` leaves out units with missing values and standardises the weights again.
     """
@@ -104,6 +107,7 @@ class _CrossSection(Model):
         chosen: Settings,
         progress: bool | Listener,
     ) -> Result:
+        check_progress(progress)
         problem = self._problem()
         with fitting(progress):
             return Result(
@@ -181,6 +185,7 @@ class SEM(_CrossSection):
         as for :meth:`SARAR.fit`.
         """
         check_choice("method", method, ("qml", *error_moments.METHODS))
+        check_flags(hybrid=hybrid)
         estimator = (
             fit_qml if method == "qml" else partial(error_moments.fit_error_moments, method=method, hybrid=hybrid)
         )

@@ -11,7 +11,9 @@ import pandas as pd
 
 from .._errors import WeightsError, check_choice, check_positive
 from .._progress import Listener
-from ..design.build import Durbin, Request
+from ..design.build import Request
+from ..design.durbin import Durbin
+from ..design.flags import check_progress
 from ..design.layout import Keys
 from ..estimators.decay import LOWEST_RHO, Profile, fit_decay
 from ..estimators.problem import Problem
@@ -61,6 +63,7 @@ class MRSAR(Model):
         progress: bool | Listener = False,
     ) -> DecayResult:
         """Estimate by quasi-maximum likelihood, searching all γ; ``decay`` holds γ fixed."""
+        check_progress(progress)
         check_choice("method", method, ("qml",))
         chosen, design, family = settings(logdet, cov_type, seed), self._design, self._family
         base = Problem(design.outcome, design.regressors, size=len(design.outcome), lag=self._engine)

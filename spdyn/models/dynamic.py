@@ -12,7 +12,9 @@ import pandas as pd
 from .._errors import OptionError, check_choice
 from .._parallel import jobs
 from .._progress import Listener
-from ..design.build import Durbin, Request
+from ..design.build import Request
+from ..design.durbin import Durbin
+from ..design.flags import check_flags, check_progress
 from ..design.layout import Keys
 from ..design.varying import PeriodWeights
 from ..estimators.adjusted import fit_adjusted
@@ -73,7 +75,10 @@ class SDPD(Model):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
+        check_flags(time_lag=time_lag, space_time_lag=space_time_lag)
         check_choice("effects", effects, ("unit", "twoway"))
+        if not isinstance(endogenous, str | None):
+            raise OptionError(f"endogenous must be a formula such as 'z ~ x', not {endogenous!r}.")
         if time is None:
             raise OptionError("A panel needs time=, the column or index level that holds the periods.")
         if not (time_lag or space_time_lag):
@@ -188,6 +193,8 @@ class SDPD(Model):
         n_jobs
             Workers that share the determinants of weights that change by period. It does not change the result.
         """
+        check_flags(bias_correction=bias_correction)
+        check_progress(progress)
         check_choice("method", method, ("qml", "adjusted", "gmm"))
         check_choice("moments", moments, (None, *FORMS) if method == "gmm" else (None,))
         if method != "qml" and not bias_correction:

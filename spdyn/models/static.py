@@ -10,7 +10,9 @@ import pandas as pd
 
 from .._errors import OptionError, check_choice
 from .._progress import Listener
-from ..design.build import Durbin, Request
+from ..design.build import Request
+from ..design.durbin import Durbin
+from ..design.flags import check_flags, check_progress
 from ..design.layout import Keys
 from ..estimators.components import FORMS
 from ..estimators.ols import fit_ols
@@ -67,6 +69,7 @@ class SpatialPanel(Model):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
+        check_flags(lag=lag, error=error, serial=serial, period_effects=period_effects)
         check_choice("effects", effects, ("unit", "time", "twoway", "random"))
         check_choice("random_effects", random_effects, (None, *FORMS))
         if time is None:
@@ -150,6 +153,7 @@ class SpatialPanel(Model):
         logdet, cov_type, seed, progress
             As for :meth:`spdyn.SARAR.fit`.
         """
+        check_progress(progress)
         check_choice("method", method, ("qml", "gm"))
         check_choice("approach", approach, (None, "transform", "direct"))
         check_choice("moments", moments, (None, *WEIGHTINGS) if method == "gm" else (None,))

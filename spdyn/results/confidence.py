@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._errors import OptionError, listing
+from .._errors import OptionError, check_count, listing
+
+_MOST_POINTS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class ConfidenceSet:
         """The ellipse of a set for two terms, ready to plot."""
         if len(self.center) != 2:
             raise OptionError("A boundary can be drawn for two terms only. Name them in conf_set([...]).")
+        check_count("points", points, most=_MOST_POINTS)
         angles = np.linspace(0, 2 * np.pi, points)
         offsets = np.sqrt(self.critical_value) * self._root() @ [np.cos(angles), np.sin(angles)]
         return pd.DataFrame(offsets.T, columns=self.center.index) + self.center

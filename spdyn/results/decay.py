@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HEAVY_EDGE = 0.1
+_MOST_DRAWS = 100_000
 
 
 class DecayResult(Result):
@@ -84,7 +85,7 @@ class DecayResult(Result):
     def sup_lr_test(self, draws: int = 499, *, seed: int = 0, n_jobs: int | None = None) -> HypothesisTest:
         """The test of no spatial dependence, with a bootstrap p-value because γ is not identified under it."""
         self._estimated("sup_lr_test")
-        check_count("draws", draws)
+        check_count("draws", draws, most=_MOST_DRAWS)
         check_seed(seed)
         with serial_blas(), jobs(n_jobs):
             null_loglik, statistics = sup_lr(self._profile, draws, seed)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, OptionError, PanelError
+from .._errors import EstimationError, OptionError, PanelError, SizeError, check_count
 from ..design.build import complete
+from ..design.flags import check_flags
 from ..design.layout import Layout
 from ..estimators.forecast import path
 from ..estimators.process import Horizon, Units
@@ -20,14 +21,14 @@ from . import stability
 from .fit import Fit
 from .forecast import forecast_table
 from .hypothesis import HypothesisTest, chi_square_test
-from .impacts import impact_table
+from .impacts import check_by, impact_table
 from .misfit import warn_of_misfit
 from .panel import PanelResult
 from .result import critical_value
 from .stability import Stability
 
-if TYPE_CHECKING:
-    pass
+_MOST_PERIODS = 10_000
+_MOST_PATH_ENTRIES = 200_000_000
 
 
 class DynamicResult(PanelResult):
@@ -47,7 +48,7 @@ class DynamicResult(PanelResult):
         if data is None:
             return self.fitted
         fit = self._fit
-        layout = fit.design.layout_of(data)
+        layout = fit.layout_of(data)
         assert layout.periods is not None
         if len(layout.periods) < 2:
             raise PanelError("predict needs at least two periods: the first only supplies the lagged outcome.")
@@ -56,7 +57,7 @@ class DynamicResult(PanelResult):
             fit.design.regressors_of(data, layout, 1, current.weights) | controls, layout.rows[:, 1:].shape
         )
         shock += self._effects_in(layout.periods[1:])
-        (previous,) = complete(fit.design.sides[0], data, layout.until(-1), layout.rows[:, :-1]).values()
+        (previous,) = complete(fit.design.learned[0], data, layout.until(-1), layout.rows[:, :-1]).values()
         return layout.spread(fit.process.step(Units(current), previous, shock, Units(earlier)), "fitted")
 
     def stability(self) -> Stability:
@@ -88,11 +89,28 @@ class DynamicResult(PanelResult):
             return "long"
         if horizon != "short" and (isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 0):
             raise OptionError(f"horizon must be 'short', 'long' or a number of periods, not {horizon!r}.")
-        return 0 if horizon == "short" else int(horizon)
+        if horizon in ("short", 0):
+            return 0
+        check_count("horizon", horizon, most=_MOST_PERIODS)
+        return int(horizon)
 
-    def impacts(self, horizon: int | str = "short") -> pd.DataFrame:
-        """Average impacts of a lasting change: at once (``"short"``), after h periods, or in the ``"long"`` run."""
-        return impact_table(self._fit, self._horizon(horizon))
+    def impacts(self, horizon: int | str = "short", *, by: str = "term") -> pd.DataFrame:
+        """Average impacts of a lasting change.
+
+        Parameters
+        ----------
+        horizon
+            At once (``"short"``), after up to 10,000 periods, or in the ``"long"`` run.
+        by
+            ``"term"`` changes one regressor at a time, and warns if a variable enters several. ``"variable"`` gives
+            the average marginal effect of each column of the data, and contrasts for a categorical one.
+        """
+        self._horizon(horizon)
+        check_by(self._fit, by)
+        return self._impacts(by, horizon)
+
+    def _impacts(self, by: str, horizon: int | str = "short") -> pd.DataFrame:
+        return impact_table(self._fit, self._horizon(horizon), by)
 
     def shock(
         self, term: str | None, units: Any, *, size: float = 1.0, horizon: int = 10, lasting: bool = False
@@ -100,12 +118,16 @@ class DynamicResult(PanelResult):
         """The change in y by unit (rows) and by period since the shock (columns 0 to ``horizon``).
 
         ``term``, or with None the innovation, rises by ``size`` in ``units``: for one period, or if ``lasting``
-        for good. Weights that change by period are held at the last one's.
+        for good. Weights that change by period are held at the last one's. A column of the data rises in every
+        term that it enters, from its value in the last period.
         """
         fit = self._fit
+        check_flags(lasting=lasting)
         if isinstance(horizon, str):
             raise OptionError(f"A path needs a number of periods as its horizon, not {horizon!r}.")
         periods = int(self._horizon(horizon)) + 1
+        if periods * len(fit.design.layout.ids) > _MOST_PATH_ENTRIES:
+            raise SizeError(f"Units times periods of a path can be at most {_MOST_PATH_ENTRIES:,}. Lower the horizon.")
         responses = fit.process.impulse_responses(Units(self._current_engine), self._pulse(term, units, size), periods)
         table = pd.DataFrame(np.column_stack(list(responses)), fit.design.layout.ids).rename_axis(columns="horizon")
         return table.cumsum(axis=1) if lasting else table
@@ -138,8 +160,8 @@ class DynamicResult(PanelResult):
         critical_value(level)
         return forecast_table(self._fit, data, level, period_effects)
 
-    def _reported_impacts(self) -> dict[str, Callable[[], pd.DataFrame]]:
-        return {"Short-run impacts": self.impacts, "Long-run impacts": lambda: self.impacts("long")}
+    def _reported_impacts(self) -> dict[str, Callable[[str], pd.DataFrame]]:
+        return {"Short-run impacts": self._impacts, "Long-run impacts": lambda by: self._impacts(by, "long")}
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Stability": str(self.stability())}

@@ -7,6 +7,7 @@ from os import PathLike
 import pandas as pd
 
 from .._errors import OptionError
+from ..design.flags import check_flags
 from .summary import Summary, formatted, table_latex
 
 
@@ -14,6 +15,7 @@ def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str],
     """Write a summary, a comparison or a table such as ``impacts()`` as ``.tex``, ``.csv`` or ``.xlsx``."""
     from ..io.export import write_table
 
+    check_flags(overwrite=overwrite)
     if isinstance(table, Summary):
         write_table(table.to_frame(), table.as_latex(), path, overwrite)
     elif isinstance(table, pd.DataFrame | pd.Series):

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._errors import GeometryError, InferenceWarning, counted, warn
 from ..design.build import Design
+from ..design.layout import Layout
+from ..design.margins import Margins
+from ..design.new_data import WHY_ALL_UNITS, check_same_places
+from ..design.variables import raw_holes
 from ..estimators.components import prais_winsten
 from ..estimators.likelihood import exact_loglik
 from ..estimators.problem import Estimate, Problem, Settings
@@ -45,6 +52,32 @@ class Fit:
         return Process.of(
             {name: value for name, value in self.coefficients.items() if name not in self.design.regressors}
         )
+
+    def slopes(self, regressor: str) -> tuple[float, float]:
+        """β, and θ of its spatial lag."""
+        lagged = self.design.durbin.get(regressor)
+        return self.coefficients[regressor], 0.0 if lagged is None else self.coefficients[lagged]
+
+    def margins(self) -> Margins:
+        design = self.design
+        return Margins(design.learned[1], design.data, design.layout.rows[:, design.request.initial_periods :])
+
+    def layout_of(self, data: pd.DataFrame) -> Layout:
+        """New data, which must be for the fitted units in the same places."""
+        layout = self.design.layout_of(data)
+        with suppress(GeometryError):
+            check_same_places(self.geography.shapes(), self.design.layout, data, layout)
+        if layout.rows.size < len(data):
+            unused = np.delete(np.arange(len(data)), layout.rows.ravel())
+            for holes in raw_holes(self.design.learned[1], data, np.arange(len(data))):
+                unused = unused[~holes.marked[unused]]
+            if len(unused):
+                warn(
+                    f"No prediction for {counted(len(unused), 'row')} of units that missing='drop' left out of the "
+                    f"fit and its weights. {WHY_ALL_UNITS}",
+                    InferenceWarning,
+                )
+        return layout
 
     def linear_index(self, regressors: dict[str, Array], shape: tuple[int, ...]) -> Array:
         """Xβ."""

@@ -34,7 +34,7 @@ def forecast_table(
     controls: dict[str, Array] | None = None,
 ) -> pd.DataFrame:
     design, problem, estimate = fit.design, fit.problem, fit.estimate
-    layout: Layout = design.layout_of(data)
+    layout: Layout = fit.layout_of(data)
     assert layout.periods is not None
     assert design.layout.periods is not None
     assert problem.lag is not None

@@ -49,7 +49,8 @@ def linear_restrictions(restrictions: Sequence[str], names: Sequence[str]) -> tu
         r"(?<![\w.])(?:" + "|".join(f"(?P<c{i}>{spellings[i]})" for i in longest_first) + r")(?![\w.(\[])"
     )
     stand_ins = [f"c{index}" for index in range(len(names))]
-    text = ", ".join(restrictions).replace("==", "=")
+    text = ", ".join(restrictions).replace("==", "=").replace("as.factor(", "factor(")
+    text = text if any("^" in name for name in names) else text.replace("^", "**")
     for unknown in re.findall(r"(?<![\w.])[^\W\d]\w*", pattern.sub(" ", text)):
         raise OptionError(f"{unknown!r} in {text!r} is not a coefficient. {suggestion(unknown, names)}")
     coded = pattern.sub(lambda match: f" {match.lastgroup} ", text)

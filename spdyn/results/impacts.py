@@ -2,36 +2,74 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from .._errors import EstimationError, OptionError, suggestion
-from ..estimators.impacts import Multipliers, multipliers
+from .._errors import DataWarning, EstimationError, OptionError, check_choice, listing, suggestion, warn
+from .._threads import serial_blas
+from ..design.formula import spelling_free
+from ..design.margins import Change
+from ..estimators.impacts import Multipliers, difference_steps, multipliers
 from ..estimators.process import DYNAMICS, Horizon
 from ..estimators.rank import INTERCEPT
+from ..estimators.unit_impacts import UnitMultipliers, UnitResponses, without_feedback
 from ..linalg.spectrum import Spectrum
+from ..linalg.types import Array
 from .fit import Fit
 
 _KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
 
 
 def impact_terms(fit: Fit) -> list[str]:
-    design = fit.design
-    return [name for name in design.regressors if name != INTERCEPT and name not in design.durbin.values()]
+    lags = set(fit.design.durbin.values())
+    return [name for name in fit.design.regressors if name != INTERCEPT and name not in lags]
 
 
-def impact_term(fit: Fit, term: str) -> str:
-    """The regressor that ``term`` spells."""
+def change_of(fit: Fit, label: str) -> Change:
+    """What ``label`` changes: as a row of the impacts by variable if it is one, and else as a regressor."""
+    if (change := fit.margins().change(label)) is not None:
+        return change
     terms = impact_terms(fit)
     for name in terms:
-        if "".join(name.split()) == "".join(str(term).strip("`").split()):
-            return name
-    raise OptionError(f"{term!r} is not a regressor of this model. {suggestion(term, terms)}")
+        if spelling_free(name) == spelling_free(label):
+            return {name: 1.0}
+    raise OptionError(f"{label!r} is not a regressor of this model. {suggestion(label, terms)}")
+
+
+def check_by(fit: Fit, by: str) -> None:
+    """Check ``by``, and warn if a table by term would mislead."""
+    check_choice("by", by, ("term", "variable"))
+    if by == "term" and (entangled := fit.margins().entangled()):
+        warn(
+            f"Several terms hold {listing(entangled)}, and impacts by term change each one while the others stay as "
+            "they are. For the effect of the variable itself, use impacts(by='variable').",
+            DataWarning,
+        )
+
+
+def _std_errors(fit: Fit) -> dict[str, float]:
+    return dict(zip(fit.problem.names, np.sqrt(fit.estimate.cov.diagonal()), strict=False))
+
+
+def _dynamics(fit: Fit) -> dict[str, float]:
+    """The standard errors of the coefficients of the process."""
+    errors = _std_errors(fit)
+    return {name: errors[name] for name in DYNAMICS if name in errors and name not in fit.design.regressors}
+
+
+def _decay_step(fit: Fit) -> float:
+    """Probed traces need a step that their own error cannot swamp."""
+    assert fit.problem.lag is not None
+    share = 1e-3 if fit.problem.lag.exact_is_cheap else 0.2
+    return min(_std_errors(fit)["decay"], fit.coefficients["decay"] * share)
 
 
 def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None) -> Multipliers:
-    names, estimate = fit.problem.names, fit.estimate
+    estimate = fit.estimate
     if fit.problem.lag is None:
         weights = fit.design.weights
         means = (
@@ -40,19 +78,14 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
         return Multipliers(np.column_stack([np.ones(2), means]), {})
     if estimate.failure is not None and not (estimate.unit_variance and estimate.unit_variance[0] == 0):
         raise EstimationError(f"This fit has no impacts, because it did not converge: {estimate.failure}")
-    errors = dict(zip(names, np.sqrt(estimate.cov.diagonal()), strict=False))
-    dynamics: dict[str, float] = {
-        name: errors[name] for name in DYNAMICS if name in names and name not in fit.design.regressors
-    }
+    errors, dynamics = _std_errors(fit), _dynamics(fit)
     slopes = [name for name in fit.design.regressors if name != INTERCEPT]
     # A direct multiplier matters as much as the most precise coefficient that it scales.
     precision = max((abs(fit.coefficients[name]) / errors[name] for name in slopes), default=1.0)
     unit_error = min(1 / max(precision, 1), errors["rho"])
     found = multipliers(fit.process, dynamics, rule or fit.spectrum(), horizon, unit_error)
     if fit.family is not None and "decay" in fit.problem.extra:
-        # Probed traces need a step that their own error cannot swamp.
-        decay = fit.coefficients["decay"]
-        step = min(errors["decay"], decay * (1e-3 if fit.problem.lag.exact_is_cheap else 0.2))
+        decay, step = fit.coefficients["decay"], _decay_step(fit)
         below, above = (
             multipliers(fit.process, {}, fit.spectrum(fit.family.engine(decay + each)), horizon, unit_error).values
             for each in (-step, step)
@@ -61,31 +94,91 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
     return found
 
 
-def impact_table(fit: Fit, horizon: Horizon = 0) -> pd.DataFrame:
-    return impact_rows(fit, period_multipliers(fit, horizon))
+class Response:
+    """How y answers a change under one weights matrix: that of ``period``, or by default of all periods."""
+
+    def __init__(self, fit: Fit, horizon: Horizon, rule: Spectrum | None = None, period: int | None = None) -> None:
+        self._fit, self._horizon, self._rule, self._period = fit, horizon, rule, period
+        self._average = period_multipliers(fit, horizon, rule)
+        self._names = list(self._average.slopes)
+        self._stacked = np.array([self._average.values, *self._average.slopes.values()])
+
+    @property
+    def parameters(self) -> list[str]:
+        """Those that the multipliers depend on."""
+        return self._names
+
+    @cached_property
+    def _by_unit(self) -> UnitMultipliers | None:
+        fit = self._fit
+        if fit.problem.lag is None:
+            return None if fit.design.weights is None else without_feedback(fit.design.weights._matrix)
+        rule, repeats = self._rule or fit.spectrum(), 1 if self._period is None else fit.problem.outcome.shape[1]
+        responses = UnitResponses(self._horizon, fit.settings.seed, repeats)
+        steps = difference_steps(fit.process, _dynamics(fit), rule, self._horizon)
+        found = responses.multipliers(fit.process, rule.engine, steps)
+        if fit.family is not None and "decay" in self._names:
+            decay, step = fit.coefficients["decay"], _decay_step(fit)
+            below, above = ((fit.process, fit.family.engine(decay + each)) for each in (-step, step))
+            found.slopes["decay"] = responses.difference(below, above) / (2 * step)
+        return found
+
+    def _uneven(self, change: Array) -> tuple[float, Array]:
+        by_unit = change.mean(axis=1) if self._period is None else change[:, self._period]
+        return by_unit.mean(), by_unit - by_unit.mean()
+
+    def weighted(self, change: float | Array) -> Array:
+        """``[0, kind, on]`` is the impact per unit of β or θ; later rows are its slopes in the ``parameters``."""
+        if not isinstance(change, np.ndarray):
+            return change * self._stacked
+        mean, rest = self._uneven(change)
+        if (units := self._by_unit) is None:
+            return mean * self._stacked
+        parts = [each @ rest for each in (units.values, *(units.slopes[name] for name in self._names))]
+        return mean * self._stacked + np.array(parts) / len(rest)
+
+    def probing_variance(self, change: Change) -> float:
+        """What probing the multipliers by unit adds to the variance of a direct impact."""
+        uneven = {name: each for name, each in change.items() if isinstance(each, np.ndarray)}
+        if not uneven or self._by_unit is None or not self._by_unit.noise.any():
+            return 0.0
+        pushes = sum(np.outer(self._fit.slopes(name), self._uneven(each)[1]) for name, each in uneven.items())
+        return float(self._by_unit.noise @ np.linalg.norm(pushes, axis=1) / np.shape(pushes)[1]) ** 2
 
 
-def average(periods: list[Multipliers]) -> Multipliers:
-    slopes = {name: np.mean([each.slopes[name] for each in periods], axis=0) for name in periods[0].slopes}
-    return Multipliers(np.mean([each.values for each in periods], axis=0), slopes)
+def impact_table(fit: Fit, horizon: Horizon = 0, by: str = "term") -> pd.DataFrame:
+    return impact_tables(fit, [[Response(fit, horizon)]], by)[0]
 
 
-def impact_rows(fit: Fit, factors: Multipliers) -> pd.DataFrame:
-    names, terms = fit.problem.names, impact_terms(fit)
-    contrast = np.array(list(_KINDS.values()))
-    rows = []
-    for term in terms:
-        own = [names.index(each) for each in (term, fit.design.durbin.get(term)) if each is not None]
-        coefficients = fit.estimate.coefficients[own]
-        gradient = np.zeros((2, len(names)))
-        gradient[:, own] = factors.values[:, : len(own)]
-        for name, slope in factors.slopes.items():
-            gradient[:, names.index(name)] = slope[:, : len(own)] @ coefficients
-        gradient = contrast @ gradient
-        values = contrast @ factors.values[:, : len(own)] @ coefficients
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", gradient, fit.estimate.cov[:-1, :-1], gradient))
-        # An impact that the model rules out, such as a spillover in SEM, has no p-value.
-        z = np.divide(values, errors, out=np.full(3, np.nan), where=errors > 0)
-        rows.append(np.concatenate([values, errors, 2 * ndtr(-np.abs(z))]))
+def impact_tables(fit: Fit, groups: Sequence[Sequence[Response]], by: str) -> list[pd.DataFrame]:
+    """A table for each group, with the mean over its responses."""
+    changes: Iterable[tuple[str, Change]] = [(name, {name: 1.0}) for name in impact_terms(fit)]
+    if by == "variable":
+        changes = fit.margins().changes()
+    positions = {name: at for at, name in enumerate(fit.problem.names)}
+    with serial_blas():
+        rows = {label: [_row(fit, positions, change, each) for each in groups] for label, change in changes}
     columns = [kind + suffix for suffix in ("", "_se", "_p") for kind in _KINDS]
-    return pd.DataFrame(rows, pd.Index(terms, name="term"), columns, dtype=float)
+    index = pd.Index(list(rows), name=by)
+    return [pd.DataFrame([row[at] for row in rows.values()], index, columns, dtype=float) for at in range(len(groups))]
+
+
+def _row(fit: Fit, positions: dict[str, int], change: Change, responses: Sequence[Response]) -> Array:
+    """The gradient is kept to the few coefficients that the change involves."""
+    names, loadings = [], []
+    for name, size in change.items():
+        weighted = np.mean([each.weighted(size) for each in responses], axis=0)
+        for on, coefficient in enumerate((name, fit.design.durbin.get(name))):
+            if coefficient is not None:
+                names.append(coefficient)
+                loadings.append(weighted[..., on])
+    parameters = responses[0].parameters
+    table = np.reshape(loadings, (len(names), 1 + len(parameters), 2)) @ np.array(list(_KINDS.values())).T
+    values, *slopes = np.tensordot([fit.coefficients[name] for name in names], table, 1)
+    gradient, used = np.vstack([table[:, 0], *slopes]), [positions[name] for name in (*names, *parameters)]
+    variances = (fit.estimate.cov[np.ix_(used, used)] @ gradient * gradient).sum(axis=0)
+    variances[:2] += np.mean([each.probing_variance(change) for each in responses])
+    errors = np.sqrt(variances)
+    # An impact that the model rules out, such as a spillover in SEM, has no p-value.
+    z = np.divide(values, errors, out=np.full(3, np.nan), where=errors > 0)
+    return np.concatenate([values, errors, 2 * ndtr(-np.abs(z))])

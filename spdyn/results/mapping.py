@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,14 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, OptionError, suggestion
+from .._errors import EstimationError, OptionError, SizeError, suggestion
 from .._ids import column_or_level
+from ..design.flags import check_flags
+from ..design.margins import Change
 from ..design.periods import time_order
 from ..estimators.process import Horizon
 from ..linalg.engine import Engine
 from ..linalg.types import Array
 from .fit import Fit
-from .impacts import impact_term, impact_terms
+from .impacts import change_of, impact_terms
 from .local import local_impact_tables, local_moran
 
 if TYPE_CHECKING:
@@ -28,6 +32,8 @@ if TYPE_CHECKING:
 _SIGNED = ("residual", "response")
 _LOCAL = ("direct", "spill_in", "spill_out")
 _AUTOMATIC_LINKS = 1_200_000
+_AUTOMATIC_TERMS = 50
+"""Each takes three columns, and a shapefile holds 255."""
 
 
 class Mappable:
@@ -53,18 +59,28 @@ class Mappable:
         return 0
 
     def local_impacts(self, term: str, horizon: str = "short") -> pd.DataFrame:
-        """Exact impacts by unit: ``direct``, ``spill_in`` from all other units, and ``spill_out`` to them."""
-        if horizon not in ("short", "long"):
+        """Exact impacts by unit: ``direct``, ``spill_in`` from all other units, and ``spill_out`` to them.
+
+        Parameters
+        ----------
+        term
+            A column of the data, which acts through every term that it enters, or the name of one regressor.
+        horizon
+            ``"short"``, or for a dynamic panel ``"long"``.
+        """
+        if not isinstance(horizon, str) or horizon not in ("short", "long"):
             raise OptionError(
                 f"Local impacts are for the 'short' or 'long' run, not {horizon!r}. For a path, use shock()."
             )
         if self._fit.estimate.failure is not None:
             raise EstimationError(f"This fit has no impacts, because it did not converge: {self._fit.estimate.failure}")
-        term = impact_term(self._fit, term)
-        return local_impact_tables(self._fit, self._current_engine, [term], self._horizon(horizon))[term]
+        changes = {term: change_of(self._fit, term)}
+        return local_impact_tables(self._fit, self._current_engine, changes, self._horizon(horizon))[term]
 
     def residual_clusters(self, level: float = 0.05) -> pd.DataFrame:
         """The local Moran statistic of each residual, within its period, and the ``cluster`` it is in at ``level``."""
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise OptionError(f"level is the significance level of each test, such as 0.05, not {level!r}.")
         self._current_engine  # noqa: B018
         design, residuals = self._fit.design, self._fit.innovations()
         assert design.weights is not None
@@ -90,6 +106,19 @@ class Mappable:
         terms = impact_terms(fit) if fit.estimate.failure is None and not fit.problem.changing else []
         return [term for term in terms if fit.problem.lag is not None or term in fit.design.durbin]
 
+    def _local_changes(self, terms: list[str]) -> dict[str, Change]:
+        """``terms``, and through the formula each variable that enters several."""
+        changes: dict[str, Change] = {name: {name: 1.0} for name in terms}
+        margins = self._fit.margins()
+        for name in margins.entangled():
+            with suppress(SizeError):
+                changes |= {
+                    label: change
+                    for label, change in margins.changes_of(name)
+                    if label in (name, *terms) and np.isfinite(sum(map(np.sum, change.values())))
+                }
+        return changes
+
     def _local_impacts_are_quick(self) -> bool:
         engine = self._current_engine
         return engine.dense or (engine.weights.nnz <= _AUTOMATIC_LINKS and not engine.structure.fills_in)
@@ -99,9 +128,13 @@ class Mappable:
         self._fit.geography.shapes()
         columns, terms = self._layer_columns(), self._local_terms()
         if local_impacts is None:
-            local_impacts = bool(terms) and self._local_impacts_are_quick()
+            if len(terms) > _AUTOMATIC_TERMS:
+                terms = [each for each in terms if not each.endswith("]")]
+            local_impacts = 0 < len(terms) <= _AUTOMATIC_TERMS and self._local_impacts_are_quick()
+        check_flags(local_impacts=local_impacts)
         if terms and (local_impacts or wanted.startswith(_LOCAL)):
-            for term, table in local_impact_tables(self._fit, self._current_engine, terms, 0).items():
+            changes = self._local_changes(terms)
+            for term, table in local_impact_tables(self._fit, self._current_engine, changes, 0).items():
                 columns |= {f"{kind}_{term}": self._by_row(table[kind].to_numpy()) for kind in _LOCAL}
         if wanted == "cluster":
             columns["cluster"] = self.residual_clusters()["cluster"]
@@ -110,7 +143,8 @@ class Mappable:
     def to_geodataframe(self, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
         """The caller's rows and columns on their shapes, with ``observed``, ``fitted`` and ``residual``.
 
-        Local impacts are added as ``direct_x``, ``spill_in_x`` and ``spill_out_x``; by default up to 1.2 million links.
+        Local impacts are added as ``direct_x``, ``spill_in_x`` and ``spill_out_x``; by default up to 1.2 million links
+        and 50 regressors, beyond which dummies are left out first.
         """
         return self._layer(local_impacts)
 
@@ -127,6 +161,7 @@ class Mappable:
         """
         from ..io.writing import check_layer_path, write_layer
 
+        check_flags(overwrite=overwrite)
         check_layer_path(Path(path).expanduser(), overwrite)
         write_layer(
             self.to_geodataframe() if values is None else self.on_geometry(values),

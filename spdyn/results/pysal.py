@@ -68,10 +68,10 @@ def to_spreg(result: Result) -> SimpleNamespace:
         name_x=name_x,
         name_w="unknown",
         name_ds="unknown",
-        title=result.summary().splitlines()[0],
+        title=result._summary(with_impacts=False).splitlines()[0],
         method=fit.method,
         output=output,
-        summary=result.summary().as_text(),
+        summary=result._summary(with_impacts=False).as_text(),
         ids=fit.design.layout.ids[order].tolist(),
     )
     vars(shared).update({name: float(params[name]) for name in problem.engines})

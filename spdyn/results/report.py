@@ -6,16 +6,19 @@ import base64
 import html
 import io
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
-from .._errors import EstimationError, GeometryError
+from .._errors import EstimationError, FormulaError, GeometryError, SizeError, listing
 from .._progress import announce
-from .summary import formatted, table_html
+from .summary import Table, formatted, table_html
 
 if TYPE_CHECKING:
     from .result import Result
 
+_SUMMARISED_ENTRIES = 2_000_000
+_SUMMARISED_REGRESSORS = 100
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
@@ -36,7 +39,7 @@ def _paragraph(text: str, kind: str = "note") -> str:
 def _or_why_not(render: Callable[[], str]) -> str:
     try:
         return render()
-    except (EstimationError, GeometryError) as error:
+    except (EstimationError, GeometryError, SizeError) as error:
         return _paragraph(str(error))
 
 
@@ -51,10 +54,38 @@ def _picture(draw: Callable[[], Any]) -> str:
     return f'<img alt="{html.escape(ax.get_title())}" src="data:image/png;base64,{encoded}">'
 
 
+def _impact_tables(result: Result) -> dict[str, Callable[[], Any]]:
+    """By term, and by variable too where one enters several terms."""
+    tables = result._reported_impacts().items()
+    if not result._fit.margins().entangled():
+        return {title: partial(table, "term") for title, table in tables}
+    return {f"{title} by {by}": partial(table, by) for title, table in tables for by in ("term", "variable")}
+
+
+def impact_sections(result: Result) -> tuple[list[Table], list[str]]:
+    """The tables and notes that a summary adds where a variable enters several terms."""
+    fit = result._fit
+    try:
+        if not (entangled := fit.margins().entangled()):
+            return [], []
+    except FormulaError as error:
+        return [], [f"Note: {error}"]
+    note = f"Note: Several terms hold {listing(entangled)}, so no one coefficient is the effect of the variable."
+    # A summary must not keep anyone waiting.
+    width = len(fit.design.regressors)
+    if result.nobs * width > _SUMMARISED_ENTRIES or width > _SUMMARISED_REGRESSORS:
+        return [], [f"{note} That is in impacts(by='variable')."]
+    try:
+        first = list(_impact_tables(result).items())[:2]
+        return [formatted(table().iloc[:, :6], title) for title, table in first], [note]
+    except (EstimationError, SizeError) as error:
+        return [], [f"{note} {error}"]
+
+
 def report_html(result: Result) -> str:
     announce("making the report")
-    summary, weights = result.summary(), result._fit.design.weights
-    impacts = result._reported_impacts().items()
+    summary, weights = result._summary(with_impacts=False), result._fit.design.weights
+    impacts = _impact_tables(result).items()
     sections = {
         "Warnings": "".join(_paragraph(each, "warning") for each in result.warnings),
         "Specification": summary._facts_html() + "".join(map(_paragraph, result._remarks.notes)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import ConvergenceWarning, EstimationError, IdError, OptionError, listing, suggestion
-from .._ids import as_ids, locate
+from .._errors import ConvergenceWarning, EstimationError, OptionError, suggestion
 from .._threads import serial_blas
+from ..design.flags import check_flags
 from ..design.layout import Layout
 from ..linalg.spectrum import CONTRACT
 from ..linalg.types import Array
@@ -24,11 +25,12 @@ from . import hypothesis
 from .confidence import ConfidenceSet
 from .diagnostics import diagnostics_table
 from .fit import Fit
-from .impacts import impact_table, impact_term
+from .impacts import check_by, impact_table
 from .mapping import Mappable
 from .numerics import Numerics, numerics_of
 from .pysal import to_spreg
-from .report import report_html
+from .report import impact_sections, report_html
+from .shocks import pulse
 from .summary import Summary, formatted, number
 
 _METHOD_NAMES = {
@@ -168,37 +170,38 @@ class Result(Mappable):
         if fit.problem.lag is None and not fit.design.durbin and isinstance(data, pd.DataFrame):
             layout = Layout(data.index, np.arange(len(data))[:, None], data.index, None)
         else:
-            layout = fit.design.layout_of(data)
+            layout = fit.layout_of(data)
         mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape)
         return layout.spread(
             mean if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, mean), "fitted"
         )
 
-    def impacts(self) -> pd.DataFrame:
-        """Average direct, indirect and total impacts by term, each with ``_se`` and ``_p`` (delta method)."""
-        return impact_table(self._fit)
+    def impacts(self, *, by: str = "term") -> pd.DataFrame:
+        """Average direct, indirect and total impacts, each with ``_se`` and ``_p`` (delta method).
+
+        Parameters
+        ----------
+        by
+            ``"term"`` changes one regressor at a time, and warns if a variable enters several. ``"variable"`` gives
+            the average marginal effect of each column of the data, and contrasts for a categorical one.
+        """
+        check_by(self._fit, by)
+        return self._impacts(by)
+
+    def _impacts(self, by: str) -> pd.DataFrame:
+        return impact_table(self._fit, 0, by)
 
     def _pulse(self, term: str | None, units: Any, size: float) -> Array:
-        """What raising ``term`` by ``size`` in ``units`` adds to the right side of the model."""
-        fit, design = self._fit, self._fit.design
-        if term is not None:
-            term = impact_term(fit, term)
-        wanted = as_ids(list(units) if pd.api.types.is_list_like(units) else [units], "The shocked units")
-        if ((positions := locate(wanted, design.layout.ids)) < 0).any():
-            examples = listing(design.layout.ids, 2)
-            raise IdError(f"Not among the fitted units: {listing(wanted[positions < 0])}. Ids look like {examples}.")
-        raised = np.zeros(len(design.layout.ids))
-        raised[positions] = size
-        if term is None:
-            errors = fit.problem.error
-            return raised if errors is None else errors.solve(fit.coefficients["lam"], raised)
-        lagged = self._current_engine.weights @ raised if design.durbin else 0
-        return fit.coefficients[term] * raised + fit.coefficients.get(design.durbin.get(term, ""), 0) * lagged
+        return pulse(self._fit, term, units, size, lambda: self._current_engine.weights)
 
     def shock(self, term: str | None, units: Any, *, size: float = 1.0) -> Any:
-        """The change in y, by unit, when ``term`` rises by ``size`` in ``units``; with None, the innovation does."""
-        fit, pulse = self._fit, self._pulse(term, units, size)
-        response = pulse if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, pulse)
+        """The change in y, by unit, when ``term`` rises by ``size`` in ``units``; with None, the innovation does.
+
+        A column of the data rises in every term that it enters, in a panel from its value in the last period. The
+        name of a regressor, such as ``"log(x)"``, raises that one alone.
+        """
+        fit, push = self._fit, self._pulse(term, units, size)
+        response = push if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, push)
         return pd.Series(response, fit.design.layout.ids, name="response")
 
     def _components(self, values: Array, share: float = 1.0) -> pd.DataFrame:
@@ -246,22 +249,32 @@ class Result(Mappable):
         return self.tidy()
 
     def summary(self) -> Summary:
-        """The fit as text, with ``as_html()`` and ``as_latex()``."""
+        """The fit as text, with ``as_html()`` and ``as_latex()``.
+
+        Where a variable enters several terms, it also has the impacts by term and by variable.
+        """
+        return self._summary(with_impacts=True)
+
+    def _summary(self, with_impacts: bool) -> Summary:
         fit, remarks = self._fit, self._remarks
         table = self._table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
         table = table.rename(columns={"z": "t"}) if np.isfinite(self._residual_df) else table
         method = "qml" if self.fell_back else fit.method
         title = f"{fit.model} of {fit.design.outcome_name}, by {_METHOD_NAMES.get(method, method.upper())}"
         lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
-        return Summary(title, self._facts(), formatted(table), lines, self._table().rename_axis("term").reset_index())
+        frame = self._table().rename_axis("term").reset_index()
+        sections, notes = impact_sections(self) if with_impacts else ([], [])
+        return Summary(title, self._facts(), formatted(table), lines + notes, frame, sections)
 
-    def _reported_impacts(self) -> dict[str, Callable[[], pd.DataFrame]]:
-        return {"Impacts": self.impacts}
+    def _reported_impacts(self) -> dict[str, Callable[[str], pd.DataFrame]]:
+        """Each takes ``by``."""
+        return {"Impacts": self._impacts}
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write one HTML file that opens offline: specification, estimates, impacts, diagnostics, warnings and maps."""
         from ..io.files import replacing
 
+        check_flags(overwrite=overwrite)
         with replacing(Path(path), overwrite) as draft:
             draft.write_text(report_html(self), encoding="utf-8")
 
@@ -280,6 +293,6 @@ class Result(Mappable):
 
 
 def critical_value(level: float, df: float = np.inf) -> float:
-    if not 0.5 <= level < 1:
+    if not isinstance(level, Real) or not 0.5 <= float(level) < 1:
         raise OptionError(f"level is the coverage of an interval, such as 0.95, not {level!r}.")
     return float(special.stdtrit(df, (1 + level) / 2))

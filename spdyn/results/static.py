@@ -44,7 +44,7 @@ class StaticResult(PanelResult):
         if data is None:
             return self.fitted
         fit = self._fit
-        layout = fit.design.layout_of(data)
+        layout = fit.layout_of(data)
         assert layout.periods is not None
         mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape)
         mean += self._effects_in(layout.periods)

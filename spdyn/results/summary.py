@@ -86,11 +86,20 @@ class Summary(str):
     _table: Table
     _remarks: Sequence[str]
     _frame: pd.DataFrame
+    _sections: Sequence[Table] = ()
 
     def __new__(
-        cls, title: str, facts: dict[str, str], table: Table, remarks: Sequence[str], frame: pd.DataFrame | None = None
+        cls,
+        title: str,
+        facts: dict[str, str],
+        table: Table,
+        remarks: Sequence[str],
+        frame: pd.DataFrame | None = None,
+        sections: Sequence[Table] = (),
     ) -> Summary:
         body = table_lines(table)
+        for section in sections:
+            body += ["", *table_lines(section)]
         width = max(_NARROWEST, *map(len, body))
         label = max(map(len, facts), default=0) + 2
         lines = [title, "=" * width, *(f"{name + ':':<{label}}{value}" for name, value in facts.items())]
@@ -99,10 +108,11 @@ class Summary(str):
         summary = super().__new__(cls, "\n".join(lines))
         summary._title, summary._facts, summary._table, summary._remarks = title, facts, table, remarks
         summary._frame = pd.DataFrame(list(table.rows), columns=list(table.header)) if frame is None else frame
+        summary._sections = sections
         return summary
 
     def __getnewargs__(self) -> tuple:
-        return self._title, self._facts, self._table, self._remarks
+        return self._title, self._facts, self._table, self._remarks, None, self._sections
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -126,7 +136,8 @@ class Summary(str):
     def as_html(self) -> str:
         """A fragment with all text escaped."""
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
-        return f"<div><h3>{html.escape(self._title)}</h3>{self._facts_html()}{table_html(self._table)}{remarks}</div>"
+        tables = "".join(map(table_html, (self._table, *self._sections)))
+        return f"<div><h3>{html.escape(self._title)}</h3>{self._facts_html()}{tables}{remarks}</div>"
 
     _repr_html_ = as_html
 
@@ -138,7 +149,7 @@ class Summary(str):
                 r"\begin{table}",
                 r"\centering",
                 r"\caption{" + self._title.translate(_LATEX) + "}",
-                table_latex(self._table),
+                "\n\\par\\medskip\n".join(map(table_latex, (self._table, *self._sections))),
                 r"\par\smallskip{\footnotesize " + " ".join(notes).translate(_LATEX) + r"\par}",
                 r"\end{table}",
             ]

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from .._errors import EstimationError, IdError, OptionError, listing
 from .._ids import locate
 from ..design.build import complete
+from ..design.flags import check_flags
 from ..design.layout import Layout
 from ..design.varying import PeriodWeights
 from ..estimators.joint import WeightsEquation, WeightsEstimate
@@ -23,7 +24,7 @@ from .dynamic import DynamicResult
 from .fit import Fit
 from .forecast import forecast_table
 from .hypothesis import HypothesisTest, chi_square_test
-from .impacts import average, impact_rows, period_multipliers
+from .impacts import Response, check_by, impact_tables
 from .result import critical_value
 
 
@@ -78,14 +79,31 @@ class VaryingResult(DynamicResult):
             {"Endogeneity": str(self.endogeneity_test()).partition(": ")[2]} if self._equation.variables else {}
         )
 
-    def impacts(self, horizon: int | str = "short", *, by_period: bool = False) -> pd.DataFrame:
-        """Impacts with each period's weights held as they are: averaged, or indexed by period and term."""
-        rule = self._fit.spectrum()
-        assert isinstance(rule, SumSpectrum)
-        each = [period_multipliers(self._fit, self._horizon(horizon), part) for part in rule.parts]
+    def impacts(self, horizon: int | str = "short", *, by_period: bool = False, by: str = "term") -> pd.DataFrame:
+        """Impacts with each period's weights held as they are.
+
+        Parameters
+        ----------
+        horizon, by
+            As for :meth:`DynamicResult.impacts`.
+        by_period
+            Index the impacts by period too, in place of averaging them.
+        """
+        check_flags(by_period=by_period)
+        self._horizon(horizon)
+        check_by(self._fit, by)
         if not by_period:
-            return impact_rows(self._fit, average(each))
-        return pd.concat([impact_rows(self._fit, one) for one in each], keys=self._periods[1:])
+            return self._impacts(by, horizon)
+        tables = impact_tables(self._fit, [[each] for each in self._responses(horizon)], by)
+        return pd.concat(tables, keys=self._periods[1:])
+
+    def _impacts(self, by: str, horizon: int | str = "short") -> pd.DataFrame:
+        return impact_tables(self._fit, [self._responses(horizon)], by)[0]
+
+    def _responses(self, horizon: int | str) -> list[Response]:
+        rule, checked = self._fit.spectrum(), self._horizon(horizon)
+        assert isinstance(rule, SumSpectrum)
+        return [Response(self._fit, checked, part, period) for period, part in enumerate(rule.parts)]
 
     @property
     def _current_engine(self) -> Engine:
@@ -104,7 +122,7 @@ class VaryingResult(DynamicResult):
         """ε on new data; ``earlier`` holds z just before its first period, or else that period supplies it."""
         if not self._equation.variables:
             return {}
-        sides, phi, equation = self._fit.design.sides, self._weights_estimate.coefficients, self._equation
+        sides, phi, equation = self._fit.design.learned, self._weights_estimate.coefficients, self._equation
         z = complete(sides[2], data, layout, layout.rows)
         z = {name: values if earlier is None else np.hstack([earlier[name], values]) for name, values in z.items()}
         x = complete(sides[3], data, layout, layout.rows[:, earlier is None :])
@@ -140,7 +158,7 @@ class VaryingResult(DynamicResult):
         critical_value(level)
         if not isinstance(weights, Mapping):
             raise OptionError("The weights change by period, so a forecast needs a mapping of future period → weights.")
-        layout, future = self._fit.design.layout_of(data), PeriodWeights(weights)
+        layout, future = self._fit.layout_of(data), PeriodWeights(weights)
         assert layout.periods is not None
         kept = self._fit.design.kept if future.bare else locate(layout.ids, future.ids)
         if len(kept) != len(layout.ids) or (kept < 0).any():

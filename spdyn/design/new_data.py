@@ -1,0 +1,72 @@
+"""Whether the data of a prediction are for the units of the fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import IdError, counted, listing
+from .._ids import column_or_level, locate
+from ..weights._geometry import active_geometry
+from .layout import Keys, Layout
+
+WHY_ALL_UNITS = (
+    "A prediction for one unit depends on its neighbours or on its own effect, so it needs all of the fitted units "
+    "and can be for no others."
+)
+_SAMPLE = 500
+_TOLERATED_SHARE = 0.02
+
+
+def explain_other_units(data: pd.DataFrame, keys: Keys, fitted: pd.Index, dropped: pd.Index) -> None:
+    """Raise the real cause if ``data`` are for other or fewer units."""
+    labels = data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
+    units = labels.to_flat_index().unique()
+    positions = locate(units, fitted)
+    new = units[(positions < 0) & (locate(units, dropped) < 0)]
+    absent = fitted.delete(positions[positions >= 0])
+    if len(new):
+        cause = f"The data have {counted(len(new), 'unit')} that the fit's weights do not cover: {listing(new)}."
+        fix = "To predict new or held-out units, the weights of the fit would have to link them to the others."
+        if len(units) == len(fitted):
+            fix += f" If these are the fitted units under other ids, give them the fit's, such as {listing(fitted, 2)}."
+    elif len(absent):
+        cause = f"The data lack {counted(len(absent), 'unit')} of the fit: {listing(absent)}."
+        fix = "Predict for all of them, and then select the rows that you want."
+        if (positions < 0).all():
+            fix = "The units in the data were left out of the fit by missing='drop', and so have no prediction."
+    else:
+        return
+    raise IdError(f"{cause} {WHY_ALL_UNITS} {fix}") from None
+
+
+def check_same_places(shapes: Any, fitted: Layout, data: pd.DataFrame, layout: Layout) -> None:
+    """Refuse ``data`` whose units lie elsewhere than the fitted ``shapes`` of the same ids, judged on a sample.
+
+    Another projection, simpler outlines, or points in place of polygons are the same places.
+    """
+    if (geometry := active_geometry(data)) is None:
+        return
+    units = np.sort(np.random.default_rng(0).choice(len(fitted.ids), min(_SAMPLE, len(fitted.ids)), replace=False))
+    old, new = shapes.iloc[fitted.rows[units, -1]], geometry.iloc[layout.rows[units, -1]]
+    if old.crs is not None and new.crs is not None and old.crs != new.crs:
+        new = new.to_crs(old.crs)
+    boxes = np.array([old.bounds.to_numpy(), new.bounds.to_numpy()])
+    known = ~np.isnan(boxes).any(axis=(0, 2))
+    if not known.any():
+        return
+    boxes, units = boxes[:, known], units[known]
+    with np.errstate(invalid="ignore"):
+        centres = (boxes[..., :2] + boxes[..., 2:]) / 2
+        radii = np.linalg.norm(boxes[..., 2:] - boxes[..., :2], axis=2) / 2
+        spacing = np.linalg.norm(np.ptp(centres[0], axis=0)) / np.sqrt(len(fitted.ids))
+        allowed = np.maximum(np.where(np.isfinite(radii), radii, 0).max(axis=0) * 1.001, spacing / 5)
+        moved = ~(np.linalg.norm(centres[1] - centres[0], axis=1) <= allowed)
+    if moved.mean() > _TOLERATED_SHARE:
+        raise IdError(
+            f"The geometry of the data is not that of the fit: {moved.mean():.0%} of the units lie elsewhere, such as "
+            f"{listing(fitted.ids[units[moved]], 3)}. This is another area, or its rows have changed ids. "
+            f"{WHY_ALL_UNITS} Fit the model to that area, or restore the ids."
+        )
