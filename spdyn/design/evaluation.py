@@ -40,9 +40,11 @@ class Memory:
 
 
 def _kind(value: Any) -> str:
-    if isinstance(value, bool | str):
+    """As NumPy's kinds, with "O" for all that a product would repeat and not scale."""
+    if isinstance(value, bool | str | list | tuple):
         return "b" if isinstance(value, bool) else "O"
-    return getattr(getattr(value, "dtype", None), "kind", "")
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    return "O" if kind in ("U", "S", "T") else kind
 
 
 def _counted(value: Any) -> Any:
@@ -102,6 +104,9 @@ class Evaluation:
         if key in self.memory.statistics:
             return self.memory.statistics[key]
         value = self._computed(node)
+        if node is not self.expression.tree and getattr(value, "shape", None) == (self.rows, 1):
+            # Beside a column, poly(x, 1) would spread into an n × n array.
+            value = np.ravel(value)
         summary = isinstance(value, np.ndarray | pd.Series) and value.shape[:1] != (self.rows,)
         if self.learning and (summary or np.isscalar(value)) and not isinstance(value, FactorValues):
             self.memory.statistics[key] = value

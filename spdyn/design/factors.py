@@ -15,6 +15,7 @@ from .functions import FUNCTIONS, MOST_ENTRIES
 
 _MOST_COLUMNS = 15_000
 _FEW_COLUMNS = 1_000
+_MOST_ENTRIES_IN_ALL = 10 * MOST_ENTRIES
 _MOST_CROSSED = 8
 
 
@@ -76,9 +77,10 @@ def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int) -> 
             raise SizeError(f"{':'.join(names)} crosses more than {_MOST_CROSSED} categories, which is the limit.")
         width = math.prod(max(widths[name] - (name in categorical), 1) for name in names)
         total += width
-        if total > min(max(rows, _FEW_COLUMNS), _MOST_COLUMNS) or (width > 1 and width * rows > MOST_ENTRIES):
+        most = min(max(rows, _FEW_COLUMNS), _MOST_COLUMNS, _MOST_ENTRIES_IN_ALL // rows)
+        if total > most or (width > 1 and width * rows > MOST_ENTRIES):
             raise SizeError(
                 f"With {':'.join(names)} the formula makes at least {total:,} columns for {rows:,} rows. The limits "
-                f"are {_MOST_COLUMNS:,} columns, no more columns than rows, and {MOST_ENTRIES:,} entries in one "
-                "term. Remove the term, or group its values."
+                f"are {_MOST_COLUMNS:,} columns, no more columns than rows, {MOST_ENTRIES:,} entries in one "
+                f"term and {_MOST_ENTRIES_IN_ALL:,} in all. Remove the term, or group its values."
             )

@@ -22,7 +22,8 @@ _POSITIONS = {"poly": ("degree",), "bs": ("df", "knots", "degree"), "hashed": ("
 
 
 def _log(values: Any, base: float | None = None) -> Any:
-    return np.log(values * 1.0) if base is None else np.log(values * 1.0) / np.log(base)
+    logs = np.log(values * 1.0)
+    return logs if base is None else logs / np.log(base)
 
 
 def _dummies(values: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:

@@ -33,7 +33,7 @@ def explain_other_units(data: pd.DataFrame, keys: Keys, fitted: pd.Index, droppe
         if len(units) == len(fitted):
             fix += f" If these are the fitted units under other ids, give them the fit's, such as {listing(fitted, 2)}."
     elif len(absent):
-        cause = f"The data lack {counted(len(absent), 'unit')} of the fit: {listing(absent)}."
+        cause = f"Found {counted(len(absent), 'unit')} in the fit but not in the data: {listing(absent)}."
         fix = "Predict for all of them, and then select the rows that you want."
         if (positions < 0).all():
             fix = "The units in the data were left out of the fit by missing='drop', and so have no prediction."

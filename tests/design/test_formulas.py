@@ -38,6 +38,7 @@ def fit(right, data=DATA, **options):
         ("log(yield)", np.log(X)), ("log(`yield`)", np.log(X)), ("log(lambda)", np.log(X)), ("log(µg)", np.log(X)),
         ("log(`my x`)", np.log(X)), ("log(Q('my x'))", np.log(X)), ("log(x, 10)", np.log10(X)),
         ("scale(scale)", (X - X.mean()) / X.std()), ("C(x > 3)", X > 3), ("factor(x > 3)", X > 3),
+        ("I(poly(x, 1, raw=True) * center(a))", X * (DATA["a"] - DATA["a"].mean())),
         ("exp10(a)", 10 ** DATA["a"]), ("I(g in ['low', 'top'])", DATA["k"] != 2), ("I(x / sd(x))", X / X.std()),
     ],
 )  # fmt: skip
@@ -86,7 +87,8 @@ def test_the_language_of_terms_gives_no_warning(right):
     ("right", "message"),
     [("x/100", r"I\(x / 100\)"), ("1/x", r"I\(1 / x\)"), ("2*x", r"I\(2 \* x\)"), ("x**0.5", r"I\(x\*\*0.5\)"),
      ("I(p^q)", "!="), ("sqrt(x, a)", "1 argument"), ("I(g * 10**10)", "arithmetic on text"), ("I(3)", "each row"),
-     ("C(g, levels=['low', 'mid'])", "'top'"), ("poly(bs(x, df=4), 2)", "one column"), (".", "Name each")],
+     ("C(g, levels=['low', 'mid'])", "'top'"), ("poly(bs(x, df=4), 2)", "one column"), (".", "Name each"),
+     ("I(I([1]) * 10**10)", "arithmetic on text")],
 )  # fmt: skip
 def test_refusals_name_the_fix(right, message):
     with pytest.raises(spdyn.FormulaError, match=message):

@@ -90,7 +90,7 @@ def test_forecasts_keep_levels_and_statistics():
 def test_other_units_get_the_real_cause():
     train = DATA.iloc[:80]
     result = spdyn.SAR("y ~ x1", train, spdyn.weights.knn(points(100).loc[train.index], 6)).fit()
-    for new, message in ((DATA.iloc[80:], "20 units.*held-out"), (DATA, "held-out"), (train[5:], "lack 5 units")):
+    for new, message in ((DATA.iloc[80:], "20 units.*held-out"), (DATA, "held-out"), (train[5:], "5 units in the fit")):
         with pytest.raises(spdyn.IdError, match=message) as caught:
             result.predict(new)
         assert "depends on its neighbours" in str(caught.value)
