@@ -8,8 +8,10 @@ import itertools
 import math
 import numbers
 import os
+import threading
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -94,6 +96,85 @@ def warn(message: str, category: type[SpdynWarning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class _InThisThread:
+    """Takes the place of a warning filter's pattern, so that it holds in one thread, and only while open."""
+
+    def __init__(self, start: str = "") -> None:
+        self.start, self.thread, self.open = start, threading.get_ident(), True
+
+    def match(self, text: str) -> bool:
+        return self.open and threading.get_ident() == self.thread and text.startswith(self.start)
+
+
+@contextmanager
+def _filtered(action: str, category: type[Warning], start: str = "") -> Iterator[None]:
+    # catch_warnings puts back the whole list that it found, and with it whatever another thread had just added.
+    pattern = _InThisThread(start)
+    entry = (action, pattern, category, None, 0)
+    state: Any = warnings
+    (filters := state.filters).insert(0, entry)
+    state._filters_mutated()
+    try:
+        yield
+    finally:
+        pattern.open = False
+        for each in (filters, state.filters):
+            with suppress(ValueError):
+                each.remove(entry)
+        state._filters_mutated()
+
+
+@contextmanager
+def ignoring_warnings(category: type[Warning] = Warning, start: str = "") -> Iterator[None]:
+    """Hide this thread's warnings whose text has this ``start``. Unlike ``catch_warnings``, safe among threads."""
+    with _filtered("ignore", category, start):
+        yield
+
+
+class _Recorder(_InThisThread):
+    """Takes the place of ``warnings.showwarning``, and hands on what is not its own."""
+
+    turn = threading.Lock()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.caught: list[Warning] = []
+        with self.turn:
+            self.previous: Any = warnings.showwarning
+            warnings.showwarning = self
+
+    def __call__(self, message: Any, *details: Any, **more: Any) -> None:
+        if self.match(""):
+            self.caught.append(message)
+        else:
+            self.previous(message, *details, **more)
+
+    def close(self) -> None:
+        with self.turn:
+            self.open, current = False, warnings.showwarning
+            while isinstance(current, _Recorder) and not current.open:
+                current = current.previous
+            warnings.showwarning = link = current
+            while isinstance(link, _Recorder):
+                if link.previous is self:
+                    link.previous = self.previous
+                link = link.previous
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(_Recorder, "turn", threading.Lock()))
+
+
+@contextmanager
+def recording_warnings() -> Iterator[list[Warning]]:
+    """Collect every warning of this thread in place of showing it, and leave those of other threads alone."""
+    with ExitStack() as stack:
+        recorder = _Recorder()
+        stack.callback(recorder.close)
+        stack.enter_context(_filtered("always", Warning))
+        yield recorder.caught
 
 
 @dataclass

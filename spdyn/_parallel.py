@@ -6,8 +6,11 @@
 from __future__ import annotations
 
 import numbers
+import os
 import sys
 import threading
+import uuid
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,7 +18,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from ._errors import OptionError, WorkerError
+from ._errors import OptionError, SizeError, WorkerError
 from ._threads import one_blas_thread
 
 Item = TypeVar("Item")
@@ -23,10 +26,15 @@ Value = TypeVar("Value")
 
 _ATTEMPTS_ALONE = 2
 _CONNECT_SECONDS = 10
+_RESTART_SECONDS = 300
+# Each worker is a process with its own libraries and its own copy of the data.
+_MOST_JOBS = max(32, 4 * (os.cpu_count() or 1))
 # From loky and from Dask. Told by name, since neither need be imported.
 _DEATHS = ("TerminatedWorkerError", "KilledWorker")
-# Cached factors, warning filters and BLAS settings belong to the process, so its threads take turns.
-_TURN = threading.Lock()
+# The tasks of one call share cached factors, so those in one process take turns. Each call has its own lock, since a
+# task may be waiting for a thread that makes another call, or have been left behind by a fork.
+_turns: weakref.WeakValueDictionary[str, threading.Semaphore] = weakref.WeakValueDictionary()
+_finding_turn = threading.Lock()
 _in_task: ContextVar[bool] = ContextVar("spdyn_in_task", default=False)
 _n_jobs: ContextVar[int | None] = ContextVar("spdyn_n_jobs", default=None)
 
@@ -43,6 +51,8 @@ def jobs(n_jobs: int | None) -> Iterator[None]:
     """Run the tasks of this block on ``n_jobs`` workers; None leaves the choice to joblib's configuration."""
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise OptionError(f"n_jobs is a number of workers, or -1 for one on each core, not {n_jobs!r}.")
+    if n_jobs is not None and n_jobs > _MOST_JOBS:
+        raise SizeError(f"n_jobs can be at most {_MOST_JOBS} on this machine, not {n_jobs:,}. -1 is one on each core.")
     token = _n_jobs.set(_n_jobs.get() if n_jobs is None else int(n_jobs))
     try:
         yield
@@ -61,10 +71,24 @@ def has_workers() -> bool:
     return n_jobs != 1
 
 
-def _task(function: Callable[[Item], Value], index: int, item: Item) -> tuple[int, Value]:
+def _turn(call: str) -> threading.Semaphore:
+    with _finding_turn:
+        return _turns.setdefault(call, threading.Semaphore())
+
+
+def _after_fork() -> None:
+    global _finding_turn
+    _finding_turn = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def _task(call: str, function: Callable[[Item], Value], index: int, item: Item) -> tuple[int, Value]:
     if _in_task.get():
         return index, function(item)
-    with _TURN, one_blas_thread():
+    with _turn(call), one_blas_thread():
         token = _in_task.set(True)
         try:
             return index, function(item)
@@ -90,16 +114,20 @@ def _report_deaths(backend: Any) -> None:
         return future
 
     backend.submit = reporting_submit
+    # With one worker left, joblib would run in this process the very task that killed the others.
+    workers = backend.effective_n_jobs
+    backend.effective_n_jobs = lambda n_jobs: max(2, workers(n_jobs))
 
 
 def as_completed(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[tuple[int, Value | Lost]]:
     """Each item's position and value, in any order. Work that a dying worker took with it is done again."""
+    call = uuid.uuid4().hex
     if not has_workers():
-        yield from (_task(function, *each) for each in enumerate(items))
+        yield from (_task(call, function, *each) for each in enumerate(items))
         return
     from joblib.parallel import Parallel, delayed, get_active_backend
 
-    _report_deaths(get_active_backend()[0])
+    _report_deaths(backend := get_active_backend()[0])
     groups = [(list(range(len(items))), 0)]
     while groups:
         group, attempts = groups.pop()
@@ -107,12 +135,20 @@ def as_completed(function: Callable[[Item], Value], items: Sequence[Item]) -> It
         try:
             pool = Parallel(_n_jobs.get(), return_as="generator_unordered", max_nbytes=None)
             # Bound, not passed: Dask would leave a large argument on one worker, and lose it with that worker.
-            for index, value in pool(delayed(partial(_task, function, at, items[at]))() for at in group):
+            for index, value in pool(delayed(partial(_task, call, function, at, items[at]))() for at in group):
                 pending.discard(index)
                 yield index, value
         except Exception as error:
+            if isinstance(error, TimeoutError) and "has no worker" in str(error):
+                raise WorkerError(
+                    f"The Dask cluster has had no worker for {backend.wait_for_workers_timeout:g} seconds. "
+                    "Start one with `dask worker`, or look in the workers' logs for why they stop."
+                ) from error
             if type(error).__name__ not in _DEATHS:
                 raise
+            if getattr(backend, "wait_for_workers_timeout", None):
+                # joblib's ten seconds are too few for a worker to start again on a busy machine.
+                backend.wait_for_workers_timeout = max(backend.wait_for_workers_timeout, _RESTART_SECONDS)
             # Halving corners a task that kills every worker, and costs little if none does.
             left = sorted(pending)
             if len(left) > 1:

@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -34,14 +34,55 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@functools.cache
-def _usual_threads() -> int:
-    return max((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
+class _BlasThreads:
+    """BLAS mostly has one setting for the whole process, so it follows the wishes of all threads together."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._wishes: list[tuple[int, str]] = []
+        self._usual: list[tuple[Any, int]] = []
+
+    @contextmanager
+    def wishing(self, kind: str) -> Iterator[None]:
+        wish = (threading.get_ident(), kind)
+        try:
+            with self._lock:
+                self._wishes.append(wish)
+                if len(self._wishes) == 1:
+                    self._usual = [
+                        (each, each.num_threads) for each in _pools().select(user_api="blas").lib_controllers
+                    ]
+                self._apply()
+            yield
+        finally:
+            with self._lock:
+                self._wishes.remove(wish)
+                self._apply()
+
+    def _apply(self) -> None:
+        for library, usual in self._usual:
+            per_thread = library.internal_api == "mkl" or getattr(library, "threading_layer", None) == "openmp"
+            kinds = {kind for thread, kind in self._wishes if thread == threading.get_ident() or not per_thread}
+            # In threadpoolctl 3.8 the public setter ignores all threads but the first, which may not leave last.
+            setter = getattr(library, "_real_set_num_threads", library.set_num_threads)
+            setter(1 if "pinned" in kinds or kinds == {"serial"} else usual)
+        if not self._wishes:
+            self._usual = []
+
+    def after_fork(self) -> None:
+        """Only the thread that forked lives on."""
+        self._lock = threading.Lock()
+        self._wishes = [wish for wish in self._wishes if wish[0] == threading.get_ident()]
+        self._apply()
+
+
+_blas_threads = _BlasThreads()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas_threads.after_fork)
 
 
 class _Blas(threading.local):
     serial = False
-    pinned = False
 
 
 _blas = _Blas()
@@ -52,9 +93,8 @@ def serial_blas() -> Iterator[None]:
     if _blas.serial:
         yield
         return
-    _usual_threads()
     with ExitStack() as stack:
-        stack.enter_context(_pools().limit(limits=1, user_api="blas"))
+        stack.enter_context(_blas_threads.wishing("serial"))
         # CHOLMOD asks OpenMP for four threads by name; only forbidding parallel regions overrides that.
         for pool in _pools().select(user_api="openmp").lib_controllers:
             if hasattr(library := pool.dynlib, "omp_get_max_active_levels"):
@@ -68,9 +108,7 @@ def serial_blas() -> Iterator[None]:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Serial even in long dense steps, whose rounding would otherwise depend on a worker's share of the cores."""
-    with serial_blas(), ExitStack() as stack:
-        stack.callback(setattr, _blas, "pinned", _blas.pinned)
-        _blas.pinned = True
+    with serial_blas(), _blas_threads.wishing("pinned"):
         yield
 
 
@@ -78,15 +116,15 @@ def one_blas_thread() -> Iterator[None]:
 def parallel_blas(worthwhile: bool) -> Iterator[None]:
     """The usual number of threads again, for one long dense step."""
     with ExitStack() as stack:
-        if worthwhile and not _blas.pinned:
-            stack.enter_context(_pools().limit(limits=_usual_threads(), user_api="blas"))
+        if worthwhile:
+            stack.enter_context(_blas_threads.wishing("parallel"))
         yield
 
 
 @functools.cache
-def _helpers(process: int) -> ThreadPoolExecutor:
+def _helpers(process: int, workers: int) -> ThreadPoolExecutor:
     """Kept, since starting threads takes as long as a short step. A forked process has none of its parent's."""
-    return ThreadPoolExecutor(WORKERS - 1, thread_name_prefix="spdyn")
+    return ThreadPoolExecutor(workers - 1, thread_name_prefix="spdyn")
 
 
 def mapped(function: Callable[[Item], Value], items: Sequence[Item], worthwhile: bool = True) -> list[Value]:
@@ -107,13 +145,11 @@ def mapped(function: Callable[[Item], Value], items: Sequence[Item], worthwhile:
         finally:
             waiting.clear()
 
-    def assist(serial: bool, pinned: bool) -> None:
-        _blas.serial, _blas.pinned = serial, pinned
+    def assist(serial: bool) -> None:
+        _blas.serial = serial
         work()
 
-    helpers = [
-        _helpers(os.getpid()).submit(assist, _blas.serial, _blas.pinned) for _ in range(min(WORKERS, len(items)) - 1)
-    ]
+    helpers = [_helpers(os.getpid(), WORKERS).submit(assist, _blas.serial) for _ in range(min(WORKERS, len(items)) - 1)]
     try:
         work()
     finally:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._errors import ignoring_warnings, recording_warnings
 from .._progress import silenced
 
 
@@ -20,13 +20,15 @@ class Attempt:
 
 def attempt(work: Callable[[], Any]) -> Attempt:
     value = error = None
-    with warnings.catch_warnings(record=True) as caught, silenced():
-        warnings.simplefilter("always")
+    with (
+        recording_warnings() as caught,
         # Libraries give these once in a process, so they would depend on the number of workers.
-        warnings.simplefilter("ignore", DeprecationWarning)
-        warnings.simplefilter("ignore", ResourceWarning)
+        ignoring_warnings(DeprecationWarning),
+        ignoring_warnings(ResourceWarning),
+        silenced(),
+    ):
         try:
             value = work()
         except Exception as failure:  # The work is the user's, and can raise anything.
             error = f"{type(failure).__name__}: {failure}"
-    return Attempt(value, error, tuple(dict.fromkeys((each.category.__name__, str(each.message)) for each in caught)))
+    return Attempt(value, error, tuple(dict.fromkeys((type(each).__name__, str(each)) for each in caught)))

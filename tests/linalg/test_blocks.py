@@ -1,5 +1,7 @@
 """The blocked and threaded kernels equal the plain ones, on any number of threads."""
 
+import threading
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -70,6 +72,13 @@ def test_a_fit_is_the_same_on_any_number_of_threads(monkeypatch):
         fit = spdyn.SAR("y ~ x1", data, w.subset(w.ids)).fit()
         tables.append([*fit.tidy().to_numpy().ravel(), *fit.impacts().to_numpy().ravel(), *fit.fitted])
     assert tables[0] == tables[1]
+
+
+def test_the_pool_has_as_many_threads_as_are_asked_for(monkeypatch):
+    for count in (2, 5):
+        monkeypatch.setattr(_threads, "WORKERS", count)
+        together = threading.Barrier(count, timeout=60)
+        assert sorted(_threads.mapped(lambda _, barrier=together: barrier.wait(), range(count))) == [*range(count)]
 
 
 def test_an_error_on_a_thread_reaches_the_caller():
