@@ -31,5 +31,7 @@ def write_table(table: pd.DataFrame, latex: str, path: str | PathLike[str], over
         else:
             with pd.ExcelWriter(draft, engine="openpyxl") as book:
                 table.replace(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", regex=True).to_excel(book, index=False)
-                for cell in (cell for row in book.book.active.iter_rows() for cell in row if cell.data_type == "f"):
-                    cell.data_type = "s"
+                for cell in (cell for row in book.book.active.iter_rows() for cell in row):
+                    # openpyxl takes text such as '=a' for a formula, and '#N/A' for an error.
+                    if cell.data_type in ("f", "e"):
+                        cell.data_type = "s"

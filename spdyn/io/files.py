@@ -5,15 +5,16 @@ from __future__ import annotations
 import codecs
 import os
 import re
-import shutil
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
 from .._errors import FileError, suggestion
+from .drafts import Draft
+from .locks import locked
 
+_WAIT_SECONDS = 600
 # Western text has no long runs of accented letters, and no UTF-8 read byte by byte.
 _NOT_WESTERN = re.compile("[^\x00-\x7f]{4,}|Ã[\xa0-\xbf]")
 _MARKS = (
@@ -28,11 +29,21 @@ _MARKS = (
 def existing(path: str | PathLike[str]) -> Path:
     path = Path(path).expanduser()
     if not path.exists():
+        _restore(path.resolve())
+    if not path.exists():
         siblings = sorted(each.name for each in path.parent.iterdir()) if path.parent.is_dir() else []
         raise FileError(
             f"There is no file {str(path)!r}. {suggestion(path.name, siblings) if siblings else ''}".strip()
         )
     return path
+
+
+def _restore(path: Path) -> None:
+    """Bring back a set of files whose writer was killed while replacing it, or wait for one that is at it now."""
+    if any(each.half_moved for each in Draft.abandoned(path)):
+        with locked(path, _WAIT_SECONDS) as alone:
+            for each in Draft.abandoned(path) if alone else ():
+                each.discard()
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -68,26 +79,42 @@ def check_writable(path: Path, overwrite: bool) -> None:
         raise FileError(f"{str(path)!r} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
         raise FileError(f"{str(path)!r} already exists. Choose another name, or pass overwrite=True (--overwrite).")
+    if path.exists() and not path.is_file():
+        raise FileError(f"{str(path)!r} is a device or a pipe. Give the name of a file.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise FileError(f"{str(path)!r} is read-only or locked. Allow writing to it, or choose another name.")
     if not path.parent.is_dir():
         raise FileError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
 
 
 @contextmanager
-def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A draft to write in place of ``path``; it is moved there, with any side files, only once complete."""
+def replacing(path: Path, overwrite: bool, *, parts: Collection[str] = ()) -> Iterator[Path]:
+    """A draft to write in place of ``path``; it is moved there, with any side files, only once complete.
+
+    Writers of one path take turns. Earlier side files whose suffix is among ``parts`` go, even if none replaces them.
+    """
     path = path.expanduser()
-    check_writable(path, overwrite)
-    path = path.resolve()
     try:
-        with tempfile.TemporaryDirectory(prefix=".spdyn-", dir=path.parent) as folder:
-            draft = Path(folder, path.name)
-            yield draft
-            written = sorted(Path(folder).iterdir(), key=lambda each: each == draft)
-            for each in written:
-                check_writable(path.with_name(each.name), overwrite)
-            for each in written:
-                if (target := path.with_name(each.name)).exists():
-                    shutil.copymode(target, each)
-                os.replace(each, target)
+        check_writable(path, overwrite)
+        path = path.resolve()
+        with locked(path, _WAIT_SECONDS) as alone:
+            for each in Draft.abandoned(path) if alone else ():
+                each.discard()
+            check_writable(path, overwrite)
+            draft = Draft.begin(path)
+            try:
+                draft.new.mkdir(parents=True)
+                yield draft.new / path.name
+                draft.flush()
+                for name in draft.written:
+                    check_writable(path.with_name(name), overwrite)
+                draft.move_in(_side_files(path, parts))
+            finally:
+                draft.discard()
     except OSError as error:
         raise FileError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error
+
+
+def _side_files(path: Path, suffixes: Collection[str]) -> list[Path]:
+    beside = path.parent.iterdir() if suffixes else ()
+    return [each for each in beside if each.stem == path.stem and each.suffix.lower() in suffixes and each.is_file()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -210,5 +211,7 @@ def check_picture_path(path: Path, overwrite: bool) -> None:
 
 
 def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
+    # Drawn in memory, since matplotlib's PDF writer hides a full disk behind an error of its own.
+    figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
     with replacing(path, overwrite) as draft:
-        figure.savefig(draft, dpi=150, bbox_inches="tight")
+        draft.write_bytes(picture.getbuffer())

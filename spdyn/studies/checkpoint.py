@@ -13,6 +13,7 @@ from typing import Any
 
 from .._errors import FileError
 from ..io.files import check_writable, replacing
+from ..io.locks import locked
 
 Record = dict[str, Any]
 """One replication: for each estimator, its ``terms``, ``converged``, ``warnings`` and ``error``."""
@@ -29,7 +30,6 @@ class Checkpoint:
         self._header = {"format": _FORMAT, "version": _VERSION, "seed": seed, "estimators": estimators}
         self.saved: dict[int, Record] = {}
         self._unended = False
-        check_writable(self.path, overwrite=True)
         with self._explained():
             content = self.path.read_bytes() if self.path.exists() else b""
         if content:
@@ -70,6 +70,17 @@ class Checkpoint:
         with self._explained(), self.path.open("a", encoding="utf-8") as file:
             file.write("\n" * self._unended + line + "\n")
         self._unended = False
+
+
+@contextmanager
+def opened(path: str | PathLike[str] | None, seed: int, estimators: list[str]) -> Iterator[Checkpoint | None]:
+    """The checkpoint, if there is one, closed to other studies: their lines could not be told from this one's."""
+    if path is None:
+        yield None
+        return
+    check_writable(path := Path(path).expanduser(), overwrite=True)
+    with locked(path.resolve(), 0, "study"):
+        yield Checkpoint(path, seed, estimators)
 
 
 def storable(value: Any) -> float | None:

@@ -17,12 +17,13 @@ from .._progress import Listener, announce, reporting
 from ..results.hypothesis import HypothesisTest
 from ..results.result import Result
 from .attempts import Attempt, attempt
-from .checkpoint import Checkpoint, Record, storable
+from .checkpoint import Checkpoint, Record, opened, storable
 from .study import Study
 
 Estimator = Callable[[Any], Any]
 
 _ANNOUNCEMENTS = 100
+_MOST_REPLICATIONS = 1_000_000
 
 
 def monte_carlo(
@@ -45,6 +46,8 @@ def monte_carlo(
     fit
         A function of the sample, or several by name. Each returns a result, a test, a number, or a mapping from
         names to numbers, tests or (estimate, standard error) pairs.
+    replications
+        How many samples to draw; at most a million.
     truth
         The true value of each term, for bias and coverage.
     n_jobs
@@ -52,14 +55,13 @@ def monte_carlo(
     checkpoint
         A file that keeps each replication as it ends. Run again, the study does only those that are missing.
     """
-    check_count("replications", replications)
+    check_count("replications", replications, _MOST_REPLICATIONS)
     check_seed(seed)
     estimators = {str(name): each for name, each in fit.items()} if isinstance(fit, Mapping) else {"fit": fit}
     if not (estimators and all(map(callable, (generate, *estimators.values())))):
         raise OptionError("generate and fit are functions: generate(rng) makes a sample, and fit(sample) a result.")
     run = partial(_replicate, generate, estimators, int(seed))
-    with jobs(n_jobs), reporting(progress):
-        store = None if checkpoint is None else Checkpoint(checkpoint, int(seed), list(estimators))
+    with jobs(n_jobs), reporting(progress), opened(checkpoint, int(seed), list(estimators)) as store:
         records = {} if store is None else _resumed(store, run, replications)
         missing = [each for each in range(replications) if each not in records]
         for index, record in as_completed(run, missing):
