@@ -15,6 +15,30 @@ from .linalg.types import Array
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(\.0*)?")
 
 
+class Label(str):
+    """A Stata value label that remembers its code, so that an id can be matched by either.
+
+    The code travels in the value, since a frame's metadata do not survive a merge.
+    """
+
+    code: int
+
+    def __new__(cls, text: str, code: int) -> Label:
+        label = super().__new__(cls, text)
+        label.code = code
+        return label
+
+    def __getnewargs__(self) -> tuple[str, int]:  # type: ignore[override]
+        return str(self), self.code
+
+
+def label_codes(ids: pd.Index) -> pd.Index | None:
+    """The codes behind ``ids``, if all are labels."""
+    if not (len(ids) and isinstance(ids[0], Label) and all(isinstance(each, Label) for each in ids)):
+        return None
+    return pd.Index([each.code for each in ids])
+
+
 def column_or_level(frame: pd.DataFrame, name: Hashable, option: str) -> pd.Index:
     """The column or index level that an option such as ``unit=`` names."""
     if name in frame.columns:
@@ -74,8 +98,32 @@ def _spelling_free(ids: pd.Index) -> pd.Index:
 def locate(wanted: pd.Index, among: pd.Index, remarks: Remarks | None = None) -> Array:
     """Positions of the unique ``wanted`` ids in ``among``, or −1.
 
-    Where the exact spelling leaves some unmatched, a looser one is tried, provided it is one-to-one.
+    Where the exact spelling leaves some unmatched, a looser one is tried, provided it is one-to-one. Stata's labelled
+    ids meet plain ones by label or by code.
     """
+    by_label = _locate_spelt(wanted, among, remarks)
+    own, other = label_codes(wanted), label_codes(among)
+    # Two files that were each labelled may well have numbered their labels differently.
+    if (own is None) == (other is None):
+        return by_label
+    coded = wanted if own is None else own, among if other is None else other
+    if not (coded[0].is_unique and coded[1].is_unique):
+        return by_label
+    by_code = _locate_spelt(*coded, None)
+    label_hits, code_hits = (by_label >= 0).sum(), (by_code >= 0).sum()
+    if label_hits == code_hits == min(len(wanted), len(among)) and (differ := by_label != by_code).any():
+        raise IdError(
+            f"Ids such as {listing(wanted[differ], 3)} match one unit by their Stata label and another by their code. "
+            "Save the id without labels: `decode` it if the labels are the ids, or else drop its value labels."
+        )
+    if code_hits <= label_hits:
+        return by_label
+    if remarks is not None:
+        remarks.note("Labelled ids were matched by their Stata codes.")
+    return by_code
+
+
+def _locate_spelt(wanted: pd.Index, among: pd.Index, remarks: Remarks | None) -> Array:
     positions = among.get_indexer(wanted)
     if (positions >= 0).all():
         return positions

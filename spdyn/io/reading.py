@@ -13,11 +13,16 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FileError, SizeError, SpdynError, check_choice
+from .._ids import label_codes
 from .._progress import announce
+from .cells import Spelling
 from .files import existing
 from .points import with_points
+from .sheets import read_spreadsheet
+from .stata import read_stata
+from .tables import read_delimited
 
-_DELIMITED = (".csv", ".tsv", ".txt", ".tab")
+_DELIMITED = (".csv", ".tsv", ".txt", ".tab", ".dat", ".prn")
 _LAYERS = (".shp", ".zip", ".gpkg", ".geojson", ".json", ".fgb", ".dbf")
 _OTHERS = (".xlsx", ".xlsm", ".parquet", ".geoparquet", ".dta")
 
@@ -35,10 +40,14 @@ def read(
 ) -> pd.DataFrame:
     """A layer as a GeoDataFrame, or a table as a DataFrame.
 
-    Reads shapefiles (zipped too), GeoPackage, GeoJSON, FlatGeobuf, (Geo)Parquet, CSV, xlsx, Stata and dbf.
+    Reads shapefiles (zipped too), GeoPackage, GeoJSON, FlatGeobuf, (Geo)Parquet, delimited text, xlsx, Stata and dbf.
+    R's bare ``NA`` is a missing value, except among ids or country codes. A Stata column keeps its numbers unless every
+    value has a label.
 
     Parameters
     ----------
+    path
+        The file, whose suffix gives its format.
     layer
         The layer or sheet, where the file has several.
     na_values
@@ -51,6 +60,11 @@ def read(
         Coordinate columns that make a table a layer of points. Longitude and latitude are found by their names.
     crs
         The coordinate system, where the file has none or the wrong one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed from 0, or by R's row names if they are more than a count of the rows.
     """
     check_choice("decimal", decimal, (None, ".", ","))
     path = existing(path)
@@ -87,18 +101,13 @@ def _read(path: Path, layer: str | None, decimal: str | None, encoding: str | No
         from .layers import read_layer
 
         return read_layer(path, layer, encoding)
-    if suffix in _DELIMITED or suffix in (".xlsx", ".xlsm"):
-        from .cells import Spelling
-        from .tables import read_delimited, read_spreadsheet
-
-        spelling = Spelling(decimal, blanks)
-        return (
-            read_delimited(path, encoding, spelling)
-            if suffix in _DELIMITED
-            else read_spreadsheet(path, layer, spelling)
-        )
+    spelling = Spelling(decimal, blanks)
+    if suffix in _DELIMITED:
+        return read_delimited(path, encoding, spelling)
+    if suffix in (".xlsx", ".xlsm"):
+        return read_spreadsheet(path, layer, spelling)
     if suffix == ".dta":
-        return pd.read_stata(path)
+        return read_stata(path, spelling)
     if suffix in _OTHERS:
         import geopandas as gpd
         import pyarrow.parquet
@@ -117,6 +126,8 @@ def _without_codes(table: pd.DataFrame, codes: list[float | str]) -> pd.DataFram
             # A code stored in single precision, such as −999.9, is only close to the one typed.
             values = column.to_numpy(dtype=float, na_value=np.nan)
             coded = np.isin(values, numbers) | np.isin(values, numbers.astype(np.float32))
+        elif column.dtype.name == "category" and (stored := label_codes(levels := column.cat.categories)) is not None:
+            coded = column.isin(levels[stored.isin(numbers) | levels.isin([str(each) for each in codes])]).to_numpy()
         else:
             coded = column.dtype.name != "geometry" and column.isin([str(each) for each in codes]).to_numpy()
         if np.any(coded):

@@ -1,0 +1,43 @@
+"""Stata's data files, with their value labels."""
+
+from __future__ import annotations
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._ids import Label
+from .absent import with_na_resolved
+from .cells import Spelling
+
+
+def read_stata(path: Path, spelling: Spelling) -> pd.DataFrame:
+    """Numbers stay numbers, unless every value has a label. Every kind of missing value becomes NaN."""
+    # Stata computes in double precision whatever it stores; in a byte, the square of an age would overflow.
+    with pd.read_stata(path, iterator=True, convert_categoricals=False, preserve_dtypes=False) as file:
+        reader: Any = file
+        table, label_sets = reader.read(), reader.value_labels()
+        # Nothing public says which set a column uses, and pandas' own conversion fails on repeated labels.
+        set_names, from_r = reader._lbllist, reader.data_label.startswith("Written by R")
+    for name, set_name in zip(table.columns, set_names, strict=True):
+        column = table[name]
+        if column.dtype.kind in "iuf" and set_name in label_sets:
+            table[name] = _labelled(column, label_sets[set_name])
+        elif pd.api.types.infer_dtype(column) == "string":
+            table[name] = column.mask(column == "")
+    return with_na_resolved(table, spelling, from_r=True) if from_r else table
+
+
+def _labelled(column: pd.Series, labels: dict[int, str]) -> Any:
+    positions, codes = pd.factorize(column, sort=True)
+    texts = [labels.get(code, "").strip() for code in codes]
+    if not (texts and all(texts)):
+        return column
+    # Two counties called Washington remain two.
+    while len(uses := Counter(texts)) < len(texts):
+        texts = [text if uses[text] == 1 else f"{text} ({code:.0f})" for text, code in zip(texts, codes, strict=True)]
+    levels = np.array([Label(text, int(code)) for text, code in zip(texts, codes, strict=True)], dtype=object)
+    return pd.Categorical.from_codes(positions, pd.Index(levels, dtype=object), ordered=True)
