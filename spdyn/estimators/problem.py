@@ -76,6 +76,18 @@ class Problem:
     def projected(self) -> list[Array]:
         return mapped(self.effects, self.columns, self.effects.unit and len(spans(self.outcome.size)) > 1)
 
+    @property
+    def outcome_lags(self) -> list[str]:
+        """Which of ``tau`` and ``eta`` are last period's y and Wy; in a static model they are ordinary names."""
+        sources = {"tau": self.outcome} | ({} if self.lag is None else {"eta": self.columns[-2]})
+        return [
+            name
+            for name, source in sources.items()
+            if name in self.regressors
+            and source.shape[1] > 1
+            and np.allclose(self.regressors[name][:, 1], source[:, 0], rtol=0, atol=1e-9 * np.abs(source[:, 0]).max())
+        ]
+
     def filters(self, coefficients: Array) -> dict[str, Filter]:
         spatial = coefficients[len(self.regressors) :]
         return {

@@ -44,9 +44,8 @@ def _check_rank(problem: Problem, factor: Array) -> None:
     if flat:
         raise CollinearityError(_no_variation(flat, names[:k], problem))
     # Lags of an explosive outcome are nearly collinear by nature, and still identify their coefficients.
-    tolerance = np.array(
-        [_COLLINEAR_LAG if name in ("tau", "eta", "the spatial lag") else _COLLINEAR for name in names]
-    )
+    lags = problem.outcome_lags
+    tolerance = np.array([_COLLINEAR_LAG if name in lags or at >= k else _COLLINEAR for at, name in enumerate(names)])
     tolerance[-1] = 0
     for index in np.flatnonzero(np.abs(factor.diagonal()) <= np.maximum(tolerance * variation, noise))[:1]:
         shares = np.abs(solve_triangular(factor[:index, :index], factor[:index, index]))
@@ -59,7 +58,7 @@ def _check_rank(problem: Problem, factor: Array) -> None:
             )
         after = " once the fixed effects are removed" if problem.effects.unit else ""
         name = repr(names[index]) if index < k else "The spatial lag of the outcome"
-        explosive = " If the outcome grows explosively, use approach='unified'." * ("tau" in names or "eta" in names)
+        explosive = " If the outcome grows explosively, use approach='unified'." * bool(lags)
         raise CollinearityError(f"{name} is collinear with {partners}{after}. Remove one of these terms.{explosive}")
 
 

@@ -11,12 +11,23 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .._errors import check_choice
+from .._errors import SizeError, SpdynWarning, check_choice, warn
 from .._threads import parallel_blas
 from .types import Array
 
 _WORTH_SUPERNODES = 150_000
 _WORTH_THREADS = 3_000_000
+
+
+class FactorTooLarge(SizeError, MemoryError):
+    """Never a ``LinAlgError``, which callers take for a singular matrix."""
+
+    @classmethod
+    def of(cls, n: int, cause: Exception) -> FactorTooLarge:
+        return cls(
+            f"The sparse factor for {n:,} units does not fit in memory, or in the solver's 32-bit counts "
+            f"({str(cause).strip() or type(cause).__name__}). Use logdet='lanczos', or weights with fewer links."
+        )
 
 
 class Factor(Protocol):
@@ -36,9 +47,19 @@ def _working_cholmod() -> Any:
         factor = cholmod.analyze(tiny, ordering_method="amd", mode="supernodal")
         factor.cholesky_inplace(tiny)
         right = np.isclose(factor.logdet(), np.log(3)) and np.allclose(factor(np.full(2, 3.0)), 1)
-    except Exception:
-        return None
-    return cholmod if right else None
+        cause = "it gives wrong results"
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and (error.name or "").startswith("sksparse"):
+            return None
+        right, cause = False, f"{type(error).__name__}: {error}"
+    if right:
+        return cholmod
+    warn(
+        f"scikit-sparse is installed but cannot be used ({cause}), so the slower SuperLU is. Install "
+        "'scikit-sparse>=0.4.16,<0.5', or set SPDYN_BACKEND=superlu to silence this.",
+        SpdynWarning,
+    )
+    return None
 
 
 def symmetric_backend() -> str:
@@ -85,8 +106,10 @@ class SuperluFactor:
                 diag_pivot_thresh=0.0 if definite else 0.01,
                 options={"SymmetricMode": True},
             )
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" in str(error):
+                raise np.linalg.LinAlgError(str(error)) from error
+            raise FactorTooLarge.of(matrix.shape[0], error) from error
 
     def logdet(self) -> float:
         return float(np.log(np.abs(self._lu.U.diagonal())).sum())
@@ -133,7 +156,7 @@ class DefiniteFactoriser:
         except cholmod.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         except (cholmod.CholmodOutOfMemoryError, cholmod.CholmodTooLargeError) as error:
-            raise MemoryError(str(error)) from error
+            raise FactorTooLarge.of(columns.shape[0], error) from error
         if small and not (self._analysis.D() > 0).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         return CholmodFactor(self._analysis)

@@ -38,7 +38,7 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
     if method == "eigen" or (method == "auto" and _eigenvalues_are_cheap(engine)):
         return EigenSpectrum(engine, dropped)
     structure = engine.structure
-    if method in ("cholesky", "lu") and engine.n > EXACT_LIMIT and structure.fills_in:
+    if method in ("cholesky", "lu") and engine.n > EXACT_LIMIT and structure.has_dense_factor:
         raise SizeError(
             f"logdet={method!r} would fill a nearly dense factor (about {engine.n**2 / 1e9:,.0f} GB): "
             "these weights link units at random, not as neighbours on a map. Use logdet='auto'."

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from .._threads import mapped
 from .blocks import link_spans, rows_of, stored
 from .csr import ROW_SUM_TOLERANCE, by_row, inverted, permuted, radius_bound, row_sums, same_links, with_data
+from .fill import is_map_with_shortcuts, is_wide
 from .types import Array
 
 _SYMMETRY_TOLERANCE = 1e-11
@@ -18,6 +19,7 @@ _LARGEST_LOG_SCALE = 200.0
 _WIDEST_SCALE_RANGE = 1e3
 _MOST_STRAGGLERS = 0.05
 _SAMPLED_UNITS = 16
+_MOST_HUB_PRODUCTS = 20_000_000
 
 
 def first_search(weights: sp.csr_array) -> Array:
@@ -91,7 +93,7 @@ class Structure:
         if self._source is None:
             self._source = permuted(with_data(weights, np.arange(weights.nnz)), self.order).data
         other = object.__new__(Structure)
-        shared = ("n", "order", "mutual", "n_components", "labels", "strong_labels", "fills_in")
+        shared = ("n", "order", "mutual", "n_components", "labels", "strong_labels", "has_dense_factor", "fills_in")
         vars(other).update({name: getattr(self, name) for name in shared}, scale=None, symmetric=None)
         other.matrix = with_data(self.matrix, data := weights.data[self._source])
         if log_sums is not None and np.ptp(log_sums) < 2 * _LARGEST_LOG_SCALE:
@@ -187,11 +189,18 @@ class Structure:
         return csgraph.connected_components(self.matrix, directed=True, connection="strong")[1]
 
     @cached_property
+    def has_dense_factor(self) -> bool:
+        """True for graphs with no small separators, such as social networks."""
+        return is_wide(self.matrix) and not is_map_with_shortcuts(self.matrix)
+
+    @cached_property
     def fills_in(self) -> bool:
-        """True for graphs with no small separators, such as social networks, whose factors are nearly dense."""
-        linked = np.diff(self.matrix.indptr) > 0
-        reach = np.abs(np.flatnonzero(linked) - self.matrix.indices[self.matrix.indptr[:-1][linked]])
-        return bool(np.median(reach) > max(2_000, 8 * np.sqrt(self.n)))
+        """Whether exact work is dear: the factor is nearly dense, or that of S'S is, which directed weights need."""
+        if self.has_dense_factor or self.symmetric is not None:
+            return self.has_dense_factor
+        # In S'S, all the neighbours of a hub are linked to each other.
+        products = np.square(np.diff(self.matrix.indptr), dtype=float).sum()
+        return bool(products > _MOST_HUB_PRODUCTS) and is_wide(self.matrix)
 
 
 def _circulates(matrix: sp.csr_array, mirrored: Array) -> bool:
