@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +14,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataWarning, FileError, OptionError, SpdynWarning, check_count, check_seed, suggestion, warn
+from .._errors import (
+    DataWarning,
+    FileError,
+    OptionError,
+    SpdynWarning,
+    check_count,
+    check_seed,
+    ignoring_warnings,
+    suggestion,
+    warn,
+)
 from .._parallel import jobs
 from .._progress import Listener, announce, reporting, silenced
 from ..studies.monte_carlo import monte_carlo
@@ -24,6 +33,7 @@ from .simulated import EXPERIMENTS
 
 _KEYS = ["table", "design", "estimator", "term"]
 _COLUMNS = [*_KEYS, "statistic", "published", "ours", "simulation_error", "gap", "agrees", "draws", "failed"]
+_MOST_REPLICATIONS = 100_000
 _SIMULATION_ERRORS = 3
 _STANDARD_ERRORS = 0.1
 
@@ -48,12 +58,14 @@ def replicate(
     ----------
     tables
         Names such as ``"handbook-14.1"``, or their beginnings, such as ``"thesis-2"``. All by default.
+    replications
+        For each simulated design; at most 100,000.
     data
         Folders to search for the files of the empirical tables.
     checkpoints
         A folder for the replications, from which an interrupted run resumes.
     """
-    check_count("replications", replications)
+    check_count("replications", replications, _MOST_REPLICATIONS)
     check_seed(seed)
     cells = _chosen([tables] if isinstance(tables, str) else list(tables))
     folders = [Path(each).expanduser() for each in ([data] if isinstance(data, str | PathLike) else data)]
@@ -92,8 +104,7 @@ def _by_family(cells: pd.DataFrame, families: dict[str, Any]) -> list[tuple[str,
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    with silenced(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", SpdynWarning)
+    with silenced(), ignoring_warnings(SpdynWarning):
         yield
 
 

@@ -16,7 +16,10 @@ from ..linalg.types import Array
 from ..weights import Weights, inverse_distance
 from ..weights._convert import as_weights
 from ..weights._weights import canonical, scaled
+from ._limits import check_panel, check_values
 from ._processes import Errors, Seed, check_range, innovations, long_frame
+
+_MOST_PERIODS = 10_000
 
 
 def endogenous_sdpd(
@@ -41,11 +44,13 @@ def endogenous_sdpd(
     innovation's correlation with that of y; each follows its own lag and its own regressor ``x2``, ``x3``, ….
     """
     check_choice("effects", effects, ("unit", "twoway"))
-    check_count("periods", periods)
+    check_count("periods", periods, _MOST_PERIODS)
     base, rng, correlations = as_weights(base), np.random.default_rng(seed), np.atleast_1d(delta)
     if correlations @ correlations >= 1:
         raise OptionError(f"The squares of delta={delta!r} must sum to less than one.")
     n, p, links, process = base.n, len(correlations), base._matrix, Process(rho, tau, eta)
+    check_panel(n, periods, 2 * p + 2, burn_in)
+    check_values(links.nnz * int(periods), "weights")
     levels, state = rng.standard_normal((2, p + 1, n))
     values, built, earlier = np.empty((2 * p + 2, periods + 1, n)), {}, None
     with serial_blas():

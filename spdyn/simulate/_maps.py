@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from .._errors import OptionError, check_choice, check_count
 from ..linalg.types import Array
 from ..weights import Weights, from_sparse
+from ._limits import MOST_UNITS, check_units
 
 
 def lattice(
@@ -17,6 +18,7 @@ def lattice(
     check_choice("kind", kind, ("queen", "rook"))
     for name, count in (("rows", rows), ("columns", columns), ("blocks", blocks)):
         check_count(name, count)
+    check_units(int(rows) * int(columns) * int(blocks))
     down, across = (
         sp.eye_array(size, k=1) + sp.eye_array(size, k=-1) if size > 1 else sp.csr_array((1, 1))
         for size in (rows, columns)
@@ -27,7 +29,7 @@ def lattice(
 
 def delaunay(n: int, *, seed: int = 0, standardize: str | None = "row") -> Weights:
     """Contiguity of the Voronoi cells of ``n`` random points, which is much like that of a real map."""
-    check_count("n", n)
+    check_count("n", n, MOST_UNITS)
     if n < 3:
         raise OptionError(f"A triangulation needs at least 3 points, not {n}.")
     return triangulated(np.random.default_rng(seed).random((n, 2)), standardize)

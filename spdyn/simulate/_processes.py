@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import OptionError, check_choice, check_count
+from .._errors import OptionError, check_choice
 from .._threads import serial_blas
 from ..estimators.process import Process, Units
 from ..linalg.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights
+from ._limits import check_panel, check_values
 
 Seed = int | Sequence[int] | np.random.Generator
 Errors = str | Callable[[np.random.Generator, int], Array]
@@ -85,6 +86,7 @@ def cross_section(
     variance ``sigma``², or a function of a generator and n.
     """
     weights, rng = as_weights(weights), np.random.default_rng(seed)
+    check_values(weights.n * (1 + len(beta)), "values")
     check_range(weights, rho=rho, lam=lam)
     x, mean = regression(weights, rng, beta, theta)
     with serial_blas():
@@ -114,9 +116,8 @@ def sdpd(
     as in Lee and Yu (2010). Other options are as for :func:`cross_section`.
     """
     check_choice("effects", effects, ("unit", "twoway"))
-    check_count("periods", periods)
-    check_count("burn_in + 1", burn_in + 1)
     weights, rng = as_weights(weights), np.random.default_rng(seed)
+    check_panel(weights.n, periods, 1 + len(beta), burn_in)
     check_range(weights, rho=rho)
     process, space = Process(rho, tau, eta), Units(weights._engine)
     unit_effects, y = rng.standard_normal((2, weights.n))
@@ -153,8 +154,8 @@ def static_panel(
     correlated with any unit effects. Those have the spatial coefficient ``lam_unit``; ``phi`` is the errors' AR(1).
     """
     check_choice("effects", effects, ("unit", "time", "twoway", "random"))
-    check_count("periods", periods)
     weights, rng = as_weights(weights), np.random.default_rng(seed)
+    check_panel(weights.n, periods, 1 + len(beta))
     check_range(weights, rho=rho, lam=lam, lam_unit=lam_unit)
     if not abs(phi) < 1:
         raise OptionError(f"phi={phi!r} must lie between -1 and 1.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, InferenceWarning, OptionError, check_choice, counted, warn
+from .._errors import EstimationError, InferenceWarning, OptionError, SizeError, check_choice, counted, warn
 from .._parallel import Lost, as_completed, jobs
 from .._progress import Listener, announce, reporting
 from .._threads import one_blas_thread
@@ -25,6 +26,7 @@ Candidate = tuple[Builder, str, Any]
 
 _KEYS = ["model", "formula", "weights"]
 _NUMBERS = ["parameters", "loglik", "aic", "bic"]
+_MOST_CANDIDATES = 100_000
 _ROUGH_LOGLIK = 0.01
 _INCOMPARABLE = (
     "Not comparable: it has another outcome, sample, kind of effects or approach than most candidates. "
@@ -87,6 +89,8 @@ def search(
 ) -> Search:
     """Fit every combination of formula, model and weights, and rank them by ``"aic"`` or ``"bic"``.
 
+    There may be up to 100,000 combinations.
+
     Parameters
     ----------
     weights
@@ -102,6 +106,11 @@ def search(
     axes = [_named(models, "model"), _named(formulas, "formula"), _named(weights, "weights")]
     if not all(axes) or not all(map(callable, axes[0].values())):
         raise OptionError("A search needs at least one formula, one set of weights and one model, such as spdyn.SAR.")
+    if (count := math.prod(map(len, axes))) > _MOST_CANDIDATES:
+        raise SizeError(
+            f"This search has {count:,} candidates, and the limit is {_MOST_CANDIDATES:,}. "
+            "Use fewer formulas, models or weights."
+        )
     candidates: list[Any] = list(itertools.product(*(axis.values() for axis in axes)))
     fit = partial(_fitted, data, dict(options or {}), dict(fit_options or {}))
     outcomes: dict[int, Attempt] = {}
@@ -126,8 +135,9 @@ def _named(choices: Any, kind: str) -> dict[str, Any]:
         return {str(name): each for name, each in choices.items()}
     choices = list(choices) if isinstance(choices, list | tuple) else [choices]
     names = [each if isinstance(each, str) else getattr(each, "__name__", None) for each in choices]
+    uses = Counter(names)
     return {
-        name if name and names.count(name) == 1 else f"{name or kind} {at}": each
+        name if name and uses[name] == 1 else f"{name or kind} {at}": each
         for at, (name, each) in enumerate(zip(names, choices, strict=True), 1)
     }
 
