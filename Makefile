@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+LOWEST ?= $(VENV)/lowest
 HEADERS := $(firstword $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h \
 	/opt/homebrew/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/cholmod.h))
 
-.PHONY: setup demo test lint benchmark validate
+.PHONY: setup demo test test-lowest lint benchmark validate
 
 setup: $(READY)
 
@@ -29,8 +30,20 @@ demo: $(READY)
 	@echo "Layers and maps are in demo-output/."
 
 # One BLAS thread for each test process, or they fight over the cores.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(1)/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow" $(ARGS)
+
 test: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow" $(ARGS)
+	$(call PYTEST,$(VENV))
+
+# Without scikit-sparse, as an install with no compiler is.
+$(LOWEST)/.installed: pyproject.toml tools/lowest.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tools/lowest.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/pins.txt --editable ".[test]"
+	touch $@
+
+test-lowest: $(LOWEST)/.installed
+	$(call PYTEST,$(LOWEST))
 
 lint: $(READY)
 	$(BIN)/ruff check .
