@@ -65,7 +65,7 @@ def _spatial_arguments(
         weights = recipe.build(links.weights or "queen", shapes, unit)
     if unit is None and weights.ids.name in data.columns:
         unit = weights.ids.name
-    second = links.error_weights and WeightsRecipe(recipe.standardize).build(links.error_weights, shapes, unit)
+    second = links.error_weights and recipe.for_errors(links.error_weights).build(links.error_weights, shapes, unit)
     return given(weights=weights, unit=unit, time=keys.time, durbin=durbin, error_weights=second)
 
 

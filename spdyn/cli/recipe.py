@@ -11,11 +11,12 @@ import spdyn
 
 from .._errors import GeometryError, OptionError, check_choice
 from .options import call, given, option
+from .weights_file import weights_from_file
 
 if TYPE_CHECKING:
     import pandas as pd
 
-KINDS = "queen, rook, knn:K, band:DISTANCE, exp:GAMMA, power:GAMMA, or a .gal or .gwt file"
+KINDS = "queen, rook, knn:K, band:DISTANCE, exp:GAMMA, power:GAMMA, or a file such as .gal, .gwt, .swm, .mat or .csv"
 
 
 def _number(spec: str, convert: Callable[[str], Any]) -> Any:
@@ -38,15 +39,31 @@ class WeightsRecipe:
     ] = None
     distances: Annotated[Path | None, option(help="exp, power: a square table of distances, ids first.")] = None
     attach_islands: Annotated[bool, option("--attach-islands", help="Link each island to its nearest unit.")] = False
+    records: Annotated[
+        bool | None, option("--records/--no-records", help="A weights file numbers the rows, or holds the ids.")
+    ] = None
+    values: Annotated[str | None, option(help="Use a weights file's values as weights, binary or inverse.")] = None
+    non_geographic: Annotated[
+        bool, option("--non-geographic", help="The weights link units by trade or the like, not by nearness.")
+    ] = False
 
     def _options(self) -> dict[str, Any]:
         check_choice("--standardize", self.standardize, ("row", "spectral", "none"))
         options = given(order=self.order, include_lower=self.include_lower or None, tolerance=self.tolerance)
         options |= given(k=self.neighbors, cutoff=self.cutoff, symmetric=self.symmetric)
+        options |= given(records=self.records, values=self.values)
         if self.distances is not None:
             table = spdyn.read(self.distances)
             options["distances"] = table.set_index(table.columns[0])
         return options | {"standardize": None if self.standardize == "none" else self.standardize}
+
+    def for_errors(self, spec: str) -> WeightsRecipe:
+        """What carries over to the error weights: the scaling, and for a file how to read it."""
+        if not Path(spec).is_file():
+            return WeightsRecipe(self.standardize)
+        return WeightsRecipe(
+            self.standardize, records=self.records, values=self.values, non_geographic=self.non_geographic
+        )
 
     def family(self, kernel: str, shapes: pd.DataFrame, ids: str | None) -> Any:
         if kernel.lower() not in ("exp", "power"):
@@ -55,14 +72,14 @@ class WeightsRecipe:
 
     def build(self, spec: str, shapes: pd.DataFrame, ids: str | None) -> Any:
         builders, kind, options = spdyn.weights, spec.partition(":")[0].lower(), self._options()
-        if spec.lower().endswith((".gal", ".gwt")):
-            built = call(builders.read, "a weights file", spec, **options)
-        elif spec.lower() not in ("queen", "rook") and kind not in ("knn", "band", "exp", "power"):
-            raise OptionError(f"{spec!r} is not a kind of weights. Use {KINDS}.")
+        if spec.lower() not in ("queen", "rook") and kind not in ("knn", "band", "exp", "power"):
+            if not (Path(spec).suffix or Path(spec).is_file()):
+                raise OptionError(f"{spec!r} is not a kind of weights. Use {KINDS}.")
+            built = weights_from_file(Path(spec), shapes, ids, options)
         elif not hasattr(type(shapes), "geom_type") and self.distances is None:
             raise GeometryError(
                 f"{kind} weights need geometry, and the data have none. Add a layer with --geometry, or give "
-                "--weights a .gal or .gwt file."
+                "--weights a file."
             )
         elif kind in ("queen", "rook"):
             built = call(getattr(builders, kind), kind, shapes, ids=ids, **options)
@@ -74,4 +91,5 @@ class WeightsRecipe:
             built = call(builders.distance_band, kind, shapes, _number(spec, float), ids=ids, **options)
         else:
             built = self.family(kind, shapes, ids).at(_number(spec, float))
-        return built.attach_islands(shapes) if self.attach_islands else built
+        built = built.attach_islands(shapes) if self.attach_islands else built
+        return built.non_geographic() if self.non_geographic else built

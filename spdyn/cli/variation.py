@@ -47,6 +47,11 @@ class Variation:
                 f"--weights-table needs four columns (period, from, to, weight), but has {table.shape[1]}."
             )
         scaling |= dict(zip(("time", "origin", "destination", "weight"), table.columns, strict=True))
-        return lambda data: spdyn.weights.from_long(
-            table, ids=data[keys.unit].unique() if keys.unit in data else None, **scaling
-        )
+
+        def from_table(data: Any) -> Any:
+            built = spdyn.weights.from_long(
+                table, ids=data[keys.unit].unique() if keys.unit in data else None, **scaling
+            )
+            return {period: each.non_geographic() if recipe.non_geographic else each for period, each in built.items()}
+
+        return from_table

@@ -11,6 +11,7 @@ from .options import Conduct, grouped, option
 from .output import check_outputs, save_map
 from .recipe import KINDS, WeightsRecipe
 from .source import Reading
+from .weights_file import check_against
 
 
 @grouped
@@ -30,6 +31,7 @@ def weights(
     with conduct.reporting():
         shapes = reading.read(file)
         built = recipe.build(kind, shapes, unit)
+        check_against(built, shapes, unit)
         if out is not None:
             built.to_file(out, overwrite=conduct.overwrite)
         if map is not None:

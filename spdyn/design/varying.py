@@ -13,6 +13,7 @@ from .._ids import locate, match
 from ..linalg.engine import Engine
 from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
+from ..weights._rounding import with_exact_row_sums
 from ..weights._weights import canonical
 
 
@@ -25,7 +26,7 @@ class PeriodWeights:
         self.bare = all(map(is_bare_matrix, mapping.values()))
         self._keys, given = (
             pd.Index(list(mapping), tupleize_cols=False),
-            [as_weights(each) for each in mapping.values()],
+            [with_exact_row_sums(as_weights(each), Remarks()) for each in mapping.values()],
         )
         self.ids = given[0]._ids
         self._weights = []
@@ -41,7 +42,7 @@ class PeriodWeights:
         """Every link of any period, both ways, in the form that the weights were given in."""
         either = sum(each._stored.astype(bool) for each in self._weights)
         links = canonical(either + either.T)
-        return links if self.bare else Weights(links, self.ids)
+        return links if self.bare else Weights(links, self.ids, origin=self._weights[0]._origin)
 
     def engines(self, periods: pd.Index, kept: np.ndarray | None) -> list[Engine]:
         """``kept`` holds the positions of the units in use, where those are not all in order."""

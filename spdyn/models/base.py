@@ -13,7 +13,8 @@ from .._errors import WeightsError, check_choice, check_seed, listing
 from .._progress import Listener, reporting
 from .._threads import serial_blas
 from ..design.arrays import frame_from_arrays
-from ..design.build import Request, build
+from ..design.build import Request
+from ..design.intake import checked_design
 from ..estimators.problem import Settings
 from ..linalg.csr import ROW_SUM_TOLERANCE
 from ..linalg.engine import Engine
@@ -32,8 +33,9 @@ class Model:
     ) -> None:
         if weights is None and self._needs_weights:
             raise WeightsError(f"{self._name} needs weights, for instance spdyn.weights.queen(gdf).")
-        self._design = build(request, data, weights, None if error_weights is weights else error_weights)
-        self._geography = Geography(self._design, geometry)
+        error_weights = None if error_weights is weights else error_weights
+        self._design, place = checked_design(request, data, weights, error_weights, geometry)
+        self._geography = Geography(self._design, place)
 
     def __repr__(self) -> str:
         return f"<{self._name} model: {self.formula}>"

@@ -10,26 +10,20 @@ import pandas as pd
 
 from .._errors import GeometryError, IdError, listing
 from .._ids import column_or_level, locate
+from ..design.alignment import Placement
 from ..design.build import Design
-from ..weights._geometry import active_geometry, geometry_by_id
 
 if TYPE_CHECKING:
     import geopandas as gpd
 
 
 class Geography:
-    """The shape behind each row of the data. A separate layer is joined at once, so that it fails early."""
+    """The shape behind each row of the data."""
 
-    def __init__(self, design: Design, geometry: Any) -> None:
+    def __init__(self, design: Design, place: Placement | None) -> None:
         self._design, self._data = design, design.data
-        data = design.data
-        self._shapes = active_geometry(data)
-        self._rows: Any = slice(None)
-        if geometry is not None:
-            unit = design.request.keys.unit
-            self._rows, units = pd.factorize(data.index if unit is None else column_or_level(data, unit, "unit"))
-            names = (unit, design.layout.ids.name, data.index.name if unit is None else None)
-            self._shapes = geometry_by_id(geometry, units.to_flat_index(), names, design.remarks)
+        self._shapes = None if place is None else place.shapes
+        self._rows: Any = slice(None) if place is None or place.shape_of_row is None else place.shape_of_row
 
     def shapes(self) -> gpd.GeoSeries:
         """One for each row of the data."""

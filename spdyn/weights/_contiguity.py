@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import GeometryError, OptionError, check_count, check_positive, listing
+from .._errors import DataWarning, GeometryError, OptionError, check_count, check_positive, listing, warn
 from .._progress import announce
-from ..linalg.csr import by_row
 from ..linalg.types import Array
+from ._borders import missed_borders, near_pairs, snapped, typical_size
 from ._geometry import layer
 from ._limits import check_links
+from ._origin import Origin
 from ._sharing import sharing
 from ._weights import Weights, canonical, scaled
 
 if TYPE_CHECKING:
     import geopandas as gpd
 
-# Around a single corner, each unit's border stays within the tolerance for at most a few times its length.
-_CORNER_LENGTHS = 4
+_HIGHEST_ORDER = 50
 
 
 def queen(
@@ -32,7 +33,7 @@ def queen(
     ids: Any = None,
     standardize: str | None = "row",
 ) -> Weights:
-    """Link polygons that share a vertex.
+    """Link polygons that share a vertex. Vertices that differ only by rounding count as one.
 
     Parameters
     ----------
@@ -67,7 +68,11 @@ def _contiguity(
 ) -> Weights:
     import shapely
 
-    check_count("order", order)
+    check_count("order", order, most=_HIGHEST_ORDER)
+    if not isinstance(include_lower, bool):
+        raise OptionError(f"include_lower must be True or False, not {include_lower!r}.")
+    if tolerance is not None:
+        check_positive("tolerance", tolerance, or_zero=True)
     geometry, index = layer(gdf, ids)
     shapes = geometry.to_numpy()
     if (points := shapely.get_dimensions(shapes) == 0).any():
@@ -75,17 +80,28 @@ def _contiguity(
             f"Contiguity needs polygons, but {listing(index[points])} are points. Use knn or distance_band."
         )
     announce("finding shared borders")
-    links = sharing(*(_edges(shapes) if by_edge else _vertices(shapes)), len(shapes))
+    coordinates, owner, ring = _ring_vertices(shapes) if by_edge else (*_vertices(shapes), None)
+    size = typical_size(shapes)
+    snap = snapped(coordinates, size)
+    links = sharing(*((coordinates, owner) if ring is None else _edges(coordinates, owner, ring)), len(shapes))
+    source, caveat = "rook contiguity" if by_edge else "queen contiguity", None
     if tolerance is not None:
-        check_positive("tolerance", tolerance, or_zero=True)
-        links = links + _near_pairs(shapes, tolerance, by_edge, links)
-    return scaled(canonical(_higher_order(links, order, include_lower)), index, standardize)
-
-
-def _without_diagonal(links: sp.csr_array) -> sp.csr_array:
-    links.data[links.indices == by_row(links, np.arange(links.shape[0]))] = False
-    links.eliminate_zeros()
-    return links
+        links = links + near_pairs(shapes, tolerance, snap, by_edge, links)
+        source += f" within {tolerance:g}"
+    else:
+        corners = coordinates[np.flatnonzero(np.append(True, owner[1:] != owner[:-1]))]
+        if missed := missed_borders(shapes, corners, size, snap, by_edge, links):
+            share, needed, pair = missed
+            caveat = (
+                f"About {share:.0%} of the borders between these shapes have no link, because the two sides share no "
+                f"{'edge between the same vertices' if by_edge else 'vertex'}, as for {listing(index[list(pair)])}. "
+                f"Pass tolerance={needed:g} (--tolerance {needed:g}) to link them."
+            )
+            warn(caveat, DataWarning)
+    if order > 1:
+        source += f", order {order}" + " and lower" * include_lower
+    origin = replace(Origin.built(source, geometry, index), caveat=caveat)
+    return scaled(canonical(higher_order(links, order, include_lower)), index, standardize)._from(origin)
 
 
 def _vertices(shapes: Array) -> tuple[Array, Array]:
@@ -100,8 +116,8 @@ def _vertices(shapes: Array) -> tuple[Array, Array]:
     return coordinates, owner
 
 
-def _edges(shapes: Array) -> tuple[Array, Array]:
-    """The ends of each segment of each ring, lowest first, and the shape it belongs to."""
+def _ring_vertices(shapes: Array) -> tuple[Array, Array, Array]:
+    """As :func:`_vertices`, and the ring that each vertex is on."""
     import shapely
 
     parts, owner = shapes, np.arange(len(shapes))
@@ -113,49 +129,29 @@ def _edges(shapes: Array) -> tuple[Array, Array]:
     parts, owner = (np.concatenate([parts[~holed], rings]), np.concatenate([owner[~holed], owner[holed][whole]]))
     order = np.argsort(owner, kind="stable")
     coordinates, ring = _vertices(parts[order])
-    vertex, owner = coordinates.view(np.complex128).ravel(), owner[order]
+    return coordinates, owner[order][ring], ring
+
+
+def _edges(coordinates: Array, owner: Array, ring: Array) -> tuple[Array, Array]:
+    """The ends of each segment of each ring, lowest first, and the shape it belongs to."""
+    vertex = coordinates.view(np.complex128).ravel()
     segment = (ring[:-1] == ring[1:]) & (vertex[:-1] != vertex[1:])
     start, end = vertex[:-1][segment], vertex[1:][segment]
     if not segment.any():
         raise GeometryError("Rook contiguity needs shapes with edges, but every shape collapses to a point.")
-    return np.column_stack([np.minimum(start, end), np.maximum(start, end)]).view(float), owner[ring[:-1][segment]]
+    return np.column_stack([np.minimum(start, end), np.maximum(start, end)]).view(float), owner[:-1][segment]
 
 
-def _near_pairs(shapes: Array, tolerance: float, by_edge: bool, known: sp.csr_array) -> sp.csr_array:
-    import shapely
-
-    n = len(shapes)
-    shapes = np.where(shapely.is_valid(shapes), shapes, shapely.make_valid(shapes))
-    tree = shapely.STRtree(shapes)
-    sample = shapely.bounds(shapes[:: max(1, n // 100)]) + tolerance * np.array([-1, -1, 1, 1])
-    estimate = tree.query(shapely.box(*sample.T)).shape[1] * n / len(sample)
-    check_links(estimate, f"tolerance={tolerance:g}", "It is in the layer's coordinates: use a much smaller one.")
-    first, second = tree.query(shapes, predicate="dwithin", distance=tolerance)
-    new = (first < second) & ~known[first, second]
-    first, second = first[new], second[new]
-    if by_edge:
-        # Rounding keeps a slanted border from lying exactly on its neighbour's.
-        reach = max(tolerance, 1e-12 * np.abs(shapely.total_bounds(shapes)).max())
-        along = [
-            shapely.length(shapely.intersection(shapely.boundary(shapes[one]), shapely.buffer(shapes[other], reach)))
-            for one, other in ((first, second), (second, first))
-        ]
-        shared = np.maximum(*along) > _CORNER_LENGTHS * reach
-        first, second = first[shared], second[shared]
-    pairs = sp.csr_array((np.ones(len(first), dtype=bool), (first, second)), shape=(n, n))
-    return pairs + pairs.T
-
-
-def _higher_order(links: sp.csr_array, order: int, include_lower: bool) -> sp.csr_array:
-    if not isinstance(include_lower, bool):
-        raise OptionError(f"include_lower must be True or False, not {include_lower!r}.")
+def higher_order(links: sp.csr_array, order: int, include_lower: bool) -> sp.csr_array:
+    """From mutual links, those between units exactly or at most ``order`` steps apart."""
     if order == 1:
         return links
     n = links.shape[0]
     # On a map, the units within k steps grow as k².
     check_links(min(links.nnz * order * (order + 1) / 2, float(n) ** 2), f"order={order}", "Use a lower order.")
-    frontier, reached = links, links + sp.eye_array(n, dtype=bool, format="csr")
-    for _ in range(min(order, n) - 1):
-        frontier = (frontier @ links) > reached
-        reached = reached + frontier
-    return _without_diagonal(reached) if include_lower else frontier
+    previous, frontier, reached = sp.eye_array(n, dtype=bool, format="csr"), links, links
+    for _ in range(order - 1):
+        # One step from the frontier leads back at most to the ring before it.
+        previous, frontier = frontier, (frontier @ links) > (frontier + previous)
+        reached = reached + frontier if include_lower else frontier
+    return reached

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,26 @@ import scipy.sparse as sp
 from .._errors import WeightsError, listing
 from .._ids import as_ids, sequence_ids
 from ..linalg.csr import by_row
+from ._formats.tables import from_frame
+from ._origin import Origin, counts_from
 from ._weights import Weights, canonical, scaled
-
-if TYPE_CHECKING:
-    pass
 
 
 def from_sparse(matrix: Any, *, ids: Any = None, standardize: str | None = "row") -> Weights:
-    """Weights from a square scipy matrix or numpy array, which is copied.
+    """Weights from a square scipy matrix, numpy array or DataFrame, which is copied.
 
     Parameters
     ----------
+    matrix
+        Row i holds the weights of the neighbours of unit i. A DataFrame's rows and columns are labelled by id.
     ids
-        One id for each row; 0, 1, … by default.
+        One id for each row; by default the labels, or 0, 1, ….
     standardize
         ``"row"``, ``"spectral"`` or ``None``.
     """
+    if isinstance(matrix, pd.DataFrame):
+        matrix, labels = _unlabelled(matrix)
+        ids = labels if ids is None else ids
     if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.dtype.kind not in "biuf":
         raise WeightsError(
             f"Expected a scipy sparse matrix or numpy array of real numbers, not {type(matrix).__name__}."
@@ -42,7 +46,21 @@ def from_sparse(matrix: Any, *, ids: Any = None, standardize: str | None = "row"
             f"The weights of {listing(index[rows])} hold NaN or infinite entries, as dividing by a zero distance "
             "or row sum gives. Replace those with finite weights."
         )
-    return scaled(matrix, index, standardize)
+    return scaled(matrix, index, standardize)._from(Origin("positions" if ids is None else "labels"))
+
+
+def _unlabelled(table: pd.DataFrame) -> tuple[Any, pd.Index | None]:
+    """The matrix with its columns in the order of its rows, and their labels unless these only count."""
+    if table.shape[0] != table.shape[1]:
+        raise WeightsError(
+            f"A table of weights must be square, but its shape is {table.shape}. If a column holds the ids, make it "
+            "the index."
+        )
+    links = from_frame("the table of weights", table)
+    matrix = sp.csr_array((links.values, (links.rows, links.columns)), shape=table.shape)
+    if table.index.equals(pd.RangeIndex(len(table))) and table.index.name is None:
+        return matrix, None if links.records else links.labels
+    return matrix, table.index
 
 
 def from_graph(graph: Any, *, standardize: str | None = "row") -> Weights:
@@ -55,13 +73,18 @@ def from_graph(graph: Any, *, standardize: str | None = "row") -> Weights:
             ids.get_indexer(level)[codes] for level, codes in zip(links.index.levels, links.index.codes, strict=True)
         ]
         matrix = sp.csr_array((links.to_numpy(float), tuple(ends)), shape=(len(ids),) * 2)
-        return from_sparse(matrix, ids=ids, standardize=standardize)
+        return _with_foreign_ids(matrix, ids, standardize)
     if hasattr(graph, "id_order") and hasattr(graph, "sparse"):
-        return from_sparse(graph.sparse, ids=graph.id_order, standardize=standardize)
+        return _with_foreign_ids(graph.sparse, as_ids(graph.id_order, "The graph's units"), standardize)
     raise WeightsError(
         f"Cannot use a {type(graph).__name__} as weights. Pass the result of a spdyn.weights function (for a decay "
         "family, its .at(gamma)), a libpysal Graph or W, or a scipy sparse matrix."
     )
+
+
+def _with_foreign_ids(matrix: Any, ids: pd.Index, standardize: str | None) -> Weights:
+    """libpysal numbers the rows unless it is asked to use the index, and then does not say which it did."""
+    return from_sparse(matrix, ids=None if counts_from(ids) == 0 else ids, standardize=standardize)
 
 
 def is_bare_matrix(weights: Any) -> bool:
@@ -72,4 +95,6 @@ def as_weights(weights: Any) -> Weights:
     """Whatever a model accepts as weights, with its values as given."""
     if isinstance(weights, Weights):
         return weights
-    return from_sparse(weights, standardize=None) if is_bare_matrix(weights) else from_graph(weights, standardize=None)
+    if is_bare_matrix(weights) or isinstance(weights, pd.DataFrame):
+        return from_sparse(weights, standardize=None)
+    return from_graph(weights, standardize=None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from ..linalg.family import Family
 from ..linalg.types import Array
 from ._geometry import layer
 from ._given import distance_ids, given_distances
+from ._origin import Origin, counts_from
 from ._sites import Sites
 from ._weights import SCALINGS, Weights, canonical, scaled
 
@@ -28,6 +30,8 @@ _LARGEST_EXPONENT = 700.0
 
 class DecayFamily:
     """W(γ) = exp(−γd) or d^−γ on a fixed set of links. Get one from :func:`decay`."""
+
+    _origin = Origin()
 
     def __init__(self, distances: sp.csr_array, ids: pd.Index, kernel: str, standardize: str | None, unit: str) -> None:
         """Internal. ``distances`` stores one entry for each link, zeros included."""
@@ -57,13 +61,15 @@ class DecayFamily:
             return self
         # Numbered from one, because indexing would drop a distance of zero.
         kept = with_data(self._links, np.arange(1, self._links.nnz + 1))[positions][:, positions].sorted_indices()
-        return DecayFamily(
+        family = DecayFamily(
             with_data(kept, self._distances[kept.data - 1]),
             self._ids[positions],
             self._kernel,
             self._standardize,
             self._unit,
         )
+        family._origin = self._origin
+        return family
 
     def __repr__(self) -> str:
         return f"<DecayFamily: {self._kernel} kernel, {counted(self.n, 'unit')}, {counted(self._links.nnz, 'link')}>"
@@ -86,17 +92,17 @@ class DecayFamily:
     def at(self, gamma: float) -> Weights:
         """The weights at one rate of decay; for the exponential kernel, γ is per unit of distance."""
         check_positive("gamma", gamma, or_zero=True)
-        links = self._links
+        links, origin = self._links, replace(self._origin, source=f"{self._kernel} decay at {gamma:g}")
         if self._standardize == "row":
             matrix, log_sums = self._rows.shifted(gamma)
-            return Weights(matrix, self._ids, np.exp(np.clip(log_sums, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)))
+            return Weights(matrix, self._ids, np.exp(np.clip(log_sums, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), origin)
         exponents = -gamma * self._costs
         if links.nnz and abs(exponents.max()) > _LARGEST_EXPONENT:
             raise OptionError(
                 f"gamma={gamma:g} puts the weights beyond floating point at distances around "
                 f"{np.median(self._distances):g}. Use a gamma on that scale, or standardize='row'."
             )
-        return scaled(canonical(with_data(links.copy(), np.exp(exponents))), self._ids, self._standardize)
+        return scaled(canonical(with_data(links.copy(), np.exp(exponents))), self._ids, self._standardize)._from(origin)
 
 
 def decay(
@@ -126,16 +132,24 @@ def decay(
         by id, an array in the order of the rows, or a sparse matrix whose stored entries are the possible links.
     """
     check_choice("kernel", kernel, ("exp", "power"))
+    check_choice("symmetric", symmetric, (True, False))
     check_choice("standardize", standardize, SCALINGS)
     if distances is not None:
         index = distance_ids(distances, gdf, ids)
-        return DecayFamily(
-            given_distances(distances, index, k, cutoff, symmetric), index, kernel, standardize, "given units"
-        )
-    sites = Sites(*layer(gdf, ids))
+        links = given_distances(distances, index, k, cutoff, symmetric)
+        family = DecayFamily(links, index, kernel, standardize, "given units")
+        # Distances labelled by id may well be economic ones.
+        labelled = isinstance(distances, pd.DataFrame) and counts_from(distances.index) != 0
+        positional = not labelled and gdf is None and ids is None
+        family._origin = Origin("positions" if positional else "labels", geographic=not labelled, values="declared")
+        return family
+    geometry, index = layer(gdf, ids)
+    sites = Sites(geometry, index)
     links = canonical(_support(sites, k, cutoff, symmetric))
     unit = "km" if sites.spherical else "CRS units"
-    return DecayFamily(with_data(links, sites.distances(links)), sites.ids, kernel, standardize, unit)
+    family = DecayFamily(with_data(links, sites.distances(links)), index, kernel, standardize, unit)
+    family._origin = Origin.built("", geometry, index)
+    return family
 
 
 def _support(sites: Sites, k: int | None, cutoff: float | None, symmetric: bool) -> sp.csr_array:

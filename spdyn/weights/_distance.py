@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from .._errors import check_choice
 from .._progress import announce
 from ._geometry import layer
+from ._origin import Origin
 from ._sites import Sites
 from ._weights import Weights, canonical, scaled
 
@@ -27,16 +29,22 @@ def knn(
     standardize
         ``"row"``, ``"spectral"`` or ``None``.
     """
-    sites = Sites(*layer(gdf, ids))
+    check_choice("symmetric", symmetric, (True, False))
+    geometry, index = layer(gdf, ids)
+    sites = Sites(geometry, index)
     announce("finding nearest neighbours")
     links = sites.nearest_links(k)
-    return scaled(canonical(links.maximum(links.T) if symmetric else links), sites.ids, standardize)
+    origin = Origin.built(f"{k} nearest neighbours" + ", made mutual" * symmetric, geometry, index)
+    return scaled(canonical(links.maximum(links.T) if symmetric else links), index, standardize)._from(origin)
 
 
 def distance_band(
     gdf: gpd.GeoDataFrame, threshold: float, *, ids: Any = None, standardize: str | None = "row"
 ) -> Weights:
     """Link units at most ``threshold`` apart: in CRS units, or great-circle kilometres for a geographic CRS."""
-    sites = Sites(*layer(gdf, ids))
+    geometry, index = layer(gdf, ids)
+    sites = Sites(geometry, index)
     announce("finding neighbours within the band")
-    return scaled(canonical(sites.links_within(threshold, "threshold")), sites.ids, standardize)
+    links = canonical(sites.links_within(threshold, "threshold"))
+    source = f"neighbours within {threshold:g}" + " km" * sites.spherical
+    return scaled(links, index, standardize)._from(Origin.built(source, geometry, index))

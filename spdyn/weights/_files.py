@@ -1,12 +1,8 @@
-"""Reading GAL and GWT files.
-
-libpysal reads these too, but takes seconds to import and does not say where a malformed file goes wrong.
-"""
+"""Reading weights files: which unit each number stands for, and what the values mean."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,115 +11,176 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import FileError, IdError, listing
-from .._ids import as_ids, locate, sequence_ids
-from ..io.files import existing, read_text
+from .._errors import FileError, IdError, OptionError, check_choice, listing
+from .._ids import frame_ids, sequence_ids
+from ..linalg.types import Array
 from ._convert import from_sparse
-from ._export import weights_format
+from ._formats import Links, parse
+from ._geometry import in_degrees, required_geometry
+from ._nearness import Nearness, nearness
+from ._numbering import readings_of, settled
+from ._origin import Numbering, Origin, counts_from, sampled
 from ._weights import Weights
 
-_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-Lines = Iterator[tuple[int, list[str]]]
-Links = tuple[list[str], list[str], list[str], list[float]]
-"""The units in file order, then the origin, destination and weight of each link."""
 
-
-def read(path: str | PathLike[str], *, ids: Any = None, standardize: str | None = "row") -> Weights:
-    """Weights from a ``.gal`` or ``.gwt`` file.
-
-    Ids become integers if all are written as such, and otherwise stay text, leading zeros included.
+def read(
+    path: str | PathLike[str],
+    records: bool | None = None,
+    values: str | None = None,
+    *,
+    ids: Any = None,
+    geometry: Any = None,
+    standardize: str | None = "row",
+) -> Weights:
+    """Weights from a file that GeoDa, R, ArcGIS, Stata, MATLAB or libpysal wrote.
 
     Parameters
     ----------
+    path
+        A ``.gal``, ``.gwt``, ``.kwt``, ``.swm``, ``.mat``, ``.mtx``, ``.dat``, ``.wk1`` or ``.txt`` file, or a
+        matrix or a list of links in a ``.csv``, ``.xlsx``, ``.dta``, ``.dbf`` or ``.parquet`` table.
+    records
+        True if the file numbers the rows of ``ids``, from 0 or 1; False if its numbers are the ids themselves.
+        It is needed only where both could be meant and neither the file nor the geometry says which.
+    values
+        What to make of each link's value: ``"weights"`` uses it, ``"binary"`` ignores it, and ``"inverse"`` takes
+        it as a distance d and uses 1/d. By default it is used, with a warning from the model if it is a distance.
     ids
-        The units, if the file does not name them as the data do. Where these are the file's own ids they set
-        the order. Otherwise they replace the file's record numbers (from 0 or 1).
+        All units, in the order of the layer that the file was made from. Without them, the ids are the file's:
+        integers if all are written as such, and otherwise text.
+    geometry
+        That layer. Its shapes then settle ``records``, and ``ids`` may name one of its columns.
     standardize
         ``"row"``, ``"spectral"`` or ``None``.
+
+    Returns
+    -------
+    Weights
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> spdyn.weights.queen(tracts, ids="tract").to_file("tracts.gal")
+    >>> spdyn.weights.read("tracts.gal").n
+    506
     """
     path = Path(path)
-    parse = _parse_gal if weights_format(path) == ".gal" else _parse_gwt
-    text = read_text(existing(path))
-    lines = ((number, words) for number, line in enumerate(text.splitlines(), 1) if (words := line.split()))
-    n, key = _header(path, lines)
-    units, origins, destinations, values = parse(path, lines)
-    labels = as_ids(units, f"The records of {path.name}")
-    rows, columns = labels.get_indexer(origins), labels.get_indexer(destinations)
-    if (columns < 0).any():
-        unknown = pd.unique(np.array(destinations)[columns < 0])
-        raise FileError(f"{path.name} lists neighbours that have no record of their own: {listing(unknown)}.")
-    if (repeated := pd.Index(rows * len(labels) + columns).duplicated()).any():
-        pairs = [(origins[each], destinations[each]) for each in np.flatnonzero(repeated)]
-        raise FileError(f"{path.name} lists a link twice: {listing(pairs)}. Remove the repeats.")
-    if all(map(_PLAIN_INTEGER.fullmatch, units)):
-        labels = pd.Index([int(each) for each in units])
-    if len(labels) > n or (len(labels) < n and (ids is None or parse is _parse_gal)):
-        fix = " If the rest are islands, list all units with ids=." if parse is _parse_gwt and len(labels) < n else ""
-        raise FileError(f"{path.name} announces {n:,} units but holds {len(labels):,}; it may be cut short.{fix}")
-    labels = labels.rename(key)
-    if ids is not None:
-        positions, labels = _relabelled(labels, sequence_ids(ids, n), path), sequence_ids(ids, n)
-        rows, columns = positions[rows], positions[columns]
-    return from_sparse(sp.csr_array((values, (rows, columns)), shape=(n, n)), ids=labels, standardize=standardize)
+    if geometry is not None:
+        required_geometry(geometry)
+        ids = frame_ids(geometry if geometry.ndim == 2 else geometry.to_frame(), ids)
+    return from_links(parse(path), path.name, records, values, ids, geometry, standardize)
 
 
-def _relabelled(labels: pd.Index, ids: pd.Index, path: Path) -> np.ndarray:
-    if ((positions := locate(labels, ids)) >= 0).all():
-        return positions
-    if labels.dtype.kind == "i":
-        bases = [base for base in (0, 1) if base <= labels.min() and labels.max() < len(ids) + base]
-        if len(bases) == 1:
-            return labels.to_numpy() - bases[0]
+def from_links(
+    links: Links, name: str, records: bool | None, values: str | None, ids: Any, geometry: Any, standardize: str | None
+) -> Weights:
+    check_choice("records", records, (None, True, False))
+    check_choice("values", values, (None, "weights", "binary", "inverse"))
+    if links.n is not None and len(links.labels) > links.n:
+        raise FileError(f"{name} announces {links.n:,} units but holds {len(links.labels):,}.")
+    if links.records and records is False:
+        raise OptionError(f"{name} holds no ids, so its rows can only be records. Leave records=False out.")
+    records = links.records if records is None else records
+    links = _with_values(links, name, values)
+    numbering: Numbering = "labels"
+    if ids is None:
+        units, positions, numbering = _own_units(links, name, records)
+    else:
+        units = sequence_ids(ids, len(ids) if links.n is None and hasattr(ids, "__len__") else links.n or 0)
+        positions = _among(units, links, name, records, geometry)
+    matrix = _matrix(links, positions, len(units))
+    weights = from_sparse(matrix, ids=units, standardize=standardize)
+    origin = Origin(numbering, name, values="declared")
+    if values is None:
+        origin = replace(origin, values="distances" if links.distances or _is_metric(matrix) else "unknown")
+    return weights._from(origin)
+
+
+def _matrix(links: Links, positions: Array, n: int) -> sp.csr_array:
+    return sp.csr_array((links.values, (positions[links.rows], positions[links.columns])), shape=(n, n))
+
+
+def _with_values(links: Links, name: str, values: str | None) -> Links:
+    if values in (None, "weights"):
+        return links
+    # A unit's link to itself marks an island, or is a distance of zero.
+    apart = links.rows != links.columns
+    rows, columns, given = links.rows[apart], links.columns[apart], links.values[apart]
+    if values == "inverse" and (bad := np.flatnonzero(~(given > 0))[:6]).size:
+        pairs = list(zip(links.labels[rows[bad]], links.labels[columns[bad]], strict=True))
+        raise FileError(
+            f"{name} has distances of zero or less, which have no inverse, for {listing(pairs)}. "
+            "Merge or move those units, or use values='binary'."
+        )
+    return replace(links, rows=rows, columns=columns, values=1 / given if values == "inverse" else np.ones(len(given)))
+
+
+def _own_units(links: Links, name: str, records: bool | None) -> tuple[pd.Index, Array, Numbering]:
+    """With no ids given, records become 0, 1, …, as a frame's default index is."""
+    labels = links.labels
+    if records:
+        n = links.n or (labels.max() + (labels.min() == 0) if labels.dtype.kind == "i" else 0)
+        return pd.RangeIndex(n), _among(pd.RangeIndex(n), links, name, True, None), "positions"
+    if links.n is not None and len(labels) < links.n:
+        raise FileError(
+            f"{name} announces {links.n:,} units but holds {len(labels):,}; it may be cut short. If the rest are "
+            "islands, list all units with ids=, and pass records=True if the file numbers the rows."
+        )
+    could_be_records = records is None and counts_from(labels) is not None
+    numbering: Numbering = "labels" if not could_be_records else "file"
+    return labels.rename(links.key), np.arange(len(labels)), numbering
+
+
+def _among(units: pd.Index, links: Links, name: str, records: bool | None, geometry: Any) -> Array:
+    """The position in ``units`` of each of the file's labels."""
+    readings = readings_of(links.labels, units, records)
+    if not readings:
+        what = {None: "neither in ids= nor plain record numbers", True: "not record numbers", False: "not in ids="}
+        unknown = links.labels if records else links.labels.difference(units, sort=False)
+        raise IdError(f"{name} names units that are {what[records]}: {listing(unknown)}.")
+    if len(readings) == 1:
+        if records is None and "ids" not in readings and links.key is not None and geometry is None:
+            _check_key_is_a_count(links, name)
+        return next(iter(readings.values()))
+
+    def judge(positions: Array) -> Nearness:
+        shapes = required_geometry(geometry)
+        matrix = _matrix(replace(links, values=np.ones(len(links.values))), positions, len(units))
+        return nearness(matrix, lambda at: np.asarray(shapes.array[at]), in_degrees(shapes))
+
+    if geometry is not None and (reading := settled(readings, judge)) is not None:
+        return readings[reading]
+    if links.key is not None and (units.name is None or str(units.name).casefold() == links.key.casefold()):
+        return readings["ids"]
     raise IdError(
-        f"{path.name} names units that are neither in ids= nor plain record numbers: {listing(labels[positions < 0])}."
+        f"The numbers in {name} could be the ids, or could number the rows, and the two put the links on different "
+        "units. Pass records=True (--records) if they number the rows, as spdep's and GeoDa's do unless they are "
+        "given an id column, or records=False (--no-records) if they are the ids."
     )
 
 
-def _malformed(path: Path, number: int, words: list[str], expected: str) -> FileError:
-    return FileError(f"{path.name}, line {number}: expected {expected}, but found {' '.join(words)[:60]!r}.")
+def _check_key_is_a_count(links: Links, name: str) -> None:
+    """A named id column is only a record number if the file lists it in order."""
+    if not links.labels.is_monotonic_increasing:
+        raise IdError(
+            f"{name} names its units by the column {links.key!r}, and ids= holds other values. Pass that column, "
+            "or records=True if it numbers the rows."
+        )
 
 
-def _is_count(word: str) -> bool:
-    return word.isascii() and word.isdigit() and len(word) < 12
-
-
-def _header(path: Path, lines: Lines) -> tuple[int, str | None]:
-    """The number of units, and the id column if the file names one."""
-    number, words = next(lines, (1, []))
-    count = words[0] if len(words) == 1 else words[1] if words[:1] == ["0"] else ""
-    if not _is_count(count) or not int(count):
-        raise _malformed(path, number, words, "the number of units, alone or as '0 n layer id-column'")
-    return int(count), words[-1] if len(words) > 3 and words[-1].lower() != "unknown" else None
-
-
-def _parse_gal(path: Path, lines: Lines) -> Links:
-    units: list[str] = []
-    origins: list[str] = []
-    destinations: list[str] = []
-    for number, words in lines:
-        if len(words) != 2 or not _is_count(words[1]):
-            raise _malformed(path, number, words, "an id without spaces and its number of neighbours")
-        unit, count = words[0], int(words[1])
-        units.append(unit)
-        if count:
-            number, neighbours = next(lines, (number + 1, []))
-            if len(neighbours) != count:
-                raise _malformed(path, number, neighbours, f"the {count} neighbours of {unit!r}")
-            # libpysal's Graph writes an island as its own only neighbour.
-            if neighbours != [unit]:
-                origins += [unit] * count
-                destinations += neighbours
-    return units, origins, destinations, [1.0] * len(origins)
-
-
-def _parse_gwt(path: Path, lines: Lines) -> Links:
-    origins, destinations, values = [], [], []
-    for number, words in lines:
-        try:
-            origin, destination, value = words
-            values.append(float(value))
-        except ValueError:
-            raise _malformed(path, number, words, "two ids and a weight with a decimal point") from None
-        origins.append(origin)
-        destinations.append(destination)
-    return list(dict.fromkeys(origins + destinations)), origins, destinations, values
+def _is_metric(matrix: sp.csr_array) -> bool:
+    """Whether the values behave as distances do: the same both ways, and no triangle has a short cut, though some
+    come close. Weights that fall with distance fail this."""
+    units = sampled(matrix.shape[0], 200)
+    rows = matrix[units].tocoo()
+    first = np.flatnonzero(np.diff(rows.row) == 0)
+    if len(first) < 20:
+        return False
+    ends = rows.col[first], rows.col[first + 1]
+    there, back = matrix[ends[0], ends[1]], matrix[ends[1], ends[0]]
+    sides = np.sort([rows.data[first], rows.data[first + 1], np.maximum(there, back)], axis=0)
+    sides = sides[:, sides[0] > 0]
+    mutual = (there > 0) & (back > 0)
+    if sides.shape[1] < 20 or not np.allclose(there[mutual], back[mutual], rtol=1e-3):
+        return False
+    return bool(0.95 < (sides[2] / (sides[0] + sides[1])).max() < 1.005)

@@ -22,7 +22,7 @@ def active_geometry(frame: Any) -> gpd.GeoSeries | None:
     return geometry if hasattr(type(geometry), "geom_type") else None
 
 
-def _required_geometry(frame: Any) -> gpd.GeoSeries:
+def required_geometry(frame: Any) -> gpd.GeoSeries:
     if (geometry := active_geometry(frame)) is None:
         raise GeometryError(
             f"Expected a GeoDataFrame with geometry, but got a {type(frame).__name__} without any. Read a layer "
@@ -31,9 +31,13 @@ def _required_geometry(frame: Any) -> gpd.GeoSeries:
     return geometry
 
 
+def in_degrees(geometry: gpd.GeoSeries) -> bool:
+    return geometry.crs is not None and geometry.crs.is_geographic
+
+
 def layer(gdf: Any, ids: Any) -> tuple[gpd.GeoSeries, pd.Index]:
     """The geometry and ids of a layer in which every unit has a shape."""
-    geometry = _required_geometry(gdf)
+    geometry = required_geometry(gdf)
     index = frame_ids(gdf if gdf.ndim == 2 else gdf.to_frame(), ids)
     if len(index) < 2:
         raise GeometryError(f"Weights need at least two units, but the layer has {len(index)}.")
@@ -56,7 +60,7 @@ def geometry_by_id(
     gdf: Any, ids: pd.Index, columns: Sequence[Hashable] = (), remarks: Remarks | None = None
 ) -> gpd.GeoSeries:
     """The shapes of ``ids``, found through one of ``columns``, the column the ids came from, or the index."""
-    geometry = _required_geometry(gdf)
+    geometry = required_geometry(gdf)
     frame = gdf if gdf.ndim == 2 else gdf.to_frame()
     named = [name for name in (*columns, ids.name) if name is not None and name in (*frame.columns, *frame.index.names)]
     keys = column_or_level(frame, named[0], "unit") if named else frame.index

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -46,10 +47,11 @@ class UniformWeights(Weights):
 
     def __init__(self, core: Weights) -> None:
         self._core, self._ids, self._divisor = core, core._ids, core._divisor
+        self._origin = core._origin
         self._row_standardised = True
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return UniformWeights, (self._core,)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UniformWeights, (self._core,), {"_origin": self._origin}
 
     def __repr__(self) -> str:
         return f"{repr(self._core)[:-1]}; {len(self._core.islands):,} rows link to all units>"
@@ -126,7 +128,7 @@ def time_varying(
     if absent := [name for name in names if name not in data.columns or data[name].dtype.kind not in "iufb"]:
         raise OptionError(f"on={listing(absent)} is not a numeric column of the data. Add it as one.")
     values, origins = data[names].to_numpy(dtype=float, na_value=np.nan), by_row(links, np.arange(base.n))
-    built = {}
+    built, origin = {}, replace(base._origin, values="declared")
     for period, rows in pd.Series(positions).groupby(column_or_level(data, time, "time"), sort=False, observed=True):
         if len(rows) != base.n or not rows.is_unique:
             odd = ids[np.bincount(rows, minlength=base.n) != 1]
@@ -153,7 +155,7 @@ def time_varying(
                 f"{on!r} is tied or zero there. Use a bounded function, such as 1 / (c + abs(zi - zj))."
             )
         built[period] = _with_empty_rows(
-            scaled(canonical(with_data(links.copy(), entries)), ids, standardize), empty_rows
+            scaled(canonical(with_data(links.copy(), entries)), ids, standardize)._from(origin), empty_rows
         )
     return built
 

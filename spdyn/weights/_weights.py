@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,7 @@ from ..linalg.engine import Engine
 from ..linalg.types import Array
 from ._export import to_graph, to_w, write
 from ._geometry import geometry_by_id
+from ._origin import Origin
 from ._sites import island_links
 
 if TYPE_CHECKING:
@@ -35,12 +38,20 @@ class Weights:
     ``ids[i]``. What depends on the matrix alone is computed once and reused by every fit on it.
     """
 
-    def __init__(self, matrix: sp.csr_array, ids: pd.Index, divisor: Array | float = 1.0) -> None:
+    def __init__(
+        self, matrix: sp.csr_array, ids: pd.Index, divisor: Array | float = 1.0, origin: Origin | None = None
+    ) -> None:
         """Internal. Takes over a canonical matrix; ``divisor`` times its rows gives the unscaled weights."""
         self._matrix, self._ids, self._divisor = matrix, ids, divisor
+        self._origin = origin or Origin()
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Weights, (self._matrix, self._ids, self._divisor)
+    def _from(self, origin: Origin) -> Weights:
+        """These weights, which must be new, with their origin set."""
+        self._origin = origin
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Weights, (self._matrix, self._ids, self._divisor, self._origin)
 
     def __repr__(self) -> str:
         return f"<Weights: {counted(self.n, 'unit')}, {counted(self._matrix.nnz, 'link')}, {self._scaling}>"
@@ -136,10 +147,20 @@ class Weights:
     def standardize(self, how: str | None = "row") -> Weights:
         """The same links scaled anew: ``"row"`` (rows sum to one), ``"spectral"`` (the largest eigenvalue is
         one) or ``None`` (the weights as they were before spdyn scaled them)."""
-        return scaled(self._unscaled(), self._ids, how)
+        return scaled(self._unscaled(), self._ids, how)._from(self._origin)
 
     def _rescaled(self, unscaled: sp.csr_array, ids: pd.Index) -> Weights:
-        return scaled(unscaled, ids, "row" if self._row_standardised else "spectral" if self._spectral else None)
+        how = "row" if self._row_standardised else "spectral" if self._spectral else None
+        return scaled(unscaled, ids, how)._from(self._origin)
+
+    def non_geographic(self) -> Weights:
+        """The same weights, declared to link units by something other than nearness, such as trade.
+
+        A model warns when linked units lie far apart on the map, since that is how misaligned rows show. It does
+        not for these.
+        """
+        declared = copy.copy(self)
+        return declared._from(replace(self._origin, geographic=False, values="declared"))
 
     def subset(self, ids: Any) -> Weights:
         """The weights among ``ids``, in that order, standardised again in the same way."""
@@ -152,7 +173,7 @@ class Weights:
         if np.array_equal(order, np.arange(self.n)):
             return self
         divisor = self._divisor[order] if isinstance(self._divisor, np.ndarray) else self._divisor
-        return Weights(permuted(self._matrix, order), self._ids[order], divisor)
+        return Weights(permuted(self._matrix, order), self._ids[order], divisor, self._origin)
 
     def attach_islands(self, gdf: gpd.GeoDataFrame) -> Weights:
         """Link each island, both ways, to its nearest unit in ``gdf``, with that unit's mean weight."""
@@ -180,7 +201,8 @@ class Weights:
         """Size, scaling, neighbour counts, islands and components, as text."""
         counts = np.diff(self._matrix.indptr)
         islands = self.islands
-        rows = {
+        rows = {"Source": self._origin.source} if self._origin.source else {}
+        rows |= {
             "Units": f"{self.n:,}",
             "Links": f"{self._matrix.nnz:,}",
             "Scaling": self._scaling,

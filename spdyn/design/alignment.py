@@ -1,0 +1,257 @@
+"""Making sure that weights meet the rows that they were made for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._errors import DataWarning, IdError, Remarks, listing, plain
+from .._ids import as_ids, column_or_level
+from ..linalg.types import Array
+from ..weights import Weights
+from ..weights._geometry import active_geometry, geometry_by_id, in_degrees
+from ..weights._nearness import Nearness, clearly_nearer, nearness
+from ..weights._numbering import AS_IDS, readings_of, settled
+from ..weights._origin import centres_and_radii, counts_from
+from .layout import Keys, Layout
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+_REMOTE = 0.15
+_FAR_SHARE = 0.1
+_MOST_UNITS_REBUILT = 5_000
+_SAME_ROWS = "Build the weights from this very frame, or on an id column with ids=, and name it with unit=."
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The shapes of the data: ``shapes[shape_of_row[r]]`` is that of row r, or ``shapes[r]`` if that is None."""
+
+    shapes: gpd.GeoSeries
+    shape_of_row: Array | None = None
+
+    def at(self, rows: Array) -> Array:
+        return rows if self.shape_of_row is None else self.shape_of_row[rows]
+
+    def judge(self, matrix: sp.csr_array, positions: Array) -> Nearness:
+        """With each unit of ``matrix`` on the shape at its position."""
+        return nearness(matrix, lambda units: np.asarray(self.shapes.array[positions[units]]), in_degrees(self.shapes))
+
+
+def _in_one_order(codes: Array, data: pd.DataFrame, keys: Keys) -> bool:
+    """Whether the units come in the same order in every period, so that they have row numbers at all."""
+    if keys.time is None:
+        return True
+    periods = pd.factorize(column_or_level(data, keys.time, "time"))[0]
+    order = np.argsort(periods, kind="stable")
+    return not ((np.diff(codes[order]) < 0) & (np.diff(periods[order]) == 0)).any()
+
+
+def with_numbers_settled(weights: Weights, data: pd.DataFrame, keys: Keys, geometry: Any, remarks: Remarks) -> Weights:
+    """Weights from a file whose numbers may be ids or record numbers, on the ids of the data."""
+    codes, units = pd.factorize(data.index if keys.unit is None else column_or_level(data, keys.unit, "unit"))
+    units, name = as_ids(units, "The data").rename(keys.unit), weights._origin.source
+    if len(units) != weights.n or (keys.time is None and len(units) != len(data)):
+        return weights
+    shapes = active_geometry(data)
+    if geometry is not None:
+        # The file numbers the records of the layer, not those of the table that is joined to it.
+        found = geometry_by_id(geometry, units, (keys.unit, data.index.name if keys.unit is None else None))
+        order = np.argsort(geometry.index.get_indexer(found.index)) if geometry.index.is_unique else slice(None)
+        units, shapes = units[order], found.iloc[order]
+    elif not _in_one_order(codes, data, keys):
+        return weights
+    elif shapes is not None:
+        shapes = shapes.iloc[np.unique(codes, return_index=True)[1]]
+    readings = readings_of(weights._ids, units)
+    if list(readings) == [AS_IDS]:
+        return weights
+    reading = None
+    if shapes is not None:
+        place = Placement(shapes)
+        reading = settled(readings, lambda positions: place.judge(weights._matrix, positions))
+        if reading is not None and place.judge(weights._matrix, readings[reading]).remoteness > _REMOTE:
+            reading = None
+    keyed = weights._ids.name is not None and weights._ids.name in (*data.columns, *data.index.names)
+    if reading == AS_IDS or (keyed and (reading is None or AS_IDS not in readings)):
+        return weights
+    if reading is None:
+        rival = "could be the ids of the data, or could number its rows" if AS_IDS in readings else (
+            f"are {weights._ids[0]}-based, and are not the ids of the data"
+        )  # fmt: skip
+        raise IdError(
+            f"The numbers in {name} {rival}. If they number the rows, as spdep's and GeoDa's do unless they are given "
+            "an id column, read the file with records=True and ids= in that order (--records). If they are the values "
+            "of an id column, read it with records=False (--no-records) and name the column with unit=."
+        )
+    remarks.note(f"The numbers in {name} were read as record numbers, since linked units then lie near each other.")
+    origin = replace(weights._origin, numbering="labels")
+    return Weights(weights._matrix, units[readings[reading]], weights._divisor, origin)
+
+
+def check_alignment(
+    weights: Weights, layout: Layout, keys: Keys, place: Placement | None, remarks: Remarks, label: str = "weights"
+) -> None:
+    """``layout`` has a row for each unit of ``weights``, with −1 where the data have none."""
+    origin, rows = weights._origin, layout.rows.max(axis=1)
+    if origin.caveat is not None and origin.caveat not in remarks.warnings:
+        remarks.warnings.append(origin.caveat)
+    present = np.flatnonzero(rows >= 0)
+    renumbered = _may_be_renumbered(weights, layout, keys)
+    rising = origin.values == "distances"
+    if place is not None and _landmarks_agree(weights, rows, place, label):
+        return
+    if place is None or not origin.geographic:
+        _check_without_shapes(weights, layout, keys, renumbered, remarks, label)
+    else:
+        matrix = weights._matrix if len(present) == weights.n else weights._matrix[present][:, present]
+        by_id = _check_with_shapes(weights, matrix, place.at(rows[present]), place, keys, renumbered, remarks, label)
+        rising = by_id.rising or (rising and by_id.remoteness > _REMOTE)
+    if rising and origin.values != "declared":
+        remarks.warn(
+            f"The {label} rise with distance, so the farthest neighbours count most. GeoDa's files hold distances: "
+            "read them with values='binary' or values='inverse' (--values), or values='weights' if this is meant.",
+            DataWarning,
+        )
+
+
+def _may_be_renumbered(weights: Weights, layout: Layout, keys: Keys) -> bool:
+    """Whether the units without a row are just the last ones, as when a filtered frame has had its index reset."""
+    numbered = weights._origin.numbering != "labels" and keys.unit is None and len(layout.index) < weights.n
+    return numbered and counts_from(layout.index) == 0 and counts_from(weights._ids) == 0
+
+
+def _landmarks_agree(weights: Weights, rows: Array, place: Placement, label: str) -> bool:
+    """Whether the units lie where they did when the weights were built; an error if other rows lie there now."""
+    from scipy.spatial import KDTree
+
+    if (marks := weights._origin.landmarks) is None:
+        return False
+    units = weights._ids.get_indexer(marks.ids)
+    own = np.where(units >= 0, rows[units], -1)
+    if not (known := own >= 0).any():
+        return False
+
+    def centres(positions: Any) -> Array:
+        found, crs = centres_and_radii(np.asarray(place.shapes.array[positions]))[0], place.shapes.crs
+        if crs is None or marks.crs is None or crs.srs == marks.crs:
+            return found
+        from pyproj import Transformer
+
+        return np.column_stack(Transformer.from_crs(crs, marks.crs, always_xy=True).transform(*found.T))
+
+    slack = 0.02 * marks.radii + 1e-9 * np.abs(marks.centres).max()
+    moved = np.linalg.norm(centres(place.at(own[known])) - marks.centres[known], axis=1) > slack[known]
+    if not moved.any():
+        return True
+    moved = np.flatnonzero(known)[moved]
+    everywhere = centres(slice(None))
+    usable = np.flatnonzero(np.isfinite(everywhere).all(axis=1))
+    distances, nearest = KDTree(marks.centres[known]).query(
+        everywhere[usable], distance_upper_bound=slack.max() or 1e-300
+    )
+    close = np.isfinite(distances)
+    nearest = np.flatnonzero(known)[nearest[close]]
+    taken = np.intersect1d(nearest[distances[close] <= slack[nearest]], moved)
+    # Other shapes for the same units, such as a cartogram's, move without taking each other's places.
+    if len(taken) < len(moved) / 4:
+        return False
+    raise IdError(
+        f"The {label} do not belong to these rows: the shape that they know as {plain(marks.ids[taken[0]])!r} has "
+        f"another id in the data, as have others. The rows were renumbered, by a merge or reset_index, or are matched "
+        f"by another column than the {label} were built on. {_SAME_ROWS}"
+    )
+
+
+def _check_with_shapes(
+    weights: Weights,
+    matrix: sp.csr_array,
+    positions: Array,
+    place: Placement,
+    keys: Keys,
+    renumbered: bool,
+    remarks: Remarks,
+    label: str,
+) -> Nearness:
+    by_id = place.judge(matrix, positions)
+    if by_id.remoteness == 0:
+        return by_id
+    in_order = np.sort(positions)
+    if len(positions) == weights.n and counts_from(numbers := weights._ids.sort_values()) is not None:
+        in_order = in_order[weights._ids.to_numpy() - numbers[0]]
+    if not np.array_equal(in_order, positions) and clearly_nearer(place.judge(matrix, in_order), by_id):
+        column = "the index" if keys.unit is None else repr(keys.unit)
+        raise IdError(
+            f"The {label} number the rows of the data, but were matched to {column}: linked units lie near each "
+            f"other by position, and far apart by id. Give the {label} the ids of the rows that they were built from: "
+            "ids= in spdyn's builders, with records=True for a file, or use_index=True in libpysal's."
+        )
+    mere_numbers = keys.by_position or str(weights._ids[0]).isdigit()
+    suspect = by_id.remoteness > _REMOTE or (mere_numbers and (by_id.far > _FAR_SHARE or len(by_id.strays) > 0))
+    if (suspect or (renumbered and by_id.far > 0)) and not _is_higher_order(matrix, place, positions):
+        which = "many linked units" if by_id.remoteness > _REMOTE or not len(by_id.strays) else "some linked units"
+        remarks.warn(
+            f"In the {label}, {which} lie far apart on the map. If the links are meant to be geographic, they have "
+            f"met the wrong rows, as after a sort, a merge or reset_index. {_SAME_ROWS} For trade or network "
+            "weights this is as it should be: say so with weights.non_geographic() (--non-geographic).",
+            DataWarning,
+        )
+    return by_id
+
+
+def _is_higher_order(matrix: sp.csr_array, place: Placement, positions: Array) -> bool:
+    """Whether the links are those of polygons a few steps apart, which on a small map is far."""
+    import shapely
+
+    from ..weights._contiguity import higher_order
+
+    if len(positions) > _MOST_UNITS_REBUILT:
+        return False
+    shapes, links = np.asarray(place.shapes.array[positions]), matrix != 0
+    first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
+    first, second = first[first != second], second[first != second]
+    boxes = shapely.bounds(shapes)
+    overlap = np.minimum(boxes[first, 2:], boxes[second, 2:]) - np.maximum(boxes[first, :2], boxes[second, :2])
+    for kept in (slice(None), overlap.max(axis=1, initial=0) > 0):
+        touching = sp.csr_array((np.ones(len(first), dtype=bool)[kept], (first[kept], second[kept])), matrix.shape)
+        for order in (2, 3, 4):
+            ring = higher_order(touching, order, False)
+            if ring.multiply(links).nnz > 0.8 * max(ring.nnz, links.nnz):
+                return True
+    return False
+
+
+def _check_without_shapes(
+    weights: Weights, layout: Layout, keys: Keys, renumbered: bool, remarks: Remarks, label: str
+) -> None:
+    numbering, rows = weights._origin.numbering, layout.rows
+    if renumbered:
+        remarks.warn(
+            f"The {label} number their units 0, 1, …, and those without a row are just the last ones, "
+            f"{listing(weights._ids[rows.max(axis=1) < 0], 2)}. If other rows were removed and the index was reset, "
+            f"as a merge does, the rest have met the wrong neighbours. {_SAME_ROWS}",
+            DataWarning,
+        )
+    if keys.by_position or numbering == "labels" or (numbering == "file" and weights._ids.name is not None):
+        return
+    whole = (rows >= 0).all(axis=1)
+    ids, rows = weights._ids[whole], rows[whole]
+    order = np.argsort(rows[:, -1])
+    # A panel in no one order has no row numbers that the ids could be mistaken for.
+    if ids[order].is_monotonic_increasing or (np.diff(rows[order], axis=0) < 0).any():
+        return
+    same_as_index = keys.unit is None or layout.index[rows[:, -1]].equals(ids)
+    if numbering == "index" and same_as_index:
+        return
+    column = "its index" if keys.unit is None else repr(keys.unit)
+    remarks.warn(
+        f"The ids of the {label} are row numbers, and the data have these in another order in {column}. "
+        f"They were matched by value, which is wrong if the {label} number the rows as they stand now. Give the "
+        f"{label} ids with ids=, or the model a geometry= to check them against.",
+        DataWarning,
+    )

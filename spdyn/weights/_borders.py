@@ -1,0 +1,154 @@
+"""Borders that shapes share without sharing the very same vertices."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._threads import mapped
+from ..linalg.types import Array
+from ._limits import check_links
+from ._origin import sampled
+
+# spdep's default, the square root of the machine's precision.
+_SNAP = 1.5e-8
+_RELATIVE_SNAP = 1e-13
+# Around a single corner, each unit's border stays within the tolerance for at most a few times its length.
+_CORNER_LENGTHS = 4
+_SLIVER = 1e-4
+_PATCH_UNITS = 60
+_MOST_CHECKED_UNITS = 1_000
+_MOST_CHECKED_VERTICES = 30_000
+_MOST_CHECKED_PAIRS = 60
+_NOTICEABLE_SHARE = 0.01
+
+
+def typical_size(shapes: Array) -> float:
+    import shapely
+
+    bounds = shapely.bounds(shapes[sampled(len(shapes), 500)])
+    return float(np.median((bounds[:, 2:] - bounds[:, :2]).max(axis=1)))
+
+
+def snapped(coordinates: Array, size: float) -> float:
+    """Give x values that differ only by rounding the same value, in place, and likewise y; return how close that is.
+
+    Unlike rounding to a grid, this cannot part two values that straddle a line of the grid.
+    """
+
+    def snap_axis(values: Array) -> float:
+        ordered = np.sort(values)
+        snap = max(min(_SNAP, 1e-5 * size), _RELATIVE_SNAP * max(-ordered[0], ordered[-1]))
+        gaps = np.diff(ordered)
+        if len(close := np.flatnonzero((gaps <= snap) & (gaps > 0))):
+            lower, upper = ordered[close], ordered[close + 1]
+            starts_run = np.append(True, lower[1:] != upper[:-1])
+            lowest = lower[starts_run][np.cumsum(starts_run) - 1]
+            found = pd.Index(upper).get_indexer(values)
+            moved = np.flatnonzero(found >= 0)
+            values[moved] = lowest[found[moved]]
+        return float(snap)
+
+    return max(mapped(snap_axis, list(coordinates.T), len(coordinates) > 100_000))
+
+
+def _valid(shapes: Array) -> Array:
+    import shapely
+
+    shapes, invalid = shapes.copy(), ~shapely.is_valid(shapes)
+    shapes[invalid] = shapely.make_valid(shapes[invalid])
+    return shapes
+
+
+def _share_an_edge(first: Array, second: Array, reach: float) -> Array:
+    import shapely
+
+    along = [
+        shapely.length(shapely.intersection(shapely.boundary(one), shapely.buffer(other, reach)))
+        for one, other in ((first, second), (second, first))
+    ]
+    return np.maximum(*along) > _CORNER_LENGTHS * reach
+
+
+def _unlinked_pairs(shapes: Array, reach: float, by_edge: bool, known: sp.csr_array) -> tuple[Array, Array]:
+    """Pairs that are not yet linked and whose bounding boxes allow a border."""
+    import shapely
+
+    bounds = shapely.bounds(shapes)
+    widened = bounds + reach * np.array([-1, -1, 1, 1])
+    first, second = shapely.STRtree(shapes).query(shapely.box(*widened.T))
+    first, second = first[first < second], second[first < second]
+    if len(first):
+        new = ~known[first, second]
+        first, second = first[new], second[new]
+    if by_edge:
+        overlap = np.minimum(widened[first, 2:], widened[second, 2:]) - np.maximum(
+            widened[first, :2], widened[second, :2]
+        )
+        longer_than_a_corner = overlap.max(axis=1, initial=0) > 3 * reach
+        first, second = first[longer_than_a_corner], second[longer_than_a_corner]
+    return first, second
+
+
+def _bordering(first: Array, second: Array, reach: float, by_edge: bool) -> Array:
+    import shapely
+
+    close = shapely.dwithin(first, second, reach)
+    if by_edge:
+        close[close] = _share_an_edge(_valid(first[close]), _valid(second[close]), reach)
+    return close
+
+
+def near_pairs(shapes: Array, tolerance: float, snap: float, by_edge: bool, known: sp.csr_array) -> sp.csr_array:
+    """Links, besides the ``known`` ones, between shapes within ``tolerance`` of each other."""
+    import shapely
+
+    n, reach = len(shapes), max(tolerance, snap)
+    boxes = shapely.bounds(shapes)
+    sample = boxes[sampled(n, 100)] + reach * np.array([-1, -1, 1, 1])
+    others = boxes[sampled(n, 20_000)]
+    meeting = ((sample[:, None, :2] <= others[:, 2:]) & (sample[:, None, 2:] >= others[:, :2])).all(axis=2)
+    check_links(
+        meeting.mean() * n * n, f"tolerance={tolerance:g}", "It is in the layer's coordinates: use a much smaller one."
+    )
+    first, second = _unlinked_pairs(shapes, reach, by_edge, known)
+    shared = _bordering(shapes[first], shapes[second], reach, by_edge)
+    pairs = sp.csr_array((np.ones(shared.sum(), dtype=bool), (first[shared], second[shared])), shape=(n, n))
+    return pairs + pairs.T
+
+
+def _patches(corners: Array, size: float, most: int) -> Array:
+    """About ``most`` units in compact patches across the map. ``corners`` holds a vertex of each."""
+    if len(corners) <= most:
+        return np.arange(len(corners))
+    cells = np.floor(corners / (size * np.sqrt(_PATCH_UNITS))).astype(np.int64)
+    keys = cells[:, 0] * 1_000_003 + cells[:, 1]
+    seeds = pd.Index(pd.unique(keys[np.random.default_rng(0).integers(len(keys), size=most // 10)]))
+    patch = seeds.get_indexer(keys)
+    units = np.flatnonzero(patch >= 0)
+    return np.sort(units[np.argsort(patch[units], kind="stable")][:most])
+
+
+def missed_borders(
+    shapes: Array, corners: Array, size: float, snap: float, by_edge: bool, links: sp.csr_array
+) -> tuple[float, float, tuple[int, int]] | None:
+    """If enough borders have no link to matter: their share, the tolerance that finds them, and one such pair."""
+    import shapely
+
+    vertices = shapely.get_num_coordinates(shapes[sampled(len(shapes), 500)]).mean()
+    units = _patches(
+        corners, size, int(np.clip(_MOST_CHECKED_VERTICES / vertices, 2 * _PATCH_UNITS, _MOST_CHECKED_UNITS))
+    )
+    known, reach = links[units][:, units], max(_SLIVER * size, snap)
+    first, second = (units[each] for each in _unlinked_pairs(shapes[units], reach, by_edge, known))
+    candidates, tried = len(first), sampled(len(first), _MOST_CHECKED_PAIRS * (1 if by_edge else 5))
+    first, second = first[tried], second[tried]
+    shared = _bordering(shapes[first], shapes[second], reach, by_edge)
+    missed = shared.sum() * candidates / max(len(tried), 1)
+    if not shared.any() or (share := missed / (missed + known.nnz / 2)) < _NOTICEABLE_SHARE:
+        return None
+    first, second = first[shared], second[shared]
+    widest = np.quantile(shapely.distance(shapes[first], shapes[second]), 0.9)
+    tolerance = 0.0 if widest <= snap else 10.0 ** np.ceil(np.log10(2 * widest))
+    return float(share), float(tolerance), (int(first[0]), int(second[0]))

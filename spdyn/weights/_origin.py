@@ -1,0 +1,87 @@
+"""Where weights came from, which says how far their ids can be trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..linalg.types import Array
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+Numbering = Literal["labels", "index", "positions", "file"]
+
+_MOST_LANDMARKS = 1_000
+
+
+def sampled(n: int, most: int) -> Array:
+    """All of 0, …, n − 1, or ``most`` of them at random, the same on every call."""
+    return np.arange(n) if n <= most else np.sort(np.random.default_rng(0).choice(n, most, replace=False))
+
+
+def centres_and_radii(shapes: Array) -> tuple[Array, Array]:
+    """Centroids, and half the diagonal of each bounding box; NaN for a missing shape."""
+    import shapely
+
+    bounds = shapely.bounds(shapes)
+    return shapely.bounds(shapely.centroid(shapes))[:, :2], np.hypot(*(bounds[:, 2:] - bounds[:, :2]).T) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Landmarks:
+    """Where some units lay when the weights were built."""
+
+    ids: pd.Index
+    centres: Array
+    radii: Array
+    crs: str | None
+
+    @classmethod
+    def of(cls, geometry: gpd.GeoSeries, ids: pd.Index) -> Landmarks:
+        chosen = sampled(len(ids), _MOST_LANDMARKS)
+        crs = None if geometry.crs is None else geometry.crs.srs
+        return cls(ids[chosen], *centres_and_radii(np.asarray(geometry.array[chosen])), crs)
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a model needs to know of weights besides their links.
+
+    Attributes
+    ----------
+    numbering
+        ``"labels"`` if the ids name the units. ``"index"`` if they are a frame's default index, 0, 1, ….
+        ``"positions"`` if they number the rows of some frame that we never saw, and ``"file"`` if a file's
+        numbers could be ids as well as record numbers.
+    source
+        The rule or the file, in words.
+    geographic
+        False once the user has said that links need not be short.
+    values
+        ``"distances"`` if the values look like distances, and ``"declared"`` if the user has said what they are.
+    caveat
+        A warning that the builder gave, which summaries repeat.
+    """
+
+    numbering: Numbering = "labels"
+    source: str = ""
+    landmarks: Landmarks | None = None
+    geographic: bool = True
+    values: Literal["unknown", "distances", "declared"] = "unknown"
+    caveat: str | None = None
+
+    @classmethod
+    def built(cls, source: str, geometry: gpd.GeoSeries, ids: pd.Index) -> Origin:
+        numbering: Numbering = "index" if counts_from(ids) == 0 and ids.name is None else "labels"
+        return cls(numbering, source, Landmarks.of(geometry, ids), values="declared")
+
+
+def counts_from(ids: pd.Index) -> int | None:
+    """0 or 1 if the ids count up from there, in order."""
+    if ids.dtype.kind not in "iu" or not len(ids) or ids[0] not in (0, 1) or ids[-1] != ids[0] + len(ids) - 1:
+        return None
+    return int(ids[0]) if ids.is_monotonic_increasing and ids.is_unique else None
