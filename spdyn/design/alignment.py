@@ -17,6 +17,7 @@ from ..weights._geometry import active_geometry, geometry_by_id, in_degrees
 from ..weights._nearness import Nearness, clearly_nearer, nearness
 from ..weights._numbering import AS_IDS, readings_of, settled
 from ..weights._origin import centres_and_radii, counts_from
+from ..weights._recognition import follows_a_rule
 from .layout import Keys, Layout
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 _REMOTE = 0.15
 _FAR_SHARE = 0.1
-_MOST_UNITS_REBUILT = 5_000
+_MOST_UNITS_REBUILT = 2_000
 _SAME_ROWS = "Build the weights from this very frame, or on an id column with ids=, and name it with unit=."
 
 
@@ -122,8 +123,10 @@ def check_alignment(
 
 def _may_be_renumbered(weights: Weights, layout: Layout, keys: Keys) -> bool:
     """Whether the units without a row are just the last ones, as when a filtered frame has had its index reset."""
-    numbered = weights._origin.numbering != "labels" and keys.unit is None and len(layout.index) < weights.n
-    return numbered and counts_from(layout.index) == 0 and counts_from(weights._ids) == 0
+    ids = weights._ids
+    if keys.unit is not None or len(layout.index) >= weights.n or ids.name is not None or ids.dtype.kind not in "iu":
+        return False
+    return counts_from(layout.index) == 0 and (ids.min(), ids.max()) == (0, weights.n - 1)
 
 
 def _landmarks_agree(weights: Weights, rows: Array, place: Placement, label: str) -> bool:
@@ -193,7 +196,9 @@ def _check_with_shapes(
         )
     mere_numbers = keys.by_position or str(weights._ids[0]).isdigit()
     suspect = by_id.remoteness > _REMOTE or (mere_numbers and (by_id.far > _FAR_SHARE or len(by_id.strays) > 0))
-    if (suspect or (renumbered and by_id.far > 0)) and not _is_higher_order(matrix, place, positions):
+    small = len(positions) <= _MOST_UNITS_REBUILT
+    suspect |= renumbered or (mere_numbers and small and by_id.ragged)
+    if suspect and not (small and follows_a_rule(matrix, np.asarray(place.shapes.array[positions]))):
         which = "many linked units" if by_id.remoteness > _REMOTE or not len(by_id.strays) else "some linked units"
         remarks.warn(
             f"In the {label}, {which} lie far apart on the map. If the links are meant to be geographic, they have "
@@ -202,28 +207,6 @@ def _check_with_shapes(
             DataWarning,
         )
     return by_id
-
-
-def _is_higher_order(matrix: sp.csr_array, place: Placement, positions: Array) -> bool:
-    """Whether the links are those of polygons a few steps apart, which on a small map is far."""
-    import shapely
-
-    from ..weights._contiguity import higher_order
-
-    if len(positions) > _MOST_UNITS_REBUILT:
-        return False
-    shapes, links = np.asarray(place.shapes.array[positions]), matrix != 0
-    first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-    first, second = first[first != second], second[first != second]
-    boxes = shapely.bounds(shapes)
-    overlap = np.minimum(boxes[first, 2:], boxes[second, 2:]) - np.maximum(boxes[first, :2], boxes[second, :2])
-    for kept in (slice(None), overlap.max(axis=1, initial=0) > 0):
-        touching = sp.csr_array((np.ones(len(first), dtype=bool)[kept], (first[kept], second[kept])), matrix.shape)
-        for order in (2, 3, 4):
-            ring = higher_order(touching, order, False)
-            if ring.multiply(links).nnz > 0.8 * max(ring.nnz, links.nnz):
-                return True
-    return False
 
 
 def _check_without_shapes(

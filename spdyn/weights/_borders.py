@@ -16,6 +16,7 @@ _SNAP = 1.5e-8
 _RELATIVE_SNAP = 1e-13
 # Around a single corner, each unit's border stays within the tolerance for at most a few times its length.
 _CORNER_LENGTHS = 4
+_BUCKETS = 2**18
 _SLIVER = 1e-4
 _PATCH_UNITS = 60
 _MOST_CHECKED_UNITS = 1_000
@@ -31,26 +32,41 @@ def typical_size(shapes: Array) -> float:
     return float(np.median((bounds[:, 2:] - bounds[:, :2]).max(axis=1)))
 
 
-def snapped(coordinates: Array, size: float) -> float:
-    """Give x values that differ only by rounding the same value, in place, and likewise y; return how close that is.
+def snap_distance(coordinates: Array, size: float) -> float:
+    """How far apart rounding alone may have put two copies of a vertex."""
+    largest = np.abs(coordinates[sampled(len(coordinates), 1_000)]).max()
+    return float(max(min(_SNAP, 1e-5 * size), _RELATIVE_SNAP * largest))
+
+
+def snap_together(coordinates: Array, snap: float) -> Array:
+    """Give x values within ``snap`` of each other the same value, in place, and likewise y; return the rows involved.
 
     Unlike rounding to a grid, this cannot part two values that straddle a line of the grid.
     """
 
-    def snap_axis(values: Array) -> float:
+    def snap_axis(values: Array) -> Array:
         ordered = np.sort(values)
-        snap = max(min(_SNAP, 1e-5 * size), _RELATIVE_SNAP * max(-ordered[0], ordered[-1]))
         gaps = np.diff(ordered)
-        if len(close := np.flatnonzero((gaps <= snap) & (gaps > 0))):
-            lower, upper = ordered[close], ordered[close + 1]
-            starts_run = np.append(True, lower[1:] != upper[:-1])
-            lowest = lower[starts_run][np.cumsum(starts_run) - 1]
-            found = pd.Index(upper).get_indexer(values)
-            moved = np.flatnonzero(found >= 0)
-            values[moved] = lowest[found[moved]]
-        return float(snap)
+        if not len(close := np.flatnonzero((gaps <= snap) & (gaps > 0))):
+            return close
+        members = np.union1d(ordered[close], ordered[close + 1])
+        starts_run = np.append(True, np.diff(members) > snap)
+        lowest = members[starts_run][np.cumsum(starts_run) - 1]
+        # A coarse table rules out most values far quicker than a search would.
+        scale, marked = _BUCKETS / (ordered[-1] - ordered[0]), np.zeros(_BUCKETS + 1, dtype=bool)
+        marked[((members - ordered[0]) * scale).astype(np.int32)] = True
+        rows = np.flatnonzero(marked.take(((values - ordered[0]) * scale).astype(np.int32)))
+        found = pd.Index(members).get_indexer(values[rows])
+        values[rows[found >= 0]] = lowest[found[found >= 0]]
+        return rows[found >= 0]
 
-    return max(mapped(snap_axis, list(coordinates.T), len(coordinates) > 100_000))
+    return np.union1d(*mapped(snap_axis, list(coordinates.T), len(coordinates) > 50_000))
+
+
+def has_near_copies(distinct: Array, snap: float) -> bool:
+    """Whether snapping joins any of these vertices, which it moves."""
+    involved = distinct[snap_together(distinct, snap)].view(np.complex128).ravel()
+    return len(np.unique(involved)) < len(involved)
 
 
 def _valid(shapes: Array) -> Array:

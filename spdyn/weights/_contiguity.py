@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from .._errors import DataWarning, GeometryError, OptionError, check_count, check_positive, listing, warn
 from .._progress import announce
 from ..linalg.types import Array
-from ._borders import missed_borders, near_pairs, snapped, typical_size
+from ._borders import has_near_copies, missed_borders, near_pairs, snap_distance, snap_together, typical_size
 from ._geometry import layer
 from ._limits import check_links
 from ._origin import Origin
@@ -82,8 +82,14 @@ def _contiguity(
     announce("finding shared borders")
     coordinates, owner, ring = _ring_vertices(shapes) if by_edge else (*_vertices(shapes), None)
     size = typical_size(shapes)
-    snap = snapped(coordinates, size)
-    links = sharing(*((coordinates, owner) if ring is None else _edges(coordinates, owner, ring)), len(shapes))
+    snap, links = snap_distance(coordinates, size), None
+    if ring is None:
+        # Most layers are clean, and their distinct vertices show it at a fraction of the cost of snapping all.
+        links = sharing(coordinates, owner, len(shapes), lambda distinct: not has_near_copies(distinct, snap))
+    if links is None:
+        snap_together(coordinates, snap)
+        links = sharing(*((coordinates, owner) if ring is None else _edges(coordinates, owner, ring)), len(shapes))
+        assert links is not None
     source, caveat = "rook contiguity" if by_edge else "queen contiguity", None
     if tolerance is not None:
         links = links + near_pairs(shapes, tolerance, snap, by_edge, links)

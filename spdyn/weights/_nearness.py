@@ -30,6 +30,8 @@ class Nearness:
         shapes, and about 0.4 for links at random.
     far
         The share of links that pass over several times as many units as they need to.
+    ragged
+        Whether most links join shapes that touch, while some neither do that nor join nearest neighbours.
     strays
         Positions of units with several links, all of them far.
     rising
@@ -38,6 +40,7 @@ class Nearness:
 
     remoteness: float
     far: float
+    ragged: bool
     strays: Array
     rising: bool
 
@@ -98,11 +101,12 @@ def nearness(matrix: sp.csr_array, shapes: Shapes, degrees: bool) -> Nearness:
     rising, known = _rises(origins, values, lengths), np.isfinite(lengths)
     others = others[np.isfinite(places[others, 0])]
     if not known.any() or not len(others):
-        return Nearness(0.0, 0.0, np.empty(0, dtype=int), False)
+        return Nearness(0.0, 0.0, False, np.empty(0, dtype=int), False)
     origins, starts, ends, lengths, rivals = (each[known] for each in (origins, starts, ends, lengths, rivals))
 
     # A link is as short as it looks from either end, since a rural unit may lie next to a crowded town.
-    tree, nearer = KDTree(places[others]), np.where(_boxes_meet(boxes[starts], boxes[ends]), 0.0, np.inf)
+    touching = _boxes_meet(boxes[starts], boxes[ends])
+    tree, nearer = KDTree(places[others]), np.where(touching, 0.0, np.inf)
     rivals = rivals * len(references) / n
     for seen_from in (starts, ends):
         open_ = nearer > rivals
@@ -112,7 +116,8 @@ def nearness(matrix: sp.csr_array, shapes: Shapes, degrees: bool) -> Nearness:
     remoteness = np.maximum(nearer - rivals, 0) / np.maximum(len(others) - rivals, 1)
     linked, at, counts = np.unique(origins, return_inverse=True, return_counts=True)
     strays = linked[(np.bincount(at, far) == counts) & (counts > 1)]
-    return Nearness(float(remoteness.mean()), float(far.mean()), strays, rising)
+    ragged = bool(touching.mean() > 0.7 and np.mean(nearer > 1.25 * rivals + 1) > 0.02)
+    return Nearness(float(remoteness.mean()), float(far.mean()), ragged, strays, rising)
 
 
 def clearly_nearer(one: Nearness, other: Nearness) -> bool:

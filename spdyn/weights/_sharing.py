@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,10 +51,15 @@ def _grouped(items: Array) -> tuple[Array, Array]:
     return order, np.append(same, False)
 
 
-def sharing(items: Array, owner: Array, n: int) -> sp.csr_array:
-    """Links between the owners of equal rows of ``items``. ``owner`` must ascend."""
+def sharing(items: Array, owner: Array, n: int, accept: Callable[[Array], bool] | None = None) -> sp.csr_array | None:
+    """Links between the owners of equal rows of ``items``. ``owner`` must ascend.
+
+    None if ``accept``, which is shown a copy of the distinct rows, says no.
+    """
     order, same = _grouped(items)
     ends = np.flatnonzero(~same)
+    if accept is not None and not accept(items.take(order.take(ends), axis=0)):
+        return None
     sharers = float(max(ends[0] + 1, (ends[1:] - ends[:-1]).max(initial=0)))
     check_links(sharers**2, "Contiguity", "Many shapes share one vertex: remove the duplicates.")
 

@@ -147,6 +147,8 @@ def _matrix(name: str, header: list[str] | None, body: pd.DataFrame, decimal_com
     has_ids = body.shape[1] > len(body)
     values = _numbers(name, body.iloc[:, int(has_ids) :], decimal_comma)
     columns = None if header is None else typed_labels(header[int(has_ids) :])
+    if not has_ids and header is not None and not header[0]:
+        raise FileError(f"{name} has ids in its first column, and then one column fewer than it has rows.")
     if not has_ids:
         return Links.of_matrix(name, values, None if columns is None or _are_generic(columns) else columns)
     labels = as_ids(typed_labels(body[0]), f"The rows of {name}")
