@@ -35,6 +35,7 @@ _SPACES = "[ \u00a0\u202f\u2009'’_]"
 _SIGN = "(?:US|[ACR])?[$]|[€£¥₹%]"
 _SIGNED = f"[ \u00a0\u202f]*(?:{_SIGN})[ \u00a0\u202f]*"
 _LOGICAL = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
+_FULL_WIDTH = "[０-９]"
 _IDENTIFIER = r"0\d+|\d{16,}"
 
 
@@ -112,7 +113,10 @@ def _logical(column: pd.Series) -> pd.Series | None:
 
 def _candidate(column: pd.Series) -> _Candidate | None:
     codes, distinct = pd.factorize(column)
-    values = _without_signs(pd.Series(distinct).astype(str).str.replace("−", "-"))
+    values = pd.Series(distinct).astype(str).str.replace("−", "-")
+    if values.str.contains(_FULL_WIDTH).any():
+        values = values.str.normalize("NFKC")
+    values = _without_signs(values)
     # Accountants write a negative number as (5.5) or 5.5-.
     values = values.str.replace(r"^\(([\d.,]+)\)$", r"-\1", regex=True).str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
     values = values.mask(values.str.lower().isin(_NO_VALUE))

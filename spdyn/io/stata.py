@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,14 @@ from .._ids import Label
 from .absent import with_na_resolved
 from .cells import Spelling
 
+_OLD_HEADER_BYTES = 109
+_NUMERIC_TYPES = dict(zip(b"bilfd", range(251, 256), strict=True))
+
 
 def read_stata(path: Path, spelling: Spelling) -> pd.DataFrame:
     """Numbers stay numbers, unless every value has a label. Every kind of missing value becomes NaN."""
     # Stata computes in double precision whatever it stores; in a byte, the square of an age would overflow.
-    with pd.read_stata(path, iterator=True, convert_categoricals=False, preserve_dtypes=False) as file:
+    with pd.read_stata(_readable(path), iterator=True, convert_categoricals=False, preserve_dtypes=False) as file:
         reader: Any = file
         table, label_sets = reader.read(), reader.value_labels()
         # Nothing public says which set a column uses, and pandas' own conversion fails on repeated labels.
@@ -29,6 +33,18 @@ def read_stata(path: Path, spelling: Spelling) -> pd.DataFrame:
         elif pd.api.types.infer_dtype(column) == "string":
             table[name] = column.mask(column == "")
     return with_na_resolved(table, spelling, from_r=True) if from_r else table
+
+
+def _readable(path: Path) -> Path | io.BytesIO:
+    """pandas 2 does not know format 110, which R writes. It is format 111 with other codes for the columns' types."""
+    with path.open("rb") as file:
+        if file.read(1) != bytes([110]) or pd.__version__ >= "3":
+            return path
+    content = bytearray(path.read_bytes())
+    columns = int.from_bytes(content[4:6], "big" if content[1] == 1 else "little")
+    types = slice(_OLD_HEADER_BYTES, _OLD_HEADER_BYTES + columns)
+    content[0], content[types] = 111, bytes(_NUMERIC_TYPES.get(code, code - 127) for code in content[types])
+    return io.BytesIO(content)
 
 
 def _labelled(column: pd.Series, labels: dict[int, str]) -> Any:

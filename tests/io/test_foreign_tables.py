@@ -107,6 +107,7 @@ SAME = {
     "one unit": "id,x,y\n,USD,\na,1.5,10\nb,2.125,20\nc,-3,30\n",
     "signs": "id,x,y\na,$1.50,10%\nb,$ 2.125,20 %\nc,-$3,30%\n",
     "accounts": "id,x,y\na,$1.50,£10\nb,$2.125,20\nc,($3.00),£30\n",
+    "full-width digits": "id,x,y\na,１．５,１０\nb,2.125,20\nc,-3,30\n",
     "euros": "id;x;y\na;1,5 €;10\nb;2,125\u00a0€;20\nc;-3 €;30\n",
 }
 
