@@ -101,7 +101,7 @@ class Design:
             return replace(self.layout, index=data.index)
         keys = replace(keys, by_position=False, absent_allowed=False)
         try:
-            layout = arrange(data, self.layout.ids, keys, Remarks(), self.dropped)
+            layout = arrange(data, self.layout.ids, keys, Remarks(), self.dropped if len(self.dropped) else None)
         except IdError:
             explain_other_units(data, keys, self.layout.ids, self.dropped)
             raise

@@ -53,6 +53,8 @@ class _Reader:
             elif kind == "operator" and text == "in":
                 text = "%in%"
             pieces.append(text)
+        if sum(piece.endswith(("`", "_")) for piece in set(pieces)) > _MOST_TERMS:
+            raise SizeError(f"The formula has more than {_MOST_TERMS:,} terms, which is the limit.")
         self.names = {stand_in: name for name, stand_in in stand_ins.items()}
         return " ".join(pieces)
 

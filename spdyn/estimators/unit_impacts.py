@@ -20,6 +20,7 @@ from .process import Horizon, Process, Units
 
 _EXACT_ENTRIES = 50_000_000
 """Up to this many entries of responses, every unit is shocked in turn."""
+_FEW_SOLVES = 50
 _BLOCK_ENTRIES = 4_000_000
 _PROBES_AT_ONCE = 4
 _MOST_PROBES = 256
@@ -52,6 +53,7 @@ class UnitResponses:
     horizon: Horizon
     seed: int
     repeats: int = 1
+    _powers: dict[Engine, Array] = field(default_factory=dict)
 
     def multipliers(self, process: Process, engine: Engine, steps: dict[str, float]) -> UnitMultipliers:
         """``steps`` are those of the central differences in each coefficient of the process."""
@@ -72,7 +74,8 @@ class UnitResponses:
         sums = process.response(Units(engine, transpose=True), np.ones(engine.n), self.horizon)
         solves = 1 if self.horizon == "long" else self.horizon + 1
         noise = np.zeros(2)
-        if engine.dense or engine.n**2 * solves * repeats <= _EXACT_ENTRIES / (10 if solves == 1 else 1):
+        tiny = engine.dense and solves <= _FEW_SOLVES
+        if tiny or engine.n**2 * solves * repeats <= _EXACT_ENTRIES / (10 if solves == 1 else 1):
             diagonals = self._unit_by_unit(process, engine)
         elif solves == 1 and engine.n * repeats <= 2 * EXACT_LIMIT and _has_sparse_factor(engine):
             diagonals = self._by_selected_inverse(process, engine)
@@ -100,7 +103,9 @@ class UnitResponses:
     def _probed(self, process: Process, engine: Engine, most_probes: int) -> tuple[Array, Array]:
         """The nearest polynomial in W has a known diagonal, so only the little that it leaves is probed."""
         core = engine.core if isinstance(engine, UniformEngine) else engine
-        known, n = _power_diagonals(core), engine.n
+        if core not in self._powers:
+            self._powers[core] = _power_diagonals(core)
+        known, n = self._powers[core], engine.n
         most_probes = min(most_probes, max(_PROBE_ENTRIES // n, 4 * _PROBES_AT_ONCE))
         left, squares, fit = np.zeros((2, n)), np.zeros(2), None
         for count in range(_PROBES_AT_ONCE, most_probes + 1, _PROBES_AT_ONCE):
@@ -132,10 +137,16 @@ def _has_sparse_factor(engine: Engine) -> bool:
 
 def _power_diagonals(engine: Engine) -> Array:
     """The diagonals of the powers of W over its norm: to the fourth where W² is sparse, and else to the second."""
-    matrix = engine.weights / engine.norm
-    transposed = matrix.T.tocsr()
-    rows = [np.ones(engine.n), matrix.diagonal(), matrix.multiply(transposed).sum(axis=1)]
+    structure = engine.structure
+    # In working order products are far quicker, and a similarity by a diagonal matrix leaves diagonals alone.
+    matrix = structure.working / engine.norm
+
+    def transposed(power: sp.csr_array) -> sp.csr_array:
+        return power if engine.symmetric else power.T.tocsr()
+
+    back = transposed(matrix)
+    rows = [np.ones(engine.n), matrix.diagonal(), matrix.multiply(back).sum(axis=1)]
     if engine.fourth_power_is_cheap:
         square = matrix @ matrix
-        rows += [square.multiply(transposed).sum(axis=1), square.multiply(square.T.tocsr()).sum(axis=1)]
-    return np.array(rows)
+        rows += [square.multiply(back).sum(axis=1), square.multiply(transposed(square)).sum(axis=1)]
+    return np.array([structure.restore(each) for each in rows])

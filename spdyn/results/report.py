@@ -17,7 +17,7 @@ from .summary import Table, formatted, table_html
 if TYPE_CHECKING:
     from .result import Result
 
-_SUMMARISED_ENTRIES = 2_000_000
+_SUMMARISED_ENTRIES = 500_000
 _SUMMARISED_REGRESSORS = 100
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
