@@ -22,7 +22,7 @@ _NAMED_MODULES = 6
 
 
 def machine(bench: Bench, scale: int) -> str:
-    from spdyn.linalg.factor import symmetric_backend
+    from spdyn.linalg.solvers.factor import symmetric_backend
 
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30

@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import _legacy
 from ._errors import (
     CollinearityError,
     ConnectivityWarning,
@@ -38,24 +39,26 @@ if TYPE_CHECKING:
     from .models.decay import MRSAR
     from .models.dynamic import SDPD
     from .models.static import SpatialPanel
+    from .presentation.export import export
+    from .presentation.summary import Summary
     from .replication.tables import replicate
+    from .results.changing import VaryingResult
     from .results.compare import compare
     from .results.confidence import ConfidenceSet
     from .results.decay import DecayResult
     from .results.dynamic import DynamicResult
-    from .results.export import export
     from .results.hypothesis import HypothesisTest, lr_test
     from .results.numerics import Numerics
     from .results.panel import PanelResult
     from .results.result import Result
     from .results.stability import Stability
     from .results.static import StaticResult, hausman
-    from .results.summary import Summary
-    from .results.varying import VaryingResult
     from .studies.search import Search, search
     from .weights import Weights
 
 __version__ = "0.1.0"
+
+_legacy.install()
 
 # Imported on first use, so that `spdyn --help` does not wait for pandas.
 _LAZY = {
@@ -65,19 +68,19 @@ _LAZY = {
     ".results.compare": ["compare"],
     ".results.confidence": ["ConfidenceSet"],
     ".results.decay": ["DecayResult"],
-    ".results.varying": ["VaryingResult"],
+    ".results.changing": ["VaryingResult"],
     ".models.static": ["SpatialPanel"],
     ".results.panel": ["PanelResult"],
     ".results.static": ["StaticResult", "hausman"],
     ".design.wide": ["wide_to_long"],
-    ".results.export": ["export"],
+    ".presentation.export": ["export"],
     ".models.dynamic": ["SDPD"],
     ".results.dynamic": ["DynamicResult"],
     ".results.hypothesis": ["HypothesisTest", "lr_test"],
     ".results.numerics": ["Numerics"],
     ".results.result": ["Result"],
     ".results.stability": ["Stability"],
-    ".results.summary": ["Summary"],
+    ".presentation.summary": ["Summary"],
     ".studies.search": ["Search", "search"],
     ".replication.tables": ["replicate"],
     ".weights": ["Weights"],

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ._errors import IdError, Remarks, counted, listing, plain, suggestion
-from .linalg.types import Array
+from .linalg.sparse.types import Array
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(\.0*)?")
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.estimators.joint import Joint
+from spdyn.estimators.dynamic.joint_likelihood import Joint
 from spdyn.replication.empirical import cigarettes
 from tests.samples import DATA
 

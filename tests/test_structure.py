@@ -11,7 +11,20 @@ import pytest
 from tools import api_reference
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_errors", "_progress", "_threads", "_parallel", "linalg", "_ids", "io", "estimators", "weights", "design"]
+LAYERS = [
+    "_legacy",
+    "_errors",
+    "_flags",
+    "_progress",
+    "_threads",
+    "_parallel",
+    "linalg",
+    "_ids",
+    "io",
+    "estimators",
+    "weights",
+    "design",
+]
 LAYERS += ["results", "models", "studies", "simulate", "replication", "cli", "__main__"]
 
 

@@ -27,7 +27,7 @@ def check_outputs(
 
         check_layer_path(layer, overwrite)
     if picture is not None:
-        from ..io.maps import check_picture_path
+        from ..presentation.maps import check_picture_path
 
         check_picture_path(picture, overwrite)
     if other is not None:
@@ -37,7 +37,7 @@ def check_outputs(
 def save_map(draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
     import matplotlib.pyplot as plt
 
-    from ..io.maps import save_figure
+    from ..presentation.maps import save_figure
 
     announce(f"drawing {path.name}")
     figure = draw().figure
@@ -74,7 +74,7 @@ def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str
 
 
 def _as_text(result: Any, statistics: dict[str, Any], tables: dict[str, Any]) -> str:
-    from ..results.summary import formatted, table_lines
+    from ..presentation.summary import formatted, table_lines
 
     sections = [result._summary(with_impacts="impacts" not in statistics).as_text()]
     for name, extra in statistics.items():

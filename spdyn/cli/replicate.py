@@ -19,7 +19,7 @@ _TABLES = (
 
 
 def _summary(cells: Any) -> Any:
-    from ..results.summary import Summary, Table
+    from ..presentation.summary import Summary, Table
 
     def figure(value: float, style: str = ".4f") -> str:
         return "" if value != value else format(value, style if abs(value) < 1e5 else ".2e")

@@ -45,7 +45,7 @@ class Keys:
 
     def lengthened(self, data: pd.DataFrame, formulas: list[str], others: list[str]) -> tuple[pd.DataFrame, Keys]:
         """With ``--wide``, the long panel and its keys."""
-        from ..design.formula import variable_names
+        from ..design.formulas.sides import variable_names
         from ..design.wide import period_columns
 
         if not self.wide:

@@ -54,7 +54,7 @@ class Specification:
 
     def checked(self, formulas: list[str]) -> list[str]:
         """With that of the weights variables, if any; none of them can run code."""
-        from ..design.formula import check_plain
+        from ..design.formulas.sides import check_plain
 
         formulas = formulas if self.endogenous is None else [*formulas, self.endogenous]
         for each in formulas:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .._errors import DataWarning, IdError, Remarks, listing, plain
 from .._ids import as_ids, column_or_level
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights._geometry import active_geometry, geometry_by_id, in_degrees
 from ..weights._nearness import Nearness, clearly_nearer, nearness

@@ -25,16 +25,16 @@ from .._errors import (
 )
 from .._ids import match
 from .._progress import announce
-from ..estimators.rank import INTERCEPT
-from ..linalg.types import Array
+from ..estimators.core.rank import INTERCEPT
+from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
 from .connectivity import check_weights
 from .durbin import Durbin, durbin_names, with_lags
-from .formula import Side, parse
+from .formulas.sides import Side, parse
+from .formulas.variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
 from .layout import Keys, Layout, arrange
 from .new_data import WHY_ALL_UNITS, explain_other_units
-from .variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
 
 
 @dataclass(frozen=True)

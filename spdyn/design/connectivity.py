@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ConnectivityWarning, DataWarning, Remarks, WeightsError, counted, listing
-from ..linalg.csr import by_row
+from ..linalg.sparse.csr import by_row
 from ..weights import Weights
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError
-from ..estimators.rank import INTERCEPT
-from ..linalg.types import Array
+from ..estimators.core.rank import INTERCEPT
+from ..linalg.sparse.types import Array
 from ..weights import Weights
-from .formula import Side
+from .formulas.sides import Side
 
 Durbin = bool | str | Sequence[str]
 

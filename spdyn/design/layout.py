@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import IdError, PanelError, Remarks, counted, listing
 from .._ids import as_ids, column_or_level, locate, match
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from .periods import time_order
 
 _MOST_EMPTY_CELLS = 50_000_000

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import PanelError, listing, plain
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 
 _PARTS_OF_YEAR = {"q": 4, "h": 2, "s": 2, "m": 12}
 _YEAR_THEN_PART = re.compile(r"(?P<year>\d{4})\W*(?P<kind>[qhsm])(?P<part>\d\d?)")

@@ -12,16 +12,16 @@ import scipy.sparse as sp
 from .._errors import counted
 from .._progress import announce
 from .._threads import mapped, parallel_blas, serial_blas
-from .blocks import multiplied
-from .csr import ROW_SUM_TOLERANCE, radius_bound, row_sums, with_data
-from .eigen import all_eigenvalues, spectral_edge
-from .factor import DefiniteFactoriser, DenseFactor, Factor, SuperluFactor
-from .iterative import NEAR_POLE, iterate
-from .krylov import hessenberg, signs
-from .powers import power_costs, power_traces
-from .projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
-from .structure import Structure, first_search
-from .types import Array, Operator
+from .kernels.eigen import all_eigenvalues, spectral_edge
+from .kernels.krylov import hessenberg, signs
+from .kernels.powers import power_costs, power_traces
+from .solvers.factor import DefiniteFactoriser, DenseFactor, Factor, SuperluFactor
+from .solvers.iterative import NEAR_POLE, iterate
+from .sparse.blocks import multiplied
+from .sparse.csr import ROW_SUM_TOLERANCE, radius_bound, row_sums, with_data
+from .sparse.projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
+from .sparse.structure import Structure, first_search
+from .sparse.types import Array, Operator
 
 DENSE_LIMIT = 400
 """Up to this n, dense algebra is the quickest."""

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .csr import by_row, row_sums, same_links, with_data
 from .engine import Engine
-from .structure import Structure
-from .types import Array
+from .sparse.csr import by_row, row_sums, same_links, with_data
+from .sparse.structure import Structure
+from .sparse.types import Array
 
 _SMALLEST_EXPONENT = -300.0
 

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from .._errors import SizeError
 from .._progress import announce
-from .blocks import multiplied
 from .engine import Engine
-from .selected_inverse import selected_inverse
-from .types import Array
+from .solvers.selected_inverse import selected_inverse
+from .sparse.blocks import multiplied
+from .sparse.types import Array
 
 
 @dataclass(frozen=True)

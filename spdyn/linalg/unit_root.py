@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .engine import Engine
-from .factor import SuperluFactor
-from .projection import closed_class_representatives
-from .types import Array
+from .solvers.factor import SuperluFactor
+from .sparse.projection import closed_class_representatives
+from .sparse.types import Array
 
 
 def unit_root_part(engine: Engine, values: Array) -> Array:

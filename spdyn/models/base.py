@@ -15,10 +15,10 @@ from .._threads import serial_blas
 from ..design.arrays import frame_from_arrays
 from ..design.build import Request
 from ..design.intake import checked_design
-from ..estimators.problem import Settings
-from ..linalg.csr import ROW_SUM_TOLERANCE
+from ..estimators.core.problem import Settings
 from ..linalg.engine import Engine
-from ..linalg.methods import METHODS
+from ..linalg.sparse.csr import ROW_SUM_TOLERANCE
+from ..linalg.traces.methods import METHODS
 from ..results.geography import Geography
 from ..weights import Weights
 

@@ -9,16 +9,16 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from .._errors import FormulaError, check_choice
+from .._flags import check_flags, check_progress
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
-from ..design.flags import check_flags, check_progress
 from ..design.layout import Keys
-from ..estimators import error_moments
-from ..estimators.instrumental import fit_2sls, fit_best_2sls, fit_linearized
-from ..estimators.ols import fit_ols
-from ..estimators.problem import Estimate, Problem, Settings
-from ..estimators.qml import fit_qml
+from ..estimators.core.ols import fit_ols
+from ..estimators.core.problem import Estimate, Problem, Settings
+from ..estimators.core.qml import fit_qml
+from ..estimators.cross_section import error_moments
+from ..estimators.cross_section.instrumental import fit_2sls, fit_best_2sls, fit_linearized
 from ..results.fit import Fit
 from ..results.result import Result
 from .base import Model, fitting, settings

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._errors import WeightsError, check_choice, check_positive
+from .._flags import check_progress
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
-from ..design.flags import check_progress
 from ..design.layout import Keys
-from ..estimators.decay import LOWEST_RHO, Profile, fit_decay
-from ..estimators.problem import Problem
-from ..estimators.qml import fit_qml
+from ..estimators.core.problem import Problem
+from ..estimators.core.qml import fit_qml
+from ..estimators.decay.profile import LOWEST_RHO, Profile, fit_decay
 from ..results.decay import DecayResult
 from ..results.fit import Fit
 from ..weights import DecayFamily

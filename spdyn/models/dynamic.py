@@ -10,27 +10,27 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice
+from .._flags import check_flags, check_progress
 from .._parallel import jobs
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
-from ..design.flags import check_flags, check_progress
 from ..design.layout import Keys
-from ..design.varying import PeriodWeights
-from ..estimators.adjusted import fit_adjusted
-from ..estimators.dynamic import fit_dynamic
-from ..estimators.dynamic_gmm import FORMS, fit_dynamic_gmm
-from ..estimators.joint import WeightsEquation
-from ..estimators.problem import Effects, Problem, Settings
-from ..estimators.rank import INTERCEPT
-from ..estimators.varying import fit_varying
-from ..linalg.blocks import multiplied
+from ..design.period_weights import PeriodWeights
+from ..estimators.core.problem import Effects, Problem, Settings
+from ..estimators.core.rank import INTERCEPT
+from ..estimators.dynamic.adjusted import fit_adjusted
+from ..estimators.dynamic.changing_qml import fit_varying
+from ..estimators.dynamic.gmm import FORMS, fit_dynamic_gmm
+from ..estimators.dynamic.joint_likelihood import WeightsEquation
+from ..estimators.dynamic.qml import fit_dynamic
 from ..linalg.engine import Engine
-from ..linalg.projection import Demeaning, Projection
-from ..linalg.varying import VaryingEngine
+from ..linalg.period_engines import VaryingEngine
+from ..linalg.sparse.blocks import multiplied
+from ..linalg.sparse.projection import Demeaning, Projection
+from ..results.changing import VaryingResult
 from ..results.dynamic import DynamicResult
 from ..results.fit import Fit
-from ..results.varying import VaryingResult
 from .base import Model, fitting, settings
 
 

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice
+from .._flags import check_flags, check_progress
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
-from ..design.flags import check_flags, check_progress
 from ..design.layout import Keys
-from ..estimators.components import FORMS
-from ..estimators.ols import fit_ols
-from ..estimators.panel_moments import WEIGHTINGS, fit_panel_moments
-from ..estimators.problem import Effects, Estimate, Problem, Settings
-from ..estimators.qml import fit_qml
-from ..estimators.rank import INTERCEPT
-from ..estimators.static_panel import fit_error_components
-from ..linalg.projection import Demeaning
+from ..estimators.core.ols import fit_ols
+from ..estimators.core.problem import Effects, Estimate, Problem, Settings
+from ..estimators.core.qml import fit_qml
+from ..estimators.core.rank import INTERCEPT
+from ..estimators.static.components import FORMS
+from ..estimators.static.moments import WEIGHTINGS, fit_panel_moments
+from ..estimators.static.qml import fit_error_components
+from ..linalg.sparse.projection import Demeaning
 from ..results.fit import Fit
 from ..results.static import StaticResult
 from .base import Model, fitting, settings

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._errors import OptionError
+from ..presentation.summary import Summary, Table, number
 from .result import Result
-from .summary import Summary, Table, number
 
 
 def compare(fits: Sequence[Result] | Mapping[str, Result]) -> Summary:

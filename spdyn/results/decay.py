@@ -11,8 +11,8 @@ from scipy.special import chdtri
 from .._errors import EstimationError, InferenceWarning, check_count, check_seed, warn
 from .._parallel import jobs
 from .._threads import serial_blas
-from ..estimators.decay import Profile
-from ..estimators.sup_lr import sup_lr
+from ..estimators.decay.profile import Profile
+from ..estimators.decay.sup_lr import sup_lr
 from ..linalg.family import row_minima
 from ..weights import DecayFamily
 from .fit import Fit
@@ -118,7 +118,7 @@ class DecayResult(Result):
 
     def plot_likelihood(self, *, ax: Axes | None = None) -> Axes:
         """The concentrated log-likelihood over γ and ρ, with its joint confidence regions."""
-        from ..io.charts import likelihood_surface
+        from ..presentation.charts import likelihood_surface
 
         grid, centre, (rho, error) = self._profile.grid, np.log(self.decay or 1e-300), self.tidy().loc["rho"].iloc[:2]
         reach = 6 * self.std_errors.get("decay", np.inf) / (self.decay or 1)
@@ -133,7 +133,7 @@ class DecayResult(Result):
 
     def plot_decay(self, *, ax: Axes | None = None) -> Axes:
         """The fitted weight against distance, with the band of :meth:`decay_interval`."""
-        from ..io.charts import decay_curve
+        from ..presentation.charts import decay_curve
 
         nearest, farthest = self._reach
         distances = np.linspace(nearest, min(farthest, nearest + 8 * self.half_distance), 200)

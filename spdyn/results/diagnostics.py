@@ -6,9 +6,9 @@ from dataclasses import asdict, replace
 
 import pandas as pd
 
-from ..estimators.diagnostics import Row, common_factor_test, general_tests, spatial_tests
-from ..estimators.information import covariance
-from ..estimators.rank import INTERCEPT
+from ..estimators.core.diagnostics import Row, common_factor_test, general_tests, spatial_tests
+from ..estimators.core.information import covariance
+from ..estimators.core.rank import INTERCEPT
 from .fit import Fit
 
 _KINDS = {"ols": "least squares", "2sls": "instrumental", "best2sls": "instrumental"}

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import EstimationError, OptionError, PanelError, SizeError, check_count
+from .._flags import check_flags
 from ..design.build import complete
-from ..design.flags import check_flags
 from ..design.layout import Layout
-from ..estimators.forecast import path
-from ..estimators.process import Horizon, Units
+from ..estimators.core.process import Horizon, Units
+from ..estimators.dynamic.forecast import path
 from ..linalg.engine import Engine
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from . import stability
 from .fit import Fit
 from .forecast import forecast_table

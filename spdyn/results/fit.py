@@ -13,19 +13,19 @@ import pandas as pd
 
 from .._errors import GeometryError, InferenceWarning, counted, warn
 from ..design.build import Design
+from ..design.formulas.margins import Margins
+from ..design.formulas.variables import raw_holes
 from ..design.layout import Layout
-from ..design.margins import Margins
 from ..design.new_data import WHY_ALL_UNITS, check_same_places
-from ..design.variables import raw_holes
-from ..estimators.components import prais_winsten
-from ..estimators.likelihood import exact_loglik
-from ..estimators.problem import Estimate, Problem, Settings
-from ..estimators.process import Process
+from ..estimators.core.likelihood import exact_loglik
+from ..estimators.core.problem import Estimate, Problem, Settings
+from ..estimators.core.process import Process
+from ..estimators.static.components import prais_winsten
 from ..linalg.engine import Engine
 from ..linalg.family import Family
-from ..linalg.methods import spectrum
-from ..linalg.spectrum import Spectrum
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
+from ..linalg.traces.methods import spectrum
+from ..linalg.traces.spectrum import Spectrum
 from .geography import Geography
 
 

@@ -9,11 +9,11 @@ from scipy.special import stdtrit
 from .._errors import EstimationError, OptionError, PanelError, listing, plain
 from ..design.layout import Layout
 from ..design.periods import time_order
-from ..estimators.forecast import PeriodOutlook, error_variances, path
-from ..estimators.process import Process
+from ..estimators.core.process import Process
+from ..estimators.dynamic.forecast import PeriodOutlook, error_variances, path
 from ..linalg.engine import Engine
-from ..linalg.types import Array
-from ..linalg.varying import VaryingEngine
+from ..linalg.period_engines import VaryingEngine
+from ..linalg.sparse.types import Array
 from .fit import Fit
 
 

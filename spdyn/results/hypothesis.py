@@ -13,7 +13,7 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc
 
 from .._errors import EstimationError, OptionError, listing, suggestion
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from .fit import Fit
 
 if TYPE_CHECKING:

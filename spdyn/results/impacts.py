@@ -11,14 +11,14 @@ from scipy.special import ndtr
 
 from .._errors import DataWarning, EstimationError, OptionError, check_choice, listing, suggestion, warn
 from .._threads import serial_blas
-from ..design.formula import spelling_free
-from ..design.margins import Change
-from ..estimators.impacts import Multipliers, difference_steps, multipliers
-from ..estimators.process import DYNAMICS, Horizon
-from ..estimators.rank import INTERCEPT
-from ..estimators.unit_impacts import UnitMultipliers, UnitResponses, without_feedback
-from ..linalg.spectrum import Spectrum
-from ..linalg.types import Array
+from ..design.formulas.margins import Change
+from ..design.formulas.sides import spelling_free
+from ..estimators.core.impacts import Multipliers, difference_steps, multipliers
+from ..estimators.core.process import DYNAMICS, Horizon
+from ..estimators.core.rank import INTERCEPT
+from ..estimators.core.unit_impacts import UnitMultipliers, UnitResponses, without_feedback
+from ..linalg.sparse.types import Array
+from ..linalg.traces.spectrum import Spectrum
 from .fit import Fit
 
 _KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}

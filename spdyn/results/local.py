@@ -8,12 +8,12 @@ import scipy.sparse as sp
 from scipy.special import ndtr
 
 from .._threads import serial_blas
-from ..design.margins import Change
-from ..estimators.process import Horizon
-from ..estimators.unit_impacts import settled_filter
+from ..design.formulas.margins import Change
+from ..estimators.core.process import Horizon
+from ..estimators.core.unit_impacts import settled_filter
 from ..linalg.engine import Engine
 from ..linalg.filter import feedback_diagonal
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from .fit import Fit
 
 CLUSTERS = ("high-high", "low-low", "high-low", "low-high", "not significant")

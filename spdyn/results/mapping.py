@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import EstimationError, OptionError, SizeError, suggestion
+from .._flags import check_flags
 from .._ids import column_or_level
-from ..design.flags import check_flags
-from ..design.margins import Change
+from ..design.formulas.margins import Change
 from ..design.periods import time_order
-from ..estimators.process import Horizon
+from ..estimators.core.process import Horizon
 from ..linalg.engine import Engine
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from .fit import Fit
 from .impacts import change_of, impact_terms
 from .local import local_impact_tables, local_moran
@@ -188,7 +188,7 @@ class Mappable:
         A panel is mapped in one ``period``, by default the last. A table by unit, such as a shock or a forecast,
         gives a figure of small maps on one colour scale. ``style`` goes to geopandas' ``plot``.
         """
-        from ..io.maps import choropleth, small_multiples
+        from ..presentation.maps import choropleth, small_multiples
 
         heading = f"{self._fit.model} of {self._fit.design.outcome_name}"
         if isinstance(column, pd.Series | pd.DataFrame):
@@ -204,7 +204,7 @@ class Mappable:
 
     def explore(self, column: str = "residual", *, period: Any = None, **style: Any) -> Any:
         """As :meth:`plot`, as an interactive folium map. ``style`` goes to geopandas' ``explore``."""
-        from ..io.interactive import explore
+        from ..presentation.interactive import explore
 
         layer, unit = self._checked_map(column, period)[0], self._fit.design.request.keys.unit
         ids = layer.index.to_flat_index() if unit is None else column_or_level(layer, unit, "unit")
@@ -220,7 +220,7 @@ class Mappable:
         ]
         maps: list[Callable[[], Any]] = [functools.partial(self.plot, each) for each in columns]
         if design.weights is not None:
-            from ..io.maps import draw_graph
+            from ..presentation.maps import draw_graph
 
             maps.append(
                 functools.partial(draw_graph, shapes.iloc[design.layout.rows[:, -1]], design.weights._matrix, None)

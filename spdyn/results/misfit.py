@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import InferenceWarning, Remarks
-from ..estimators.dynamic import largest_root, process_of
+from ..estimators.dynamic.qml import largest_root, process_of
 from .fit import Fit
 from .stability import Stability, whole_outline
 

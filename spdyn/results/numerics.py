@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..linalg.factor import symmetric_backend
-from ..linalg.spectrum import log_filter
+from ..linalg.solvers.factor import symmetric_backend
+from ..linalg.traces.spectrum import log_filter
 from .fit import Fit
 
 

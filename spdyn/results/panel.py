@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._errors import PanelError, listing
 from .._ids import locate
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from .result import Result
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..estimators.rank import INTERCEPT
-from ..linalg.types import Array
+from ..estimators.core.rank import INTERCEPT
+from ..linalg.sparse.types import Array
 
 if TYPE_CHECKING:
     from .result import Result

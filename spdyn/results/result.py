@@ -14,12 +14,14 @@ import pandas as pd
 from scipy import special
 
 from .._errors import ConvergenceWarning, EstimationError, OptionError, suggestion
+from .._flags import check_flags
 from .._threads import serial_blas
-from ..design.flags import check_flags
 from ..design.layout import Layout
-from ..linalg.spectrum import CONTRACT
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
+from ..linalg.traces.spectrum import CONTRACT
 from ..linalg.unit_root import unit_root_part
+from ..presentation.report import impact_sections, report_html
+from ..presentation.summary import Summary, formatted, number
 from ..weights import Weights
 from . import hypothesis
 from .confidence import ConfidenceSet
@@ -29,9 +31,7 @@ from .impacts import check_by, impact_table
 from .mapping import Mappable
 from .numerics import Numerics, numerics_of
 from .pysal import to_spreg
-from .report import impact_sections, report_html
 from .shocks import pulse
-from .summary import Summary, formatted, number
 
 _METHOD_NAMES = {
     "ols": "least squares",

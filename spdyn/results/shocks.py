@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._errors import IdError, OptionError, listing
 from .._ids import as_ids, locate
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from .fit import Fit
 from .impacts import change_of
 

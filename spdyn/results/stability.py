@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._errors import EstimationError, check_choice
-from ..estimators.process import DYNAMICS
-from ..linalg.types import Array
+from ..estimators.core.process import DYNAMICS
+from ..linalg.sparse.types import Array
 from .fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test
 

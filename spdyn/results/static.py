@@ -7,14 +7,14 @@ import pandas as pd
 
 from .._errors import EstimationError, InferenceWarning, OptionError, warn
 from .._threads import serial_blas
-from ..estimators.components import Structure
-from ..estimators.panel_tests import baltagi_song_koh_tests, panel_lagrange_tests
-from ..estimators.static_panel import within_and_between
+from ..estimators.static.components import Structure
+from ..estimators.static.qml import within_and_between
+from ..estimators.static.score_tests import baltagi_song_koh_tests, panel_lagrange_tests
+from ..presentation.summary import number
 from .diagnostics import diagnostics_table
 from .fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test
 from .panel import PanelResult
-from .summary import number
 
 
 class StaticResult(PanelResult):

@@ -10,9 +10,9 @@ import pandas as pd
 
 from .._errors import OptionError, check_choice, check_count
 from .._threads import serial_blas
-from ..estimators.process import Process, Units
-from ..linalg.csr import by_row, with_data
-from ..linalg.types import Array
+from ..estimators.core.process import Process, Units
+from ..linalg.sparse.csr import by_row, with_data
+from ..linalg.sparse.types import Array
 from ..weights import Weights, inverse_distance
 from ..weights._convert import as_weights
 from ..weights._weights import canonical, scaled

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import OptionError, check_choice, check_count
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from ..weights import Weights, from_sparse
 from ._limits import MOST_UNITS, check_units
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._errors import OptionError, check_choice
 from .._threads import serial_blas
-from ..estimators.process import Process, Units
-from ..linalg.types import Array
+from ..estimators.core.process import Process, Units
+from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights
 from ._limits import check_panel, check_values

@@ -17,8 +17,8 @@ from .._parallel import Lost, as_completed, jobs
 from .._progress import Listener, announce, reporting
 from .._threads import one_blas_thread
 from ..models.cross_section import SAR
+from ..presentation.summary import Summary, Table
 from ..results.result import Result
-from ..results.summary import Summary, Table
 from .attempts import Attempt, attempt
 
 Builder = Callable[..., Any]

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._threads import mapped
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from ._limits import check_links
 from ._origin import sampled
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._errors import DataWarning, GeometryError, OptionError, check_count, check_positive, listing, warn
 from .._progress import announce
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from ._borders import has_near_copies, missed_borders, near_pairs, snap_distance, snap_together, typical_size
 from ._geometry import layer
 from ._limits import check_links

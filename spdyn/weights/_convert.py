@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._errors import WeightsError, listing
 from .._ids import as_ids, sequence_ids
-from ..linalg.csr import by_row
+from ..linalg.sparse.csr import by_row
 from ._formats.tables import from_frame
 from ._origin import Origin, counts_from
 from ._weights import Weights, canonical, scaled

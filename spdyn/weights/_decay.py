@@ -11,9 +11,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._errors import DataWarning, GeometryError, OptionError, check_choice, check_positive, counted, listing, warn
-from ..linalg.csr import by_row, with_data
 from ..linalg.family import Family
-from ..linalg.types import Array
+from ..linalg.sparse.csr import by_row, with_data
+from ..linalg.sparse.types import Array
 from ._geometry import layer
 from ._given import distance_ids, given_distances
 from ._origin import Origin, counts_from

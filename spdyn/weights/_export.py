@@ -13,7 +13,7 @@ import pandas as pd
 from .._errors import DataWarning, FileError, listing, warn
 from .._ids import as_ids
 from ..io.files import replacing
-from ..linalg.csr import by_row
+from ..linalg.sparse.csr import by_row
 
 if TYPE_CHECKING:
     import libpysal

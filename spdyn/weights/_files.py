@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from .._errors import FileError, IdError, OptionError, check_choice, listing
 from .._ids import frame_ids, sequence_ids
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from ._convert import from_sparse
 from ._formats import Links, parse
 from ._geometry import in_degrees, required_geometry

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._errors import Remarks, WeightsError, check_count, check_positive, listing
 from .._ids import as_ids, frame_ids, match, sequence_ids
-from ..linalg.csr import by_row, with_data
+from ..linalg.sparse.csr import by_row, with_data
 from ._limits import check_links
 
 

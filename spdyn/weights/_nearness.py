@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from ._origin import sampled
 
 Shapes = Callable[[Array], Array]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._ids import locate
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from ._nearness import Nearness, clearly_nearer
 
 AS_IDS = "ids"

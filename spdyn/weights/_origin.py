@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 
 if TYPE_CHECKING:
     import geopandas as gpd

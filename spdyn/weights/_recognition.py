@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.types import Array
+from ..linalg.sparse.types import Array
 from ._contiguity import higher_order
 from ._origin import centres_and_radii
 

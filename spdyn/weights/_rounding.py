@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import Remarks
-from ..linalg.csr import row_sums
+from ..linalg.sparse.csr import row_sums
 from ._weights import Weights, scaled
 
 _SINGLE_PRECISION = 1e-5

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._threads import mapped
-from ..linalg.blocks import spans
-from ..linalg.types import Array
+from ..linalg.sparse.blocks import spans
+from ..linalg.sparse.types import Array
 from ._limits import check_links
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from .._errors import DataWarning, GeometryError, OptionError, check_count, check_positive, listing, warn
-from ..linalg.csr import by_row
-from ..linalg.types import Array
+from ..linalg.sparse.csr import by_row
+from ..linalg.sparse.types import Array
 from ._geometry import check_not_empty
 from ._limits import check_links
 

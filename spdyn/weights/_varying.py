@@ -23,10 +23,10 @@ from .._errors import (
     plain,
 )
 from .._ids import as_ids, column_or_level, locate, match
-from ..linalg.csr import by_row, with_data
 from ..linalg.engine import DENSE_LIMIT, Engine
-from ..linalg.types import Array
-from ..linalg.varying import UniformEngine
+from ..linalg.period_engines import UniformEngine
+from ..linalg.sparse.csr import by_row, with_data
+from ..linalg.sparse.types import Array
 from ._convert import as_weights, from_sparse
 from ._limits import check_links
 from ._weights import Weights, canonical, scaled

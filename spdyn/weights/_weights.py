@@ -14,10 +14,10 @@ import scipy.sparse as sp
 
 from .._errors import IdError, WeightsError, check_choice, counted, listing
 from .._ids import as_ids, locate
-from ..linalg.csr import ROW_SUM_TOLERANCE, by_row, permuted, row_sums, with_data
-from ..linalg.eigen import spectral_radius
 from ..linalg.engine import Engine
-from ..linalg.types import Array
+from ..linalg.kernels.eigen import spectral_radius
+from ..linalg.sparse.csr import ROW_SUM_TOLERANCE, by_row, permuted, row_sums, with_data
+from ..linalg.sparse.types import Array
 from ._export import to_graph, to_w, write
 from ._geometry import geometry_by_id
 from ._origin import Origin
@@ -215,7 +215,7 @@ class Weights:
 
     def plot(self, gdf: gpd.GeoDataFrame, *, ax: Axes | None = None) -> Axes:
         """Draw the links over ``gdf``, with islands marked."""
-        from ..io.maps import draw_graph
+        from ..presentation.maps import draw_graph
 
         return draw_graph(geometry_by_id(gdf, self._ids), self._matrix, ax)
 

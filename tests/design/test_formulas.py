@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.design.formula import check_plain
+from spdyn.design.formulas.sides import check_plain
 from tests.samples import cross_section, panel, weights
 
 W = weights("queen", 120)

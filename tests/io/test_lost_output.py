@@ -22,8 +22,8 @@ import spdyn
 from spdyn.io import geopackage
 from spdyn.io.export import write_table
 from spdyn.io.files import replacing
-from spdyn.io.maps import save_figure
 from spdyn.io.writing import write_layer
+from spdyn.presentation.maps import save_figure
 
 
 def layer(order=range(150), **columns):

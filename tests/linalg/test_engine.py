@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose
 
 from spdyn.linalg import engine as engine_module
 from spdyn.linalg.engine import Engine
-from spdyn.linalg.factor import DefiniteFactoriser, symmetric_backend
-from spdyn.linalg.methods import spectrum
-from spdyn.linalg.qr import tall_r
-from spdyn.linalg.selected_inverse import selected_inverse
-from spdyn.linalg.spectrum import feedback
+from spdyn.linalg.solvers.factor import DefiniteFactoriser, symmetric_backend
+from spdyn.linalg.solvers.selected_inverse import selected_inverse
+from spdyn.linalg.sparse.qr import tall_r
+from spdyn.linalg.traces.methods import spectrum
+from spdyn.linalg.traces.spectrum import feedback
 from tests.samples import KINDS, strength, weights
 
 

@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse as sp
 
 import spdyn
-from spdyn.linalg import factor
-from spdyn.linalg.structure import Structure
+from spdyn.linalg.solvers import factor
+from spdyn.linalg.sparse.structure import Structure
 from tests.samples import cross_section, shuffled, weights
 
 N = 60_000
@@ -63,7 +63,7 @@ def test_a_singular_matrix():
 def test_superlu_without_memory():
     script = """
 import resource, scipy.sparse as sp, spdyn
-from spdyn.linalg.factor import SuperluFactor
+from spdyn.linalg.solvers.factor import SuperluFactor
 matrix = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(2_000_000,) * 2, format="csc")
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 20_000_000, resource.RLIM_INFINITY))

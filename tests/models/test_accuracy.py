@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.linalg import forms, refinement
+from spdyn.linalg.forms import moments as forms
+from spdyn.linalg.traces import refinement
 from tests.samples import KINDS, cross_section, panel, strength, weights
 
 FORMULA = "y ~ x1 + x2"

@@ -11,7 +11,8 @@ from scipy.optimize import fsolve, least_squares
 
 import spdyn
 from spdyn import simulate
-from spdyn.estimators import error_moments, moments
+from spdyn.estimators.core import moments
+from spdyn.estimators.cross_section import error_moments
 from tests.models.test_peers import arrays
 from tests.samples import assert_covers, cross_section, weights
 

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import spdyn
 from spdyn import simulate
-from spdyn.estimators import varying_score
+from spdyn.estimators.dynamic import changing_score as varying_score
 from spdyn.weights import _varying, from_long, time_varying
 from tests import dense
 from tests.samples import assert_covers, panel, points, shuffled, weights

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import spdyn
 from spdyn import simulate
-from spdyn.linalg import probed_forms
+from spdyn.linalg.forms import probed as probed_forms
 from tests.models.test_peers import FROZEN, arrays, boston_weights
 from tests.samples import BOSTON, cross_section, weights
 

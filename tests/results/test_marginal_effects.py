@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.estimators import unit_impacts
-from spdyn.estimators.process import Process
+from spdyn.estimators.core import unit_impacts
+from spdyn.estimators.core.process import Process
 from tests.samples import assert_covers, cross_section, panel, points, quietly, solver, strength, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.ConnectivityWarning", "ignore::spdyn.InferenceWarning")

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.design.formula import parse
+from spdyn.design.formulas.sides import parse
 from tests.samples import cross_section, grid, panel, points, shuffled, weights
 
 W = weights("queen", 100)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..._errors import FileError, listing
 from ..._ids import as_ids
-from ...linalg.types import Array
+from ...linalg.sparse.types import Array
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0*)?")
 # R prints the 100,000th record so.

@@ -14,7 +14,7 @@ import pandas as pd
 from ..._errors import FileError, listing
 from ..._ids import as_ids, locate
 from ...io.files import read_text
-from ...linalg.types import Array
+from ...linalg.sparse.types import Array
 from .links import Links, typed_labels
 
 _ROLES = {

@@ -1,0 +1,86 @@
+"""The value of one factor of a term: numbers, several columns of them, or categories."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+
+from ..._errors import FormulaError, SizeError
+from .functions import FUNCTIONS, MOST_ENTRIES
+
+_MOST_COLUMNS = 15_000
+_FEW_COLUMNS = 1_000
+_MOST_ENTRIES_IN_ALL = 10 * MOST_ENTRIES
+_MOST_CROSSED = 8
+
+
+def factors_of(terms: Iterable[Any]) -> list[str]:
+    names = (each.expr for term in terms for each in term.factors if each.eval_method.value != "literal")
+    return list(dict.fromkeys(names))
+
+
+def unwrapped(value: Any) -> Any:
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def is_categorical(value: Any) -> bool:
+    return isinstance(value, FactorValues) and value.__formulaic_metadata__.kind.value == "categorical"
+
+
+def with_values(factor: Any, values: Any) -> Any:
+    """Other values, to be coded as those of ``factor`` are."""
+    return FactorValues(values, metadata=factor.__formulaic_metadata__) if isinstance(factor, FactorValues) else values
+
+
+def as_factor(name: str, value: Any, rows: int) -> Any:
+    """``value`` with text marked as categories, once it is known to have an entry for each row."""
+    if isinstance(unwrapped(value), Mapping):
+        return value
+    if np.shape(unwrapped(value))[:1] != (rows,):
+        raise FormulaError(f"{name} does not give one value for each row. A constant is part of the intercept.")
+    if isinstance(value, FactorValues) or np.ndim(value) > 1:
+        return value
+    column = pd.Series(value, copy=False).infer_objects()
+    if column.dtype.kind == "c":
+        raise FormulaError(f"{name} gives complex numbers. Check its powers and roots.")
+    return column if column.dtype.kind in "biuf" else FUNCTIONS["C"](column)
+
+
+def as_table(value: Any) -> pd.DataFrame:
+    return pd.DataFrame(unwrapped(value)).reset_index(drop=True)
+
+
+def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int) -> None:
+    """Refuse terms with too many columns, before any is made."""
+    widths, categorical = {}, {name for name, value in values.items() if is_categorical(value)}
+    for name, value in values.items():
+        raw = unwrapped(value)
+        if name in categorical:
+            widths[name] = pd.Series(raw).nunique()
+        else:
+            widths[name] = len(raw) if isinstance(raw, Mapping) else math.prod(np.shape(raw)[1:])
+        if name in categorical and (widths[name] * rows > MOST_ENTRIES or widths[name] == rows > 2):
+            raise SizeError(
+                f"{name!r} has {widths[name]:,} different values in {rows:,} rows, too many for dummies "
+                f"({8 * widths[name] * rows / 1e9:,.1f} GB; the limit is {MOST_ENTRIES:,} entries, and fewer values "
+                "than rows). Remove it from the formula, or group its values."
+            )
+    total = 0
+    for term in terms:
+        names = factors_of([term])
+        if len(categorical.intersection(names)) > _MOST_CROSSED:
+            raise SizeError(f"{':'.join(names)} crosses more than {_MOST_CROSSED} categories, which is the limit.")
+        width = math.prod(max(widths[name] - (name in categorical), 1) for name in names)
+        total += width
+        most = min(max(rows, _FEW_COLUMNS), _MOST_COLUMNS, _MOST_ENTRIES_IN_ALL // rows)
+        if total > most or (width > 1 and width * rows > MOST_ENTRIES):
+            raise SizeError(
+                f"With {':'.join(names)} the formula makes at least {total:,} columns for {rows:,} rows. The limits "
+                f"are {_MOST_COLUMNS:,} columns, no more columns than rows, {MOST_ENTRIES:,} entries in one "
+                f"term and {_MOST_ENTRIES_IN_ALL:,} in all. Remove the term, or group its values."
+            )

@@ -1,0 +1,262 @@
+"""Formulas, with errors that name the column at fault. formulaic expands the terms and codes the dummies.
+
+All that a side learns follows from its text and the fitted rows, so it can always be learned again.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from ..._errors import FormulaError, SpdynError, listing, suggestion
+from ...linalg.sparse.types import Array
+from .columns import as_fitted, check_measured, distinct, plain_column
+from .evaluation import Evaluation, Memory
+from .expressions import check_plain_expression, expression, is_plain
+from .factors import as_factor, as_table, check_widths, factors_of, is_categorical, unwrapped
+from .terms import Terms, read_terms
+
+Columns = Mapping[str, pd.Series]
+
+_IN_ROW_ORDER = re.compile(r"\.(shift|diff|pct_change|cumsum|cumprod|rolling|roll)\(")
+
+
+@contextmanager
+def _explained(action: str) -> Iterator[None]:
+    # Evaluation runs the user's expressions, which can raise anything.
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except SpdynError:
+        raise
+    except Exception as error:
+        if isinstance(error, MemoryError | Warning) and str(error):
+            raise
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        raise FormulaError(f"Cannot {action}: {cause}") from error
+
+
+def spelling_free(name: object) -> str:
+    """What is the same in all ways to write a term."""
+    return re.sub(r"[\s`]", "", str(name)).replace("^", "**").replace("as.factor(", "factor(")
+
+
+@dataclass
+class Learned:
+    """What a side took from the fitted rows."""
+
+    levels: dict[str, pd.Series] = field(default_factory=dict)
+    """The values of each column that is not a quantity."""
+    memories: dict[str, Memory] = field(default_factory=dict)
+    whole_column: dict[str, str] = field(default_factory=dict)
+    """Factors such as ``x.rank()``, whose value in one row depends on the others, and a digest of their input."""
+    warnings: list[str] = field(default_factory=list)
+    spec: Any = None
+
+
+class Side:
+    """The outcome or the regressors of a formula. It keeps levels and statistics once they are ``learned``."""
+
+    learned: Learned | None = None
+
+    def __init__(self, terms: Terms, learned: Learned | None = None) -> None:
+        self.terms, self.learned = terms, learned
+
+    @property
+    def factors(self) -> list[str]:
+        return factors_of(self.terms.formula)
+
+    def columns_of(self, factor: str, known: Any) -> list[str]:
+        if factor not in self.terms.computed:
+            return [factor]
+        if any(getattr(call.func, "id", None) == "lag" for call in expression(factor).calls):
+            raise FormulaError(
+                f"{factor} would shift the rows in their stored order, across units. Add the lag as a column, "
+                "for instance with data.sort_values(time).groupby(unit)[x].shift()."
+            )
+        return expression(factor).columns(known)
+
+    def category_of(self, factor: str) -> str | None:
+        """The column that ``factor`` is, bare or inside C()."""
+        return expression(factor).category if factor in self.terms.computed else factor
+
+    def columns(self, frame: pd.DataFrame) -> list[str]:
+        """The columns of ``frame`` that are used."""
+        used = list(dict.fromkeys(name for each in self.factors for name in self.columns_of(each, frame.columns)))
+        for name in used:
+            if name not in frame.columns:
+                known = [each for each in frame.columns if each != getattr(frame, "active_geometry_name", None)]
+                raise FormulaError(
+                    f"The formula uses {name!r}, which is not a column of the data. {suggestion(name, known)} "
+                    "A name with spaces or symbols goes between backticks: `my column`."
+                )
+            if not frame.columns.is_unique and frame[name].ndim > 1:
+                raise FormulaError(f"The data have several columns named {name!r}. Rename all but one.")
+        return used
+
+    def inputs(self, frame: pd.DataFrame, rows: Array) -> dict[str, pd.Series]:
+        """Those ``rows`` of the columns that are used, in the types that the fit saw."""
+        measured = {
+            name
+            for each in self.factors
+            if each not in self.terms.computed or not expression(each).makes_dummies
+            for name in self.columns_of(each, frame.columns)
+        }
+        if self.learned is not None:
+            measured -= self.learned.levels.keys()
+        columns = {name: plain_column(frame[name], rows, name not in measured) for name in self.columns(frame)}
+        if self.learned is not None:
+            return {name: as_fitted(name, each, self.learned.levels.get(name)) for name, each in columns.items()}
+        for name in (each for each in columns if each in measured):
+            check_measured(name, columns[name])
+        return columns
+
+    def evaluate(self, frame: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], Side]:
+        """Columns of the model matrix by name for those ``rows`` of ``frame``, and this side as learned from them."""
+        columns = self.inputs(frame, rows)
+        if self.learned is None:
+            return self._learn(columns, len(rows))
+        for factor, digest in self.learned.whole_column.items():
+            if digest != self._digest(factor, columns):
+                raise FormulaError(
+                    f"{factor} depends on all rows together, so it would mean something else on new data. Compute "
+                    "it as a column of the data, and fit again."
+                )
+        return self.matrix(self.values(self.factors, columns, len(rows)), len(rows)), self
+
+    def values(self, factors: Iterable[str], columns: Columns, rows: int, **mode: bool) -> dict[str, Any]:
+        """Each of the ``factors`` before it is coded. ``mode`` is as for :class:`Evaluation`."""
+        assert self.learned is not None
+        values = {}
+        for factor in factors:
+            with _explained(f"evaluate {factor}"):
+                if factor in self.terms.computed:
+                    memory = self.learned.memories.setdefault(factor, Memory())
+                    value = Evaluation(expression(factor), columns, rows, memory, **mode).result()
+                else:
+                    value = columns[factor]
+                values[factor] = as_factor(factor, value, rows)
+        return values
+
+    def coding(self, factor: str) -> dict[str, Any]:
+        """The ``categories`` and ``contrasts`` of a factor that makes dummies; empty for any other."""
+        assert self.learned is not None
+        state = self.learned.spec.encoder_state.get(factor, (None, {}))[1]
+        return state if "categories" in state else {}
+
+    def matrix(self, values: Mapping[str, Any], rows: int, terms: list[Any] | None = None) -> dict[str, Array]:
+        """The columns of all or some ``terms``, from the ``values`` of their factors."""
+        assert self.learned is not None
+        for factor, value in values.items():
+            if known := self.coding(factor).get("categories"):
+                found = pd.Series(unwrapped(value)).drop_duplicates()
+                if len(new := found[~found.isin(known)]):
+                    raise FormulaError(
+                        f"Cannot evaluate {factor} for the categories {listing(new)}, which the fit did not see, so "
+                        f"they have no coefficient. It knows {listing(known)}."
+                    )
+        return _coded(self.learned.spec if terms is None else self.learned.spec.subset(terms), values, rows)[0]
+
+    def _learn(self, columns: Columns, rows: int) -> tuple[dict[str, Array], Side]:
+        learned = Learned()
+        side = Side(self.terms, learned)
+        values = side.values(self.factors, columns, rows, learning=True)
+        check_widths(self.terms.formula, values, rows)
+        labels = {self.category_of(each) for each, value in values.items() if is_categorical(value)}
+        for name, column in columns.items():
+            if name in labels or column.dtype.kind not in "if":
+                learned.levels[name] = distinct(column)
+        for factor in (each for each in self.factors if each in self.terms.computed):
+            if not is_plain(expression(factor).tree) and not side._is_by_row(factor, values[factor], columns, rows):
+                learned.whole_column[factor] = self._digest(factor, columns)
+                if _IN_ROW_ORDER.search(factor) and ".groupby(" not in factor:
+                    learned.warnings.append(
+                        f"{factor} runs along the rows in the order of the weights, across units. Compute it as a "
+                        "column of the data instead."
+                    )
+        for doubt in self.terms.doubts:
+            if not any(is_categorical(values.get(each)) for each in doubt.numbers):
+                learned.warnings.append(doubt.message)
+        spec = formulaic.ModelSpec(formula=self.terms.formula, na_action="ignore")
+        matrix, learned.spec = _coded(spec, values, rows)
+        return matrix, side
+
+    def _is_by_row(self, factor: str, value: Any, columns: Columns, rows: int) -> bool:
+        """Whether half of the rows, in another order, get the values that they had among all."""
+        some = np.random.default_rng(0).permutation(rows)[: (rows + 1) // 2]
+        part = {name: columns[name].iloc[some].reset_index(drop=True) for name in self.columns_of(factor, columns)}
+        try:
+            again = as_table(self.values([factor], part, len(some), probing=True)[factor])
+        except FormulaError:
+            return False
+        before = as_table(value).iloc[some]
+        if is_categorical(value) or before.shape != again.shape:
+            return np.array_equal(before.to_numpy(), again.to_numpy())
+        return np.allclose(before.to_numpy(float), again.to_numpy(float), rtol=1e-10, atol=0, equal_nan=True)
+
+    def _digest(self, factor: str, columns: Columns) -> str:
+        used = pd.DataFrame({name: columns[name] for name in self.columns_of(factor, columns)})
+        hashes = pd.util.hash_pandas_object(used, index=False).to_numpy() if used.size else np.empty(0)
+        return hashlib.sha256(hashes.tobytes()).hexdigest()
+
+    @property
+    def term_columns(self) -> dict[Any, list[str]]:
+        """The matrix columns of each term."""
+        assert self.learned is not None
+        return {each.term: list(each.columns) for each in self.learned.spec.structure}
+
+    def named(self, wanted: str) -> list[str]:
+        """The matrix columns that a term or column name stands for, however it is spaced."""
+        names = [name for members in self.term_columns.values() for name in members]
+        groups = {name: [name] for name in names} | {str(term): each for term, each in self.term_columns.items()}
+        if wanted in groups:
+            return groups[wanted]
+        for name, members in groups.items():
+            if spelling_free(name) == spelling_free(wanted):
+                return members
+        raise FormulaError(f"{wanted!r} is not a term of the formula. {suggestion(wanted, names)}")
+
+
+def _coded(spec: Any, values: Mapping[str, Any], rows: int) -> tuple[dict[str, Array], Any]:
+    with _explained(f"evaluate {spec.formula}"):
+        matrix = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=values)
+        columns = {str(name): column.to_numpy(dtype=float, na_value=np.nan) for name, column in matrix.items()}
+    return columns, matrix.model_spec
+
+
+def parse(formula: str, several: bool = False) -> tuple[Side, Side]:
+    """The outcome, or with ``several`` the outcomes, and the regressors."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The first argument must be a formula such as 'y ~ x1 + x2', not a {type(formula).__name__}."
+        )
+    return _parsed(formula, several)
+
+
+@functools.lru_cache(64)
+def _parsed(formula: str, several: bool) -> tuple[Side, Side]:
+    with _explained(f"parse the formula {formula!r} (a name with spaces or symbols goes between backticks)"):
+        left, right = read_terms(formula, several)
+    return Side(left), Side(right)
+
+
+def variable_names(formula: str, known: pd.Index) -> list[str]:
+    sides = parse(formula, several=True)
+    return [name for side in sides for factor in side.factors for name in side.columns_of(factor, known)]
+
+
+def check_plain(formula: str) -> None:
+    """Refuse anything but column names, arithmetic and the listed functions, without running any of it."""
+    for side in parse(formula, several=True):
+        for factor in (each for each in side.factors if each in side.terms.computed):
+            with _explained(f"parse {factor!r}"):
+                check_plain_expression(factor)

@@ -1,0 +1,1 @@
+"""What all estimators share: the problem, the likelihood, its information, impacts and tests."""

@@ -1,0 +1,139 @@
+"""Specification tests on the residuals of a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import chdtrc, ndtr
+
+from ..._errors import CollinearityError
+from ...linalg.engine import Engine
+from ...linalg.forms.probed import traces_with
+from ...linalg.sparse.qr import tall_r
+from ...linalg.sparse.types import Array
+from .likelihood import ConcentratedLikelihood, exact_loglik
+from .problem import Estimate, Problem, Settings
+from .rank import INTERCEPT
+
+
+@dataclass(frozen=True)
+class Row:
+    statistic: float
+    df: float = np.nan
+    pvalue: float = np.nan
+    z: float = np.nan
+
+
+def chi_square(statistic: float, df: int) -> Row:
+    return Row(float(statistic), df, float(chdtrc(df, statistic)))
+
+
+def unexplained(columns: list[Array], target: Array) -> float:
+    return float(tall_r([*columns, target])[-1, -1] ** 2)
+
+
+def general_tests(residuals: Array, regressors: dict[str, Array]) -> dict[str, Row]:
+    """Breusch and Pagan (1979) and Koenker's (1981) form on the regressors, Jarque–Bera, and the condition number."""
+    centred, size = residuals - residuals.mean(), residuals.size
+    standard = centred / centred.std()
+    rows, varying = {}, [column for name, column in regressors.items() if name != INTERCEPT]
+    if varying:
+        squares = residuals**2 / np.mean(residuals**2) - 1
+        factor = tall_r([np.ones(size), *varying, squares])
+        # A full set of dummies repeats the constant.
+        left, singular, _ = np.linalg.svd(
+            factor[1:, 1:-1] / np.maximum(np.linalg.norm(factor[1:, 1:-1], axis=0), 1e-300)
+        )
+        explained = float(np.sum((left[:, : (df := int((singular > 1e-9).sum()))].T @ factor[1:, -1]) ** 2))
+        rows["breusch_pagan"] = chi_square(explained / 2, df)
+        rows["koenker_bassett"] = chi_square(explained / np.mean(squares**2), df)
+    rows["jarque_bera"] = chi_square(size * (np.mean(standard**3) ** 2 / 6 + (np.mean(standard**4) - 3) ** 2 / 24), 2)
+    if regressors:
+        factor = tall_r(list(regressors.values()))
+        rows["condition_number"] = Row(float(np.linalg.cond(factor / np.linalg.norm(factor, axis=0))))
+    return rows
+
+
+def symmetric_trace(weights: sp.csr_array) -> float:
+    """tr(W'W + W²)."""
+    return float(weights.data @ weights.data + weights.multiply(weights.T).sum())
+
+
+def lagrange_tests(error_score: float, lag_score: float, trace: float, signal: float) -> dict[str, Row]:
+    """Anselin, Bera, Florax and Yoon (1996), from e'We/σ², e'Wy/σ², tr(W'W + W²) and ‖MWXβ‖²/σ²."""
+    whole = trace + signal
+    rows = {"lm_lag": chi_square(lag_score**2 / whole, 1), "lm_error": chi_square(error_score**2 / trace, 1)}
+    if signal > 1e-12 * trace:  # Otherwise the two alternatives cannot be told apart.
+        rows["robust_lm_lag"] = chi_square((lag_score - error_score) ** 2 / signal, 1)
+        rows["robust_lm_error"] = chi_square(
+            (error_score - trace / whole * lag_score) ** 2 / (trace * signal / whole), 1
+        )
+        rows["lm_sarma"] = chi_square(rows["lm_error"].statistic + rows["robust_lm_lag"].statistic, 2)
+    return rows
+
+
+def _moran(value: float, z: float) -> Row:
+    return Row(float(value), pvalue=float(2 * ndtr(-abs(z))), z=float(z))
+
+
+def spatial_tests(
+    problem: Problem, estimate: Estimate, engine: Engine, residuals: Array, kind: str, seed: int
+) -> dict[str, Row]:
+    """Moran's I and the score tests, with the moments that suit a ``"least squares"``, ``"likelihood"`` or
+    ``"instrumental"`` fit. The last two allow for the estimated coefficients (Kelejian and Prucha 2001)."""
+    weights, n, k = engine.weights, problem.size, len(problem.regressors)
+    sigma2, trace = float(np.mean(residuals**2)), symmetric_trace(weights)
+    ratio = float(np.vdot(residuals, weights @ residuals)) / (n * sigma2)
+    value, score = ratio * np.count_nonzero(np.diff(weights.indptr)) / weights.sum(), n * ratio - weights.trace()
+    regressors = list(problem.regressors.values())
+    mean = problem.outcome - problem.disturbances(estimate.coefficients)
+    if kind == "least squares":
+        # Cliff and Ord (1981), through an orthonormal basis of X.
+        basis = np.linalg.qr(np.hstack(regressors))[0]
+        both = weights @ basis + weights.T @ basis
+        inner = basis.T @ both
+        expected = (weights.trace() - inner.trace() / 2) / (n - k)
+        square = (trace - np.sum(both**2) + np.sum(inner**2) / 2 + ((n - k) * expected) ** 2) / ((n - k) * (n - k + 2))
+        lag_score = float(np.vdot(residuals, weights @ problem.outcome)) / sigma2 - weights.trace()
+        tests = lagrange_tests(score, lag_score, trace, unexplained(regressors, weights @ mean) / sigma2)
+        return {"moran": _moran(value, (ratio - expected) / np.sqrt(square - expected**2))} | tests
+    if kind == "instrumental":
+        both = weights @ residuals + weights.T @ residuals
+        slopes = np.array([np.vdot(column, both) for column in problem.columns[:-1]]) / sigma2
+        variance = trace + slopes @ estimate.cov[:-1, :-1] @ slopes
+    else:
+        filters = problem.filters(estimate.coefficients)
+        slopes, spatial = traces_with(weights + weights.T, list(filters.values()), seed), slice(k, k + len(filters))
+        variance = trace - slopes @ estimate.cov[spatial, spatial] @ slopes
+    # With λ near zero, an error model has fitted this very statistic and leaves it no variance.
+    z = score / np.sqrt(variance) if variance > 1e-3 * trace else np.nan
+    rows = {"moran": _moran(value, z)}
+    if problem.error is None:
+        rows["lm_error"] = chi_square(z**2, 1)
+    elif problem.lag is None:
+        errors = filters["lam"]
+        signal = unexplained([errors.apply(each) for each in regressors], errors.apply(weights @ mean)) / sigma2
+        lag_score = float(np.vdot(residuals, errors.apply(weights @ problem.outcome))) / sigma2 - weights.trace()
+        rows["lm_lag"] = chi_square(lag_score**2 / (variance + signal), 1)
+    return rows
+
+
+def common_factor_test(
+    problem: Problem, regressors: dict[str, Array], engine: Engine, settings: Settings
+) -> dict[str, Row]:
+    """The likelihood ratio of the error model on ``regressors`` against the Durbin model that nests it."""
+    lags = {f"W {name}": engine.weights @ column for name, column in regressors.items()}
+    if engine.stochastic:
+        lags.pop(f"W {INTERCEPT}", None)
+    error = replace(problem, regressors=regressors, lag=None, error=engine)
+    try:
+        tops = [
+            ConcentratedLikelihood(each).maximise(settings)
+            for each in (error, replace(error, regressors=regressors | lags, lag=engine, error=None))
+        ]
+    except CollinearityError:
+        return {}  # Some lag repeats a regressor, so the Durbin model does not exist in this form.
+    small, large = (exact_loglik(top.loglik, top.spectra, top.spatial, 1) for top in tops)
+    return {"common_factor": chi_square(2 * (large - small), len(lags))} if lags else {}

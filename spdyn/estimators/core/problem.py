@@ -1,0 +1,166 @@
+"""What an estimator is given and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+
+from ..._threads import mapped
+from ...linalg.engine import Engine
+from ...linalg.filter import Filter
+from ...linalg.period_engines import VaryingEngine
+from ...linalg.sparse.blocks import multiplied, spans
+from ...linalg.sparse.projection import Projection
+from ...linalg.sparse.types import Array
+from ...linalg.traces.spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The projection J that removes fixed effects from an n × T array."""
+
+    unit: bool = False
+    space: Projection | None = None
+
+    def __call__(self, values: Array) -> Array:
+        if self.unit:
+            values = values - np.einsum("ij->i", values)[:, None] / values.shape[1]
+        return values if self.space is None else self.space(values)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """y = ρWy + Zδ + effects + u and u = λMu + e, with every variable an n × T array.
+
+    A cross-section has T = 1 and no effects. The likelihood counts ``size`` observations (N) and
+    ``jacobians`` determinants (K), each without ``dropped`` unit eigenvalues (m).
+    """
+
+    outcome: Array
+    regressors: dict[str, Array]
+    size: int
+    lag: Engine | None = None
+    error: Engine | None = None
+    effects: Effects = field(default_factory=Effects)
+    jacobians: int = 1
+    dropped: int = 0
+    extra: tuple[str, ...] = ()
+    """Further coefficients, which the estimator puts last."""
+
+    @property
+    def engines(self) -> dict[str, Engine]:
+        """The weights behind each spatial coefficient."""
+        return {name: engine for name, engine in (("rho", self.lag), ("lam", self.error)) if engine is not None}
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.regressors, *self.engines, *self.extra]
+
+    @property
+    def changing(self) -> bool:
+        """Whether the weights differ by period."""
+        return isinstance(self.lag, VaryingEngine)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """[Z, Wy, y] before projection; Wy only with a spatial lag."""
+        lagged = [] if self.lag is None else [multiplied(self.lag.weights, self.outcome)]
+        return [*self.regressors.values(), *lagged, self.outcome]
+
+    @cached_property
+    def projected(self) -> list[Array]:
+        return mapped(self.effects, self.columns, self.effects.unit and len(spans(self.outcome.size)) > 1)
+
+    @property
+    def outcome_lags(self) -> list[str]:
+        """Which of ``tau`` and ``eta`` are last period's y and Wy; in a static model they are ordinary names."""
+        sources = {"tau": self.outcome} | ({} if self.lag is None else {"eta": self.columns[-2]})
+        return [
+            name
+            for name, source in sources.items()
+            if name in self.regressors
+            and source.shape[1] > 1
+            and np.allclose(self.regressors[name][:, 1], source[:, 0], rtol=0, atol=1e-9 * np.abs(source[:, 0]).max())
+        ]
+
+    def filters(self, coefficients: Array) -> dict[str, Filter]:
+        spatial = coefficients[len(self.regressors) :]
+        return {
+            name: Filter(engine, float(value))
+            for (name, engine), value in zip(self.engines.items(), spatial, strict=False)
+        }
+
+    def disturbances(self, coefficients: Array, *, projected: bool = True) -> Array:
+        """u = y − ρWy − Zδ; without projection it still holds the fixed effects."""
+        *explanatory, outcome = self.projected if projected else self.columns
+        remainder = np.empty_like(outcome)
+
+        def fill(span: slice) -> None:
+            remainder[span] = outcome[span]
+            for column, coefficient in zip(explanatory, coefficients, strict=False):
+                remainder[span] -= coefficient * column[span]
+
+        mapped(fill, spans(len(outcome), 4 * outcome.shape[1]))
+        return remainder
+
+
+@dataclass(frozen=True)
+class Settings:
+    logdet: str = "auto"
+    cov_type: str = "normal"
+    seed: int = 0
+    floor: float = -np.inf
+    """Spatial coefficients are sought above this, even where W admits less."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Coefficients in the order of ``Problem.names``; ``cov`` has one more row and column, for σ²."""
+
+    coefficients: Array
+    sigma2: float
+    cov: Array
+    loglik: float
+    spectra: dict[str, Spectrum] = field(default_factory=dict)
+    maximiser: dict[str, float] = field(default_factory=dict)
+    """The spatial coefficients at which ``loglik`` was taken."""
+    error: float = 0.0
+    """Bound on how far approximate traces may have moved an estimate, in standard errors."""
+    failure: str | None = None
+    """Why the estimate should not be trusted, if it should not."""
+    uncorrected: Array | None = None
+    """The coefficients before bias correction."""
+    fallback: str | None = None
+    """Why a hybrid estimator turned to QML, if it did."""
+    unit_effects: Array | None = None
+    """Those that the projection does not remove: random ones, or GLS's change to fixed ones."""
+    unit_variance: tuple[float, float] | None = None
+    """Of random effects, with its standard error."""
+    ratio_loading: Array | None = None
+    """The change in β per standard error of the variance ratio of random effects."""
+    hansen: tuple[float, int] | None = None
+    """The J statistic and its degrees of freedom."""
+
+
+def gaussian_loglik(ssr: float | Array, size: int) -> Array:
+    return -size / 2 * (np.log(2 * np.pi * ssr / size) + 1)
+
+
+def on_bound(name: str, value: float, engine: Engine) -> str:
+    end = 1 / engine.edge(1 if value > 0 else -1)
+    return (
+        f"{name} = {value:.6g} is not inside its admissible range, which ends at {end:.6g}, so the estimates and "
+        "their standard errors are not valid. Check the weights and look for an omitted trend."
+    )
+
+
+def out_of_range(problem: Problem, coefficients: Array) -> str | None:
+    for name, each in problem.filters(coefficients).items():
+        if not each.engine.admits(each.coefficient):
+            return on_bound(name, each.coefficient, each.engine)
+    return None

@@ -1,0 +1,78 @@
+"""The triangular factor of a problem's variables, refused where they do not identify the coefficients."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..._errors import CollinearityError, counted, listing
+from ...linalg.sparse.qr import tall_r
+from ...linalg.sparse.types import Array
+from .problem import Problem
+
+INTERCEPT = "Intercept"
+_COLLINEAR = 1e-7
+_COLLINEAR_LAG = 1e-12
+_ROUNDING = 1e-13
+
+
+def triangular_factor(problem: Problem) -> Array:
+    """R of the projected [Z, Wy, y], followed by their lags by the error weights where there are any."""
+    parameters = len(problem.names)
+    if problem.size <= parameters:
+        raise CollinearityError(
+            f"{counted(problem.size, 'effective observation')} cannot identify {counted(parameters, 'coefficient')}"
+            f" ({listing(problem.names, 8)}) and a variance. Use fewer terms or more data."
+        )
+    columns = problem.projected
+    if problem.error is not None:
+        columns = [*columns, *(problem.effects(problem.error.weights @ column) for column in problem.columns)]
+    factor = tall_r(columns)
+    width = len(problem.columns)
+    _check_rank(problem, factor[:width, :width])
+    return factor
+
+
+def _check_rank(problem: Problem, factor: Array) -> None:
+    k = len(problem.regressors)
+    names = [*problem.regressors, *["the spatial lag"] * (problem.lag is not None), "the outcome"]
+    noise = _ROUNDING * np.array([np.linalg.norm(column) for column in problem.columns])
+    # Judged against its variation, not its level, a regressor with a large offset is not collinear.
+    centred = names[0] == INTERCEPT
+    variation = np.linalg.norm(factor[int(centred) :], axis=0)
+    flat = [name for name, size, floor in zip(names, variation, noise, strict=True) if size <= floor][int(centred) :]
+    if flat:
+        raise CollinearityError(_no_variation(flat, names[:k], problem))
+    # Lags of an explosive outcome are nearly collinear by nature, and still identify their coefficients.
+    lags = problem.outcome_lags
+    tolerance = np.array([_COLLINEAR_LAG if name in lags or at >= k else _COLLINEAR for at, name in enumerate(names)])
+    tolerance[-1] = 0
+    for index in np.flatnonzero(np.abs(factor.diagonal()) <= np.maximum(tolerance * variation, noise))[:1]:
+        shares = np.abs(solve_triangular(factor[:index, :index], factor[:index, index]))
+        shares *= np.linalg.norm(factor[:, :index], axis=0)
+        partners = listing([names[each] for each in np.flatnonzero(shares > 1e-5 * variation[index])], 8)
+        if index == len(names) - 1:
+            raise CollinearityError(
+                f"The outcome is an exact linear combination of {partners}, which leaves no error to model. "
+                "Remove the term that restates it."
+            )
+        after = " once the fixed effects are removed" if problem.effects.unit else ""
+        name = repr(names[index]) if index < k else "The spatial lag of the outcome"
+        explosive = " If the outcome grows explosively, use approach='unified'." * bool(lags)
+        raise CollinearityError(f"{name} is collinear with {partners}{after}. Remove one of these terms.{explosive}")
+
+
+def _no_variation(flat: list[str], regressors: list[str], problem: Problem) -> str:
+    terms = [name for name in flat if name in regressors]
+    effects = problem.effects
+    if "the outcome" in flat:
+        within = " once the fixed effects are removed" if effects.unit else ""
+        return f"The outcome does not vary{within}. Check the left side of the formula."
+    if not terms:
+        return "The spatial lag of the outcome does not vary, so rho is not identified. Use other weights."
+    if not effects.unit and effects.space is not None:
+        return f"The period effects absorb {listing(terms, 8)}: there is no variation between units. Remove it."
+    if not effects.unit:
+        return f"No variation in {listing(terms, 8)}: a constant is collinear with the intercept. Remove it."
+    kind = "over time within units" if effects.space is None else "over time within units, or not between units"
+    return f"The fixed effects absorb {listing(terms, 8)}: there is no variation {kind}. Remove from the formula."

@@ -1,0 +1,1 @@
+"""Instrumental and moment estimators for one period."""

@@ -1,0 +1,220 @@
+"""Moment estimators of the spatial error model (Benjanuvatra 2012, section 2.2).
+
+KP, KPW, BB, AW and AWW match e'Pe to σ² tr(D'PD) for P = I, W'W and (W + W')/2, where e is made from the OLS
+residuals and D = I − UV' says how estimating β changed it. They differ in D and in the weighting:
+
+    KP, KPW   D = I           Kelejian and Prucha (1999, 2010)
+    AW, AWW   D = A           Arnold and Wied (2010); A is the OLS residual maker
+    BB        D = BAB⁻¹       the thesis; B = I − λW
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import solve_triangular
+from scipy.optimize import minimize_scalar
+
+from ...linalg.engine import Engine
+from ...linalg.filter import Filter
+from ...linalg.sparse.qr import tall_r
+from ...linalg.sparse.types import Array
+from ...linalg.traces.methods import spectrum
+from ...linalg.traces.spectrum import feedback
+from ..core.information import covariance, innovation_cumulants
+from ..core.moments import inner_products, trace_probes
+from ..core.problem import Estimate, Problem, Settings, on_bound
+from ..core.qml import fit_qml
+from ..core.rank import triangular_factor
+
+METHODS = ("kp", "kpw", "bb", "aw", "aww", "ll")
+HYBRID_LIMIT = 0.99
+_EDGE = 1 - 1e-6
+_SMALL_SAMPLE = 2_000
+
+
+def lowest_minimum(
+    objective: Callable[[float], float], engine: Engine, nearest: float | None = None
+) -> tuple[float, bool]:
+    """The lowest local minimum over the admissible range, or the zero closest to ``nearest``; and if it is interior."""
+    ends = [-1 / engine.norm, 1 / engine.norm]
+    for _ in range(3):
+        grid = np.linspace(ends[0] * _EDGE, ends[1] * _EDGE, 41)
+        heights = np.array([np.inf, *map(objective, grid), np.inf])
+        found: list[tuple[float, float]] = []
+        for at in np.flatnonzero((heights[1:-1] <= heights[:-2]) & (heights[1:-1] <= heights[2:])).tolist():
+            # Measured from the grid point, so that the search's relative tolerance is a fine one.
+            bounds = grid[max(at - 1, 0)] - grid[at], grid[min(at + 1, 40)] - grid[at]
+            best = minimize_scalar(lambda step: objective(grid[at] + step), bounds=bounds, options={"xatol": 1e-12})  # noqa: B023
+            found.append(min((best.fun, grid[at] + best.x), (heights[at + 1], grid[at])))
+        zeros = [] if nearest is None else [(abs(value - nearest), value) for height, value in found if height < 1e-12]
+        value = float(min(zeros or found)[1])
+        side = int(value > 0)
+        if value / ends[side] < _EDGE - 1e-7:
+            return value, True
+        if ends[side] == (wider := 1 / engine.edge(2 * side - 1)):
+            break
+        ends[side] = wider
+    return value, False
+
+
+def moment_products(engine: Engine, seed: int) -> Array:
+    """tr PᵢPⱼ."""
+    weights, probes = engine.weights, trace_probes(engine.weights, seed)
+    lagged = weights @ probes
+    return inner_products([probes, weights.T @ lagged, (lagged + weights.T @ probes) / 2])
+
+
+def moment_forms(weights: sp.csr_array, left: Array, right: Array) -> Array:
+    """left'Pright for the three P."""
+    lagged_left = weights @ left
+    lagged_right = lagged_left if right is left else weights @ right
+    return np.array([left.T @ right, lagged_left.T @ lagged_right, (left.T @ lagged_right + lagged_left.T @ right) / 2])
+
+
+class _Moments:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        assert problem.error is not None
+        self.problem, self.settings, self.engine = problem, settings, problem.error
+        self.k, self.n = len(problem.regressors), problem.size
+        self.factor = triangular_factor(problem)
+        self.weights = weights = self.engine.weights
+        self.residuals = problem.disturbances(self.gls(0.0)[0]).ravel()
+        self.scale = float(np.mean(self.residuals**2))
+        self.diagonals = np.array(
+            [np.ones(self.n), np.bincount(weights.indices, weights.data**2, self.n), weights.diagonal()]
+        )
+        self.products = moment_products(self.engine, settings.seed)
+
+    def gls(self, lam: float) -> tuple[Array, Array]:
+        """β at ``lam``, and R of the filtered [X, y]."""
+        k = self.k
+        factor = np.linalg.qr(self.factor[:, : k + 1] - lam * self.factor[:, k + 1 :])[1]
+        return solve_triangular(factor[:k, :k], factor[:k, k]), factor
+
+    def basis(self) -> Array:
+        """An orthonormal basis of X."""
+        columns = np.hstack([np.empty((self.n, 0)), *self.problem.regressors.values()])
+        return np.linalg.qr(columns)[0]
+
+    def _expected(self, left: Array, right: Array) -> Array:
+        """tr(D'PD) for D = I − left·right'."""
+        lost = 2 * np.einsum("pii->p", moment_forms(self.weights, right, left)) - np.einsum(
+            "pij,ij->p", moment_forms(self.weights, left, left), right.T @ right
+        )
+        return self.diagonals.sum(axis=1) - lost
+
+    def _expectations(self, method: str) -> Callable[[float], Array]:
+        basis = np.empty((self.n, 0)) if method in ("kp", "kpw") else self.basis()
+        if method != "bb":
+            constant = self._expected(basis, basis)
+            return lambda _: constant
+
+        def exact(lam: float) -> Array:
+            errors = Filter(self.engine, lam)
+            return self._expected(errors.apply(basis), errors.solve(basis, transpose=True))
+
+        if self.n <= _SMALL_SAMPLE:
+            return exact
+        # The adjustment moves λ by O(k/n), so its tangent at the KPW estimate is enough.
+        centre = self.solve("kpw")[0] * _EDGE
+        norm = self.engine.norm
+        step = 1e-4 * (1 / norm if centre * norm < 0.9 else 1 / self.engine.edge(1) - centre)
+        below, above = exact(centre - step), exact(centre + step)
+        return lambda lam: (below + above) / 2 + (above - below) / (2 * step) * (lam - centre)
+
+    def solve(self, method: str) -> tuple[float, bool, Array]:
+        """λ, whether it is interior, and how λ and the mean square of e respond to the three moments."""
+        lagged = self.weights @ self.residuals
+        if method in ("aw", "aww"):
+            lagged -= (basis := self.basis()) @ (basis.T @ lagged)
+        pair = np.column_stack([self.residuals, lagged])
+        forms, expected = moment_forms(self.weights, pair, pair) / self.scale, self._expectations(method)
+        weighting = np.eye(3) if method in ("kp", "aw") else self.n * np.linalg.pinv(self.products, 1e-12)
+
+        def mismatch(lam: float) -> tuple[float, Array]:
+            observed, unit = forms @ [1, -lam] @ [1, -lam], expected(lam)
+            gap = (observed - max(unit @ weighting @ observed / (unit @ weighting @ unit), 0) * unit) / self.n
+            return gap @ weighting @ gap, unit
+
+        lam, interior = lowest_minimum(lambda value: mismatch(value)[0], self.engine)
+        # Eq. 2.18, with Ψ and its inverse the right way round.
+        slopes = np.column_stack([2 * self.scale * (forms @ [1, -lam])[:, 1], mismatch(lam)[1]])
+        influence = np.linalg.solve(slopes.T @ weighting @ slopes, slopes.T @ weighting)[0]
+        return lam, interior, np.array([influence, (np.eye(3)[0] - slopes[0, 0] * influence) / self.n])
+
+    def estimate(self, method: str) -> Estimate:
+        lam, interior, influence = self.solve(method)
+        k, (beta, factor) = self.k, self.gls(lam)
+        coefficients, sigma2 = np.append(beta, lam), float(factor[k, k] ** 2 / self.n)
+        inverse, cov = solve_triangular(factor[:k, :k], np.eye(k)), np.zeros((k + 2, k + 2))
+        cov[:k, :k], variance = sigma2 * inverse @ inverse.T, 2 * sigma2**2 * self.products
+        if self.settings.cov_type == "qml":
+            errors = Filter(self.engine, lam)
+            third, fourth = innovation_cumulants(errors.apply(self.problem.disturbances(beta)), self.problem)
+            variance += fourth * self.diagonals @ self.diagonals.T
+            along = np.array([self.diagonals @ errors.apply(each.ravel()) for each in self.problem.regressors.values()])
+            cov[:k, k:] = third * inverse @ inverse.T @ along.reshape(k, 3) @ influence.T
+            cov[k:, :k] = cov[:k, k:].T
+        cov[k:, k:] = influence @ variance @ influence.T
+        return Estimate(
+            coefficients, sigma2, cov, np.nan, failure=None if interior else on_bound("lam", lam, self.engine)
+        )
+
+    def lee_liu(self) -> Estimate:
+        """The score equations with WB⁻¹ and BX held at the KPW estimate (Lee and Liu 2010; eqs. 2.36 to 2.38)."""
+        k, engine, settings = self.k, self.engine, self.settings
+        start, interior, _ = self.solve("kpw")
+        held = Filter(engine, start if interior else HYBRID_LIMIT * start)
+        rule = spectrum(engine, settings.logdet, settings.seed).admitting(held.coefficient)
+        unit_error = np.sqrt(self.products[2, 2])
+        rule = rule.resolved(feedback(held.coefficient), unit_error)
+        plain = np.column_stack([self.basis(), self.residuals / np.sqrt(self.scale * self.n)])
+        both = np.hstack([plain, self.weights @ plain])
+        linear = held.apply(plain[:, :k]).T @ both
+        quadratic = both.T @ (held.feedback(both) - rule.trace(feedback(held.coefficient)) / self.n * both)
+
+        def combination(lam: float) -> Array:
+            filtered = linear[:, : k + 1] - lam * linear[:, k + 1 :]
+            return np.append(-np.linalg.lstsq(filtered[:, :k], filtered[:, k])[0], 1)
+
+        def mismatch(lam: float) -> float:
+            weights = np.kron([1, -lam], combination(lam))
+            return (weights @ quadratic @ weights / engine.norm) ** 2
+
+        lam, interior = lowest_minimum(mismatch, engine, nearest=start)
+        disturbances = plain @ combination(lam) * np.sqrt(self.scale * self.n)
+        fit = tall_r([*self.problem.regressors.values(), self.problem.outcome.ravel() - disturbances])
+        coefficients = np.append(solve_triangular(fit[:k, :k], fit[:k, k]), lam)
+        sigma2 = float(np.mean(Filter(engine, lam).apply(disturbances) ** 2))
+        error = float(rule.error(feedback(held.coefficient))) / unit_error
+        if not interior or mismatch(lam) > 1e-10:
+            failure = "The LL equations have no root; lam is their closest approach. Use hybrid=True."
+            failure = failure if interior else on_bound("lam", lam, engine)
+            return Estimate(coefficients, sigma2, np.full((k + 2, k + 2), np.nan), np.nan, failure=failure)
+        spectra = {"lam": rule.admitting(lam).resolved_for_information(lam)}
+        return Estimate(
+            coefficients,
+            sigma2,
+            covariance(self.problem, coefficients, sigma2, spectra, settings),
+            np.nan,
+            spectra,
+            error=error,
+        )
+
+
+def fit_error_moments(problem: Problem, settings: Settings, method: str, hybrid: bool) -> Estimate:
+    """The hybrid takes every parameter from QML when |λ̂| reaches 0.99, on the scale of row-standardised weights."""
+    moments = _Moments(problem, settings)
+    estimate = moments.lee_liu() if method == "ll" else moments.estimate(method)
+    lam, engine = float(estimate.coefficients[-1]), moments.engine
+    if hybrid and (
+        estimate.failure or (abs(lam) * engine.norm >= HYBRID_LIMIT and abs(lam) * engine.edge(1) >= HYBRID_LIMIT)
+    ):
+        return replace(
+            fit_qml(problem, settings), fallback=f"{method.upper()} gave lam = {lam:.4f}, at or near its bound"
+        )
+    return estimate

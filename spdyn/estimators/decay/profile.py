@@ -1,0 +1,164 @@
+"""MR-SAR: the spatial lag model with the decay γ of its weights estimated (Benjanuvatra 2012, chapter 3)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from ..._errors import WeightsError
+from ..._progress import announce
+from ...linalg.engine import EXACT_LIMIT
+from ...linalg.family import Family
+from ...linalg.sparse.types import Array
+from ...linalg.traces.methods import spectrum
+from ...linalg.traces.spectrum import Spectrum, log_filter
+from ..core.information import Extra, covariance
+from ..core.likelihood import ConcentratedLikelihood, Maximum, exact_loglik
+from ..core.problem import Estimate, Problem, Settings
+
+LOWEST_RHO = -1.0
+"""As the weights of all pairs become equal, the likelihood grows without limit towards ρ = −(n − 1)."""
+
+_WEAKEST, _STRONGEST = 0.02, 20.0
+_RIVAL_PEAK = 3.0
+_SHARP_PEAKS = 3_000
+"""Above this n the profile has one clear peak, and a coarser grid finds it."""
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The log-likelihood maximised over all else, as a function of ln γ. ``durbin`` maps regressors to their lags."""
+
+    base: Problem
+    family: Family
+    durbin: dict[str, str]
+    settings: Settings
+
+    def problem(self, log_decay: float) -> Problem:
+        engine = self.family.engine(np.exp(log_decay))
+        lags = {lagged: engine.weights @ self.base.regressors[name] for name, lagged in self.durbin.items()}
+        return replace(self.base, regressors=self.base.regressors | lags, lag=engine)
+
+    @cached_property
+    def _rough_settings(self) -> Settings:
+        """One set of probes for every γ keeps their error smooth."""
+        assert self.base.lag is not None
+        return replace(self.settings, logdet="eigen" if self.base.lag.dense else "lanczos")
+
+    def rough(self, log_decay: float) -> Maximum:
+        announce(f"trying a decay of {np.exp(log_decay):.4g}")
+        return ConcentratedLikelihood(self.problem(log_decay)).maximise(self._rough_settings, refine=False)
+
+    def exact(self, log_decay: float) -> float:
+        """At large n, the rough maximum with its determinant factorised: the error in ρ̂ counts only squared."""
+        large = self.base.size > EXACT_LIMIT
+        top = (
+            self.rough(log_decay) if large else ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
+        )
+        value = exact_loglik(top.loglik, top.spectra, top.spatial, 1)
+        top.spectra["rho"].engine.release()
+        return value
+
+    @cached_property
+    def grid(self) -> Array:
+        """From nearly equal weights to the nearest neighbour alone, whatever the unit of distance."""
+        spread, gap = self.family.typical_differences()
+        if not gap > 0:
+            raise WeightsError(
+                "Each unit's neighbours are all equally far away, so the decay changes nothing and cannot be "
+                "estimated. Use a wider support: a larger k or cutoff."
+            )
+        low, high = np.log(_WEAKEST / spread), np.log(_STRONGEST / gap)
+        return np.linspace(low, high, int((high - low) / (0.9 if self.base.size > _SHARP_PEAKS else 0.4)) + 2)
+
+    @cached_property
+    def heights(self) -> Array:
+        return np.array([self.rough(each).loglik for each in self.grid])
+
+    def _rough_peak(self) -> float:
+        grid, heights = self.grid, self.heights
+        padded = np.pad(heights, 1, constant_values=-np.inf)
+        local = (heights >= padded[:-2]) & (heights >= padded[2:])
+        # Between grid points a peak can rise by about as much as it falls to them.
+        reach = heights + np.abs(np.gradient(heights)) + _RIVAL_PEAK >= heights.max()
+        peaks = [(heights.max(), grid[heights.argmax()])]
+        for at in np.flatnonzero(local & reach).tolist():
+            bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
+            best = minimize_scalar(lambda each: -self.rough(each).loglik, bounds=bounds, options={"xatol": 1e-2})
+            peaks.append((-best.fun, best.x))
+        return float(max(peaks)[1])
+
+    def peak(self) -> tuple[float, bool]:
+        """The global maximum, polished by parabolas through exact values, and whether it is inside the grid."""
+        at = self._rough_peak()
+        step = 0.01
+        for _ in range(8):
+            if not self.grid[0] + step < at < self.grid[-1] - step:
+                return float(self.grid[0] if at < self.grid.mean() else self.grid[-1]), False
+            below, middle, above = (self.exact(at + each) for each in (-step, 0, step))
+            if (bend := 2 * middle - below - above) <= 1e-10:
+                break
+            at += (shift := float(np.clip(step * (above - below) / (2 * bend), -0.5, 0.5)))
+            if abs(shift) < step * (1 if self.base.size > EXACT_LIMIT else 0.1):
+                break
+        return at, True
+
+    def interval(self, centre: float, floor: float) -> tuple[float, float]:
+        """The outermost γ at which the profile falls to ``floor``; 0 or infinity where it never does."""
+        ends = []
+        for sign, unbounded in ((-1, 0.0), (1, np.inf)):
+            outward = self.grid[::sign][sign * self.grid[::sign] > sign * centre]
+            points = [centre, *outward]
+            plausible = np.flatnonzero(np.interp(points, self.grid, self.heights) > floor - _RIVAL_PEAK)
+            at = min(max([0, *plausible]) + 1, len(points) - 1)
+            while at > 0 and self.exact(points[at]) < floor:
+                at -= 1
+            if at == len(points) - 1:
+                ends.append(unbounded)
+            else:
+                ends.append(
+                    float(np.exp(brentq(lambda each: self.exact(each) - floor, points[at], points[at + 1], xtol=1e-5)))
+                )
+        return ends[0], ends[1]
+
+    def surface(self, log_decays: Array, rhos: Array) -> Array:
+        """The concentrated log-likelihood, with one row for each decay."""
+        rows = []
+        for each in log_decays:
+            likelihood = ConcentratedLikelihood(problem := self.problem(each))
+            rows.append(likelihood.fit_of_rho(rhos) + self.rule(problem).trace(log_filter(rhos)))
+        return np.array(rows)
+
+    def rule(self, problem: Problem) -> Spectrum:
+        assert problem.lag is not None
+        return spectrum(problem.lag, self._rough_settings.logdet, self.settings.seed)
+
+
+def fit_decay(profile: Profile) -> tuple[Problem, Estimate]:
+    """The covariance is that of eqs. 3.5.6 and 3.5.7, with the Durbin terms' share in the score of γ."""
+    log_decay, interior = profile.peak()
+    decay, problem = float(np.exp(log_decay)), replace(profile.problem(log_decay), extra=("decay",))
+    top = ConcentratedLikelihood(problem).maximise(profile.settings)
+    named, sigma2 = dict(zip(problem.names, top.coefficients, strict=False)), top.ssr / problem.size
+    coefficients, slope = np.append(top.coefficients, decay), profile.family.slope(decay)
+    lagged = sum(
+        (named[lag] * problem.regressors[name] for name, lag in profile.durbin.items()), np.zeros((problem.size, 1))
+    )
+    extra = Extra(named["rho"] * slope, slope @ lagged)
+    cov = covariance(problem, coefficients, sigma2, top.spectra, profile.settings, extra=extra)
+    failure = top.failure
+    if failure is not None and named["rho"] < 0:
+        failure = (
+            "rho is on its bound of -1, so the estimates and their standard errors are not valid: these data show no "
+            "positive dependence at any decay. Hold it fixed with decay=, or use SAR."
+        )
+    elif not interior:
+        limit = "equal weights on all neighbours" if log_decay < profile.grid.mean() else "the nearest neighbour alone"
+        failure = (
+            f"decay = {decay:.4g} is on the bound of its search: the data favour {limit}, so its standard error is "
+            "not valid. Hold it fixed with decay=, or use such weights in SAR."
+        )
+    return problem, Estimate(coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, top.error, failure)

@@ -1,0 +1,1 @@
+"""Dynamic panels, with fixed or changing weights."""

@@ -1,0 +1,1 @@
+"""Static panels with random effects, serial correlation or moment conditions."""

@@ -1,0 +1,137 @@
+"""The error of a static panel as unit effects plus a space–time filter (Lee and Yu 2011).
+
+    uₜ = A⁻¹c + B⁻¹vₜ,   vₜ = φvₜ₋₁ + eₜ,   B = I − λM,   A = I − λ₂M
+
+After Prais–Winsten in time, the effects lie along the filtered ones q. What is orthogonal to q is the within part.
+Along q is the between part, with covariance κP⁻¹ + Q⁻¹ for P = A'A, Q = B'B and κ = q'q σ_c²/σ². Fixed effects keep
+the within part alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._progress import announce
+from ...linalg.filter import Filter
+from ...linalg.solvers.factor import DefiniteFactoriser
+from ...linalg.sparse.qr import tall_r
+from ...linalg.sparse.types import Array, Operator
+from ..core.problem import Problem
+
+FORMS = ("anselin", "kkp", "general")
+
+
+@dataclass(frozen=True)
+class Structure:
+    """``form`` is None for fixed effects. ``ratio`` is σ_c²/σ²."""
+
+    form: str | None
+    lam: float = 0.0
+    phi: float = 0.0
+    ratio: float = 0.0
+    lam_unit: float = 0.0
+
+    @property
+    def unit_lam(self) -> float:
+        return self.lam if self.form == "kkp" else self.lam_unit
+
+
+def prais_winsten(phi: float, periods: int) -> Array:
+    """C, with vC white for a stationary AR(1) row v."""
+    matrix = np.eye(periods) - phi * np.eye(periods, k=1)
+    matrix[0, 0] = np.sqrt(1 - phi**2)
+    return matrix
+
+
+def time_parts(phi: float, periods: int) -> tuple[Array, Array, float]:
+    """What takes a row to its within part and to its between coordinate, and q'q."""
+    filter_ = prais_winsten(phi, periods)
+    ones = filter_.sum(axis=0)
+    size = float(ones @ ones)
+    return filter_ - np.outer(filter_ @ ones, ones) / size, filter_ @ ones / np.sqrt(size), size
+
+
+class Components:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, (self.n, self.periods) = problem, problem.outcome.shape
+        lagged = (
+            [] if problem.error is None else [problem.effects(problem.error.weights @ each) for each in problem.columns]
+        )
+        columns, self.width = [*problem.projected, *lagged], len(problem.columns)
+        if self.n > 2 * len(columns) * self.periods:
+            # R of all the period slices is a small panel with the same inner products, for any filter in time.
+            factor = tall_r([slice_ for column in columns for slice_ in column.T])
+            columns = np.split(factor, len(columns), axis=1)
+        self._small = np.array(columns)
+        self._factoriser = DefiniteFactoriser()
+
+    def error_filter(self, coefficient: float) -> Operator:
+        errors = self.problem.error
+        return (lambda values: values) if errors is None else Filter(errors, coefficient).apply
+
+    def _normal(self, values: Array, coefficient: float) -> Array:
+        """Q or P times ``values``."""
+        if self.problem.error is None:
+            return values
+        errors = Filter(self.problem.error, coefficient)
+        return errors.apply(errors.apply(values), transpose=True)
+
+    def between_precision(self, at: Structure, kappa: float) -> tuple[Operator, float]:
+        """Q(κQ + P)⁻¹P, and half its log-determinant less ln|B|."""
+        errors = self.problem.error
+        if errors is None or at.form == "kkp":
+            return lambda values: self._normal(values, at.lam) / (1 + kappa), -self.n / 2 * float(np.log1p(kappa))
+        announce(f"factorising the between part at {at.lam:.5g}")
+        # Nudged off zero, so that every matrix stores the same entries.
+        b, a = (Filter(errors, each or 1e-100).matrix() for each in (at.lam, at.lam_unit))
+        factor = self._factoriser(kappa * (b.T @ b) + a.T @ a)
+        own = errors.logdet(at.lam_unit, errors.factorisation) if at.lam_unit else 0.0
+        return lambda values: self._normal(
+            factor.solve(self._normal(values, at.lam_unit)), at.lam
+        ), own - factor.logdet() / 2
+
+    def factors(self, at: Structure) -> tuple[Array, Array, float]:
+        """Roots of the within and between cross-products of [X, Wy, y], and the Jacobian besides those of S and B."""
+        width, (within, between, size) = self.width, time_parts(at.phi, self.periods)
+        filtered = self._small[:width] - (at.lam * self._small[width:] if len(self._small) > width else 0)
+        problem, serial = self.problem, float(np.log(1 - at.phi**2)) / 2
+        if at.form is None:
+            # Without unit effects nothing is lost; the transformation approach also accounts for what is.
+            within = within if problem.effects.unit else prais_winsten(at.phi, self.periods)
+            lost = np.log(size / self.periods) / 2 * (problem.jacobians < self.periods)
+            return tall_r(list(filtered @ within)), np.empty((0, width)), (self.n - problem.dropped) * (serial - lost)
+        precision, jacobian = self.between_precision(at, size * at.ratio)
+        if problem.error is None or at.form == "kkp":
+            root = tall_r(list(filtered @ between)) / np.sqrt(1 + size * at.ratio)
+        else:
+            # Through an orthonormal basis, so that offsets and units of measure do not enter the product.
+            basis, scale = np.linalg.qr(np.column_stack([each @ between for each in problem.columns]))
+            inner = basis.T @ precision(basis)
+            root = np.linalg.cholesky((inner + inner.T) / 2).T @ scale
+        return tall_r(list(filtered @ within)), root, jacobian + self.n * serial
+
+    def precision(self, at: Structure) -> Operator:
+        """σ²Ω⁻¹, on arrays shaped (units, any, periods)."""
+        within, between, size = time_parts(at.phi, self.periods)
+        within = within if at.form or self.problem.effects.unit else prais_winsten(at.phi, self.periods)
+        along = self.between_precision(at, size * at.ratio)[0] if at.form else None
+
+        def apply(values: Array) -> Array:
+            result = self._normal((values @ within @ within.T).reshape(self.n, -1), at.lam).reshape(values.shape)
+            return result if along is None else result + along(values @ between)[..., None] * between
+
+        return apply
+
+    def unit_effects(self, at: Structure, disturbances: Array) -> Array:
+        """The best linear predictor of random effects; for fixed ones, what GLS adds to the time means."""
+        _, between, size = time_parts(at.phi, self.periods)
+        mean = disturbances @ between / np.sqrt(size)
+        if at.form is None:
+            return mean * self.problem.effects.unit
+        weighted = self.between_precision(at, size * at.ratio)[0](mean)
+        if self.problem.error is not None:
+            effects = Filter(self.problem.error, at.unit_lam)
+            weighted = effects.solve(effects.solve(weighted, transpose=True))
+        return size * at.ratio * weighted

@@ -1,0 +1,1 @@
+"""Moments of quadratic forms that eigenvalues do not give."""

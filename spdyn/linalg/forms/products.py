@@ -1,0 +1,40 @@
+"""The quadratic forms in the score, applied to vectors.
+
+With S = I − ρW and B = I − λM, they are F = BWS⁻¹B⁻¹ for the lag and F = MB⁻¹ for the error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..filter import Filter
+from ..sparse.types import Array
+
+
+@dataclass(frozen=True)
+class FormMoments:
+    """For forms F₁, F₂, …: tr FᵢFⱼ, tr Fᵢ'Fⱼ, the diagonals by row, and the inner products of the diagonals."""
+
+    product: Array
+    gram: Array
+    diagonals: Array
+    diagonal_gram: Array
+
+
+def apply_forms(filters: Sequence[Filter], values: Array, transpose: bool, tolerance: float) -> Array:
+    first, last = filters[0], filters[-1]
+    if first.engine is last.engine:
+        # The filters commute, so B drops out.
+        return np.array([each.feedback(values, transpose, tolerance) for each in filters])
+    if transpose:
+        lag_form = last.solve(first.feedback(last.apply(values, True), True, tolerance), True, tolerance)
+        return np.array([lag_form, last.feedback(values, True, tolerance)])
+    unfiltered = last.solve(values, tolerance=tolerance)
+    return np.array([last.apply(first.feedback(unfiltered, tolerance=tolerance)), last.lag(unfiltered)])
+
+
+def inner(first: Array, second: Array) -> Array:
+    return first.reshape(len(first), -1) @ second.reshape(len(second), -1).T

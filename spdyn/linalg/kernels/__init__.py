@@ -1,0 +1,1 @@
+"""The raw material of traces: eigenvalues, Krylov spaces and exact powers."""

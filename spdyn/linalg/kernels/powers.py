@@ -1,0 +1,76 @@
+"""Exact traces of low powers of a sparse matrix."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._threads import mapped
+from ..sparse.blocks import rows_of, stored
+from ..sparse.csr import with_data
+from ..sparse.types import Array
+
+HIGHEST_DEGREE = 8
+_CHUNK_PRODUCTS = 1_500_000
+_SAMPLED_ROWS = 64
+_SAMPLED_LINKS = 100_000
+_MOST_SAMPLED_PRODUCTS = 2_000_000
+
+
+def power_costs(matrix: sp.csr_array) -> dict[int, float]:
+    """Estimated multiplications behind ``power_traces`` for each even degree within reach."""
+    n = matrix.shape[0]
+    degrees, stride = np.diff(matrix.indptr), matrix.nnz // _SAMPLED_LINKS + 1
+    costs = {2: 0.0, 4: float(degrees.take(matrix.indices[::stride]).sum(dtype=np.int64)) * stride}
+    links = with_data(matrix, np.ones(matrix.nnz, dtype=bool))
+    reach = links[np.linspace(0, n - 1, _SAMPLED_ROWS).astype(int)]
+    first = products = max(degrees[reach.indices].sum(), 1)
+    for degree in range(6, HIGHEST_DEGREE + 1, 2):
+        if products > _MOST_SAMPLED_PRODUCTS:
+            break
+        reach = reach @ links
+        products = degrees[reach.indices].sum()
+        costs[degree] = costs[degree - 2] + costs[4] * products / first
+    return costs
+
+
+def _window(matrices: Sequence[sp.csr_array], rows: slice, steps: int) -> slice:
+    """A range that holds every unit within ``steps`` links of ``rows``."""
+    for _ in range(steps):
+        reached = [each.indices[stored(each, rows)] for each in matrices]
+        rows = slice(
+            min(each.min(initial=rows.start) for each in reached),
+            max(each.max(initial=rows.stop - 1) for each in reached) + 1,
+        )
+    return rows
+
+
+def _inner(first: sp.csr_array, second: sp.csr_array) -> float:
+    return float(first.data @ first.data if first is second else first.multiply(second).data.sum())
+
+
+def power_traces(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float) -> Array:
+    """tr W⁰, …, tr W^degree for an even degree, from rows of W^(degree/2) formed a few at a time."""
+    n, matrices = matrix.shape[0], [matrix] if symmetric else [matrix, matrix.T.tocsr()]
+
+    def share(rows: slice) -> list[float]:
+        # SciPy's products clear work arrays as wide as the matrix, which for all of W would cost the most.
+        window = _window(matrices, rows, degree // 2)
+        local = matrices if 2 * (window.stop - window.start) > n else [each[window, window] for each in matrices]
+        rows = rows if local is matrices else slice(rows.start - window.start, rows.stop - window.start)
+        left = rows_of(local[0], rows)
+        right = left if symmetric else rows_of(local[1], rows)
+        traces = [_inner(left, right)]
+        for _ in range(degree // 2 - 1):
+            left = left @ local[0]
+            traces.append(_inner(left, right))
+            right = left if symmetric else right @ local[1]
+            traces.append(_inner(left, right))
+        return traces
+
+    edges = np.linspace(0, n, min(n, int(cost // _CHUNK_PRODUCTS) + 1) + 1).astype(int)
+    shares = mapped(share, list(itertools.starmap(slice, itertools.pairwise(edges))))
+    return np.concatenate([[n, matrix.trace()], np.sum(shares, axis=0)])

@@ -1,0 +1,86 @@
+"""Weights that change by period, and weights whose empty rows link to everyone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from .engine import Engine
+from .sparse.types import Array
+
+
+class UniformEngine(Engine):
+    """W = C + u1'/(n − 1), where u marks the empty rows of a row-standardised matrix and C has −u/(n − 1) on its
+    diagonal. Only the sparse C is ever stored or factorised."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        n = matrix.shape[0]
+        self._stored = matrix
+        self.spread = (np.diff(matrix.indptr) == 0) / (n - 1)
+        self.core = Engine(sp.csr_array(matrix - sp.diags_array(self.spread)))
+        super().__init__(matrix)
+        rank_one = aslinearoperator(self.spread[:, None]) @ aslinearoperator(np.ones((1, n)))
+        self.weights = aslinearoperator(self.core.weights) + rank_one
+        self.norm, self.stochastic, self.island_share = 1.0, True, 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The core is named, so that it stays the one that a spectrum pickled alongside refers to.
+        return UniformEngine, (self._stored,), {"core": self.core}
+
+    def edge(self, sign: int) -> float:
+        return float(sign)
+
+    def solve(self, rho: float, right: Array, *, transpose: bool = False, tolerance: float = 1e-11) -> Array:
+        """By Sherman and Morrison's formula."""
+        column, row = (np.ones(self.n), self.spread) if transpose else (self.spread, np.ones(self.n))
+        solved, echo = (
+            self.core.solve(rho, each, transpose=transpose, tolerance=tolerance) for each in (right, column)
+        )
+        return solved + np.multiply.outer(echo, rho * (row @ solved) / (1 - rho * row @ echo))
+
+    def release(self) -> None:
+        self.core.release()
+
+    def findings(self) -> dict[str, Any]:
+        return self.core.findings()
+
+    def adopt(self, findings: dict[str, Any]) -> None:
+        self.core.adopt(findings)
+
+
+class _ByPeriod:
+    def __init__(self, engines: Sequence[Engine]) -> None:
+        self._engines = engines
+
+    def __matmul__(self, values: Array) -> Array:
+        return np.column_stack([each.weights @ column for each, column in zip(self._engines, values.T, strict=True)])
+
+
+class VaryingEngine(Engine):
+    """One W for each column of an n × T array."""
+
+    def __init__(self, periods: Sequence[Engine]) -> None:
+        self.periods, self.n, self.dense = periods, periods[0].n, periods[0].dense
+        self.weights: Any = _ByPeriod(periods)
+        self.norm = max(each.norm for each in periods)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return VaryingEngine, (self.periods,)
+
+    def edge(self, sign: int) -> float:
+        return sign * max(sign * each.edge(sign) for each in self.periods)
+
+    def solve(self, rho: float, right: Array, *, transpose: bool = False, tolerance: float = 1e-11) -> Array:
+        solved = []
+        for each, column in zip(self.periods, right.T, strict=True):
+            solved.append(each.solve(rho, column, transpose=transpose, tolerance=tolerance))
+            each.release()
+        return np.column_stack(solved)
+
+    def release(self) -> None:
+        for each in self.periods:
+            each.release()

@@ -1,0 +1,1 @@
+"""Solving with a sparse matrix, directly or by iteration."""

@@ -1,0 +1,1 @@
+"""Sparse matrices: their structure, products, projections and QR."""

@@ -1,0 +1,55 @@
+"""Work on a large sparse matrix a few rows at a time.
+
+The temporaries of a block stay in cache, so a chain of array operations costs one pass over memory, and blocks run on
+separate threads.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._threads import mapped
+from .types import Array
+
+_BLOCK_ENTRIES = 2**18
+_WORTH_THREADS = 2**19
+
+
+def spans(length: int, width: float = 1) -> list[slice]:
+    """Ranges of rows, for rows of about ``width`` entries."""
+    step = max(1, int(_BLOCK_ENTRIES / max(width, 1)))
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def link_spans(matrix: sp.csr_array) -> list[slice]:
+    return spans(matrix.shape[0], matrix.nnz / matrix.shape[0])
+
+
+def stored(matrix: sp.csr_array, span: slice) -> slice:
+    """Where the entries of these rows are."""
+    return slice(matrix.indptr[span.start], matrix.indptr[span.stop])
+
+
+def rows_of(matrix: sp.csr_array, span: slice) -> sp.csr_array:
+    """A view: indexing, and the constructor too, would copy the entries."""
+    block, at = sp.csr_array((span.stop - span.start, matrix.shape[1]), dtype=matrix.dtype), stored(matrix, span)
+    block.data, block.indices = matrix.data[at], matrix.indices[at]
+    block.indptr = matrix.indptr[span.start : span.stop + 1] - matrix.indptr[span.start]
+    return block
+
+
+def multiplied(matrix: Any, values: Array) -> Array:
+    """``matrix @ values`` for any operator, on threads where it is large and stored by rows."""
+    if not isinstance(matrix, sp.csr_array) or values.size < _WORTH_THREADS:
+        return matrix @ values
+    dtype = np.result_type(matrix.dtype, values.dtype)
+    values, result = np.ascontiguousarray(values, dtype), np.empty((matrix.shape[0], *values.shape[1:]), dtype)
+
+    def fill(span: slice) -> None:
+        result[span] = rows_of(matrix, span) @ values
+
+    mapped(fill, spans(len(result), values.size / len(values)))
+    return result

@@ -1,0 +1,64 @@
+"""The triangular factor of a tall matrix given by its columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg.lapack import dgeqrf
+
+from ..._threads import mapped
+from .blocks import spans
+from .types import Array
+
+_BLOCK_ENTRIES = 8_000
+_SAMPLED_ROWS = 10_007
+_WORST_CONDITION = 1e5
+_WORST_WHITENED_CONDITION = 100
+
+
+def tall_r(columns: Sequence[Array]) -> Array:
+    """Square R with R'R = X'X. Each array is one column of X, read in C order.
+
+    Unlike X'X, R keeps its accuracy under large offsets and units of measure.
+    """
+    flat = [column.ravel() for column in columns]
+    quick = _preconditioned(flat) if len(flat[0]) > 8 * _SAMPLED_ROWS else None
+    return _householder(flat) if quick is None else quick
+
+
+def _preconditioned(flat: Sequence[Array]) -> Array | None:
+    """R of some rows makes the columns nearly orthonormal, and then their cross-product loses nothing.
+
+    None where they are close to collinear, or those rows are not typical, as with a rare dummy.
+    """
+    rows = np.sort(np.random.default_rng(0).integers(len(flat[0]), size=_SAMPLED_ROWS))
+    rough = _householder([each[rows] for each in flat])
+    norms = np.linalg.norm(rough, axis=0)
+    if not (np.isfinite(norms).all() and norms.all() and np.linalg.cond(rough / norms) < _WORST_CONDITION):
+        return None
+    whiten = (np.linalg.inv(rough / norms) / norms[:, None]).T
+
+    def share(span: slice) -> Array:
+        block = whiten @ np.array([each[span] for each in flat])
+        return block @ block.T
+
+    products = np.sum(mapped(share, spans(len(flat[0]), 4 * len(flat))), axis=0)
+    if not (np.isfinite(products).all() and np.linalg.cond(products) < _WORST_WHITENED_CONDITION):
+        return None
+    return np.linalg.cholesky(products).T @ rough
+
+
+def _householder(flat: Sequence[Array]) -> Array:
+    """On blocks of rows that stay in cache."""
+    width, length = len(flat), len(flat[0])
+    rows = min(length, max(_BLOCK_ENTRIES // width, 8 * width))
+    block = np.zeros((width + rows, width), order="F")
+    for start in range(0, length, rows):
+        count = min(rows, length - start)
+        block[width + count :] = 0
+        for index, column in enumerate(flat):
+            block[width : width + count, index] = column[start : start + count]
+        # The top of the block stays triangular: the reflectors are zero there.
+        block = dgeqrf(block, overwrite_a=True)[0]
+    return np.triu(block[:width])

@@ -1,0 +1,214 @@
+"""What the links of W reveal: a cache-friendly order, components, and hidden symmetry."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from ..._threads import mapped
+from .blocks import link_spans, rows_of, stored
+from .csr import ROW_SUM_TOLERANCE, by_row, inverted, permuted, radius_bound, row_sums, same_links, with_data
+from .fill import is_map_with_shortcuts, is_wide
+from .types import Array
+
+_SYMMETRY_TOLERANCE = 1e-11
+_LARGEST_LOG_SCALE = 200.0
+_WIDEST_SCALE_RANGE = 1e3
+_MOST_STRAGGLERS = 0.05
+_SAMPLED_UNITS = 16
+_MOST_HUB_PRODUCTS = 20_000_000
+
+
+def first_search(weights: sp.csr_array) -> Array:
+    """The units that links lead to from a well-linked one, nearest first."""
+    return csgraph.breadth_first_order(weights, np.diff(weights.indptr[:1000]).argmax(), return_predecessors=False)
+
+
+def _local_order(weights: sp.csr_array, reached: Array) -> Array:
+    """An order in which neighbours are close together, so that products find them in cache."""
+    n = weights.shape[0]
+    if len(reached) < (1 - _MOST_STRAGGLERS) * n:
+        return csgraph.reverse_cuthill_mckee(abs(weights) + abs(weights.T), symmetric_mode=True)
+    left = np.ones(n, dtype=bool)
+    left[reached] = False
+    return np.concatenate([reached, np.flatnonzero(left).astype(reached.dtype)])
+
+
+class Structure:
+    """W in working order, with the facts about it that do not depend on any parameter.
+
+    Attributes
+    ----------
+    order
+        Working position → original row.
+    matrix
+        W in working order.
+    symmetric, scale
+        Where W is similar to a symmetric matrix, that matrix diag(scale) W diag(scale)⁻¹; else None.
+    """
+
+    _source: Array | None = None
+
+    def __init__(self, weights: sp.csr_array, reached: Array | None = None) -> None:
+        """``reached`` is the outcome of :func:`first_search`, if that is at hand."""
+        self.n = weights.shape[0]
+        reached = first_search(weights) if reached is None else reached
+        self.order = _local_order(weights, reached)
+        self.matrix = permuted(weights, self.order)
+        transpose = self.matrix.T.tocsr()
+        self.mutual = same_links(self.matrix, transpose)
+        self.n_components, self.labels = 1, np.zeros(self.n, dtype=np.int32)
+        if len(reached) < self.n:
+            self.n_components, self.labels = csgraph.connected_components(
+                self.matrix, directed=True, connection="strong" if self.mutual else "weak"
+            )
+        self.scale = self._symmetrising_scale(transpose.data) if self.mutual else None
+        self.symmetric = None if self.scale is None else with_data(self.matrix, self._geometric_means(transpose.data))
+
+    def _geometric_means(self, mirrored: Array) -> Array:
+        """Of each weight and its mirror image, whose storage they take over."""
+
+        def fill(span: slice) -> None:
+            own, other = (each[stored(self.matrix, span)] for each in (self.matrix.data, mirrored))
+            np.copysign(np.sqrt(np.abs(own)) * np.sqrt(np.abs(other)), own, out=other)
+
+        mapped(fill, link_spans(self.matrix))
+        return mirrored
+
+    @cached_property
+    def position(self) -> Array:
+        """Original row → working position."""
+        return inverted(self.order)
+
+    @cached_property
+    def _mirror(self) -> Array:
+        """For each stored entry of ``matrix``, where its transpose is stored."""
+        return with_data(self.matrix, np.arange(self.matrix.nnz)).T.tocsr().data
+
+    def reweighted(self, weights: sp.csr_array, log_sums: Array | None) -> Structure:
+        """The structure of other weights on the same links, from symmetric ones with ``log_sums`` by row if given."""
+        if self._source is None:
+            self._source = permuted(with_data(weights, np.arange(weights.nnz)), self.order).data
+        other = object.__new__(Structure)
+        shared = ("n", "order", "mutual", "n_components", "labels", "strong_labels", "has_dense_factor", "fills_in")
+        vars(other).update({name: getattr(self, name) for name in shared}, scale=None, symmetric=None)
+        other.matrix = with_data(self.matrix, data := weights.data[self._source])
+        if log_sums is not None and np.ptp(log_sums) < 2 * _LARGEST_LOG_SCALE:
+            other.scale = np.exp((log_sums - log_sums.mean()) / 2)[self.order]
+            other.symmetric = with_data(self.matrix, np.sqrt(data * data[self._mirror]))
+        return other
+
+    @property
+    def working(self) -> sp.csr_array:
+        """The most convenient matrix that has W's eigenvalues."""
+        return self.matrix if self.symmetric is None else self.symmetric
+
+    def restore(self, values: Array) -> Array:
+        """Rows of ``values`` from working order back to the original."""
+        return values.take(self.position, axis=0)
+
+    @cached_property
+    def evenly_scaled(self) -> bool:
+        """Whether solving by way of the symmetric matrix loses no accuracy."""
+        return self.scale is not None and bool(self.scale.max() <= _WIDEST_SCALE_RANGE * self.scale.min())
+
+    def solving_scale(self, transpose: bool) -> Array:
+        """The diagonal that turns a solve with S or S' into one with the symmetrised S."""
+        assert self.scale is not None
+        return (1 / self.scale if transpose else self.scale)[:, None]
+
+    def _symmetrising_scale(self, mirrored: Array) -> Array | None:
+        """√d with dᵢwᵢⱼ = dⱼwⱼᵢ on every link, if there is such a d."""
+        matrix = self.matrix
+
+        def balanced(d: Array, span: slice) -> bool:
+            rows = rows_of(matrix, span)
+            forward, backward = by_row(rows, d[span]) * rows.data, d.take(rows.indices) * mirrored[stored(matrix, span)]
+            return bool((np.abs(forward - backward) <= _SYMMETRY_TOLERANCE * np.abs(forward)).all())
+
+        def balances(d: Array) -> bool:
+            first, *rest = link_spans(matrix)
+            return balanced(d, first) and all(mapped(partial(balanced, d), rest))
+
+        degrees = np.maximum(np.diff(matrix.indptr), 1.0)
+        if balances(degrees):
+            return np.sqrt(degrees)
+        if (np.sign(matrix.data) != np.sign(mirrored)).any() or _circulates(matrix, mirrored):
+            return None
+        log_d = self._walk_forest(np.log(np.abs(mirrored)) - np.log(np.abs(matrix.data)))
+        if np.abs(log_d).max() > _LARGEST_LOG_SCALE or not balances(np.exp(log_d)):
+            return None
+        return np.exp(log_d / 2)
+
+    def _walk_forest(self, step: Array) -> Array:
+        """Sum ``step``, given per link (child, parent), from each unit up a spanning tree to its root."""
+        matrix = self.matrix
+        roots = np.unique(self.labels, return_index=True)[1]
+        _, parent, _ = csgraph.dijkstra(
+            with_data(matrix, np.ones(matrix.nnz)), indices=roots, min_only=True, return_predecessors=True
+        )
+        parent[roots] = roots
+        total = with_data(matrix, step * (matrix.indices == by_row(matrix, parent))).sum(axis=1)
+        total[roots] = 0
+        while (parent[parent] != parent).any():
+            total, parent = total + total[parent], parent[parent]
+        return total
+
+    @cached_property
+    def row_sums(self) -> Array:
+        return row_sums(self.matrix)
+
+    @cached_property
+    def nonnegative(self) -> bool:
+        return bool((self.matrix.data >= 0).all())
+
+    @cached_property
+    def stochastic_components(self) -> Array:
+        """Per component, whether its rows all sum to one; each such component has an eigenvalue of one."""
+        off = np.abs(self.row_sums - 1) > ROW_SUM_TOLERANCE
+        return np.bincount(self.labels[off], minlength=self.n_components) == 0
+
+    @cached_property
+    def radius_bound(self) -> float:
+        return radius_bound(self.matrix, self.row_sums)
+
+    @cached_property
+    def bound_is_eigenvalue(self) -> bool:
+        """True if some component has every row sum at the bound, so that its ones are an eigenvector."""
+        short = self.row_sums < self.radius_bound * (1 - ROW_SUM_TOLERANCE)
+        return bool((np.bincount(self.labels[short], minlength=self.n_components) == 0).any())
+
+    @cached_property
+    def strong_labels(self) -> Array:
+        """Strongly connected components: W is block triangular in them."""
+        if self.mutual:
+            return self.labels
+        return csgraph.connected_components(self.matrix, directed=True, connection="strong")[1]
+
+    @cached_property
+    def has_dense_factor(self) -> bool:
+        """True for graphs with no small separators, such as social networks."""
+        return is_wide(self.matrix) and not is_map_with_shortcuts(self.matrix)
+
+    @cached_property
+    def fills_in(self) -> bool:
+        """Whether exact work is dear: the factor is nearly dense, or that of S'S is, which directed weights need."""
+        if self.has_dense_factor or self.symmetric is not None:
+            return self.has_dense_factor
+        # In S'S, all the neighbours of a hub are linked to each other.
+        products = np.square(np.diff(self.matrix.indptr), dtype=float).sum()
+        return bool(products > _MOST_HUB_PRODUCTS) and is_wide(self.matrix)
+
+
+def _circulates(matrix: sp.csr_array, mirrored: Array) -> bool:
+    """Whether some triangle near the first unit weighs more one way round than the other, which no scale can mend."""
+    size = min(matrix.shape[0], _SAMPLED_UNITS)
+    there = rows_of(matrix, slice(0, size))
+    ratios = with_data(there, np.log(np.abs(there.data)) - np.log(np.abs(mirrored[: there.nnz]))).tocoo()
+    inside = ratios.col < size
+    steps = np.full((size, size), np.nan)
+    steps[ratios.row[inside], ratios.col[inside]] = ratios.data[inside]
+    return bool((np.abs(steps[:, :, None] + steps + steps.T[:, None, :]) > 1e-6).any())

@@ -1,0 +1,1 @@
+"""Traces of functions of W, to a stated accuracy."""

@@ -1,0 +1,127 @@
+"""Spectra made of others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._parallel import has_workers, in_order
+from ..._threads import mapped, one_blas_thread
+from ..engine import EXACT_LIMIT, Engine
+from ..kernels.krylov import hessenberg
+from ..period_engines import UniformEngine
+from ..sparse.types import Array, SpectralFunction
+from .spectrum import Spectrum, log_filter
+
+Value = TypeVar("Value")
+
+_UPDATE_STEPS = 60
+
+
+def by_period(steps: Sequence[tuple[Engine, Callable[[], Value]]], threads: bool = False) -> list[Value]:
+    """The value of each step, which works on its engine and leaves it without a factor.
+
+    Workers, if there are any, go first and send back what their copy of the engine found. The step then only looks
+    that up, so its value is the same with or without them.
+    """
+    if len(steps) > 1 and has_workers():
+        found = in_order(_rehearsed, [(engine, engine.findings(), step) for engine, step in steps])
+        for (engine, _), findings in zip(steps, found, strict=True):
+            engine.adopt(findings)
+    with one_blas_thread():
+        return mapped(lambda each: _taken(*each), steps, threads)
+
+
+def _taken(engine: Engine, step: Callable[[], Value]) -> Value:
+    value = step()
+    engine.release()
+    return value
+
+
+def _rehearsed(task: tuple[Engine, dict[str, Any], Callable[[], Any]]) -> dict[str, Any]:
+    engine, findings, step = task
+    engine.adopt(findings)
+    _taken(engine, step)
+    return engine.findings()
+
+
+class SumSpectrum(Spectrum):
+    """The eigenvalues of all ``parts`` together. Their probes are independent, so errors add in squares."""
+
+    def __init__(self, engine: Engine, parts: Sequence[Spectrum]) -> None:
+        self.engine, self.parts, self.dropped = engine, parts, sum(each.dropped for each in parts)
+        self.method = " and ".join(dict.fromkeys(each.method for each in parts))
+        self.interval = max(each.interval[0] for each in parts), min(each.interval[1] for each in parts)
+        self.nodes = np.concatenate([each.nodes for each in parts])
+        self.weights = np.concatenate([each.weights for each in parts])
+        self.factorisations = sum(each.factorisations for each in parts)
+        self.probes = sum(each.probes for each in parts)
+
+    def _each(self, method: str, *arguments: Any) -> list[Any]:
+        return by_period([(each.engine, partial(getattr(each, method), *arguments)) for each in self.parts])
+
+    def _updated(self, changed: Sequence[Spectrum | None]) -> Spectrum:
+        parts = [new or old for new, old in zip(changed, self.parts, strict=True)]
+        return self if all(new is old for new, old in zip(parts, self.parts, strict=True)) else self._with(parts)
+
+    def _with(self, parts: Sequence[Spectrum]) -> Spectrum:
+        return SumSpectrum(self.engine, parts)
+
+    def error(self, function: SpectralFunction) -> Array:
+        return np.linalg.norm([each.error(function) for each in self.parts], axis=0)
+
+    def improved_at(self, rho: float, unit_error: float) -> Spectrum | None:
+        better = self._updated(self._each("improved_at", rho, unit_error / np.sqrt(len(self.parts))))
+        return None if better is self else better
+
+    def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
+        # Kept in this process: the function may hold the whole problem.
+        share = unit_error / np.sqrt(len(self.parts))
+        return self._updated([_taken(each.engine, partial(each.resolved, function, share)) for each in self.parts])
+
+    def resolved_for_information(self, rho: float) -> Spectrum:
+        return self._updated(self._each("resolved_for_information", rho))
+
+    def admitting(self, rho: float) -> Spectrum:
+        return self._updated([each.admitting(rho) for each in self.parts])
+
+    def exact_logdet(self, rho: float) -> float:
+        return sum(self._each("exact_logdet", rho))
+
+    def outline(self) -> Array:
+        return np.concatenate(mapped(lambda each: each.outline(), self.parts, self.engine.n > EXACT_LIMIT))
+
+
+class UpdatedSpectrum(SumSpectrum):
+    """That of the sparse core, moved by a rank-one term.
+
+    |I − ρW|/|I − ρC| = 1 − ρ1'(I − ρC)⁻¹u, and Arnoldi from u turns that into a ratio of two small determinants,
+    whose eigenvalues join the rule with weights +1 and −1.
+    """
+
+    def __init__(self, engine: UniformEngine, core: Spectrum, dropped: int) -> None:
+        super().__init__(engine, [core])
+        self._uniform, self.dropped, self.interval = engine, dropped, (-1.0, 1.0)
+        matrix, spread = engine.core.weights, engine.spread
+        sums: list[float] = []
+
+        def multiply(vector: Array) -> Array:
+            sums.append(float(vector.sum()))
+            return matrix @ vector
+
+        before = hessenberg(multiply, spread, _UPDATE_STEPS, symmetric=False)
+        after = before.copy()
+        after[0] += np.linalg.norm(spread) * np.array(sums)
+        # The dropped unit eigenvalue may be the core's or a new one, so it is subtracted, not looked for.
+        nodes = np.concatenate([np.linalg.eigvals(after), np.linalg.eigvals(before), np.ones(dropped)])
+        self._shift = nodes, np.where(np.arange(len(nodes)) < len(after), 1.0, -1.0)
+        self.nodes, self.weights = np.append(self.nodes, self._shift[0]), np.append(self.weights, self._shift[1])
+
+    def _with(self, parts: Sequence[Spectrum]) -> Spectrum:
+        return UpdatedSpectrum(self._uniform, parts[0], self.dropped)
+
+    def exact_logdet(self, rho: float) -> float:
+        return super().exact_logdet(rho) + float((log_filter(rho)(self._shift[0]) @ self._shift[1]).real)

@@ -1,0 +1,70 @@
+"""From the name of a ``logdet`` method to the spectrum that it starts with."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._errors import OptionError, SizeError, check_choice
+from ..engine import DENSE_LIMIT, EXACT_LIMIT, Engine
+from ..period_engines import UniformEngine, VaryingEngine
+from .composite import SumSpectrum, UpdatedSpectrum, by_period
+from .quadrature import Recipe
+from .refinement import Policy, ProbedSpectrum
+from .spectrum import CONTRACT, EigenSpectrum, Spectrum
+
+METHODS = ("auto", "eigen", "cholesky", "lu", "lanczos")
+_FEW_PROBES_SUFFICE = 400_000
+
+
+def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectrum:
+    """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues."""
+    check_choice("logdet", method, METHODS)
+    if isinstance(engine, VaryingEngine):
+        steps = [
+            (each, partial(spectrum, each, method, seed + 2**32 * period, dropped))
+            for period, each in enumerate(engine.periods)
+        ]
+        return SumSpectrum(engine, by_period(steps, threads=engine.n > EXACT_LIMIT))
+    if isinstance(engine, UniformEngine):
+        return UpdatedSpectrum(engine, spectrum(engine.core, method, seed), dropped)
+    if method == "cholesky" and not engine.symmetric:
+        raise OptionError(
+            "logdet='cholesky' needs symmetric weights, or weights row-standardised from symmetric ones; "
+            "these are directed, as k nearest neighbours are. Use logdet='lu' or 'auto'."
+        )
+    if method == "eigen" or (method == "auto" and _eigenvalues_are_cheap(engine)):
+        return EigenSpectrum(engine, dropped)
+    structure = engine.structure
+    if method in ("cholesky", "lu") and engine.n > EXACT_LIMIT and structure.has_dense_factor:
+        raise SizeError(
+            f"logdet={method!r} would fill a nearly dense factor (about {engine.n**2 / 1e9:,.0f} GB): "
+            "these weights link units at random, not as neighbours on a map. Use logdet='auto'."
+        )
+    if method == "lanczos" or (method == "auto" and not engine.exact_is_cheap):
+        policy = Policy(True, method == "auto" and not structure.fills_in, CONTRACT, 2e-3)
+    elif engine.n <= EXACT_LIMIT:
+        policy = Policy(False, True, 1e-6, 1e-7)
+    else:
+        policy = Policy(False, True, 5e-4, 2e-3)
+    recipe = Recipe(
+        seed=seed,
+        block=8 if engine.symmetric and policy.may_probe else 4,
+        runs=1,
+        steps=24 if engine.n <= EXACT_LIMIT else 16,
+        degree=4 if engine.fourth_power_is_cheap else 2,
+        edges=(-structure.radius_bound, structure.radius_bound),
+        factorisation=method if method in ("cholesky", "lu") else engine.factorisation,
+    )
+    if engine.n > EXACT_LIMIT and method != "lanczos":
+        # One long probe already shows the spectrum's shape, from which refinement buys just what the fit needs.
+        runs = 2 if engine.n > _FEW_PROBES_SUFFICE else 4
+        recipe = replace(recipe, block=1, runs=runs, degree=2, steps=12 if engine.symmetric else 16)
+    return ProbedSpectrum(engine, recipe, policy, dropped)
+
+
+def _eigenvalues_are_cheap(engine: Engine) -> bool:
+    sizes = np.bincount(engine.structure.strong_labels).astype(float)
+    return engine.dense or (sizes.max() <= DENSE_LIMIT and (engine.n <= EXACT_LIMIT or (sizes**3).sum() < 1e9))

@@ -1,0 +1,117 @@
+"""Stochastic Lanczos (or Arnoldi) quadrature, corrected by traces that are known exactly.
+
+The known traces, or controls, are tr Wᵏ for small k and ln|I − aW| at *anchors* a where S was factorised.
+A function is split into its least-squares fit on the controls, whose trace is exact, and a remainder, which
+alone is probed. With anchors close to ρ the remainder of ln(1 − ρω) and of its derivatives all but vanishes,
+so the exact methods are this same rule with enough anchors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine import Engine
+from ..kernels.krylov import Rule, christoffel
+from ..sparse.types import Array, SpectralFunction
+from .spectrum import log_filter
+
+SIGMAS = 3.5
+_RANK_TOLERANCE = 1e-11
+_GUARD_DEPTH = np.arange(1, 11)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a quadrature is made from."""
+
+    seed: int
+    block: int
+    runs: int
+    steps: int
+    degree: int
+    edges: tuple[float, float]
+    factorisation: str
+    anchors: tuple[float, ...] = ()
+
+    @property
+    def probes(self) -> int:
+        return self.block * self.runs
+
+
+class Quadrature:
+    """Nodes and weights for the eigenvalues left after deflating ``deflated`` unit ones, with their error."""
+
+    def __init__(self, engine: Engine, recipe: Recipe, deflated: int) -> None:
+        self.recipe = recipe
+        self._bound = engine.structure.radius_bound
+        self._count = count = engine.n - deflated
+        symmetric = engine.symmetric
+        projected = engine.krylov(recipe.seed, recipe.runs, recipe.block, recipe.steps, deflated)
+        rules = [Rule.within(each, symmetric, *recipe.edges) for each in projected]
+        first = rules[0]
+        self.exhausted = len(projected[0]) < recipe.steps
+
+        # The first run alone describes the shape of the spectrum; guard nodes extend it to the edges.
+        guards, masses = self._guards(projected[0], first.nodes)
+        self._fit_nodes = np.concatenate([first.nodes, guards])
+        self._embedding = np.zeros((len(self._fit_nodes),) * 2, dtype=first.embedding.dtype)
+        self._embedding[: len(first.nodes), : len(first.nodes)] = first.embedding
+        self._embedding[len(first.nodes) :, len(first.nodes) :] = np.diag(np.sqrt(masses))
+        self._basis, self._coefficients = self.control_space(recipe.degree, recipe.anchors)
+
+        self.nodes = np.concatenate([self._fit_nodes, *(rule.nodes for rule in rules[1:])])
+        plain = [first.weights, np.zeros(len(guards)), *(rule.weights for rule in rules[1:])]
+        self.weights = np.concatenate(plain) * (count / recipe.runs)
+        powers = (engine.power_traces(recipe.degree) - deflated) / self._bound ** np.arange(recipe.degree + 1)
+        logdets = [
+            engine.logdet(anchor, recipe.factorisation) - (deflated and deflated * np.log1p(-anchor))
+            for anchor in recipe.anchors
+        ]
+        shortfall = np.concatenate([powers, logdets]) - (self._controls(self.nodes) @ self.weights).real
+        self.weights[: len(self._fit_nodes)] += shortfall @ self._coefficients @ self._basis.T @ self._embedding
+
+        order = len(first.nodes) if self.exhausted else len(first.nodes) * 3 // 4
+        shorter = Rule.within(projected[0][:order, :order], symmetric, *recipe.edges)
+        self._gap_nodes = np.concatenate([first.nodes, shorter.nodes])
+        self._gap_weights = np.concatenate([first.weights, -shorter.weights]) * count
+
+    def _guards(self, projected: Array, nodes: Array) -> tuple[Array, Array]:
+        """Points between the outermost nodes and the edges, so that no fit strays where no node can see it."""
+        if self.exhausted:
+            return np.empty(0), np.empty(0)
+        ends = nodes.real.min(), nodes.real.max()
+        points = np.concatenate(
+            [edge + (end - edge) * 4.0**-_GUARD_DEPTH for end, edge in zip(ends, self.recipe.edges, strict=True)]
+        )
+        return points, christoffel(projected, points) * np.tile(4.0**-_GUARD_DEPTH, 2)
+
+    def _controls(self, omega: Array, degree: int | None = None, anchors: tuple[float, ...] | None = None) -> Array:
+        degree = self.recipe.degree if degree is None else degree
+        anchors = self.recipe.anchors if anchors is None else anchors
+        powers = (omega / self._bound) ** np.arange(degree + 1)[:, None]
+        return np.vstack([powers, log_filter(np.array(anchors))(omega)])
+
+    def _coordinates(self, values: Array) -> Array:
+        return (values @ self._embedding.T).real
+
+    def control_space(self, degree: int, anchors: tuple[float, ...]) -> tuple[Array, Array]:
+        """An orthonormal basis of the controls, and the combinations of controls that give it."""
+        controls = self._coordinates(self._controls(self._fit_nodes, degree, anchors)).T
+        left, singular, right = np.linalg.svd(controls, full_matrices=False)
+        kept = singular > _RANK_TOLERANCE * singular[0]
+        return left[:, kept], right[kept].T / singular[kept]
+
+    def sampling_error(self, function: SpectralFunction, basis: Array | None = None) -> Array:
+        """From Var z'Rz ≤ 2‖R‖² for the remainder R. Another ``basis`` foretells what other controls would give."""
+        basis = self._basis if basis is None else basis
+        coordinates = self._coordinates(function(self._fit_nodes))
+        remainder = coordinates - coordinates @ basis @ basis.T
+        return SIGMAS * np.sqrt(2 * self._count / self.recipe.probes) * np.linalg.norm(remainder, axis=-1)
+
+    def truncation_error(self, function: SpectralFunction) -> Array:
+        """How far the remainder's trace moves when a quarter of the Krylov steps are left out."""
+        fit = self._coordinates(function(self._fit_nodes)) @ self._basis @ self._coefficients.T
+        remainder = function(self._gap_nodes) - fit @ self._controls(self._gap_nodes)
+        return np.abs((remainder @ self._gap_weights).real)

@@ -1,0 +1,234 @@
+"""The probed spectrum, and what to spend next when it is not accurate enough."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ..engine import EXACT_LIMIT, Engine
+from ..kernels.krylov import Rule
+from ..sparse.types import Array, SpectralFunction
+from .quadrature import Quadrature, Recipe
+from .spectrum import Spectrum, feedback
+
+# Work is counted in visits of one probe to one link of W.
+_PRODUCT_COST = 12
+_TWO_FACTORISATIONS = 1_600
+_PATIENT_BUDGET = 8_000
+_SMALL_CHANGE = 3e9
+_BLOCK_ENTRIES = 2**24
+_MOST_PROBES = 4_096
+_SPARE_STEPS = 6
+_STEPS_AT_A_POLE = 48
+_MOST_STEPS = 512
+_ARNOLDI_BASIS_ENTRIES = 2**27
+
+# Anchors are placed by the logit of their position in the interval, so they crowd where the poles are.
+_ANCHOR_SPACING = 0.02
+_ANCHOR_GRID = np.arange(-12, 12.1, 0.5)
+_MOST_NEAR_ANCHORS = 6
+_MOST_ANCHORS = 40
+_CLOSE_TO_EDGE = 0.9
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Which refinements a method may use, and the accuracy it stops at."""
+
+    may_probe: bool
+    may_factorise: bool
+    accuracy: float
+    """In standard errors."""
+    curvature: float
+    """Relative error of tr G², which enters the standard errors."""
+
+
+class ProbedSpectrum(Spectrum):
+    def __init__(self, engine: Engine, recipe: Recipe, policy: Policy, dropped: int) -> None:
+        self.engine, self.dropped = engine, dropped
+        self._recipe, self._policy = recipe, policy
+        self._deflated = engine.deflation(dropped)[0]
+        self._quadrature = Quadrature(engine, recipe, self._deflated)
+        self.nodes, self.weights = self._with_unit_roots(self._quadrature.nodes), self._quadrature.weights
+        if self._deflated > dropped:
+            self.weights = np.append(self.weights, self._deflated - dropped)
+        self.interval = 1 / recipe.edges[0], 1 / recipe.edges[1]
+        self.factorisations, self.probes = len(recipe.anchors), recipe.probes
+        self.method = recipe.factorisation if recipe.anchors else "lanczos"
+
+    def _with_unit_roots(self, nodes: Array) -> Array:
+        return np.append(nodes, 1.0) if self._deflated > self.dropped else nodes
+
+    def _remade(self, recipe: Recipe | None) -> ProbedSpectrum | None:
+        return None if recipe is None else ProbedSpectrum(self.engine, recipe, self._policy, self.dropped)
+
+    def error(self, function: SpectralFunction) -> Array:
+        return self._quadrature.sampling_error(function) + self._quadrature.truncation_error(function)
+
+    def exact_logdet(self, rho: float) -> float:
+        if not self._policy.may_probe or self.engine.structure.fills_in:
+            return super().exact_logdet(rho)
+        whole = self.engine.logdet(rho, self._recipe.factorisation)
+        return whole - (self.dropped and self.dropped * float(np.log1p(-rho)))
+
+    def outline(self) -> Array:
+        engine, recipe = self.engine, self._recipe
+        steps = min(self._most_steps(1), 300 if engine.n <= EXACT_LIMIT else 48 if engine.symmetric else 24)
+        [projected] = engine.krylov(recipe.seed, 1, 1, steps, self._deflated)
+        return self._with_unit_roots(Rule.within(projected, engine.symmetric, *recipe.edges).nodes)
+
+    def admitting(self, rho: float) -> ProbedSpectrum:
+        side = int(rho > 0)
+        edges = self._recipe.edges
+        if rho * edges[side] < _CLOSE_TO_EDGE or (edge := self.engine.edge(2 * side - 1)) == edges[side]:
+            return self
+        edges = (edges[0], edge) if side else (edge, edges[1])
+        return ProbedSpectrum(self.engine, replace(self._recipe, edges=edges), self._policy, self.dropped)
+
+    def improved_at(self, rho: float, unit_error: float) -> Spectrum | None:
+        if (wider := self.admitting(rho)) is not self:
+            return wider
+        policy, slope = self._policy, feedback(rho)
+        curvature = abs(float(self.trace(lambda omega: slope(omega) ** 2)))
+        allowed = np.array([[policy.accuracy * unit_error], [policy.curvature * max(curvature, 1e-300)]])
+
+        def scaled(omega: Array) -> Array:
+            return slope(omega) ** np.array([[1], [2]]) / allowed
+
+        anchors = self._recipe.anchors
+        good = self.error(scaled).max() <= 1
+        if policy.may_probe and not anchors:
+            if good:
+                return None
+            if (recipe := self._more_probing(scaled)) is not None or not policy.may_factorise:
+                return self._remade(recipe)
+        position = self._position(rho)
+        distances = np.abs(self._position(np.array(anchors)) - position) / _ANCHOR_SPACING
+        if (good and (distances < 2).sum() >= 2) or (distances < 5).sum() >= _MOST_NEAR_ANCHORS:
+            return None
+        taken = self._position(np.array(anchors))
+        free = (
+            candidate
+            for offset in itertools.count(0.5)
+            for candidate in (position - offset * _ANCHOR_SPACING, position + offset * _ANCHOR_SPACING)
+            if (np.abs(taken - candidate) > _ANCHOR_SPACING / 2).all()
+        )
+        # Close to a pole, the remainder looks too small unless there are nodes between ρ and the edge.
+        steps = min(_STEPS_AT_A_POLE, 4 / np.sqrt(1 - max(rho * edge for edge in self._recipe.edges)))
+        return self._remade(self._with_anchors(list(itertools.islice(free, 1 if anchors else 2)), steps))
+
+    def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
+        allowed = self._policy.accuracy * np.asarray(unit_error)[..., None]
+
+        def scaled(omega: Array) -> Array:
+            return function(omega) / allowed
+
+        current = self
+        recipe: Recipe | None
+        if not self._policy.may_probe and self.error(scaled).max() > 1:
+            # Anchors must be able to come as close to the spectrum as the function's own poles.
+            current = self.admitting(self.interval[1])
+            if self._recipe.degree < 4 and self.engine.fourth_power_is_cheap:
+                recipe = replace(current._recipe, degree=4, steps=current._recipe.steps + 4)
+                current = ProbedSpectrum(self.engine, recipe, self._policy, self.dropped)
+        while current.error(scaled).max() > 1:
+            recipe = current._more_probing(scaled) if self._policy.may_probe else None
+            if recipe is None and self._policy.may_factorise:
+                recipe = current._best_anchor(scaled) or current._more_steps_if_truncated(scaled)
+            if (better := current._remade(recipe)) is None:
+                break
+            current = better
+        return current
+
+    def resolved_for_information(self, rho: float) -> Spectrum:
+        slope = feedback(rho)
+        curvature = max(abs(float(self.trace(lambda omega: slope(omega) ** 2))), 1e-300)
+        sizes = np.array([np.sqrt(curvature * self.engine.n), curvature])
+        unit_error = sizes * self._policy.curvature / self._policy.accuracy
+        return self.resolved(lambda omega: slope(omega) ** np.array([[1], [2]]), unit_error)
+
+    def _position(self, rho: float | Array) -> Array:
+        lower, upper = self.interval
+        return logit((rho - lower) / (upper - lower))
+
+    def _anchor(self, position: float | Array) -> float:
+        lower, upper = self.interval
+        return float(lower + (upper - lower) * expit(position))
+
+    def _with_anchors(self, positions: list, fewest_steps: float = 0) -> Recipe | None:
+        recipe = self._recipe
+        anchors = (*recipe.anchors, *map(self._anchor, positions))
+        if len(anchors) > _MOST_ANCHORS:
+            return None
+        # The remainder can only be measured with clearly more nodes than controls.
+        crowded = recipe.degree + len(anchors) + _SPARE_STEPS + 2 > recipe.steps
+        blunt = recipe.steps < fewest_steps
+        return replace(((crowded or blunt) and self._more_steps()) or recipe, anchors=anchors)
+
+    def _best_anchor(self, scaled: SpectralFunction) -> Recipe | None:
+        """The one more anchor that would shrink the remainder most, if any helps."""
+        quadrature, recipe = self._quadrature, self._recipe
+        foretold = [
+            np.linalg.norm(quadrature.sampling_error(scaled, quadrature.control_space(recipe.degree, anchors)[0]))
+            for anchors in ((*recipe.anchors, self._anchor(position)) for position in _ANCHOR_GRID)
+        ]
+        if min(foretold) > 0.995 * np.linalg.norm(quadrature.sampling_error(scaled)):
+            return None
+        return self._with_anchors([_ANCHOR_GRID[np.argmin(foretold)]])
+
+    def _most_steps(self, block: int) -> int:
+        if self.engine.symmetric:
+            return _MOST_STEPS
+        return min(_MOST_STEPS // 2, max(16, _ARNOLDI_BASIS_ENTRIES // (self.engine.n * block)))
+
+    def _more_steps(self) -> Recipe | None:
+        recipe = self._recipe
+        steps = 2 * recipe.steps
+        if self._quadrature.exhausted or steps > self._most_steps(1):
+            return None
+        # Arnoldi keeps its whole basis, so longer runs take fewer probes at a time.
+        block = recipe.block
+        while steps > self._most_steps(block):
+            block //= 2
+        return replace(recipe, steps=steps, block=block, runs=-(-recipe.probes // block))
+
+    def _more_steps_if_truncated(self, scaled: SpectralFunction) -> Recipe | None:
+        return self._more_steps() if self._quadrature.truncation_error(scaled).max() > 0.3 else None
+
+    def _more_probing(self, scaled: SpectralFunction) -> Recipe | None:
+        """The cheapest mix of steps, probes and exact powers that brings the error of ``scaled`` under one.
+
+        None if that would cost more than factorising; with no such way out, the best within the budget.
+        """
+        engine, quadrature, policy = self.engine, self._quadrature, self._policy
+        links = engine.weights.nnz + 2 * engine.n
+        budget = links * _TWO_FACTORISATIONS if policy.may_factorise else max(links * _PATIENT_BUDGET, _SMALL_CHANGE)
+        longer = self._more_steps_if_truncated(scaled)
+        recipe = longer or self._recipe
+        probe_cost = links * recipe.steps * (1 if engine.symmetric else 1 + recipe.steps / 32)
+        plans = []
+        for degree, products in engine.power_costs.items():
+            power_cost = _PRODUCT_COST * products * (degree > recipe.degree) * (1 if engine.symmetric else 2)
+            affordable = min((budget - power_cost) / probe_cost, _MOST_PROBES)
+            if degree >= recipe.degree and affordable >= recipe.probes:
+                error = quadrature.sampling_error(scaled, quadrature.control_space(degree, recipe.anchors)[0]).max()
+                needed = max(self.probes * (error / 0.7) ** 2, recipe.probes)
+                probes = min(needed, affordable)
+                plans.append((needed / probes, power_cost + probes * probe_cost, degree, probes))
+        if not plans or (min(plans)[0] > 1 and policy.may_factorise):
+            return None
+        *_, degree, probes = min(plans)
+        if longer is not None:
+            return longer
+        widest = (_BLOCK_ENTRIES if engine.symmetric else _ARNOLDI_BASIS_ENTRIES // recipe.steps) // engine.n
+        block = recipe.block
+        # Wider blocks cost less per probe, but do not build on the runs made so far.
+        while 4 * block < probes and 2 * block <= widest and probes > 3 * recipe.probes:
+            block *= 2
+        if degree == recipe.degree and probes <= recipe.probes:
+            return None
+        steps = max(recipe.steps, degree + _SPARE_STEPS)
+        return replace(recipe, degree=degree, steps=steps, block=block, runs=int(np.ceil(probes / block)))

@@ -1,0 +1,1 @@
+"""What is only for the eye: summaries, tables, reports, maps and charts."""

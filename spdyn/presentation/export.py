@@ -1,0 +1,25 @@
+"""Writing any of spdyn's tables."""
+
+from __future__ import annotations
+
+from os import PathLike
+
+import pandas as pd
+
+from .._errors import OptionError
+from .._flags import check_flags
+from .summary import Summary, formatted, table_latex
+
+
+def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a summary, a comparison or a table such as ``impacts()`` as ``.tex``, ``.csv`` or ``.xlsx``."""
+    from ..io.export import write_table
+
+    check_flags(overwrite=overwrite)
+    if isinstance(table, Summary):
+        write_table(table.to_frame(), table.as_latex(), path, overwrite)
+    elif isinstance(table, pd.DataFrame | pd.Series):
+        frame = pd.DataFrame(table)
+        write_table(frame.reset_index(allow_duplicates=True), table_latex(formatted(frame)), path, overwrite)
+    else:
+        raise OptionError(f"export writes a summary or a table, not a {type(table).__name__}. Pass fit.summary().")
