@@ -128,7 +128,7 @@ def test_the_only_worker_may_be_slow_to_start_again(tmp_path):
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": None}
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set({"distributed.scheduler.allowed-failures": 0, "distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster),
         joblib.parallel_config("dask", wait_for_workers_timeout=0.01),
