@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "_legacy",
     "_errors",
+    "methods",
     "_flags",
     "_progress",
     "_threads",
@@ -21,6 +22,7 @@ LAYERS = [
     "linalg",
     "_ids",
     "io",
+    "presentation",
     "estimators",
     "weights",
     "design",

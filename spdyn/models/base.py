@@ -1,41 +1,71 @@
-"""What every model does before it is fitted."""
+"""What every model shares: its design, and the one path from ``fit`` to a result.
+
+The path has three steps. ``_plan`` picks the method's record and builds the problem, the record's estimator solves
+it, and ``_wrap`` makes the result. The first and the last estimate nothing, so they also rebuild a stored result.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._errors import WeightsError, check_choice, check_seed, listing
+from .._errors import WeightsError, check_choice, check_seed, listing, plain
+from .._flags import check_flags, check_progress
 from .._progress import Listener, reporting
 from .._threads import serial_blas
 from ..design.arrays import frame_from_arrays
 from ..design.build import Request
 from ..design.intake import checked_design
-from ..estimators.core.problem import Settings
+from ..estimators.core.problem import Estimate, Problem, Settings
 from ..linalg.engine import Engine
 from ..linalg.sparse.csr import ROW_SUM_TOLERANCE
-from ..linalg.traces.methods import METHODS
+from ..linalg.traces.methods import LOGDETS
+from ..methods.choice import choose, own_options
+from ..methods.record import Method
+from ..results.fit import Fit
 from ..results.geography import Geography
+from ..results.result import Result
 from ..weights import Weights
 
+Outcome = TypeVar("Outcome", bound=Result)
 
-class Model:
+
+@dataclass(frozen=True)
+class Plan:
+    """A fit that is ready to be estimated. ``fit_options`` are the keywords that give the same plan again."""
+
+    record: Method
+    problem: Problem
+    settings: Settings
+    fit_options: dict[str, Any]
+
+
+class Model(Generic[Outcome]):
     _name: ClassVar[str]
     _panel: ClassVar[bool] = False
     _needs_weights: ClassVar[bool] = True
 
     def __init__(
-        self, request: Request, data: pd.DataFrame, weights: Any, geometry: Any, error_weights: Any = None
+        self,
+        request: Request,
+        data: pd.DataFrame,
+        weights: Any,
+        geometry: Any,
+        error_weights: Any = None,
+        **options: Any,
     ) -> None:
+        """``options`` are the model's keywords that ``request`` does not hold."""
         if weights is None and self._needs_weights:
             raise WeightsError(f"{self._name} needs weights, for instance spdyn.weights.queen(gdf).")
         error_weights = None if error_weights is weights else error_weights
         self._design, place = checked_design(request, data, weights, error_weights, geometry)
         self._geography = Geography(self._design, place)
+        keys = {"unit": request.keys.unit} | ({"time": request.keys.time} if self._panel else {})
+        self._options = _plain_data(keys | {"durbin": request.durbin, "missing": request.missing} | options)
 
     def __repr__(self) -> str:
         return f"<{self._name} model: {self.formula}>"
@@ -86,15 +116,75 @@ class Model:
             "the weights and attach any islands."
         )
 
+    def _features(self) -> set[str]:
+        """The keys of ``methods.record.FEATURES`` that this model has."""
+        raise NotImplementedError
 
-@contextmanager
-def fitting(progress: bool | Listener) -> Iterator[None]:
-    with reporting(progress), serial_blas():
-        yield
+    def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
+        """The method's own ``options``, with the defaults that depend on the data and what the model adds."""
+        return options
+
+    def _problem(self, settings: Settings) -> Problem:
+        raise NotImplementedError
+
+    def _fitted_problem(self, plan: Plan, estimate: Estimate) -> Problem:
+        """The problem whose ``names`` label the estimate, and whose engines its spectra belong to."""
+        return plan.problem
+
+    def _result(self, fit: Fit, plan: Plan) -> Outcome:
+        raise NotImplementedError
+
+    def _plan(
+        self,
+        method: str | None = None,
+        *,
+        logdet: str = "auto",
+        cov_type: str | None = None,
+        seed: int = 0,
+        **given: Any,
+    ) -> Plan:
+        """Check the keywords of ``fit``, pick the record and build the problem."""
+        features = self._features()
+        record = choose(self._name, features, method, cov_type)
+        check_choice("logdet", logdet, LOGDETS)
+        check_seed(seed)
+        own = _plain_data(own_options(record, self._name, features, given))
+        settings = Settings(
+            logdet, cov_type or record.cov_types[0], int(seed), method=record.name, options=self._resolved(record, own)
+        )
+        shared = {"method": record.name, "logdet": logdet, "cov_type": settings.cov_type, "seed": settings.seed}
+        return Plan(record, self._problem(settings), settings, shared | own)
+
+    def _wrap(self, plan: Plan, estimate: Estimate) -> Outcome:
+        fit = Fit(
+            model=self._name,
+            method=plan.record.name,
+            design=self._design,
+            geography=self._geography,
+            problem=self._fitted_problem(plan, estimate),
+            settings=plan.settings,
+            estimate=estimate,
+            features=tuple(sorted(self._features())),
+            model_options=dict(self._options),
+            fit_options=plan.fit_options,
+        )
+        return self._result(fit, plan)
+
+    def _fit(self, method: str | None, progress: bool | Listener, **options: Any) -> Outcome:
+        check_progress(progress)
+        with reporting(progress), serial_blas():
+            plan = self._plan(method, **options)
+            return self._wrap(plan, plan.record.load()(plan.problem, plan.settings))
 
 
-def settings(logdet: str, cov_type: str, seed: int, cov_types: Collection[str] = ("normal", "qml")) -> Settings:
-    check_choice("logdet", logdet, METHODS)
-    check_choice("cov_type", cov_type, cov_types)
-    check_seed(seed)
-    return Settings(logdet, cov_type, int(seed))
+def checked_flags(**flags: object) -> dict[str, Any]:
+    check_flags(**flags)
+    return {name: bool(value) for name, value in flags.items()}
+
+
+def _plain_data(options: dict[str, Any]) -> dict[str, Any]:
+    """Without numpy's types, and with lists of their own. A tuple stays one, since it may name a column."""
+    return {
+        name: list(map(plain, value)) if isinstance(value, list | set | np.ndarray | pd.Index) else plain(value)
+        for name, value in options.items()
+    }

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import pandas as pd
 
-from .._errors import FormulaError, check_choice
-from .._flags import check_flags, check_progress
+from .._errors import FormulaError
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import Keys
-from ..estimators.core.ols import fit_ols
-from ..estimators.core.problem import Estimate, Problem, Settings
-from ..estimators.core.qml import fit_qml
-from ..estimators.cross_section import error_moments
-from ..estimators.cross_section.instrumental import fit_2sls, fit_best_2sls, fit_linearized
+from ..estimators.core.problem import Problem, Settings
 from ..results.fit import Fit
 from ..results.result import Result
-from .base import Model, fitting, settings
+from .base import Model, Plan, checked_flags
 
 
-class _CrossSection(Model):
+class _CrossSection(Model[Result]):
     """
     Parameters
     ----------
@@ -64,7 +58,13 @@ class _CrossSection(Model):
     def __init_subclass__(cls) -> None:
         cls.__doc__ = (cls.__doc__ or "") + "\n" + (_CrossSection.__doc__ or "")
 
-    def _problem(self) -> Problem:
+    def _features(self) -> set[str]:
+        return {{"rho": "lag", "lam": "error"}[name] for name in self._spatial}
+
+    def _result(self, fit: Fit, plan: Plan) -> Result:
+        return Result(fit)
+
+    def _problem(self, settings: Settings) -> Problem:
         design = self._design
         errors = design.weights if design.error_weights is None else design.error_weights
         return Problem(
@@ -77,10 +77,10 @@ class _CrossSection(Model):
 
     def fit(
         self,
-        method: str = "qml",
+        method: str | None = None,
         *,
         logdet: str = "auto",
-        cov_type: str = "normal",
+        cov_type: str | None = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
@@ -97,22 +97,7 @@ class _CrossSection(Model):
         progress
             ``True`` shows a bar on standard error; a callable is told each step.
         """
-        check_choice("method", method, ("qml",))
-        return self._result(method, fit_qml, settings(logdet, cov_type, seed), progress)
-
-    def _result(
-        self,
-        method: str,
-        estimator: Callable[[Problem, Settings], Estimate],
-        chosen: Settings,
-        progress: bool | Listener,
-    ) -> Result:
-        check_progress(progress)
-        problem = self._problem()
-        with fitting(progress):
-            return Result(
-                Fit(self._name, method, self._design, self._geography, problem, chosen, estimator(problem, chosen))
-            )
+        return self._fit(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
 class OLS(_CrossSection):
@@ -124,18 +109,17 @@ class OLS(_CrossSection):
 
     def fit(
         self,
-        method: str = "ols",
+        method: str | None = None,
         *,
         logdet: str = "auto",
-        cov_type: str = "normal",
+        cov_type: str | None = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
         """Estimate by least squares. ``cov_type="robust"`` allows for heteroskedasticity (HC1)."""
-        check_choice("method", method, ("ols",))
         if not self._design.regressors:
             raise FormulaError(f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate.")
-        return self._result(method, fit_ols, settings(logdet, cov_type, seed, ("normal", "qml", "robust")), progress)
+        return self._fit(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
 class SAR(_CrossSection):
@@ -146,10 +130,10 @@ class SAR(_CrossSection):
 
     def fit(
         self,
-        method: str = "qml",
+        method: str | None = None,
         *,
         logdet: str = "auto",
-        cov_type: str = "normal",
+        cov_type: str | None = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
@@ -157,10 +141,7 @@ class SAR(_CrossSection):
 
         The two IV methods also take ``cov_type="robust"``. Other options are as for :meth:`SARAR.fit`.
         """
-        estimators = {"qml": fit_qml, "2sls": fit_2sls, "best2sls": fit_best_2sls, "linearized": fit_linearized}
-        check_choice("method", method, estimators)
-        chosen = settings(logdet, cov_type, seed, ("normal", "qml", *["robust"] * ("2sls" in method)))
-        return self._result(method, estimators[method], chosen, progress)
+        return self._fit(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
 class SEM(_CrossSection):
@@ -171,11 +152,11 @@ class SEM(_CrossSection):
 
     def fit(
         self,
-        method: str = "qml",
+        method: str | None = None,
         *,
         hybrid: bool = False,
         logdet: str = "auto",
-        cov_type: str = "normal",
+        cov_type: str | None = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
@@ -184,12 +165,7 @@ class SEM(_CrossSection):
         With ``hybrid``, a moment estimate of λ near its bound is replaced by the whole QML fit. Other options are
         as for :meth:`SARAR.fit`.
         """
-        check_choice("method", method, ("qml", *error_moments.METHODS))
-        check_flags(hybrid=hybrid)
-        estimator = (
-            fit_qml if method == "qml" else partial(error_moments.fit_error_moments, method=method, hybrid=hybrid)
-        )
-        return self._result(method, estimator, settings(logdet, cov_type, seed), progress)
+        return self._fit(method, progress, logdet=logdet, cov_type=cov_type, seed=seed, **checked_flags(hybrid=hybrid))
 
 
 class SARAR(_CrossSection):

@@ -6,25 +6,23 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .._errors import WeightsError, check_choice, check_positive
-from .._flags import check_progress
+from .._errors import WeightsError, check_positive
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import Keys
-from ..estimators.core.problem import Problem
-from ..estimators.core.qml import fit_qml
-from ..estimators.decay.profile import LOWEST_RHO, Profile, fit_decay
+from ..estimators.core.problem import Estimate, Problem, Settings
+from ..estimators.decay.profile import DecayWeights, Profile, ProfileHeights
+from ..methods.record import Method
 from ..results.decay import DecayResult
 from ..results.fit import Fit
 from ..weights import DecayFamily
-from .base import Model, fitting, settings
+from .base import Model, Plan
 
 
-class MRSAR(Model):
+class MRSAR(Model[DecayResult]):
     """y = ρW(γ)y + Xβ + e, with ρ, β and the decay γ estimated together.
 
     ``weights`` is a row-standardised family from :func:`spdyn.weights.decay`. Other parameters are as for
@@ -52,30 +50,45 @@ class MRSAR(Model):
         super().__init__(request, data, weights.at(0), geometry)
         self._family = weights._subset(self._design.kept)
 
+    def _features(self) -> set[str]:
+        return {"lag"}
+
+    def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
+        if options.get("decay") is not None:
+            check_positive("decay", options["decay"], or_zero=True)
+        return options
+
+    def _problem(self, settings: Settings) -> Problem:
+        design = self._design
+        weights = DecayWeights(self._family._rows, design.durbin)
+        return Problem(design.outcome, design.regressors, len(design.outcome), self._engine, inputs=(weights,))
+
+    def _fitted_problem(self, plan: Plan, estimate: Estimate) -> Problem:
+        decay, extra = _decay(plan, estimate), ("decay",) if plan.settings.options.get("decay") is None else ()
+        # The estimator's own engine already holds what it found out about these weights.
+        engine = estimate.spectra["rho"].engine if estimate.spectra else self._family._rows.engine(decay)
+        return replace(Profile.of(plan.problem, plan.settings).problem_on(engine), extra=extra)
+
+    def _result(self, fit: Fit, plan: Plan) -> DecayResult:
+        family, decay = self._family, _decay(plan, fit.estimate)
+        profile = Profile.of(plan.problem, plan.settings, fit.estimate.find(ProfileHeights))
+        design = replace(fit.design, weights=family.at(decay), regressors=fit.problem.regressors)
+        return DecayResult(replace(fit, design=design, family=family._rows), family, profile, decay)
+
     def fit(
         self,
-        method: str = "qml",
+        method: str | None = None,
         *,
         decay: float | None = None,
         logdet: str = "auto",
-        cov_type: str = "normal",
+        cov_type: str | None = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> DecayResult:
         """Estimate by quasi-maximum likelihood, searching all γ; ``decay`` holds γ fixed."""
-        check_progress(progress)
-        check_choice("method", method, ("qml",))
-        chosen, design, family = settings(logdet, cov_type, seed), self._design, self._family
-        base = Problem(design.outcome, design.regressors, size=len(design.outcome), lag=self._engine)
-        profile = Profile(base, family._rows, design.durbin, replace(chosen, floor=LOWEST_RHO))
-        with fitting(progress):
-            if decay is None:
-                problem, estimate = fit_decay(profile)
-                decay = float(estimate.coefficients[-1])
-            else:
-                check_positive("decay", decay, or_zero=True)
-                problem = profile.problem(np.log(decay) if decay else -np.inf)
-                estimate = fit_qml(problem, chosen)
-            design = replace(design, weights=family.at(decay), regressors=problem.regressors)
-            fit = Fit(self._name, method, design, self._geography, problem, chosen, estimate, family=family._rows)
-            return DecayResult(fit, family, profile, float(decay))
+        return self._fit(method, progress, decay=decay, logdet=logdet, cov_type=cov_type, seed=seed)
+
+
+def _decay(plan: Plan, estimate: Estimate) -> float:
+    held = plan.settings.options.get("decay")
+    return float(estimate.coefficients[-1] if held is None else held)

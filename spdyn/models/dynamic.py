@@ -10,31 +10,31 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice
-from .._flags import check_flags, check_progress
 from .._parallel import jobs
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import Keys
 from ..design.period_weights import PeriodWeights
-from ..estimators.core.problem import Effects, Problem, Settings
+from ..estimators.core.effects import Effects
+from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.rank import INTERCEPT
-from ..estimators.dynamic.adjusted import fit_adjusted
-from ..estimators.dynamic.changing_qml import fit_varying
-from ..estimators.dynamic.gmm import FORMS, fit_dynamic_gmm
+from ..estimators.dynamic.changing_qml import AllLinks
+from ..estimators.dynamic.extras import WeightsEstimate
+from ..estimators.dynamic.gmm import Levels
 from ..estimators.dynamic.joint_likelihood import WeightsEquation
-from ..estimators.dynamic.qml import fit_dynamic
 from ..linalg.engine import Engine
 from ..linalg.period_engines import VaryingEngine
 from ..linalg.sparse.blocks import multiplied
 from ..linalg.sparse.projection import Demeaning, Projection
+from ..methods.record import Method
 from ..results.changing import VaryingResult
 from ..results.dynamic import DynamicResult
 from ..results.fit import Fit
-from .base import Model, fitting, settings
+from .base import Model, Plan, checked_flags
 
 
-class SDPD(Model):
+class SDPD(Model[DynamicResult]):
     """yₜ = ρWyₜ + τyₜ₋₁ + ηWyₜ₋₁ + Xₜβ + c + αₜ + eₜ, with unit effects c and optional period effects αₜ.
 
     Parameters
@@ -75,7 +75,7 @@ class SDPD(Model):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
-        check_flags(time_lag=time_lag, space_time_lag=space_time_lag)
+        flags = checked_flags(time_lag=time_lag, space_time_lag=space_time_lag)
         check_choice("effects", effects, ("unit", "twoway"))
         if not isinstance(endogenous, str | None):
             raise OptionError(f"endogenous must be a formula such as 'z ~ x', not {endogenous!r}.")
@@ -97,7 +97,9 @@ class SDPD(Model):
             second_formula=endogenous,
         )
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
-        super().__init__(request, data, weights if varying is None else varying.union(), geometry)
+        links = weights if varying is None else varying.union()
+        super().__init__(request, data, links, geometry, effects=effects, endogenous=endogenous, **flags)
+        self._changing = varying is not None
         self._engines: list[Engine] = []
         periods = self._design.layout.periods
         assert periods is not None
@@ -119,25 +121,35 @@ class SDPD(Model):
         regressors = {name: values for name, values in regressors.items() if name != INTERCEPT}
         return WeightsEquation({name: values[:, 1:] for name, values in variables.items()}, lags | regressors)
 
-    def _fit_varying(
-        self, approach: str, chosen: Settings, bias_correction: bool, details: dict[str, str]
-    ) -> VaryingResult:
-        design, equation = self._design, self._weights_equation()
-        problem, estimate, second = fit_varying(
-            self._problem(approach), equation, self._engine.weights, chosen, bias_correction
-        )
-        if design.request.second_formula:
-            details["Endogenous"] = design.request.second_formula
-        fit = Fit(self._name, "qml", design, self._geography, problem, chosen, estimate, details)
-        return VaryingResult(fit, self._engines, equation, second)
+    def _features(self) -> set[str]:
+        in_use = {
+            "period effects": self._effects == "twoway",
+            "changing weights": self._changing,
+            "endogenous weights": self._design.request.second_formula is not None,
+        }
+        return {"lag", "unit effects", *(name for name, used in in_use.items() if used)}
 
-    def _approach(self, approach: str | None) -> str:
-        check_choice("approach", approach, ("transform", "direct", "unified", None))
+    def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
+        approach = options.get("approach")
         if self._effects == "unit" and approach != "unified":
-            return approach or "transform"
-        return self._period_approach(approach, self._engines or [self._engine])
+            approach = approach or "transform"
+        else:
+            approach = self._period_approach(approach, self._engines or [self._engine])
+        endogenous = self._design.request.second_formula or None
+        return options | {"effects": self._effects, "approach": approach, "endogenous": endogenous}
 
-    def _problem(self, approach: str) -> Problem:
+    def _fitted_problem(self, plan: Plan, estimate: Estimate) -> Problem:
+        if (second := estimate.find(WeightsEstimate)) is None:
+            return plan.problem
+        return plan.problem.require(WeightsEquation).controlled(plan.problem, second.coefficients)
+
+    def _result(self, fit: Fit, plan: Plan) -> DynamicResult:
+        if (second := fit.estimate.find(WeightsEstimate)) is None:
+            return DynamicResult(fit)
+        return VaryingResult(fit, self._engines, plan.problem.require(WeightsEquation), second)
+
+    def _problem(self, settings: Settings) -> Problem:
+        approach = settings.options["approach"]
         design = self._design
         previous, outcome = (np.ascontiguousarray(design.outcome[:, span]) for span in (slice(-1), slice(1, None)))
         earlier, current = (
@@ -151,6 +163,9 @@ class SDPD(Model):
         if approach == "unified":
             space = self._engine.unit_projection
         dropped = space.removed if space is not None and approach != "direct" else 0
+        inputs: list[object] = [Levels(design.outcome)]
+        if self._engines:
+            inputs += [self._weights_equation(), AllLinks(self._engine.weights)]
         return Problem(
             outcome,
             design.regressors | lags,
@@ -159,17 +174,18 @@ class SDPD(Model):
             effects=Effects(unit=True, space=space),
             jacobians=1 if self._engines else periods,
             dropped=dropped,
+            inputs=tuple(inputs),
         )
 
     def fit(
         self,
-        method: str = "qml",
+        method: str | None = None,
         *,
         approach: str | None = None,
         bias_correction: bool = True,
         moments: str | None = None,
         logdet: str = "auto",
-        cov_type: str = "normal",
+        cov_type: str | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | Listener = False,
@@ -193,31 +209,15 @@ class SDPD(Model):
         n_jobs
             Workers that share the determinants of weights that change by period. It does not change the result.
         """
-        check_flags(bias_correction=bias_correction)
-        check_progress(progress)
-        check_choice("method", method, ("qml", "adjusted", "gmm"))
-        check_choice("moments", moments, (None, *FORMS) if method == "gmm" else (None,))
-        if method != "qml" and not bias_correction:
-            raise OptionError(f"bias_correction applies to QML only; method={method!r} has no such bias.")
-        if self._engines and (method != "qml" or approach == "unified"):
-            raise OptionError(
-                "Weights that change by period are fitted by method='qml', with approach='transform' or 'direct'."
-            )
-        chosen = settings(logdet, cov_type, seed, ("normal", "qml", *["robust"] * (method == "gmm")))
-        with fitting(progress), jobs(n_jobs):
-            approach = self._approach(approach)
-            details = {"Effects": self._effects, "Approach": approach}
-            details |= {"Bias correction": "yes" if bias_correction else "no"} if method == "qml" else {}
-            if self._engines:
-                return self._fit_varying(approach, chosen, bias_correction, details)
-            problem = self._problem(approach)
-            if method == "qml":
-                estimate = fit_dynamic(problem, chosen, bias_correction)
-            elif method == "adjusted":
-                estimate = fit_adjusted(problem, chosen)
-            else:
-                details["Moments"] = moments or "optimal"
-                estimate = fit_dynamic_gmm(problem, self._design.outcome, chosen, details["Moments"])
-            return DynamicResult(
-                Fit(self._name, method, self._design, self._geography, problem, chosen, estimate, details)
+        flags = checked_flags(bias_correction=bias_correction)
+        with jobs(n_jobs):
+            return self._fit(
+                method,
+                progress,
+                approach=approach,
+                moments=moments,
+                logdet=logdet,
+                cov_type=cov_type,
+                seed=seed,
+                **flags,
             )

@@ -9,25 +9,23 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice
-from .._flags import check_flags, check_progress
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import Keys
-from ..estimators.core.ols import fit_ols
-from ..estimators.core.problem import Effects, Estimate, Problem, Settings
-from ..estimators.core.qml import fit_qml
+from ..estimators.core.effects import Effects
+from ..estimators.core.problem import Problem, Settings
 from ..estimators.core.rank import INTERCEPT
-from ..estimators.static.components import FORMS
-from ..estimators.static.moments import WEIGHTINGS, fit_panel_moments
-from ..estimators.static.qml import fit_error_components
+from ..estimators.static.components import RANDOM_EFFECTS
+from ..linalg.engine import Engine
 from ..linalg.sparse.projection import Demeaning
+from ..methods.record import Method
 from ..results.fit import Fit
 from ..results.static import StaticResult
-from .base import Model, fitting, settings
+from .base import Model, Plan, checked_flags
 
 
-class SpatialPanel(Model):
+class SpatialPanel(Model[StaticResult]):
     """yₜ = ρWyₜ + Xₜβ + effects + uₜ, with uₜ = λMuₜ + vₜ and vₜ = φvₜ₋₁ + eₜ.
 
     Parameters
@@ -69,9 +67,9 @@ class SpatialPanel(Model):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
-        check_flags(lag=lag, error=error, serial=serial, period_effects=period_effects)
+        flags = checked_flags(lag=lag, error=error, serial=serial, period_effects=period_effects)
         check_choice("effects", effects, ("unit", "time", "twoway", "random"))
-        check_choice("random_effects", random_effects, (None, *FORMS))
+        check_choice("random_effects", random_effects, (None, *RANDOM_EFFECTS))
         if time is None:
             raise OptionError("A panel needs time=, the column or index level that holds the periods.")
         if not error and (error_weights is not None or random_effects == "general"):
@@ -87,22 +85,46 @@ class SpatialPanel(Model):
             fewest_periods=1 + (effects != "time") + bool(serial), absorbs_intercept=effects != "random",
             reserved=("rho", "lam", "phi", "lam_unit"),
         )  # fmt: skip
-        super().__init__(request, data, weights, geometry, error_weights)
+        super().__init__(
+            request, data, weights, geometry, error_weights, effects=effects, random_effects=random_effects, **flags
+        )
 
-    def _problem(self, approach: str | None) -> tuple[Problem, str]:
-        design, (n, periods) = self._design, self._design.outcome.shape
-        lag = self._engine if self._lag else None
-        error = (
-            (self._engine if design.error_weights is None else design.error_weights._engine) if self._error else None
-        )
-        by_unit, by_period, dummies = (
-            self._effects in ("unit", "twoway"),
-            self._effects in ("time", "twoway"),
-            self._period_effects,
-        )
-        across = (
-            self._period_approach(approach, [each for each in (lag, error) if each is not None]) if by_period else None
-        )
+    def _features(self) -> set[str]:
+        in_use = {
+            "lag": self._lag,
+            "error": self._error,
+            "serial": self._serial,
+            "unit effects": self._effects in ("unit", "twoway"),
+            "period effects": self._effects in ("time", "twoway"),
+            "random effects": self._effects == "random",
+            "non-KKP effects": self._effects == "random" and self._form not in (None, "kkp"),
+        }
+        return {name for name, used in in_use.items() if used}
+
+    def _spatial_engines(self) -> tuple[Engine | None, Engine | None]:
+        """Those of the lag and of the error, where the model has them."""
+        errors = self._design.error_weights
+        error = (self._engine if errors is None else errors._engine) if self._error else None
+        return self._engine if self._lag else None, error
+
+    def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
+        """The approach is ``"mixed"`` where only the unit effects can be transformed away."""
+        approach, form = options.get("approach"), None
+        if self._effects == "random":
+            usual = "anselin" if "non-KKP effects" in record.supports else "kkp"
+            approach, form = None, (self._form or usual) if self._error else None
+        elif self._effects == "unit":
+            approach = approach or "transform"
+        else:
+            across = self._period_approach(approach, [each for each in self._spatial_engines() if each is not None])
+            approach = "mixed" if (self._effects, approach, across) == ("twoway", None, "direct") else across
+        return options | {"effects": self._effects, "approach": approach, "random_effects": form}
+
+    def _problem(self, settings: Settings) -> Problem:
+        design, (n, periods), approach = self._design, self._design.outcome.shape, settings.options["approach"]
+        lag, error = self._spatial_engines()
+        by_unit, by_period = self._effects in ("unit", "twoway"), self._effects in ("time", "twoway")
+        dropped, dummies = int(by_period and approach == "transform"), self._period_effects
         if by_period and error is not None and not error.stochastic:
             # The error filter bends a constant, so that demeaning would not remove the period effects.
             by_period, dummies = False, True
@@ -111,33 +133,23 @@ class SpatialPanel(Model):
         for at, period in enumerate(design.layout.periods):
             if dummies and (at or not (by_unit or INTERCEPT in regressors)):
                 regressors[f"period[{period}]"] = np.tile(np.eye(periods)[at], (n, 1))
-        dropped, jacobians = int(across == "transform"), periods - (by_unit and approach != "direct")
+        jacobians = periods - (by_unit and approach != "direct")
         effects = Effects(by_unit, Demeaning(np.zeros(n, dtype=int)) if by_period else None)
         extra = ("phi",) * bool(self._serial) + ("lam_unit",) * (self._form == "general")
-        label = (
-            "transform for units, direct for periods"
-            if across == "direct" and jacobians < periods
-            else across or approach or "transform"
-        )
-        return Problem(
-            design.outcome, regressors, (n - dropped) * jacobians, lag, error, effects, jacobians, dropped, extra
-        ), label
+        size = (n - dropped) * jacobians
+        return Problem(design.outcome, regressors, size, lag, error, effects, jacobians, dropped, extra)
 
-    def _estimate(self, problem: Problem, form: str | None, moments: str | None, chosen: Settings) -> Estimate:
-        if moments is not None:
-            return fit_panel_moments(problem, form is not None, moments, chosen)
-        if form is not None or self._serial:
-            return fit_error_components(problem, form, chosen)
-        return (fit_qml if problem.engines else fit_ols)(problem, chosen)
+    def _result(self, fit: Fit, plan: Plan) -> StaticResult:
+        return StaticResult(fit)
 
     def fit(
         self,
-        method: str = "qml",
+        method: str | None = None,
         *,
         approach: str | None = None,
         moments: str | None = None,
         logdet: str = "auto",
-        cov_type: str = "normal",
+        cov_type: str | None = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> StaticResult:
@@ -153,22 +165,6 @@ class SpatialPanel(Model):
         logdet, cov_type, seed, progress
             As for :meth:`spdyn.SARAR.fit`.
         """
-        check_progress(progress)
-        check_choice("method", method, ("qml", "gm"))
-        check_choice("approach", approach, (None, "transform", "direct"))
-        check_choice("moments", moments, (None, *WEIGHTINGS) if method == "gm" else (None,))
-        if method == "gm" and (
-            self._lag or self._serial or not self._error or self._effects == "time" or self._form not in (None, "kkp")
-        ):
-            raise OptionError("method='gm' needs lag=False, error=True, serial=False, and unit or KKP random effects.")
-        chosen = settings(logdet, cov_type, seed, ("normal",) if method == "gm" else ("normal", "qml"))
-        form = (self._form or ("kkp" if method == "gm" else "anselin")) if self._effects == "random" else None
-        with fitting(progress):
-            problem, label = self._problem(approach)
-            details = {"Effects": self._effects} | (
-                {"Approach": label} if form is None else {"Random effects": form} if self._error else {}
-            )
-            estimate = self._estimate(problem, form, (moments or "initial") if method == "gm" else None, chosen)
-            return StaticResult(
-                Fit(self._name, method, self._design, self._geography, problem, chosen, estimate, details)
-            )
+        return self._fit(
+            method, progress, approach=approach, moments=moments, logdet=logdet, cov_type=cov_type, seed=seed
+        )

@@ -15,7 +15,8 @@ from .._ids import locate
 from ..design.build import complete
 from ..design.layout import Layout
 from ..design.period_weights import PeriodWeights
-from ..estimators.dynamic.joint_likelihood import WeightsEquation, WeightsEstimate
+from ..estimators.dynamic.extras import WeightsEstimate
+from ..estimators.dynamic.joint_likelihood import WeightsEquation
 from ..linalg.engine import Engine
 from ..linalg.period_engines import UniformEngine, VaryingEngine
 from ..linalg.sparse.types import Array

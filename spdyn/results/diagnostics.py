@@ -11,16 +11,13 @@ from ..estimators.core.information import covariance
 from ..estimators.core.rank import INTERCEPT
 from .fit import Fit
 
-_KINDS = {"ols": "least squares", "2sls": "instrumental", "best2sls": "instrumental"}
-_KINDS |= dict.fromkeys(("qml", "linearized", "ll"), "likelihood")
-
 
 def _cross_section(fit: Fit) -> dict[str, Row]:
     problem, design, estimate = fit.problem, fit.design, fit.estimate
     if design.weights is None or estimate.failure is not None:
         return {}
     engine, rows = problem.lag or design.weights._engine, {}
-    kind = "likelihood" if estimate.fallback else _KINDS.get(fit.method)
+    kind = fit.record.diagnostics
     if kind is not None:
         if kind == "likelihood" and fit.settings.cov_type != "normal" and not problem.extra:
             # The score tests subtract the inverse information, not the sandwich.

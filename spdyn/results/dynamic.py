@@ -13,6 +13,7 @@ from .._errors import EstimationError, OptionError, PanelError, SizeError, check
 from .._flags import check_flags
 from ..design.build import complete
 from ..design.layout import Layout
+from ..estimators.core.extras import Overidentification
 from ..estimators.core.process import Horizon, Units
 from ..estimators.dynamic.forecast import path
 from ..linalg.engine import Engine
@@ -74,10 +75,10 @@ class DynamicResult(PanelResult):
 
     def hansen_test(self) -> HypothesisTest:
         """Hansen's J test of the overidentifying moments of a GMM fit."""
-        statistic, df = self._fit.estimate.hansen or (0.0, 0)
-        if df < 1:
+        found = self._fit.estimate.find(Overidentification)
+        if found is None or found.df < 1:
             raise EstimationError("Hansen's J needs method='gmm' with more moments than coefficients.")
-        return chi_square_test("Hansen's J test", "the moment conditions", statistic, df)
+        return chi_square_test("Hansen's J test", "the moment conditions", found.statistic, found.df)
 
     def _horizon(self, horizon: int | str) -> Horizon:
         if horizon == "long":
@@ -165,6 +166,6 @@ class DynamicResult(PanelResult):
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Stability": str(self.stability())}
-        if (self._fit.estimate.hansen or (0, 0))[1] > 0:
+        if (found := self._fit.estimate.find(Overidentification)) and found.df > 0:
             facts["Hansen's J"] = str(self.hansen_test()).partition(": ")[2]
         return facts

@@ -17,15 +17,19 @@ from ..design.formulas.margins import Margins
 from ..design.formulas.variables import raw_holes
 from ..design.layout import Layout
 from ..design.new_data import WHY_ALL_UNITS, check_same_places
+from ..estimators.core.extras import Fallback
 from ..estimators.core.likelihood import exact_loglik
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.process import Process
 from ..estimators.static.components import prais_winsten
+from ..estimators.static.extras import UnitEffects, UnitVariance
 from ..linalg.engine import Engine
 from ..linalg.family import Family
 from ..linalg.sparse.types import Array
 from ..linalg.traces.methods import spectrum
 from ..linalg.traces.spectrum import Spectrum
+from ..methods.choice import choose
+from ..methods.record import Method
 from .geography import Geography
 
 
@@ -38,10 +42,25 @@ class Fit:
     problem: Problem
     settings: Settings
     estimate: Estimate
-    details: dict[str, str] = field(default_factory=dict)
-    """Options worth a line in the summary."""
+    features: tuple[str, ...] = ()
+    """Those of the model, as the methods' records name them."""
+    model_options: dict[str, Any] = field(default_factory=dict)
+    """The model's keywords as plain data, without the data, the weights and the geometry."""
+    fit_options: dict[str, Any] = field(default_factory=dict)
+    """The keywords of ``fit`` that give this estimate again, as plain data."""
     family: Family | None = None
     """Where the weights come from a decay."""
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """What the options came down to, once the defaults that depend on the data were filled in."""
+        return self.settings.options
+
+    @property
+    def record(self) -> Method:
+        """That of the method whose estimates these are."""
+        name = "qml" if self.estimate.find(Fallback) else self.method
+        return choose(self.model, self.features, name, self.settings.cov_type)
 
     @cached_property
     def coefficients(self) -> dict[str, float]:
@@ -85,8 +104,8 @@ class Fit:
 
     def disturbances(self) -> Array:
         """u, net of all effects."""
-        values, predicted = self.problem.disturbances(self.estimate.coefficients), self.estimate.unit_effects
-        return values if predicted is None else values - predicted[:, None]
+        values, predicted = self.problem.disturbances(self.estimate.coefficients), self.estimate.find(UnitEffects)
+        return values if predicted is None else values - predicted.values[:, None]
 
     def innovations(self) -> Array:
         problem, coefficients = self.problem, self.estimate.coefficients
@@ -107,8 +126,8 @@ class Fit:
         """Equal for two fits whose likelihoods are of the same observations, in whatever order."""
         problem, effects = self.problem, self.problem.effects
         outcome = hashlib.sha256((np.sort(problem.outcome, axis=None) + 0.0).tobytes()).hexdigest()
-        removed = effects.space is None, effects.unit, self.estimate.unit_variance is None
-        return outcome, problem.size, problem.jacobians, *removed, self.details.get("Endogenous")
+        removed = effects.space is None, effects.unit, self.estimate.find(UnitVariance) is None
+        return outcome, problem.size, problem.jacobians, *removed, self.options.get("endogenous")
 
     def exact_loglik(self) -> float:
         estimate = self.estimate

@@ -88,7 +88,7 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
             raise EstimationError(f"method={fit.method!r} has no likelihood. Fit by QML, or use wald_test.")
     _check_same_sample(small, large)
     extra = [name for name in large.problem.names if name not in small.problem.names]
-    forms = [fit.details.get("Random effects") for fit in (small, large)]
+    forms = [fit.options.get("random_effects") for fit in (small, large)]
     df = len(large.problem.names) - len(small.problem.names)
     if large.problem.extra == ("decay",) and small.problem.lag is None:
         raise EstimationError(

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import InferenceWarning, Remarks
+from ..estimators.core.extras import Overidentification
+from ..estimators.dynamic.extras import Uncorrected
 from ..estimators.dynamic.qml import largest_root, process_of
 from .fit import Fit
 from .stability import Stability, whole_outline
@@ -25,10 +27,10 @@ def _explosive(fit: Fit, state: Stability) -> str | None:
     problem, estimate = fit.problem, fit.estimate
     periods = problem.outcome.shape[1]
     # A correction that is invalid for explosive data must not be what hides them.
-    plain = process_of(problem, estimate.coefficients if estimate.uncorrected is None else estimate.uncorrected)
+    plain = process_of(problem, (estimate.find(Uncorrected) or estimate).coefficients)
     plain_root = float(np.abs(plain.root(whole_outline(fit))).max())
     significant = state.regime == "explosive" and state.largest_root > _NOTICEABLE_GROWTH ** (1 / periods)
-    if fit.details["Approach"] == "unified":
+    if fit.options["approach"] == "unified":
         if significant and (root := largest_root(fit.process, estimate.spectra["rho"])) > _CLEAR_GROWTH ** (
             1 / periods
         ):
@@ -48,7 +50,7 @@ def _too_short(fit: Fit) -> str | None:
     estimate, (n, periods) = fit.estimate, fit.problem.outcome.shape
     if fit.method != "qml":
         return None
-    shift = 0 if estimate.uncorrected is None else estimate.coefficients - estimate.uncorrected
+    shift = estimate.coefficients - (estimate.find(Uncorrected) or estimate).coefficients
     # What the correction leaves is about 1/T of what it removed, and in simulations of a unit root more.
     left = np.abs(shift / np.sqrt(np.abs(estimate.cov.diagonal()[:-1]))).max() / periods
     left *= _UNIT_ROOT_FACTOR if fit.process.tau >= 1 - 1 / periods else 1
@@ -61,8 +63,9 @@ def _too_short(fit: Fit) -> str | None:
 
 
 def _too_many_moments(fit: Fit) -> str | None:
-    surplus = (fit.estimate.hansen or (0, 0))[1]
-    if fit.details.get("Moments") != "many" or surplus**2 < fit.problem.size / 2:
+    found = fit.estimate.find(Overidentification)
+    surplus = 0 if found is None else found.df
+    if fit.options.get("moments") != "many" or surplus**2 < fit.problem.size / 2:
         return None
     return (
         f"{surplus:,} surplus moments on {fit.problem.size:,} observations bias GMM towards least squares. "

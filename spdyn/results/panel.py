@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._errors import PanelError, listing
 from .._ids import locate
+from ..estimators.static.extras import UnitEffects
 from ..linalg.sparse.types import Array
 from .result import Result
 
@@ -26,13 +27,13 @@ class PanelResult(Result):
     def _effects(self) -> tuple[Array, Array]:
         """c, and as an n × T array what else the projection absorbed: αₜ, by component if unified."""
         fit = self._fit
-        problem, predicted = fit.problem, fit.estimate.unit_effects
+        problem, predicted = fit.problem, fit.estimate.find(UnitEffects)
         remainder = problem.disturbances(fit.estimate.coefficients, projected=False)
         by_unit = remainder.mean(axis=1) * problem.effects.unit
         remainder -= by_unit[:, None]
         by_period = remainder - replace(problem.effects, unit=False)(remainder)
         by_period += fit.linear_index(self._dummies, remainder.shape)
-        return by_unit + (0 if predicted is None else predicted), by_period
+        return by_unit + (0 if predicted is None else predicted.values), by_period
 
     @property
     def _dummies(self) -> dict[str, Array]:

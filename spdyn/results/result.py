@@ -17,9 +17,11 @@ from .._errors import ConvergenceWarning, EstimationError, OptionError, suggesti
 from .._flags import check_flags
 from .._threads import serial_blas
 from ..design.layout import Layout
+from ..estimators.core.extras import Fallback
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import CONTRACT
 from ..linalg.unit_root import unit_root_part
+from ..presentation.labels import option_facts
 from ..presentation.report import impact_sections, report_html
 from ..presentation.summary import Summary, formatted, number
 from ..weights import Weights
@@ -32,16 +34,6 @@ from .mapping import Mappable
 from .numerics import Numerics, numerics_of
 from .pysal import to_spreg
 from .shocks import pulse
-
-_METHOD_NAMES = {
-    "ols": "least squares",
-    "qml": "quasi-maximum likelihood",
-    "adjusted": "the adjusted score",
-    "gm": "generalised moments",
-    "2sls": "two-stage least squares",
-    "best2sls": "best two-stage least squares",
-    "linearized": "linearised QML",
-}
 
 
 class Result(Mappable):
@@ -74,9 +66,9 @@ class Result(Mappable):
         self.loglik = float(estimate.loglik)
         self.nobs = int(fit.problem.outcome.size)
         self.converged = estimate.failure is None
-        self.fell_back = estimate.fallback is not None
-        if self.fell_back:
-            self._remarks.note(f"The hybrid fell back to QML for all parameters: {estimate.fallback}.")
+        self.fell_back = (fallback := estimate.find(Fallback)) is not None
+        if fallback is not None:
+            self._remarks.note(f"The hybrid fell back to QML for all parameters: {fallback.reason}.")
         self.numerics: Numerics = numerics_of(fit)
         for engine in fit.problem.engines.values():
             engine.release()
@@ -118,7 +110,7 @@ class Result(Mappable):
     @property
     def _residual_df(self) -> float:
         """Least squares has exact t statistics; everything else is asymptotically normal."""
-        return self.nobs - len(self._names) if self._fit.method == "ols" else np.inf
+        return self.nobs - len(self._names) if self._fit.record.distribution == "t" else np.inf
 
     @property
     def pvalues(self) -> pd.Series:
@@ -237,7 +229,7 @@ class Result(Mappable):
         for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
             if weights is not None:
                 facts[label] = f"{weights._scaling}, {weights._matrix.nnz / n:.1f} neighbours on average"
-        facts |= fit.details | {"Covariance": fit.settings.cov_type}
+        facts |= option_facts(fit.options) | {"Covariance": fit.settings.cov_type}
         facts["sigma2"] = f"{number(self.sigma2)} (s.e. {number(self.sigma2_se)})"
         if np.isfinite(self.loglik):
             facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.3f}, BIC {self.bic:.3f})"
@@ -259,8 +251,7 @@ class Result(Mappable):
         fit, remarks = self._fit, self._remarks
         table = self._table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
         table = table.rename(columns={"z": "t"}) if np.isfinite(self._residual_df) else table
-        method = "qml" if self.fell_back else fit.method
-        title = f"{fit.model} of {fit.design.outcome_name}, by {_METHOD_NAMES.get(method, method.upper())}"
+        title = f"{fit.model} of {fit.design.outcome_name}, by {fit.record.label}"
         lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
         frame = self._table().rename_axis("term").reset_index()
         sections, notes = impact_sections(self) if with_impacts else ([], [])

@@ -8,6 +8,7 @@ import pandas as pd
 from .._errors import EstimationError, InferenceWarning, OptionError, warn
 from .._threads import serial_blas
 from ..estimators.static.components import Structure
+from ..estimators.static.extras import UnitVariance
 from ..estimators.static.qml import within_and_between
 from ..estimators.static.score_tests import baltagi_song_koh_tests, panel_lagrange_tests
 from ..presentation.summary import number
@@ -29,11 +30,12 @@ class StaticResult(PanelResult):
     def __init__(self, fit: Fit) -> None:
         """Internal."""
         super().__init__(fit)
-        self.sigma2_unit, self.sigma2_unit_se = fit.estimate.unit_variance or (np.nan, np.nan)
+        variance = fit.estimate.find(UnitVariance) or UnitVariance(np.nan, np.nan)
+        self.sigma2_unit, self.sigma2_unit_se = variance.value, variance.std_error
 
     @property
     def _random(self) -> bool:
-        return self._fit.estimate.unit_variance is not None
+        return self._fit.estimate.find(UnitVariance) is not None
 
     def _facts(self) -> dict[str, str]:
         variance = f"{number(self.sigma2_unit)} (s.e. {number(self.sigma2_unit_se)})"
@@ -58,7 +60,7 @@ class StaticResult(PanelResult):
             raise EstimationError("Only random effects pool a within and a between estimate. Use effects='random'.")
         fit, named = self._fit, self._fit.coefficients
         error = {name: named[name] for name in ("lam", "phi", "lam_unit") if name in named}
-        at = Structure(fit.details.get("Random effects", "kkp"), ratio=self.sigma2_unit / self.sigma2, **error)
+        at = Structure(fit.options["random_effects"] or "kkp", ratio=self.sigma2_unit / self.sigma2, **error)
         within, between = within_and_between(fit.problem, at, fit.process.rho, self.sigma2)
         columns = dict(zip(("within", "within_se", "between", "between_se"), (*within, *between), strict=True))
         return pd.DataFrame(columns, self._names[: len(within[0])]).assign(pooled=self.params)
@@ -95,7 +97,8 @@ def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
     scale = fe.std_errors[names].to_numpy()
     # One σ² for both keeps the difference positive definite in finite samples, as far as that is possible.
     efficient = re.cov.loc[names, names]
-    if (loading := re._fit.estimate.ratio_loading) is not None:
+    variance = re._fit.estimate.find(UnitVariance)
+    if variance is not None and (loading := variance.ratio_loading) is not None:
         # This part of the observed covariance grows with the very gap under test, and would inflate the statistic.
         efficient -= np.outer(loading[at := re.params.index.get_indexer(names)], loading[at])
     spread = _undercount(fe) * (fe.cov.loc[names, names] - efficient * fe.sigma2 / re.sigma2)

@@ -83,7 +83,7 @@ def test_an_estimate_on_its_bound_is_not_converged():
     [
         ({"method": "mle"}, "method='mle'"),
         ({"logdet": "dense"}, "Choose from 'auto'"),
-        ({"cov_type": "robust"}, "'normal', 'qml'"),
+        ({"method": "qml", "cov_type": "robust"}, "'normal', 'qml'"),
         ({"seed": -1}, "seed"),
         ({"logdet": "cholesky"}, "directed.*logdet='lu'"),
     ],

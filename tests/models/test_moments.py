@@ -16,6 +16,7 @@ from spdyn.estimators.cross_section import error_moments
 from tests.models.test_peers import arrays
 from tests.samples import assert_covers, cross_section, weights
 
+ERROR_MOMENTS = ("kp", "kpw", "bb", "aw", "aww", "ll")
 FORMULA = "y ~ x1 + x2"
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.ConnectivityWarning")
 unheeded = pytest.mark.filterwarnings("ignore::spdyn.ConvergenceWarning")
@@ -56,7 +57,7 @@ def test_best_2sls_and_the_newton_step_equal_their_dense_forms():
 
 
 @pytest.mark.parametrize("kind", ["queen", "knn", "binary"])
-@pytest.mark.parametrize("method", error_moments.METHODS)
+@pytest.mark.parametrize("method", ERROR_MOMENTS)
 def test_error_moments_equal_their_dense_forms(kind, method):
     w, data, y, x = arrays(kind, lam=0.5)
     m, y, n, eye = w.sparse.toarray(), y.ravel(), w.n, np.eye(w.n)
@@ -95,10 +96,7 @@ def test_the_large_sample_shortcuts_change_little(monkeypatch):
 
 @pytest.mark.parametrize(
     ("model", "method"),
-    [
-        *(("SEM", each) for each in error_moments.METHODS),
-        *(("SAR", each) for each in ("2sls", "best2sls", "linearized")),
-    ],
+    [*(("SEM", each) for each in ERROR_MOMENTS), *(("SAR", each) for each in ("2sls", "best2sls", "linearized"))],
 )
 def test_units_of_measure_change_no_z_value(model, method):
     w = weights("queen", 150)
@@ -149,9 +147,7 @@ def test_thesis_tables(n, lam, hybrid):
     )
     # The thesis searches within ±0.99.
     found = np.clip(
-        [[model.fit(each, hybrid=hybrid).params["lam"] for each in error_moments.METHODS] for model in models],
-        -0.99,
-        0.99,
+        [[model.fit(each, hybrid=hybrid).params["lam"] for each in ERROR_MOMENTS] for model in models], -0.99, 0.99
     )
     mean, spread = map(np.array, THESIS[n, lam, hybrid])
     assert (np.abs(found.mean(axis=0) - mean) < 3.5 * spread / np.sqrt(draws)).all(), found.mean(axis=0)

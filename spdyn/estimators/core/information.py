@@ -23,7 +23,7 @@ _DISTINCT = 1e-4
 
 
 @dataclass(frozen=True)
-class Extra:
+class WeightsParameter:
     """A further parameter whose derivative of the residual is −(``numerator`` @ y + ``linear``)."""
 
     numerator: sp.csr_array
@@ -104,7 +104,7 @@ def covariance(
     spectra: dict[str, Spectrum],
     settings: Settings,
     tolerance: float = 1e-4,
-    extra: Extra | None = None,
+    extra: WeightsParameter | None = None,
 ) -> Array:
     """Covariance of (δ, ρ, λ, σ²). ``tolerance`` is that of the one solve, where it is iterative."""
     k, filters = len(problem.regressors), problem.filters(coefficients)

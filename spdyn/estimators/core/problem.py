@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,22 +14,16 @@ from ...linalg.engine import Engine
 from ...linalg.filter import Filter
 from ...linalg.period_engines import VaryingEngine
 from ...linalg.sparse.blocks import multiplied, spans
-from ...linalg.sparse.projection import Projection
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum
+from .effects import Effects
+from .extras import Extra
+
+Kind = TypeVar("Kind")
 
 
-@dataclass(frozen=True)
-class Effects:
-    """The projection J that removes fixed effects from an n × T array."""
-
-    unit: bool = False
-    space: Projection | None = None
-
-    def __call__(self, values: Array) -> Array:
-        if self.unit:
-            values = values - np.einsum("ij->i", values)[:, None] / values.shape[1]
-        return values if self.space is None else self.space(values)
+def _first(kind: type[Kind], among: Iterable[object]) -> Kind | None:
+    return next((each for each in among if isinstance(each, kind)), None)
 
 
 @dataclass(frozen=True)
@@ -48,6 +44,17 @@ class Problem:
     dropped: int = 0
     extra: tuple[str, ...] = ()
     """Further coefficients, which the estimator puts last."""
+    inputs: tuple[object, ...] = ()
+    """What only some estimators need, each of a type of its own."""
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        """The input of this type, if there is one."""
+        return _first(kind, self.inputs)
+
+    def require(self, kind: type[Kind]) -> Kind:
+        found = self.find(kind)
+        assert found is not None, f"The model gave no {kind.__name__}."
+        return found
 
     @property
     def engines(self) -> dict[str, Engine]:
@@ -116,6 +123,9 @@ class Settings:
     seed: int = 0
     floor: float = -np.inf
     """Spatial coefficients are sought above this, even where W admits less."""
+    method: str = "qml"
+    options: dict[str, Any] = field(default_factory=dict)
+    """The method's own options and the model's that bear on it, as plain values with every default filled in."""
 
 
 @dataclass(frozen=True)
@@ -133,18 +143,11 @@ class Estimate:
     """Bound on how far approximate traces may have moved an estimate, in standard errors."""
     failure: str | None = None
     """Why the estimate should not be trusted, if it should not."""
-    uncorrected: Array | None = None
-    """The coefficients before bias correction."""
-    fallback: str | None = None
-    """Why a hybrid estimator turned to QML, if it did."""
-    unit_effects: Array | None = None
-    """Those that the projection does not remove: random ones, or GLS's change to fixed ones."""
-    unit_variance: tuple[float, float] | None = None
-    """Of random effects, with its standard error."""
-    ratio_loading: Array | None = None
-    """The change in β per standard error of the variance ratio of random effects."""
-    hansen: tuple[float, int] | None = None
-    """The J statistic and its degrees of freedom."""
+    extras: tuple[Extra, ...] = ()
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        """The extra of this type, if the estimator returned one."""
+        return _first(kind, self.extras)
 
 
 def gaussian_loglik(ssr: float | Array, size: int) -> Array:

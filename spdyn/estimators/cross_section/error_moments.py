@@ -24,13 +24,13 @@ from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import feedback
+from ..core.extras import Fallback
 from ..core.information import covariance, innovation_cumulants
 from ..core.moments import inner_products, trace_probes
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from ..core.qml import fit_qml
 from ..core.rank import triangular_factor
 
-METHODS = ("kp", "kpw", "bb", "aw", "aww", "ll")
 HYBRID_LIMIT = 0.99
 _EDGE = 1 - 1e-6
 _SMALL_SAMPLE = 2_000
@@ -206,15 +206,14 @@ class _Moments:
         )
 
 
-def fit_error_moments(problem: Problem, settings: Settings, method: str, hybrid: bool) -> Estimate:
+def fit_error_moments(problem: Problem, settings: Settings) -> Estimate:
     """The hybrid takes every parameter from QML when |λ̂| reaches 0.99, on the scale of row-standardised weights."""
-    moments = _Moments(problem, settings)
+    moments, method = _Moments(problem, settings), settings.method
     estimate = moments.lee_liu() if method == "ll" else moments.estimate(method)
     lam, engine = float(estimate.coefficients[-1]), moments.engine
-    if hybrid and (
+    if settings.options["hybrid"] and (
         estimate.failure or (abs(lam) * engine.norm >= HYBRID_LIMIT and abs(lam) * engine.edge(1) >= HYBRID_LIMIT)
     ):
-        return replace(
-            fit_qml(problem, settings), fallback=f"{method.upper()} gave lam = {lam:.4f}, at or near its bound"
-        )
+        reason = f"{method.upper()} gave lam = {lam:.4f}, at or near its bound"
+        return replace(fit_qml(problem, settings), extras=(Fallback(reason),))
     return estimate

@@ -10,14 +10,16 @@ from scipy.optimize import brentq, minimize_scalar
 
 from ..._errors import WeightsError
 from ..._progress import announce
-from ...linalg.engine import EXACT_LIMIT
+from ...linalg.engine import EXACT_LIMIT, Engine
 from ...linalg.family import Family
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, log_filter
-from ..core.information import Extra, covariance
+from ..core.extras import Extra
+from ..core.information import WeightsParameter, covariance
 from ..core.likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from ..core.problem import Estimate, Problem, Settings
+from ..core.qml import fit_qml
 
 LOWEST_RHO = -1.0
 """As the weights of all pairs become equal, the likelihood grows without limit towards ρ = −(n − 1)."""
@@ -29,6 +31,21 @@ _SHARP_PEAKS = 3_000
 
 
 @dataclass(frozen=True)
+class DecayWeights:
+    """W(γ), and the regressors that it lags, each with the name of its lag."""
+
+    family: Family
+    durbin: dict[str, str]
+
+
+@dataclass(frozen=True)
+class ProfileHeights(Extra, tag="profile_heights"):
+    """The profile log-likelihood at each point of its grid."""
+
+    values: Array
+
+
+@dataclass(frozen=True)
 class Profile:
     """The log-likelihood maximised over all else, as a function of ln γ. ``durbin`` maps regressors to their lags."""
 
@@ -36,9 +53,17 @@ class Profile:
     family: Family
     durbin: dict[str, str]
     settings: Settings
+    known_heights: ProfileHeights | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, known_heights: ProfileHeights | None = None) -> Profile:
+        weights = problem.require(DecayWeights)
+        return cls(problem, weights.family, weights.durbin, replace(settings, floor=LOWEST_RHO), known_heights)
 
     def problem(self, log_decay: float) -> Problem:
-        engine = self.family.engine(np.exp(log_decay))
+        return self.problem_on(self.family.engine(np.exp(log_decay)))
+
+    def problem_on(self, engine: Engine) -> Problem:
         lags = {lagged: engine.weights @ self.base.regressors[name] for name, lagged in self.durbin.items()}
         return replace(self.base, regressors=self.base.regressors | lags, lag=engine)
 
@@ -76,6 +101,8 @@ class Profile:
 
     @cached_property
     def heights(self) -> Array:
+        if self.known_heights is not None:
+            return self.known_heights.values
         return np.array([self.rough(each).loglik for each in self.grid])
 
     def _rough_peak(self) -> float:
@@ -137,8 +164,15 @@ class Profile:
         return spectrum(problem.lag, self._rough_settings.logdet, self.settings.seed)
 
 
-def fit_decay(profile: Profile) -> tuple[Problem, Estimate]:
-    """The covariance is that of eqs. 3.5.6 and 3.5.7, with the Durbin terms' share in the score of γ."""
+def fit_decay(problem: Problem, settings: Settings) -> Estimate:
+    """The maximum of the profile over γ, unless the option ``decay`` holds γ fixed.
+
+    The covariance is that of Benjanuvatra's (2012) eqs. 3.5.6 and 3.5.7, with the Durbin terms' share in the score
+    of γ.
+    """
+    profile, held = Profile.of(problem, settings), settings.options["decay"]
+    if held is not None:
+        return fit_qml(profile.problem(np.log(held) if held else -np.inf), settings)
     log_decay, interior = profile.peak()
     decay, problem = float(np.exp(log_decay)), replace(profile.problem(log_decay), extra=("decay",))
     top = ConcentratedLikelihood(problem).maximise(profile.settings)
@@ -147,7 +181,7 @@ def fit_decay(profile: Profile) -> tuple[Problem, Estimate]:
     lagged = sum(
         (named[lag] * problem.regressors[name] for name, lag in profile.durbin.items()), np.zeros((problem.size, 1))
     )
-    extra = Extra(named["rho"] * slope, slope @ lagged)
+    extra = WeightsParameter(named["rho"] * slope, slope @ lagged)
     cov = covariance(problem, coefficients, sigma2, top.spectra, profile.settings, extra=extra)
     failure = top.failure
     if failure is not None and named["rho"] < 0:
@@ -161,4 +195,5 @@ def fit_decay(profile: Profile) -> tuple[Problem, Estimate]:
             f"decay = {decay:.4g} is on the bound of its search: the data favour {limit}, so its standard error is "
             "not valid. Hold it fixed with decay=, or use such weights in SAR."
         )
-    return problem, Estimate(coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, top.error, failure)
+    extras = (ProfileHeights(profile.heights),)
+    return Estimate(coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, top.error, failure, extras)

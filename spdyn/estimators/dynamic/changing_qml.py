@@ -6,7 +6,7 @@ likelihood (their eq. 5) is a function of one triangular factor of the data and 
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,15 @@ from ..core.problem import Estimate, Problem, Settings, out_of_range
 from ..core.process import DYNAMICS, Process
 from ..core.rank import triangular_factor
 from .changing_score import Diagonals, excess_variance, score_shortfall
-from .joint_likelihood import Joint, WeightsEquation, WeightsEstimate, scaled_inverse
+from .extras import Uncorrected, WeightsEstimate
+from .joint_likelihood import Joint, WeightsEquation, scaled_inverse
+
+
+@dataclass(frozen=True)
+class AllLinks:
+    """Every link of any period."""
+
+    matrix: sp.csr_array
 
 
 def _two_step(problem: Problem, equation: WeightsEquation) -> tuple[Array, Problem]:
@@ -30,7 +38,7 @@ def _two_step(problem: Problem, equation: WeightsEquation) -> tuple[Array, Probl
         factor = triangular_factor(replace(problem, outcome=z, regressors=equation.regressors, lag=None))
         columns.append(solve_triangular(factor[:m, :m], factor[:m, m]))
     phi = np.array(columns).reshape(len(columns), m).T
-    controlled = replace(problem, regressors=problem.regressors | equation.controls(problem, phi))
+    controlled = equation.controlled(problem, phi)
     try:
         triangular_factor(controlled)
     except CollinearityError as error:
@@ -42,13 +50,13 @@ def _two_step(problem: Problem, equation: WeightsEquation) -> tuple[Array, Probl
     return phi, controlled
 
 
-def fit_varying(
-    problem: Problem, equation: WeightsEquation, links: sp.csr_array, settings: Settings, bias_correction: bool
-) -> tuple[Problem, Estimate, WeightsEstimate]:
-    """θ¹ = θ̂ − H⁻¹E[score], with the observed Hessian. ``links`` holds every link of any period.
+def fit_varying(problem: Problem, settings: Settings) -> Estimate:
+    """θ¹ = θ̂ − H⁻¹E[score], with the observed Hessian (Qu, Lee and Yu 2017, eqs. 5 and 9).
 
-    The problem comes back with the controls among its regressors.
+    The coefficients are those of the problem with the controls among its regressors.
     """
+    equation, links = problem.require(WeightsEquation), problem.require(AllLinks).matrix
+    bias_correction = settings.options["bias_correction"]
     phi, controlled = _two_step(problem, equation)
     top = ConcentratedLikelihood(controlled).maximise(settings, share=0.5)
     joint, rule, failure = Joint(problem, equation), top.spectra["rho"], top.failure
@@ -98,14 +106,14 @@ def fit_varying(
         else:
             failure = f"After bias correction, {failure} The estimates are shown uncorrected."
 
-    controlled = replace(problem, regressors=problem.regressors | equation.controls(problem, joint.phi(theta)))
+    controlled = equation.controlled(problem, joint.phi(theta))
     cov = scaled_inverse(joint.derivatives(theta, rule, (sigma2, covariance))[1][: count + 1, : count + 1])
     if settings.cov_type == "qml" and diagonals is not None:
         cov = cov + cov @ excess_variance(controlled, joint, theta, sigma2, diagonals) @ cov
     shown = [*order, count]
-    estimate = Estimate(
-        theta[order], sigma2, cov[np.ix_(shown, shown)], loglik, {"rho": rule}, {"rho": float(uncorrected[-1])}, error,
-        failure, uncorrected if bias_correction else None,
-    )  # fmt: skip
     errors = np.sqrt(np.abs(joint.phi(cov.diagonal()[:count])))
-    return controlled, estimate, WeightsEstimate(joint.phi(theta), errors, covariance)
+    second = WeightsEstimate(joint.phi(theta), errors, covariance)
+    return Estimate(
+        theta[order], sigma2, cov[np.ix_(shown, shown)], loglik, {"rho": rule}, {"rho": float(uncorrected[-1])}, error,
+        failure, (second, Uncorrected(uncorrected)) if bias_correction else (second,),
+    )  # fmt: skip

@@ -22,13 +22,19 @@ from ...linalg.sparse.blocks import multiplied, spans
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum
+from ..core.extras import Overidentification
 from ..core.information import innovation_cumulants, quadratic_terms
 from ..core.moments import Moments, grams, inner_products, instrumented, trace_probes
 from ..core.problem import Estimate, Problem, Settings, out_of_range
 from ..core.process import DYNAMICS, Process, Units
 from ..core.rank import triangular_factor
 
-FORMS = ("optimal", "best", "many")
+
+@dataclass(frozen=True)
+class Levels:
+    """y in every period, the initial one included."""
+
+    values: Array
 
 
 def forward_deviations(values: Array) -> Array:
@@ -216,8 +222,9 @@ class _Panel:
         return moments.minimise(variance, start, self.factor)
 
 
-def fit_dynamic_gmm(problem: Problem, levels: Array, settings: Settings, form: str) -> Estimate:
-    """``levels`` is y in every period, the initial one included."""
+def fit_dynamic_gmm(problem: Problem, settings: Settings) -> Estimate:
+    """Two-step GMM on the linear moments Q'e and the quadratic moments e'Pe of Lee and Yu (2014)."""
+    levels, form = problem.require(Levels).values, settings.options["moments"]
     space = problem.effects.space
     if settings.cov_type == "robust" and space is not None and space.removed > 1:
         raise OptionError(
@@ -245,4 +252,12 @@ def fit_dynamic_gmm(problem: Problem, levels: Array, settings: Settings, form: s
     cov = joint @ cov @ joint.T + block_diag(np.zeros_like(cov), own)
     rule = rule.admitting(rho)
     failure = out_of_range(problem, coefficients)
-    return Estimate(coefficients, sigma2, cov, np.nan, {"rho": rule}, failure=failure, hansen=(statistic, df))
+    return Estimate(
+        coefficients,
+        sigma2,
+        cov,
+        np.nan,
+        {"rho": rule},
+        failure=failure,
+        extras=(Overidentification(float(statistic), int(df)),),
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,10 @@ class WeightsEquation:
     variables: dict[str, Array]
     regressors: dict[str, Array]
 
+    def controlled(self, problem: Problem, coefficients: Array) -> Problem:
+        """``problem`` with the controls among its regressors."""
+        return replace(problem, regressors=problem.regressors | self.controls(problem, coefficients))
+
     def controls(self, problem: Problem, coefficients: Array) -> dict[str, Array]:
         """The projected ε, for a (regressors × p) matrix Φ."""
         return {
@@ -27,14 +31,6 @@ class WeightsEquation:
             )
             for (name, z), column in zip(self.variables.items(), coefficients.T, strict=True)
         }
-
-
-@dataclass(frozen=True)
-class WeightsEstimate:
-    coefficients: Array
-    std_errors: Array
-    covariance: Array
-    """Of ε."""
 
 
 class Joint:

@@ -13,6 +13,7 @@ from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from ..core.process import DYNAMICS, Eigenvalues, Process, Space, mean_space, whitening
 from ..core.qml import fit_qml
+from .extras import Uncorrected
 
 _WILD = 4
 
@@ -25,9 +26,9 @@ def largest_root(process: Process, rule: Spectrum) -> float:
     return float(np.abs(process.root(rule.outline())).max())
 
 
-def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> Estimate:
+def fit_dynamic(problem: Problem, settings: Settings) -> Estimate:
     """θ¹ = θ̂ + Σ⁻¹a/T, with the covariance evaluated at θ¹. The regressors include ``tau`` and ``eta``."""
-    if not bias_correction:
+    if not settings.options["bias_correction"]:
         return fit_qml(problem, settings)
     top = ConcentratedLikelihood(problem).maximise(settings, share=0.5)
     sigma2 = top.ssr / problem.size
@@ -50,8 +51,9 @@ def fit_dynamic(problem: Problem, settings: Settings, bias_correction: bool) -> 
     else:
         rule = rule.resolved_for_information(rho)
     cov = covariance(problem, coefficients, sigma2, {"rho": rule}, settings)
+    extras = (Uncorrected(top.coefficients),)
     return Estimate(
-        coefficients, sigma2, cov, top.loglik, {"rho": rule}, top.spatial, top.error + error, failure, top.coefficients
+        coefficients, sigma2, cov, top.loglik, {"rho": rule}, top.spatial, top.error + error, failure, extras
     )
 
 

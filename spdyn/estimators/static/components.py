@@ -20,7 +20,7 @@ from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array, Operator
 from ..core.problem import Problem
 
-FORMS = ("anselin", "kkp", "general")
+RANDOM_EFFECTS = ("anselin", "kkp", "general")
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from ...linalg.filter import Filter
 from ...linalg.kernels.krylov import signs
 from ...linalg.sparse.types import Array
+from ..core.effects import Effects
 from ..core.information import innovation_cumulants
-from ..core.problem import Effects
 from .components import prais_winsten
 from .error_profile import ErrorProfile
 

@@ -8,21 +8,22 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ...linalg.sparse.types import Array
+from ..core.extras import Extra
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from ..core.rank import triangular_factor
 from ..cross_section.error_moments import lowest_minimum, moment_forms, moment_products
 from .components import Components, Structure
+from .extras import UnitEffects, UnitVariance
 
-WEIGHTINGS = ("initial", "weighted", "full")
 
-
-def fit_panel_moments(problem: Problem, random: bool, weighting: str, settings: Settings) -> Estimate:
+def fit_panel_moments(problem: Problem, settings: Settings) -> Estimate:
     """The three moments of the error model, within units and, for the weighted forms, between them too.
 
     ``"weighted"`` scales the two sets by their variances; ``"full"`` also allows for their correlations.
     """
     engine, k, (n, periods) = problem.error, len(problem.regressors), problem.outcome.shape
     assert engine is not None
+    random, weighting = settings.options["effects"] == "random", settings.options["moments"]
     plain = triangular_factor(replace(problem, error=None))
     residuals = problem.disturbances(solve_triangular(plain[:k, :k], plain[:k, k]))
     scale = float(np.mean(residuals**2))
@@ -68,8 +69,8 @@ def fit_panel_moments(problem: Problem, random: bool, weighting: str, settings: 
     failure = None if interior else on_bound("lam", lam, engine)
     if ratio < 0:
         failure = "The moments give a negative variance of the unit effects; it is set to zero, which pools the data."
-    return Estimate(
-        coefficients, float(sigma2), block_diag(sigma2 * inverse @ inverse.T, spread[:2, :2]), np.nan, failure=failure,
-        unit_effects=components.unit_effects(at, problem.disturbances(coefficients)),
-        unit_variance=(float(sigma2 * at.ratio), float(np.sqrt(contrast @ spread @ contrast))) if random else None,
-    )  # fmt: skip
+    extras: list[Extra] = [UnitEffects(components.unit_effects(at, problem.disturbances(coefficients)))]
+    if random:
+        extras.append(UnitVariance(float(sigma2 * at.ratio), float(np.sqrt(contrast @ spread @ contrast))))
+    cov = block_diag(sigma2 * inverse @ inverse.T, spread[:2, :2])
+    return Estimate(coefficients, float(sigma2), cov, np.nan, failure=failure, extras=tuple(extras))

@@ -10,15 +10,24 @@ import numpy as np
 
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import feedback
+from ..core.extras import Extra
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from .components import Components, Structure
 from .error_profile import ErrorProfile
 from .error_sandwich import excess_variance
+from .extras import UnitEffects, UnitVariance
 
 
-def fit_error_components(problem: Problem, form: str | None, settings: Settings) -> Estimate:
+def fit_error_components(problem: Problem, settings: Settings) -> Estimate:
+    """The maximum of Lee and Yu's (2011) likelihood, with the error that :mod:`.components` writes out."""
+    # Without a spatial error, every form of random effects is the same.
+    random = settings.options["effects"] == "random"
+    return maximise_components(problem, (settings.options["random_effects"] or "kkp") if random else None, settings)
+
+
+def maximise_components(problem: Problem, form: str | None, settings: Settings) -> Estimate:
     """``problem.extra`` names ``phi`` and ``lam_unit`` where the model has them."""
-    profile = ErrorProfile(problem, form if problem.error is not None else form and "kkp", settings)
+    profile = ErrorProfile(problem, form, settings)
     point, k = profile.first_peak(), profile.k
     for _ in range(40):
         cov, free = profile.covariance(point)
@@ -50,13 +59,15 @@ def fit_error_components(problem: Problem, form: str | None, settings: Settings)
     for name in profile.bounded(point)[:1]:
         engine = problem.engines.get(name.removesuffix("_unit"))
         failure = on_bound(name, point[name], engine) if engine else _BOUNDS[name]
+    extras: list[Extra] = [UnitEffects(profile.components.unit_effects(at, problem.disturbances(coefficients)))]
+    if form:
+        loading = cov[:k, -1] / np.sqrt(abs(cov[-1, -1])) if "ratio" in free else None
+        extras.append(UnitVariance(float(sigma2_unit), float(np.sqrt(abs(cov[k + 1, k + 1]))), loading))
     return Estimate(
         coefficients, float(sigma2), padded[np.ix_(shown, shown)], float(loglik), profile.spectra,
         {name: point[name] for name in profile.spectra},
         sum(float(rule.error(feedback(point[name]))) / units[name] for name, rule in profile.spectra.items()), failure,
-        ratio_loading=cov[:k, -1] / np.sqrt(abs(cov[-1, -1])) if "ratio" in free else None,
-        unit_effects=profile.components.unit_effects(at, problem.disturbances(coefficients)),
-        unit_variance=(float(sigma2_unit), float(np.sqrt(abs(cov[k + 1, k + 1])))) if form else None,
+        tuple(extras),
     )  # fmt: skip
 
 

@@ -17,7 +17,7 @@ from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Problem, Settings
 from ..core.rank import triangular_factor
 from ..cross_section.error_moments import moment_products
-from .qml import fit_error_components
+from .qml import maximise_components
 
 
 def _least_squares(problem: Problem) -> tuple[Problem, Array]:
@@ -75,9 +75,7 @@ def baltagi_song_koh_tests(problem: Problem, engine: Engine, settings: Settings)
         (summed @ summed / sigma2 - periods * cross[0]) / 2 / np.sqrt(variance), 1
     )
 
-    residuals = plain.disturbances(
-        fit_error_components(plain, "kkp", replace(settings, cov_type="normal")).coefficients
-    )
+    residuals = plain.disturbances(maximise_components(plain, "kkp", replace(settings, cov_type="normal")).coefficients)
     means = residuals.mean(axis=1)
     within = residuals - means[:, None]
     inside, between = np.sum(within**2) / (n * (periods - 1)), periods * means @ means / n

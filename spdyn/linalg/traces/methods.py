@@ -15,13 +15,13 @@ from .quadrature import Recipe
 from .refinement import Policy, ProbedSpectrum
 from .spectrum import CONTRACT, EigenSpectrum, Spectrum
 
-METHODS = ("auto", "eigen", "cholesky", "lu", "lanczos")
+LOGDETS = ("auto", "eigen", "cholesky", "lu", "lanczos")
 _FEW_PROBES_SUFFICE = 400_000
 
 
 def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectrum:
     """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues."""
-    check_choice("logdet", method, METHODS)
+    check_choice("logdet", method, LOGDETS)
     if isinstance(engine, VaryingEngine):
         steps = [
             (each, partial(spectrum, each, method, seed + 2**32 * period, dropped))

@@ -1,0 +1,24 @@
+"""What the estimators of dynamic panels return besides their coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ...linalg.sparse.types import Array
+from ..core.extras import Extra
+
+
+@dataclass(frozen=True)
+class Uncorrected(Extra, tag="uncorrected"):
+    """The estimates before bias correction."""
+
+    coefficients: Array
+
+
+@dataclass(frozen=True)
+class WeightsEstimate(Extra, tag="weights_estimate"):
+    """Of the equation of the weights variables: Φ as (regressors × variables), and the covariance of ε."""
+
+    coefficients: Array
+    std_errors: Array
+    covariance: Array

@@ -1,0 +1,169 @@
+"""Every method. A fit takes the first record that suits it, so defaults come before alternatives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from .record import Method, Option
+
+_FIXED_EFFECTS = ("unit effects", "period effects")
+_APPROACH = Option("approach", choices=("transform", "direct"))
+_DYNAMIC_APPROACH = Option("approach", choices=("transform", "direct", "unified"))
+_BIAS_CORRECTION = Option("bias_correction", True)
+# QML is what a hybrid falls back to, so asking it to be one changes nothing.
+_HYBRID = Option("hybrid", False, harmless=True)
+
+_QML = Method(
+    name="qml",
+    models=("SAR", "SEM", "SARAR"),
+    label="quasi-maximum likelihood",
+    citation="Lee (2004)",
+    estimator=".core.qml:fit_qml",
+    supports=("lag", "error"),
+    diagnostics="likelihood",
+)
+_TWO_STAGE = Method(
+    name="2sls",
+    models=("SAR",),
+    label="two-stage least squares",
+    citation="Lee and Yu (2008)",
+    estimator=".cross_section.instrumental:fit_2sls",
+    cov_types=("normal", "qml", "robust"),
+    requires=("lag",),
+    diagnostics="instrumental",
+)
+_PANEL_QML = Method(
+    name="qml",
+    models=("SpatialPanel",),
+    label=_QML.label,
+    citation="Lee and Yu (2010)",
+    estimator=".core.qml:fit_qml",
+    options=(_APPROACH,),
+    supports=("lag", "error", *_FIXED_EFFECTS),
+)
+_PANEL_MOMENTS = Method(
+    name="gm",
+    models=("SpatialPanel",),
+    label="generalised moments",
+    citation="Kapoor, Kelejian and Prucha (2007)",
+    estimator=".static.moments:fit_panel_moments",
+    cov_types=("normal",),
+    options=(_APPROACH, Option("moments", "initial", ("initial", "weighted", "full"))),
+    supports=("period effects",),
+    requires=("error", "unit effects"),
+)
+
+
+def _error_moments(name: str, citation: str) -> Method:
+    return Method(
+        name=name,
+        models=("SEM",),
+        label=name.upper(),
+        citation=citation,
+        estimator=".cross_section.error_moments:fit_error_moments",
+        options=(_HYBRID,),
+        requires=("error",),
+    )
+
+
+METHODS: list[Method] = [
+    Method(
+        name="ols",
+        models=("OLS",),
+        label="least squares",
+        citation="White (1980) for the robust covariance",
+        estimator=".core.ols:fit_ols",
+        cov_types=("normal", "qml", "robust"),
+        diagnostics="least squares",
+        distribution="t",
+    ),
+    _QML,
+    Method(
+        name="qml",
+        models=("MRSAR",),
+        label=_QML.label,
+        citation="Benjanuvatra (2012)",
+        estimator=".decay.profile:fit_decay",
+        options=(Option("decay"),),
+        requires=("lag",),
+        diagnostics="likelihood",
+    ),
+    _TWO_STAGE,
+    replace(
+        _TWO_STAGE,
+        name="best2sls",
+        label="best two-stage least squares",
+        estimator=".cross_section.instrumental:fit_best_2sls",
+    ),
+    Method(
+        name="linearized",
+        models=("SAR",),
+        label="linearised QML",
+        citation="Lee and Yu (2008)",
+        estimator=".cross_section.instrumental:fit_linearized",
+        requires=("lag",),
+        diagnostics="likelihood",
+    ),
+    _error_moments("kp", "Kelejian and Prucha (1999)"),
+    _error_moments("kpw", "Kelejian and Prucha (2010)"),
+    _error_moments("bb", "Benjanuvatra (2012)"),
+    _error_moments("aw", "Arnold and Wied (2010)"),
+    _error_moments("aww", "Arnold and Wied (2010)"),
+    replace(_error_moments("ll", "Lee and Liu (2010)"), diagnostics="likelihood"),
+    # Without a spatial term, the likelihood's maximum is least squares.
+    replace(_PANEL_QML, estimator=".core.ols:fit_ols", supports=_FIXED_EFFECTS),
+    _PANEL_QML,
+    replace(
+        _PANEL_QML,
+        citation="Lee and Yu (2011)",
+        estimator=".static.qml:fit_error_components",
+        supports=(*_PANEL_QML.supports, "serial", "random effects", "non-KKP effects"),
+    ),
+    _PANEL_MOMENTS,
+    replace(_PANEL_MOMENTS, supports=(), requires=("error", "random effects")),
+    Method(
+        name="qml",
+        models=("SDPD",),
+        label=_QML.label,
+        citation="Yu, de Jong and Lee (2008)",
+        estimator=".dynamic.qml:fit_dynamic",
+        options=(_DYNAMIC_APPROACH, _BIAS_CORRECTION),
+        supports=_FIXED_EFFECTS,
+        requires=("lag",),
+    ),
+    Method(
+        name="qml",
+        models=("SDPD",),
+        label=_QML.label,
+        citation="Qu, Lee and Yu (2017)",
+        estimator=".dynamic.changing_qml:fit_varying",
+        options=(_APPROACH, _BIAS_CORRECTION),
+        supports=(*_FIXED_EFFECTS, "changing weights", "endogenous weights"),
+        requires=("lag",),
+    ),
+    Method(
+        name="adjusted",
+        models=("SDPD",),
+        label="the adjusted score",
+        citation="after Yang (2018)",
+        estimator=".dynamic.adjusted:fit_adjusted",
+        options=(_DYNAMIC_APPROACH,),
+        supports=_FIXED_EFFECTS,
+        requires=("lag",),
+    ),
+    Method(
+        name="gmm",
+        models=("SDPD",),
+        label="GMM",
+        citation="Lee and Yu (2014)",
+        estimator=".dynamic.gmm:fit_dynamic_gmm",
+        cov_types=("normal", "qml", "robust"),
+        options=(_DYNAMIC_APPROACH, Option("moments", "optimal", ("optimal", "best", "many"))),
+        supports=_FIXED_EFFECTS,
+        requires=("lag",),
+    ),
+]
+
+
+def methods_of(model: str) -> list[Method]:
+    return [each for each in METHODS if model in each.models]

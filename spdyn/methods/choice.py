@@ -1,0 +1,93 @@
+"""From what a model has and what ``fit`` was given to one record, or to an error that names the nearest."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from .._errors import OptionError, check_choice, listing, plain
+from .catalogue import METHODS, methods_of
+from .record import FEATURES, Method
+
+
+def choose(model: str, features: Collection[str], name: str | None = None, cov_type: str | None = None) -> Method:
+    """The first record of ``model`` that suits the ``features``, and has the ``name`` and ``cov_type`` if given."""
+    records = methods_of(model)
+    if name is not None:
+        check_choice("method", name, _distinct(each.name for each in records))
+    if cov_type is not None:
+        check_choice("cov_type", cov_type, _distinct(kind for each in records for kind in each.cov_types))
+    named = [each for each in records if name in (None, each.name)]
+    valid = [each for each in records if each.suits(features) and cov_type in (None, *each.cov_types)]
+    for each in named:
+        if each in valid:
+            return each
+
+    def distance(record: Method) -> tuple[int, bool]:
+        return len(record.unsupported(features) + record.lacking(features)), cov_type not in (None, *record.cov_types)
+
+    nearest = min(named, key=distance)
+    conflict = _conflict(nearest, features, cov_type)
+    if valid:
+        raise OptionError(f"{conflict} Use {_either(valid)}.")
+    closest = min(records, key=distance)
+    remedy = f"The nearest is method={closest.name!r} {' and '.join(_changes(closest, features, cov_type))}."
+    raise OptionError(f"{conflict} No method of {model} fits this combination. {remedy}")
+
+
+def own_options(record: Method, model: str, features: Collection[str], given: Mapping[str, Any]) -> dict[str, Any]:
+    """A value for each option of ``record``. An option in ``given`` that it does not take is refused."""
+    for name, value in given.items():
+        if value is None:
+            continue
+        others = [each for each in methods_of(model) if each.suits(features) and _takes(each, name, value)]
+        remedy = f" It goes with {_either(others)}." if others else ""
+        if (option := record.option(name)) is None:
+            known = [found for each in METHODS if (found := each.option(name))]
+            if not any(each.harmless or (not each.choices and each.default == value) for each in known):
+                raise OptionError(
+                    f"{name}={plain(value)!r} does not apply to method={record.name!r}.{remedy or ' Leave it out.'}"
+                )
+        elif not _takes(record, name, value):
+            raise OptionError(
+                f"{name}={plain(value)!r} is not available with method={record.name!r} on this model. "
+                f"Choose from {listing(option.choices, 12)}.{remedy}"
+            )
+    return {each.name: each.default if given.get(each.name) is None else given[each.name] for each in record.options}
+
+
+def _takes(record: Method, name: str, value: Any) -> bool:
+    option = record.option(name)
+    return option is not None and (not option.choices or (isinstance(value, str) and value in option.choices))
+
+
+def _distinct(values: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(values))
+
+
+def _either(records: list[Method]) -> str:
+    return "method=" + " or ".join(map(repr, _distinct(each.name for each in records)))
+
+
+def _words(features: list[str], joint: str) -> str:
+    return joint.join(FEATURES[each] for each in features)
+
+
+def _conflict(record: Method, features: Collection[str], cov_type: str | None) -> str:
+    clauses = []
+    if unsupported := record.unsupported(features):
+        clauses.append(f"does not take {_words(unsupported, ' or ')}")
+    if lacking := record.lacking(features):
+        clauses.append(f"needs {_words(lacking, ' and ')}")
+    if cov_type not in (None, *record.cov_types):
+        clauses.append(f"has no cov_type={cov_type!r} here, only {listing(record.cov_types, 12)}")
+    return f"method={record.name!r} {', and '.join(clauses)}."
+
+
+def _changes(record: Method, features: Collection[str], cov_type: str | None) -> list[str]:
+    """What it takes to make ``record`` valid."""
+    changes = [f"without {FEATURES[each]}" for each in record.unsupported(features)]
+    changes += [f"with {FEATURES[each]}" for each in record.lacking(features)]
+    if cov_type not in (None, *record.cov_types):
+        changes.append(f"with cov_type={record.cov_types[0]!r}")
+    return changes
