@@ -1,18 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+RUNNABLE := $(VENV)/.runnable
 READY := $(VENV)/.installed
 LOWEST ?= $(VENV)/lowest
 HEADERS := $(firstword $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h \
 	/opt/homebrew/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/cholmod.h))
 
-.PHONY: setup demo test test-lowest lint benchmark validate
+.PHONY: setup demo test test-heavy test-simulations test-lowest lint benchmark validate
 
 setup: $(READY)
 
-# Depending on the headers means that installing SuiteSparse later is noticed.
-$(READY): pyproject.toml $(HEADERS)
+# spdyn and its dependencies, with no extras: all that the demo needs.
+$(RUNNABLE): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# Depending on the headers means that installing SuiteSparse later is noticed.
+$(READY): $(RUNNABLE) $(HEADERS)
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
 ifneq ($(HEADERS),)
 	SUITESPARSE_INCLUDE_DIR=$(dir $(HEADERS)) $(BIN)/python -m pip install --quiet --editable ".[cholmod]" \
@@ -20,7 +26,7 @@ ifneq ($(HEADERS),)
 endif
 	touch $@
 
-demo: $(READY)
+demo: $(RUNNABLE)
 	mkdir -p demo-output
 	$(BIN)/spdyn fit sar data/boston.shp "log(value) ~ rooms + log(lowstatus) + crime" --unit tract --impacts \
 		--out demo-output/boston.gpkg --map demo-output/boston.png --overwrite
@@ -30,10 +36,17 @@ demo: $(READY)
 	@echo "Layers and maps are in demo-output/."
 
 # One BLAS thread for each test process, or they fight over the cores.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(1)/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow" $(ARGS)
+PYTEST = OPENBLAS_NUM_THREADS=1 $(1)/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q -m "$(2)" $(ARGS)
+QUICK := not heavy and not simulation and not slow
 
 test: $(READY)
-	$(call PYTEST,$(VENV))
+	$(call PYTEST,$(VENV),$(QUICK))
+
+test-heavy: $(READY)
+	$(call PYTEST,$(VENV),heavy and not simulation and not slow)
+
+test-simulations: $(READY)
+	$(call PYTEST,$(VENV),simulation and not slow)
 
 # Without scikit-sparse, as an install with no compiler is.
 $(LOWEST)/.installed: pyproject.toml tools/lowest.py
@@ -43,7 +56,7 @@ $(LOWEST)/.installed: pyproject.toml tools/lowest.py
 	touch $@
 
 test-lowest: $(LOWEST)/.installed
-	$(call PYTEST,$(LOWEST))
+	$(call PYTEST,$(LOWEST),$(QUICK))
 
 lint: $(READY)
 	$(BIN)/ruff check .

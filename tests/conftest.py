@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import matplotlib
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -16,6 +17,12 @@ settings.register_profile(
     "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    # Mark a test with `stored_pickle` if it loads a pickle from tests/reference.
+    if item.get_closest_marker("stored_pickle") and int(pd.__version__.partition(".")[0]) < 3:
+        pytest.skip("pandas 2 cannot load pickles that pandas 3 wrote")
 
 
 @pytest.fixture(autouse=True)
