@@ -47,7 +47,8 @@ if TYPE_CHECKING:
     from .results.confidence import ConfidenceSet
     from .results.decay import DecayResult
     from .results.dynamic import DynamicResult
-    from .results.hypothesis import HypothesisTest, lr_test
+    from .results.hypothesis import HypothesisTest
+    from .results.likelihood_ratio import lr_test
     from .results.numerics import Numerics
     from .results.panel import PanelResult
     from .results.result import Result
@@ -76,7 +77,8 @@ _LAZY = {
     ".presentation.export": ["export"],
     ".models.dynamic": ["SDPD"],
     ".results.dynamic": ["DynamicResult"],
-    ".results.hypothesis": ["HypothesisTest", "lr_test"],
+    ".results.hypothesis": ["HypothesisTest"],
+    ".results.likelihood_ratio": ["lr_test"],
     ".results.numerics": ["Numerics"],
     ".results.result": ["Result"],
     ".results.stability": ["Stability"],

@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,47 +12,73 @@ import pytest
 from tools import api_reference
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "_legacy",
-    "_errors",
-    "methods",
-    "_flags",
-    "_progress",
-    "_threads",
-    "_parallel",
-    "linalg",
-    "_ids",
-    "io",
-    "presentation",
-    "estimators",
-    "weights",
-    "design",
-]
-LAYERS += ["results", "models", "studies", "simulate", "replication", "cli", "__main__"]
+LAYERS = ["_legacy", "_errors", "methods", "_flags", "_progress", "_threads", "_parallel", "linalg", "_ids", "io"]
+# Drawing on shapes needs nothing of a model, so that weights can plot themselves.
+LAYERS += ["presentation.maps", "estimators", "weights", "design", "presentation", "results", "models", "storage"]
+LAYERS += ["studies", "simulate", "replication", "datasets", "cli", "__main__"]
+PATHS = sorted((ROOT / "spdyn").rglob("*.py"))
+TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PATHS}
 
 
 def name_of(path):
     return ".".join(path.relative_to(ROOT / "spdyn").with_suffix("").parts).removesuffix("__init__").strip(".")
 
 
-def imports_of(path):
-    tree, parts = ast.parse(path.read_text(encoding="utf-8")), path.relative_to(ROOT / "spdyn").parts
-    for_types = [each for each in tree.body if isinstance(each, ast.If) and ast.unparse(each.test) == "TYPE_CHECKING"]
-    tree.body = [each for each in tree.body if each not in for_types]
-    nodes = (each for each in ast.walk(tree) if isinstance(each, ast.ImportFrom) and each.level)
-    names = (".".join([*parts[: -node.level], node.module or each.name]) for node in nodes for each in node.names)
-    return set(names) - {"__version__"}
+MODULES = {name_of(path): path for path in PATHS if name_of(path)}
 
 
-IMPORTS = {name_of(path): imports_of(path) for path in (ROOT / "spdyn").rglob("*.py") if name_of(path)}
+def package_of(module):
+    return module.partition(".")[0]
 
 
-def test_no_module_imports_from_a_layer_above_or_in_a_circle():
+def imports_of(module, with_types):
+    path = MODULES[module]
+    parts, body = path.relative_to(ROOT / "spdyn").parts, TREES[path].body
+    if not with_types:
+        body = [each for each in body if not (isinstance(each, ast.If) and ast.unparse(each.test) == "TYPE_CHECKING")]
+    found = set()
+    for node in (each for statement in body for each in ast.walk(statement)):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = [*parts[: -node.level], *([node.module] if node.module else [])]
+            names = (".".join([*source, each.name]) for each in node.names)
+            found |= {name if name in MODULES else ".".join(source) for name in names}
+    return found - {""}
+
+
+def test_no_module_imports_from_a_layer_above():
     def layer(module):
-        return LAYERS.index(module.partition(".")[0])
+        return LAYERS.index(module if module in LAYERS else package_of(module))
 
-    assert [(module, each) for module, used in IMPORTS.items() for each in used if layer(each) > layer(module)] == []
-    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(IMPORTS)
+    # Old pickles name classes of every layer.
+    modules = [each for each in MODULES if package_of(each) != "_legacy"]
+    pairs = [(module, each) for module in modules for each in imports_of(module, with_types=False)]
+    assert [(module, each) for module, each in pairs if layer(each) > layer(module)] == []
+
+
+def test_no_package_imports_in_a_circle_even_for_types():
+    graph = {
+        module: {each for each in imports_of(module, with_types=True) if package_of(each) == package_of(module)}
+        for module in MODULES
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(each.name for tree in TREES.values() for each in tree.body if isinstance(each, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
+
+
+def test_other_packages_reach_weights_through_their_interface():
+    private = {"_engine", "_period_engine", "_matrix", "_stored", "_ids", "_divisor", "_origin", "_scaling", "_links"}
+    private |= {"_row_standardised", "_reordered", "_subset", "_distances"}
+    uses = [
+        f"{module}: {ast.unparse(node)}"
+        for module, path in MODULES.items()
+        if package_of(module) not in ("weights", "_legacy")
+        for node in ast.walk(TREES[path])
+        if isinstance(node, ast.Attribute) and node.attr in private and ast.unparse(node.value) != "self"
+    ]
+    assert uses == []
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["replicate", "--help"]])

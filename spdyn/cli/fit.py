@@ -27,7 +27,7 @@ _METHODS = (
 
 
 @dataclass(frozen=True)
-class Links:
+class SpatialTerms:
     weights: Annotated[str | None, option(help=f"{KINDS}. Default: queen; for mrsar exp or power.")] = None
     error_weights: Annotated[str | None, option(help="Other weights for the error term, spelt as --weights.")] = None
     durbin: Annotated[bool, option("--durbin", help="Add the spatial lag of every regressor.")] = False
@@ -54,18 +54,18 @@ class Estimation:
 
 
 def _spatial_arguments(
-    model: str, data: pd.DataFrame, shapes: pd.DataFrame, keys: Keys, links: Links, recipe: WeightsRecipe
+    model: str, data: pd.DataFrame, shapes: pd.DataFrame, keys: Keys, terms: SpatialTerms, recipe: WeightsRecipe
 ) -> dict[str, Any]:
-    unit, durbin = keys.unit, links.durbin or links.durbin_term
-    if model == "ols" and not (links.weights or durbin):
+    unit, durbin = keys.unit, terms.durbin or terms.durbin_term
+    if model == "ols" and not (terms.weights or durbin):
         return given(unit=unit, time=keys.time)
     if model == "mrsar":
-        weights = recipe.family(links.weights or "exp", shapes, unit)
+        weights = recipe.family(terms.weights or "exp", shapes, unit)
     else:
-        weights = recipe.build(links.weights or "queen", shapes, unit)
+        weights = recipe.build(terms.weights or "queen", shapes, unit)
     if unit is None and weights.ids.name in data.columns:
         unit = weights.ids.name
-    second = links.error_weights and recipe.for_errors(links.error_weights).build(links.error_weights, shapes, unit)
+    second = terms.error_weights and recipe.for_errors(terms.error_weights).build(terms.error_weights, shapes, unit)
     return given(weights=weights, unit=unit, time=keys.time, durbin=durbin, error_weights=second)
 
 
@@ -76,7 +76,7 @@ def fit(
     formula: Annotated[str, typer.Argument(help='Such as "y ~ x1 + log(x2)".')],
     keys: Keys,
     reading: Reading,
-    links: Links,
+    terms: SpatialTerms,
     recipe: WeightsRecipe,
     variation: Variation,
     specification: Specification,
@@ -96,11 +96,11 @@ def fit(
         shapes = keys.shapes(data, joined)
         if (outputs.out or outputs.map) and not hasattr(type(shapes), "geom_type"):
             raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")
-        arguments = {} if variation.weights_table else _spatial_arguments(model, data, shapes, keys, links, recipe)
+        arguments = {} if variation.weights_table else _spatial_arguments(model, data, shapes, keys, terms, recipe)
         by_period = variation.builder(arguments.get("weights"), keys, recipe, reading)
         if by_period is not None:
             arguments |= given(
-                weights=by_period(data), unit=keys.unit, time=keys.time, durbin=links.durbin or links.durbin_term
+                weights=by_period(data), unit=keys.unit, time=keys.time, durbin=terms.durbin or terms.durbin_term
             )
         arguments |= given(geometry=joined, **asdict(specification))
 

@@ -59,9 +59,9 @@ def check_against(weights: Weights, layer: pd.DataFrame, unit: str | None) -> No
     """Warn as a model would, if weights for all of the layer's rows do not seem to be theirs."""
     from ..design.alignment import check_alignment
     from ..design.intake import placement_of
-    from ..design.layout import Keys, arrange
+    from ..design.layout import RowKeys, arrange
 
-    keys, remarks = Keys(unit or (weights.ids.name if weights.ids.name in layer.columns else None)), Remarks()
+    keys, remarks = RowKeys(unit or (weights.ids.name if weights.ids.name in layer.columns else None)), Remarks()
     try:
         layout = arrange(layer, weights.ids, keys, remarks)
     except IdError:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +18,8 @@ from ..weights._nearness import Nearness, clearly_nearer, nearness
 from ..weights._numbering import AS_IDS, readings_of, settled
 from ..weights._origin import centres_and_radii, counts_from
 from ..weights._recognition import follows_a_rule
-from .layout import Keys, Layout
+from ..weights.interface import ids_of, matrix_of, origin_of, relabelled
+from .layout import Layout, RowKeys
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -44,7 +45,7 @@ class Placement:
         return nearness(matrix, lambda units: np.asarray(self.shapes.array[positions[units]]), in_degrees(self.shapes))
 
 
-def _in_one_order(codes: Array, data: pd.DataFrame, keys: Keys) -> bool:
+def _in_one_order(codes: Array, data: pd.DataFrame, keys: RowKeys) -> bool:
     """Whether the units come in the same order in every period, so that they have row numbers at all."""
     if keys.time is None:
         return True
@@ -53,10 +54,12 @@ def _in_one_order(codes: Array, data: pd.DataFrame, keys: Keys) -> bool:
     return not ((np.diff(codes[order]) < 0) & (np.diff(periods[order]) == 0)).any()
 
 
-def with_numbers_settled(weights: Weights, data: pd.DataFrame, keys: Keys, geometry: Any, remarks: Remarks) -> Weights:
+def with_numbers_settled(
+    weights: Weights, data: pd.DataFrame, keys: RowKeys, geometry: Any, remarks: Remarks
+) -> Weights:
     """Weights from a file whose numbers may be ids or record numbers, on the ids of the data."""
     codes, units = pd.factorize(data.index if keys.unit is None else column_or_level(data, keys.unit, "unit"))
-    units, name = as_ids(units, "The data").rename(keys.unit), weights._origin.source
+    units, name = as_ids(units, "The data").rename(keys.unit), origin_of(weights).source
     if len(units) != weights.n or (keys.time is None and len(units) != len(data)):
         return weights
     shapes = active_geometry(data)
@@ -69,21 +72,21 @@ def with_numbers_settled(weights: Weights, data: pd.DataFrame, keys: Keys, geome
         return weights
     elif shapes is not None:
         shapes = shapes.iloc[np.unique(codes, return_index=True)[1]]
-    readings = readings_of(weights._ids, units)
+    readings = readings_of(ids_of(weights), units)
     if list(readings) == [AS_IDS]:
         return weights
     reading = None
     if shapes is not None:
         place = Placement(shapes)
-        reading = settled(readings, lambda positions: place.judge(weights._matrix, positions))
-        if reading is not None and place.judge(weights._matrix, readings[reading]).remoteness > _REMOTE:
+        reading = settled(readings, lambda positions: place.judge(matrix_of(weights), positions))
+        if reading is not None and place.judge(matrix_of(weights), readings[reading]).remoteness > _REMOTE:
             reading = None
-    keyed = weights._ids.name is not None and weights._ids.name in (*data.columns, *data.index.names)
+    keyed = ids_of(weights).name is not None and ids_of(weights).name in (*data.columns, *data.index.names)
     if reading == AS_IDS or (keyed and (reading is None or AS_IDS not in readings)):
         return weights
     if reading is None:
         rival = "could be the ids of the data, or could number its rows" if AS_IDS in readings else (
-            f"are {weights._ids[0]}-based, and are not the ids of the data"
+            f"are {ids_of(weights)[0]}-based, and are not the ids of the data"
         )  # fmt: skip
         raise IdError(
             f"The numbers in {name} {rival}. If they number the rows, as spdep's and GeoDa's do unless they are given "
@@ -91,15 +94,14 @@ def with_numbers_settled(weights: Weights, data: pd.DataFrame, keys: Keys, geome
             "of an id column, read it with records=False (--no-records) and name the column with unit=."
         )
     remarks.note(f"The numbers in {name} were read as record numbers, since linked units then lie near each other.")
-    origin = replace(weights._origin, numbering="labels")
-    return Weights(weights._matrix, units[readings[reading]], weights._divisor, origin)
+    return relabelled(weights, units[readings[reading]])
 
 
 def check_alignment(
-    weights: Weights, layout: Layout, keys: Keys, place: Placement | None, remarks: Remarks, label: str = "weights"
+    weights: Weights, layout: Layout, keys: RowKeys, place: Placement | None, remarks: Remarks, label: str = "weights"
 ) -> None:
     """``layout`` has a row for each unit of ``weights``, with −1 where the data have none."""
-    origin, rows = weights._origin, layout.rows.max(axis=1)
+    origin, rows = origin_of(weights), layout.rows.max(axis=1)
     if origin.caveat is not None and origin.caveat not in remarks.warnings:
         remarks.warnings.append(origin.caveat)
     present = np.flatnonzero(rows >= 0)
@@ -110,7 +112,7 @@ def check_alignment(
     if place is None or not origin.geographic:
         _check_without_shapes(weights, layout, keys, renumbered, remarks, label)
     else:
-        matrix = weights._matrix if len(present) == weights.n else weights._matrix[present][:, present]
+        matrix = matrix_of(weights) if len(present) == weights.n else matrix_of(weights)[present][:, present]
         by_id = _check_with_shapes(weights, matrix, place.at(rows[present]), place, keys, renumbered, remarks, label)
         rising = by_id.rising or (rising and by_id.remoteness > _REMOTE)
     if rising and origin.values != "declared":
@@ -121,9 +123,9 @@ def check_alignment(
         )
 
 
-def _may_be_renumbered(weights: Weights, layout: Layout, keys: Keys) -> bool:
+def _may_be_renumbered(weights: Weights, layout: Layout, keys: RowKeys) -> bool:
     """Whether the units without a row are just the last ones, as when a filtered frame has had its index reset."""
-    ids = weights._ids
+    ids = ids_of(weights)
     if keys.unit is not None or len(layout.index) >= weights.n or ids.name is not None or ids.dtype.kind not in "iu":
         return False
     return counts_from(layout.index) == 0 and (ids.min(), ids.max()) == (0, weights.n - 1)
@@ -133,9 +135,9 @@ def _landmarks_agree(weights: Weights, rows: Array, place: Placement, label: str
     """Whether the units lie where they did when the weights were built; an error if other rows lie there now."""
     from scipy.spatial import KDTree
 
-    if (marks := weights._origin.landmarks) is None:
+    if (marks := origin_of(weights).landmarks) is None:
         return False
-    units = weights._ids.get_indexer(marks.ids)
+    units = ids_of(weights).get_indexer(marks.ids)
     own = np.where(units >= 0, rows[units], -1)
     if not (known := own >= 0).any():
         return False
@@ -176,7 +178,7 @@ def _check_with_shapes(
     matrix: sp.csr_array,
     positions: Array,
     place: Placement,
-    keys: Keys,
+    keys: RowKeys,
     renumbered: bool,
     remarks: Remarks,
     label: str,
@@ -185,8 +187,8 @@ def _check_with_shapes(
     if by_id.remoteness == 0:
         return by_id
     in_order = np.sort(positions)
-    if len(positions) == weights.n and counts_from(numbers := weights._ids.sort_values()) is not None:
-        in_order = in_order[weights._ids.to_numpy() - numbers[0]]
+    if len(positions) == weights.n and counts_from(numbers := ids_of(weights).sort_values()) is not None:
+        in_order = in_order[ids_of(weights).to_numpy() - numbers[0]]
     if not np.array_equal(in_order, positions) and clearly_nearer(place.judge(matrix, in_order), by_id):
         column = "the index" if keys.unit is None else repr(keys.unit)
         raise IdError(
@@ -194,7 +196,7 @@ def _check_with_shapes(
             f"other by position, and far apart by id. Give the {label} the ids of the rows that they were built from: "
             "ids= in spdyn's builders, with records=True for a file, or use_index=True in libpysal's."
         )
-    mere_numbers = keys.by_position or str(weights._ids[0]).isdigit()
+    mere_numbers = keys.by_position or str(ids_of(weights)[0]).isdigit()
     suspect = by_id.remoteness > _REMOTE or (mere_numbers and (by_id.far > _FAR_SHARE or len(by_id.strays) > 0))
     small = len(positions) <= _MOST_UNITS_REBUILT
     suspect |= renumbered or (mere_numbers and small and by_id.ragged)
@@ -210,20 +212,20 @@ def _check_with_shapes(
 
 
 def _check_without_shapes(
-    weights: Weights, layout: Layout, keys: Keys, renumbered: bool, remarks: Remarks, label: str
+    weights: Weights, layout: Layout, keys: RowKeys, renumbered: bool, remarks: Remarks, label: str
 ) -> None:
-    numbering, rows = weights._origin.numbering, layout.rows
+    numbering, rows = origin_of(weights).numbering, layout.rows
     if renumbered:
         remarks.warn(
             f"The {label} number their units 0, 1, …, and those without a row are just the last ones, "
-            f"{listing(weights._ids[rows.max(axis=1) < 0], 2)}. If other rows were removed and the index was reset, "
+            f"{listing(ids_of(weights)[rows.max(axis=1) < 0], 2)}. If other rows were removed and the index was reset, "
             f"as a merge does, the rest have met the wrong neighbours. {_SAME_ROWS}",
             DataWarning,
         )
-    if keys.by_position or numbering == "labels" or (numbering == "file" and weights._ids.name is not None):
+    if keys.by_position or numbering == "labels" or (numbering == "file" and ids_of(weights).name is not None):
         return
     whole = (rows >= 0).all(axis=1)
-    ids, rows = weights._ids[whole], rows[whole]
+    ids, rows = ids_of(weights)[whole], rows[whole]
     order = np.argsort(rows[:, -1])
     # A panel in no one order has no row numbers that the ids could be mistaken for.
     if ids[order].is_monotonic_increasing or (np.diff(rows[order], axis=0) < 0).any():

@@ -11,6 +11,7 @@ import pandas as pd
 from .._errors import IdError, OptionError, listing
 from ..weights import DecayFamily
 from ..weights._convert import as_weights
+from ..weights.interface import ids_of
 
 
 def frame_from_arrays(
@@ -45,7 +46,7 @@ def frame_from_arrays(
     index = None
     if weights is not None:
         weights = weights if isinstance(weights, DecayFamily) else as_weights(weights)
-        index, (periods, rest) = weights._ids, divmod(len(outcome), weights.n)
+        index, (periods, rest) = ids_of(weights), divmod(len(outcome), weights.n)
         if rest or not (panel or periods == 1):
             raise IdError(f"The weights have {weights.n:,} units, but y has {len(outcome):,} rows.")
         if panel:

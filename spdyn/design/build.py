@@ -29,11 +29,12 @@ from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
+from ..weights.interface import ids_of, matrix_of, reordered, restricted
 from .connectivity import check_weights
 from .durbin import Durbin, durbin_names, with_lags
 from .formulas.sides import Side, parse
 from .formulas.variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
-from .layout import Keys, Layout, arrange
+from .layout import Layout, RowKeys, arrange
 from .new_data import WHY_ALL_UNITS, explain_other_units
 
 
@@ -42,7 +43,7 @@ class Request:
     """What a model asks of the design."""
 
     formula: str
-    keys: Keys
+    keys: RowKeys
     durbin: Durbin = False
     missing: str = "raise"
     initial_periods: int = 0
@@ -174,7 +175,7 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
         ),
     )
     weights = None if weights is None else as_weights(weights)
-    everyone = arrange(data, pd.RangeIndex(len(data)) if weights is None else weights._ids, request.keys, remarks)
+    everyone = arrange(data, pd.RangeIndex(len(data)) if weights is None else ids_of(weights), request.keys, remarks)
     if everyone.periods is not None and len(everyone.periods) < request.fewest_periods:
         raise PanelError(
             f"This model needs at least {request.fewest_periods} periods, but {request.keys.time!r} has "
@@ -224,9 +225,9 @@ def _in_order(error_weights: Any, layout: Layout, remarks: Remarks) -> Weights:
     if bare and other.n != len(layout.ids):
         raise WeightsError(f"error_weights has {other.n:,} rows, but there are {len(layout.ids):,} units.")
     if bare:
-        return other._reordered(np.argsort(np.argsort(layout.rows.max(axis=1))))
+        return reordered(other, np.argsort(np.argsort(layout.rows.max(axis=1))))
     hint = "Build both weights with the same ids=."
-    return other._reordered(match(layout.ids, other._ids, ("the weights", "error_weights"), hint, remarks))
+    return reordered(other, match(layout.ids, ids_of(other), ("the weights", "error_weights"), hint, remarks))
 
 
 def _complete_units(
@@ -258,7 +259,7 @@ def _checked(weights: Weights | None, label: str, layout: Layout, kept: Array, r
         return None
     islands_before = None
     if len(kept) < weights.n:
-        islands_before = int((np.diff(weights._matrix.indptr)[kept] == 0).sum())
-        weights = weights._subset(kept)
+        islands_before = int((np.diff(matrix_of(weights).indptr)[kept] == 0).sum())
+        weights = restricted(weights, kept)
     check_weights(weights, layout.ids, remarks, label=label, islands_before=islands_before)
     return weights

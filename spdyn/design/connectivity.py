@@ -8,11 +8,12 @@ import pandas as pd
 from .._errors import ConnectivityWarning, DataWarning, Remarks, WeightsError, counted, listing
 from ..linalg.sparse.csr import by_row
 from ..weights import Weights
+from ..weights.interface import matrix_of
 
 
 def check_weights(weights: Weights, ids: pd.Index, remarks: Remarks, *, label: str, islands_before: int | None) -> None:
     """``islands_before`` is how many islands there were before units were dropped, if any were."""
-    matrix = weights._matrix
+    matrix = matrix_of(weights)
     if matrix.nnz == 0:
         raise WeightsError(
             f"The {label} are all zero: no unit has a neighbour. Use a larger distance, a tolerance= for borders "
@@ -38,7 +39,7 @@ def check_weights(weights: Weights, ids: pd.Index, remarks: Remarks, *, label: s
 
 
 def _disconnection(weights: Weights, ids: pd.Index, label: str, islands_before: int | None) -> str | None:
-    islands = np.diff(weights._matrix.indptr) == 0
+    islands = np.diff(matrix_of(weights).indptr) == 0
     if weights.n_components == 1 and not islands.any():
         return None
     parts = []

@@ -12,6 +12,7 @@ from .._errors import OptionError
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from ..weights import Weights
+from ..weights.interface import engine_of, matrix_of
 from .formulas.sides import Side
 
 Durbin = bool | str | Sequence[str]
@@ -35,7 +36,7 @@ def durbin_names(durbin: Durbin, regressors: dict[str, Array], side: Side, weigh
             "The fixed effects absorb the intercept, so it has no spatial lag. Leave it out of durbin=; with period "
             "effects alone, add the row sums of the weights as a column."
         )
-    if INTERCEPT in chosen and weights._engine.stochastic:
+    if INTERCEPT in chosen and engine_of(weights).stochastic:
         raise OptionError(
             "Every row of these weights sums to one, so the spatial lag of the intercept is the intercept. Leave it "
             "out of durbin=."
@@ -49,5 +50,5 @@ def with_lags(
     if weights is None:
         return regressors
     return regressors | {
-        lagged: (weights._matrix if lag is None else lag) @ regressors[name] for name, lagged in durbin.items()
+        lagged: (matrix_of(weights) if lag is None else lag) @ regressors[name] for name, lagged in durbin.items()
     }

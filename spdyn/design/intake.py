@@ -14,12 +14,13 @@ from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
 from ..weights._geometry import active_geometry, geometry_by_id
 from ..weights._rounding import with_exact_row_sums
+from ..weights.interface import ids_of, matrix_of, origin_of
 from .alignment import Placement, check_alignment, with_numbers_settled
 from .build import Design, Request, build
-from .layout import Keys, Layout, arrange
+from .layout import Layout, RowKeys, arrange
 
 
-def placement_of(data: pd.DataFrame, keys: Keys, ids: pd.Index, geometry: Any, remarks: Remarks) -> Placement | None:
+def placement_of(data: pd.DataFrame, keys: RowKeys, ids: pd.Index, geometry: Any, remarks: Remarks) -> Placement | None:
     """The data's own shapes, or those of a separate layer, joined by id."""
     if geometry is None:
         return None if (shapes := active_geometry(data)) is None else Placement(shapes)
@@ -34,9 +35,9 @@ def _prepared(given: Any, request: Request, data: Any, geometry: Any, remarks: R
     if given is None:
         return None, None
     weights = with_exact_row_sums(as_weights(given), remarks)
-    if weights._origin.numbering == "file" and isinstance(data, pd.DataFrame):
+    if origin_of(weights).numbering == "file" and isinstance(data, pd.DataFrame):
         weights = with_numbers_settled(weights, data, request.keys, geometry, remarks)
-    return weights, weights._matrix if is_bare_matrix(given) else weights
+    return weights, matrix_of(weights) if is_bare_matrix(given) else weights
 
 
 def checked_design(
@@ -59,7 +60,7 @@ def checked_design(
         if len(design.dropped):
             rows = np.full((whole.n, rows.shape[1]), -1)
             rows[design.kept] = layout.rows
-        check_alignment(whole, Layout(layout.index, rows, whole._ids, layout.periods), keys, place, design.remarks)
+        check_alignment(whole, Layout(layout.index, rows, ids_of(whole), layout.periods), keys, place, design.remarks)
     if design.error_weights is not None:
         check_alignment(design.error_weights, layout, keys, place, design.remarks, "error weights")
     return design, place
@@ -70,12 +71,12 @@ class _Unspoken(Remarks):
         self.warnings.append(message)
 
 
-def _explain_absent_units(error: IdError, weights: Weights, data: pd.DataFrame, keys: Keys, geometry: Any) -> None:
+def _explain_absent_units(error: IdError, weights: Weights, data: pd.DataFrame, keys: RowKeys, geometry: Any) -> None:
     """If the rows were renumbered, the units that seem absent are not, and dropping them would be bad advice."""
     doubts = _Unspoken()
     try:
-        layout = arrange(data, weights._ids, replace(keys, absent_allowed=True), doubts)
-        place = placement_of(data, keys, weights._ids, geometry, doubts)
+        layout = arrange(data, ids_of(weights), replace(keys, absent_allowed=True), doubts)
+        place = placement_of(data, keys, ids_of(weights), geometry, doubts)
     except IdError:
         return
     check_alignment(weights, layout, keys, place, doubts)

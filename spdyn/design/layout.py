@@ -17,7 +17,7 @@ _MOST_EMPTY_CELLS = 50_000_000
 
 
 @dataclass(frozen=True)
-class Keys:
+class RowKeys:
     """How rows are identified. With ``by_position`` the weights have no ids of their own."""
 
     unit: Hashable | None = None
@@ -58,7 +58,9 @@ class Layout:
         return listing(pd.MultiIndex.from_arrays([self.ids[units], periods[columns]]))
 
 
-def arrange(data: pd.DataFrame, ids: pd.Index, keys: Keys, remarks: Remarks, ignored: pd.Index | None = None) -> Layout:
+def arrange(
+    data: pd.DataFrame, ids: pd.Index, keys: RowKeys, remarks: Remarks, ignored: pd.Index | None = None
+) -> Layout:
     """Line the rows of ``data`` up with the weights' ``ids``, leaving out those of the ``ignored`` units."""
     labels = data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
     if keys.time is None:
@@ -102,20 +104,20 @@ def arrange(data: pd.DataFrame, ids: pd.Index, keys: Keys, remarks: Remarks, ign
     return layout
 
 
-def _periods(data: pd.DataFrame, keys: Keys) -> tuple[Array, pd.Index]:
+def _periods(data: pd.DataFrame, keys: RowKeys) -> tuple[Array, pd.Index]:
     codes, periods = pd.factorize(column_or_level(data, keys.time, "time"))
     order = time_order(periods, keys.time, even=keys.consecutive)
     return np.argsort(order)[codes], periods[order].rename(keys.time)
 
 
-def _id_hint(data: pd.DataFrame, ids: pd.Index, keys: Keys) -> str:
+def _id_hint(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> str:
     if keys.unit is not None:
         return f"Build the weights on the same ids as the data, for instance with ids={keys.unit!r}."
     column = repr(ids.name) if ids.name is not None and ids.name in data.columns else "..."
     return f"Rows are matched by the index of the data; if the ids are in a column, name it with unit={column}."
 
 
-def _check_not_ambiguous(data: pd.DataFrame, ids: pd.Index, keys: Keys) -> None:
+def _check_not_ambiguous(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> None:
     if keys.unit is None and ids.name is not None and ids.name in data.columns and ids.name not in data.index.names:
         column = pd.Index(data[ids.name])
         if not (column.is_unique and np.array_equal(locate(column, ids), locate(data.index, ids))):

@@ -10,7 +10,7 @@ import pandas as pd
 from .._errors import IdError, counted, listing
 from .._ids import column_or_level, locate
 from ..weights._geometry import active_geometry
-from .layout import Keys, Layout
+from .layout import Layout, RowKeys
 
 WHY_ALL_UNITS = (
     "A prediction for one unit depends on its neighbours or on its own effect, so it needs all of the fitted units "
@@ -20,7 +20,7 @@ _SAMPLE = 500
 _TOLERATED_SHARE = 0.02
 
 
-def explain_other_units(data: pd.DataFrame, keys: Keys, fitted: pd.Index, dropped: pd.Index) -> None:
+def explain_other_units(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index, dropped: pd.Index) -> None:
     """Raise the real cause if ``data`` are for other or fewer units."""
     labels = data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
     units = labels.to_flat_index().unique()

@@ -15,6 +15,7 @@ from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
 from ..weights._rounding import with_exact_row_sums
 from ..weights._weights import canonical
+from ..weights.interface import ids_of, origin_of, period_engine_of, reordered, restricted, stored_links
 
 
 class PeriodWeights:
@@ -28,21 +29,21 @@ class PeriodWeights:
             pd.Index(list(mapping), tupleize_cols=False),
             [with_exact_row_sums(as_weights(each), Remarks()) for each in mapping.values()],
         )
-        self.ids = given[0]._ids
+        self.ids = ids_of(given[0])
         self._weights = []
         for period, each in zip(self._keys, given, strict=True):
             names = f"the weights of {plain(self._keys[0])!r}", f"those of {plain(period)!r}"
             try:
-                self._weights.append(each._reordered(match(self.ids, each._ids, names, "", Remarks())))
+                self._weights.append(reordered(each, match(self.ids, ids_of(each), names, "", Remarks())))
             except IdError as error:
                 cause = str(error).partition(" Add the missing")[0].strip()
                 raise IdError(f"The units change between periods. {cause} Give every period the same ids.") from None
 
     def union(self) -> Any:
         """Every link of any period, both ways, in the form that the weights were given in."""
-        either = sum(each._stored.astype(bool) for each in self._weights)
+        either = sum(stored_links(each).astype(bool) for each in self._weights)
         links = canonical(either + either.T)
-        return links if self.bare else Weights(links, self.ids, origin=self._weights[0]._origin)
+        return links if self.bare else Weights(links, self.ids, origin=origin_of(self._weights[0]))
 
     def engines(self, periods: pd.Index, kept: np.ndarray | None) -> list[Engine]:
         """``kept`` holds the positions of the units in use, where those are not all in order."""
@@ -53,7 +54,7 @@ class PeriodWeights:
             )
         chosen = [self._weights[each] for each in positions]
         if kept is not None:
-            chosen = [each._reordered(kept) if len(kept) == each.n else each._subset(kept) for each in chosen]
-        if empty := [period for period, each in zip(periods, chosen, strict=True) if each._stored.nnz == 0]:
+            chosen = [reordered(each, kept) if len(kept) == each.n else restricted(each, kept) for each in chosen]
+        if empty := [period for period, each in zip(periods, chosen, strict=True) if stored_links(each).nnz == 0]:
             raise WeightsError(f"The weights are all zero in {listing(empty)}. Check what they are built from.")
-        return [each._period_engine for each in chosen]
+        return [period_engine_of(each) for each in chosen]

@@ -42,12 +42,14 @@ class Engine:
     Every cache holds the value of a pure function, so no result depends on which fits came before.
     """
 
-    def __init__(self, weights: sp.csr_array, structure: Structure | None = None) -> None:
+    def __init__(self, weights: sp.csr_array, structure: Structure | None = None, dense: bool | None = None) -> None:
         self.weights = weights
         if structure is not None:
             self.structure = structure
         self.n = weights.shape[0]
-        self.dense = self.n <= DENSE_LIMIT or (self.n <= FULL_LIMIT and weights.nnz > self.n**2 / 10)
+        if dense is None:
+            dense = self.n <= DENSE_LIMIT or (self.n <= FULL_LIMIT and weights.nnz > self.n**2 / 10)
+        self.dense = dense
         self._logdets: dict[tuple[str, float], float] = {}
         self._edges: dict[int, float] = {}
         self._powers: dict[int, Array] = {}

@@ -53,19 +53,21 @@ class UniformEngine(Engine):
 
 
 class _ByPeriod:
+    """Takes the place of W in a product with an n × T array."""
+
     def __init__(self, engines: Sequence[Engine]) -> None:
-        self._engines = engines
+        self._engines, self.shape = engines, (engines[0].n,) * 2
 
     def __matmul__(self, values: Array) -> Array:
         return np.column_stack([each.weights @ column for each, column in zip(self._engines, values.T, strict=True)])
 
 
 class VaryingEngine(Engine):
-    """One W for each column of an n × T array."""
+    """One W for each column of an n × T array. What belongs to a single W is asked of the engines in ``periods``."""
 
     def __init__(self, periods: Sequence[Engine]) -> None:
-        self.periods, self.n, self.dense = periods, periods[0].n, periods[0].dense
-        self.weights: Any = _ByPeriod(periods)
+        super().__init__(_ByPeriod(periods), dense=periods[0].dense)
+        self.periods = periods
         self.norm = max(each.norm for each in periods)
 
     def __reduce__(self) -> tuple[Any, ...]:

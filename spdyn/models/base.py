@@ -30,6 +30,7 @@ from ..results.fit import Fit
 from ..results.geography import Geography
 from ..results.result import Result
 from ..weights import Weights
+from ..weights.interface import engine_of
 
 Outcome = TypeVar("Outcome", bound=Result)
 
@@ -102,7 +103,7 @@ class Model(Generic[Outcome]):
     @property
     def _engine(self) -> Engine:
         assert self._design.weights is not None
-        return self._design.weights._engine
+        return engine_of(self._design.weights)
 
     def _period_approach(self, approach: str | None, engines: Sequence[Engine]) -> str:
         """Removing period effects exactly needs rows that sum to one; the default is direct where they do not."""
@@ -170,7 +171,7 @@ class Model(Generic[Outcome]):
         )
         return self._result(fit, plan)
 
-    def _fit(self, method: str | None, progress: bool | Listener, **options: Any) -> Outcome:
+    def _run(self, method: str | None, progress: bool | Listener, **options: Any) -> Outcome:
         check_progress(progress)
         with reporting(progress), serial_blas():
             plan = self._plan(method, **options)

@@ -11,10 +11,11 @@ from .._errors import FormulaError
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
-from ..design.layout import Keys
+from ..design.layout import RowKeys
 from ..estimators.core.problem import Problem, Settings
 from ..results.fit import Fit
 from ..results.result import Result
+from ..weights.interface import engine_of
 from .base import Model, Plan, checked_flags
 
 
@@ -53,7 +54,9 @@ class _CrossSection(Model[Result]):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
-        super().__init__(Request(formula, Keys(unit), durbin, missing, reserved=self._spatial), data, weights, geometry)
+        super().__init__(
+            Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial), data, weights, geometry
+        )
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = (cls.__doc__ or "") + "\n" + (_CrossSection.__doc__ or "")
@@ -72,7 +75,7 @@ class _CrossSection(Model[Result]):
             design.regressors,
             size=len(design.outcome),
             lag=self._engine if "rho" in self._spatial else None,
-            error=errors._engine if errors is not None and "lam" in self._spatial else None,
+            error=engine_of(errors) if errors is not None and "lam" in self._spatial else None,
         )
 
     def fit(
@@ -97,7 +100,7 @@ class _CrossSection(Model[Result]):
         progress
             ``True`` shows a bar on standard error; a callable is told each step.
         """
-        return self._fit(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
+        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
 class OLS(_CrossSection):
@@ -119,7 +122,7 @@ class OLS(_CrossSection):
         """Estimate by least squares. ``cov_type="robust"`` allows for heteroskedasticity (HC1)."""
         if not self._design.regressors:
             raise FormulaError(f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate.")
-        return self._fit(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
+        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
 class SAR(_CrossSection):
@@ -141,7 +144,7 @@ class SAR(_CrossSection):
 
         The two IV methods also take ``cov_type="robust"``. Other options are as for :meth:`SARAR.fit`.
         """
-        return self._fit(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
+        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
 class SEM(_CrossSection):
@@ -165,7 +168,7 @@ class SEM(_CrossSection):
         With ``hybrid``, a moment estimate of λ near its bound is replaced by the whole QML fit. Other options are
         as for :meth:`SARAR.fit`.
         """
-        return self._fit(method, progress, logdet=logdet, cov_type=cov_type, seed=seed, **checked_flags(hybrid=hybrid))
+        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed, **checked_flags(hybrid=hybrid))
 
 
 class SARAR(_CrossSection):
@@ -186,5 +189,5 @@ class SARAR(_CrossSection):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
-        request = Request(formula, Keys(unit), durbin, missing, reserved=self._spatial)
+        request = Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial)
         Model.__init__(self, request, data, weights, geometry, error_weights)

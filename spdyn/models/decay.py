@@ -12,13 +12,14 @@ from .._errors import WeightsError, check_positive
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
-from ..design.layout import Keys
+from ..design.layout import RowKeys
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.decay.profile import DecayWeights, Profile, ProfileHeights
 from ..methods.record import Method
 from ..results.decay import DecayResult
 from ..results.fit import Fit
 from ..weights import DecayFamily
+from ..weights.interface import is_row_family, matrices_of, restricted_family
 from .base import Model, Plan
 
 
@@ -42,13 +43,13 @@ class MRSAR(Model[DecayResult]):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
-        if not isinstance(weights, DecayFamily) or weights._standardize != "row":
+        if not is_row_family(weights):
             raise WeightsError(
                 "MRSAR needs a row-standardised family of weights: spdyn.weights.decay(gdf), without .at()."
             )
-        request = Request(formula, Keys(unit), durbin, missing, reserved=("rho", "decay"))
+        request = Request(formula, RowKeys(unit), durbin, missing, reserved=("rho", "decay"))
         super().__init__(request, data, weights.at(0), geometry)
-        self._family = weights._subset(self._design.kept)
+        self._family = restricted_family(weights, self._design.kept)
 
     def _features(self) -> set[str]:
         return {"lag"}
@@ -60,20 +61,20 @@ class MRSAR(Model[DecayResult]):
 
     def _problem(self, settings: Settings) -> Problem:
         design = self._design
-        weights = DecayWeights(self._family._rows, design.durbin)
+        weights = DecayWeights(matrices_of(self._family), design.durbin)
         return Problem(design.outcome, design.regressors, len(design.outcome), self._engine, inputs=(weights,))
 
     def _fitted_problem(self, plan: Plan, estimate: Estimate) -> Problem:
         decay, extra = _decay(plan, estimate), ("decay",) if plan.settings.options.get("decay") is None else ()
         # The estimator's own engine already holds what it found out about these weights.
-        engine = estimate.spectra["rho"].engine if estimate.spectra else self._family._rows.engine(decay)
+        engine = estimate.spectra["rho"].engine if estimate.spectra else matrices_of(self._family).engine(decay)
         return replace(Profile.of(plan.problem, plan.settings).problem_on(engine), extra=extra)
 
     def _result(self, fit: Fit, plan: Plan) -> DecayResult:
         family, decay = self._family, _decay(plan, fit.estimate)
         profile = Profile.of(plan.problem, plan.settings, fit.estimate.find(ProfileHeights))
         design = replace(fit.design, weights=family.at(decay), regressors=fit.problem.regressors)
-        return DecayResult(replace(fit, design=design, family=family._rows), family, profile, decay)
+        return DecayResult(replace(fit, design=design, family=matrices_of(family)), family, profile, decay)
 
     def fit(
         self,
@@ -86,7 +87,7 @@ class MRSAR(Model[DecayResult]):
         progress: bool | Listener = False,
     ) -> DecayResult:
         """Estimate by quasi-maximum likelihood, searching all γ; ``decay`` holds γ fixed."""
-        return self._fit(method, progress, decay=decay, logdet=logdet, cov_type=cov_type, seed=seed)
+        return self._run(method, progress, decay=decay, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
 def _decay(plan: Plan, estimate: Estimate) -> float:

@@ -14,7 +14,7 @@ from .._parallel import jobs
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
-from ..design.layout import Keys
+from ..design.layout import RowKeys
 from ..design.period_weights import PeriodWeights
 from ..estimators.core.effects import Effects
 from ..estimators.core.problem import Estimate, Problem, Settings
@@ -87,7 +87,7 @@ class SDPD(Model[DynamicResult]):
         self._lags = ("tau",) * bool(time_lag) + ("eta",) * bool(space_time_lag)
         request = Request(
             formula,
-            Keys(unit, time, consecutive=True),
+            RowKeys(unit, time, consecutive=True),
             durbin,
             missing,
             initial_periods=1,
@@ -211,7 +211,7 @@ class SDPD(Model[DynamicResult]):
         """
         flags = checked_flags(bias_correction=bias_correction)
         with jobs(n_jobs):
-            return self._fit(
+            return self._run(
                 method,
                 progress,
                 approach=approach,

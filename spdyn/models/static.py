@@ -12,7 +12,7 @@ from .._errors import OptionError, check_choice
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
-from ..design.layout import Keys
+from ..design.layout import RowKeys
 from ..estimators.core.effects import Effects
 from ..estimators.core.problem import Problem, Settings
 from ..estimators.core.rank import INTERCEPT
@@ -22,6 +22,7 @@ from ..linalg.sparse.projection import Demeaning
 from ..methods.record import Method
 from ..results.fit import Fit
 from ..results.static import StaticResult
+from ..weights.interface import engine_of
 from .base import Model, Plan, checked_flags
 
 
@@ -81,7 +82,7 @@ class SpatialPanel(Model[StaticResult]):
         self._lag, self._error, self._serial, self._effects = lag, error, serial, effects
         self._form, self._period_effects = random_effects, period_effects
         request = Request(
-            formula, Keys(unit, time, consecutive=serial), durbin, missing,
+            formula, RowKeys(unit, time, consecutive=serial), durbin, missing,
             fewest_periods=1 + (effects != "time") + bool(serial), absorbs_intercept=effects != "random",
             reserved=("rho", "lam", "phi", "lam_unit"),
         )  # fmt: skip
@@ -104,7 +105,7 @@ class SpatialPanel(Model[StaticResult]):
     def _spatial_engines(self) -> tuple[Engine | None, Engine | None]:
         """Those of the lag and of the error, where the model has them."""
         errors = self._design.error_weights
-        error = (self._engine if errors is None else errors._engine) if self._error else None
+        error = (self._engine if errors is None else engine_of(errors)) if self._error else None
         return self._engine if self._lag else None, error
 
     def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
@@ -165,6 +166,6 @@ class SpatialPanel(Model[StaticResult]):
         logdet, cov_type, seed, progress
             As for :meth:`spdyn.SARAR.fit`.
         """
-        return self._fit(
+        return self._run(
             method, progress, approach=approach, moments=moments, logdet=logdet, cov_type=cov_type, seed=seed
         )

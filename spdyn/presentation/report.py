@@ -7,14 +7,17 @@ import html
 import io
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from .. import __version__
 from .._errors import EstimationError, FormulaError, GeometryError, SizeError, listing
 from .._progress import announce
+from ..weights.interface import matrix_of
 from .summary import Table, formatted, table_html
 
 if TYPE_CHECKING:
+    from ..results.decay import DecayResult
+    from ..results.dynamic import DynamicResult
     from ..results.result import Result
 
 _SUMMARISED_ENTRIES = 500_000
@@ -54,9 +57,32 @@ def _picture(draw: Callable[[], Any]) -> str:
     return f'<img alt="{html.escape(ax.get_title())}" src="data:image/png;base64,{encoded}">'
 
 
+def _maps(result: Result) -> list[Callable[[], Any]]:
+    from .maps import draw_graph
+
+    design, shapes = result._fit.design, result._fit.geography.shapes()
+    columns = ["observed", "fitted", "residual", *["cluster"] * (design.weights is not None)]
+    columns += ["unit_effect"] * (design.layout.periods is not None)
+    columns += [f"spill_in_{each}" for each in result._quick_local_terms()[:1]]
+    maps: list[Callable[[], Any]] = [partial(result.plot, each) for each in columns]
+    if design.weights is not None:
+        maps.append(partial(draw_graph, shapes.iloc[design.layout.rows[:, -1]], matrix_of(design.weights), None))
+    if result._fit.family is not None:
+        maps.append(cast("DecayResult", result).plot_decay)
+    return maps
+
+
+def _horizons(result: Result) -> dict[str, Callable[[str], Any]]:
+    """The impacts that are reported. Each takes ``by``."""
+    if not result._fit.design.request.initial_periods:
+        return {"Impacts": result._impacts}
+    long_run = partial(cast("DynamicResult", result)._impacts, horizon="long")
+    return {"Short-run impacts": result._impacts, "Long-run impacts": long_run}
+
+
 def _impact_tables(result: Result) -> dict[str, Callable[[], Any]]:
     """By term, and by variable too where one enters several terms."""
-    tables = result._reported_impacts().items()
+    tables = _horizons(result).items()
     if not result._fit.margins().entangled():
         return {title: partial(table, "term") for title, table in tables}
     return {f"{title} by {by}": partial(table, by) for title, table in tables for by in ("term", "variable")}
@@ -93,7 +119,7 @@ def report_html(result: Result) -> str:
         **{title: _or_why_not(lambda table=table: table_html(formatted(table()))) for title, table in impacts},  # type: ignore[misc]
         "Diagnostics": _or_why_not(lambda: table_html(formatted(result.diagnostics()))),
         "Weights": "" if weights is None else f"<pre>{html.escape(weights.summary())}</pre>",
-        "Maps": _or_why_not(lambda: f'<div class="maps">{"".join(map(_picture, result._reported_maps()))}</div>'),
+        "Maps": _or_why_not(lambda: f'<div class="maps">{"".join(map(_picture, _maps(result)))}</div>'),
     }
     title = html.escape(summary._title)
     body = "".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items() if content)

@@ -63,7 +63,7 @@ def growth(folder: Path, estimator: str, design: dict[str, Any]) -> pd.DataFrame
     return _with_loglik([table.mul(np.where(table.index == "decay", per, 1), axis=0)], fit.loglik)
 
 
-MODELS: dict[str, tuple[Callable[[Path, str, dict[str, Any]], pd.DataFrame], tuple[str, ...]]] = {
+APPLICATIONS: dict[str, tuple[Callable[[Path, str, dict[str, Any]], pd.DataFrame], tuple[str, ...]]] = {
     "qu-lee-yu": (cigarettes, ("cigar.csv", "states.gpkg")),
     "thesis-4": (growth, ("ertur_koch.csv",)),
 }

@@ -28,7 +28,7 @@ from .._errors import (
 from .._parallel import jobs
 from .._progress import Listener, announce, reporting, silenced
 from ..studies.monte_carlo import monte_carlo
-from .empirical import MODELS
+from .empirical import APPLICATIONS
 from .simulated import EXPERIMENTS
 
 _KEYS = ["table", "design", "estimator", "term"]
@@ -71,7 +71,7 @@ def replicate(
     folders = [Path(each).expanduser() for each in ([data] if isinstance(data, str | PathLike) else data)]
     empirical = cells["statistic"] == "estimate"
     with jobs(n_jobs), reporting(progress):
-        found = [_estimated(family, rows, folders) for family, rows in _by_family(cells[empirical], MODELS)]
+        found = [_estimated(family, rows, folders) for family, rows in _by_family(cells[empirical], APPLICATIONS)]
         designs = [
             (family, design, rows)
             for family, part in _by_family(cells[~empirical], EXPERIMENTS)
@@ -120,7 +120,7 @@ def _judged(rows: pd.DataFrame, ours: Any, unit: Any, limit: float) -> pd.DataFr
 
 
 def _estimated(family: str, cells: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:
-    model, needed = MODELS[family]
+    model, needed = APPLICATIONS[family]
     beside = (path.parent for each in folders for path in sorted(each.rglob(needed[0])))
     if (folder := next((each for each in beside if all((each / name).exists() for name in needed)), None)) is None:
         tables = ", ".join(cells["table"].unique())

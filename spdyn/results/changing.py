@@ -65,21 +65,6 @@ class VaryingResult(DynamicResult):
         statistic = z @ np.linalg.solve(self.cov.loc[names, names].to_numpy() / np.outer(errors, errors), z)
         return chi_square_test("Endogeneity test", "exogenous weights", float(statistic), len(names))
 
-    def _table(self) -> pd.DataFrame:
-        if not self._equation.variables:
-            return self.tidy()
-        second = self.weights_equation()
-        return pd.concat([self.tidy(), second.set_axis([f"{variable} ~ {term}" for variable, term in second.index])])
-
-    def _facts(self) -> dict[str, str]:
-        scaling = (
-            "row-standardised" if all(each.island_share is not None for each in self._engines) else "not standardised"
-        )
-        facts = super()._facts() | {"Weights": f"one matrix for each period, {scaling}"}
-        return facts | (
-            {"Endogeneity": str(self.endogeneity_test()).partition(": ")[2]} if self._equation.variables else {}
-        )
-
     def impacts(self, horizon: int | str = "short", *, by_period: bool = False, by: str = "term") -> pd.DataFrame:
         """Impacts with each period's weights held as they are.
 

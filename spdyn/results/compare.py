@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from .._errors import OptionError
-from ..presentation.summary import Summary, Table, number
+from ..presentation.comparison import side_by_side
+from ..presentation.summary import Summary
 from .result import Result
 
 
@@ -16,25 +15,4 @@ def compare(fits: Sequence[Result] | Mapping[str, Result]) -> Summary:
     results = list(fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Result) else fits)
     if not results or not all(isinstance(each, Result) for each in results):
         raise OptionError("compare takes a list of results, or a mapping from names to results: call .fit() first.")
-    names = (
-        map(str, fits)
-        if isinstance(fits, Mapping)
-        else (f"({at}) {each._fit.model}" for at, each in enumerate(results, 1))
-    )
-    regressors = [name for each in results for name in each._fit.design.regressors]
-    rows = []
-    for term in dict.fromkeys([*regressors, *(name for each in results for name in each.params.index)]):
-        rows.append([term, *(number(each.params.get(term, np.nan)) for each in results)])
-        rows.append(["", *(f"({number(each.std_errors[term])})" if term in each.params else "" for each in results)])
-    rows.append(["Outcome", *(each._fit.design.outcome_name for each in results)])
-    rows.append(["Method", *(each._fit.method for each in results)])
-    rows.append(["Observations", *(f"{each.nobs:,}" for each in results)])
-    rows.append(["sigma2", *(number(each.sigma2) for each in results)])
-    for label, name in (("Log-likelihood", "loglik"), ("AIC", "aic"), ("BIC", "bic")):
-        values = [getattr(each, name) for each in results]
-        rows.append([label, *(f"{value:.3f}" if np.isfinite(value) else "" for value in values)])
-    header = ["", *names]
-    remarks = [
-        f"Warning, {name}: {text}" for name, each in zip(header[1:], results, strict=True) for text in each.warnings
-    ]
-    return Summary("Comparison of fits", {}, Table(header, rows), remarks)
+    return side_by_side(results, list(map(str, fits)) if isinstance(fits, Mapping) else None)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import chdtri
@@ -13,8 +13,8 @@ from .._parallel import jobs
 from .._threads import serial_blas
 from ..estimators.decay.profile import Profile
 from ..estimators.decay.sup_lr import sup_lr
-from ..linalg.family import row_minima
 from ..weights import DecayFamily
+from ..weights.interface import distance_unit, support_of
 from .fit import Fit
 from .hypothesis import HypothesisTest, linear_restrictions
 from .result import Result, critical_value
@@ -44,15 +44,13 @@ class DecayResult(Result):
         """Internal."""
         super().__init__(fit)
         self._family, self._profile, self.decay = family, profile, decay
-        linked = np.diff(family._links.indptr) > 0
-        self._reach = [
-            float(np.median(sign * row_minima(family._links, sign * family._distances)[linked])) for sign in (1, -1)
-        ]
+        support = support_of(family)
+        self._reach = [support.nearest, support.farthest]
         with np.errstate(divide="ignore", over="ignore"):
             halving = np.log(2) / np.float64(decay)
             self.half_distance = float(halving if family.kernel == "exp" else self._reach[0] * np.exp(halving))
         self.edge_weight = float(self._relative_weight(np.array(self._reach[1]), decay))
-        if family._truncated and self.edge_weight > _HEAVY_EDGE:
+        if support.truncated and self.edge_weight > _HEAVY_EDGE:
             self._remarks.warn(
                 f"The support cuts the decay off: the farthest neighbour still has {self.edge_weight:.0%} of the "
                 "nearest one's weight, so the estimates depend on it. Try a larger k or cutoff.",
@@ -104,18 +102,6 @@ class DecayResult(Result):
             )
         return test
 
-    def _facts(self) -> dict[str, str]:
-        family = self._family
-        held = "" if "decay" in self.params else f", held at {self.decay:g}"
-        return super()._facts() | {
-            "Decay": f"{'exp(-decay * d)' if family.kernel == 'exp' else 'd ** -decay'}{held}, d in {family._unit}",
-            "Half weight at": f"{self.half_distance:.4g} {family._unit}",
-            "Weight at edge": f"{self.edge_weight:.2g} of the nearest neighbour's",
-        }
-
-    def _reported_maps(self) -> list[Callable[[], Any]]:
-        return [*super()._reported_maps(), self.plot_decay]
-
     def plot_likelihood(self, *, ax: Axes | None = None) -> Axes:
         """The concentrated log-likelihood over γ and ρ, with its joint confidence regions."""
         from ..presentation.charts import likelihood_surface
@@ -139,4 +125,4 @@ class DecayResult(Result):
         distances = np.linspace(nearest, min(farthest, nearest + 8 * self.half_distance), 200)
         ends = self.decay_interval() if "decay" in self.params else ()
         curves = [self._relative_weight(distances, min(each, 1e3 * self.decay)) for each in (self.decay, *ends)]
-        return decay_curve(distances, curves, self._family._unit, ax)
+        return decay_curve(distances, curves, distance_unit(self._family), ax)

@@ -9,6 +9,7 @@ import pandas as pd
 from ..estimators.core.diagnostics import Row, common_factor_test, general_tests, spatial_tests
 from ..estimators.core.information import covariance
 from ..estimators.core.rank import INTERCEPT
+from ..weights.interface import engine_of
 from .fit import Fit
 
 
@@ -16,7 +17,7 @@ def _cross_section(fit: Fit) -> dict[str, Row]:
     problem, design, estimate = fit.problem, fit.design, fit.estimate
     if design.weights is None or estimate.failure is not None:
         return {}
-    engine, rows = problem.lag or design.weights._engine, {}
+    engine, rows = problem.lag or engine_of(design.weights), {}
     kind = fit.record.diagnostics
     if kind is not None:
         if kind == "likelihood" and fit.settings.cov_type != "normal" and not problem.extra:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -160,12 +159,3 @@ class DynamicResult(PanelResult):
         """
         critical_value(level)
         return forecast_table(self._fit, data, level, period_effects)
-
-    def _reported_impacts(self) -> dict[str, Callable[[str], pd.DataFrame]]:
-        return {"Short-run impacts": self._impacts, "Long-run impacts": lambda by: self._impacts(by, "long")}
-
-    def _facts(self) -> dict[str, str]:
-        facts = super()._facts() | {"Stability": str(self.stability())}
-        if (found := self._fit.estimate.find(Overidentification)) and found.df > 0:
-            facts["Hansen's J"] = str(self.hansen_test()).partition(": ")[2]
-        return facts

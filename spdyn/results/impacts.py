@@ -20,6 +20,7 @@ from ..estimators.core.unit_impacts import UnitMultipliers, UnitResponses, witho
 from ..estimators.static.extras import UnitVariance
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import Spectrum
+from ..weights.interface import matrix_of
 from .fit import Fit
 
 _KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
@@ -74,7 +75,9 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
     if fit.problem.lag is None:
         weights = fit.design.weights
         means = (
-            [0.0, 0.0] if weights is None else [weights._matrix.trace() / weights.n, weights._matrix.sum() / weights.n]
+            [0.0, 0.0]
+            if weights is None
+            else [matrix_of(weights).trace() / weights.n, matrix_of(weights).sum() / weights.n]
         )
         return Multipliers(np.column_stack([np.ones(2), means]), {})
     variance = estimate.find(UnitVariance)
@@ -114,7 +117,7 @@ class Response:
     def _by_unit(self) -> UnitMultipliers | None:
         fit = self._fit
         if fit.problem.lag is None:
-            return None if fit.design.weights is None else without_feedback(fit.design.weights._matrix)
+            return None if fit.design.weights is None else without_feedback(matrix_of(fit.design.weights))
         rule, repeats = self._rule or fit.spectrum(), 1 if self._period is None else fit.problem.outcome.shape[1]
         responses = UnitResponses(self._horizon, fit.settings.seed, repeats)
         steps = difference_steps(fit.process, _dynamics(fit), rule, self._horizon)

@@ -14,6 +14,7 @@ from .._errors import PanelError, listing
 from .._ids import locate
 from ..estimators.static.extras import UnitEffects
 from ..linalg.sparse.types import Array
+from .layers import unit_column
 from .result import Result
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ class PanelResult(Result):
     def _layer_columns(self) -> dict[str, pd.Series]:
         layout = self._fit.design.layout
         columns = super()._layer_columns()
-        columns["unit_effect"] = self._by_row(self._effects[0])
+        columns["unit_effect"] = unit_column(self._fit, self._effects[0])
         if self._has_period_effects:
             columns["period_effect"] = layout.spread(self._effects[1], "")
         return columns

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,25 +18,33 @@ from .._flags import check_flags
 from .._threads import serial_blas
 from ..design.layout import Layout
 from ..estimators.core.extras import Fallback
+from ..estimators.core.process import Horizon
+from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import CONTRACT
 from ..linalg.unit_root import unit_root_part
-from ..presentation.labels import option_facts
-from ..presentation.report import impact_sections, report_html
-from ..presentation.summary import Summary, formatted, number
+from ..presentation import result_maps
+from ..presentation.facts import summarise
+from ..presentation.pysal import to_spreg
+from ..presentation.report import report_html
+from ..presentation.summary import Summary
 from ..weights import Weights
-from . import hypothesis
+from ..weights.interface import engine_of, is_row_standardised, reordered
+from . import hypothesis, layers
 from .confidence import ConfidenceSet
 from .diagnostics import diagnostics_table
 from .fit import Fit
-from .impacts import check_by, impact_table
-from .mapping import Mappable
+from .impacts import change_of, check_by, impact_table
+from .local import local_impact_tables
 from .numerics import Numerics, numerics_of
-from .pysal import to_spreg
 from .shocks import pulse
 
+if TYPE_CHECKING:
+    import geopandas as gpd
+    from matplotlib.axes import Axes
 
-class Result(Mappable):
+
+class Result:
     """Estimates, inference and maps. Get one from a model's ``fit``.
 
     Attributes
@@ -151,6 +159,112 @@ class Result(Mappable):
         """The warnings that the model and its fit gave."""
         return list(self._remarks.warnings)
 
+    @property
+    def residuals(self) -> pd.Series:
+        """The innovations e, on the caller's index; NaN in rows that were not used."""
+        return self._fit.design.layout.spread(self._fit.innovations(), "residual")
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The reduced form S⁻¹Xβ, on the caller's index; NaN in rows that were not used."""
+        return self._fit.design.layout.spread(self._fit.reduced_form, "fitted")
+
+    @property
+    def _current_engine(self) -> Engine:
+        return engine_of(layers.needed_weights(self._fit))
+
+    def _horizon(self, horizon: int | str) -> Horizon:
+        return 0
+
+    def local_impacts(self, term: str, horizon: str = "short") -> pd.DataFrame:
+        """Exact impacts by unit: ``direct``, ``spill_in`` from all other units, and ``spill_out`` to them.
+
+        Parameters
+        ----------
+        term
+            A column of the data, which acts through every term that it enters, or the name of one regressor.
+        horizon
+            ``"short"``, or for a dynamic panel ``"long"``.
+        """
+        if not isinstance(horizon, str) or horizon not in ("short", "long"):
+            raise OptionError(
+                f"Local impacts are for the 'short' or 'long' run, not {horizon!r}. For a path, use shock()."
+            )
+        if self._fit.estimate.failure is not None:
+            raise EstimationError(f"This fit has no impacts, because it did not converge: {self._fit.estimate.failure}")
+        changes = {term: change_of(self._fit, term)}
+        return local_impact_tables(self._fit, self._current_engine, changes, self._horizon(horizon))[term]
+
+    def residual_clusters(self, level: float = 0.05) -> pd.DataFrame:
+        """The local Moran statistic of each residual, within its period, and the ``cluster`` it is in at ``level``."""
+        return layers.clusters(self._fit, level)
+
+    def _layer_columns(self) -> dict[str, pd.Series]:
+        design = self._fit.design
+        return {
+            "observed": design.layout.spread(design.outcome, "observed"),
+            "fitted": self.fitted,
+            "residual": self.residuals,
+        }
+
+    def _layer(self, local_impacts: bool | None, wanted: str = "") -> gpd.GeoDataFrame:
+        self._fit.geography.shapes()
+        return layers.build_layer(self._fit, self._layer_columns(), local_impacts, wanted)
+
+    def to_geodataframe(self, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
+        """The caller's rows and columns on their shapes, with ``observed``, ``fitted`` and ``residual``.
+
+        Local impacts are added as ``direct_x``, ``spill_in_x`` and ``spill_out_x``; by default up to 1.2 million links
+        and 50 regressors, beyond which dummies are left out first.
+        """
+        return self._layer(local_impacts)
+
+    def on_geometry(self, values: pd.Series | pd.DataFrame) -> gpd.GeoDataFrame:
+        """A table from this result, or any other that is keyed by unit, with each row's shape."""
+        return self._fit.geography.join(pd.DataFrame(values))
+
+    def to_file(
+        self, path: str | PathLike[str], *, values: Any = None, layer: str | None = None, overwrite: bool = False
+    ) -> None:
+        """Write :meth:`to_geodataframe`, or a table of ``values`` on its geometry, in the format of the suffix.
+
+        An existing file is refused without ``overwrite``. With it, a GeoPackage keeps its other layers.
+        """
+        from ..io.writing import check_layer_path, write_layer
+
+        check_flags(overwrite=overwrite)
+        check_layer_path(Path(path).expanduser(), overwrite)
+        write_layer(
+            self.to_geodataframe() if values is None else self.on_geometry(values),
+            path,
+            layer=layer,
+            overwrite=overwrite,
+        )
+
+    def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
+        """The layer with one row for each unit, and the end of its title."""
+        if period is not None:
+            raise OptionError("A cross-section has no periods. Leave period= out.")
+        return self._layer(False, column), ""
+
+    def _by_unit(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+        return layers.by_unit(self._fit, table)
+
+    def _quick_local_terms(self) -> list[str]:
+        return layers.quick_local_terms(self._fit)
+
+    def plot(self, column: Any = "residual", *, period: Any = None, ax: Axes | None = None, **style: Any) -> Any:
+        """Map a column of :meth:`to_geodataframe`, ``"cluster"``, or a Series by unit, and return the axes.
+
+        A panel is mapped in one ``period``, by default the last. A table by unit, such as a shock or a forecast,
+        gives a figure of small maps on one colour scale. ``style`` goes to geopandas' ``plot``.
+        """
+        return result_maps.plot(self, column, period, ax, style)
+
+    def explore(self, column: str = "residual", *, period: Any = None, **style: Any) -> Any:
+        """As :meth:`plot`, as an interactive folium map. ``style`` goes to geopandas' ``explore``."""
+        return result_maps.explore(self, column, period, style)
+
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """The reduced form at new values of the regressors, on the index of ``data``.
 
@@ -198,9 +312,9 @@ class Result(Mappable):
 
     def _components(self, values: Array, share: float = 1.0) -> pd.DataFrame:
         design = self._fit.design
-        if design.weights is None or not design.weights._row_standardised:
+        if design.weights is None or not is_row_standardised(design.weights):
             raise EstimationError("The unstable component belongs to eigenvalues of one. Use row-standardised weights.")
-        unstable = share * unit_root_part(design.weights._engine, values)
+        unstable = share * unit_root_part(engine_of(design.weights), values)
         parts = {"stable": values - unstable, "unstable": unstable}
         return pd.DataFrame(
             {name: design.layout.spread(part, name).to_numpy() for name, part in parts.items()}, design.layout.index
@@ -221,25 +335,6 @@ class Result(Mappable):
         """Test linear restrictions such as ``"rho + tau = 1"``; several go in a list or between commas."""
         return hypothesis.wald_test(self.params, self.cov.to_numpy(), restrictions)
 
-    def _facts(self) -> dict[str, str]:
-        fit, design = self._fit, self._fit.design
-        n, periods = fit.problem.outcome.shape
-        facts = {"Formula": design.request.formula}
-        facts["Observations"] = f"{self.nobs:,}" + (f" ({n:,} units × {periods} periods)" if periods > 1 else "")
-        for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
-            if weights is not None:
-                facts[label] = f"{weights._scaling}, {weights._matrix.nnz / n:.1f} neighbours on average"
-        facts |= option_facts(fit.options) | {"Covariance": fit.settings.cov_type}
-        facts["sigma2"] = f"{number(self.sigma2)} (s.e. {number(self.sigma2_se)})"
-        if np.isfinite(self.loglik):
-            facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.3f}, BIC {self.bic:.3f})"
-        if fit.estimate.spectra:
-            facts["Numerics"] = str(self.numerics)
-        return facts
-
-    def _table(self) -> pd.DataFrame:
-        return self.tidy()
-
     def summary(self) -> Summary:
         """The fit as text, with ``as_html()`` and ``as_latex()``.
 
@@ -248,18 +343,7 @@ class Result(Mappable):
         return self._summary(with_impacts=True)
 
     def _summary(self, with_impacts: bool) -> Summary:
-        fit, remarks = self._fit, self._remarks
-        table = self._table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
-        table = table.rename(columns={"z": "t"}) if np.isfinite(self._residual_df) else table
-        title = f"{fit.model} of {fit.design.outcome_name}, by {fit.record.label}"
-        lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
-        frame = self._table().rename_axis("term").reset_index()
-        sections, notes = impact_sections(self) if with_impacts else ([], [])
-        return Summary(title, self._facts(), formatted(table), lines + notes, frame, sections)
-
-    def _reported_impacts(self) -> dict[str, Callable[[str], pd.DataFrame]]:
-        """Each takes ``by``."""
-        return {"Impacts": self._impacts}
+        return summarise(self, with_impacts)
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write one HTML file that opens offline: specification, estimates, impacts, diagnostics, warnings and maps."""
@@ -276,7 +360,7 @@ class Result(Mappable):
         Where they change by period, these are the links of all periods together.
         """
         design = self._fit.design
-        return None if design.weights is None else design.weights._reordered(np.argsort(design.layout.rows[:, -1]))
+        return None if design.weights is None else reordered(design.weights, np.argsort(design.layout.rows[:, -1]))
 
     def to_spreg(self) -> SimpleNamespace:
         """The result under spreg's attribute names, with arrays in the order of the weights, stacked by period."""

@@ -7,11 +7,10 @@ import pandas as pd
 
 from .._errors import EstimationError, InferenceWarning, OptionError, warn
 from .._threads import serial_blas
-from ..estimators.static.components import Structure
+from ..estimators.static.components import ErrorParameters
 from ..estimators.static.extras import UnitVariance
 from ..estimators.static.qml import within_and_between
 from ..estimators.static.score_tests import baltagi_song_koh_tests, panel_lagrange_tests
-from ..presentation.summary import number
 from .diagnostics import diagnostics_table
 from .fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test
@@ -37,10 +36,6 @@ class StaticResult(PanelResult):
     def _random(self) -> bool:
         return self._fit.estimate.find(UnitVariance) is not None
 
-    def _facts(self) -> dict[str, str]:
-        variance = f"{number(self.sigma2_unit)} (s.e. {number(self.sigma2_unit_se)})"
-        return super()._facts() | ({"sigma2_unit": variance} if self._random else {})
-
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """The reduced form for a panel of the fitted units, with their effects; period effects must be known."""
         if data is None:
@@ -60,7 +55,7 @@ class StaticResult(PanelResult):
             raise EstimationError("Only random effects pool a within and a between estimate. Use effects='random'.")
         fit, named = self._fit, self._fit.coefficients
         error = {name: named[name] for name in ("lam", "phi", "lam_unit") if name in named}
-        at = Structure(fit.options["random_effects"] or "kkp", ratio=self.sigma2_unit / self.sigma2, **error)
+        at = ErrorParameters(fit.options["random_effects"] or "kkp", ratio=self.sigma2_unit / self.sigma2, **error)
         within, between = within_and_between(fit.problem, at, fit.process.rho, self.sigma2)
         columns = dict(zip(("within", "within_se", "between", "between_se"), (*within, *between), strict=True))
         return pd.DataFrame(columns, self._names[: len(within[0])]).assign(pooled=self.params)

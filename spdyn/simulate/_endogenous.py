@@ -16,6 +16,7 @@ from ..linalg.sparse.types import Array
 from ..weights import Weights, inverse_distance
 from ..weights._convert import as_weights
 from ..weights._weights import canonical, scaled
+from ..weights.interface import engine_of, ids_of, matrix_of
 from ._limits import check_panel, check_values
 from ._processes import Errors, Seed, check_range, innovations, long_frame
 
@@ -48,7 +49,7 @@ def endogenous_sdpd(
     base, rng, correlations = as_weights(base), np.random.default_rng(seed), np.atleast_1d(delta)
     if correlations @ correlations >= 1:
         raise OptionError(f"The squares of delta={delta!r} must sum to less than one.")
-    n, p, links, process = base.n, len(correlations), base._matrix, Process(rho, tau, eta)
+    n, p, links, process = base.n, len(correlations), matrix_of(base), Process(rho, tau, eta)
     check_panel(n, periods, 2 * p + 2, burn_in)
     check_values(links.nnz * int(periods), "weights")
     levels, state = rng.standard_normal((2, p + 1, n))
@@ -61,7 +62,7 @@ def endogenous_sdpd(
             z = state[1] if p == 1 else state[1:].T
             weights = scaled(
                 canonical(with_data(links.copy(), h(z[by_row(links, np.arange(n))], z[links.indices]))),
-                base._ids,
+                ids_of(base),
                 "row",
             )
             check_range(weights, rho=rho)
@@ -71,9 +72,9 @@ def endogenous_sdpd(
                 + correlations @ eps
                 + innovations(errors, rng, n, np.sqrt(1 - correlations @ correlations))
             )
-            state[0] = process.step(Units(weights._engine), state[0], shock, earlier)
-            earlier = Units(weights._engine)
-            weights._engine.release()
+            state[0] = process.step(Units(engine_of(weights)), state[0], shock, earlier)
+            earlier = Units(engine_of(weights))
+            engine_of(weights).release()
             if period >= 0:
                 values[:, period], built[period] = [state[0], *x, *state[1:]], weights
     return long_frame(base, values, 0).rename(

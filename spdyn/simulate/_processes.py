@@ -14,6 +14,7 @@ from ..estimators.core.process import Process, Units
 from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights
+from ..weights.interface import engine_of, ids_of, matrix_of
 from ._limits import check_panel, check_values
 
 Seed = int | Sequence[int] | np.random.Generator
@@ -44,13 +45,13 @@ def regression(
         raise OptionError(f"theta has {len(theta)} Durbin coefficients, but beta has only {len(beta)} regressors.")
     x = rng.standard_normal((weights.n, len(beta)))
     x[:, :1] += np.reshape(shift, (-1, 1))
-    return x, x @ np.asarray(beta, dtype=float) + weights._matrix @ (
+    return x, x @ np.asarray(beta, dtype=float) + matrix_of(weights) @ (
         x[:, : len(theta)] @ np.asarray(theta, dtype=float)
     )
 
 
 def check_range(weights: Weights, **coefficients: float) -> None:
-    engine = weights._engine
+    engine = engine_of(weights)
     for name, value in coefficients.items():
         if not engine.admits(value):
             lower, upper = 1 / engine.edge(-1), 1 / engine.edge(1)
@@ -61,7 +62,7 @@ def long_frame(weights: Weights, values: Array, first_period: int) -> pd.DataFra
     """``values`` is [variable, period, unit], with y first."""
     periods, n = values.shape[1:]
     keys = {
-        "unit": weights._ids.take(np.tile(np.arange(n), periods)),
+        "unit": ids_of(weights).take(np.tile(np.arange(n), periods)),
         "time": np.arange(periods).repeat(n) + first_period,
     }
     names = ["y", *(f"x{each}" for each in range(1, len(values)))]
@@ -90,8 +91,8 @@ def cross_section(
     check_range(weights, rho=rho, lam=lam)
     x, mean = regression(weights, rng, beta, theta)
     with serial_blas():
-        disturbances = weights._engine.solve(lam, innovations(errors, rng, weights.n, sigma))
-        y = weights._engine.solve(rho, intercept + mean + disturbances)
+        disturbances = engine_of(weights).solve(lam, innovations(errors, rng, weights.n, sigma))
+        y = engine_of(weights).solve(rho, intercept + mean + disturbances)
     return pd.DataFrame({"y": y} | {f"x{each + 1}": column for each, column in enumerate(x.T)}, weights.ids)
 
 
@@ -119,7 +120,7 @@ def sdpd(
     weights, rng = as_weights(weights), np.random.default_rng(seed)
     check_panel(weights.n, periods, 1 + len(beta), burn_in)
     check_range(weights, rho=rho)
-    process, space = Process(rho, tau, eta), Units(weights._engine)
+    process, space = Process(rho, tau, eta), Units(engine_of(weights))
     unit_effects, y = rng.standard_normal((2, weights.n))
     values = np.empty((1 + len(beta), periods + 1, weights.n))
     with serial_blas():
@@ -159,7 +160,7 @@ def static_panel(
     check_range(weights, rho=rho, lam=lam, lam_unit=lam_unit)
     if not abs(phi) < 1:
         raise OptionError(f"phi={phi!r} must lie between -1 and 1.")
-    engine, values = weights._engine, np.empty((1 + len(beta), periods, weights.n))
+    engine, values = engine_of(weights), np.empty((1 + len(beta), periods, weights.n))
     with serial_blas():
         levels = engine.solve(lam_unit, innovations(errors, rng, weights.n, sigma_unit)) * (effects != "time")
         shift, serial = (

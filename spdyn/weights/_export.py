@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from .._errors import DataWarning, FileError, listing, warn
 from .._ids import as_ids
@@ -18,39 +19,36 @@ from ..linalg.sparse.csr import by_row
 if TYPE_CHECKING:
     import libpysal
 
-    from ._weights import Weights
 
-
-def with_island_loops(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def with_island_loops(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Links as (row, column, weight), each island listed as a link of weight zero to itself."""
-    matrix = weights._matrix
     islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
     at = matrix.indptr[islands]
-    rows = by_row(matrix, np.arange(weights.n))
+    rows = by_row(matrix, np.arange(matrix.shape[0]))
     return (np.insert(rows, at, islands), np.insert(matrix.indices, at, islands), np.insert(matrix.data, at, 0.0))
 
 
-def to_graph(weights: Weights) -> libpysal.graph.Graph:
+def to_graph(matrix: sp.csr_array, ids: pd.Index, row_standardised: bool) -> libpysal.graph.Graph:
     from libpysal.graph import Graph
 
-    rows, columns, values = with_island_loops(weights)
+    rows, columns, values = with_island_loops(matrix)
     # Graph.sparse follows the order of the levels, so they must be the ids as they are, not sorted.
-    links = pd.MultiIndex([weights._ids] * 2, [rows, columns], names=["focal", "neighbor"])
-    transformation = "R" if weights._row_standardised else "O"
+    links = pd.MultiIndex([ids] * 2, [rows, columns], names=["focal", "neighbor"])
+    transformation = "R" if row_standardised else "O"
     return Graph(pd.Series(values, links, name="weight"), transformation, is_sorted=True)
 
 
-def to_w(weights: Weights) -> libpysal.weights.W:
+def to_w(matrix: sp.csr_array, index: pd.Index, row_standardised: bool) -> libpysal.weights.W:
     from libpysal.weights import W
 
-    matrix, ids = weights._matrix, weights._ids.tolist()
+    ids = index.tolist()
     spans = dict(zip(ids, map(slice, matrix.indptr[:-1], matrix.indptr[1:]), strict=True))
     neighbours = {unit: [ids[each] for each in matrix.indices[span]] for unit, span in spans.items()}
     values = {unit: matrix.data[span].tolist() for unit, span in spans.items()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         converted = W(neighbours, values, id_order=ids, silence_warnings=True)
-        if weights._row_standardised:
+        if row_standardised:
             converted.transform = "r"
     return converted
 
@@ -61,17 +59,17 @@ def weights_format(path: Path) -> str:
     return suffix
 
 
-def write(weights: Weights, path: str | PathLike[str], overwrite: bool) -> None:
+def write(matrix: sp.csr_array, ids: pd.Index, path: str | PathLike[str], overwrite: bool) -> None:
     path = Path(path)
     kind = weights_format(path)
-    names = np.array([str(each) for each in weights._ids.tolist()], dtype=object)
+    names = np.array([str(each) for each in ids.tolist()], dtype=object)
     if spaced := [name for name in names if name.split() != [name]]:
         raise FileError(
             f"GAL and GWT files cannot hold ids with spaces, such as {listing(spaced)}. "
             "Build the weights on a code column with ids=."
         )
     as_ids(names, "As text, the weights")
-    matrix, key = weights._matrix, "_".join(str(weights._ids.name or "").split())
+    key = "_".join(str(ids.name or "").split())
     if kind == ".gal":
         spans = map(slice, matrix.indptr[:-1], matrix.indptr[1:])
         records = (
@@ -84,12 +82,12 @@ def write(weights: Weights, path: str | PathLike[str], overwrite: bool) -> None:
                 f"{path.name} keeps the neighbours but not their unequal weights. Write .gwt to keep both.", DataWarning
             )
     else:
-        rows, columns, values = with_island_loops(weights)
+        rows, columns, values = with_island_loops(matrix)
         records = (
             f"{a} {b} {value!r}\n" for a, b, value in zip(names[rows], names[columns], values.tolist(), strict=True)
         )
     with replacing(path, overwrite) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
         # GeoDa reads the bare count as "ids are record numbers", and the long header as naming an id column.
         long = key or kind == ".gwt"
-        file.write(f"0 {weights.n} {'_'.join(path.stem.split())} {key or 'unknown'}\n" if long else f"{weights.n}\n")
+        file.write(f"0 {len(ids)} {'_'.join(path.stem.split())} {key or 'unknown'}\n" if long else f"{len(ids)}\n")
         file.writelines(records)

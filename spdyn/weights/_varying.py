@@ -46,9 +46,8 @@ class UniformWeights(Weights):
     """Row-standardised weights whose empty rows link equally to all other units, without storing those links."""
 
     def __init__(self, core: Weights) -> None:
-        self._core, self._ids, self._divisor = core, core._ids, core._divisor
-        self._origin = core._origin
-        self._row_standardised = True
+        super().__init__(core._stored, core._ids, core._divisor, core._origin)
+        self._core, self._row_standardised = core, True
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UniformWeights, (self._core,), {"_origin": self._origin}
@@ -68,10 +67,6 @@ class UniformWeights(Weights):
     @cached_property
     def _period_engine(self) -> Engine:
         return self._engine if self.n <= DENSE_LIMIT else UniformEngine(self._core._matrix)
-
-    @property
-    def _stored(self) -> sp.csr_array:
-        return self._core._matrix
 
     def _subset(self, positions: Array) -> Weights:
         return _with_empty_rows(self._core._subset(positions), "uniform")

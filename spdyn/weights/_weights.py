@@ -42,7 +42,7 @@ class Weights:
         self, matrix: sp.csr_array, ids: pd.Index, divisor: Array | float = 1.0, origin: Origin | None = None
     ) -> None:
         """Internal. Takes over a canonical matrix; ``divisor`` times its rows gives the unscaled weights."""
-        self._matrix, self._ids, self._divisor = matrix, ids, divisor
+        self._stored, self._ids, self._divisor = matrix, ids, divisor
         self._origin = origin or Origin()
 
     def _from(self, origin: Origin) -> Weights:
@@ -64,10 +64,10 @@ class Weights:
     def _period_engine(self) -> Engine:
         return self._engine
 
-    @property
-    def _stored(self) -> sp.csr_array:
-        """The links that are written out."""
-        return self._matrix
+    @cached_property
+    def _matrix(self) -> sp.csr_array:
+        """Every link, including any that ``_stored`` only implies."""
+        return self._stored
 
     @property
     def sparse(self) -> sp.csr_array:
@@ -187,15 +187,15 @@ class Weights:
 
     def to_graph(self) -> libpysal.graph.Graph:
         """The same weights and ids as a libpysal ``Graph``."""
-        return to_graph(self)
+        return to_graph(self._matrix, self._ids, self._row_standardised)
 
     def to_W(self) -> libpysal.weights.W:
         """The same as a libpysal ``W``, which spreg takes."""
-        return to_w(self)
+        return to_w(self._matrix, self._ids, self._row_standardised)
 
     def to_file(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a ``.gal`` file (neighbours only) or a ``.gwt`` file (neighbours and weights)."""
-        write(self, path, overwrite)
+        write(self._matrix, self._ids, path, overwrite)
 
     def summary(self) -> str:
         """Size, scaling, neighbour counts, islands and components, as text."""

@@ -38,7 +38,7 @@ class Maximum:
     failure: str | None
 
 
-class Search:
+class PeakSearch:
     """Finds the highest maximum of ``fit(c)`` + K ln|I − cW| over the admissible c."""
 
     def __init__(self, rule: Spectrum, jacobians: int, floor: float = -np.inf) -> None:
@@ -79,7 +79,7 @@ def _lag_slope(factor: Array, size: int, rho: float | Array) -> Array:
     return size * factor[-2, -2] * (factor[-2, -1] - rho * factor[-2, -2]) / _lag_ssr(factor, rho)
 
 
-def best_lag(factor: Array, size: int, search: Search) -> float:
+def best_lag(factor: Array, size: int, search: PeakSearch) -> float:
     """ρ̂, given R of the whitened [Z, Wy, y]."""
     return search.maximise(
         lambda rho: float(gaussian_loglik(_lag_ssr(factor, rho), size)), lambda rho: _lag_slope(factor, size, rho)
@@ -120,7 +120,7 @@ class ConcentratedLikelihood:
         """The likelihood of a lag model without its Jacobian."""
         return gaussian_loglik(self._ssr(self._plain, rho), self._problem.size)
 
-    def _argmax(self, searches: dict[str, Search]) -> dict[str, float]:
+    def _argmax(self, searches: dict[str, PeakSearch]) -> dict[str, float]:
         def best_rho(factor: Array) -> float:
             return best_lag(factor, self._problem.size, searches["rho"]) if "rho" in searches else 0.0
 
@@ -135,7 +135,7 @@ class ConcentratedLikelihood:
         found = {"rho": best_rho(self._factor(lam)), "lam": lam}
         return {name: found[name] for name in searches}
 
-    def _unit_errors(self, searches: dict[str, Search], spatial: dict[str, float]) -> dict[str, float]:
+    def _unit_errors(self, searches: dict[str, PeakSearch], spatial: dict[str, float]) -> dict[str, float]:
         """The error in each tr G that would move the estimates by one standard error."""
 
         def score(point: dict[str, float]) -> Array:
@@ -170,7 +170,7 @@ class ConcentratedLikelihood:
             for name, engine in problem.engines.items()
         }
         for refinements in range(_MOST_REFINEMENTS + 1):
-            searches = {name: Search(rule, problem.jacobians, settings.floor) for name, rule in spectra.items()}
+            searches = {name: PeakSearch(rule, problem.jacobians, settings.floor) for name, rule in spectra.items()}
             spatial = self._argmax(searches)
             units = self._unit_errors(searches, spatial)
             if refinements == _MOST_REFINEMENTS or not refine:

@@ -24,7 +24,7 @@ RANDOM_EFFECTS = ("anselin", "kkp", "general")
 
 
 @dataclass(frozen=True)
-class Structure:
+class ErrorParameters:
     """``form`` is None for fixed effects. ``ratio`` is σ_c²/σ²."""
 
     form: str | None
@@ -78,7 +78,7 @@ class Components:
         errors = Filter(self.problem.error, coefficient)
         return errors.apply(errors.apply(values), transpose=True)
 
-    def between_precision(self, at: Structure, kappa: float) -> tuple[Operator, float]:
+    def between_precision(self, at: ErrorParameters, kappa: float) -> tuple[Operator, float]:
         """Q(κQ + P)⁻¹P, and half its log-determinant less ln|B|."""
         errors = self.problem.error
         if errors is None or at.form == "kkp":
@@ -92,7 +92,7 @@ class Components:
             factor.solve(self._normal(values, at.lam_unit)), at.lam
         ), own - factor.logdet() / 2
 
-    def factors(self, at: Structure) -> tuple[Array, Array, float]:
+    def factors(self, at: ErrorParameters) -> tuple[Array, Array, float]:
         """Roots of the within and between cross-products of [X, Wy, y], and the Jacobian besides those of S and B."""
         width, (within, between, size) = self.width, time_parts(at.phi, self.periods)
         filtered = self._small[:width] - (at.lam * self._small[width:] if len(self._small) > width else 0)
@@ -112,7 +112,7 @@ class Components:
             root = np.linalg.cholesky((inner + inner.T) / 2).T @ scale
         return tall_r(list(filtered @ within)), root, jacobian + self.n * serial
 
-    def precision(self, at: Structure) -> Operator:
+    def precision(self, at: ErrorParameters) -> Operator:
         """σ²Ω⁻¹, on arrays shaped (units, any, periods)."""
         within, between, size = time_parts(at.phi, self.periods)
         within = within if at.form or self.problem.effects.unit else prais_winsten(at.phi, self.periods)
@@ -124,7 +124,7 @@ class Components:
 
         return apply
 
-    def unit_effects(self, at: Structure, disturbances: Array) -> Array:
+    def unit_effects(self, at: ErrorParameters, disturbances: Array) -> Array:
         """The best linear predictor of random effects; for fixed ones, what GLS adds to the time means."""
         _, between, size = time_parts(at.phi, self.periods)
         mean = disturbances @ between / np.sqrt(size)

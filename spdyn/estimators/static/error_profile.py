@@ -12,10 +12,10 @@ from scipy.optimize import minimize
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import log_filter
-from ..core.likelihood import Search, best_lag
+from ..core.likelihood import PeakSearch, best_lag
 from ..core.problem import Problem, Settings, gaussian_loglik
 from ..core.rank import triangular_factor
-from .components import Components, Structure
+from .components import Components, ErrorParameters
 
 _EDGE = 1 - 1e-5
 _STEP = 5e-4
@@ -47,11 +47,13 @@ class ErrorProfile:
         }
         self.factor = functools.lru_cache(64)(self._factor)
 
-    def structure(self, point: dict[str, float], form: str | None) -> Structure:
+    def structure(self, point: dict[str, float], form: str | None) -> ErrorParameters:
         values = {name: float(value) for name, value in point.items() if name != "rho"}
-        return Structure(form, **values | ({"ratio": float(np.expm1(point["ratio"])) / self.periods} if form else {}))
+        return ErrorParameters(
+            form, **values | ({"ratio": float(np.expm1(point["ratio"])) / self.periods} if form else {})
+        )
 
-    def _factor(self, at: Structure) -> tuple[Array, float]:
+    def _factor(self, at: ErrorParameters) -> tuple[Array, float]:
         within, between, jacobian = self.components.factors(at)
         return np.linalg.qr(np.vstack([within, between]))[1], jacobian
 
@@ -77,7 +79,7 @@ class ErrorProfile:
 
     def climb(self, start: dict[str, float], form: str | None) -> tuple[float, dict[str, float]]:
         free = [name for name in self.names if name != "rho" and (name != "lam_unit" or form == "general")]
-        search = Search(self.spectra["rho"], self.problem.jacobians) if "rho" in self.spectra else None
+        search = PeakSearch(self.spectra["rho"], self.problem.jacobians) if "rho" in self.spectra else None
         scale = np.array([1.0 if name in ("phi", "ratio") else self.bounds(name)[1] for name in free])
 
         def completed(values: Array) -> dict[str, float]:

@@ -12,7 +12,7 @@ from ..core.extras import Extra
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from ..core.rank import triangular_factor
 from ..cross_section.error_moments import lowest_minimum, moment_forms, moment_products
-from .components import Components, Structure
+from .components import Components, ErrorParameters
 from .extras import UnitEffects, UnitVariance
 
 
@@ -62,7 +62,7 @@ def fit_panel_moments(problem: Problem, settings: Settings) -> Estimate:
     spread = influence @ np.kron(np.diag(2 * variances**2 / counts), products) @ influence.T
 
     sigma2, ratio = scale * variances[0], (variances[1] / variances[0] - 1) / periods if random else 0.0
-    at, components = Structure("kkp" if random else None, lam, ratio=max(ratio, 0.0)), Components(problem)
+    at, components = ErrorParameters("kkp" if random else None, lam, ratio=max(ratio, 0.0)), Components(problem)
     factor = np.linalg.qr(np.vstack(components.factors(at)[:2]))[1]
     inverse = solve_triangular(factor[:k, :k], np.eye(k))
     coefficients, contrast = np.append(inverse @ factor[:k, k], lam), np.array([0, -1, 1]) / periods

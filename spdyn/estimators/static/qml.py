@@ -12,7 +12,7 @@ from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import feedback
 from ..core.extras import Extra
 from ..core.problem import Estimate, Problem, Settings, on_bound
-from .components import Components, Structure
+from .components import Components, ErrorParameters
 from .error_profile import ErrorProfile
 from .error_sandwich import excess_variance
 from .extras import UnitEffects, UnitVariance
@@ -77,7 +77,7 @@ _BOUNDS = {
 }
 
 
-def within_and_between(problem: Problem, at: Structure, rho: float, sigma2: float) -> list[tuple[Array, Array]]:
+def within_and_between(problem: Problem, at: ErrorParameters, rho: float, sigma2: float) -> list[tuple[Array, Array]]:
     """β and its standard errors from each part alone, at the fitted ρ and error; NaN where a part is silent."""
     k, parts = len(problem.regressors), []
     roots = Components(problem).factors(at)[:2]

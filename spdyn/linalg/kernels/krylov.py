@@ -49,7 +49,7 @@ def hessenberg(multiply: Operator, start: Array, steps: int, symmetric: bool) ->
 
 
 @dataclass(frozen=True)
-class Rule:
+class GaussRule:
     """A quadrature rule whose weights sum to one.
 
     ``embedding @ f(nodes)`` holds the coordinates of f(W)z in the orthonormal Krylov basis: the first is
@@ -60,7 +60,7 @@ class Rule:
     embedding: Array
 
     @classmethod
-    def of(cls, projected: Array, symmetric: bool) -> Rule:
+    def of(cls, projected: Array, symmetric: bool) -> GaussRule:
         if symmetric:
             nodes, vectors = np.linalg.eigh(projected)
             return cls(nodes, vectors * vectors[0])
@@ -68,7 +68,7 @@ class Rule:
         return cls(nodes, vectors * np.linalg.lstsq(vectors, np.eye(len(nodes))[0], rcond=None)[0])
 
     @classmethod
-    def within(cls, projected: Array, symmetric: bool, lowest: float, highest: float) -> Rule:
+    def within(cls, projected: Array, symmetric: bool, lowest: float, highest: float) -> GaussRule:
         """The longest rule with no node beyond the given ends of the spectrum.
 
         Arnoldi nodes can stray outside the spectrum, where ln(1 − ρω) has its pole.

@@ -11,7 +11,7 @@ from ..._errors import OptionError, SizeError, check_choice
 from ..engine import DENSE_LIMIT, EXACT_LIMIT, Engine
 from ..period_engines import UniformEngine, VaryingEngine
 from .composite import SumSpectrum, UpdatedSpectrum, by_period
-from .quadrature import Recipe
+from .quadrature import ProbePlan
 from .refinement import Policy, ProbedSpectrum
 from .spectrum import CONTRACT, EigenSpectrum, Spectrum
 
@@ -49,7 +49,7 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
         policy = Policy(False, True, 1e-6, 1e-7)
     else:
         policy = Policy(False, True, 5e-4, 2e-3)
-    recipe = Recipe(
+    plan = ProbePlan(
         seed=seed,
         block=8 if engine.symmetric and policy.may_probe else 4,
         runs=1,
@@ -61,8 +61,8 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
     if engine.n > EXACT_LIMIT and method != "lanczos":
         # One long probe already shows the spectrum's shape, from which refinement buys just what the fit needs.
         runs = 2 if engine.n > _FEW_PROBES_SUFFICE else 4
-        recipe = replace(recipe, block=1, runs=runs, degree=2, steps=12 if engine.symmetric else 16)
-    return ProbedSpectrum(engine, recipe, policy, dropped)
+        plan = replace(plan, block=1, runs=runs, degree=2, steps=12 if engine.symmetric else 16)
+    return ProbedSpectrum(engine, plan, policy, dropped)
 
 
 def _eigenvalues_are_cheap(engine: Engine) -> bool:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine import Engine
-from ..kernels.krylov import Rule, christoffel
+from ..kernels.krylov import GaussRule, christoffel
 from ..sparse.types import Array, SpectralFunction
 from .spectrum import log_filter
 
@@ -23,7 +23,7 @@ _GUARD_DEPTH = np.arange(1, 11)
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ProbePlan:
     """What a quadrature is made from."""
 
     seed: int
@@ -43,15 +43,15 @@ class Recipe:
 class Quadrature:
     """Nodes and weights for the eigenvalues left after deflating ``deflated`` unit ones, with their error."""
 
-    def __init__(self, engine: Engine, recipe: Recipe, deflated: int) -> None:
-        self.recipe = recipe
+    def __init__(self, engine: Engine, plan: ProbePlan, deflated: int) -> None:
+        self.plan = plan
         self._bound = engine.structure.radius_bound
         self._count = count = engine.n - deflated
         symmetric = engine.symmetric
-        projected = engine.krylov(recipe.seed, recipe.runs, recipe.block, recipe.steps, deflated)
-        rules = [Rule.within(each, symmetric, *recipe.edges) for each in projected]
+        projected = engine.krylov(plan.seed, plan.runs, plan.block, plan.steps, deflated)
+        rules = [GaussRule.within(each, symmetric, *plan.edges) for each in projected]
         first = rules[0]
-        self.exhausted = len(projected[0]) < recipe.steps
+        self.exhausted = len(projected[0]) < plan.steps
 
         # The first run alone describes the shape of the spectrum; guard nodes extend it to the edges.
         guards, masses = self._guards(projected[0], first.nodes)
@@ -59,21 +59,21 @@ class Quadrature:
         self._embedding = np.zeros((len(self._fit_nodes),) * 2, dtype=first.embedding.dtype)
         self._embedding[: len(first.nodes), : len(first.nodes)] = first.embedding
         self._embedding[len(first.nodes) :, len(first.nodes) :] = np.diag(np.sqrt(masses))
-        self._basis, self._coefficients = self.control_space(recipe.degree, recipe.anchors)
+        self._basis, self._coefficients = self.control_space(plan.degree, plan.anchors)
 
         self.nodes = np.concatenate([self._fit_nodes, *(rule.nodes for rule in rules[1:])])
         plain = [first.weights, np.zeros(len(guards)), *(rule.weights for rule in rules[1:])]
-        self.weights = np.concatenate(plain) * (count / recipe.runs)
-        powers = (engine.power_traces(recipe.degree) - deflated) / self._bound ** np.arange(recipe.degree + 1)
+        self.weights = np.concatenate(plain) * (count / plan.runs)
+        powers = (engine.power_traces(plan.degree) - deflated) / self._bound ** np.arange(plan.degree + 1)
         logdets = [
-            engine.logdet(anchor, recipe.factorisation) - (deflated and deflated * np.log1p(-anchor))
-            for anchor in recipe.anchors
+            engine.logdet(anchor, plan.factorisation) - (deflated and deflated * np.log1p(-anchor))
+            for anchor in plan.anchors
         ]
         shortfall = np.concatenate([powers, logdets]) - (self._controls(self.nodes) @ self.weights).real
         self.weights[: len(self._fit_nodes)] += shortfall @ self._coefficients @ self._basis.T @ self._embedding
 
         order = len(first.nodes) if self.exhausted else len(first.nodes) * 3 // 4
-        shorter = Rule.within(projected[0][:order, :order], symmetric, *recipe.edges)
+        shorter = GaussRule.within(projected[0][:order, :order], symmetric, *plan.edges)
         self._gap_nodes = np.concatenate([first.nodes, shorter.nodes])
         self._gap_weights = np.concatenate([first.weights, -shorter.weights]) * count
 
@@ -83,13 +83,13 @@ class Quadrature:
             return np.empty(0), np.empty(0)
         ends = nodes.real.min(), nodes.real.max()
         points = np.concatenate(
-            [edge + (end - edge) * 4.0**-_GUARD_DEPTH for end, edge in zip(ends, self.recipe.edges, strict=True)]
+            [edge + (end - edge) * 4.0**-_GUARD_DEPTH for end, edge in zip(ends, self.plan.edges, strict=True)]
         )
         return points, christoffel(projected, points) * np.tile(4.0**-_GUARD_DEPTH, 2)
 
     def _controls(self, omega: Array, degree: int | None = None, anchors: tuple[float, ...] | None = None) -> Array:
-        degree = self.recipe.degree if degree is None else degree
-        anchors = self.recipe.anchors if anchors is None else anchors
+        degree = self.plan.degree if degree is None else degree
+        anchors = self.plan.anchors if anchors is None else anchors
         powers = (omega / self._bound) ** np.arange(degree + 1)[:, None]
         return np.vstack([powers, log_filter(np.array(anchors))(omega)])
 
@@ -108,7 +108,7 @@ class Quadrature:
         basis = self._basis if basis is None else basis
         coordinates = self._coordinates(function(self._fit_nodes))
         remainder = coordinates - coordinates @ basis @ basis.T
-        return SIGMAS * np.sqrt(2 * self._count / self.recipe.probes) * np.linalg.norm(remainder, axis=-1)
+        return SIGMAS * np.sqrt(2 * self._count / self.plan.probes) * np.linalg.norm(remainder, axis=-1)
 
     def truncation_error(self, function: SpectralFunction) -> Array:
         """How far the remainder's trace moves when a quarter of the Krylov steps are left out."""

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..engine import EXACT_LIMIT, Engine
-from ..kernels.krylov import Rule
+from ..kernels.krylov import GaussRule
 from ..sparse.types import Array, SpectralFunction
-from .quadrature import Quadrature, Recipe
+from .quadrature import ProbePlan, Quadrature
 from .spectrum import Spectrum, feedback
 
 # Work is counted in visits of one probe to one link of W.
@@ -47,23 +47,23 @@ class Policy:
 
 
 class ProbedSpectrum(Spectrum):
-    def __init__(self, engine: Engine, recipe: Recipe, policy: Policy, dropped: int) -> None:
+    def __init__(self, engine: Engine, plan: ProbePlan, policy: Policy, dropped: int) -> None:
         self.engine, self.dropped = engine, dropped
-        self._recipe, self._policy = recipe, policy
+        self._plan, self._policy = plan, policy
         self._deflated = engine.deflation(dropped)[0]
-        self._quadrature = Quadrature(engine, recipe, self._deflated)
+        self._quadrature = Quadrature(engine, plan, self._deflated)
         self.nodes, self.weights = self._with_unit_roots(self._quadrature.nodes), self._quadrature.weights
         if self._deflated > dropped:
             self.weights = np.append(self.weights, self._deflated - dropped)
-        self.interval = 1 / recipe.edges[0], 1 / recipe.edges[1]
-        self.factorisations, self.probes = len(recipe.anchors), recipe.probes
-        self.method = recipe.factorisation if recipe.anchors else "lanczos"
+        self.interval = 1 / plan.edges[0], 1 / plan.edges[1]
+        self.factorisations, self.probes = len(plan.anchors), plan.probes
+        self.method = plan.factorisation if plan.anchors else "lanczos"
 
     def _with_unit_roots(self, nodes: Array) -> Array:
         return np.append(nodes, 1.0) if self._deflated > self.dropped else nodes
 
-    def _remade(self, recipe: Recipe | None) -> ProbedSpectrum | None:
-        return None if recipe is None else ProbedSpectrum(self.engine, recipe, self._policy, self.dropped)
+    def _remade(self, plan: ProbePlan | None) -> ProbedSpectrum | None:
+        return None if plan is None else ProbedSpectrum(self.engine, plan, self._policy, self.dropped)
 
     def error(self, function: SpectralFunction) -> Array:
         return self._quadrature.sampling_error(function) + self._quadrature.truncation_error(function)
@@ -71,22 +71,22 @@ class ProbedSpectrum(Spectrum):
     def exact_logdet(self, rho: float) -> float:
         if not self._policy.may_probe or self.engine.structure.fills_in:
             return super().exact_logdet(rho)
-        whole = self.engine.logdet(rho, self._recipe.factorisation)
+        whole = self.engine.logdet(rho, self._plan.factorisation)
         return whole - (self.dropped and self.dropped * float(np.log1p(-rho)))
 
     def outline(self) -> Array:
-        engine, recipe = self.engine, self._recipe
+        engine, plan = self.engine, self._plan
         steps = min(self._most_steps(1), 300 if engine.n <= EXACT_LIMIT else 48 if engine.symmetric else 24)
-        [projected] = engine.krylov(recipe.seed, 1, 1, steps, self._deflated)
-        return self._with_unit_roots(Rule.within(projected, engine.symmetric, *recipe.edges).nodes)
+        [projected] = engine.krylov(plan.seed, 1, 1, steps, self._deflated)
+        return self._with_unit_roots(GaussRule.within(projected, engine.symmetric, *plan.edges).nodes)
 
     def admitting(self, rho: float) -> ProbedSpectrum:
         side = int(rho > 0)
-        edges = self._recipe.edges
+        edges = self._plan.edges
         if rho * edges[side] < _CLOSE_TO_EDGE or (edge := self.engine.edge(2 * side - 1)) == edges[side]:
             return self
         edges = (edges[0], edge) if side else (edge, edges[1])
-        return ProbedSpectrum(self.engine, replace(self._recipe, edges=edges), self._policy, self.dropped)
+        return ProbedSpectrum(self.engine, replace(self._plan, edges=edges), self._policy, self.dropped)
 
     def improved_at(self, rho: float, unit_error: float) -> Spectrum | None:
         if (wider := self.admitting(rho)) is not self:
@@ -98,13 +98,13 @@ class ProbedSpectrum(Spectrum):
         def scaled(omega: Array) -> Array:
             return slope(omega) ** np.array([[1], [2]]) / allowed
 
-        anchors = self._recipe.anchors
+        anchors = self._plan.anchors
         good = self.error(scaled).max() <= 1
         if policy.may_probe and not anchors:
             if good:
                 return None
-            if (recipe := self._more_probing(scaled)) is not None or not policy.may_factorise:
-                return self._remade(recipe)
+            if (plan := self._more_probing(scaled)) is not None or not policy.may_factorise:
+                return self._remade(plan)
         position = self._position(rho)
         distances = np.abs(self._position(np.array(anchors)) - position) / _ANCHOR_SPACING
         if (good and (distances < 2).sum() >= 2) or (distances < 5).sum() >= _MOST_NEAR_ANCHORS:
@@ -117,7 +117,7 @@ class ProbedSpectrum(Spectrum):
             if (np.abs(taken - candidate) > _ANCHOR_SPACING / 2).all()
         )
         # Close to a pole, the remainder looks too small unless there are nodes between ρ and the edge.
-        steps = min(_STEPS_AT_A_POLE, 4 / np.sqrt(1 - max(rho * edge for edge in self._recipe.edges)))
+        steps = min(_STEPS_AT_A_POLE, 4 / np.sqrt(1 - max(rho * edge for edge in self._plan.edges)))
         return self._remade(self._with_anchors(list(itertools.islice(free, 1 if anchors else 2)), steps))
 
     def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
@@ -127,18 +127,18 @@ class ProbedSpectrum(Spectrum):
             return function(omega) / allowed
 
         current = self
-        recipe: Recipe | None
+        plan: ProbePlan | None
         if not self._policy.may_probe and self.error(scaled).max() > 1:
             # Anchors must be able to come as close to the spectrum as the function's own poles.
             current = self.admitting(self.interval[1])
-            if self._recipe.degree < 4 and self.engine.fourth_power_is_cheap:
-                recipe = replace(current._recipe, degree=4, steps=current._recipe.steps + 4)
-                current = ProbedSpectrum(self.engine, recipe, self._policy, self.dropped)
+            if self._plan.degree < 4 and self.engine.fourth_power_is_cheap:
+                plan = replace(current._plan, degree=4, steps=current._plan.steps + 4)
+                current = ProbedSpectrum(self.engine, plan, self._policy, self.dropped)
         while current.error(scaled).max() > 1:
-            recipe = current._more_probing(scaled) if self._policy.may_probe else None
-            if recipe is None and self._policy.may_factorise:
-                recipe = current._best_anchor(scaled) or current._more_steps_if_truncated(scaled)
-            if (better := current._remade(recipe)) is None:
+            plan = current._more_probing(scaled) if self._policy.may_probe else None
+            if plan is None and self._policy.may_factorise:
+                plan = current._best_anchor(scaled) or current._more_steps_if_truncated(scaled)
+            if (better := current._remade(plan)) is None:
                 break
             current = better
         return current
@@ -158,22 +158,22 @@ class ProbedSpectrum(Spectrum):
         lower, upper = self.interval
         return float(lower + (upper - lower) * expit(position))
 
-    def _with_anchors(self, positions: list, fewest_steps: float = 0) -> Recipe | None:
-        recipe = self._recipe
-        anchors = (*recipe.anchors, *map(self._anchor, positions))
+    def _with_anchors(self, positions: list, fewest_steps: float = 0) -> ProbePlan | None:
+        plan = self._plan
+        anchors = (*plan.anchors, *map(self._anchor, positions))
         if len(anchors) > _MOST_ANCHORS:
             return None
         # The remainder can only be measured with clearly more nodes than controls.
-        crowded = recipe.degree + len(anchors) + _SPARE_STEPS + 2 > recipe.steps
-        blunt = recipe.steps < fewest_steps
-        return replace(((crowded or blunt) and self._more_steps()) or recipe, anchors=anchors)
+        crowded = plan.degree + len(anchors) + _SPARE_STEPS + 2 > plan.steps
+        blunt = plan.steps < fewest_steps
+        return replace(((crowded or blunt) and self._more_steps()) or plan, anchors=anchors)
 
-    def _best_anchor(self, scaled: SpectralFunction) -> Recipe | None:
+    def _best_anchor(self, scaled: SpectralFunction) -> ProbePlan | None:
         """The one more anchor that would shrink the remainder most, if any helps."""
-        quadrature, recipe = self._quadrature, self._recipe
+        quadrature, plan = self._quadrature, self._plan
         foretold = [
-            np.linalg.norm(quadrature.sampling_error(scaled, quadrature.control_space(recipe.degree, anchors)[0]))
-            for anchors in ((*recipe.anchors, self._anchor(position)) for position in _ANCHOR_GRID)
+            np.linalg.norm(quadrature.sampling_error(scaled, quadrature.control_space(plan.degree, anchors)[0]))
+            for anchors in ((*plan.anchors, self._anchor(position)) for position in _ANCHOR_GRID)
         ]
         if min(foretold) > 0.995 * np.linalg.norm(quadrature.sampling_error(scaled)):
             return None
@@ -184,21 +184,21 @@ class ProbedSpectrum(Spectrum):
             return _MOST_STEPS
         return min(_MOST_STEPS // 2, max(16, _ARNOLDI_BASIS_ENTRIES // (self.engine.n * block)))
 
-    def _more_steps(self) -> Recipe | None:
-        recipe = self._recipe
-        steps = 2 * recipe.steps
+    def _more_steps(self) -> ProbePlan | None:
+        plan = self._plan
+        steps = 2 * plan.steps
         if self._quadrature.exhausted or steps > self._most_steps(1):
             return None
         # Arnoldi keeps its whole basis, so longer runs take fewer probes at a time.
-        block = recipe.block
+        block = plan.block
         while steps > self._most_steps(block):
             block //= 2
-        return replace(recipe, steps=steps, block=block, runs=-(-recipe.probes // block))
+        return replace(plan, steps=steps, block=block, runs=-(-plan.probes // block))
 
-    def _more_steps_if_truncated(self, scaled: SpectralFunction) -> Recipe | None:
+    def _more_steps_if_truncated(self, scaled: SpectralFunction) -> ProbePlan | None:
         return self._more_steps() if self._quadrature.truncation_error(scaled).max() > 0.3 else None
 
-    def _more_probing(self, scaled: SpectralFunction) -> Recipe | None:
+    def _more_probing(self, scaled: SpectralFunction) -> ProbePlan | None:
         """The cheapest mix of steps, probes and exact powers that brings the error of ``scaled`` under one.
 
         None if that would cost more than factorising; with no such way out, the best within the budget.
@@ -207,15 +207,15 @@ class ProbedSpectrum(Spectrum):
         links = engine.weights.nnz + 2 * engine.n
         budget = links * _TWO_FACTORISATIONS if policy.may_factorise else max(links * _PATIENT_BUDGET, _SMALL_CHANGE)
         longer = self._more_steps_if_truncated(scaled)
-        recipe = longer or self._recipe
-        probe_cost = links * recipe.steps * (1 if engine.symmetric else 1 + recipe.steps / 32)
+        plan = longer or self._plan
+        probe_cost = links * plan.steps * (1 if engine.symmetric else 1 + plan.steps / 32)
         plans = []
         for degree, products in engine.power_costs.items():
-            power_cost = _PRODUCT_COST * products * (degree > recipe.degree) * (1 if engine.symmetric else 2)
+            power_cost = _PRODUCT_COST * products * (degree > plan.degree) * (1 if engine.symmetric else 2)
             affordable = min((budget - power_cost) / probe_cost, _MOST_PROBES)
-            if degree >= recipe.degree and affordable >= recipe.probes:
-                error = quadrature.sampling_error(scaled, quadrature.control_space(degree, recipe.anchors)[0]).max()
-                needed = max(self.probes * (error / 0.7) ** 2, recipe.probes)
+            if degree >= plan.degree and affordable >= plan.probes:
+                error = quadrature.sampling_error(scaled, quadrature.control_space(degree, plan.anchors)[0]).max()
+                needed = max(self.probes * (error / 0.7) ** 2, plan.probes)
                 probes = min(needed, affordable)
                 plans.append((needed / probes, power_cost + probes * probe_cost, degree, probes))
         if not plans or (min(plans)[0] > 1 and policy.may_factorise):
@@ -223,12 +223,12 @@ class ProbedSpectrum(Spectrum):
         *_, degree, probes = min(plans)
         if longer is not None:
             return longer
-        widest = (_BLOCK_ENTRIES if engine.symmetric else _ARNOLDI_BASIS_ENTRIES // recipe.steps) // engine.n
-        block = recipe.block
+        widest = (_BLOCK_ENTRIES if engine.symmetric else _ARNOLDI_BASIS_ENTRIES // plan.steps) // engine.n
+        block = plan.block
         # Wider blocks cost less per probe, but do not build on the runs made so far.
-        while 4 * block < probes and 2 * block <= widest and probes > 3 * recipe.probes:
+        while 4 * block < probes and 2 * block <= widest and probes > 3 * plan.probes:
             block *= 2
-        if degree == recipe.degree and probes <= recipe.probes:
+        if degree == plan.degree and probes <= plan.probes:
             return None
-        steps = max(recipe.steps, degree + _SPARE_STEPS)
-        return replace(recipe, degree=degree, steps=steps, block=block, runs=int(np.ceil(probes / block)))
+        steps = max(plan.steps, degree + _SPARE_STEPS)
+        return replace(plan, degree=degree, steps=steps, block=block, runs=int(np.ceil(probes / block)))

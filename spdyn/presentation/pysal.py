@@ -12,7 +12,7 @@ from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 
 if TYPE_CHECKING:
-    from .result import Result
+    from ..results.result import Result
 
 
 def to_spreg(result: Result) -> SimpleNamespace:

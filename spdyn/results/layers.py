@@ -1,0 +1,119 @@
+"""The columns that a result puts on the map."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._errors import EstimationError, OptionError, SizeError
+from .._flags import check_flags
+from .._ids import column_or_level
+from ..design.formulas.margins import Change
+from ..design.periods import time_order
+from ..linalg.engine import Engine
+from ..linalg.sparse.types import Array
+from ..weights import Weights
+from ..weights.interface import engine_of, matrix_of
+from .fit import Fit
+from .impacts import impact_terms
+from .local import local_impact_tables, local_moran
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+_LOCAL = ("direct", "spill_in", "spill_out")
+_AUTOMATIC_LINKS = 1_200_000
+_AUTOMATIC_TERMS = 50
+"""Each takes three columns, and a shapefile holds 255."""
+
+
+def needed_weights(fit: Fit) -> Weights:
+    if fit.design.weights is None:
+        raise EstimationError("This needs weights, and the model has none. Pass them to OLS too.")
+    return fit.design.weights
+
+
+def clusters(fit: Fit, level: float = 0.05) -> pd.DataFrame:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise OptionError(f"level is the significance level of each test, such as 0.05, not {level!r}.")
+    matrix = matrix_of(needed_weights(fit))
+    design, residuals = fit.design, fit.innovations()
+    table = pd.concat(pd.DataFrame(local_moran(matrix, each, level)) for each in residuals.T)
+    table.index = design.layout.rows[:, -residuals.shape[1] :].T.ravel()
+    return table.reindex(range(len(design.layout.index))).set_axis(design.layout.index)
+
+
+def unit_column(fit: Fit, values: Array) -> pd.Series:
+    layout = fit.design.layout
+    return layout.spread(np.broadcast_to(values[:, None], layout.rows.shape), "")
+
+
+def local_terms(fit: Fit) -> list[str]:
+    """The regressors whose impacts differ by unit."""
+    terms = impact_terms(fit) if fit.estimate.failure is None and not fit.problem.changing else []
+    return [term for term in terms if fit.problem.lag is not None or term in fit.design.durbin]
+
+
+def _local_changes(fit: Fit, terms: list[str]) -> dict[str, Change]:
+    """``terms``, and through the formula each variable that enters several."""
+    changes: dict[str, Change] = {name: {name: 1.0} for name in terms}
+    margins = fit.margins()
+    for name in margins.entangled():
+        with suppress(SizeError):
+            changes |= {
+                label: change
+                for label, change in margins.changes_of(name)
+                if label in (name, *terms) and np.isfinite(sum(map(np.sum, change.values())))
+            }
+    return changes
+
+
+def _are_quick(engine: Engine) -> bool:
+    return engine.dense or (engine.weights.nnz <= _AUTOMATIC_LINKS and not engine.structure.fills_in)
+
+
+def quick_local_terms(fit: Fit) -> list[str]:
+    """Those whose local impacts keep no one waiting."""
+    terms = local_terms(fit)
+    return terms if terms and _are_quick(engine_of(needed_weights(fit))) else []
+
+
+def build_layer(fit: Fit, columns: dict[str, pd.Series], local_impacts: bool | None, wanted: str) -> gpd.GeoDataFrame:
+    """``columns`` and the local impacts, on the shapes. ``wanted`` is a column to include even if it is costly."""
+    terms = local_terms(fit)
+    if local_impacts is None:
+        if len(terms) > _AUTOMATIC_TERMS:
+            terms = [each for each in terms if not each.endswith("]")]
+        local_impacts = 0 < len(terms) <= _AUTOMATIC_TERMS and bool(quick_local_terms(fit))
+    check_flags(local_impacts=local_impacts)
+    if terms and (local_impacts or wanted.startswith(_LOCAL)):
+        tables = local_impact_tables(fit, engine_of(needed_weights(fit)), _local_changes(fit, terms), 0)
+        for term, table in tables.items():
+            columns = columns | {f"{kind}_{term}": unit_column(fit, table[kind].to_numpy()) for kind in _LOCAL}
+    if wanted == "cluster":
+        columns = columns | {"cluster": clusters(fit)["cluster"]}
+    return fit.geography.layer(columns)
+
+
+def by_unit(fit: Fit, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """One row for each unit and one column for each map, and what the maps show."""
+    design = fit.design
+    unit, time = design.request.keys.unit, design.request.keys.time
+    if table.columns.name == "horizon":
+        return table.add_prefix("horizon "), "response"
+    if (
+        time is not None
+        and time not in (*table.columns, *table.index.names)
+        and table.index.equals(design.layout.index)
+    ):
+        table = table.assign(**{str(name): design.data[name] for name in (unit, time) if name in design.data.columns})
+    values = table.drop(columns=[unit, time], errors="ignore").select_dtypes("number")
+    if time is None or time not in (*table.columns, *table.index.names):
+        return values.set_axis(table[unit]) if unit in table.columns else values, ", ".join(map(str, values.columns))
+    keys = [table.index if unit is None else column_or_level(table, unit, "unit"), column_or_level(table, time, "time")]
+    by_period = values.iloc[:, 0].set_axis(pd.MultiIndex.from_arrays(keys)).unstack().dropna(axis=1, how="all")
+    return by_period.iloc[:, time_order(by_period.columns, time, even=False)], str(values.columns[0])

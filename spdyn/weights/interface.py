@@ -1,0 +1,104 @@
+"""All that spdyn's other packages may use of ``Weights`` and ``DecayFamily`` besides their public members. Internal.
+
+Nothing here is a copy, so what it returns must not be changed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ..linalg.engine import Engine
+from ..linalg.family import Family, row_minima
+from ..linalg.sparse.types import Array
+from ._decay import DecayFamily
+from ._origin import Origin
+from ._weights import Weights
+
+
+def matrix_of(weights: Weights) -> sp.csr_array:
+    return weights._matrix
+
+
+def stored_links(weights: Weights) -> sp.csr_array:
+    """The matrix without the rows that link to every unit, which are never written out."""
+    return weights._stored
+
+
+def ids_of(weights: Weights) -> pd.Index:
+    return weights._ids
+
+
+def origin_of(weights: Weights) -> Origin:
+    return weights._origin
+
+
+def engine_of(weights: Weights) -> Engine:
+    """The one engine that every fit on these weights shares."""
+    return weights._engine
+
+
+def period_engine_of(weights: Weights) -> Engine:
+    """As one period of weights that change, where rows that link to every unit stay implicit."""
+    return weights._period_engine
+
+
+def is_row_standardised(weights: Weights) -> bool:
+    return weights._row_standardised
+
+
+def scaling_in_words(weights: Weights) -> str:
+    return weights._scaling
+
+
+def reordered(weights: Weights, order: Array) -> Weights:
+    """The same weights, with the unit at position ``order[i]`` in row i."""
+    return weights._reordered(order)
+
+
+def restricted(weights: Weights, positions: Array) -> Weights:
+    """The weights among the units at ``positions``, standardised again."""
+    return weights._subset(positions)
+
+
+def relabelled(weights: Weights, ids: pd.Index) -> Weights:
+    """The same matrix, now that the ids behind its numbers are known."""
+    return Weights(weights._matrix, ids, weights._divisor, replace(weights._origin, numbering="labels"))
+
+
+def is_row_family(family: object) -> bool:
+    """Whether it is a ``DecayFamily`` whose members are row-standardised."""
+    return isinstance(family, DecayFamily) and family._standardize == "row"
+
+
+def restricted_family(family: DecayFamily, positions: Array) -> DecayFamily:
+    return family._subset(positions)
+
+
+def matrices_of(family: DecayFamily) -> Family:
+    """The row-standardised W(γ), as estimators use it."""
+    return family._rows
+
+
+@dataclass(frozen=True)
+class Support:
+    """The median distances to a unit's nearest and farthest neighbour, and whether any pair is left unlinked."""
+
+    nearest: float
+    farthest: float
+    truncated: bool
+
+
+def support_of(family: DecayFamily) -> Support:
+    linked = np.diff(family._links.indptr) > 0
+    nearest, farthest = (
+        float(np.median(sign * row_minima(family._links, sign * family._distances)[linked])) for sign in (1, -1)
+    )
+    return Support(nearest, farthest, family._truncated)
+
+
+def distance_unit(family: DecayFamily) -> str:
+    return family._unit
