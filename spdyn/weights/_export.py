@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import DataWarning, FileError, listing, warn
+from .._errors import DataWarning, FileError, ignoring_warnings, listing, warn
 from .._ids import as_ids
 from ..io.files import replacing
 from ..linalg.sparse.csr import by_row
@@ -45,8 +44,7 @@ def to_w(matrix: sp.csr_array, index: pd.Index, row_standardised: bool) -> libpy
     spans = dict(zip(ids, map(slice, matrix.indptr[:-1], matrix.indptr[1:]), strict=True))
     neighbours = {unit: [ids[each] for each in matrix.indices[span]] for unit, span in spans.items()}
     values = {unit: matrix.data[span].tolist() for unit, span in spans.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring_warnings():
         converted = W(neighbours, values, id_order=ids, silence_warnings=True)
         if row_standardised:
             converted.transform = "r"

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import struct
-import warnings
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..._errors import FileError, listing
+from ..._errors import FileError, ignoring_warnings, listing
 from .links import Links
 
 
@@ -77,8 +76,7 @@ def parse_mtx(path: Path) -> Links:
 def parse_wk1(path: Path) -> Links:
     from libpysal.io.iohandlers.wk1 import Wk1IO
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring_warnings():
         file = Wk1IO(str(path), "r")
         try:
             return Links.of_matrix(path.name, file.read().sparse)
