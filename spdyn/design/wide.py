@@ -44,17 +44,41 @@ def _periods(suffixes: list[str]) -> list[int] | list[str]:
 def wide_to_long(
     data: pd.DataFrame, stubs: str | Sequence[str], *, unit: Hashable | None = None, time: str = "time"
 ) -> pd.DataFrame:
-    """A long panel from columns such as ``HR60``, ``HR70``, …; other columns and the geometry are repeated.
+    """Turn a table with a column for each period into a panel with a row for each unit and period.
+
+    Columns such as ``HR60``, ``HR70``, … become one column ``HR``. Other columns and the geometry are repeated.
 
     Parameters
     ----------
-    stubs
-        The variables' names without their periods, such as ``["HR", "RD"]``. Two-digit years that cross 2000 get
-        their century; other numbers stay as they are.
-    unit
+    data : pandas.DataFrame or geopandas.GeoDataFrame
+        One row for each unit.
+    stubs : str or sequence of str
+        The variables' names without their periods, such as ``["HR", "RD"]``. Two-digit years that cross 2000 get their
+        century; other numbers stay as they are.
+    unit : hashable, optional
         The id column. By default the index becomes one, named ``unit`` if it has no name.
-    time
+    time : str, default "time"
         The name of the new period column.
+
+    Returns
+    -------
+    pandas.DataFrame or geopandas.GeoDataFrame
+        The long panel, one period after another, indexed from 0.
+
+    Raises
+    ------
+    PanelError
+        If some variables lack periods that others have.
+
+    Examples
+    --------
+    >>> decades = spdyn.read("data/decades.zip")
+    >>> panel = spdyn.wide_to_long(decades, ["SALES", "PRICE"], unit="abbr")
+    >>> panel.loc[panel["abbr"] == "KY", ["time", "SALES"]]
+         time  SALES
+    14     70  155.8
+    60     80  215.3
+    106    90  182.5
     """
     stubs, ids = [stubs] if isinstance(stubs, str) else list(stubs), frame_ids(data, unit)
     found = {stub: period_columns(data.columns, stub) for stub in stubs}

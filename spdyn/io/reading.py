@@ -38,7 +38,7 @@ def read(
     y: str | None = None,
     crs: Any = None,
 ) -> pd.DataFrame:
-    """A layer as a GeoDataFrame, or a table as a DataFrame.
+    """Read a layer as a GeoDataFrame, or a table as a DataFrame.
 
     Reads shapefiles (zipped too), GeoPackage, GeoJSON, FlatGeobuf, (Geo)Parquet, delimited text, xlsx, Stata and dbf.
     R's bare ``NA`` is a missing value, except among ids or country codes. A Stata column keeps its numbers unless every
@@ -46,25 +46,38 @@ def read(
 
     Parameters
     ----------
-    path
+    path : str or path-like
         The file, whose suffix gives its format.
-    layer
+    layer : str, optional
         The layer or sheet, where the file has several.
-    na_values
+    na_values : float, str or a sequence of them, optional
         Codes such as −9999 that stand for no data.
-    decimal
-        ``"."`` or ``","``, where a text file leaves that open.
-    encoding
-        Where it is neither marked, UTF-8 nor cp1252.
-    x, y
+    decimal : {".", ","}, optional
+        The decimal mark, where a text file leaves that open.
+    encoding : str, optional
+        The encoding of the text, where it is neither marked, UTF-8 nor cp1252.
+    x, y : str, optional
         Coordinate columns that make a table a layer of points. Longitude and latitude are found by their names.
-    crs
-        The coordinate system, where the file has none or the wrong one.
+    crs : str, int or pyproj.CRS, optional
+        The coordinate system, such as ``"EPSG:4326"``, where the file has none or the wrong one.
 
     Returns
     -------
-    pandas.DataFrame
+    geopandas.GeoDataFrame or pandas.DataFrame
         Indexed from 0, or by R's row names if they are more than a count of the rows.
+
+    Raises
+    ------
+    FileError
+        If the file is missing, damaged or not what its name says.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts[["tract", "value", "rooms"]].head(2)
+      tract  value  rooms
+    0  0001   17.8  6.212
+    1  0002   21.7  6.395
     """
     check_choice("decimal", decimal, (None, ".", ","))
     path = existing(path)

@@ -12,7 +12,24 @@ from .summary import Summary, formatted, table_latex
 
 
 def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a summary, a comparison or a table such as ``impacts()`` as ``.tex``, ``.csv`` or ``.xlsx``."""
+    """Write a table for a paper or a spreadsheet.
+
+    Parameters
+    ----------
+    table : Summary, pandas.DataFrame or pandas.Series
+        A summary, a comparison, or a table such as ``impacts()``.
+    path : str or path-like
+        A name ending in ``.tex``, ``.csv`` or ``.xlsx``.
+    overwrite : bool, default False
+        Replace the file if it exists. Otherwise that is an error.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+    >>> spdyn.export(fit.summary(), "estimates.tex")
+    >>> spdyn.export(fit.impacts(), "impacts.csv")
+    """
     from ..io.export import write_table
 
     check_flags(overwrite=overwrite)

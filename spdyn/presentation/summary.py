@@ -79,7 +79,18 @@ def table_latex(table: Table) -> str:
 
 
 class Summary(str):
-    """A summary as plain text, which also renders as HTML in a notebook and as LaTeX."""
+    """A table with its title, facts and warnings, as text that also renders as HTML and LaTeX.
+
+    It is a ``str``, so it can be printed or written as it is, and a notebook shows it as HTML. Get one from a
+    ``summary`` method or from :func:`compare`, and write it with :func:`export`.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+    >>> "rooms" in fit.summary()
+    True
+    """
 
     _title: str
     _facts: dict[str, str]
@@ -118,11 +129,41 @@ class Summary(str):
         return self.as_text()
 
     def as_text(self) -> str:
-        """As a plain string."""
+        """The summary as plain text.
+
+        Returns
+        -------
+        str
+            Lines that align in a fixed-width font.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> print(fit.summary().as_text().splitlines()[0])
+        SAR of log(value), by quasi-maximum likelihood
+        """
         return str.__str__(self)
 
     def to_frame(self) -> pd.DataFrame:
-        """The table alone."""
+        """The main table alone, without the title, facts and warnings.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A copy. That of a fit holds unrounded numbers, and that of a comparison the text of each cell.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.summary().to_frame()[["term", "estimate"]].round(2)
+                term  estimate
+        0  Intercept     -0.29
+        1      rooms      0.20
+        2      crime     -0.01
+        3        rho      0.70
+        """
         return self._frame.copy()
 
     def _facts_html(self) -> str:
@@ -134,7 +175,20 @@ class Summary(str):
         return f"<table>{facts}</table>"
 
     def as_html(self) -> str:
-        """A fragment with all text escaped."""
+        """The summary as HTML, to place in a page.
+
+        Returns
+        -------
+        str
+            One ``div`` element, with all text escaped.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> "<table" in fit.summary().as_html()
+        True
+        """
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
         tables = "".join(map(table_html, (self._table, *self._sections)))
         return f"<div><h3>{html.escape(self._title)}</h3>{self._facts_html()}{tables}{remarks}</div>"
@@ -142,7 +196,20 @@ class Summary(str):
     _repr_html_ = as_html
 
     def as_latex(self) -> str:
-        """A ``table`` environment that needs no package."""
+        r"""The summary as LaTeX, to place in a paper.
+
+        Returns
+        -------
+        str
+            A ``table`` environment that needs no package, with all text escaped.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> print(fit.summary().as_latex().splitlines()[0])
+        \begin{table}
+        """
         notes = [f"{name}: {value}." for name, value in self._facts.items()] + list(self._remarks)
         return "\n".join(
             [

@@ -48,22 +48,47 @@ def replicate(
     checkpoints: str | PathLike[str] | None = None,
     progress: bool | Listener = False,
 ) -> pd.DataFrame:
-    """Run the papers' tables again, and give a row for each published figure.
+    """Run the tables of the source papers again, and set our figures beside the published ones.
 
+    Parameters
+    ----------
+    tables : str or sequence of str, optional
+        Names such as ``"handbook-14.1"``, or their beginnings, such as ``"thesis-2"``. All by default, which takes
+        long.
+    replications : int, default 200
+        The number of samples for each simulated design; at most 100,000.
+    data : str, path-like or a sequence of them, default "data"
+        Folders to search for the files of the empirical tables. A table whose files are absent is left out, with a
+        warning.
+    seed : int, default 0
+        The same seed gives the same samples.
+    n_jobs : int, optional
+        The number of workers, or -1 for one on each core. It does not change the outcome.
+    checkpoints : str or path-like, optional
+        A folder for the replications, from which an interrupted run resumes.
+    progress : bool or callable, default False
+        True shows how far the work has come. A function is called with each message instead.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each published figure, with ``published``, ``ours``, ``gap`` and ``agrees``.
+
+    Notes
+    -----
     ``gap`` is our figure less the published one, beyond rounding. For a simulation it is in units of
     ``simulation_error``, ours and the paper's together, and ``agrees`` within 3. For an empirical estimate it is in
     standard errors and ``agrees`` within 0.1; for a log-likelihood, in its own units.
 
-    Parameters
-    ----------
-    tables
-        Names such as ``"handbook-14.1"``, or their beginnings, such as ``"thesis-2"``. All by default.
-    replications
-        For each simulated design; at most 100,000.
-    data
-        Folders to search for the files of the empirical tables.
-    checkpoints
-        A folder for the replications, from which an interrupted run resumes.
+    Examples
+    --------
+    Two replications show the layout; a real comparison needs hundreds.
+
+    >>> compared = spdyn.replicate("handbook-14.1", replications=2)
+    >>> compared[["term", "statistic", "published"]].head(2)
+      term statistic  published
+    0  tau      bias     -0.001
+    1  tau        sd      0.032
     """
     check_count("replications", replications, _MOST_REPLICATIONS)
     check_seed(seed)

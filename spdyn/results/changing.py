@@ -30,9 +30,25 @@ from .result import critical_value
 
 
 class VaryingResult(DynamicResult):
-    """A :class:`DynamicResult` with weights by period.
+    """The result of a dynamic panel whose weights change by period.
 
-    With ``endogenous=``, ``residuals`` and ``sigma2`` are those left after the controls, and ``loglik`` is joint.
+    Get one from :meth:`SDPD.fit`, when the model has a mapping from periods to weights. With ``endogenous=``,
+    ``residuals`` and ``sigma2`` are those left after the controls, and ``loglik`` is joint with the equation of the
+    weights variables (Qu, Lee and Yu 2017).
+
+    Examples
+    --------
+    >>> panel, weights = spdyn.simulate.endogenous_sdpd(spdyn.simulate.lattice(7, 7), 10)
+    >>> keys = {"unit": "unit", "time": "time", "effects": "twoway"}
+    >>> fit = spdyn.SDPD("y ~ x1", panel, weights, endogenous="z1 ~ x2", **keys).fit()
+    >>> fit.params.round(2)
+    term
+    x1            1.03
+    tau           0.22
+    eta           0.16
+    control_z1    0.48
+    rho           0.19
+    Name: estimate, dtype: float64
     """
 
     def __init__(self, fit: Fit, engines: list[Engine], equation: WeightsEquation, estimate: WeightsEstimate) -> None:
@@ -46,7 +62,34 @@ class VaryingResult(DynamicResult):
         return list(self._equation.variables)
 
     def weights_equation(self, level: float = 0.95) -> pd.DataFrame:
-        """As :meth:`tidy`, for the equation of the weights variables, indexed by variable and term."""
+        """The coefficients of the equation for the variables that drive endogenous weights.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals, from 0.5 up to but not including 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``estimate``, ``std_error``, ``z``, ``p``, ``lower`` and ``upper``, indexed by variable and term.
+
+        Raises
+        ------
+        EstimationError
+            If the model was given no ``endogenous=``.
+
+        Examples
+        --------
+        >>> panel, weights = spdyn.simulate.endogenous_sdpd(spdyn.simulate.lattice(7, 7), 10)
+        >>> keys = {"unit": "unit", "time": "time", "effects": "twoway"}
+        >>> fit = spdyn.SDPD("y ~ x1", panel, weights, endogenous="z1 ~ x2", **keys).fit()
+        >>> fit.weights_equation()[["estimate", "std_error"]].round(2)
+                          estimate  std_error
+        variable term
+        z1       z1(t-1)      0.22       0.03
+                 x2           1.04       0.04
+        """
         index = pd.MultiIndex.from_product([self._endogenous(), self._equation.regressors], names=["variable", "term"])
         values, errors = self._weights_estimate.coefficients.T.ravel(), self._weights_estimate.std_errors.T.ravel()
         half, z = critical_value(level) * errors, values / errors
@@ -55,25 +98,72 @@ class VaryingResult(DynamicResult):
 
     @property
     def weights_cov(self) -> pd.DataFrame:
-        """The covariance of the weights variables' innovations."""
+        """The covariance of the innovations of the variables that drive endogenous weights."""
         return pd.DataFrame(self._weights_estimate.covariance, self._endogenous(), self._endogenous(), copy=True)
 
     def endogeneity_test(self) -> HypothesisTest:
-        """The Wald test that every control's coefficient is zero, so that the weights are exogenous."""
+        """Test whether the weights are exogenous.
+
+        A small p-value says that what moves the weights also moves the outcome, so that a fit without ``endogenous=``
+        is biased.
+
+        Returns
+        -------
+        HypothesisTest
+            The Wald test that the coefficient of every ``control_`` term is zero.
+
+        Raises
+        ------
+        EstimationError
+            If the model was given no ``endogenous=``.
+
+        Examples
+        --------
+        >>> panel, weights = spdyn.simulate.endogenous_sdpd(spdyn.simulate.lattice(7, 7), 10)
+        >>> keys = {"unit": "unit", "time": "time", "effects": "twoway"}
+        >>> fit = spdyn.SDPD("y ~ x1", panel, weights, endogenous="z1 ~ x2", **keys).fit()
+        >>> fit.endogeneity_test().pvalue < 0.01
+        True
+        """
         names = [f"control_{each}" for each in self._endogenous()]
         z, errors = self.zvalues[names].to_numpy(), self.std_errors[names].to_numpy()
         statistic = z @ np.linalg.solve(self.cov.loc[names, names].to_numpy() / np.outer(errors, errors), z)
         return chi_square_test("Endogeneity test", "exogenous weights", float(statistic), len(names))
 
     def impacts(self, horizon: int | str = "short", *, by_period: bool = False, by: str = "term") -> pd.DataFrame:
-        """Impacts with each period's weights held as they are.
+        """The direct, indirect and total impacts of a lasting change, with each period's weights held as they are.
 
         Parameters
         ----------
-        horizon, by
-            As for :meth:`DynamicResult.impacts`.
-        by_period
-            Index the impacts by period too, in place of averaging them.
+        horizon : {"short", "long"} or int, default "short"
+            The effect at once, in the long run, or after a number of periods up to 10,000.
+        by_period : bool, default False
+            Index the impacts by period too, in place of averaging them over periods.
+        by : {"term", "variable"}, default "term"
+            ``"term"`` changes one regressor at a time, and warns if a variable enters several. ``"variable"`` gives the
+            average marginal effect of each column of the data, and contrasts for a categorical one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term or variable, with ``direct``, ``indirect`` and ``total``, each with its standard error
+            (``_se``) and p-value (``_p``).
+
+        Notes
+        -----
+        The short-run effects in period t form the matrix (I − ρWₜ)⁻¹(βI + θWₜ). They leave out any effect of the
+        regressor on the weights themselves.
+
+        Examples
+        --------
+        >>> panel, weights = spdyn.simulate.endogenous_sdpd(spdyn.simulate.lattice(7, 7), 10)
+        >>> keys = {"unit": "unit", "time": "time", "effects": "twoway"}
+        >>> fit = spdyn.SDPD("y ~ x1", panel, weights, endogenous="z1 ~ x2", **keys).fit()
+        >>> fit.impacts(by_period=True)[["direct", "indirect"]].tail(2).round(2)
+                   direct  indirect
+        time term
+        9    x1      1.05      0.23
+        10   x1      1.05      0.24
         """
         check_flags(by_period=by_period)
         self._horizon(horizon)
@@ -96,12 +186,57 @@ class VaryingResult(DynamicResult):
         return self._engines[-1]
 
     def local_impacts(self, term: str, horizon: str = "short") -> pd.DataFrame:
-        """As :meth:`Result.local_impacts`, with the last period's weights."""
+        """The exact impacts of one variable, unit by unit, with the weights of the last period.
+
+        Parameters
+        ----------
+        term : str
+            A column of the data, which acts through every term that it enters, or the name of one regressor.
+        horizon : {"short", "long"}, default "short"
+            The effect at once or, if the process is stable, in the long run.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By unit: ``direct``, the effect of its own change on itself; ``spill_in``, the effect on it of a change in
+            all other units; and ``spill_out``, the summed effect of its change on them.
+
+        Raises
+        ------
+        EstimationError
+            If the weights of a large map have ``empty_rows="uniform"``, whose links are not stored.
+
+        Examples
+        --------
+        >>> panel, weights = spdyn.simulate.endogenous_sdpd(spdyn.simulate.lattice(7, 7), 10)
+        >>> keys = {"unit": "unit", "time": "time", "effects": "twoway"}
+        >>> fit = spdyn.SDPD("y ~ x1", panel, weights, endogenous="z1 ~ x2", **keys).fit()
+        >>> fit.local_impacts("x1").head(2).round(2)
+           direct  spill_in  spill_out
+        0    1.04      0.24       0.08
+        1    1.04      0.24       0.14
+        """
         if isinstance(self._current_engine, UniformEngine):
             raise EstimationError("Local impacts need weights whose links are all stored. Use empty_rows='zero'.")
         return super().local_impacts(term, horizon)
 
     def components(self) -> pd.DataFrame:
+        """Not available: the components belong to the eigenvectors of one W, and these weights change.
+
+        Raises
+        ------
+        EstimationError
+            Always. Fit with fixed weights to split the outcome.
+
+        Examples
+        --------
+        >>> panel, weights = spdyn.simulate.endogenous_sdpd(spdyn.simulate.lattice(7, 7), 10)
+        >>> keys = {"unit": "unit", "time": "time", "effects": "twoway"}
+        >>> fit = spdyn.SDPD("y ~ x1", panel, weights, endogenous="z1 ~ x2", **keys).fit()
+        >>> fit.components()
+        Traceback (most recent call last):
+        spdyn._errors.EstimationError: The components belong to the eigenvectors of one W. ...
+        """
         raise EstimationError("The components belong to the eigenvectors of one W. Fit with fixed weights.")
 
     def _controls(self, data: pd.DataFrame, layout: Layout, earlier: dict[str, Array] | None) -> dict[str, Array]:
@@ -137,9 +272,36 @@ class VaryingResult(DynamicResult):
         level: float = 0.95,
         period_effects: Any = None,
     ) -> pd.DataFrame:
-        """As :meth:`DynamicResult.forecast`, given a mapping with the ``weights`` of each future period.
+        """Forecast the periods that follow the panel, given their weights.
 
-        With endogenous weights, ``data`` also holds the variables of their equation.
+        Parameters
+        ----------
+        data : pandas.DataFrame
+            Every unit in each future period, with its regressors. With endogenous weights, it also holds the variables
+            of their equation.
+        weights : mapping
+            The weights of each future period, on the ids of the fit. They must be given.
+        level : float, default 0.95
+            The coverage of the intervals, from 0.5 up to but not including 1.
+        period_effects : float or sequence of float, optional
+            The future αₜ, on the scale of :attr:`period_effects`. By default they are extrapolated by an AR(1), and
+            their uncertainty widens the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``forecast``, ``std_error``, ``lower`` and ``upper``, for each unit and future period.
+
+        Examples
+        --------
+        >>> panel, weights = spdyn.simulate.endogenous_sdpd(spdyn.simulate.lattice(7, 7), 11, delta=0)
+        >>> past, future = panel[panel["time"] <= 10], panel[panel["time"] == 11]
+        >>> next_weights = {11: weights.pop(11)}
+        >>> fit = spdyn.SDPD("y ~ x1", past, weights, unit="unit", time="time", effects="twoway").fit()
+        >>> fit.forecast(future, next_weights)[["forecast", "std_error"]].head(2).round(2)
+             forecast  std_error
+        539      3.16       2.17
+        540      1.91       2.17
         """
         critical_value(level)
         if not isinstance(weights, Mapping):

@@ -11,7 +11,28 @@ from .result import Result
 
 
 def compare(fits: Sequence[Result] | Mapping[str, Result]) -> Summary:
-    """Estimates with standard errors in brackets, one column for each fit; a mapping names the columns."""
+    """Put several fits side by side in one table.
+
+    Parameters
+    ----------
+    fits : sequence of Result, or mapping from str to Result
+        One column for each. A mapping names the columns.
+
+    Returns
+    -------
+    Summary
+        Estimates with standard errors in brackets, measures of fit, and the warnings of every fit.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> w = spdyn.weights.queen(tracts)
+    >>> ols = spdyn.OLS("log(value) ~ rooms", tracts, w).fit()
+    >>> sar = spdyn.SAR("log(value) ~ rooms", tracts, w).fit()
+    >>> table = spdyn.compare({"Plain": ols, "Lag": sar})
+    >>> list(table.to_frame().columns[1:])
+    ['Plain', 'Lag']
+    """
     results = list(fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Result) else fits)
     if not results or not all(isinstance(each, Result) for each in results):
         raise OptionError("compare takes a list of results, or a mapping from names to results: call .fit() first.")

@@ -27,17 +27,25 @@ _MOST_DRAWS = 100_000
 
 
 class DecayResult(Result):
-    """A :class:`Result` whose weights were chosen by their decay.
+    """The result of a model that estimates how fast weights fall with distance. Get one from :meth:`MRSAR.fit`.
 
     Attributes
     ----------
-    decay
-        γ, estimated or fixed.
-    half_distance
-        For exponential decay, the distance over which a weight halves. For power decay, where it is half that of
-        the typical nearest neighbour.
-    edge_weight
-        The typical weight of a unit's farthest neighbour, relative to its nearest.
+    decay : float
+        The rate γ, estimated or fixed.
+    half_distance : float
+        For exponential decay, the distance over which a weight halves. For power decay, where it is half that of the
+        typical nearest neighbour.
+    edge_weight : float
+        The typical weight of a unit's farthest neighbour, relative to its nearest. Above 0.1, the estimates depend on
+        where the links were cut off, and the fit warns.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp").head(150)
+    >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
+    >>> print(f"{fit.decay:.1f}")
+    3.4
     """
 
     def __init__(self, fit: Fit, family: DecayFamily, profile: Profile, decay: float) -> None:
@@ -75,13 +83,76 @@ class DecayResult(Result):
             raise EstimationError(f"{what} needs an estimated decay, and this fit holds it fixed. Fit without decay=.")
 
     def decay_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The profile-likelihood interval for γ; an end that the data leave open is 0 or infinity."""
+        """The profile-likelihood interval for the decay γ.
+
+        The likelihood is often lopsided in γ, so this is safer than the interval from its standard error.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the interval, from 0.5 up to but not including 1.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper end. An end that the data leave open is 0 or infinity.
+
+        Raises
+        ------
+        EstimationError
+            If the fit holds the decay fixed.
+
+        Notes
+        -----
+        The interval holds the values of γ at which the log-likelihood, maximised over all else, is within
+        χ²₁(``level``)/2 of its peak.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
+        >>> lower, upper = fit.decay_interval()
+        >>> print(f"{lower:.1f} to {upper:.1f}")
+        2.7 to 4.8
+        """
         self._estimated("decay_interval")
         with serial_blas():
             return self._profile.interval(np.log(self.decay), self._fit.exact_loglik() - critical_value(level) ** 2 / 2)
 
     def sup_lr_test(self, draws: int = 499, *, seed: int = 0, n_jobs: int | None = None) -> HypothesisTest:
-        """The test of no spatial dependence, with a bootstrap p-value because γ is not identified under it."""
+        """Test for no spatial dependence, at any decay.
+
+        Parameters
+        ----------
+        draws : int, default 499
+            The number of bootstrap samples, at most 100,000. The p-value cannot fall below 1/(``draws`` + 1).
+        seed : int, default 0
+            The same seed gives the same p-value.
+        n_jobs : int, optional
+            The number of workers, or -1 for one on each core. It does not change the outcome.
+
+        Returns
+        -------
+        HypothesisTest
+            The likelihood ratio against least squares, with a bootstrap p-value.
+
+        Raises
+        ------
+        EstimationError
+            If the fit holds the decay fixed.
+
+        Notes
+        -----
+        At ρ = 0 the decay is not identified, so neither the z-value of ``rho`` nor a chi-square ratio is valid. The
+        largest ratio over γ is compared with its distribution in a residual bootstrap.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
+        >>> fit.sup_lr_test(draws=19).pvalue
+        0.05
+        """
         self._estimated("sup_lr_test")
         check_count("draws", draws, most=_MOST_DRAWS)
         check_seed(seed)
@@ -92,6 +163,29 @@ class DecayResult(Result):
         return HypothesisTest("Sup-LR test", null, statistic, pvalue, 1 + len(self._profile.durbin), "bootstrap LR")
 
     def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
+        """Test linear restrictions on the coefficients, the decay among them.
+
+        Parameters
+        ----------
+        restrictions : str or sequence of str
+            Equations in the names of ``params``, such as ``"decay = 2"``. Several go in a list or between commas.
+
+        Returns
+        -------
+        HypothesisTest
+            Chi-square, with one degree of freedom for each restriction.
+
+        Notes
+        -----
+        A test of ``"rho = 0"`` warns, because an estimated decay is not identified there. Use :meth:`sup_lr_test`.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
+        >>> print(f"{fit.wald_test('decay = 3').pvalue:.2f}")
+        0.30
+        """
         test, names = super().wald_test(restrictions), list(self.params.index)
         matrix, values = linear_restrictions([test.null], names)
         only_rho = (np.count_nonzero(matrix, axis=1) == 1) & (matrix[:, names.index("rho")] != 0) & (values == 0)
@@ -103,7 +197,26 @@ class DecayResult(Result):
         return test
 
     def plot_likelihood(self, *, ax: Axes | None = None) -> Axes:
-        """The concentrated log-likelihood over γ and ρ, with its joint confidence regions."""
+        """Draw the concentrated log-likelihood over γ and ρ, with its joint confidence regions.
+
+        A long ridge shows that the data say little about the decay.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
+        >>> fit.plot_likelihood().figure.savefig("likelihood.png")
+        """
         from ..presentation.charts import likelihood_surface
 
         grid, centre, (rho, error) = self._profile.grid, np.log(self.decay or 1e-300), self.tidy().loc["rho"].iloc[:2]
@@ -118,7 +231,24 @@ class DecayResult(Result):
             )
 
     def plot_decay(self, *, ax: Axes | None = None) -> Axes:
-        """The fitted weight against distance, with the band of :meth:`decay_interval`."""
+        """Draw the fitted weight against distance, with the band of :meth:`decay_interval`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on. Weights are relative to that of the typical nearest neighbour.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
+        >>> fit.plot_decay().figure.savefig("decay.png")
+        """
         from ..presentation.charts import decay_curve
 
         nearest, farthest = self._reach

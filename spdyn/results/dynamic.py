@@ -32,7 +32,24 @@ _MOST_PATH_ENTRIES = 200_000_000
 
 
 class DynamicResult(PanelResult):
-    """A :class:`PanelResult` of a dynamic model. ``fitted`` is conditional on the previous period."""
+    """The result of a dynamic panel model. Get one from :meth:`SDPD.fit`.
+
+    In ``params``, ``rho`` is the coefficient of the neighbours' outcome, ``tau`` that of the unit's own last outcome,
+    and ``eta`` that of the neighbours' last outcome. ``fitted`` is conditional on the period before, so it is NaN in
+    the first.
+
+    Examples
+    --------
+    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> w = spdyn.weights.queen(states, ids="abbr")
+    >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+    >>> fit.params[["rho", "tau", "eta"]].round(2)
+    term
+    rho    0.04
+    tau    0.88
+    eta   -0.03
+    Name: estimate, dtype: float64
+    """
 
     def __init__(self, fit: Fit) -> None:
         """Internal."""
@@ -44,7 +61,32 @@ class DynamicResult(PanelResult):
         return self._current_engine, self._current_engine, {}
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
-        """One-step predictions for a panel of the fitted units, each from the outcome one period before."""
+        """Predict each period from the outcome of the one before. For periods beyond the data, use :meth:`forecast`.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame, optional
+            A long panel of the fitted units, with the outcome and the regressors, over two periods or more. If the
+            model has period effects, they must have been estimated for those predicted. Without it, the result is
+            ``fitted``.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of ``data``; NaN in its first period, which only supplies the lagged outcome.
+
+        Notes
+        -----
+        The prediction is (I − ρW)⁻¹(τyₜ₋₁ + ηWyₜ₋₁ + Xₜβ + WXₜθ + c + αₜ).
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> print(fit.predict(panel[panel["year"] >= 1991]).count())
+        46
+        """
         if data is None:
             return self.fitted
         fit = self._fit
@@ -61,19 +103,102 @@ class DynamicResult(PanelResult):
         return layout.spread(fit.process.step(Units(current), previous, shock, Units(earlier)), "fitted")
 
     def stability(self) -> Stability:
-        """The regime and the extreme roots."""
+        """Whether shocks die out, persist or grow.
+
+        Returns
+        -------
+        Stability
+            The regime, judged at the 1% level, and the extreme roots.
+
+        Notes
+        -----
+        The roots are the eigenvalues of (I − ρW)⁻¹(τI + ηW), which carries one period into the next. Shocks die out if
+        all lie inside the unit circle.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> fit.stability().regime
+        'stable'
+        """
         return stability.stability(self._fit)
 
     def cointegration_test(self, alternative: str = "two-sided") -> HypothesisTest:
-        """The z test of τ + η + ρ = 1. The alternative ``"less"`` is stability, and ``"greater"`` explosion."""
+        """Test for spatial cointegration, τ + η + ρ = 1, under which units share a trend that does not die out.
+
+        Parameters
+        ----------
+        alternative : {"two-sided", "less", "greater"}, default "two-sided"
+            ``"less"`` is stability, and ``"greater"`` explosion.
+
+        Returns
+        -------
+        HypothesisTest
+            A z test.
+
+        Notes
+        -----
+        The statistic is τ + η + ρ − 1 over its standard error (Lee and Yu 2010, eq. 14.21). Where the largest
+        eigenvalue of W is not one, it multiplies η + ρ.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> fit.cointegration_test("less").pvalue < 0.01
+        True
+        """
         return stability.cointegration_test(self._fit, alternative)
 
     def unit_root_test(self) -> HypothesisTest:
-        """The Wald test of τ = 1 and ρ + η = 0, under which every unit follows a random walk."""
+        """Test τ = 1 and ρ + η = 0, under which every unit follows a random walk.
+
+        Returns
+        -------
+        HypothesisTest
+            A Wald test with two degrees of freedom.
+
+        Raises
+        ------
+        EstimationError
+            If the model leaves τ out.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> fit.unit_root_test().pvalue < 0.01
+        True
+        """
         return stability.unit_root_test(self._fit)
 
     def hansen_test(self) -> HypothesisTest:
-        """Hansen's J test of the overidentifying moments of a GMM fit."""
+        """Hansen's J test of the overidentifying moments of a GMM fit.
+
+        A small p-value says that some instruments are not valid, as when the errors are correlated over time.
+
+        Returns
+        -------
+        HypothesisTest
+            Chi-square, with as many degrees of freedom as there are more moments than coefficients.
+
+        Raises
+        ------
+        EstimationError
+            If the fit is not by ``method="gmm"``, or has no moments to spare.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(15, 15)
+        >>> panel = spdyn.simulate.sdpd(w, 6)
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time").fit(method="gmm")
+        >>> fit.hansen_test().pvalue > 0.05
+        True
+        """
         found = self._fit.estimate.find(Overidentification)
         if found is None or found.df < 1:
             raise EstimationError("Hansen's J needs method='gmm' with more moments than coefficients.")
@@ -95,15 +220,46 @@ class DynamicResult(PanelResult):
         return int(horizon)
 
     def impacts(self, horizon: int | str = "short", *, by: str = "term") -> pd.DataFrame:
-        """Average impacts of a lasting change.
+        """The average direct, indirect and total impacts of a lasting change in each regressor.
 
         Parameters
         ----------
-        horizon
-            At once (``"short"``), after up to 10,000 periods, or in the ``"long"`` run.
-        by
-            ``"term"`` changes one regressor at a time, and warns if a variable enters several. ``"variable"`` gives
-            the average marginal effect of each column of the data, and contrasts for a categorical one.
+        horizon : {"short", "long"} or int, default "short"
+            The effect at once, in the long run, or after a number of periods up to 10,000.
+        by : {"term", "variable"}, default "term"
+            ``"term"`` changes one regressor at a time, and warns if a variable enters several. ``"variable"`` gives the
+            average marginal effect of each column of the data, and contrasts for a categorical one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term or variable, with ``direct``, ``indirect`` and ``total``, each with its standard error
+            (``_se``) and p-value (``_p``).
+
+        Raises
+        ------
+        EstimationError
+            For the long run, if the process is not shown to be stable.
+
+        Notes
+        -----
+        The effects of a regressor with coefficient β and Durbin coefficient θ form the matrices::
+
+            short run:  (I − ρW)⁻¹(βI + θW)
+            long run:   ((1 − τ)I − (ρ + η)W)⁻¹(βI + θW)
+
+        The direct impact is the mean of the diagonal, the total impact is the mean row sum, and the indirect impact is
+        the difference. Standard errors are by the delta method.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> fit.impacts("long")[["direct", "indirect", "total"]].round(2)
+                          direct  indirect  total
+        term
+        log(price / cpi)   -2.09     -0.35  -2.44
         """
         self._horizon(horizon)
         check_by(self._fit, by)
@@ -115,11 +271,44 @@ class DynamicResult(PanelResult):
     def shock(
         self, term: str | None, units: Any, *, size: float = 1.0, horizon: int = 10, lasting: bool = False
     ) -> pd.DataFrame:
-        """The change in y by unit (rows) and by period since the shock (columns 0 to ``horizon``).
+        """How a change in some units spreads across the map and over time.
 
-        ``term``, or with None the innovation, rises by ``size`` in ``units``: for one period, or if ``lasting``
-        for good. Weights that change by period are held at the last one's. A column of the data rises in every
-        term that it enters, from its value in the last period.
+        Parameters
+        ----------
+        term : str or None
+            What rises. A column of the data rises in every term that it enters, in a panel from its value in the last
+            period. The name of a regressor, such as ``"log(x)"``, raises that one alone. None raises the innovation.
+        units : id or sequence of ids
+            Where it rises.
+        size : float, default 1
+            By how much it rises.
+        horizon : int, default 10
+            The number of periods to follow after the shock, at most 10,000.
+        lasting : bool, default False
+            Keep the change for good. By default it lasts one period.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The change in the outcome by unit (rows) and by period since the shock (columns 0 to ``horizon``). ``plot``
+            maps it.
+
+        Notes
+        -----
+        Each period's response is (I − ρW)⁻¹(τI + ηW) times the one before. Weights that change by period are held at
+        those of the last.
+
+        Examples
+        --------
+        Raise the price in Kentucky by about 10% for a year:
+
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> fit.shock("log(price/cpi)", ["KY"], size=0.1, horizon=2).loc[["KY"]].round(3)
+        horizon      0      1      2
+        abbr
+        KY      -0.025 -0.022 -0.019
         """
         fit = self._fit
         check_flags(lasting=lasting)
@@ -133,10 +322,32 @@ class DynamicResult(PanelResult):
         return table.cumsum(axis=1) if lasting else table
 
     def components(self) -> pd.DataFrame:
-        """y as ``stable`` + ``unstable`` + ``time`` (Lee and Yu 2010, eq. 14.3), on the caller's index.
+        """Split the outcome into a stable part, an unstable part and the trace of the period effects.
 
-        ``time`` is what the period effects have built up since the initial period. ``unstable`` is the part of the
-        rest that W leaves unchanged, which is where cointegrated or explosive growth shows.
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``stable``, ``unstable`` and ``time``, which add up to the outcome, on the index of the data.
+
+        Raises
+        ------
+        EstimationError
+            If the weights are not row-standardised.
+
+        Notes
+        -----
+        ``time`` is what the period effects have built up since the initial period. ``unstable`` is the part of the rest
+        that W leaves unchanged, which is where cointegrated or explosive growth shows (Lee and Yu 2010, eq. 14.3).
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> fit.components().tail(2).round(2)
+              stable  unstable  time
+        1378    0.09      4.66 -0.05
+        1379    0.11      4.58  0.01
         """
         fit = self._fit
         engine, outcome = fit.problem.lag, fit.design.outcome
@@ -147,15 +358,38 @@ class DynamicResult(PanelResult):
         return self._components(outcome - time).assign(time=fit.design.layout.spread(time, "time").to_numpy())
 
     def forecast(self, data: pd.DataFrame, *, level: float = 0.95, period_effects: Any = None) -> pd.DataFrame:
-        """Columns ``forecast``, ``std_error``, ``lower`` and ``upper`` for the periods that follow the panel.
+        """Forecast the periods that follow the panel, with intervals.
 
         Parameters
         ----------
-        data
+        data : pandas.DataFrame
             Every unit in each future period, with its regressors.
-        period_effects
-            The future αₜ, on the scale of :attr:`period_effects`. By default they are extrapolated by an AR(1),
-            and their uncertainty widens the intervals.
+        level : float, default 0.95
+            The coverage of the intervals, from 0.5 up to but not including 1.
+        period_effects : float or sequence of float, optional
+            The future αₜ, on the scale of :attr:`period_effects`. By default they are extrapolated by an AR(1), and
+            their uncertainty widens the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``forecast``, ``std_error``, ``lower`` and ``upper``, for each unit and future period.
+
+        Notes
+        -----
+        The model is run forward from the last observed period. Intervals allow for future innovations and for the error
+        in the coefficients and unit effects. Above 2,000 units each ``std_error`` is probed, to within a few percent.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> next_year = panel[panel["year"] == 1992].assign(year=1993)
+        >>> fit.forecast(next_year)[["forecast", "lower", "upper"]].head(2).round(2)
+            forecast  lower  upper
+        29      4.68   4.59   4.76
+        59      4.37   4.29   4.45
         """
         critical_value(level)
         return forecast_table(self._fit, data, level, period_effects)

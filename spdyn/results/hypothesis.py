@@ -17,7 +17,31 @@ from ..linalg.sparse.types import Array
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """The outcome of a test. ``distribution`` is that of ``statistic`` under the ``null``."""
+    """The outcome of a test. Printing it gives one line.
+
+    Attributes
+    ----------
+    name : str
+        Which test it is.
+    null : str
+        The hypothesis that was tested.
+    statistic : float
+        The value of the test statistic.
+    pvalue : float
+        The chance of a statistic this extreme if the null is true.
+    df : int
+        The number of restrictions.
+    distribution : str
+        That of ``statistic`` under the null: ``"chi2"``, ``"z"`` or ``"bootstrap LR"``.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+    >>> test = fit.wald_test("rho = 0.7")
+    >>> print(f"{test.distribution}({test.df}), p = {test.pvalue:.2f}")
+    chi2(1), p = 0.95
+    """
 
     name: str
     null: str

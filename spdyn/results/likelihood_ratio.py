@@ -11,9 +11,40 @@ from .result import Result
 
 
 def lr_test(a: Result, b: Result) -> HypothesisTest:
-    """The likelihood-ratio test between two nested fits of the same data, given in either order.
+    """The likelihood-ratio test between two nested fits.
 
-    Determinants are factorised exactly for it, whatever ``logdet`` the fits used. It assumes normal errors.
+    A small p-value says that the larger model fits better than chance would explain.
+
+    Parameters
+    ----------
+    a, b : Result
+        Likelihood fits of the same data, in either order. One must be a special case of the other: it has fewer terms,
+        holds the decay fixed, or is the error model within a Durbin model.
+
+    Returns
+    -------
+    HypothesisTest
+        Chi-square, with one degree of freedom for each extra coefficient.
+
+    Raises
+    ------
+    EstimationError
+        If the fits are not nested, differ in their sample, or have no likelihood.
+
+    Notes
+    -----
+    The statistic is twice the difference of the log-likelihoods, and assumes normal errors. Determinants are factorised
+    exactly for it, whatever ``logdet`` the fits used.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> w = spdyn.weights.queen(tracts)
+    >>> ols = spdyn.OLS("log(value) ~ rooms", tracts, w).fit()
+    >>> sar = spdyn.SAR("log(value) ~ rooms", tracts, w).fit()
+    >>> test = spdyn.lr_test(ols, sar)
+    >>> print(f"{test.null}: {test.statistic:.1f}")
+    rho = 0: 514.6
     """
     if not (isinstance(a, Result) and isinstance(b, Result)):
         raise OptionError("lr_test compares two results: call .fit() on each model first.")

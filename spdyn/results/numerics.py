@@ -11,21 +11,28 @@ from .fit import Fit
 
 @dataclass(frozen=True)
 class Numerics:
-    """How the determinants and traces of a fit were computed.
+    """How the determinants and traces of a fit were computed. It is the ``numerics`` of a :class:`Result`.
 
     Attributes
     ----------
-    method
+    method : str
         ``"eigen"``, ``"cholesky"``, ``"lu"`` or ``"lanczos"``: what ``logdet`` came down to. ``"none"`` where no
         determinant is needed.
-    backend
+    backend : str or None
         ``"cholmod"`` or ``"superlu"`` if a determinant was factorised.
-    factorisations, probes
+    factorisations, probes : int
         How many of each were used.
-    error
+    error : float
         A bound on how far the estimates are from the exact ones, in standard errors.
-    loglik_error
+    loglik_error : float
         A bound on the error of ``loglik``.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+    >>> print(fit.numerics.error < 0.02)
+    True
     """
 
     method: str

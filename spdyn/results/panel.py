@@ -22,7 +22,21 @@ if TYPE_CHECKING:
 
 
 class PanelResult(Result):
-    """A :class:`Result` with unit and period effects, and a layer for each period."""
+    """The result of a panel model: a :class:`Result` with unit and period effects, and a layer for each period.
+
+    Fits give one of its two kinds, :class:`StaticResult` or :class:`DynamicResult`.
+
+    Examples
+    --------
+    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> w = spdyn.weights.queen(states, ids="abbr")
+    >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year").fit()
+    >>> fit.unit_effects[["KY", "UT"]].round(2)
+    abbr
+    KY    3.56
+    UT    2.72
+    Name: unit_effect, dtype: float64
+    """
 
     @cached_property
     def _effects(self) -> tuple[Array, Array]:
@@ -56,12 +70,12 @@ class PanelResult(Result):
 
     @property
     def unit_effects(self) -> pd.Series:
-        """c by unit. Fixed effects include the overall level; random ones are best linear predictors."""
+        """The effect c by unit. Fixed effects include the overall level; random ones are best linear predictors."""
         return pd.Series(self._effects[0], self._fit.design.layout.ids, name="unit_effect", copy=True)
 
     @property
     def period_effects(self) -> pd.Series:
-        """αₜ by period, summing to zero beside fixed unit effects; all zero where the model has none."""
+        """The effect αₜ by period, summing to zero beside fixed unit effects; all zero where the model has none."""
         return pd.Series(
             self._effects[1].mean(axis=0), self._periods[-self._effects[1].shape[1] :], name="period_effect", copy=True
         )
@@ -93,7 +107,33 @@ class PanelResult(Result):
         return layer.iloc[np.sort(self._fit.design.layout.rows[:, position])]
 
     def to_geodataframe(self, period: Hashable | None = None, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
-        """As :meth:`Result.to_geodataframe`, with the effects; with ``period``, that period's rows only."""
+        """The panel on its shapes, with the results of the fit as new columns.
+
+        Parameters
+        ----------
+        period : hashable, optional
+            Keep only the rows of this period. By default all are kept, and each shape is repeated.
+        local_impacts : bool, optional
+            Add ``direct_x``, ``spill_in_x`` and ``spill_out_x`` for each regressor x. By default they are added up to
+            1.2 million links and 50 regressors, beyond which dummies are left out first.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The rows and columns of the data, with ``observed``, ``fitted``, ``residual``, ``unit_effect`` and, if the
+            model has them, ``period_effect``.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> keys = {"unit": "abbr", "time": "year", "geometry": states}
+        >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, **keys).fit()
+        >>> fit.to_geodataframe(1990)[["abbr", "residual", "unit_effect"]].head(2).round(2)
+           abbr  residual  unit_effect
+        27   AL      0.10         3.21
+        57   AZ     -0.09         3.27
+        """
         layer = self._layer(local_impacts)
         return layer if period is None else self._in_period(layer, period)
 

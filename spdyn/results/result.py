@@ -45,22 +45,39 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """Estimates, inference and maps. Get one from a model's ``fit``.
+    """The estimates of a fitted model, with their inference, impacts and maps.
+
+    Get one from the ``fit`` method of a model. Tables by term are indexed by the names in ``params``. Values by row
+    keep the index of the data, so they can be assigned to it as columns.
 
     Attributes
     ----------
-    sigma2, sigma2_se
+    sigma2, sigma2_se : float
         The variance of the innovations and its standard error.
-    loglik
-        The Gaussian log-likelihood at its maximum.
-    nobs
+    loglik : float
+        The Gaussian log-likelihood at its maximum; NaN if the estimator has none.
+    nobs : int
         Units times the periods used for estimation.
-    converged
+    converged : bool
         False if an estimate is on its bound or was not found; a warning says which.
-    fell_back
+    fell_back : bool
         True if a hybrid estimator turned to QML.
-    numerics
+    numerics : Numerics
         How determinants and traces were computed, and their error.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+    >>> fit.params.round(2)
+    term
+    Intercept   -0.29
+    rooms        0.20
+    crime       -0.01
+    rho          0.70
+    Name: estimate, dtype: float64
+    >>> fit.nobs, fit.converged
+    (506, True)
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -102,12 +119,12 @@ class Result:
 
     @property
     def std_errors(self) -> pd.Series:
-        """Their standard errors, under the ``cov_type`` of the fit."""
+        """The standard error of each estimate, under the ``cov_type`` of the fit."""
         return pd.Series(self._errors[:-1], self._names, name="std_error", copy=True)
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of ``params``."""
+        """The covariance matrix of ``params``, labelled by term."""
         return pd.DataFrame(self._fit.estimate.cov[:-1, :-1], self._names, self._names, copy=True)
 
     @property
@@ -122,16 +139,67 @@ class Result:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution; for least squares, from Student's t."""
+        """Two-sided p-values by term, from the normal distribution; for least squares, from Student's t."""
         return pd.Series(2 * special.stdtr(self._residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence intervals, in columns ``lower`` and ``upper``."""
+        """A confidence interval for each coefficient.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals, from 0.5 up to but not including 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``, indexed by term.
+
+        Notes
+        -----
+        The interval is the estimate ± c standard errors, where c is a quantile of the normal distribution or, for least
+        squares, of Student's t.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.conf_int(0.9).round(2)
+                   lower  upper
+        term
+        Intercept  -0.43  -0.16
+        rooms       0.17   0.22
+        crime      -0.01  -0.01
+        rho         0.65   0.74
+        """
         half = critical_value(level, self._residual_df) * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def conf_set(self, terms: Sequence[str] | None = None, level: float = 0.95) -> ConfidenceSet:
-        """The joint confidence set for some terms, or for all."""
+        """The joint confidence set for several coefficients.
+
+        Separate intervals ignore that estimates are correlated. The set holds the combinations of values that a Wald
+        test would not reject.
+
+        Parameters
+        ----------
+        terms : sequence of str, optional
+            Names from ``params``. All by default.
+        level : float, default 0.95
+            The coverage of the set, from 0.5 up to but not including 1.
+
+        Returns
+        -------
+        ConfidenceSet
+            An ellipsoid around the estimates.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.conf_set(["rooms", "rho"]).contains({"rooms": 0.2, "rho": 0.0})
+        False
+        """
         critical_value(level)
         chosen = list(self._names if terms is None else [terms] if isinstance(terms, str) else terms)
         for unknown in (each for each in chosen if each not in self._names):
@@ -141,17 +209,40 @@ class Result:
         )
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Columns ``estimate``, ``std_error``, ``z``, ``p``, ``lower`` and ``upper``, indexed by term."""
+        """The table of coefficients, as numbers.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals, from 0.5 up to but not including 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``estimate``, ``std_error``, ``z``, ``p``, ``lower`` and ``upper``, indexed by term.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.tidy()[["estimate", "std_error", "p"]].round(2)
+                   estimate  std_error    p
+        term
+        Intercept     -0.29       0.08  0.0
+        rooms          0.20       0.01  0.0
+        crime         -0.01       0.00  0.0
+        rho            0.70       0.03  0.0
+        """
         return pd.concat([self.params, self.std_errors, self.zvalues, self.pvalues, self.conf_int(level)], axis=1)
 
     @property
     def aic(self) -> float:
-        """−2 loglik + 2k, where k counts the rows of ``params``."""
+        """Akaike's criterion, −2 ``loglik`` + 2k, where k counts the rows of ``params``. Lower is better."""
         return -2 * self.loglik + 2 * len(self._names)
 
     @property
     def bic(self) -> float:
-        """−2 loglik + k ln ``nobs``."""
+        """Schwarz's criterion, −2 ``loglik`` + k ln ``nobs``. Lower is better."""
         return -2 * self.loglik + float(np.log(self.nobs)) * len(self._names)
 
     @property
@@ -161,12 +252,12 @@ class Result:
 
     @property
     def residuals(self) -> pd.Series:
-        """The innovations e, on the caller's index; NaN in rows that were not used."""
+        """The innovations e, what is left after all spatial terms, on the index of the data; NaN in unused rows."""
         return self._fit.design.layout.spread(self._fit.innovations(), "residual")
 
     @property
     def fitted(self) -> pd.Series:
-        """The reduced form S⁻¹Xβ, on the caller's index; NaN in rows that were not used."""
+        """The reduced form (I − ρW)⁻¹Xβ, on the index of the data; NaN in rows that were not used."""
         return self._fit.design.layout.spread(self._fit.reduced_form, "fitted")
 
     @property
@@ -177,14 +268,36 @@ class Result:
         return 0
 
     def local_impacts(self, term: str, horizon: str = "short") -> pd.DataFrame:
-        """Exact impacts by unit: ``direct``, ``spill_in`` from all other units, and ``spill_out`` to them.
+        """The exact impacts of one variable, unit by unit.
 
         Parameters
         ----------
-        term
+        term : str
             A column of the data, which acts through every term that it enters, or the name of one regressor.
-        horizon
-            ``"short"``, or for a dynamic panel ``"long"``.
+        horizon : {"short", "long"}, default "short"
+            The effect at once or, in a stable dynamic panel, in the long run.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By unit: ``direct``, the effect of its own change on itself; ``spill_in``, the effect on it of a change in
+            all other units; and ``spill_out``, the summed effect of its change on them.
+
+        Notes
+        -----
+        These are the diagonal of S = (I − ρW)⁻¹(βI + θW), and its row and column sums without the diagonal. Their means
+        over units are the direct and indirect impacts of :meth:`impacts`.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").set_index("tract")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.local_impacts("rooms").head(3).round(2)
+               direct  spill_in  spill_out
+        tract
+        0001     0.22      0.43       0.54
+        0002     0.22      0.43       0.27
+        0003     0.22      0.43       0.55
         """
         if not isinstance(horizon, str) or horizon not in ("short", "long"):
             raise OptionError(
@@ -196,7 +309,33 @@ class Result:
         return local_impact_tables(self._fit, self._current_engine, changes, self._horizon(horizon))[term]
 
     def residual_clusters(self, level: float = 0.05) -> pd.DataFrame:
-        """The local Moran statistic of each residual, within its period, and the ``cluster`` it is in at ``level``."""
+        """Find where high or low residuals lie together, which points to something that the model misses.
+
+        Parameters
+        ----------
+        level : float, default 0.05
+            The significance level of each unit's test. It is not adjusted for the number of tests.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the index of the data: the statistic ``local_i``, its ``z`` and ``pvalue``, and the ``cluster``, one of
+            ``"high-high"``, ``"low-low"``, ``"high-low"``, ``"low-high"`` and ``"not significant"``.
+
+        Notes
+        -----
+        The local Moran statistic (Anselin 1995) is zᵢ(Wz)ᵢ for the standardised residuals z, within each period of a
+        panel. The p-value is from the normal distribution, with the mean and variance that the statistic has when the
+        other units' values are permuted.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> clusters = fit.residual_clusters(0.01)
+        >>> print((clusters["cluster"] == "low-low").sum())
+        3
+        """
         return layers.clusters(self._fit, level)
 
     def _layer_columns(self) -> dict[str, pd.Series]:
@@ -212,23 +351,76 @@ class Result:
         return layers.build_layer(self._fit, self._layer_columns(), local_impacts, wanted)
 
     def to_geodataframe(self, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
-        """The caller's rows and columns on their shapes, with ``observed``, ``fitted`` and ``residual``.
+        """The data on their shapes, with the results of the fit as new columns.
 
-        Local impacts are added as ``direct_x``, ``spill_in_x`` and ``spill_out_x``; by default up to 1.2 million links
-        and 50 regressors, beyond which dummies are left out first.
+        Parameters
+        ----------
+        local_impacts : bool, optional
+            Add ``direct_x``, ``spill_in_x`` and ``spill_out_x`` for each regressor x. By default they are added up to
+            1.2 million links and 50 regressors, beyond which dummies are left out first.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The rows and columns of the data, with ``observed``, ``fitted`` and ``residual``.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> layer = fit.to_geodataframe()
+        >>> layer[["observed", "fitted", "residual", "spill_in_rooms"]].head(2).round(2)
+           observed  fitted  residual  spill_in_rooms
+        0      2.88    3.11     -0.27            0.43
+        1      3.08    3.11      0.03            0.43
         """
         return self._layer(local_impacts)
 
     def on_geometry(self, values: pd.Series | pd.DataFrame) -> gpd.GeoDataFrame:
-        """A table from this result, or any other that is keyed by unit, with each row's shape."""
+        """Give each row of a table its unit's shape.
+
+        Parameters
+        ----------
+        values : pandas.Series or pandas.DataFrame
+            A table from this result, such as a shock or a forecast, or any other that is keyed by unit.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The same rows, in the coordinate system of the fitted layer.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> list(fit.on_geometry(fit.local_impacts("rooms")).columns)
+        ['direct', 'spill_in', 'spill_out', 'geometry']
+        """
         return self._fit.geography.join(pd.DataFrame(values))
 
     def to_file(
         self, path: str | PathLike[str], *, values: Any = None, layer: str | None = None, overwrite: bool = False
     ) -> None:
-        """Write :meth:`to_geodataframe`, or a table of ``values`` on its geometry, in the format of the suffix.
+        """Write the results as a layer for a GIS.
 
-        An existing file is refused without ``overwrite``. With it, a GeoPackage keeps its other layers.
+        Parameters
+        ----------
+        path : str or path-like
+            The file, whose suffix gives the format, such as ``.gpkg``, ``.shp``, ``.geojson`` or ``.parquet``.
+        values : pandas.Series or pandas.DataFrame, optional
+            A table keyed by unit, to write on its shapes. By default :meth:`to_geodataframe` is written.
+        layer : str, optional
+            The name of the layer in a GeoPackage.
+        overwrite : bool, default False
+            Without it, an existing file is refused. With it, a GeoPackage keeps its other layers.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.to_file("boston.gpkg")
+        >>> "residual" in spdyn.read("boston.gpkg")
+        True
         """
         from ..io.writing import check_layer_path, write_layer
 
@@ -254,21 +446,88 @@ class Result:
         return layers.quick_local_terms(self._fit)
 
     def plot(self, column: Any = "residual", *, period: Any = None, ax: Axes | None = None, **style: Any) -> Any:
-        """Map a column of :meth:`to_geodataframe`, ``"cluster"``, or a Series by unit, and return the axes.
+        """Map a result.
 
-        A panel is mapped in one ``period``, by default the last. A table by unit, such as a shock or a forecast,
-        gives a figure of small maps on one colour scale. ``style`` goes to geopandas' ``plot``.
+        Parameters
+        ----------
+        column : str, pandas.Series or pandas.DataFrame, default "residual"
+            A column of :meth:`to_geodataframe`, ``"cluster"`` for :meth:`residual_clusters`, or values by unit. A table
+            by unit, such as a shock or a forecast, gives small maps on one colour scale.
+        period : hashable, optional
+            The period of a panel to map; the last by default.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        **style
+            Keywords for geopandas' ``plot``, such as ``cmap``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The axes of a single map, or the figure of small maps.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/decades.zip")
+        >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
+        >>> ax = fit.plot("residual")
+        >>> ax.figure.savefig("residuals.png")
         """
         return result_maps.plot(self, column, period, ax, style)
 
     def explore(self, column: str = "residual", *, period: Any = None, **style: Any) -> Any:
-        """As :meth:`plot`, as an interactive folium map. ``style`` goes to geopandas' ``explore``."""
+        """Map a result on an interactive web map. It needs folium, which the ``explore`` extra installs.
+
+        Parameters
+        ----------
+        column : str, default "residual"
+            A column of :meth:`to_geodataframe`, or ``"cluster"`` for :meth:`residual_clusters`.
+        period : hashable, optional
+            The period of a panel to map; the last by default.
+        **style
+            Keywords for geopandas' ``explore``, such as ``tiles``.
+
+        Returns
+        -------
+        folium.Map
+            It shows itself in a notebook, and its ``save`` writes a web page.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/decades.zip")
+        >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
+        >>> fit.explore("fitted").save("fitted.html")
+        """
         return result_maps.explore(self, column, period, style)
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
-        """The reduced form at new values of the regressors, on the index of ``data``.
+        """The expected outcome at new values of the regressors.
 
-        Where neighbours enter the mean (a spatial lag or Durbin terms), ``data`` must hold the fitted units.
+        Parameters
+        ----------
+        data : pandas.DataFrame, optional
+            The columns on the right of the formula. Where neighbours enter the mean, through a spatial lag or Durbin
+            terms, it must hold the fitted units, in any order. Without it, the result is ``fitted``.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of ``data``, and on the scale of the left of the formula: a model of ``log(value)`` predicts
+            logs.
+
+        Notes
+        -----
+        This is the reduced form (I − ρW)⁻¹(Xβ + WXθ). It uses no observed outcome, so a change in one unit's regressors
+        moves the predictions of its neighbours too.
+
+        Examples
+        --------
+        Add a room to the average house of every tract:
+
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> larger = fit.predict(tracts.assign(rooms=tracts["rooms"] + 1))
+        >>> print(f"{(larger - fit.fitted).mean():.2f}")
+        0.65
         """
         if data is None:
             return self.fitted
@@ -283,13 +542,42 @@ class Result:
         )
 
     def impacts(self, *, by: str = "term") -> pd.DataFrame:
-        """Average direct, indirect and total impacts, each with ``_se`` and ``_p`` (delta method).
+        """The average direct, indirect and total impact of each regressor.
+
+        With a spatial lag, a coefficient is not the effect of its regressor, because a change spreads to neighbours and
+        feeds back. The direct impact is the effect on the unit that changes, and the indirect impact is the sum of the
+        effects on all others.
 
         Parameters
         ----------
-        by
-            ``"term"`` changes one regressor at a time, and warns if a variable enters several. ``"variable"`` gives
-            the average marginal effect of each column of the data, and contrasts for a categorical one.
+        by : {"term", "variable"}, default "term"
+            ``"term"`` changes one regressor at a time, and warns if a variable enters several. ``"variable"`` gives the
+            average marginal effect of each column of the data, and contrasts for a categorical one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term or variable, with ``direct``, ``indirect`` and ``total``, each with its standard error
+            (``_se``) and p-value (``_p``).
+
+        Notes
+        -----
+        The effects of a regressor with coefficient β and Durbin coefficient θ form the matrix::
+
+            S = (I − ρW)⁻¹(βI + θW)
+
+        The direct impact is the mean of its diagonal, the total impact is its mean row sum, and the indirect impact is
+        the difference. Standard errors are by the delta method.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.impacts()[["direct", "indirect", "total"]].round(2)
+               direct  indirect  total
+        term
+        rooms    0.22      0.42   0.65
+        crime   -0.01     -0.01  -0.02
         """
         check_by(self._fit, by)
         return self._impacts(by)
@@ -301,10 +589,38 @@ class Result:
         return pulse(self._fit, term, units, size, lambda: self._current_engine.weights)
 
     def shock(self, term: str | None, units: Any, *, size: float = 1.0) -> Any:
-        """The change in y, by unit, when ``term`` rises by ``size`` in ``units``; with None, the innovation does.
+        """How the outcome changes across the map when some units are changed.
 
-        A column of the data rises in every term that it enters, in a panel from its value in the last period. The
-        name of a regressor, such as ``"log(x)"``, raises that one alone.
+        Parameters
+        ----------
+        term : str or None
+            What rises. A column of the data rises in every term that it enters, in a panel from its value in the last
+            period. The name of a regressor, such as ``"log(x)"``, raises that one alone. None raises the innovation.
+        units : id or sequence of ids
+            Where it rises.
+        size : float, default 1
+            By how much it rises.
+
+        Returns
+        -------
+        pandas.Series
+            The change in the outcome, by unit. ``plot`` maps it.
+
+        Notes
+        -----
+        The response to a change d in a regressor is (I − ρW)⁻¹(βI + θW)d. That to a change d in the innovation is
+        (I − ρW)⁻¹(I − λM)⁻¹d, where M holds the weights of any spatial error.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").set_index("tract")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.shock("rooms", ["0001"]).nlargest(3).round(3)
+        tract
+        0001    0.219
+        0002    0.055
+        0006    0.040
+        Name: response, dtype: float64
         """
         fit, push = self._fit, self._pulse(term, units, size)
         response = push if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, push)
@@ -321,24 +637,109 @@ class Result:
         )
 
     def components(self) -> pd.DataFrame:
-        """y as ``stable`` + ``unstable``, the part that grows as 1/(1 − ρ) (Lee and Yu 2008, eq. 5)."""
+        """Split the outcome into a stable part and one that grows as ρ nears one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``stable`` and ``unstable``, which add up to the outcome, on the index of the data.
+
+        Raises
+        ------
+        EstimationError
+            If the model has no spatial lag, or the weights are not row-standardised.
+
+        Notes
+        -----
+        The unstable part belongs to the eigenvalues of W that equal one, and grows as 1/(1 − ρ) (Lee and Yu 2008, eq.
+        5). It is the same for all units of a connected map.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.components().head(2).round(2)
+           stable  unstable
+        0    0.75      2.13
+        1    0.95      2.13
+        """
         if self._fit.problem.lag is None:
             raise EstimationError("Only a model with a spatial lag has an unstable component. Fit SAR.")
         return self._components(self._fit.problem.outcome, self._fit.process.rho)
 
     def diagnostics(self) -> pd.DataFrame:
-        """The specification tests that suit this fit, by name, with ``statistic``, ``df``, ``pvalue`` and ``z``."""
+        """The specification tests that suit this fit.
+
+        After least squares with weights, Moran's I and the Lagrange multiplier tests say whether a spatial model is
+        needed, and which. After a spatial model, they look for the dependence that it leaves out. Every fit is tested
+        for normality and constant variance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each test, with ``statistic``, ``df``, ``pvalue`` and ``z``; NaN where one does not apply. A small
+            p-value speaks against the fitted model.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> w = spdyn.weights.queen(tracts)
+        >>> fit = spdyn.OLS("log(value) ~ rooms + crime", tracts, w).fit()
+        >>> fit.diagnostics()[["statistic", "pvalue"]].head(3).round(2)
+                  statistic  pvalue
+        test
+        moran          0.55     0.0
+        lm_lag       436.00     0.0
+        lm_error     414.84     0.0
+        """
         with serial_blas():
             return diagnostics_table(self._fit, None if self._fit.design.layout.periods is None else {})
 
     def wald_test(self, restrictions: str | Sequence[str]) -> hypothesis.HypothesisTest:
-        """Test linear restrictions such as ``"rho + tau = 1"``; several go in a list or between commas."""
+        """Test linear restrictions on the coefficients.
+
+        Parameters
+        ----------
+        restrictions : str or sequence of str
+            Equations in the names of ``params``, such as ``"rho + tau = 1"``. Several go in a list or between commas.
+
+        Returns
+        -------
+        HypothesisTest
+            Chi-square, with one degree of freedom for each restriction.
+
+        Notes
+        -----
+        For the restrictions Rθ = r, and V the covariance ``cov`` of the estimates, the statistic is::
+
+            (Rθ − r)'(RVR')⁻¹(Rθ − r)
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> test = fit.wald_test("rooms = 0.2, crime = 0")
+        >>> test.df, test.pvalue < 0.05
+        (2, True)
+        """
         return hypothesis.wald_test(self.params, self.cov.to_numpy(), restrictions)
 
     def summary(self) -> Summary:
-        """The fit as text, with ``as_html()`` and ``as_latex()``.
+        """The specification, estimates and warnings of the fit, laid out for reading.
 
         Where a variable enters several terms, it also has the impacts by term and by variable.
+
+        Returns
+        -------
+        Summary
+            Text to print, which also has ``as_html()``, ``as_latex()`` and ``to_frame()``.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> print(fit.summary().splitlines()[0])
+        SAR of log(value), by quasi-maximum likelihood
         """
         return self._summary(with_impacts=True)
 
@@ -346,7 +747,23 @@ class Result:
         return summarise(self, with_impacts)
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one HTML file that opens offline: specification, estimates, impacts, diagnostics, warnings and maps."""
+        """Write a report of the fit as one HTML file that opens offline.
+
+        It holds the specification, estimates, impacts, diagnostics, warnings and maps.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        overwrite : bool, default False
+            Replace the file if it exists. Otherwise that is an error.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/decades.zip")
+        >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
+        >>> fit.report("sales.html")
+        """
         from ..io.files import replacing
 
         check_flags(overwrite=overwrite)
@@ -363,7 +780,21 @@ class Result:
         return None if design.weights is None else reordered(design.weights, np.argsort(design.layout.rows[:, -1]))
 
     def to_spreg(self) -> SimpleNamespace:
-        """The result under spreg's attribute names, with arrays in the order of the weights, stacked by period."""
+        """The result under the attribute names of PySAL's spreg, for code that was written for it.
+
+        Returns
+        -------
+        types.SimpleNamespace
+            With ``betas``, ``vm``, ``u``, ``predy`` and others. Arrays are in the order of the weights, stacked by
+            period.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.to_spreg().betas.shape
+        (4, 1)
+        """
         return to_spreg(self)
 
 

@@ -18,16 +18,26 @@ _LEVEL = 0.01
 
 @dataclass(frozen=True)
 class Stability:
-    """
+    """Whether the shocks of a dynamic panel die out. Get one from :meth:`DynamicResult.stability`.
+
     Attributes
     ----------
-    regime
+    regime : str
         ``"stable"`` or ``"explosive"`` if the largest root differs from one at the 1% level. Otherwise
         ``"cointegrated"`` if only the root of W's largest eigenvalue is one, and else ``"unit root"``.
-    largest_root, smallest_root
+    largest_root, smallest_root : float
         The largest modulus and the smallest real part among the eigenvalues of (I − ρW)⁻¹(τI + ηW).
-    std_error
+    std_error : float
         That of ``largest_root``.
+
+    Examples
+    --------
+    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> w = spdyn.weights.queen(states, ids="abbr")
+    >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+    >>> state = fit.stability()
+    >>> state.regime, round(state.largest_root, 2)
+    ('stable', 0.89)
     """
 
     regime: str

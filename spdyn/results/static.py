@@ -18,12 +18,21 @@ from .panel import PanelResult
 
 
 class StaticResult(PanelResult):
-    """A :class:`PanelResult` of a static model.
+    """The result of a static panel model. Get one from :meth:`SpatialPanel.fit`.
 
     Attributes
     ----------
-    sigma2_unit, sigma2_unit_se
+    sigma2_unit, sigma2_unit_se : float
         The variance of random unit effects and its standard error; NaN for fixed effects.
+
+    Examples
+    --------
+    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> w = spdyn.weights.queen(states, ids="abbr")
+    >>> keys = {"unit": "abbr", "time": "year"}
+    >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, effects="random", **keys).fit()
+    >>> print(f"{fit.sigma2_unit:.3f}")
+    0.028
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -37,7 +46,32 @@ class StaticResult(PanelResult):
         return self._fit.estimate.find(UnitVariance) is not None
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
-        """The reduced form for a panel of the fitted units, with their effects; period effects must be known."""
+        """The expected outcome of the fitted units at new values of the regressors.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame, optional
+            A long panel of the fitted units. If the model has period effects, its periods must be among the fitted
+            ones. Without it, the result is ``fitted``.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of ``data``.
+
+        Notes
+        -----
+        This is the reduced form (I − ρW)⁻¹(Xₜβ + WXₜθ + c + αₜ), with the estimated unit and period effects.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year").fit()
+        >>> dearer = fit.predict(panel.assign(price=1.1 * panel["price"]))
+        >>> print(f"{(dearer - fit.fitted).mean():.2f}")
+        -0.07
+        """
         if data is None:
             return self.fitted
         fit = self._fit
@@ -50,7 +84,32 @@ class StaticResult(PanelResult):
         )
 
     def within_between(self) -> pd.DataFrame:
-        """The ``within`` and ``between`` estimates that random effects pool, with ``_se``, at the fitted error."""
+        """The two estimates that random effects pool: from changes within units, and from differences between them.
+
+        A wide gap between the two suggests that the unit effects are related to the regressors, which :func:`hausman`
+        tests. Both are computed at the fitted spatial and error parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``within``, ``within_se``, ``between``, ``between_se`` and ``pooled``, indexed by term.
+
+        Raises
+        ------
+        EstimationError
+            If the effects are not random.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> keys = {"unit": "abbr", "time": "year"}
+        >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, effects="random", **keys).fit()
+        >>> fit.within_between()[["within", "between", "pooled"]].tail(1).round(2)
+                          within  between  pooled
+        term
+        log(price / cpi)   -0.53    -0.88   -0.53
+        """
         if not self._random:
             raise EstimationError("Only random effects pool a within and a between estimate. Use effects='random'.")
         fit, named = self._fit, self._fit.coefficients
@@ -61,7 +120,27 @@ class StaticResult(PanelResult):
         return pd.DataFrame(columns, self._names[: len(within[0])]).assign(pooled=self.params)
 
     def diagnostics(self) -> pd.DataFrame:
-        """The LM tests on the model without spatial terms, and for random effects the Baltagi–Song–Koh tests."""
+        """The specification tests for a static panel.
+
+        The Lagrange multiplier tests for a spatial lag and a spatial error are made on the model without spatial terms.
+        Random effects add the Baltagi–Song–Koh tests. The residuals are tested for normality and constant variance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each test, with ``statistic``, ``df``, ``pvalue`` and ``z``; NaN where one does not apply.
+
+        Examples
+        --------
+        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year").fit()
+        >>> fit.diagnostics()[["statistic", "pvalue"]].head(2).round(2)
+                  statistic  pvalue
+        test
+        lm_lag       132.44     0.0
+        lm_error     249.86     0.0
+        """
         problem = self._fit.problem
         with serial_blas():
             rows = panel_lagrange_tests(problem, self._current_engine)
@@ -71,7 +150,37 @@ class StaticResult(PanelResult):
 
 
 def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
-    """Hausman's test that random effects are unrelated to the regressors, on the β that both fits estimate."""
+    """Hausman's test of random against fixed unit effects.
+
+    A small p-value says that the unit effects are related to the regressors, so that fixed effects are the safe choice.
+
+    Parameters
+    ----------
+    fe, re : StaticResult
+        Fits of the same terms to the same panel, with fixed and with random effects. Pair ``effects="twoway"`` with
+        random effects that have ``period_effects=True``.
+
+    Returns
+    -------
+    HypothesisTest
+        Chi-square, with one degree of freedom for each slope compared.
+
+    Notes
+    -----
+    With d the difference between the slopes β that both fits estimate, the statistic is d'(V_fe − V_re)⁻¹d. Both
+    covariances use the σ² of the fixed effects. If their difference is not positive definite, the test warns and uses
+    only the directions where it is.
+
+    Examples
+    --------
+    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> w = spdyn.weights.queen(states, ids="abbr")
+    >>> formula, keys = "log(sales) ~ log(price/cpi)", {"unit": "abbr", "time": "year"}
+    >>> fe = spdyn.SpatialPanel(formula, panel, w, effects="unit", **keys).fit()
+    >>> re = spdyn.SpatialPanel(formula, panel, w, effects="random", **keys).fit()
+    >>> print(f"{spdyn.hausman(fe, re).pvalue:.2f}")
+    0.80
+    """
     if not all(isinstance(each, StaticResult) for each in (fe, re)) or fe._random == re._random:
         raise OptionError("hausman compares two SpatialPanel results: one with fixed and one with random effects.")
     fe, re = (re, fe) if fe._random else (fe, re)

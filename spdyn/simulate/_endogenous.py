@@ -39,10 +39,52 @@ def endogenous_sdpd(
     burn_in: int = 20,
     seed: Seed = 0,
 ) -> tuple[pd.DataFrame, dict[int, Weights]]:
-    """A panel and its weights by period, h(zᵢ, zⱼ) on the links of ``base``, row-standardised.
+    """Draw a dynamic panel whose weights change with variables that share the outcome's shocks.
 
-    ``y`` depends on ``x1``. There is one weights variable ``z1``, ``z2``, … for each entry of ``delta``, its
-    innovation's correlation with that of y; each follows its own lag and its own regressor ``x2``, ``x3``, ….
+    Parameters
+    ----------
+    base : Weights
+        Which units can be linked.
+    periods : int
+        The number of periods after the initial one, at most 10,000.
+    rho, tau, eta : float, default 0.2
+        The coefficients of the neighbours' outcome (ρ), the unit's own last outcome (τ), and the neighbours' last
+        outcome (η).
+    beta : float, default 1
+        The coefficient of the regressor ``x1``.
+    delta : float or sequence of float, default 0.5
+        For each weights variable ``z1``, ``z2``, …, the correlation of its innovation with that of y. The squares must
+        sum to less than one. Zero makes the weights exogenous.
+    persistence : float, default 0.2
+        The coefficient of each weights variable on its own lag. Each also follows its own regressor ``x2``, ``x3``, ….
+    h : callable, default inverse_distance
+        The weight h(zᵢ, zⱼ) of each link, from two arrays with one row for each.
+    effects : {"unit", "twoway"}, default "twoway"
+        Unit effects alone, or with period effects, in every equation.
+    errors : {"normal", "skewed", "heavy"} or callable, default "normal"
+        The distribution of the outcome's own innovations: normal, exponential, or t with 6 degrees of freedom. A
+        function takes a generator and n, and returns n draws of variance one.
+    burn_in : int, default 20
+        How many periods before period 0 the process starts.
+    seed : int, sequence of int or numpy.random.Generator, default 0
+        The same seed gives the same data. In :func:`monte_carlo`, pass on its generator.
+
+    Returns
+    -------
+    panel : pandas.DataFrame
+        A long panel with columns ``unit``, ``time`` (0 to ``periods``), ``y``, ``x1``, ``x2``, … and ``z1``, ….
+    weights : dict
+        The row-standardised :class:`~spdyn.Weights` of each period.
+
+    Notes
+    -----
+    This is the design of Qu, Lee and Yu (2017).
+
+    Examples
+    --------
+    >>> panel, weights = spdyn.simulate.endogenous_sdpd(spdyn.simulate.lattice(7, 7), 10)
+    >>> list(panel.columns), len(weights)
+    (['unit', 'time', 'y', 'x1', 'x2', 'z1'], 11)
     """
     check_choice("effects", effects, ("unit", "twoway"))
     check_count("periods", periods, _MOST_PERIODS)

@@ -14,7 +14,29 @@ from ._limits import MOST_UNITS, check_units
 def lattice(
     rows: int, columns: int, kind: str = "queen", *, blocks: int = 1, standardize: str | None = "row"
 ) -> Weights:
-    """Contiguity on a grid, repeated in ``blocks`` unconnected copies. Ids run along the rows, from 0."""
+    """Contiguity weights on a regular grid.
+
+    Parameters
+    ----------
+    rows, columns : int
+        The size of the grid.
+    kind : {"queen", "rook"}, default "queen"
+        Link each cell to the eight around it, or to the four that share an edge.
+    blocks : int, default 1
+        Repeat the grid in this many unconnected copies.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    Weights
+        With ids that run along the rows, from 0.
+
+    Examples
+    --------
+    >>> spdyn.simulate.lattice(3, 3, "rook")
+    <Weights: 9 units, 24 links, row-standardised>
+    """
     check_choice("kind", kind, ("queen", "rook"))
     for name, count in (("rows", rows), ("columns", columns), ("blocks", blocks)):
         check_count(name, count)
@@ -28,7 +50,27 @@ def lattice(
 
 
 def delaunay(n: int, *, seed: int = 0, standardize: str | None = "row") -> Weights:
-    """Contiguity of the Voronoi cells of ``n`` random points, which is much like that of a real map."""
+    """Contiguity weights of the Voronoi cells of random points, which are much like those of a real map.
+
+    Parameters
+    ----------
+    n : int
+        The number of units, at least 3.
+    seed : int, default 0
+        The same seed gives the same map.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    Weights
+        With ids from 0, and about six neighbours for each unit.
+
+    Examples
+    --------
+    >>> spdyn.simulate.delaunay(1000)
+    <Weights: 1,000 units, 5,958 links, row-standardised>
+    """
     check_count("n", n, MOST_UNITS)
     if n < 3:
         raise OptionError(f"A triangulation needs at least 3 points, not {n}.")

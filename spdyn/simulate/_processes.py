@@ -81,10 +81,51 @@ def cross_section(
     errors: Errors = "normal",
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """A draw from y = ρWy + intercept + Xβ + WXθ + u, u = λWu + e, indexed by the weights' ids.
+    """Draw a cross-section from a spatial model with known coefficients.
 
-    ``errors`` is ``"normal"``, ``"skewed"`` (exponential), ``"heavy"`` (t with 6 degrees of freedom), each with
-    variance ``sigma``², or a function of a generator and n.
+    Parameters
+    ----------
+    weights : Weights
+        The matrix W. A libpysal graph or a scipy matrix is used as it is.
+    rho : float, default 0
+        The coefficient ρ of the spatial lag.
+    lam : float, default 0
+        The coefficient λ of the spatial error.
+    beta : sequence of float, default (1.0,)
+        The coefficients β, one for each regressor ``x1``, ``x2``, ….
+    theta : sequence of float, optional
+        The Durbin coefficients θ of the first regressors.
+    intercept : float, default 1
+        The constant.
+    sigma : float, default 1
+        The standard deviation of the innovations e.
+    errors : {"normal", "skewed", "heavy"} or callable, default "normal"
+        The distribution of the innovations: normal, exponential, or t with 6 degrees of freedom. A function takes a
+        generator and n, and returns n draws, which are multiplied by ``sigma``.
+    seed : int, sequence of int or numpy.random.Generator, default 0
+        The same seed gives the same data. In :func:`monte_carlo`, pass on its generator.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``y``, ``x1``, ``x2``, …, indexed by the ids of the weights.
+
+    Notes
+    -----
+    The regressors are standard normal, and::
+
+        y = ρWy + intercept + Xβ + WXθ + u,   u = λWu + e
+
+    Examples
+    --------
+    >>> w = spdyn.simulate.lattice(40, 40)
+    >>> data = spdyn.simulate.cross_section(w, rho=0.5, beta=[2.0])
+    >>> spdyn.SAR("y ~ x1", data, w).fit().params.round(1)
+    term
+    Intercept    0.9
+    x1           2.0
+    rho          0.5
+    Name: estimate, dtype: float64
     """
     weights, rng = as_weights(weights), np.random.default_rng(seed)
     check_values(weights.n * (1 + len(beta)), "values")
@@ -111,10 +152,52 @@ def sdpd(
     burn_in: int = 20,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """A dynamic panel in long form, with columns ``unit``, ``time`` (0 to ``periods``), ``y``, ``x1``, ….
+    """Draw a dynamic spatial panel with known coefficients.
 
-    Any regime can be drawn. The process starts from standard normal values ``burn_in`` periods before period 0,
-    as in Lee and Yu (2010). Other options are as for :func:`cross_section`.
+    Parameters
+    ----------
+    weights : Weights
+        The matrix W. A libpysal graph or a scipy matrix is used as it is.
+    periods : int
+        The number of periods after the initial one.
+    rho, tau, eta : float, default 0.2
+        The coefficients of the neighbours' outcome (ρ), the unit's own last outcome (τ), and the neighbours' last
+        outcome (η).
+    beta : sequence of float, default (1.0,)
+        The coefficients β, one for each regressor ``x1``, ``x2``, ….
+    theta : sequence of float, optional
+        The Durbin coefficients θ of the first regressors.
+    effects : {"unit", "twoway"}, default "unit"
+        Unit effects c alone, or with period effects αₜ.
+    sigma : float, default 1
+        The standard deviation of the innovations e.
+    errors : {"normal", "skewed", "heavy"} or callable, default "normal"
+        The distribution of the innovations: normal, exponential, or t with 6 degrees of freedom. A function takes a
+        generator and n, and returns n draws, which are multiplied by ``sigma``.
+    burn_in : int, default 20
+        How many periods before period 0 the process starts.
+    seed : int, sequence of int or numpy.random.Generator, default 0
+        The same seed gives the same data. In :func:`monte_carlo`, pass on its generator.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A long panel with columns ``unit``, ``time`` (0 to ``periods``), ``y``, ``x1``, ``x2``, ….
+
+    Notes
+    -----
+    The regressors and effects are standard normal, and::
+
+        yₜ = ρWyₜ + τyₜ₋₁ + ηWyₜ₋₁ + Xₜβ + WXₜθ + c + αₜ + eₜ
+
+    Any regime can be drawn: stable, cointegrated or explosive. The process starts from standard normal values, as in
+    Lee and Yu (2010).
+
+    Examples
+    --------
+    >>> panel = spdyn.simulate.sdpd(spdyn.simulate.lattice(7, 7), 10, tau=0.4)
+    >>> list(panel.columns), len(panel)
+    (['unit', 'time', 'y', 'x1'], 539)
     """
     check_choice("effects", effects, ("unit", "twoway"))
     weights, rng = as_weights(weights), np.random.default_rng(seed)
@@ -149,10 +232,55 @@ def static_panel(
     errors: Errors = "normal",
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """A static panel in long form, with ``time`` from 1 and an intercept of one.
+    """Draw a static spatial panel with known coefficients.
 
-    ``effects`` is ``"random"``, or ``"unit"``, ``"time"`` or ``"twoway"``, in which case the first regressor is
-    correlated with any unit effects. Those have the spatial coefficient ``lam_unit``; ``phi`` is the errors' AR(1).
+    Parameters
+    ----------
+    weights : Weights
+        The matrix W. A libpysal graph or a scipy matrix is used as it is.
+    periods : int
+        The number of periods.
+    rho : float, default 0
+        The coefficient ρ of the spatial lag.
+    lam : float, default 0
+        The coefficient λ of the spatial error.
+    phi : float, default 0
+        The errors' correlation φ from one period to the next, between −1 and 1.
+    lam_unit : float, default 0
+        The spatial coefficient of the unit effects.
+    beta : sequence of float, default (1.0,)
+        The coefficients β, one for each regressor ``x1``, ``x2``, ….
+    theta : sequence of float, optional
+        The Durbin coefficients θ of the first regressors.
+    effects : {"unit", "time", "twoway", "random"}, default "unit"
+        The effects to add. The first regressor is correlated with any unit effects, unless they are ``"random"``.
+    sigma : float, default 1
+        The standard deviation of the innovations e.
+    sigma_unit : float, default 1
+        The standard deviation of the innovations μ of the unit effects.
+    errors : {"normal", "skewed", "heavy"} or callable, default "normal"
+        The distribution of the innovations: normal, exponential, or t with 6 degrees of freedom. A function takes a
+        generator and n, and returns n draws, which are multiplied by ``sigma``.
+    seed : int, sequence of int or numpy.random.Generator, default 0
+        The same seed gives the same data. In :func:`monte_carlo`, pass on its generator.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A long panel with columns ``unit``, ``time`` (1 to ``periods``), ``y``, ``x1``, ``x2``, ….
+
+    Notes
+    -----
+    The model is::
+
+        yₜ = ρWyₜ + 1 + Xₜβ + WXₜθ + c + αₜ + uₜ
+        uₜ = λWuₜ + vₜ,   vₜ = φvₜ₋₁ + eₜ,   c = lam_unit Wc + μ
+
+    Examples
+    --------
+    >>> panel = spdyn.simulate.static_panel(spdyn.simulate.lattice(7, 7), 5, rho=0.4, effects="random")
+    >>> list(panel.columns), len(panel)
+    (['unit', 'time', 'y', 'x1'], 245)
     """
     check_choice("effects", effects, ("unit", "time", "twoway", "random"))
     weights, rng = as_weights(weights), np.random.default_rng(seed)

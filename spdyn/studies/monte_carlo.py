@@ -37,23 +37,48 @@ def monte_carlo(
     checkpoint: str | PathLike[str] | None = None,
     progress: bool | Listener = False,
 ) -> Study:
-    """Draw data and fit them, many times.
+    """Draw data and fit them many times, to see how an estimator or a test behaves on a design like yours.
+
+    A replication that fails is recorded with its error, and does not stop the rest.
 
     Parameters
     ----------
-    generate
-        Makes one sample from a random generator, which must be its only source of chance.
-    fit
-        A function of the sample, or several by name. Each returns a result, a test, a number, or a mapping from
-        names to numbers, tests or (estimate, standard error) pairs.
-    replications
+    generate : callable
+        Makes one sample from a ``numpy.random.Generator``, which must be its only source of chance.
+    fit : callable, or mapping from str to callable
+        A function of the sample, or several by name. Each returns a result, a test, a number, or a mapping from names
+        to numbers, tests or (estimate, standard error) pairs.
+    replications : int
         How many samples to draw; at most a million.
-    truth
+    truth : mapping from str to float, optional
         The true value of each term, for bias and coverage.
-    n_jobs
+    seed : int, default 0
+        The same seed gives the same samples.
+    n_jobs : int, optional
         The number of workers, or -1 for one on each core. It does not change the outcome.
-    checkpoint
+    checkpoint : str or path-like, optional
         A file that keeps each replication as it ends. Run again, the study does only those that are missing.
+    progress : bool or callable, default False
+        True shows how far the work has come. A function is called with each message instead.
+
+    Returns
+    -------
+    Study
+        Every draw, and their bias, spread and coverage.
+
+    Examples
+    --------
+    >>> w = spdyn.simulate.lattice(10, 10)
+    >>> study = spdyn.simulate.monte_carlo(
+    ...     lambda rng: spdyn.simulate.cross_section(w, rho=0.5, seed=rng),
+    ...     lambda data: spdyn.SAR("y ~ x1", data, w).fit(),
+    ...     replications=20,
+    ...     truth={"rho": 0.5},
+    ... )
+    >>> study.tidy().loc[[("fit", "rho")], ["truth", "mean", "sd"]].round(2)
+                    truth  mean   sd
+    estimator term
+    fit       rho     0.5  0.49  0.1
     """
     check_count("replications", replications, _MOST_REPLICATIONS)
     check_seed(seed)

@@ -35,13 +35,21 @@ _INCOMPARABLE = (
 
 
 class Search:
-    """What :func:`~spdyn.search` found.
+    """The ranking that :func:`~spdyn.search` found.
 
     Attributes
     ----------
-    table
+    table : pandas.DataFrame
         A row for each candidate, best first, with its ``loglik``, ``aic``, ``bic``, ``warnings`` and any ``error``.
         Those that did not converge come after the rest, and those that failed last.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> w = spdyn.weights.queen(tracts)
+    >>> found = spdyn.search(["log(value) ~ rooms", "log(value) ~ rooms + crime"], tracts, w)
+    >>> list(found.best.params.index)
+    ['Intercept', 'rooms', 'crime', 'rho']
     """
 
     def __init__(self, table: pd.DataFrame, criterion: str, refit: Callable[[], Result]) -> None:
@@ -63,7 +71,21 @@ class Search:
             return self._refit()
 
     def summary(self) -> Summary:
-        """The ranking, with every failure and warning under it."""
+        """The ranking laid out for reading, with every failure and warning under it.
+
+        Returns
+        -------
+        Summary
+            Text to print, which also renders as HTML and LaTeX.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> w = spdyn.weights.queen(tracts)
+        >>> found = spdyn.search(["log(value) ~ rooms", "log(value) ~ rooms + crime"], tracts, w)
+        >>> print(found.summary().splitlines()[0])
+        Search by AIC
+        """
         rows, remarks = [], []
         for rank, row in self.table.iterrows():
             numbers = ["" if row["error"] else f"{row[name]:.{3 * (name != 'parameters')}f}" for name in _NUMBERS]
@@ -87,20 +109,49 @@ def search(
     n_jobs: int | None = None,
     progress: bool | Listener = False,
 ) -> Search:
-    """Fit every combination of formula, model and weights, and rank them by ``"aic"`` or ``"bic"``.
+    """Fit every combination of formula, model and weights, and rank them.
 
-    There may be up to 100,000 combinations.
+    There may be up to 100,000 combinations. One that fails is listed with its error, and does not stop the rest.
 
     Parameters
     ----------
-    weights
-        One set of weights, a list, or a mapping from names to them. Weights by period go inside a list or mapping.
-    models
-        Model classes, or a mapping from names to anything called like one: ``partial(spdyn.SAR, durbin=True)``.
-    options, fit_options
-        Keywords for every model, such as ``unit``, and for every ``fit``.
-    n_jobs
+    formulas : str or sequence of str
+        The formulas to try. They must have the same outcome and use the same rows.
+    data : pandas.DataFrame or geopandas.GeoDataFrame
+        The data of every fit.
+    weights : Weights, or a list or mapping of them
+        The weights to try; a mapping names them. Weights by period go inside a list or mapping.
+    models : model class, or a sequence or mapping of them, default SAR
+        The models to try. A mapping may hold anything called like one: ``partial(spdyn.SAR, durbin=True)``.
+    options : mapping, optional
+        Keywords for every model, such as ``unit``.
+    fit_options : mapping, optional
+        Keywords for every ``fit``. The method must have a likelihood.
+    criterion : {"aic", "bic"}, default "aic"
+        What to rank by. BIC charges more for each coefficient.
+    n_jobs : int, optional
         The number of workers, or -1 for one on each core. It does not change the outcome.
+    progress : bool or callable, default False
+        True shows how far the work has come. A function is called with each message instead.
+
+    Returns
+    -------
+    Search
+        The ranking, and the best fit.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> w = spdyn.weights.queen(tracts)
+    >>> choices = {"queen": w, "nearest 6": spdyn.weights.knn(tracts, 6)}
+    >>> found = spdyn.search("log(value) ~ rooms", tracts, choices, models=[spdyn.SAR, spdyn.SEM])
+    >>> found.table[["model", "weights", "aic"]].round(1)
+         model    weights    aic
+    rank
+    1      SEM  nearest 6 -262.5
+    2      SEM      queen -256.7
+    3      SAR  nearest 6 -241.6
+    4      SAR      queen -238.8
     """
     check_choice("criterion", criterion, ("aic", "bic"))
     axes = [_named(models, "model"), _named(formulas, "formula"), _named(weights, "weights")]

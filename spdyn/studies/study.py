@@ -16,17 +16,29 @@ _NUMBERS = ["estimate", "std_error", "pvalue"]
 
 
 class Study:
-    """What :func:`~spdyn.simulate.monte_carlo` found.
+    """The outcome of a Monte Carlo study. Get one from :func:`~spdyn.simulate.monte_carlo`.
 
     Attributes
     ----------
-    replications
+    replications : int
         How many were asked for, failed ones included.
-    draws
+    draws : pandas.DataFrame
         A row for each replication, estimator and term, with ``estimate``, ``std_error``, ``pvalue`` (of a test) and
         ``converged``.
-    failures
+    failures : pandas.DataFrame
         A row for each replication and estimator that gave no estimate, with its ``error``.
+
+    Examples
+    --------
+    >>> w = spdyn.simulate.lattice(10, 10)
+    >>> study = spdyn.simulate.monte_carlo(
+    ...     lambda rng: spdyn.simulate.cross_section(w, rho=0.5, seed=rng),
+    ...     lambda data: spdyn.SAR("y ~ x1", data, w).fit(),
+    ...     replications=20,
+    ...     truth={"rho": 0.5},
+    ... )
+    >>> study.replications, len(study.failures)
+    (20, 0)
     """
 
     def __init__(self, records: list[Record], truth: dict[str, float]) -> None:
@@ -46,10 +58,36 @@ class Study:
         return f"<Study: {counted(self.replications, 'replication')}, {len(self.failures):,} failed; see .summary()>"
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Statistics by estimator and term. Columns ending in ``_se`` are simulation errors.
+        """The bias, spread and coverage of each estimator and term.
 
-        ``coverage`` is that of intervals at ``level``, and ``rejection`` the rate of tests at 1 − ``level``. Fits
-        that did not converge are included and counted; one without a standard error does not cover.
+        Parameters
+        ----------
+        level : float, default 0.95
+            ``coverage`` is that of intervals at this level, and ``rejection`` the rate of tests at 1 − ``level``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by estimator and term, with ``truth``, ``mean``, ``bias``, ``sd``, ``rmse``, the mean ``std_error``,
+            ``coverage``, ``rejection`` and counts. Columns ending in ``_se`` are simulation errors.
+
+        Notes
+        -----
+        Fits that did not converge are included and counted. One without a standard error does not cover.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> study = spdyn.simulate.monte_carlo(
+        ...     lambda rng: spdyn.simulate.cross_section(w, rho=0.5, seed=rng),
+        ...     lambda data: spdyn.SAR("y ~ x1", data, w).fit(),
+        ...     replications=20,
+        ...     truth={"rho": 0.5},
+        ... )
+        >>> study.tidy().loc[[("fit", "rho")], ["bias", "coverage"]].round(2)
+                        bias  coverage
+        estimator term
+        fit       rho  -0.01      0.95
         """
         terms = set(self.draws["term"])
         for unknown in (each for each in self._truth if terms and each not in terms):
@@ -86,7 +124,30 @@ class Study:
         }
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The main columns of :meth:`tidy`, with counts of the fits that failed, did not converge or warned."""
+        """The main columns of :meth:`tidy`, with counts of the fits that failed, did not converge or warned.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            ``coverage`` is that of intervals at this level, and ``rejection`` the rate of tests at 1 − ``level``.
+
+        Returns
+        -------
+        Summary
+            Text to print, which also renders as HTML and LaTeX.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> study = spdyn.simulate.monte_carlo(
+        ...     lambda rng: spdyn.simulate.cross_section(w, rho=0.5, seed=rng),
+        ...     lambda data: spdyn.SAR("y ~ x1", data, w).fit(),
+        ...     replications=20,
+        ...     truth={"rho": 0.5},
+        ... )
+        >>> print(study.summary().splitlines()[0])
+        Monte Carlo study
+        """
         table = self.tidy(level)
         shown = table.filter(["truth", "mean", "mean_se", "sd", "std_error", "rmse", "coverage", "rejection"])
         facts = {"Replications": f"{self.replications:,}", "Failed fits": f"{len(self.failures):,}"}

@@ -33,19 +33,36 @@ def queen(
     ids: Any = None,
     standardize: str | None = "row",
 ) -> Weights:
-    """Link polygons that share a vertex. Vertices that differ only by rounding count as one.
+    """Link polygons that share a vertex: queen contiguity.
+
+    Vertices that differ only by rounding count as one.
 
     Parameters
     ----------
-    order, include_lower
-        Link units exactly ``order`` steps apart, or with ``include_lower`` at most that many.
-    tolerance
-        Also link shapes that come within this distance, in the layer's coordinates, without sharing a vertex.
-        Zero finds those that touch or overlap.
-    ids
-        A column name or a sequence; the index by default.
-    standardize
-        ``"row"``, ``"spectral"`` or ``None``.
+    gdf : geopandas.GeoDataFrame
+        One polygon or multipolygon for each unit.
+    order : int, default 1
+        Link units exactly this many steps apart: 2 gives the neighbours of neighbours. At most 50.
+    include_lower : bool, default False
+        Also link units that are fewer than ``order`` steps apart.
+    tolerance : float, optional
+        Also link shapes that come within this distance, in the layer's coordinates, without sharing a vertex. Zero
+        finds those that touch or overlap.
+    ids : hashable or sequence, optional
+        The name of the id column, or one id for each row. By default the index is used.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    Weights
+        Every link is mutual, and all have the same weight before standardising.
+
+    Examples
+    --------
+    >>> states = spdyn.read("data/states.gpkg")
+    >>> spdyn.weights.queen(states, ids="abbr")
+    <Weights: 46 units, 188 links, row-standardised>
     """
     return _contiguity(gdf, False, order, include_lower, tolerance, ids, standardize)
 
@@ -59,7 +76,37 @@ def rook(
     ids: Any = None,
     standardize: str | None = "row",
 ) -> Weights:
-    """Link polygons that share an edge. Options are as for :func:`queen`."""
+    """Link polygons that share an edge: rook contiguity.
+
+    Shapes that meet only at a corner are not neighbours. Vertices that differ only by rounding count as one.
+
+    Parameters
+    ----------
+    gdf : geopandas.GeoDataFrame
+        One polygon or multipolygon for each unit.
+    order : int, default 1
+        Link units exactly this many steps apart: 2 gives the neighbours of neighbours. At most 50.
+    include_lower : bool, default False
+        Also link units that are fewer than ``order`` steps apart.
+    tolerance : float, optional
+        Also link shapes whose borders run within this distance of each other, in the layer's coordinates, without
+        sharing vertices.
+    ids : hashable or sequence, optional
+        The name of the id column, or one id for each row. By default the index is used.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    Weights
+        Every link is mutual, and all have the same weight before standardising.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> spdyn.weights.rook(tracts, ids="tract")
+    <Weights: 506 units, 2,676 links, row-standardised>
+    """
     return _contiguity(gdf, True, order, include_lower, tolerance, ids, standardize)
 
 

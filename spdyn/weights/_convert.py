@@ -17,16 +17,30 @@ from ._weights import Weights, canonical, scaled
 
 
 def from_sparse(matrix: Any, *, ids: Any = None, standardize: str | None = "row") -> Weights:
-    """Weights from a square scipy matrix, numpy array or DataFrame, which is copied.
+    """Make weights from a square matrix, which is copied.
 
     Parameters
     ----------
-    matrix
+    matrix : scipy sparse matrix, numpy.ndarray or pandas.DataFrame
         Row i holds the weights of the neighbours of unit i. A DataFrame's rows and columns are labelled by id.
-    ids
+    ids : sequence, optional
         One id for each row; by default the labels, or 0, 1, ….
-    standardize
-        ``"row"``, ``"spectral"`` or ``None``.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    Weights
+        With a link for each entry that is not zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> trade = np.array([[0, 1, 3], [1, 0, 4], [2, 2, 0]])
+    >>> spdyn.weights.from_sparse(trade, ids=["DE", "JP", "US"]).sparse.toarray()
+    array([[0.  , 0.25, 0.75],
+           [0.2 , 0.  , 0.8 ],
+           [0.5 , 0.5 , 0.  ]])
     """
     if isinstance(matrix, pd.DataFrame):
         matrix, labels = _unlabelled(matrix)
@@ -64,7 +78,27 @@ def _unlabelled(table: pd.DataFrame) -> tuple[Any, pd.Index | None]:
 
 
 def from_graph(graph: Any, *, standardize: str | None = "row") -> Weights:
-    """Weights from a libpysal ``Graph`` or ``W``, with its ids."""
+    """Make weights from those of libpysal.
+
+    Parameters
+    ----------
+    graph : libpysal.graph.Graph or libpysal.weights.W
+        The links, their weights and the ids.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    Weights
+        On the ids of ``graph``.
+
+    Examples
+    --------
+    >>> from libpysal.graph import Graph
+    >>> states = spdyn.read("data/states.gpkg").set_index("abbr")
+    >>> spdyn.weights.from_graph(Graph.build_contiguity(states, rook=False))
+    <Weights: 46 units, 188 links, row-standardised>
+    """
     if hasattr(graph, "unique_ids"):
         ids = as_ids(graph.unique_ids, "The graph's units").rename(None)
         # Built from the labels: Graph.sparse relies on how its table happens to be sorted.

@@ -29,7 +29,14 @@ _LARGEST_EXPONENT = 700.0
 
 
 class DecayFamily:
-    """W(γ) = exp(−γd) or d^−γ on a fixed set of links. Get one from :func:`decay`."""
+    """The weights W(γ) = exp(−γd) or d^−γ on a fixed set of links, for every rate γ. Get one from :func:`decay`.
+
+    Examples
+    --------
+    >>> family = spdyn.weights.decay(spdyn.read("data/states.gpkg"), "power", ids="abbr")
+    >>> family.kernel, family.n
+    ('power', 46)
+    """
 
     _origin = Origin()
 
@@ -90,7 +97,27 @@ class DecayFamily:
         return self._kernel
 
     def at(self, gamma: float) -> Weights:
-        """The weights at one rate of decay; for the exponential kernel, γ is per unit of distance."""
+        """The weights at one rate of decay.
+
+        Parameters
+        ----------
+        gamma : float
+            The rate γ, zero or more. For the exponential kernel it is per unit of distance. Zero weights all links
+            equally.
+
+        Returns
+        -------
+        Weights
+            Standardised as the family was asked to be.
+
+        Examples
+        --------
+        Inverse squared distance:
+
+        >>> family = spdyn.weights.decay(spdyn.read("data/states.gpkg"), "power", ids="abbr")
+        >>> family.at(2)
+        <Weights: 46 units, 2,070 links, row-standardised>
+        """
         check_positive("gamma", gamma, or_zero=True)
         links, origin = self._links, replace(self._origin, source=f"{self._kernel} decay at {gamma:g}")
         if self._standardize == "row":
@@ -116,20 +143,42 @@ def decay(
     ids: Any = None,
     standardize: str | None = "row",
 ) -> DecayFamily:
-    """The family of weights exp(−γd) or d^−γ; ``.at(γ)`` gives one member.
+    """Weights that fall with distance, at a rate γ that is left open.
+
+    Pass the family to :class:`~spdyn.MRSAR` to estimate γ, or take one member with :meth:`DecayFamily.at`.
 
     Parameters
     ----------
-    kernel
-        ``"exp"`` or ``"power"``.
-    k, cutoff
-        Keep the ``k`` nearest neighbours, those within ``cutoff``, or those that pass both tests. With neither,
-        all pairs up to 2,000 units, and above that the 30 nearest, with a warning.
-    symmetric
+    gdf : geopandas.GeoDataFrame, optional
+        Points, or polygons whose centroids are used. Distances are in the units of a projected CRS, or in great-circle
+        kilometres for a geographic one. It may be left out if ``distances`` are given.
+    kernel : {"exp", "power"}, default "exp"
+        The weight at distance d before standardising: exp(−γd) or d^−γ.
+    k : int, optional
+        Keep only each unit's ``k`` nearest neighbours. With neither ``k`` nor ``cutoff``, all pairs are kept up to
+        2,000 units, and above that the 30 nearest, with a warning.
+    cutoff : float, optional
+        Keep only neighbours within this distance. With ``k`` too, a link must pass both tests.
+    symmetric : bool, default True
         With ``k``, keep a link if either end is among the other's nearest.
-    distances
-        Your own distances, such as travel times, in place of those between centroids: a square DataFrame labelled
-        by id, an array in the order of the rows, or a sparse matrix whose stored entries are the possible links.
+    distances : pandas.DataFrame, numpy.ndarray or scipy sparse matrix, optional
+        Your own distances, such as travel times, in place of those between centroids: a square DataFrame labelled by
+        id, an array in the order of the rows, or a sparse matrix whose stored entries are the possible links.
+    ids : hashable or sequence, optional
+        The name of the id column, or one id for each row. By default the index is used.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    DecayFamily
+        The links and their distances.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> spdyn.weights.decay(tracts, "power", k=30)
+    <DecayFamily: power kernel, 506 units, 18,922 links>
     """
     check_choice("kernel", kernel, ("exp", "power"))
     check_choice("symmetric", symmetric, (True, False))

@@ -18,16 +18,31 @@ if TYPE_CHECKING:
 def knn(
     gdf: gpd.GeoDataFrame, k: int, *, symmetric: bool = False, ids: Any = None, standardize: str | None = "row"
 ) -> Weights:
-    """Link each unit to the ``k`` nearest others.
+    """Link each unit to its ``k`` nearest neighbours.
 
     Parameters
     ----------
-    symmetric
+    gdf : geopandas.GeoDataFrame
+        Points, or polygons whose centroids are used. Distances follow great circles if the CRS is geographic.
+    k : int
+        The number of neighbours.
+    symmetric : bool, default False
         Also link each unit to those that chose it, which allows the faster Cholesky factorisation.
-    ids
-        A column name or a sequence; the index by default.
-    standardize
-        ``"row"``, ``"spectral"`` or ``None``.
+    ids : hashable or sequence, optional
+        The name of the id column, or one id for each row. By default the index is used.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    Weights
+        Without islands. Links need not be mutual unless ``symmetric``.
+
+    Examples
+    --------
+    >>> states = spdyn.read("data/states.gpkg")
+    >>> spdyn.weights.knn(states, 4, ids="abbr")
+    <Weights: 46 units, 184 links, row-standardised>
     """
     check_choice("symmetric", symmetric, (True, False))
     geometry, index = layer(gdf, ids)
@@ -41,7 +56,32 @@ def knn(
 def distance_band(
     gdf: gpd.GeoDataFrame, threshold: float, *, ids: Any = None, standardize: str | None = "row"
 ) -> Weights:
-    """Link units at most ``threshold`` apart: in CRS units, or great-circle kilometres for a geographic CRS."""
+    """Link all units that lie within a distance of each other.
+
+    Parameters
+    ----------
+    gdf : geopandas.GeoDataFrame
+        Points, or polygons whose centroids are used. Distances follow great circles if the CRS is geographic.
+    threshold : float
+        The greatest distance: in the units of a projected CRS, or in kilometres for a geographic one.
+    ids : hashable or sequence, optional
+        The name of the id column, or one id for each row. By default the index is used.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+
+    Returns
+    -------
+    Weights
+        Every link is mutual. A unit with no other in reach is an island.
+
+    Examples
+    --------
+    These states are projected in metres, so this band is 700 km:
+
+    >>> states = spdyn.read("data/states.gpkg")
+    >>> spdyn.weights.distance_band(states, 700_000, ids="abbr")
+    <Weights: 46 units, 356 links, row-standardised>
+    """
     geometry, index = layer(gdf, ids)
     sites = Sites(geometry, index)
     announce("finding neighbours within the band")

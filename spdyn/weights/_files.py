@@ -32,30 +32,31 @@ def read(
     geometry: Any = None,
     standardize: str | None = "row",
 ) -> Weights:
-    """Weights from a file that GeoDa, R, ArcGIS, Stata, MATLAB or libpysal wrote.
+    """Read weights from a file that GeoDa, R, ArcGIS, Stata, MATLAB or libpysal wrote.
 
     Parameters
     ----------
-    path
-        A ``.gal``, ``.gwt``, ``.kwt``, ``.swm``, ``.mat``, ``.mtx``, ``.dat``, ``.wk1`` or ``.txt`` file, or a
-        matrix or a list of links in a ``.csv``, ``.xlsx``, ``.dta``, ``.dbf`` or ``.parquet`` table.
-    records
-        True if the file numbers the rows of ``ids``, from 0 or 1; False if its numbers are the ids themselves.
-        It is needed only where both could be meant and neither the file nor the geometry says which.
-    values
-        What to make of each link's value: ``"weights"`` uses it, ``"binary"`` ignores it, and ``"inverse"`` takes
-        it as a distance d and uses 1/d. By default it is used, with a warning from the model if it is a distance.
-    ids
-        All units, in the order of the layer that the file was made from. Without them, the ids are the file's:
-        integers if all are written as such, and otherwise text.
-    geometry
+    path : str or path-like
+        A ``.gal``, ``.gwt``, ``.kwt``, ``.swm``, ``.mat``, ``.mtx``, ``.dat``, ``.wk1`` or ``.txt`` file, or a matrix
+        or a list of links in a ``.csv``, ``.xlsx``, ``.dta``, ``.dbf`` or ``.parquet`` table.
+    records : bool, optional
+        True if the file numbers the rows of ``ids``, from 0 or 1; False if its numbers are the ids themselves. It is
+        needed only where both could be meant and neither the file nor the geometry says which.
+    values : {"weights", "binary", "inverse"}, optional
+        What to make of each link's value: ``"weights"`` uses it, ``"binary"`` ignores it, and ``"inverse"`` takes it as
+        a distance d and uses 1/d. By default it is used, with a warning from the model if it is a distance.
+    ids : sequence or hashable, optional
+        All units, in the order of the layer that the file was made from. Without them, the ids are the file's: integers
+        if all are written as such, and otherwise text.
+    geometry : geopandas.GeoDataFrame, optional
         That layer. Its shapes then settle ``records``, and ``ids`` may name one of its columns.
-    standardize
-        ``"row"``, ``"spectral"`` or ``None``.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
 
     Returns
     -------
     Weights
+        On ``ids``, or on the ids of the file.
 
     Examples
     --------

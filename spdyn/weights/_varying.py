@@ -33,12 +33,51 @@ from ._weights import Weights, canonical, scaled
 
 
 def inverse_distance(own: Array, other: Array) -> Array:
-    """1/|zᵢ − zⱼ|, Euclidean where there are several variables."""
+    """Weight each link by how alike its two units are, 1/|zᵢ − zⱼ|. It serves as ``h`` in :func:`time_varying`.
+
+    Parameters
+    ----------
+    own, other : numpy.ndarray
+        The values zᵢ and zⱼ, with one row for each link. With a column for each of several variables, the distance is
+        Euclidean.
+
+    Returns
+    -------
+    numpy.ndarray
+        One weight for each link; infinite where the values are tied.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> spdyn.weights.inverse_distance(np.array([1.0, 1.0]), np.array([3.0, 0.5]))
+    array([0.5, 2. ])
+    """
     return 1 / np.linalg.norm((own - other).reshape(len(own), -1), axis=1)
 
 
 def price_ratio(own: Array, other: Array) -> Array:
-    """zⱼ/zᵢ towards dearer neighbours, and zero otherwise (Qu, Lee and Yu 2017, section 5.2)."""
+    """Weight each link to a dearer neighbour by the ratio of prices. It serves as ``h`` in :func:`time_varying`.
+
+    Parameters
+    ----------
+    own, other : numpy.ndarray
+        The prices zᵢ and zⱼ, with one entry for each link.
+
+    Returns
+    -------
+    numpy.ndarray
+        zⱼ/zᵢ where zⱼ > zᵢ, and zero otherwise.
+
+    Notes
+    -----
+    These are the weights for cross-border shopping of Qu, Lee and Yu (2017, section 5.2).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> spdyn.weights.price_ratio(np.array([2.0, 2.0]), np.array([3.0, 1.0]))
+    array([1.5, 0. ])
+    """
     return np.where(other > own, other / own, 0.0)
 
 
@@ -98,16 +137,44 @@ def time_varying(
     standardize: str | None = "row",
     empty_rows: str = "zero",
 ) -> dict[Any, Weights]:
-    """For each period, the weights h(zᵢ, zⱼ) on the links of ``base``.
+    """Build weights for each period from a variable that changes, such as prices or incomes.
 
     Parameters
     ----------
-    data
-        A long panel that holds z in the column ``on``, or several variables in a list of columns.
-    h
-        ``"inverse_distance"``, ``"price_ratio"``, or a function of two arrays with one row for each link.
-    empty_rows
-        ``"uniform"`` links a unit that is left without neighbours equally to all others.
+    data : pandas.DataFrame
+        A long panel, with one row for each unit and period.
+    base : Weights
+        Which units can be linked. Only its links matter, and not their weights.
+    h : {"inverse_distance", "price_ratio"} or callable
+        The weight h(zᵢ, zⱼ) that unit i gives to unit j. A function takes two arrays with one row for each link, and
+        returns one weight for each.
+    on : hashable or list of hashable
+        The column that holds z, or a list of columns for several variables.
+    unit, time : hashable
+        The columns that hold each row's unit and period.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+    empty_rows : {"zero", "uniform"}, default "zero"
+        ``"uniform"`` links a unit that is left without neighbours equally to all others. It needs
+        ``standardize="row"``.
+
+    Returns
+    -------
+    dict
+        The :class:`Weights` of each period, as :class:`~spdyn.SDPD` takes them.
+
+    Notes
+    -----
+    If z responds to the same shocks as the outcome, the weights are endogenous. Give the model the equation of z with
+    ``endogenous=`` (Qu, Lee and Yu 2017).
+
+    Examples
+    --------
+    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> w = spdyn.weights.queen(states, ids="abbr")
+    >>> weights = spdyn.weights.time_varying(panel, w, "price_ratio", on="price", unit="abbr", time="year")
+    >>> weights[1990]
+    <Weights: 46 units, 94 links, row-standardised>
     """
     _check_empty_rows(empty_rows, standardize)
     ready = {"inverse_distance": inverse_distance, "price_ratio": price_ratio}
@@ -166,9 +233,39 @@ def from_long(
     standardize: str | None = "row",
     empty_rows: str = "zero",
 ) -> dict[Any, Weights]:
-    """For each period, the weights in a table with one row for each link. Absent links are zero.
+    """Build weights for each period from a table of links, such as flows of trade or migrants.
 
-    ``ids`` lists all units, in case some never appear in the table.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        One row for each link and period. Absent links are zero.
+    time : hashable, default "period"
+        The column of periods.
+    origin : hashable, default "from"
+        The column of the unit whose row of W holds the link: the one that is influenced.
+    destination : hashable, default "to"
+        The column of its neighbour.
+    weight : hashable, default "weight"
+        The column of weights.
+    ids : sequence, optional
+        All units, in case some never appear in the table.
+    standardize : {"row", "spectral", None}, default "row"
+        Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+    empty_rows : {"zero", "uniform"}, default "zero"
+        ``"uniform"`` links a unit that is left without neighbours equally to all others. It needs
+        ``standardize="row"``.
+
+    Returns
+    -------
+    dict
+        The :class:`Weights` of each period, as :class:`~spdyn.SDPD` takes them.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> flows = pd.DataFrame({"period": [1, 1, 2], "from": ["a", "b", "a"], "to": ["b", "a", "b"], "weight": 5.0})
+    >>> spdyn.weights.from_long(flows)[2].islands
+    ['b']
     """
     _check_empty_rows(empty_rows, standardize)
     periods, origins, destinations, values = (

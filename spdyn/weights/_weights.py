@@ -32,10 +32,22 @@ SCALINGS = ("row", "spectral", None)
 
 
 class Weights:
-    """An immutable sparse weights matrix with an id for each unit.
+    """A sparse spatial weights matrix W, with an id for each unit.
 
-    Get one from the functions in :mod:`spdyn.weights`. Row i holds the weights of the neighbours of
-    ``ids[i]``. What depends on the matrix alone is computed once and reused by every fit on it.
+    Get one from the functions in :mod:`spdyn.weights`. Row i holds the weights of the neighbours of ``ids[i]``. Models
+    match the ids to the rows of the data, so the two need not be in the same order.
+
+    Weights never change: methods return new ones. What depends on the matrix alone is computed once and reused by every
+    fit on it.
+
+    Examples
+    --------
+    >>> states = spdyn.read("data/states.gpkg")
+    >>> w = spdyn.weights.queen(states, ids="abbr")
+    >>> w
+    <Weights: 46 units, 188 links, row-standardised>
+    >>> w.islands, w.n_components
+    ([], 1)
     """
 
     def __init__(
@@ -118,10 +130,27 @@ class Weights:
         return "binary, not standardised" if (self._matrix.data == 1).all() else "not standardised"
 
     def lag(self, x: Any) -> Any:
-        """The spatial lag Wx.
+        """The spatial lag Wx: with row-standardised weights, the mean of each unit's neighbours.
 
-        A Series or DataFrame is matched by its index and comes back in its own order. An array is taken to
-        be in the order of ``ids``.
+        Parameters
+        ----------
+        x : pandas.Series, pandas.DataFrame or array-like
+            One row for each unit. A Series or DataFrame is matched by its index. An array is taken to be in the order
+            of ``ids``.
+
+        Returns
+        -------
+        pandas.Series, pandas.DataFrame or numpy.ndarray
+            Of the same kind and in the same order as ``x``. An island's lag is zero.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").set_index("tract")
+        >>> spdyn.weights.queen(tracts).lag(tracts["value"]).head(2).round(1)
+        tract
+        0001    28.7
+        0002    20.8
+        Name: value, dtype: float64
         """
         if len(x) != self.n:
             raise IdError(f"lag() needs one row for each of the {self.n:,} units, but got {len(x):,}.")
@@ -145,8 +174,26 @@ class Weights:
         return with_data(matrix, matrix.data * by_row(matrix, np.broadcast_to(self._divisor, self.n)))
 
     def standardize(self, how: str | None = "row") -> Weights:
-        """The same links scaled anew: ``"row"`` (rows sum to one), ``"spectral"`` (the largest eigenvalue is
-        one) or ``None`` (the weights as they were before spdyn scaled them)."""
+        """The same links, scaled anew.
+
+        Parameters
+        ----------
+        how : {"row", "spectral", None}, default "row"
+            ``"row"`` makes each row sum to one. ``"spectral"`` divides all weights by the largest eigenvalue, which
+            keeps their proportions. None gives the weights as they were before spdyn scaled them.
+
+        Returns
+        -------
+        Weights
+            New weights on the same ids.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> w.standardize(None)
+        <Weights: 46 units, 188 links, binary, not standardised>
+        """
         return scaled(self._unscaled(), self._ids, how)._from(self._origin)
 
     def _rescaled(self, unscaled: sp.csr_array, ids: pd.Index) -> Weights:
@@ -154,16 +201,47 @@ class Weights:
         return scaled(unscaled, ids, how)._from(self._origin)
 
     def non_geographic(self) -> Weights:
-        """The same weights, declared to link units by something other than nearness, such as trade.
+        """Declare that the weights link units by something other than nearness, such as trade.
 
-        A model warns when linked units lie far apart on the map, since that is how misaligned rows show. It does
-        not for these.
+        A model warns when linked units lie far apart on the map, since that is how misaligned rows show. It does not
+        for these.
+
+        Returns
+        -------
+        Weights
+            The same matrix and ids.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> trade = np.array([[0, 1, 3], [1, 0, 4], [2, 2, 0]])
+        >>> spdyn.weights.from_sparse(trade, ids=["DE", "JP", "US"]).non_geographic()
+        <Weights: 3 units, 6 links, row-standardised>
         """
         declared = copy.copy(self)
         return declared._from(replace(self._origin, geographic=False, values="declared"))
 
     def subset(self, ids: Any) -> Weights:
-        """The weights among ``ids``, in that order, standardised again in the same way."""
+        """The weights among some of the units.
+
+        Parameters
+        ----------
+        ids : sequence
+            The units to keep, in the order wanted.
+
+        Returns
+        -------
+        Weights
+            Without the links to all other units, and standardised again in the same way. A unit that loses all its
+            neighbours becomes an island.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> w.subset(["ME", "NH", "VT", "TX"]).islands
+        ['TX']
+        """
         return self._subset(self._positions(ids, "A subset can only hold units that the weights have."))
 
     def _subset(self, positions: Array) -> Weights:
@@ -176,7 +254,25 @@ class Weights:
         return Weights(permuted(self._matrix, order), self._ids[order], divisor, self._origin)
 
     def attach_islands(self, gdf: gpd.GeoDataFrame) -> Weights:
-        """Link each island, both ways, to its nearest unit in ``gdf``, with that unit's mean weight."""
+        """Link each unit that has no neighbour, both ways, to its nearest unit.
+
+        Parameters
+        ----------
+        gdf : geopandas.GeoDataFrame
+            The shapes of the units, with their ids.
+
+        Returns
+        -------
+        Weights
+            Standardised again in the same way. Each new link has the mean weight of the nearest unit's other links.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/states.gpkg").set_index("abbr").loc[["ME", "NH", "VT", "NJ"]]
+        >>> w = spdyn.weights.queen(states)
+        >>> w.islands, w.attach_islands(states).islands
+        (['NJ'], [])
+        """
         matrix = self._unscaled()
         islands, nearest = island_links(geometry_by_id(gdf, self._ids), np.diff(matrix.indptr) == 0, self._ids)
         counts = np.diff(matrix.indptr)[nearest]
@@ -186,19 +282,82 @@ class Weights:
         return self._rescaled(canonical(matrix + added - added.multiply(matrix != 0)), self._ids)
 
     def to_graph(self) -> libpysal.graph.Graph:
-        """The same weights and ids as a libpysal ``Graph``."""
+        """Convert to a libpysal ``Graph``, for esda and the rest of PySAL.
+
+        Returns
+        -------
+        libpysal.graph.Graph
+            With the same weights and ids, in the same order.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> w.to_graph().neighbors["ME"]
+        ('NH',)
+        """
         return to_graph(self._matrix, self._ids, self._row_standardised)
 
     def to_W(self) -> libpysal.weights.W:
-        """The same as a libpysal ``W``, which spreg takes."""
+        """Convert to a libpysal ``W``, which spreg takes.
+
+        Returns
+        -------
+        libpysal.weights.W
+            With the same weights and ids, in the same order.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> w.to_W().neighbors["ME"]
+        ['NH']
+        """
         return to_w(self._matrix, self._ids, self._row_standardised)
 
     def to_file(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a ``.gal`` file (neighbours only) or a ``.gwt`` file (neighbours and weights)."""
+        """Write the weights for GeoDa, R or libpysal.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A name ending in ``.gal``, for the neighbours only, or ``.gwt``, for neighbours and weights. Neither format
+            can hold ids with spaces.
+        overwrite : bool, default False
+            Replace the file if it exists. Otherwise that is an error.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> w.to_file("states.gal")
+        >>> spdyn.weights.read("states.gal").n
+        46
+        """
         write(self._matrix, self._ids, path, overwrite)
 
     def summary(self) -> str:
-        """Size, scaling, neighbour counts, islands and components, as text."""
+        """Describe the weights, to check them before a fit.
+
+        Returns
+        -------
+        str
+            Their size, scaling, neighbour counts, components and islands.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> print(w.summary())
+        Source:       queen contiguity
+        Units:        46
+        Links:        188
+        Scaling:      row-standardised
+        Neighbours:   min 1, mean 4.09, max 8
+        Mutual links: all
+        Components:   1
+        Islands:      0
+        """
         counts = np.diff(self._matrix.indptr)
         islands = self.islands
         rows = {"Source": self._origin.source} if self._origin.source else {}
@@ -214,7 +373,26 @@ class Weights:
         return "\n".join(f"{label + ':':<14}{value}" for label, value in rows.items())
 
     def plot(self, gdf: gpd.GeoDataFrame, *, ax: Axes | None = None) -> Axes:
-        """Draw the links over ``gdf``, with islands marked."""
+        """Draw the links on a map, with islands marked.
+
+        Parameters
+        ----------
+        gdf : geopandas.GeoDataFrame
+            The shapes of the units, with their ids.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> states = spdyn.read("data/states.gpkg")
+        >>> w = spdyn.weights.queen(states, ids="abbr")
+        >>> w.plot(states).figure.savefig("links.png")
+        """
         from ..presentation.maps import draw_graph
 
         return draw_graph(geometry_by_id(gdf, self._ids), self._matrix, ax)
