@@ -8,6 +8,7 @@ from spdyn.replication.empirical import cigarettes
 from tests.samples import DATA
 
 
+@pytest.mark.heavy
 def test_every_simulated_table_runs():
     cells = spdyn.replicate(["handbook-14.3", "near-unit-root-5", "qu-lee-yu-1", "thesis-2.2"], replications=3)
     cells = pd.concat([cells, spdyn.replicate("thesis-3.5", replications=2)])
@@ -23,6 +24,7 @@ def test_simulated_figures_agree_and_resume(tmp_path):
     assert spdyn.replicate("thesis-2.3", replications=40, checkpoints=tmp_path / "saved").equals(cells)
 
 
+@pytest.mark.heavy
 def test_the_cigarette_tables():
     cells = spdyn.replicate(["qu-lee-yu-5", "qu-lee-yu-6"], data=DATA)
     assert cells.groupby("table")["gap"].agg(lambda gap: gap.abs().max()).lt([0.7, 0.15]).all()

@@ -91,6 +91,7 @@ FILLERS = [b"", b"\n", b'"', b",", b" ", b"-1", b"nan", b"1e999", b"\x00", b"\xf
 DAMAGE = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 40), st.sampled_from(FILLERS)), min_size=1, max_size=3)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("target", ["w.gal", "w.gwt", "t.csv"])
 @settings(max_examples=80)
 @given(damage=DAMAGE)

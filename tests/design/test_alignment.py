@@ -90,6 +90,7 @@ def changed(frame, steps):
     return frame
 
 
+@pytest.mark.heavy
 @settings(max_examples=250)
 @given(
     st.sampled_from(["grid", "cells"]),

@@ -84,6 +84,7 @@ def writers():
     }
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize(
     "name",
@@ -142,6 +143,7 @@ def at_rename(count, act):
     sys.addaudithook(lambda event, _: act() if event == "os.rename" and next(renames) == count else None)
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_kill_between_any_two_renames_of_a_shapefile(tmp_path):
     path, old, new, seen = tmp_path / "o.shp", layer(), layer(range(149, -1, -1)), []

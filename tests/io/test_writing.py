@@ -80,6 +80,7 @@ def test_bad_destinations(fit, tmp_path, name, message):
         fit.to_file(tmp_path / name)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["fit.gpkg", "fit.shp"])
 def test_a_write_killed_halfway_leaves_the_earlier_output_whole(fit, tmp_path, name):
     fit.to_file(tmp_path / name)

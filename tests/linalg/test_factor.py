@@ -46,6 +46,7 @@ def test_networks_fill_in(kind):
     assert Structure(sp.csr_array(graph(kind))).has_dense_factor
 
 
+@pytest.mark.heavy
 def test_a_map_with_hubs_gets_an_exact_determinant():
     w = spdyn.weights.from_sparse(graph("hubs"), ids=[f"u{each}" for each in range(N)])
     model = spdyn.SAR("y ~ x1", shuffled(spdyn.simulate.cross_section(w, rho=0.5)), w)
@@ -59,6 +60,7 @@ def test_a_singular_matrix():
         factor.SuperluFactor(sp.csc_array(np.ones((2, 2))), definite=False)
 
 
+@pytest.mark.heavy
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_superlu_without_memory():
     script = """

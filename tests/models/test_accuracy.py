@@ -48,11 +48,14 @@ def test_exact_methods_hold_next_to_the_unit_root(kind):
     assert_allclose(fit.std_errors, exact.std_errors, rtol=1e-5)
 
 
+HARDER = [("queen", "SAR", 0.99), ("queen", "SEM", 0.99), ("knn", "SAR", 0.6), ("knn", "SEM", 0.99),
+          ("binary", "SAR", 0.9), ("islands", "SEM", 0.6)]  # fmt: skip
+
+
 @pytest.mark.parametrize(
     ("kind", "model", "rho"),
-    [("queen", "SAR", 0.6), ("queen", "SAR", 0.99), ("queen", "SEM", 0.99), ("knn", "SAR", 0.6), ("knn", "SEM", 0.99),
-     ("binary", "SAR", 0.9), ("islands", "SEM", 0.6)],
-)  # fmt: skip
+    [("queen", "SAR", 0.6), *(pytest.param(*each, marks=pytest.mark.heavy) for each in HARDER)],
+)
 def test_auto_at_large_n(kind, model, rho):
     w = weights(kind, LARGE)
     data = cross_section(w, **{"rho" if model == "SAR" else "lam": rho * strength(kind)})
@@ -63,12 +66,14 @@ def test_auto_at_large_n(kind, model, rho):
     assert fit.numerics.factorisations == 0 or rho > 0.6
 
 
+@pytest.mark.heavy
 def test_auto_on_a_long_panel():
     w = weights("queen", LARGE)
     specified = spdyn.SDPD(FORMULA, panel(w, 40, rho=0.6, tau=0.3, burn=3), w, unit="id", time="year", effects="twoway")
     assert_within_contract(specified.fit(), specified.fit(logdet="cholesky"))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("cov_type", ["normal", "qml"])
 @pytest.mark.parametrize(("model", "other"), [("SAR", None), ("SARAR", None), ("SARAR", "queen")])
 def test_probed_standard_errors_equal_the_exact_ones(model, other, cov_type, monkeypatch):
@@ -82,6 +87,7 @@ def test_probed_standard_errors_equal_the_exact_ones(model, other, cov_type, mon
     assert_allclose(probed, exact.std_errors, rtol=1e-3)
 
 
+@pytest.mark.heavy
 def test_a_likelihood_ratio_asks_for_exact_determinants():
     w = weights("queen", LARGE)
     data = cross_section(w, 0.7)
@@ -110,6 +116,7 @@ def test_lanczos_warns_where_probes_cannot_keep_the_contract(monkeypatch):
     assert fit.numerics.error > 0.02
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", ["queen", "knn"])
 def test_nothing_dense_is_formed(kind):
     w = weights(kind, 12_000)

@@ -135,6 +135,7 @@ def test_two_weights_variables_equal_the_dense_likelihood_and_correction(approac
     assert_allclose(fit.predict(data), fit.fitted, atol=1e-9)
 
 
+@pytest.mark.heavy
 def test_uniform_rows_and_probed_traces_on_a_larger_map(monkeypatch):
     data = drawn(420, 3)[0].assign(price=lambda frame: np.exp(frame["z1"] / 5))
 

@@ -88,6 +88,7 @@ def test_a_forecast_iterates_the_model():
             fit.forecast(data[data["year"].isin(years)])
 
 
+@pytest.mark.heavy
 def test_probed_forecast_variances_are_close_to_the_exact_ones(monkeypatch):
     arguments = Process(0.4, 0.4, 0.1), [weights("knn", 1_500)._engine] * 4, 10, 0
     exact = forecasting.error_variances(*arguments)

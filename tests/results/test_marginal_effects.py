@@ -236,6 +236,7 @@ def test_the_sparse_ways_to_the_diagonal(kind, horizon):
     assert ((errors < noise) & (noise < 3 * errors)).all()
 
 
+@pytest.mark.heavy
 def test_probing_moves_an_impact_by_a_sliver_of_its_standard_error(monkeypatch):
     w = weights("knn", 1200)
     fit = spdyn.SDPD(FORMULA, enriched(panel(w, 4, rho=0.6, tau=0.3)), w, unit="id", time="year").fit("adjusted")

@@ -54,6 +54,7 @@ def test_statistics_equal_a_plain_loop():
     assert table.loc[("wald", "value"), "rejection"] == np.mean([fit.wald_test("x1 = 1").pvalue < 0.2 for fit in fits])
 
 
+@pytest.mark.heavy
 def test_simulation_errors_are_the_spread_between_studies():
     rows = [monte_carlo(normals, mean, 60, truth={"mean": 0}, seed=seed).tidy(0.7).iloc[0] for seed in range(100)]
     for name in ("mean", "sd", "rmse", "coverage"):

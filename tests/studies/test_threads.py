@@ -119,6 +119,7 @@ def test_a_cluster_without_workers_is_named():
         simulate.monte_carlo(lambda rng: 1, float, 2)
 
 
+@pytest.mark.heavy
 def test_the_only_worker_may_be_slow_to_start_again(tmp_path):
     def dying(value):
         if not (tmp_path / "died").exists():

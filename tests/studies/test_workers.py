@@ -62,7 +62,7 @@ def changing(n=450, **options):
     return spdyn.SDPD("y ~ x1", data, by_period, **keys).fit(logdet="lu", **options).tidy()
 
 
-@pytest.mark.parametrize("kind", ["processes", "threads", "dask"])
+@pytest.mark.parametrize("kind", ["processes", "threads", pytest.param("dask", marks=pytest.mark.heavy)])
 def test_results_are_identical(workers, kind):
     for work in (study, bootstrap, search, changing):
         with workers(kind) as options:
@@ -70,6 +70,7 @@ def test_results_are_identical(workers, kind):
         assert shared == work() if work is bootstrap else shared.equals(work()), work.__name__
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", ["processes", "dask"])
 def test_the_work_is_done_elsewhere(workers, kind, monkeypatch):
     here, original = [], Engine._factorised
@@ -95,6 +96,7 @@ def test_tasks_within_tasks_run_in_place():
     assert nested.draws["estimate"].all()
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", ["processes", "dask"])
 def test_a_killed_worker_costs_nothing(workers, kind, tmp_path):
     def dying(value):
@@ -109,6 +111,7 @@ def test_a_killed_worker_costs_nothing(workers, kind, tmp_path):
     assert survived.draws.equals(simulate.monte_carlo(lambda rng: rng.random(), float, 30).draws)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", ["processes", "dask"])
 def test_a_replication_that_kills_every_worker_is_reported(workers, kind, tmp_path):
     whole, path = simulate.monte_carlo(lambda rng: rng.random(), float, 3).draws, tmp_path / "study.jsonl"
@@ -125,6 +128,7 @@ def test_a_replication_that_kills_every_worker_is_reported(workers, kind, tmp_pa
     assert simulate.monte_carlo(lambda rng: rng.random(), float, 3, checkpoint=path).draws.equals(whole)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "arguments",
     [
