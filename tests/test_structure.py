@@ -81,6 +81,11 @@ def test_other_packages_reach_weights_through_their_interface():
     assert uses == []
 
 
+def test_estimators_do_not_know_where_the_linear_algebra_stops_being_exact():
+    texts = {each: path.read_text(encoding="utf-8") for each, path in MODULES.items() if each.startswith("estimators")}
+    assert [each for each, text in texts.items() if "EXACT_LIMIT" in text] == []
+
+
 @pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["replicate", "--help"]])
 def test_help_waits_for_no_heavy_library(arguments):
     run = subprocess.run(

@@ -16,23 +16,14 @@ from .kernels.eigen import all_eigenvalues, spectral_edge
 from .kernels.krylov import hessenberg, signs
 from .kernels.powers import power_costs, power_traces
 from .solvers.factor import DefiniteFactoriser, DenseFactor, Factor, SuperluFactor
-from .solvers.iterative import NEAR_POLE, iterate
+from .solvers.iterative import iterate
 from .sparse.blocks import multiplied
-from .sparse.csr import ROW_SUM_TOLERANCE, radius_bound, row_sums, with_data
+from .sparse.csr import radius_bound, row_sums, with_data
 from .sparse.projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
 from .sparse.structure import Structure, first_search
 from .sparse.types import Array, Operator
+from .tuning import DENSE_LIMIT, EXACT_LIMIT, FULL_LIMIT, NEAR_POLE, ROW_SUM_TOLERANCE, SOLVE_BLOCK_ENTRIES
 
-DENSE_LIMIT = 400
-"""Up to this n, dense algebra is the quickest."""
-
-FULL_LIMIT = 4_000
-"""Up to this n, a W with a tenth of its entries filled is treated as dense too."""
-
-EXACT_LIMIT = 50_000
-"""Up to this n, ``auto`` is exact and solves are direct."""
-
-_SOLVE_BLOCK_ENTRIES = 12_000_000
 _FINDINGS = ("_logdets", "_edges", "_powers", "_krylov", "eigenvalues")
 
 
@@ -230,7 +221,7 @@ class Engine:
         if rho == 0 or not right.size:
             return right.copy()
         columns = right.reshape(self.n, -1).astype(np.float32 if right.dtype == np.float32 else float, copy=False)
-        width = max(1, _SOLVE_BLOCK_ENTRIES // self.n)
+        width = max(1, SOLVE_BLOCK_ENTRIES // self.n)
         parts = [
             self._solved(rho, columns[:, start : start + width], transpose, tolerance)
             for start in range(0, columns.shape[1], width)

@@ -11,8 +11,7 @@ from .engine import Engine
 from .sparse.csr import by_row, row_sums, same_links, with_data
 from .sparse.structure import Structure
 from .sparse.types import Array
-
-_SMALLEST_EXPONENT = -300.0
+from .tuning import SMALLEST_EXPONENT
 
 
 def row_minima(links: sp.csr_array, values: Array) -> Array:
@@ -39,7 +38,7 @@ class Family:
 
     def shifted(self, decay: float) -> tuple[sp.csr_array, Array]:
         """W(γ), and the logarithm of each row's sum before it was standardised."""
-        raw = with_data(self._links, np.exp(np.maximum(-decay * self._excess, _SMALLEST_EXPONENT)))
+        raw = with_data(self._links, np.exp(np.maximum(-decay * self._excess, SMALLEST_EXPONENT)))
         sums = np.maximum(row_sums(raw), 1)
         raw.data /= by_row(raw, sums)
         return raw, np.log(sums) - decay * self._nearest

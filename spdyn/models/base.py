@@ -22,8 +22,8 @@ from ..design.build import Request
 from ..design.intake import checked_design
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..linalg.engine import Engine
-from ..linalg.sparse.csr import ROW_SUM_TOLERANCE
 from ..linalg.traces.methods import LOGDETS
+from ..linalg.tuning import ROW_SUM_TOLERANCE
 from ..methods.choice import choose, own_options
 from ..methods.record import Method
 from ..results.fit import Fit

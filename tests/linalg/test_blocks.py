@@ -21,9 +21,9 @@ from tests.samples import KINDS, cross_section, strength, weights
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 700)
-    monkeypatch.setattr(blocks, "_WORTH_THREADS", 0)
-    monkeypatch.setattr(powers, "_CHUNK_PRODUCTS", 3_000)
+    monkeypatch.setattr(blocks, "CACHE_BLOCK_ENTRIES", 700)
+    monkeypatch.setattr(blocks, "THREADED_PRODUCT_ENTRIES", 0)
+    monkeypatch.setattr(powers, "CHUNK_PRODUCTS", 3_000)
 
 
 @pytest.mark.parametrize("kind", KINDS)

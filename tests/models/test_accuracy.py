@@ -81,7 +81,7 @@ def test_probed_standard_errors_equal_the_exact_ones(model, other, cov_type, mon
     data = cross_section(w, 0.6, 0.3, errors="skewed", **options)
     specified = getattr(spdyn, model)(FORMULA, data, w, **options)
     exact = specified.fit(cov_type=cov_type)
-    monkeypatch.setattr(forms, "_MOST_PATTERN_ENTRIES", 0)
+    monkeypatch.setattr(forms, "MOST_PATTERN_ENTRIES", 0)
     probed = specified.fit(cov_type=cov_type).std_errors
     assert not probed.equals(exact.std_errors)
     assert_allclose(probed, exact.std_errors, rtol=1e-3)
@@ -109,7 +109,7 @@ def test_a_fit_does_not_depend_on_earlier_fits():
 
 
 def test_lanczos_warns_where_probes_cannot_keep_the_contract(monkeypatch):
-    monkeypatch.setattr(refinement, "_MOST_PROBES", 8)
+    monkeypatch.setattr(refinement, "MOST_SPECTRUM_PROBES", 8)
     w = weights("queen", 600)
     with pytest.warns(spdyn.ConvergenceWarning, match="standard errors"):
         fit = spdyn.SEM(FORMULA, cross_section(w, lam=0.99), w).fit(logdet="lanczos")

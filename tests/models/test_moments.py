@@ -89,8 +89,8 @@ def test_the_large_sample_shortcuts_change_little(monkeypatch):
     w = weights("queen", 1_500)
     model = spdyn.SEM(FORMULA, cross_section(w, lam=0.6), w)
     exact = model.fit("bb")
-    monkeypatch.setattr(error_moments, "_SMALL_SAMPLE", 0)
-    monkeypatch.setattr(moments, "EXACT_LIMIT", 0)
+    monkeypatch.setattr(error_moments, "SMALL_SAMPLE", 0)
+    monkeypatch.setattr(moments, "EXACT_MOMENT_UNITS", 0)
     assert_allclose(model.fit("bb").zvalues, exact.zvalues, rtol=2e-3)
 
 

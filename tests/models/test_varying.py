@@ -149,7 +149,7 @@ def test_uniform_rows_and_probed_traces_on_a_larger_map(monkeypatch):
         implicit, by_period = fit(h)
         assert "_matrix" not in vars(by_period[2])
         with monkeypatch.context() as patch:
-            patch.setattr(varying_score, "_EXACT_UNITS", 0)
+            patch.setattr(varying_score, "EXACT_BIAS_UNITS", 0)
             probed = fit(h)[0]
             assert ((probed.params - implicit.params) / implicit.std_errors).abs().max() < probed.numerics.error < 0.02
             assert_allclose(probed.std_errors, implicit.std_errors, rtol=1e-3)

@@ -30,7 +30,7 @@ def test_the_error_test_of_a_lag_model_equals_spatialreg(boston, kind, monkeypat
     fit = spdyn.SAR(BOSTON, boston, boston_weights(boston, kind)).fit(cov_type="qml")
     expected = FROZEN[kind]["SAR"]["lm_error"]
     assert fit.diagnostics().loc["lm_error", "statistic"] == pytest.approx(expected, rel=1e-5)
-    monkeypatch.setattr(probed_forms, "_MOST_IDENTITY_PROBES", 0)
+    monkeypatch.setattr(probed_forms, "MOST_IDENTITY_PROBES", 0)
     assert fit.diagnostics().loc["lm_error", "statistic"] == pytest.approx(expected, rel=1e-3)
 
 

@@ -92,7 +92,7 @@ def test_a_forecast_iterates_the_model():
 def test_probed_forecast_variances_are_close_to_the_exact_ones(monkeypatch):
     arguments = Process(0.4, 0.4, 0.1), [weights("knn", 1_500)._engine] * 4, 10, 0
     exact = forecasting.error_variances(*arguments)
-    monkeypatch.setattr(forecasting, "_EXACT_UNITS", 0)
+    monkeypatch.setattr(forecasting, "EXACT_FORECAST_UNITS", 0)
     ratio = np.sqrt(forecasting.error_variances(*arguments) / exact)
     assert abs(ratio.mean() - 1) < 2e-3
     assert ratio.std() < 0.02

@@ -240,9 +240,9 @@ def test_the_sparse_ways_to_the_diagonal(kind, horizon):
 def test_probing_moves_an_impact_by_a_sliver_of_its_standard_error(monkeypatch):
     w = weights("knn", 1200)
     fit = spdyn.SDPD(FORMULA, enriched(panel(w, 4, rho=0.6, tau=0.3)), w, unit="id", time="year").fit("adjusted")
-    monkeypatch.setattr(unit_impacts, "_EXACT_ENTRIES", 10**9)
+    monkeypatch.setattr(unit_impacts, "EXACT_RESPONSE_ENTRIES", 10**9)
     exact = fit.impacts(2, by="variable")
-    monkeypatch.setattr(unit_impacts, "_EXACT_ENTRIES", 0)
+    monkeypatch.setattr(unit_impacts, "EXACT_RESPONSE_ENTRIES", 0)
     probed = fit.impacts(2, by="variable")
     assert 0 < np.abs((probed - exact)[KINDS] / exact[ERRORS].to_numpy()).max(axis=None) < 0.02
     assert_allclose(probed[ERRORS], exact[ERRORS], rtol=1e-3)

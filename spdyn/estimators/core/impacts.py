@@ -12,10 +12,8 @@ import numpy as np
 
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum
+from ..tuning import IMPACT_STEP, SLOPE_TOLERANCE
 from .process import Eigenvalues, Horizon, Process, Space, mean_space
-
-_STEP = 1e-2
-_SLOPE_TOLERANCE = 10
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,9 @@ def difference_steps(
     """Steps shrink near the end of the range, where the multipliers bend sharply."""
     pole = process.rho if horizon != "long" else (process.rho + process.eta) / (1 - process.tau)
     room = min(abs(1 - pole / end) for end in rule.interval) * (1 - process.tau if horizon == "long" else 1)
-    return {name: min(_STEP * error, 1e-4 * room * min(1, rule.interval[1])) for name, error in std_errors.items()}
+    return {
+        name: min(IMPACT_STEP * error, 1e-4 * room * min(1, rule.interval[1])) for name, error in std_errors.items()
+    }
 
 
 def multipliers(
@@ -57,7 +57,7 @@ def multipliers(
     def spectral(omega: Array) -> Array:
         return kernels(Eigenvalues(omega), np.ones(len(omega)))
 
-    rule = rule.resolved(spectral, np.array([1, *[_SLOPE_TOLERANCE] * len(steps)])[:, None] * unit_error * engine.n)
+    rule = rule.resolved(spectral, np.array([1, *[SLOPE_TOLERANCE] * len(steps)])[:, None] * unit_error * engine.n)
     direct = rule.trace(spectral)
     if rule.dropped:
         direct += rule.dropped * spectral(np.ones(1))[..., 0]

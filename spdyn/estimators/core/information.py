@@ -17,9 +17,8 @@ from ...linalg.forms.moments import form_moments, projected_moments
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum, feedback
+from ..tuning import DISTINCT_POLES
 from .problem import Problem, Settings
-
-_DISTINCT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def quadratic_terms(
     if len(rules) == 2 and rules[0].engine is rules[1].engine:
         # Partial fractions keep each pole with the rule that was sharpened for it.
         gap = values[0] - values[1]
-        distinct = abs(gap) > _DISTINCT * (rules[0].interval[1] - values.max())
+        distinct = abs(gap) > DISTINCT_POLES * (rules[0].interval[1] - values.max())
         product[0, 1] = product[1, 0] = (traces[0] - traces[1]) / gap if distinct else product.trace() / 2
 
     at_one = 1 / (1 - values) if problem.dropped else np.zeros(len(filters))

@@ -19,12 +19,12 @@ from scipy.special import expit
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, feedback, log_filter
+from ..tuning import MOST_REFINEMENTS
 from .problem import Problem, Settings, gaussian_loglik, on_bound
 from .rank import triangular_factor
 
 # Shares of the admissible interval: even in the middle, and within 1e-7 of either end.
 _GRID = expit(np.sinh(np.linspace(-3.47, 3.47, 49)))
-_MOST_REFINEMENTS = 80
 
 
 @dataclass(frozen=True)
@@ -169,11 +169,11 @@ class ConcentratedLikelihood:
             name: spectrum(engine, settings.logdet, settings.seed, problem.dropped)
             for name, engine in problem.engines.items()
         }
-        for refinements in range(_MOST_REFINEMENTS + 1):
+        for refinements in range(MOST_REFINEMENTS + 1):
             searches = {name: PeakSearch(rule, problem.jacobians, settings.floor) for name, rule in spectra.items()}
             spatial = self._argmax(searches)
             units = self._unit_errors(searches, spatial)
-            if refinements == _MOST_REFINEMENTS or not refine:
+            if refinements == MOST_REFINEMENTS or not refine:
                 break
             sharper = {
                 name: rule

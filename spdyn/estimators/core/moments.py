@@ -12,15 +12,11 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import least_squares
 
 from ..._threads import mapped
-from ...linalg.engine import EXACT_LIMIT
 from ...linalg.kernels.krylov import probes_or_identity
 from ...linalg.sparse.blocks import spans
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
-
-_MOST_EXACT_PRODUCTS = 5e7
-_PROBE_ENTRIES = 1_000_000
-_REDUNDANT = 1e-9
+from ..tuning import EXACT_MOMENT_UNITS, MOMENT_PROBE_ENTRIES, MOST_EXACT_PRODUCTS, REDUNDANT
 
 
 def _identity(array: Array) -> tuple[Any, ...]:
@@ -42,7 +38,7 @@ def instrumented(instruments: Sequence[Array], columns: Sequence[Array]) -> tupl
     norms = np.linalg.norm(factor[:, :count], axis=0)
     norms[norms == 0] = 1
     left, singular, right = np.linalg.svd(factor[:, :count] / norms)
-    kept = singular > _REDUNDANT * singular[0]
+    kept = singular > REDUNDANT * singular[0]
     return left[:, kept].T @ factor[:, count:], right[kept].T / singular[kept] / norms[:, None]
 
 
@@ -75,7 +71,7 @@ class Moments:
         """Estimates, covariance, and Hansen's J with its degrees of freedom. ``factor`` is R of [Z, y]."""
         scale = np.sqrt(np.maximum(variance.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(variance / np.outer(scale, scale))
-        kept = values > _REDUNDANT * values[-1]
+        kept = values > REDUNDANT * values[-1]
         whiten = (vectors[:, kept] / np.sqrt(values[kept])).T / scale
         to_natural = solve_triangular(factor[:-1, :-1], np.eye(len(start))) * factor[-1, -1]
 
@@ -93,9 +89,9 @@ class Moments:
 def trace_probes(weights: sp.csr_array, seed: int) -> Any:
     """Z with E[ZZ'] = I, for traces of products of up to four W: the sparse identity itself where W² is affordable."""
     n = weights.shape[0]
-    if n <= EXACT_LIMIT and (np.diff(weights.indptr) ** 2.0).sum() <= _MOST_EXACT_PRODUCTS:
+    if n <= EXACT_MOMENT_UNITS and (np.diff(weights.indptr) ** 2.0).sum() <= MOST_EXACT_PRODUCTS:
         return sp.eye_array(n, format="csr")
-    return probes_or_identity(n, max(1, _PROBE_ENTRIES // n), [seed])
+    return probes_or_identity(n, max(1, MOMENT_PROBE_ENTRIES // n), [seed])
 
 
 def inner_products(matrices: Sequence[Any]) -> Array:

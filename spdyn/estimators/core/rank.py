@@ -8,12 +8,10 @@ from scipy.linalg import solve_triangular
 from ..._errors import CollinearityError, counted, listing
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
+from ..tuning import COLLINEAR, COLLINEAR_LAG, ROUNDING
 from .problem import Problem
 
 INTERCEPT = "Intercept"
-_COLLINEAR = 1e-7
-_COLLINEAR_LAG = 1e-12
-_ROUNDING = 1e-13
 
 
 def triangular_factor(problem: Problem) -> Array:
@@ -36,16 +34,15 @@ def triangular_factor(problem: Problem) -> Array:
 def _check_rank(problem: Problem, factor: Array) -> None:
     k = len(problem.regressors)
     names = [*problem.regressors, *["the spatial lag"] * (problem.lag is not None), "the outcome"]
-    noise = _ROUNDING * np.array([np.linalg.norm(column) for column in problem.columns])
+    noise = ROUNDING * np.array([np.linalg.norm(column) for column in problem.columns])
     # Judged against its variation, not its level, a regressor with a large offset is not collinear.
     centred = names[0] == INTERCEPT
     variation = np.linalg.norm(factor[int(centred) :], axis=0)
     flat = [name for name, size, floor in zip(names, variation, noise, strict=True) if size <= floor][int(centred) :]
     if flat:
         raise CollinearityError(_no_variation(flat, names[:k], problem))
-    # Lags of an explosive outcome are nearly collinear by nature, and still identify their coefficients.
     lags = problem.outcome_lags
-    tolerance = np.array([_COLLINEAR_LAG if name in lags or at >= k else _COLLINEAR for at, name in enumerate(names)])
+    tolerance = np.array([COLLINEAR_LAG if name in lags or at >= k else COLLINEAR for at, name in enumerate(names)])
     tolerance[-1] = 0
     for index in np.flatnonzero(np.abs(factor.diagonal()) <= np.maximum(tolerance * variation, noise))[:1]:
         shares = np.abs(solve_triangular(factor[:index, :index], factor[:index, index]))

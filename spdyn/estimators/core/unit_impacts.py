@@ -11,22 +11,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg.engine import EXACT_LIMIT, Engine
+from ...linalg.engine import Engine
 from ...linalg.filter import Filter, feedback_diagonal
 from ...linalg.kernels.krylov import signs
 from ...linalg.period_engines import UniformEngine
 from ...linalg.sparse.types import Array
+from ..tuning import (
+    EXACT_RESPONSE_ENTRIES,
+    FEW_SOLVES,
+    MOST_RESPONSE_PROBES,
+    PROBES_AT_ONCE,
+    RESPONSE_BLOCK_ENTRIES,
+    RESPONSE_PROBE_ENTRIES,
+    SELECTED_INVERSE_UNITS,
+    WANTED_NOISE,
+)
 from .process import Horizon, Process, Units
-
-_EXACT_ENTRIES = 50_000_000
-"""Up to this many entries of responses, every unit is shocked in turn."""
-_FEW_SOLVES = 50
-_BLOCK_ENTRIES = 4_000_000
-_PROBES_AT_ONCE = 4
-_MOST_PROBES = 256
-_PROBE_ENTRIES = 32_000_000
-_WANTED_NOISE = 5e-3
-"""The error of one unit's multiplier, relative to their mean. That of an average is √n times smaller."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class UnitResponses:
 
     def multipliers(self, process: Process, engine: Engine, steps: dict[str, float]) -> UnitMultipliers:
         """``steps`` are those of the central differences in each coefficient of the process."""
-        values, noise = self._values(process, engine, self.repeats, _MOST_PROBES)
+        values, noise = self._values(process, engine, self.repeats, MOST_RESPONSE_PROBES)
         slopes = {}
         for name, step in steps.items():
             below, above = (replace(process, **{name: getattr(process, name) + each}) for each in (-step, step))
@@ -67,17 +67,17 @@ class UnitResponses:
 
     def difference(self, below: tuple[Process, Engine], above: tuple[Process, Engine], count: int = 1) -> Array:
         """Only standard errors rest on this, so a few probes do, the same on both sides."""
-        first, second = (self._values(*each, 2 * count * self.repeats, _PROBES_AT_ONCE)[0] for each in (below, above))
+        first, second = (self._values(*each, 2 * count * self.repeats, PROBES_AT_ONCE)[0] for each in (below, above))
         return second - first
 
     def _values(self, process: Process, engine: Engine, repeats: int, most_probes: int) -> tuple[Array, Array]:
         sums = process.response(Units(engine, transpose=True), np.ones(engine.n), self.horizon)
         solves = 1 if self.horizon == "long" else self.horizon + 1
         noise = np.zeros(2)
-        tiny = engine.dense and solves <= _FEW_SOLVES
-        if tiny or engine.n**2 * solves * repeats <= _EXACT_ENTRIES / (10 if solves == 1 else 1):
+        tiny = engine.dense and solves <= FEW_SOLVES
+        if tiny or engine.n**2 * solves * repeats <= EXACT_RESPONSE_ENTRIES / (10 if solves == 1 else 1):
             diagonals = self._unit_by_unit(process, engine)
-        elif solves == 1 and engine.n * repeats <= 2 * EXACT_LIMIT and _has_sparse_factor(engine):
+        elif solves == 1 and engine.n * repeats <= SELECTED_INVERSE_UNITS and _has_sparse_factor(engine):
             diagonals = self._by_selected_inverse(process, engine)
         else:
             diagonals, noise = self._probed(process, engine, most_probes)
@@ -89,7 +89,7 @@ class UnitResponses:
 
     def _unit_by_unit(self, process: Process, engine: Engine) -> Array:
         n, parts = engine.n, []
-        width = max(1, _BLOCK_ENTRIES // n)
+        width = max(1, RESPONSE_BLOCK_ENTRIES // n)
         for start in range(0, n, width):
             images = self._images(process, engine, np.eye(n, min(width, n - start), -start))
             parts.append(images.diagonal(-start, 1, 2).copy())
@@ -106,10 +106,10 @@ class UnitResponses:
         if core not in self._powers:
             self._powers[core] = _power_diagonals(core)
         known, n = self._powers[core], engine.n
-        most_probes = min(most_probes, max(_PROBE_ENTRIES // n, 4 * _PROBES_AT_ONCE))
+        most_probes = min(most_probes, max(RESPONSE_PROBE_ENTRIES // n, 4 * PROBES_AT_ONCE))
         left, squares, fit = np.zeros((2, n)), np.zeros(2), None
-        for count in range(_PROBES_AT_ONCE, most_probes + 1, _PROBES_AT_ONCE):
-            powers = [signs(np.random.default_rng([self.seed, count]), (n, _PROBES_AT_ONCE))]
+        for count in range(PROBES_AT_ONCE, most_probes + 1, PROBES_AT_ONCE):
+            powers = [signs(np.random.default_rng([self.seed, count]), (n, PROBES_AT_ONCE))]
             for _ in known[1:]:
                 powers.append(core.weights @ powers[-1] / core.norm)
             basis = np.reshape(powers, (len(powers), -1))
@@ -120,7 +120,7 @@ class UnitResponses:
             left += np.einsum("kij,ij->ki", remainder, powers[0])
             squares += np.einsum("kij,kij->k", remainder, remainder) / n
             diagonals, noise = fit @ known + left / count, np.sqrt(2 * squares) / count
-            if noise[0] <= _WANTED_NOISE * np.abs(diagonals[0]).mean():
+            if noise[0] <= WANTED_NOISE * np.abs(diagonals[0]).mean():
                 break
         return diagonals, noise
 

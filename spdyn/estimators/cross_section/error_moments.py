@@ -30,10 +30,7 @@ from ..core.moments import inner_products, trace_probes
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from ..core.qml import fit_qml
 from ..core.rank import triangular_factor
-
-HYBRID_LIMIT = 0.99
-_EDGE = 1 - 1e-6
-_SMALL_SAMPLE = 2_000
+from ..tuning import HYBRID_LIMIT, MOMENT_EDGE, SMALL_SAMPLE
 
 
 def lowest_minimum(
@@ -42,7 +39,7 @@ def lowest_minimum(
     """The lowest local minimum over the admissible range, or the zero closest to ``nearest``; and if it is interior."""
     ends = [-1 / engine.norm, 1 / engine.norm]
     for _ in range(3):
-        grid = np.linspace(ends[0] * _EDGE, ends[1] * _EDGE, 41)
+        grid = np.linspace(ends[0] * MOMENT_EDGE, ends[1] * MOMENT_EDGE, 41)
         heights = np.array([np.inf, *map(objective, grid), np.inf])
         found: list[tuple[float, float]] = []
         for at in np.flatnonzero((heights[1:-1] <= heights[:-2]) & (heights[1:-1] <= heights[2:])).tolist():
@@ -53,7 +50,7 @@ def lowest_minimum(
         zeros = [] if nearest is None else [(abs(value - nearest), value) for height, value in found if height < 1e-12]
         value = float(min(zeros or found)[1])
         side = int(value > 0)
-        if value / ends[side] < _EDGE - 1e-7:
+        if value / ends[side] < MOMENT_EDGE - 1e-7:
             return value, True
         if ends[side] == (wider := 1 / engine.edge(2 * side - 1)):
             break
@@ -117,10 +114,10 @@ class _Moments:
             errors = Filter(self.engine, lam)
             return self._expected(errors.apply(basis), errors.solve(basis, transpose=True))
 
-        if self.n <= _SMALL_SAMPLE:
+        if self.n <= SMALL_SAMPLE:
             return exact
         # The adjustment moves λ by O(k/n), so its tangent at the KPW estimate is enough.
-        centre = self.solve("kpw")[0] * _EDGE
+        centre = self.solve("kpw")[0] * MOMENT_EDGE
         norm = self.engine.norm
         step = 1e-4 * (1 / norm if centre * norm < 0.9 else 1 / self.engine.edge(1) - centre)
         below, above = exact(centre - step), exact(centre + step)

@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from ..._errors import WeightsError
 from ..._progress import announce
-from ...linalg.engine import EXACT_LIMIT, Engine
+from ...linalg.engine import Engine
 from ...linalg.family import Family
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
@@ -20,14 +20,7 @@ from ..core.information import WeightsParameter, covariance
 from ..core.likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from ..core.problem import Estimate, Problem, Settings
 from ..core.qml import fit_qml
-
-LOWEST_RHO = -1.0
-"""As the weights of all pairs become equal, the likelihood grows without limit towards ρ = −(n − 1)."""
-
-_WEAKEST, _STRONGEST = 0.02, 20.0
-_RIVAL_PEAK = 3.0
-_SHARP_PEAKS = 3_000
-"""Above this n the profile has one clear peak, and a coarser grid finds it."""
+from ..tuning import LOWEST_RHO, RIVAL_PEAK, ROUGH_PROFILE_UNITS, SHARP_PEAKS, STRONGEST_DECAY, WEAKEST_DECAY
 
 
 @dataclass(frozen=True)
@@ -79,7 +72,7 @@ class Profile:
 
     def exact(self, log_decay: float) -> float:
         """At large n, the rough maximum with its determinant factorised: the error in ρ̂ counts only squared."""
-        large = self.base.size > EXACT_LIMIT
+        large = self.base.size > ROUGH_PROFILE_UNITS
         top = (
             self.rough(log_decay) if large else ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
         )
@@ -96,8 +89,8 @@ class Profile:
                 "Each unit's neighbours are all equally far away, so the decay changes nothing and cannot be "
                 "estimated. Use a wider support: a larger k or cutoff."
             )
-        low, high = np.log(_WEAKEST / spread), np.log(_STRONGEST / gap)
-        return np.linspace(low, high, int((high - low) / (0.9 if self.base.size > _SHARP_PEAKS else 0.4)) + 2)
+        low, high = np.log(WEAKEST_DECAY / spread), np.log(STRONGEST_DECAY / gap)
+        return np.linspace(low, high, int((high - low) / (0.9 if self.base.size > SHARP_PEAKS else 0.4)) + 2)
 
     @cached_property
     def heights(self) -> Array:
@@ -110,7 +103,7 @@ class Profile:
         padded = np.pad(heights, 1, constant_values=-np.inf)
         local = (heights >= padded[:-2]) & (heights >= padded[2:])
         # Between grid points a peak can rise by about as much as it falls to them.
-        reach = heights + np.abs(np.gradient(heights)) + _RIVAL_PEAK >= heights.max()
+        reach = heights + np.abs(np.gradient(heights)) + RIVAL_PEAK >= heights.max()
         peaks = [(heights.max(), grid[heights.argmax()])]
         for at in np.flatnonzero(local & reach).tolist():
             bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
@@ -129,7 +122,7 @@ class Profile:
             if (bend := 2 * middle - below - above) <= 1e-10:
                 break
             at += (shift := float(np.clip(step * (above - below) / (2 * bend), -0.5, 0.5)))
-            if abs(shift) < step * (1 if self.base.size > EXACT_LIMIT else 0.1):
+            if abs(shift) < step * (1 if self.base.size > ROUGH_PROFILE_UNITS else 0.1):
                 break
         return at, True
 
@@ -139,7 +132,7 @@ class Profile:
         for sign, unbounded in ((-1, 0.0), (1, np.inf)):
             outward = self.grid[::sign][sign * self.grid[::sign] > sign * centre]
             points = [centre, *outward]
-            plausible = np.flatnonzero(np.interp(points, self.grid, self.heights) > floor - _RIVAL_PEAK)
+            plausible = np.flatnonzero(np.interp(points, self.grid, self.heights) > floor - RIVAL_PEAK)
             at = min(max([0, *plausible]) + 1, len(points) - 1)
             while at > 0 and self.exact(points[at]) < floor:
                 at -= 1

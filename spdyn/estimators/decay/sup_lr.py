@@ -12,9 +12,8 @@ from ..._progress import announce
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum, feedback, log_filter
 from ..core.problem import gaussian_loglik
-from .profile import LOWEST_RHO, Profile
-
-_BATCH_ENTRIES = 20_000_000
+from ..tuning import BOOTSTRAP_BATCH_ENTRIES, LOWEST_RHO
+from .profile import Profile
 
 
 def sup_lr(profile: Profile, draws: int, seed: int) -> tuple[float, Array]:
@@ -39,7 +38,7 @@ def _ratios(profile: Profile, basis: Array, residuals: Array, seeds: Array, log_
     problem, n, centred = profile.problem(log_decay), len(residuals), residuals - residuals.mean()
     rule, full, ratios = profile.rule(problem), _basis(n, problem.regressors.values()), []
     mean = problem.outcome - residuals[:, None]
-    for batch in np.array_split(np.arange(len(seeds)), min(len(seeds), n * len(seeds) // _BATCH_ENTRIES + 1)):
+    for batch in np.array_split(np.arange(len(seeds)), min(len(seeds), n * len(seeds) // BOOTSTRAP_BATCH_ENTRIES + 1)):
         errors = [np.random.default_rng(seeds[each]).choice(centred, n) if each else residuals for each in batch]
         outcomes = mean + np.column_stack(errors)
         null, plain, lagged = (

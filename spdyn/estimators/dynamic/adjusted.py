@@ -20,12 +20,7 @@ from ..core.information import innovation_cumulants
 from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Problem, Settings
 from ..core.process import DYNAMICS, Eigenvalues, Process, Space, Units, mean_space, whitening
-
-_ROUGH_START = 50
-_MOST_STEPS = 100
-_LONGEST_STEP = 0.1
-_DIFFERENCE = 1e-6
-_DIAGONAL_PROBE_ENTRIES = 400_000
+from ..tuning import DIAGONAL_PROBE_ENTRIES, LONGEST_STEP, MOST_NEWTON_STEPS, ROUGH_START, SCORE_DIFFERENCE
 
 
 class _Recentring:
@@ -63,8 +58,8 @@ class _Recentring:
 
 
 def _slope(function: Callable[[Array], Array], values: Array) -> Array:
-    steps = _DIFFERENCE * np.eye(len(values))
-    return np.array([function(values + step) - function(values - step) for step in steps]).T / (2 * _DIFFERENCE)
+    steps = SCORE_DIFFERENCE * np.eye(len(values))
+    return np.array([function(values + step) - function(values - step) for step in steps]).T / (2 * SCORE_DIFFERENCE)
 
 
 def _nearest_root(score: Callable[[Array], Array], start: Array, metric: Array, rule: Spectrum) -> tuple[Array, bool]:
@@ -76,10 +71,10 @@ def _nearest_root(score: Callable[[Array], Array], start: Array, metric: Array, 
         )
 
     values = start
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_NEWTON_STEPS):
         size = np.linalg.norm(metric @ score(values))
         step = -np.linalg.solve(_slope(score, values), score(values))
-        step *= min(1, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
+        step *= min(1, LONGEST_STEP / max(np.abs(step).max(), 1e-300))
         trials = (values + step / 2**halvings for halvings in range(12))
         better = next(
             (each for each in trials if np.linalg.norm(metric @ score(each)) < size and admissible(each)), None
@@ -92,7 +87,7 @@ def _nearest_root(score: Callable[[Array], Array], start: Array, metric: Array, 
 
 def fit_adjusted(problem: Problem, settings: Settings) -> Estimate:
     likelihood = ConcentratedLikelihood(problem)
-    start = likelihood.maximise(settings, share=_ROUGH_START)
+    start = likelihood.maximise(settings, share=ROUGH_START)
     n, periods = problem.outcome.shape
     centring = _Recentring([name for name in problem.names if name in DYNAMICS], periods)
     k = len(problem.names) - len(centring.names)
@@ -165,7 +160,7 @@ def _excess_variance(
     project = replace(problem.effects, unit=False)
     halves = []
     for half in range(2):
-        probes = probes_or_identity(n, _DIAGONAL_PROBE_ENTRIES // (2 * n), [seed, half])
+        probes = probes_or_identity(n, DIAGONAL_PROBE_ENTRIES // (2 * n), [seed, half])
         forms = centring.polynomials(coefficients[k:], Units(problem.lag), probes)
         by_lag = np.array([[(project(each) * probes).sum(axis=1) for each in form] for form in forms]).transpose(
             0, 2, 1

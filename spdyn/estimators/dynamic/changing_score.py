@@ -13,15 +13,12 @@ from ...linalg.engine import Engine
 from ...linalg.forms.colouring import colours
 from ...linalg.period_engines import VaryingEngine
 from ...linalg.sparse.types import Array
-from ...linalg.traces.quadrature import SIGMAS
+from ...linalg.tuning import SIGMAS
 from ..core.information import innovation_cumulants
 from ..core.problem import Problem
 from ..core.process import Process, Units
+from ..tuning import EXACT_BIAS_UNITS, MOST_PASSES, NOISE_SAMPLE
 from .joint_likelihood import Joint
-
-_EXACT_UNITS = 1_000
-_NOISE_SAMPLE = 8
-_MOST_PASSES = 16
 
 
 class Diagonals:
@@ -29,7 +26,7 @@ class Diagonals:
 
     def __init__(self, links: sp.csr_array, seed: int) -> None:
         self.n, self._rng = links.shape[0], np.random.default_rng(seed)
-        self.exact = self.n <= _EXACT_UNITS
+        self.exact = self.n <= EXACT_BIAS_UNITS
         self._colours = np.arange(self.n) if self.exact else colours(links, self._rng)
 
     def draw(self, every: int = 1) -> tuple[Array, Callable[[Array], Array], Array]:
@@ -73,10 +70,10 @@ def score_shortfall(
     passes, error = [probed()[0]], 0.0
     if not diagonals.exact:
         # A second look at some units measures the noise. Each pair shares its noise, which doubles that of the sum.
-        again, units = probed(_NOISE_SAMPLE)
+        again, units = probed(NOISE_SAMPLE)
         noise = np.sqrt(diagonals.n * np.mean((again - passes[0][:, units]) ** 2, axis=1))
         error = float(SIGMAS * np.linalg.norm(noise * errors))
-        passes += [probed()[0] for _ in range(min(int((error / max(allowed, 1e-3)) ** 2), _MOST_PASSES))]
+        passes += [probed()[0] for _ in range(min(int((error / max(allowed, 1e-3)) ** 2), MOST_PASSES))]
     shortfall, error = np.mean(passes, axis=0).sum(axis=1), error / np.sqrt(len(passes))
     if problem.effects.space is not None:
         shortfall -= _memory(process, periods, ones, np.mean, 1e-11)

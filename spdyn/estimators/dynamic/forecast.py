@@ -13,10 +13,7 @@ from ...linalg.kernels.krylov import probes_or_identity
 from ...linalg.period_engines import UniformEngine
 from ...linalg.sparse.types import Array
 from ..core.process import Process, Units
-
-_EXACT_UNITS = 2_000
-_PROBE_ENTRIES = 30_000_000
-_BLOCK_ENTRIES = 4_000_000
+from ..tuning import EXACT_FORECAST_UNITS, FORECAST_BLOCK_ENTRIES, FORECAST_PROBE_ENTRIES
 
 
 def path(process: Process, engines: Sequence[Engine], last: Array, shocks: Array) -> Array:
@@ -41,8 +38,8 @@ def error_variances(process: Process, engines: Sequence[Engine], periods: int, s
     """Per unit of σ², the variance from future innovations and from estimating c on ``periods`` periods."""
     announce("finding the forecast variances")
     n, horizon, spaces = engines[0].n, len(engines) - 1, [Units(each, 1e-4) for each in engines[1:]]
-    count = n if n <= _EXACT_UNITS else int(np.clip(_PROBE_ENTRIES // n, 64, 1_024))
-    width = n if count == n else min(count, max(4, _BLOCK_ENTRIES // n))
+    count = n if n <= EXACT_FORECAST_UNITS else int(np.clip(FORECAST_PROBE_ENTRIES // n, 64, 1_024))
+    width = n if count == n else min(count, max(4, FORECAST_BLOCK_ENTRIES // n))
     # With one W, a later shock repeats the path of the first.
     fixed = all(each is engines[0] for each in engines)
     variances = np.zeros((horizon, n))

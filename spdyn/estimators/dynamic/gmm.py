@@ -17,7 +17,6 @@ from scipy.linalg import block_diag
 from ..._errors import CollinearityError, OptionError
 from ..._progress import announce
 from ..._threads import mapped
-from ...linalg.engine import EXACT_LIMIT
 from ...linalg.sparse.blocks import multiplied, spans
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
@@ -28,6 +27,7 @@ from ..core.moments import Moments, grams, inner_products, instrumented, trace_p
 from ..core.problem import Estimate, Problem, Settings, out_of_range
 from ..core.process import DYNAMICS, Process, Units
 from ..core.rank import triangular_factor
+from ..tuning import THREADED_PANEL_UNITS
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class _Panel:
         self.factor = triangular_factor(problem)
         # The mean level says nothing of the dynamics, and would tie the estimates to the origin of y.
         self.levels = levels - levels.mean(axis=0)
-        self.columns = mapped(forward_deviations, problem.projected, len(levels) > EXACT_LIMIT)
+        self.columns = mapped(forward_deviations, problem.projected, len(levels) > THREADED_PANEL_UNITS)
         self.k = sum(name not in DYNAMICS for name in problem.names)
         self.n, self.periods = self.columns[0].shape
         self.rank = self.n - (problem.effects.space.removed if problem.effects.space else 0)

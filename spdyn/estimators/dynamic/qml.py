@@ -13,9 +13,8 @@ from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from ..core.process import DYNAMICS, Eigenvalues, Process, Space, mean_space, whitening
 from ..core.qml import fit_qml
+from ..tuning import WILD_CORRECTION
 from .extras import Uncorrected
-
-_WILD = 4
 
 
 def process_of(problem: Problem, coefficients: Array) -> Process:
@@ -41,7 +40,7 @@ def fit_dynamic(problem: Problem, settings: Settings) -> Estimate:
     if failure is None and not (rule.interval[0] < rho < rule.interval[1]):
         failure = "After bias correction, " + on_bound("rho", rho, rule.engine)
     if failure is None and not (
-        0 < sigma2 < _WILD * top.ssr / problem.size
+        0 < sigma2 < WILD_CORRECTION * top.ssr / problem.size
         and abs(process_of(problem, coefficients - top.coefficients).tau) < 1
     ):
         failure = "The bias correction breaks down, as it does for an explosive process."

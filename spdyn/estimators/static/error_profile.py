@@ -15,10 +15,8 @@ from ...linalg.traces.spectrum import log_filter
 from ..core.likelihood import PeakSearch, best_lag
 from ..core.problem import Problem, Settings, gaussian_loglik
 from ..core.rank import triangular_factor
+from ..tuning import PROFILE_EDGE, PROFILE_STEP
 from .components import Components, ErrorParameters
-
-_EDGE = 1 - 1e-5
-_STEP = 5e-4
 
 
 def _derivatives(function: Callable[[Array], Array], point: Array, steps: Array) -> tuple[Array, Array]:
@@ -73,9 +71,9 @@ class ErrorProfile:
 
     def bounds(self, name: str) -> tuple[float, float]:
         if name in ("phi", "ratio"):
-            return (-_EDGE, _EDGE) if name == "phi" else (0.0, 40.0)
+            return (-PROFILE_EDGE, PROFILE_EDGE) if name == "phi" else (0.0, 40.0)
         lower, upper = self.spectra["lam" if name == "lam_unit" else name].interval
-        return lower * _EDGE, upper * _EDGE
+        return lower * PROFILE_EDGE, upper * PROFILE_EDGE
 
     def climb(self, start: dict[str, float], form: str | None) -> tuple[float, dict[str, float]]:
         free = [name for name in self.names if name != "rho" and (name != "lam_unit" or form == "general")]
@@ -119,7 +117,7 @@ class ErrorProfile:
     def steps(self, point: dict[str, float], names: list[str]) -> Array:
         return np.array(
             [
-                _STEP
+                PROFILE_STEP
                 * min(
                     self.bounds(name)[1] - point[name],
                     point[name] - self.bounds(name)[0] + (name == "ratio") / self.periods,

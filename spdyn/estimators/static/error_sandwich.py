@@ -11,10 +11,9 @@ from ...linalg.kernels.krylov import signs
 from ...linalg.sparse.types import Array
 from ..core.effects import Effects
 from ..core.information import innovation_cumulants
+from ..tuning import SANDWICH_PROBE_ENTRIES
 from .components import prais_winsten
 from .error_profile import ErrorProfile
-
-_PROBE_ENTRIES = 200_000
 
 
 def excess_variance(
@@ -27,7 +26,7 @@ def excess_variance(
     problem, components, k = profile.problem, profile.components, profile.k
     at, sigma2 = profile.structure(point, profile.form), profile.evaluate(point, profile.form)[-2]
     n, periods, rng = components.n, components.periods, np.random.default_rng(seed)
-    count = 2 * int(np.clip(_PROBE_ENTRIES // (n * periods), 1, 100))
+    count = 2 * int(np.clip(SANDWICH_PROBE_ENTRIES // (n * periods), 1, 100))
     filter_, disturbances = prais_winsten(at.phi, periods), problem.disturbances(coefficients)
 
     def unfiltered(values: Array, lam: float) -> Array:

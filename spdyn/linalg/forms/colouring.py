@@ -7,20 +7,16 @@ import scipy.sparse as sp
 
 from ..sparse.structure import Structure
 from ..sparse.types import Array
-
-_COLOURS = 48
-_REACH = 3
-_MOST_NEAR = 64
-_BATCHES = (128, 8, 1)
+from ..tuning import COLOURING_BATCHES, COLOURING_REACH, COLOURS, MOST_NEAR_UNITS
 
 
 def _near(links: sp.csr_array) -> sp.csr_array:
     """The units within three links of each, or within fewer where there are too many."""
     n = links.shape[0]
     near = step = sp.csr_array(abs(links) + abs(links.T) + sp.eye_array(n), dtype=bool)
-    for reach in range(2, _REACH + 1):
+    for reach in range(2, COLOURING_REACH + 1):
         # On a map, their number grows as the square of the reach.
-        if near.nnz / n * (reach / (reach - 1)) ** 2 > _MOST_NEAR:
+        if near.nnz / n * (reach / (reach - 1)) ** 2 > MOST_NEAR_UNITS:
             break
         near = near @ step
     return near
@@ -33,8 +29,8 @@ def colours(links: sp.csr_array, rng: np.random.Generator) -> Array:
     """
     structure = Structure(links)
     near, bits = _near(structure.matrix), np.zeros(structure.n, dtype=np.uint64)
-    palette, waiting = np.uint64(1) << np.arange(_COLOURS, dtype=np.uint64), rng.permutation(structure.n)
-    for batches in _BATCHES:
+    palette, waiting = np.uint64(1) << np.arange(COLOURS, dtype=np.uint64), rng.permutation(structure.n)
+    for batches in COLOURING_BATCHES:
         clashing = []
         for batch in np.array_split(waiting, min(batches, len(waiting))) if len(waiting) else ():
             rows, bits[batch] = near[batch], 0

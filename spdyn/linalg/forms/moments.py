@@ -17,13 +17,9 @@ from ..solvers.selected_inverse import selected_inverse
 from ..sparse.csr import radius_bound, with_data
 from ..sparse.projection import Projection
 from ..sparse.types import Array
+from ..tuning import MOST_NUDGED_REACH, MOST_PATTERN_ENTRIES, MOST_PATTERN_PRODUCTS, NUDGE
 from .probed import probed_moments
 from .products import FormMoments, apply_forms, inner
-
-_MOST_PATTERN_ENTRIES = 2_500_000
-_MOST_PATTERN_PRODUCTS = 200_000_000
-_NUDGE = 3e-7
-_MOST_NUDGED_REACH = 0.95
 
 
 def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, diagonals: bool) -> FormMoments:
@@ -62,10 +58,10 @@ def _normal_pattern(filters: Sequence[Filter]) -> sp.csr_array | None:
     pattern = steps[0]
     for step in [*steps[1:], *(each.T for each in reversed(steps))]:
         step = sp.csr_array(step)
-        if np.diff(pattern.indptr)[step.indices].sum(dtype=np.int64) > _MOST_PATTERN_PRODUCTS:
+        if np.diff(pattern.indptr)[step.indices].sum(dtype=np.int64) > MOST_PATTERN_PRODUCTS:
             return None
         pattern = step @ pattern
-        if pattern.nnz > _MOST_PATTERN_ENTRIES:
+        if pattern.nnz > MOST_PATTERN_ENTRIES:
             return None
     return pattern
 
@@ -77,9 +73,9 @@ def _from_determinant(lag: Filter, known_product: Array) -> FormMoments | None:
     """
     engine, rho = lag.engine, lag.coefficient
     weights, reach = engine.structure.matrix, abs(rho) * engine.norm
-    if reach > _MOST_NUDGED_REACH or engine.power_costs[4] > _MOST_PATTERN_ENTRIES * 4:
+    if reach > MOST_NUDGED_REACH or engine.power_costs[4] > MOST_PATTERN_ENTRIES * 4:
         return None
-    step, transpose = _NUDGE * ((1 - reach) / engine.norm) ** 2, weights.T.tocsr()
+    step, transpose = NUDGE * ((1 - reach) / engine.norm) ** 2, weights.T.tocsr()
     nudged = sp.eye_array(engine.n, format="csr") - rho * (weights + transpose) + (rho**2 + step) * transpose @ weights
     slope = (DefiniteFactoriser()(nudged).logdet() - 2 * engine.logdet(rho, engine.factorisation)) / step
     return FormMoments(known_product, np.array([[slope]]), np.zeros((1, engine.n)), np.zeros((1, 1)))

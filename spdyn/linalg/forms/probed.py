@@ -10,38 +10,43 @@ import scipy.sparse as sp
 from ..filter import Filter
 from ..kernels.krylov import signs
 from ..sparse.types import Array
+from ..tuning import (
+    FORM_PROBE_ENTRIES,
+    FORM_RELATIVE_ERROR,
+    FORM_SOLVE_TOLERANCE,
+    MILD_SCALE,
+    MOST_FORM_PROBE_ENTRIES,
+    MOST_FORM_PROBES,
+    MOST_IDENTITY_PROBES,
+)
 from .products import FormMoments, apply_forms, inner
-
-_PROBE_ENTRIES = 400_000
-_MOST_PROBE_ENTRIES = 16_000_000
-_MOST_PROBES = 1_024
-_RELATIVE_ERROR = 5e-4
-_MOST_IDENTITY_PROBES = 4_000
-_LOOSE = 1e-4
-_MILD_SCALE = 5
 
 
 def _both_ways(filters: Sequence[Filter], values: Array) -> tuple[Array, Array]:
     """F and F' times ``values``. Where W' = DWD⁻¹, one solve serves both, and takes little longer than either."""
     structure = filters[0].engine.structure
     plain = all(each.engine is filters[0].engine and each.numerator is None for each in filters)
-    if not plain or structure.scale is None or structure.scale.max() > _MILD_SCALE * structure.scale.min():
-        return apply_forms(filters, values, False, _LOOSE), apply_forms(filters, values, True, _LOOSE)
+    if not plain or structure.scale is None or structure.scale.max() > MILD_SCALE * structure.scale.min():
+        return apply_forms(filters, values, False, FORM_SOLVE_TOLERANCE), apply_forms(
+            filters, values, True, FORM_SOLVE_TOLERANCE
+        )
     d = structure.restore(structure.scale**2)[:, None]
-    forward, backward = np.split(apply_forms(filters, np.hstack([values, values / d]), False, _LOOSE), 2, axis=2)
+    forward, backward = np.split(
+        apply_forms(filters, np.hstack([values, values / d]), False, FORM_SOLVE_TOLERANCE), 2, axis=2
+    )
     return forward, backward * d
 
 
 def traces_with(matrix: sp.csr_array, filters: Sequence[Filter], seed: int) -> Array:
     """tr(matrix'F) for each form: exact up to a few thousand units, and above that probed to about 0.05%."""
     n = matrix.shape[0]
-    exact = n <= _MOST_IDENTITY_PROBES
-    count, rng = n if exact else max(2, int(_RELATIVE_ERROR**-2) // n), np.random.default_rng([seed, 2**31 + 2])
+    exact = n <= MOST_IDENTITY_PROBES
+    count, rng = n if exact else max(2, int(FORM_RELATIVE_ERROR**-2) // n), np.random.default_rng([seed, 2**31 + 2])
     total = np.array([matrix.multiply(each.engine.weights).sum() for each in filters])
-    for columns in np.array_split(np.arange(count), min(count, count * n // (5 * _PROBE_ENTRIES) + 1)):
+    for columns in np.array_split(np.arange(count), min(count, count * n // (5 * FORM_PROBE_ENTRIES) + 1)):
         probes = (np.arange(n)[:, None] == columns) * 1.0 if exact else signs(rng, (n, len(columns))) / np.sqrt(count)
         # W, the first term of each form's series, is traced exactly.
-        rest = apply_forms(filters, probes, False, _LOOSE) - [each.lag(probes) for each in filters]
+        rest = apply_forms(filters, probes, False, FORM_SOLVE_TOLERANCE) - [each.lag(probes) for each in filters]
         total += inner(rest, (matrix @ probes)[None])[:, 0]
     return total
 
@@ -50,11 +55,11 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
     """tr Fᵢ'Fⱼ = tr FᵢFⱼ + ½⟨Fᵢ − Fᵢ', Fⱼ − Fⱼ'⟩, of which only the small second term needs probing."""
     n = filters[0].engine.n
     rng = np.random.default_rng([seed, 2**31])
-    width = int(np.clip(_PROBE_ENTRIES // n, 2, 64))
-    most = int(np.clip(_MOST_PROBE_ENTRIES // n, 8, _MOST_PROBES))
+    width = int(np.clip(FORM_PROBE_ENTRIES // n, 2, 64))
+    most = int(np.clip(MOST_FORM_PROBE_ENTRIES // n, 8, MOST_FORM_PROBES))
     spectral = not np.isnan(known_product).any()
     # A form with its own numerator has no known product to lean on; its standard error settles for 0.2% at most.
-    tolerance = _RELATIVE_ERROR * (1 if filters[-1].numerator is None else 8)
+    tolerance = FORM_RELATIVE_ERROR * (1 if filters[-1].numerator is None else 8)
     products: list[Array] = []
     skews: list[Array] = []
     diagonal_sum, own_squares = np.zeros((len(filters), n)), np.zeros(known_product.shape)
@@ -71,7 +76,7 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
         totals = np.array(skews) + 2 * (known_product if spectral else np.array(products))
         scatter = np.einsum("pii->pi", totals)
         settled = scatter.std(axis=0, ddof=1) <= tolerance * np.sqrt(len(skews)) * scatter.mean(axis=0)
-        if settled.all() and (not diagonals or n * len(skews) >= _RELATIVE_ERROR**-2):
+        if settled.all() and (not diagonals or n * len(skews) >= FORM_RELATIVE_ERROR**-2):
             break
     count = len(skews)
     product = known_product if spectral else np.mean(products, axis=0)

@@ -10,13 +10,8 @@ from ..._errors import SizeError
 from ..sparse.csr import by_row
 from ..sparse.structure import Structure
 from ..sparse.types import Array
+from ..tuning import EDGE_TOLERANCE, EIGEN_BATCH_ENTRIES, LARGEST_BLOCK, MOST_RESTARTS, SMALL_COMPONENT
 from .krylov import hessenberg
-
-LARGEST_BLOCK = 10_000
-_SMALL_BLOCK = 100
-_BATCH_ENTRIES = 4_000_000
-_EDGE_TOLERANCE = 1e-10
-_MOST_RESTARTS = 150
 
 
 def all_eigenvalues(structure: Structure) -> Array:
@@ -42,7 +37,7 @@ def all_eigenvalues(structure: Structure) -> Array:
     found = []
     for size in np.unique(sizes):
         members = np.flatnonzero(sizes == size)
-        for batch in np.array_split(members, min(len(members), len(members) * size**2 // _BATCH_ENTRIES + 1)):
+        for batch in np.array_split(members, min(len(members), len(members) * size**2 // EIGEN_BATCH_ENTRIES + 1)):
             chosen = blocks[batch]
             chosen.resize(len(batch), size**2)
             found.append(eigenvalues(chosen.toarray().reshape(-1, size, size)).ravel())
@@ -61,14 +56,14 @@ def spectral_edge(structure: Structure, sign: int) -> float:
         return bound
     matrix, symmetric = structure.working, structure.symmetric is not None
     start = np.random.default_rng(0).standard_normal(structure.n) + (sign > 0)
-    if np.bincount(structure.strong_labels).max() <= _SMALL_BLOCK:
+    if np.bincount(structure.strong_labels).max() <= SMALL_COMPONENT:
         edge = (sign * all_eigenvalues(structure).real).max()
     else:
         solver, which = (eigsh, "LA") if symmetric else (eigs, "LR")
         try:
-            found = solver(sign * matrix, 1, which=which, v0=start, ncv=30, tol=_EDGE_TOLERANCE,
-                           maxiter=_MOST_RESTARTS, return_eigenvectors=False)  # fmt: skip
-            edge = found.real.max() * (1 + _EDGE_TOLERANCE)
+            found = solver(sign * matrix, 1, which=which, v0=start, ncv=30, tol=EDGE_TOLERANCE,
+                           maxiter=MOST_RESTARTS, return_eigenvectors=False)  # fmt: skip
+            edge = found.real.max() * (1 + EDGE_TOLERANCE)
         except ArpackError:
             # Eigenvalues crowd at this end, as on a regular lattice: Lanczos gets close, a margin covers the rest.
             edge = bound
@@ -78,6 +73,6 @@ def spectral_edge(structure: Structure, sign: int) -> float:
 
 
 def spectral_radius(structure: Structure) -> float:
-    if np.bincount(structure.strong_labels).max() <= _SMALL_BLOCK:
+    if np.bincount(structure.strong_labels).max() <= SMALL_COMPONENT:
         return float(np.abs(all_eigenvalues(structure)).max())
     return max(abs(spectral_edge(structure, sign)) for sign in ((1,) if structure.nonnegative else (1, -1)))

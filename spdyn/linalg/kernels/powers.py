@@ -12,24 +12,19 @@ from ..._threads import mapped
 from ..sparse.blocks import rows_of, stored
 from ..sparse.csr import with_data
 from ..sparse.types import Array
-
-HIGHEST_DEGREE = 8
-_CHUNK_PRODUCTS = 1_500_000
-_SAMPLED_ROWS = 64
-_SAMPLED_LINKS = 100_000
-_MOST_SAMPLED_PRODUCTS = 2_000_000
+from ..tuning import CHUNK_PRODUCTS, HIGHEST_DEGREE, MOST_SAMPLED_PRODUCTS, POWER_SAMPLED_LINKS, POWER_SAMPLED_ROWS
 
 
 def power_costs(matrix: sp.csr_array) -> dict[int, float]:
     """Estimated multiplications behind ``power_traces`` for each even degree within reach."""
     n = matrix.shape[0]
-    degrees, stride = np.diff(matrix.indptr), matrix.nnz // _SAMPLED_LINKS + 1
+    degrees, stride = np.diff(matrix.indptr), matrix.nnz // POWER_SAMPLED_LINKS + 1
     costs = {2: 0.0, 4: float(degrees.take(matrix.indices[::stride]).sum(dtype=np.int64)) * stride}
     links = with_data(matrix, np.ones(matrix.nnz, dtype=bool))
-    reach = links[np.linspace(0, n - 1, _SAMPLED_ROWS).astype(int)]
+    reach = links[np.linspace(0, n - 1, POWER_SAMPLED_ROWS).astype(int)]
     first = products = max(degrees[reach.indices].sum(), 1)
     for degree in range(6, HIGHEST_DEGREE + 1, 2):
-        if products > _MOST_SAMPLED_PRODUCTS:
+        if products > MOST_SAMPLED_PRODUCTS:
             break
         reach = reach @ links
         products = degrees[reach.indices].sum()
@@ -71,6 +66,6 @@ def power_traces(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float
             traces.append(_inner(left, right))
         return traces
 
-    edges = np.linspace(0, n, min(n, int(cost // _CHUNK_PRODUCTS) + 1) + 1).astype(int)
+    edges = np.linspace(0, n, min(n, int(cost // CHUNK_PRODUCTS) + 1) + 1).astype(int)
     shares = mapped(share, list(itertools.starmap(slice, itertools.pairwise(edges))))
     return np.concatenate([[n, matrix.trace()], np.sum(shares, axis=0)])

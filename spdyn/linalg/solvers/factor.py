@@ -14,9 +14,7 @@ from scipy.sparse.linalg import splu
 from ..._errors import SizeError, SpdynWarning, check_choice, warn
 from ..._threads import parallel_blas
 from ..sparse.types import Array
-
-_WORTH_SUPERNODES = 150_000
-_WORTH_THREADS = 3_000_000
+from ..tuning import THREADED_FACTOR_ENTRIES, WORTH_SUPERNODES
 
 
 class FactorTooLarge(SizeError, MemoryError):
@@ -144,14 +142,14 @@ class DefiniteFactoriser:
         cholmod = _working_cholmod()
         columns.indices = columns.indices.astype(np.int32, copy=False)
         columns.indptr = columns.indptr.astype(np.int32, copy=False)
-        small = columns.nnz < min(_WORTH_SUPERNODES, 10 * columns.shape[0])
+        small = columns.nnz < min(WORTH_SUPERNODES, 10 * columns.shape[0])
         try:
             if self._analysis is None:
                 # METIS, which CHOLMOD would try next, costs more than the few factorisations it speeds up.
                 self._analysis = cholmod.analyze(
                     columns, ordering_method="amd", mode="simplicial" if small else "supernodal"
                 )
-            with parallel_blas(columns.nnz > _WORTH_THREADS):
+            with parallel_blas(columns.nnz > THREADED_FACTOR_ENTRIES):
                 self._analysis.cholesky_inplace(columns, beta=shift)
         except cholmod.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError(str(error)) from error

@@ -13,16 +13,12 @@ from ..sparse.blocks import rows_of, spans
 from ..sparse.csr import with_data
 from ..sparse.structure import Structure
 from ..sparse.types import Array
-
-NEAR_POLE = 0.975
-_MOST_ITERATIONS = 600
-_SINGLE_PRECISION = 1e-4
-_SETTLING_SWEEPS = 4
+from ..tuning import MOST_ITERATIONS, NEAR_POLE, SETTLING_SWEEPS, SINGLE_PRECISION
 
 
 def iterate(structure: Structure, rho: float, right: Array, transpose: bool, tolerance: float) -> Array | None:
     """S⁻¹ or S'⁻¹ times the columns of ``right``, both in the original order."""
-    dtype = np.float32 if tolerance >= _SINGLE_PRECISION else np.float64
+    dtype = np.float32 if tolerance >= SINGLE_PRECISION else np.float64
     order, blocks = structure.order, spans(*right.shape)
     # Columns are solved as one system, so each must weigh alike in its error.
     norms = np.sqrt(np.einsum("ij,ij->j", right, right))
@@ -77,13 +73,13 @@ def _chebyshev(feedback: sp.csr_array, right: Array, reach: float, tolerance: fl
 
     rate = reach / (1 + np.sqrt(1 - reach**2))
     current, previous, weight, changes = right.copy(), np.zeros_like(right), 2.0, []
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         weight = 1 / (1 - float(reach) ** 2 * weight / 4)
         changes.append(np.sqrt(sum(mapped(partial(sweep, current, previous, weight), blocks)) / right.shape[1]))
         current, previous = previous, current
         if not changes[-1] > 0:
             return current if changes[-1] == 0 else None
-        if len(changes) < _SETTLING_SWEEPS:
+        if len(changes) < SETTLING_SWEEPS:
             continue
         # A change spans two steps, and what is left to come is a geometric series of them.
         shrink = max(rate**2, changes[-1] / changes[-3])
@@ -99,5 +95,5 @@ def _krylov(feedback: sp.csr_array, right: Array, symmetric: bool, tolerance: fl
         return vector - (feedback @ vector.reshape(right.shape)).ravel()
 
     system = LinearOperator((right.size, right.size), multiply, dtype=right.dtype)
-    solution, failed = (cg if symmetric else bicgstab)(system, right.ravel(), rtol=tolerance, maxiter=_MOST_ITERATIONS)
+    solution, failed = (cg if symmetric else bicgstab)(system, right.ravel(), rtol=tolerance, maxiter=MOST_ITERATIONS)
     return None if failed else solution.reshape(right.shape)

@@ -9,10 +9,8 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ..sparse.csr import by_row, permuted, with_data
 from ..sparse.types import Array
+from ..tuning import LARGE_FRONT, SMALL_FRONT
 from .factor import DefiniteFactoriser
-
-_SMALL_FRONT = 48
-_LARGE_FRONT = 1_024
 
 
 def selected_inverse(matrix: sp.csr_array, pattern: sp.csr_array) -> sp.csr_array:
@@ -54,8 +52,8 @@ def _front_roots(parent: list[int], column_counts: Array) -> Array:
     root = list(range(len(parent)))
     for node, above in enumerate(parent):
         if above >= 0:
-            same_rows = counts[node] > max(counts[above], _SMALL_FRONT)
-            if size[node] + size[above] <= (_LARGE_FRONT if same_rows else _SMALL_FRONT):
+            same_rows = counts[node] > max(counts[above], SMALL_FRONT)
+            if size[node] + size[above] <= (LARGE_FRONT if same_rows else SMALL_FRONT):
                 size[above] += size[node]
                 root[node] = above
     for node in reversed(range(len(parent))):

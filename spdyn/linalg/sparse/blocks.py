@@ -12,15 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._threads import mapped
+from ..tuning import CACHE_BLOCK_ENTRIES, THREADED_PRODUCT_ENTRIES
 from .types import Array
-
-_BLOCK_ENTRIES = 2**18
-_WORTH_THREADS = 2**19
 
 
 def spans(length: int, width: float = 1) -> list[slice]:
     """Ranges of rows, for rows of about ``width`` entries."""
-    step = max(1, int(_BLOCK_ENTRIES / max(width, 1)))
+    step = max(1, int(CACHE_BLOCK_ENTRIES / max(width, 1)))
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
@@ -43,7 +41,7 @@ def rows_of(matrix: sp.csr_array, span: slice) -> sp.csr_array:
 
 def multiplied(matrix: Any, values: Array) -> Array:
     """``matrix @ values`` for any operator, on threads where it is large and stored by rows."""
-    if not isinstance(matrix, sp.csr_array) or values.size < _WORTH_THREADS:
+    if not isinstance(matrix, sp.csr_array) or values.size < THREADED_PRODUCT_ENTRIES:
         return matrix @ values
     dtype = np.result_type(matrix.dtype, values.dtype)
     values, result = np.ascontiguousarray(values, dtype), np.empty((matrix.shape[0], *values.shape[1:]), dtype)

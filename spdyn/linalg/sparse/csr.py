@@ -6,10 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._threads import mapped
+from ..tuning import ROW_SUM_TOLERANCE
 from .blocks import link_spans, rows_of, stored
 from .types import Array
-
-ROW_SUM_TOLERANCE = 1e-10
 
 
 def inverted(order: Array) -> Array:

@@ -6,13 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from ..tuning import FEWEST_HUB_LINKS, FILL_SAMPLED_LINKS, HUB_TO_MEDIAN
 from .blocks import spans
 from .csr import with_data
 from .types import Array
-
-_FEWEST_HUB_LINKS = 50
-_HUB_TO_MEDIAN = 8
-_SAMPLED_LINKS = 2_000
 
 
 def _small_separator(n: int) -> float:
@@ -35,7 +32,7 @@ def is_map_with_shortcuts(weights: sp.csr_array) -> bool:
     pattern = with_data(weights, np.ones(weights.nnz, dtype=np.float32))
     links = sp.csr_array(pattern + pattern.T)
     degrees = np.diff(links.indptr)
-    ordinary = np.flatnonzero(degrees <= max(_FEWEST_HUB_LINKS, _HUB_TO_MEDIAN * np.median(degrees[degrees > 0])))
+    ordinary = np.flatnonzero(degrees <= max(FEWEST_HUB_LINKS, HUB_TO_MEDIAN * np.median(degrees[degrees > 0])))
     allowed = _small_separator(len(degrees)) - (len(degrees) - len(ordinary))
     links = sp.csr_array(links[ordinary][:, ordinary])
     links.data[:] = 1
@@ -43,7 +40,7 @@ def is_map_with_shortcuts(weights: sp.csr_array) -> bool:
     cycles = len(first) - len(ordinary) + csgraph.connected_components(links, directed=False)[0]
     if cycles <= allowed:
         return True
-    sample = slice(None, None, max(1, len(first) // _SAMPLED_LINKS))
+    sample = slice(None, None, max(1, len(first) // FILL_SAMPLED_LINKS))
     if allowed < 0 or _shortcuts(links, first[sample], second[sample]).mean() * len(first) > 2 * allowed:
         return False
     local = ~_shortcuts(links, first, second)

@@ -9,12 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..solvers.factor import DefiniteFactoriser, Factor
+from ..tuning import MOST_BASIS_COLUMNS, MOST_BASIS_ENTRIES
 from .csr import by_row
 from .structure import Structure
 from .types import Array
-
-_MOST_BASIS_ENTRIES = 20_000_000
-_MOST_BASIS_COLUMNS = 256
 
 
 class Projection(Protocol):
@@ -88,7 +86,7 @@ class SpatialDifferencing:
         return self._difference.T @ self._factor.solve(self._difference @ values)
 
     def complement(self, rng: np.random.Generator) -> Array:
-        columns = min(self.removed, _MOST_BASIS_COLUMNS, max(8, _MOST_BASIS_ENTRIES // self._n))
+        columns = min(self.removed, MOST_BASIS_COLUMNS, max(8, MOST_BASIS_ENTRIES // self._n))
         draws = rng.standard_normal((self._n, columns))
         draws -= self(draws)
         return np.linalg.qr(draws)[0] * np.sqrt(self.removed / columns)

@@ -8,13 +8,9 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
 from ..._threads import mapped
+from ..tuning import QR_BLOCK_ENTRIES, QR_SAMPLED_ROWS, WORST_CONDITION, WORST_WHITENED_CONDITION
 from .blocks import spans
 from .types import Array
-
-_BLOCK_ENTRIES = 8_000
-_SAMPLED_ROWS = 10_007
-_WORST_CONDITION = 1e5
-_WORST_WHITENED_CONDITION = 100
 
 
 def tall_r(columns: Sequence[Array]) -> Array:
@@ -23,7 +19,7 @@ def tall_r(columns: Sequence[Array]) -> Array:
     Unlike X'X, R keeps its accuracy under large offsets and units of measure.
     """
     flat = [column.ravel() for column in columns]
-    quick = _preconditioned(flat) if len(flat[0]) > 8 * _SAMPLED_ROWS else None
+    quick = _preconditioned(flat) if len(flat[0]) > 8 * QR_SAMPLED_ROWS else None
     return _householder(flat) if quick is None else quick
 
 
@@ -32,10 +28,10 @@ def _preconditioned(flat: Sequence[Array]) -> Array | None:
 
     None where they are close to collinear, or those rows are not typical, as with a rare dummy.
     """
-    rows = np.sort(np.random.default_rng(0).integers(len(flat[0]), size=_SAMPLED_ROWS))
+    rows = np.sort(np.random.default_rng(0).integers(len(flat[0]), size=QR_SAMPLED_ROWS))
     rough = _householder([each[rows] for each in flat])
     norms = np.linalg.norm(rough, axis=0)
-    if not (np.isfinite(norms).all() and norms.all() and np.linalg.cond(rough / norms) < _WORST_CONDITION):
+    if not (np.isfinite(norms).all() and norms.all() and np.linalg.cond(rough / norms) < WORST_CONDITION):
         return None
     whiten = (np.linalg.inv(rough / norms) / norms[:, None]).T
 
@@ -44,7 +40,7 @@ def _preconditioned(flat: Sequence[Array]) -> Array | None:
         return block @ block.T
 
     products = np.sum(mapped(share, spans(len(flat[0]), 4 * len(flat))), axis=0)
-    if not (np.isfinite(products).all() and np.linalg.cond(products) < _WORST_WHITENED_CONDITION):
+    if not (np.isfinite(products).all() and np.linalg.cond(products) < WORST_WHITENED_CONDITION):
         return None
     return np.linalg.cholesky(products).T @ rough
 
@@ -52,7 +48,7 @@ def _preconditioned(flat: Sequence[Array]) -> Array | None:
 def _householder(flat: Sequence[Array]) -> Array:
     """On blocks of rows that stay in cache."""
     width, length = len(flat), len(flat[0])
-    rows = min(length, max(_BLOCK_ENTRIES // width, 8 * width))
+    rows = min(length, max(QR_BLOCK_ENTRIES // width, 8 * width))
     block = np.zeros((width + rows, width), order="F")
     for start in range(0, length, rows):
         count = min(rows, length - start)

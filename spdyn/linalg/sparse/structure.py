@@ -9,17 +9,19 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from ..._threads import mapped
+from ..tuning import (
+    LARGEST_LOG_SCALE,
+    MOST_HUB_PRODUCTS,
+    MOST_STRAGGLERS,
+    ROW_SUM_TOLERANCE,
+    SYMMETRY_TOLERANCE,
+    TRIANGLE_UNITS,
+    WIDEST_SCALE_RANGE,
+)
 from .blocks import link_spans, rows_of, stored
-from .csr import ROW_SUM_TOLERANCE, by_row, inverted, permuted, radius_bound, row_sums, same_links, with_data
+from .csr import by_row, inverted, permuted, radius_bound, row_sums, same_links, with_data
 from .fill import is_map_with_shortcuts, is_wide
 from .types import Array
-
-_SYMMETRY_TOLERANCE = 1e-11
-_LARGEST_LOG_SCALE = 200.0
-_WIDEST_SCALE_RANGE = 1e3
-_MOST_STRAGGLERS = 0.05
-_SAMPLED_UNITS = 16
-_MOST_HUB_PRODUCTS = 20_000_000
 
 
 def first_search(weights: sp.csr_array) -> Array:
@@ -30,7 +32,7 @@ def first_search(weights: sp.csr_array) -> Array:
 def _local_order(weights: sp.csr_array, reached: Array) -> Array:
     """An order in which neighbours are close together, so that products find them in cache."""
     n = weights.shape[0]
-    if len(reached) < (1 - _MOST_STRAGGLERS) * n:
+    if len(reached) < (1 - MOST_STRAGGLERS) * n:
         return csgraph.reverse_cuthill_mckee(abs(weights) + abs(weights.T), symmetric_mode=True)
     left = np.ones(n, dtype=bool)
     left[reached] = False
@@ -96,7 +98,7 @@ class Structure:
         shared = ("n", "order", "mutual", "n_components", "labels", "strong_labels", "has_dense_factor", "fills_in")
         vars(other).update({name: getattr(self, name) for name in shared}, scale=None, symmetric=None)
         other.matrix = with_data(self.matrix, data := weights.data[self._source])
-        if log_sums is not None and np.ptp(log_sums) < 2 * _LARGEST_LOG_SCALE:
+        if log_sums is not None and np.ptp(log_sums) < 2 * LARGEST_LOG_SCALE:
             other.scale = np.exp((log_sums - log_sums.mean()) / 2)[self.order]
             other.symmetric = with_data(self.matrix, np.sqrt(data * data[self._mirror]))
         return other
@@ -113,7 +115,7 @@ class Structure:
     @cached_property
     def evenly_scaled(self) -> bool:
         """Whether solving by way of the symmetric matrix loses no accuracy."""
-        return self.scale is not None and bool(self.scale.max() <= _WIDEST_SCALE_RANGE * self.scale.min())
+        return self.scale is not None and bool(self.scale.max() <= WIDEST_SCALE_RANGE * self.scale.min())
 
     def solving_scale(self, transpose: bool) -> Array:
         """The diagonal that turns a solve with S or S' into one with the symmetrised S."""
@@ -127,7 +129,7 @@ class Structure:
         def balanced(d: Array, span: slice) -> bool:
             rows = rows_of(matrix, span)
             forward, backward = by_row(rows, d[span]) * rows.data, d.take(rows.indices) * mirrored[stored(matrix, span)]
-            return bool((np.abs(forward - backward) <= _SYMMETRY_TOLERANCE * np.abs(forward)).all())
+            return bool((np.abs(forward - backward) <= SYMMETRY_TOLERANCE * np.abs(forward)).all())
 
         def balances(d: Array) -> bool:
             first, *rest = link_spans(matrix)
@@ -139,7 +141,7 @@ class Structure:
         if (np.sign(matrix.data) != np.sign(mirrored)).any() or _circulates(matrix, mirrored):
             return None
         log_d = self._walk_forest(np.log(np.abs(mirrored)) - np.log(np.abs(matrix.data)))
-        if np.abs(log_d).max() > _LARGEST_LOG_SCALE or not balances(np.exp(log_d)):
+        if np.abs(log_d).max() > LARGEST_LOG_SCALE or not balances(np.exp(log_d)):
             return None
         return np.exp(log_d / 2)
 
@@ -200,12 +202,12 @@ class Structure:
             return self.has_dense_factor
         # In S'S, all the neighbours of a hub are linked to each other.
         products = np.square(np.diff(self.matrix.indptr), dtype=float).sum()
-        return bool(products > _MOST_HUB_PRODUCTS) and is_wide(self.matrix)
+        return bool(products > MOST_HUB_PRODUCTS) and is_wide(self.matrix)
 
 
 def _circulates(matrix: sp.csr_array, mirrored: Array) -> bool:
     """Whether some triangle near the first unit weighs more one way round than the other, which no scale can mend."""
-    size = min(matrix.shape[0], _SAMPLED_UNITS)
+    size = min(matrix.shape[0], TRIANGLE_UNITS)
     there = rows_of(matrix, slice(0, size))
     ratios = with_data(there, np.log(np.abs(there.data)) - np.log(np.abs(mirrored[: there.nnz]))).tocoo()
     inside = ratios.col < size

@@ -10,15 +10,14 @@ import numpy as np
 
 from ..._parallel import has_workers, in_order
 from ..._threads import mapped, one_blas_thread
-from ..engine import EXACT_LIMIT, Engine
+from ..engine import Engine
 from ..kernels.krylov import hessenberg
 from ..period_engines import UniformEngine
 from ..sparse.types import Array, SpectralFunction
+from ..tuning import EXACT_LIMIT, UPDATE_STEPS
 from .spectrum import Spectrum, log_filter
 
 Value = TypeVar("Value")
-
-_UPDATE_STEPS = 60
 
 
 def by_period(steps: Sequence[tuple[Engine, Callable[[], Value]]], threads: bool = False) -> list[Value]:
@@ -112,7 +111,7 @@ class UpdatedSpectrum(SumSpectrum):
             sums.append(float(vector.sum()))
             return matrix @ vector
 
-        before = hessenberg(multiply, spread, _UPDATE_STEPS, symmetric=False)
+        before = hessenberg(multiply, spread, UPDATE_STEPS, symmetric=False)
         after = before.copy()
         after[0] += np.linalg.norm(spread) * np.array(sums)
         # The dropped unit eigenvalue may be the core's or a new one, so it is subtracted, not looked for.

@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 
 from ..._errors import OptionError, SizeError, check_choice
-from ..engine import DENSE_LIMIT, EXACT_LIMIT, Engine
+from ..engine import Engine
 from ..period_engines import UniformEngine, VaryingEngine
+from ..tuning import DENSE_LIMIT, EXACT_LIMIT, FEW_PROBES_SUFFICE
 from .composite import SumSpectrum, UpdatedSpectrum, by_period
 from .quadrature import ProbePlan
 from .refinement import Policy, ProbedSpectrum
 from .spectrum import CONTRACT, EigenSpectrum, Spectrum
 
 LOGDETS = ("auto", "eigen", "cholesky", "lu", "lanczos")
-_FEW_PROBES_SUFFICE = 400_000
 
 
 def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectrum:
@@ -60,7 +60,7 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
     )
     if engine.n > EXACT_LIMIT and method != "lanczos":
         # One long probe already shows the spectrum's shape, from which refinement buys just what the fit needs.
-        runs = 2 if engine.n > _FEW_PROBES_SUFFICE else 4
+        runs = 2 if engine.n > FEW_PROBES_SUFFICE else 4
         plan = replace(plan, block=1, runs=runs, degree=2, steps=12 if engine.symmetric else 16)
     return ProbedSpectrum(engine, plan, policy, dropped)
 

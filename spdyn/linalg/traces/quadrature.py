@@ -15,10 +15,9 @@ import numpy as np
 from ..engine import Engine
 from ..kernels.krylov import GaussRule, christoffel
 from ..sparse.types import Array, SpectralFunction
+from ..tuning import CONTROL_RANK_TOLERANCE, SIGMAS
 from .spectrum import log_filter
 
-SIGMAS = 3.5
-_RANK_TOLERANCE = 1e-11
 _GUARD_DEPTH = np.arange(1, 11)
 
 
@@ -100,7 +99,7 @@ class Quadrature:
         """An orthonormal basis of the controls, and the combinations of controls that give it."""
         controls = self._coordinates(self._controls(self._fit_nodes, degree, anchors)).T
         left, singular, right = np.linalg.svd(controls, full_matrices=False)
-        kept = singular > _RANK_TOLERANCE * singular[0]
+        kept = singular > CONTROL_RANK_TOLERANCE * singular[0]
         return left[:, kept], right[kept].T / singular[kept]
 
     def sampling_error(self, function: SpectralFunction, basis: Array | None = None) -> Array:

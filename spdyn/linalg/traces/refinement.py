@@ -8,30 +8,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit
 
-from ..engine import EXACT_LIMIT, Engine
+from ..engine import Engine
 from ..kernels.krylov import GaussRule
 from ..sparse.types import Array, SpectralFunction
+from ..tuning import (
+    ANCHOR_SPACING,
+    ARNOLDI_BASIS_ENTRIES,
+    CLOSE_TO_EDGE,
+    EXACT_LIMIT,
+    MOST_ANCHORS,
+    MOST_KRYLOV_STEPS,
+    MOST_NEAR_ANCHORS,
+    MOST_SPECTRUM_PROBES,
+    PATIENT_BUDGET,
+    PROBE_BLOCK_ENTRIES,
+    PRODUCT_COST,
+    SMALL_CHANGE,
+    SPARE_STEPS,
+    STEPS_AT_A_POLE,
+    TWO_FACTORISATIONS,
+)
 from .quadrature import ProbePlan, Quadrature
 from .spectrum import Spectrum, feedback
 
-# Work is counted in visits of one probe to one link of W.
-_PRODUCT_COST = 12
-_TWO_FACTORISATIONS = 1_600
-_PATIENT_BUDGET = 8_000
-_SMALL_CHANGE = 3e9
-_BLOCK_ENTRIES = 2**24
-_MOST_PROBES = 4_096
-_SPARE_STEPS = 6
-_STEPS_AT_A_POLE = 48
-_MOST_STEPS = 512
-_ARNOLDI_BASIS_ENTRIES = 2**27
-
 # Anchors are placed by the logit of their position in the interval, so they crowd where the poles are.
-_ANCHOR_SPACING = 0.02
 _ANCHOR_GRID = np.arange(-12, 12.1, 0.5)
-_MOST_NEAR_ANCHORS = 6
-_MOST_ANCHORS = 40
-_CLOSE_TO_EDGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class ProbedSpectrum(Spectrum):
     def admitting(self, rho: float) -> ProbedSpectrum:
         side = int(rho > 0)
         edges = self._plan.edges
-        if rho * edges[side] < _CLOSE_TO_EDGE or (edge := self.engine.edge(2 * side - 1)) == edges[side]:
+        if rho * edges[side] < CLOSE_TO_EDGE or (edge := self.engine.edge(2 * side - 1)) == edges[side]:
             return self
         edges = (edges[0], edge) if side else (edge, edges[1])
         return ProbedSpectrum(self.engine, replace(self._plan, edges=edges), self._policy, self.dropped)
@@ -106,18 +107,17 @@ class ProbedSpectrum(Spectrum):
             if (plan := self._more_probing(scaled)) is not None or not policy.may_factorise:
                 return self._remade(plan)
         position = self._position(rho)
-        distances = np.abs(self._position(np.array(anchors)) - position) / _ANCHOR_SPACING
-        if (good and (distances < 2).sum() >= 2) or (distances < 5).sum() >= _MOST_NEAR_ANCHORS:
+        distances = np.abs(self._position(np.array(anchors)) - position) / ANCHOR_SPACING
+        if (good and (distances < 2).sum() >= 2) or (distances < 5).sum() >= MOST_NEAR_ANCHORS:
             return None
         taken = self._position(np.array(anchors))
         free = (
             candidate
             for offset in itertools.count(0.5)
-            for candidate in (position - offset * _ANCHOR_SPACING, position + offset * _ANCHOR_SPACING)
-            if (np.abs(taken - candidate) > _ANCHOR_SPACING / 2).all()
+            for candidate in (position - offset * ANCHOR_SPACING, position + offset * ANCHOR_SPACING)
+            if (np.abs(taken - candidate) > ANCHOR_SPACING / 2).all()
         )
-        # Close to a pole, the remainder looks too small unless there are nodes between ρ and the edge.
-        steps = min(_STEPS_AT_A_POLE, 4 / np.sqrt(1 - max(rho * edge for edge in self._plan.edges)))
+        steps = min(STEPS_AT_A_POLE, 4 / np.sqrt(1 - max(rho * edge for edge in self._plan.edges)))
         return self._remade(self._with_anchors(list(itertools.islice(free, 1 if anchors else 2)), steps))
 
     def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
@@ -161,10 +161,10 @@ class ProbedSpectrum(Spectrum):
     def _with_anchors(self, positions: list, fewest_steps: float = 0) -> ProbePlan | None:
         plan = self._plan
         anchors = (*plan.anchors, *map(self._anchor, positions))
-        if len(anchors) > _MOST_ANCHORS:
+        if len(anchors) > MOST_ANCHORS:
             return None
         # The remainder can only be measured with clearly more nodes than controls.
-        crowded = plan.degree + len(anchors) + _SPARE_STEPS + 2 > plan.steps
+        crowded = plan.degree + len(anchors) + SPARE_STEPS + 2 > plan.steps
         blunt = plan.steps < fewest_steps
         return replace(((crowded or blunt) and self._more_steps()) or plan, anchors=anchors)
 
@@ -181,8 +181,8 @@ class ProbedSpectrum(Spectrum):
 
     def _most_steps(self, block: int) -> int:
         if self.engine.symmetric:
-            return _MOST_STEPS
-        return min(_MOST_STEPS // 2, max(16, _ARNOLDI_BASIS_ENTRIES // (self.engine.n * block)))
+            return MOST_KRYLOV_STEPS
+        return min(MOST_KRYLOV_STEPS // 2, max(16, ARNOLDI_BASIS_ENTRIES // (self.engine.n * block)))
 
     def _more_steps(self) -> ProbePlan | None:
         plan = self._plan
@@ -205,14 +205,14 @@ class ProbedSpectrum(Spectrum):
         """
         engine, quadrature, policy = self.engine, self._quadrature, self._policy
         links = engine.weights.nnz + 2 * engine.n
-        budget = links * _TWO_FACTORISATIONS if policy.may_factorise else max(links * _PATIENT_BUDGET, _SMALL_CHANGE)
+        budget = links * TWO_FACTORISATIONS if policy.may_factorise else max(links * PATIENT_BUDGET, SMALL_CHANGE)
         longer = self._more_steps_if_truncated(scaled)
         plan = longer or self._plan
         probe_cost = links * plan.steps * (1 if engine.symmetric else 1 + plan.steps / 32)
         plans = []
         for degree, products in engine.power_costs.items():
-            power_cost = _PRODUCT_COST * products * (degree > plan.degree) * (1 if engine.symmetric else 2)
-            affordable = min((budget - power_cost) / probe_cost, _MOST_PROBES)
+            power_cost = PRODUCT_COST * products * (degree > plan.degree) * (1 if engine.symmetric else 2)
+            affordable = min((budget - power_cost) / probe_cost, MOST_SPECTRUM_PROBES)
             if degree >= plan.degree and affordable >= plan.probes:
                 error = quadrature.sampling_error(scaled, quadrature.control_space(degree, plan.anchors)[0]).max()
                 needed = max(self.probes * (error / 0.7) ** 2, plan.probes)
@@ -223,12 +223,12 @@ class ProbedSpectrum(Spectrum):
         *_, degree, probes = min(plans)
         if longer is not None:
             return longer
-        widest = (_BLOCK_ENTRIES if engine.symmetric else _ARNOLDI_BASIS_ENTRIES // plan.steps) // engine.n
+        widest = (PROBE_BLOCK_ENTRIES if engine.symmetric else ARNOLDI_BASIS_ENTRIES // plan.steps) // engine.n
         block = plan.block
         # Wider blocks cost less per probe, but do not build on the runs made so far.
         while 4 * block < probes and 2 * block <= widest and probes > 3 * plan.probes:
             block *= 2
         if degree == plan.degree and probes <= plan.probes:
             return None
-        steps = max(plan.steps, degree + _SPARE_STEPS)
+        steps = max(plan.steps, degree + SPARE_STEPS)
         return replace(plan, degree=degree, steps=steps, block=block, runs=int(np.ceil(probes / block)))

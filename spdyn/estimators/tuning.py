@@ -1,0 +1,148 @@
+"""The thresholds and budgets of the estimators, each with its reason."""
+
+# Collinearity
+
+COLLINEAR = 1e-7
+"""A regressor with less than this share of its variation to itself repeats the others."""
+
+COLLINEAR_LAG = 1e-12
+"""Lags of an explosive outcome are nearly collinear by nature, and still identify their coefficients."""
+
+ROUNDING = 1e-13
+"""Variation below this share of a column's size is rounding error."""
+
+REDUNDANT = 1e-9
+"""An instrument or a moment that adds less than this to the others is left out."""
+
+# The likelihood and its covariance
+
+MOST_REFINEMENTS = 80
+"""Rounds of optimising and sharpening the spectra: enough for two of them to use all their anchors."""
+
+DISTINCT_POLES = 1e-4
+"""Where ρ and λ are closer, their partial fractions cancel, and the limit is used."""
+
+PROFILE_EDGE = 1 - 1e-5
+"""The search stays this far inside a parameter's range, where the likelihood is finite."""
+
+PROFILE_STEP = 5e-4
+"""The share of the room to its bound by which a parameter moves for the numerical curvature."""
+
+SANDWICH_PROBE_ENTRIES = 200_000
+"""The error of a probed sum depends on probes times observations, so their product is fixed."""
+
+# Moment estimators
+
+EXACT_MOMENT_UNITS = 50_000
+"""Up to this n, traces of products of W are exact; above it, a few probes are accurate and far quicker."""
+
+MOST_EXACT_PRODUCTS = 5e7
+"""Nor are they exact where W² would take more products than this."""
+
+MOMENT_PROBE_ENTRIES = 1_000_000
+"""Probes times units, for a relative error of about 1e-3 in those traces."""
+
+HYBRID_LIMIT = 0.99
+"""From this |λ| on, a hybrid turns to QML (Benjanuvatra 2012)."""
+
+MOMENT_EDGE = 1 - 1e-6
+"""The search for λ stays this far inside its range, where the filter can be inverted."""
+
+SMALL_SAMPLE = 2_000
+"""Above this n, BB's adjustment is so small that its tangent will do, which saves a solve for each λ."""
+
+# Distance decay
+
+LOWEST_RHO = -1.0
+"""As the weights of all pairs become equal, the likelihood grows without limit towards ρ = −(n − 1)."""
+
+WEAKEST_DECAY = 0.02
+"""The grid starts where the farthest neighbour has 98% of the nearest one's weight."""
+
+STRONGEST_DECAY = 20.0
+"""And ends where the second nearest has exp(−20) of it."""
+
+RIVAL_PEAK = 3.0
+"""A peak within this much log-likelihood of the best may win once it is polished."""
+
+SHARP_PEAKS = 3_000
+"""Above this n the profile has one clear peak, and a coarser grid finds it."""
+
+ROUGH_PROFILE_UNITS = 50_000
+"""Above this n, each point of the profile gets one factorisation, at a ρ found by probes alone."""
+
+BOOTSTRAP_BATCH_ENTRIES = 20_000_000
+"""Bootstrap draws are held 160 MB at a time."""
+
+# Dynamic panels
+
+WILD_CORRECTION = 4
+"""A bias correction that multiplies σ² by more has broken down."""
+
+ROUGH_START = 50
+"""QML only gives the adjusted score its start, so it may use this many times the accuracy contract."""
+
+MOST_NEWTON_STEPS = 100
+"""A search that has not found a root by then reports that there is none."""
+
+LONGEST_STEP = 0.1
+"""Short steps find the root nearest to QML, and do not jump to a spurious one."""
+
+SCORE_DIFFERENCE = 1e-6
+"""The step of a central difference of the score, which balances truncation and rounding."""
+
+DIAGONAL_PROBE_ENTRIES = 400_000
+"""Probes times units for the diagonals in the sandwich, which enter only through sums."""
+
+THREADED_PANEL_UNITS = 50_000
+"""With fewer units, transforming a column is over before threads have started."""
+
+EXACT_BIAS_UNITS = 1_000
+"""Up to this n, the bias under changing weights is traced unit by unit; above it, by coloured probes."""
+
+NOISE_SAMPLE = 8
+"""One colour in so many is probed again, which measures the noise for a fraction of a pass."""
+
+MOST_PASSES = 16
+"""The noise falls only as the root of the passes, so beyond this a warning is the better answer."""
+
+EXACT_FORECAST_UNITS = 2_000
+"""Up to this n, a shock to each unit costs little more than the most probes, and is exact."""
+
+FORECAST_PROBE_ENTRIES = 30_000_000
+"""Probes times units for the variance of a forecast, which bounds its time."""
+
+FORECAST_BLOCK_ENTRIES = 4_000_000
+"""Those probes are held 32 MB at a time."""
+
+# Impacts
+
+IMPACT_STEP = 1e-2
+"""The delta method differences over this share of a standard error, where impacts are all but linear."""
+
+SLOPE_TOLERANCE = 10
+"""A slope only enters a standard error, so it may be this many times less accurate than the impact."""
+
+EXACT_RESPONSE_ENTRIES = 50_000_000
+"""Up to this many entries of responses, every unit is shocked in turn."""
+
+FEW_SOLVES = 50
+"""So is every unit of a dense W, up to this many periods."""
+
+SELECTED_INVERSE_UNITS = 100_000
+"""Up to this many units in all, one selected inversion gives the multipliers exactly and soon enough."""
+
+RESPONSE_BLOCK_ENTRIES = 4_000_000
+"""Responses are held 32 MB at a time."""
+
+PROBES_AT_ONCE = 4
+"""The size of one batch of probes, after which their noise is looked at."""
+
+MOST_RESPONSE_PROBES = 256
+"""Bounds the work of all batches on a small map."""
+
+RESPONSE_PROBE_ENTRIES = 32_000_000
+"""And on a large one."""
+
+WANTED_NOISE = 5e-3
+"""The error of one unit's multiplier, relative to their mean. That of an average is √n times smaller."""
