@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .._errors import GeometryError
+from ..methods.wording import cov_type_help, method_help, option_help
 from .analysis import Analysis
 from .options import Conduct, Workers, call, given, grouped, option
 from .output import Outputs
@@ -19,11 +20,6 @@ from .variation import Variation
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_METHODS = (
-    "panel: gm. "
-    "Default: qml, or ols. sar: 2sls, best2sls, linearized. sem: kp, kpw, bb, aw, aww, ll. sdpd: adjusted, gmm."
-)
 
 
 @dataclass(frozen=True)
@@ -38,18 +34,16 @@ class SpatialTerms:
 class Estimation:
     """Keywords of ``fit``."""
 
-    method: Annotated[str | None, option(help=_METHODS)] = None
-    approach: Annotated[str | None, option(help="Panels: transform, direct or unified.")] = None
+    method: Annotated[str | None, option(help=method_help(MODELS))] = None
+    approach: Annotated[str | None, option(help=f"Panels: {option_help('approach')}")] = None
     bias_correction: Annotated[
         bool | None, option("--bias-correction/--no-bias-correction", help="sdpd: correct QML's bias (default).")
     ] = None
-    moments: Annotated[
-        str | None, option(help="gmm: optimal (default), best or many. gm: initial, weighted or full.")
-    ] = None
+    moments: Annotated[str | None, option(help=option_help("moments"))] = None
     hybrid: Annotated[bool | None, option("--hybrid", help="sem: fall back to QML near the bound.")] = None
     decay: Annotated[float | None, option(help="mrsar: hold the decay fixed.")] = None
     logdet: Annotated[str | None, option(help="auto (default), eigen, cholesky, lu or lanczos.")] = None
-    cov_type: Annotated[str | None, option(help="normal (default), qml, or robust for ols, 2sls and gmm.")] = None
+    cov_type: Annotated[str | None, option(help=f"Default: the method's first. {cov_type_help()}")] = None
     seed: Annotated[int | None, option(help="Seed of the probes. Default: 0.")] = None
 
 

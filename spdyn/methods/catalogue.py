@@ -15,11 +15,11 @@ _HYBRID = Option("hybrid", False, harmless=True)
 
 _QML = Method(
     name="qml",
-    models=("SAR", "SEM", "SARAR"),
+    models=("SAR",),
     label="quasi-maximum likelihood",
     citation="Lee (2004)",
     estimator=".core.qml:fit_qml",
-    supports=("lag", "error"),
+    requires=("lag",),
     diagnostics="likelihood",
 )
 _TWO_STAGE = Method(
@@ -78,6 +78,8 @@ METHODS: list[Method] = [
         distribution="t",
     ),
     _QML,
+    replace(_QML, models=("SEM",), requires=("error",)),
+    replace(_QML, models=("SARAR",), requires=("lag", "error")),
     Method(
         name="qml",
         models=("MRSAR",),

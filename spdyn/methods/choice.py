@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from .._errors import OptionError, check_choice, listing, plain
 from .catalogue import METHODS, methods_of
 from .record import FEATURES, Method
+from .wording import distinct
 
 
 def choose(model: str, features: Collection[str], name: str | None = None, cov_type: str | None = None) -> Method:
     """The first record of ``model`` that suits the ``features``, and has the ``name`` and ``cov_type`` if given."""
     records = methods_of(model)
     if name is not None:
-        check_choice("method", name, _distinct(each.name for each in records))
+        check_choice("method", name, distinct(each.name for each in records))
     if cov_type is not None:
-        check_choice("cov_type", cov_type, _distinct(kind for each in records for kind in each.cov_types))
+        check_choice("cov_type", cov_type, distinct(kind for each in records for kind in each.cov_types))
     named = [each for each in records if name in (None, each.name)]
     valid = [each for each in records if each.suits(features) and cov_type in (None, *each.cov_types)]
     for each in named:
@@ -61,12 +62,8 @@ def _takes(record: Method, name: str, value: Any) -> bool:
     return option is not None and (not option.choices or (isinstance(value, str) and value in option.choices))
 
 
-def _distinct(values: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(values))
-
-
 def _either(records: list[Method]) -> str:
-    return "method=" + " or ".join(map(repr, _distinct(each.name for each in records)))
+    return "method=" + " or ".join(map(repr, distinct(each.name for each in records)))
 
 
 def _words(features: list[str], joint: str) -> str:

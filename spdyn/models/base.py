@@ -31,6 +31,7 @@ from ..results.geography import Geography
 from ..results.result import Result
 from ..weights import Weights
 from ..weights.interface import engine_of
+from .docstrings import with_shared_entries
 
 Outcome = TypeVar("Outcome", bound=Result)
 
@@ -72,6 +73,7 @@ class Model(Generic[Outcome]):
         return f"<{self._name} model: {self.formula}>"
 
     @classmethod
+    @with_shared_entries
     def from_arrays(
         cls,
         y: Any,
@@ -84,8 +86,30 @@ class Model(Generic[Outcome]):
     ) -> Self:
         """The model from spreg's ``(y, x, w)``: rows in the order of the weights, and a constant added.
 
-        A panel is stacked period by period, or wide: y is n × T, and x has T columns for each regressor in turn.
-        ``options`` are the model's own keywords.
+        Parameters
+        ----------
+        y, x : array_like
+            A panel is stacked period by period, or wide: y is n × T, and x has T columns for each regressor in turn.
+        {weights}
+        name_y : str, default "y"
+            The name of the outcome.
+        name_x : list of str, optional
+            The names of the regressors.
+        **options
+            The model's own keywords.
+
+        Returns
+        -------
+        Model
+            Of this class, ready to fit.
+
+        Examples
+        --------
+        >>> import spdyn
+        >>> w = spdyn.simulate.lattice(40, 40)
+        >>> data = spdyn.simulate.cross_section(w, rho=0.5)
+        >>> spdyn.SAR.from_arrays(data["y"].to_numpy(), data[["x1"]].to_numpy(), w, name_x=["income"])
+        <SAR model: `y` ~ `income`>
         """
         formula, data, weights = frame_from_arrays(y, x, weights, name_y, name_x, cls._panel)
         return cls(formula, data, weights, **options, **({"unit": "unit", "time": "time"} if cls._panel else {}))  # type: ignore[arg-type]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
 
@@ -12,104 +12,43 @@ from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
-from ..estimators.core.problem import Problem, Settings
-from ..results.fit import Fit
 from ..results.result import Result
-from ..weights.interface import engine_of
-from .base import Model, Plan, checked_flags
+from .base import checked_flags
+from .cross_section_base import CrossSection, OneMatrixCrossSection
+from .docstrings import with_shared_entries
 
 
-class _CrossSection(Model[Result]):
-    """
+@with_shared_entries
+class OLS(OneMatrixCrossSection):
+    """The linear model y = Xβ + e, and with ``durbin`` the SLX model.
+
     Parameters
     ----------
-    formula
-        Such as ``"y ~ x1 + log(x2)"``, in formulaic's language.
-    data
-        One row for each unit, in any order.
-    weights
-        :class:`~spdyn.Weights`, a libpysal ``Graph`` or ``W`` (all matched by id and used as given), or a
-        scipy sparse matrix (matched by position).
-    unit
-        The column that holds the ids; the index by default.
-    geometry
-        A GeoDataFrame to map the results on, where ``data`` has no geometry.
-    durbin
-        ``True`` adds the spatial lag of every regressor, and a list of terms the lags of those. With weights
-        whose rows do not sum to one, the list may hold ``"Intercept"``, which R's ``Durbin=TRUE`` lags too.
-    missing
-        ``"drop"`` leaves out units with missing values and standardises the weights again.
+    {formula}
+    {rows}
+    {weights}
+    {unit}
+    {design}
+
+    Notes
+    -----
+    Weights are optional. They give Durbin terms, and the spatial tests of ``diagnostics()``.
+
+    Examples
+    --------
+    >>> import spdyn
+    >>> w = spdyn.simulate.lattice(40, 40)
+    >>> data = spdyn.simulate.cross_section(w, theta=[0.5])
+    >>> fit = spdyn.OLS("y ~ x1", data, w, durbin=True).fit()
+    >>> print(fit.params.round(1).to_dict())
+    {'Intercept': 1.0, 'x1': 1.0, 'W_x1': 0.5}
     """
-
-    _spatial: ClassVar[tuple[str, ...]]
-
-    def __init__(
-        self,
-        formula: str,
-        data: pd.DataFrame,
-        weights: Any = None,
-        *,
-        unit: Hashable | None = None,
-        geometry: Any = None,
-        durbin: Durbin = False,
-        missing: str = "raise",
-    ) -> None:
-        super().__init__(
-            Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial), data, weights, geometry
-        )
-
-    def __init_subclass__(cls) -> None:
-        cls.__doc__ = (cls.__doc__ or "") + "\n" + (_CrossSection.__doc__ or "")
-
-    def _features(self) -> set[str]:
-        return {{"rho": "lag", "lam": "error"}[name] for name in self._spatial}
-
-    def _result(self, fit: Fit, plan: Plan) -> Result:
-        return Result(fit)
-
-    def _problem(self, settings: Settings) -> Problem:
-        design = self._design
-        errors = design.weights if design.error_weights is None else design.error_weights
-        return Problem(
-            design.outcome,
-            design.regressors,
-            size=len(design.outcome),
-            lag=self._engine if "rho" in self._spatial else None,
-            error=engine_of(errors) if errors is not None and "lam" in self._spatial else None,
-        )
-
-    def fit(
-        self,
-        method: str | None = None,
-        *,
-        logdet: str = "auto",
-        cov_type: str | None = None,
-        seed: int = 0,
-        progress: bool | Listener = False,
-    ) -> Result:
-        """Estimate by quasi-maximum likelihood.
-
-        Parameters
-        ----------
-        logdet
-            ``"auto"``, ``"eigen"``, ``"cholesky"``, ``"lu"`` or ``"lanczos"``.
-        cov_type
-            ``"normal"``, or ``"qml"`` for the sandwich that allows skewed and heavy-tailed errors.
-        seed
-            Seeds the probes of approximate traces.
-        progress
-            ``True`` shows a bar on standard error; a callable is told each step.
-        """
-        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
-
-
-class OLS(_CrossSection):
-    """y = Xβ + e, and with ``durbin`` the SLX model. Weights are optional."""
 
     _name = "OLS"
     _spatial = ()
     _needs_weights = False
 
+    @with_shared_entries
     def fit(
         self,
         method: str | None = None,
@@ -119,18 +58,73 @@ class OLS(_CrossSection):
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
-        """Estimate by least squares. ``cov_type="robust"`` allows for heteroskedasticity (HC1)."""
+        """Estimate by least squares.
+
+        Parameters
+        ----------
+        method : str, optional
+            ``"ols"`` by default.
+        {cov_type}
+            That changes only the standard error of σ² here. ``"robust"`` allows for unequal variances (HC1).
+        {numerics}
+
+        Returns
+        -------
+        Result
+            The estimates, with their inference, impacts and maps.
+
+        Raises
+        ------
+        {refusal}
+
+        Notes
+        -----
+        β = (X'X)⁻¹X'y and σ² = e'e/(n − k). Intervals and p-values use Student's t.
+
+        Examples
+        --------
+        >>> import spdyn
+        >>> w = spdyn.simulate.lattice(40, 40)
+        >>> data = spdyn.simulate.cross_section(w, beta=[2])
+        >>> fit = spdyn.OLS("y ~ x1", data).fit(cov_type="robust")
+        >>> print(fit.params.round(1).to_dict())
+        {'Intercept': 1.0, 'x1': 2.0}
+        """
         if not self._design.regressors:
             raise FormulaError(f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate.")
         return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
-class SAR(_CrossSection):
-    """The spatial lag model y = ρWy + Xβ + e."""
+@with_shared_entries
+class SAR(OneMatrixCrossSection):
+    """The spatial lag model y = ρWy + Xβ + e, and with ``durbin`` the spatial Durbin model.
+
+    Parameters
+    ----------
+    {formula}
+    {rows}
+    {weights}
+    {unit}
+    {design}
+
+    Notes
+    -----
+    A change in one unit spreads to the others, so read ``impacts()`` of the result, and not β alone.
+
+    Examples
+    --------
+    >>> import spdyn
+    >>> w = spdyn.simulate.lattice(40, 40)
+    >>> data = spdyn.simulate.cross_section(w, rho=0.5)
+    >>> fit = spdyn.SAR("y ~ x1", data, w).fit()
+    >>> print(fit.params.round(1).to_dict())
+    {'Intercept': 0.9, 'x1': 1.0, 'rho': 0.5}
+    """
 
     _name = "SAR"
     _spatial = ("rho",)
 
+    @with_shared_entries
     def fit(
         self,
         method: str | None = None,
@@ -140,19 +134,73 @@ class SAR(_CrossSection):
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
-        """Estimate by ``"qml"``, ``"2sls"``, ``"best2sls"`` or ``"linearized"`` QML.
+        """Estimate by quasi-maximum likelihood or by instruments.
 
-        The two IV methods also take ``cov_type="robust"``. Other options are as for :meth:`SARAR.fit`.
+        Parameters
+        ----------
+        method : str, optional
+            ``"qml"``, ``"2sls"``, ``"best2sls"``, or ``"linearized"`` QML. By default the first that has the
+            ``cov_type``.
+        {cov_type}
+            The two IV methods also take ``"robust"``, for unequal variances.
+        {numerics}
+
+        Returns
+        -------
+        Result
+            The estimates, with their inference, impacts and maps.
+
+        Raises
+        ------
+        {refusal}
+
+        Notes
+        -----
+        QML maximises −(n/2) ln e'e + ln|I − ρW| (Lee 2004). 2SLS instruments Wy by WX and W²X, best 2SLS by its
+        expectation, and linearised QML takes one Newton step from 2SLS (Lee and Yu 2008, eqs. 10 to 12).
+
+        Examples
+        --------
+        >>> import spdyn
+        >>> w = spdyn.simulate.lattice(40, 40)
+        >>> data = spdyn.simulate.cross_section(w, rho=0.5)
+        >>> fit = spdyn.SAR("y ~ x1", data, w).fit("2sls", cov_type="robust")
+        >>> print(fit.params.round(1).to_dict())
+        {'Intercept': 0.9, 'x1': 1.0, 'rho': 0.5}
         """
         return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
 
 
-class SEM(_CrossSection):
-    """The spatial error model y = Xβ + u, u = λWu + e."""
+@with_shared_entries
+class SEM(OneMatrixCrossSection):
+    """The spatial error model y = Xβ + u, with u = λWu + e.
+
+    Parameters
+    ----------
+    {formula}
+    {rows}
+    {weights}
+    {unit}
+    {design}
+
+    Notes
+    -----
+    Only the errors spread, so without Durbin terms β is the whole impact of a regressor.
+
+    Examples
+    --------
+    >>> import spdyn
+    >>> w = spdyn.simulate.lattice(40, 40)
+    >>> data = spdyn.simulate.cross_section(w, lam=0.5)
+    >>> fit = spdyn.SEM("y ~ x1", data, w).fit()
+    >>> print(fit.params.round(1).to_dict())
+    {'Intercept': 0.9, 'x1': 1.0, 'lam': 0.5}
+    """
 
     _name = "SEM"
     _spatial = ("lam",)
 
+    @with_shared_entries
     def fit(
         self,
         method: str | None = None,
@@ -163,16 +211,68 @@ class SEM(_CrossSection):
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
-        """Estimate by ``"qml"``, or by the moments ``"kp"``, ``"kpw"``, ``"bb"``, ``"aw"``, ``"aww"`` or ``"ll"``.
+        """Estimate by quasi-maximum likelihood or by moments.
 
-        With ``hybrid``, a moment estimate of λ near its bound is replaced by the whole QML fit. Other options are
-        as for :meth:`SARAR.fit`.
+        Parameters
+        ----------
+        method : str, optional
+            ``"qml"`` by default, or the moments ``"kp"``, ``"kpw"``, ``"bb"``, ``"aw"``, ``"aww"`` or ``"ll"``.
+        hybrid : bool, default False
+            Replace a moment estimate of λ near its bound by the whole QML fit.
+        {cov_type}
+        {numerics}
+
+        Returns
+        -------
+        Result
+            The estimates, with their inference, impacts and maps.
+
+        Raises
+        ------
+        {refusal}
+
+        Notes
+        -----
+        QML maximises −(n/2) ln e'e + ln|I − λW|. The moments match quadratic forms e'Pe to their expectations, and
+        β is then feasible GLS (Benjanuvatra 2012, section 2.2).
+
+        Examples
+        --------
+        >>> import spdyn
+        >>> w = spdyn.simulate.lattice(40, 40)
+        >>> data = spdyn.simulate.cross_section(w, lam=0.5)
+        >>> spdyn.SEM("y ~ x1", data, w).fit("bb", hybrid=True).fell_back
+        False
         """
         return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed, **checked_flags(hybrid=hybrid))
 
 
-class SARAR(_CrossSection):
-    """y = ρWy + Xβ + u, u = λMu + e, where M is ``error_weights`` and by default W."""
+@with_shared_entries
+class SARAR(CrossSection):
+    """The model with a spatial lag and a spatial error: y = ρWy + Xβ + u, with u = λMu + e.
+
+    Parameters
+    ----------
+    {formula}
+    {rows}
+    {weights}
+    {error_weights}
+    {unit}
+    {design}
+
+    Notes
+    -----
+    Where M is W, only the regressors tell ρ from λ, so both are imprecise if those explain little.
+
+    Examples
+    --------
+    >>> import spdyn
+    >>> w = spdyn.simulate.lattice(40, 40)
+    >>> data = spdyn.simulate.cross_section(w, rho=0.5, lam=0.3)
+    >>> fit = spdyn.SARAR("y ~ x1", data, w).fit()
+    >>> print(fit.params.round(1).to_dict())
+    {'Intercept': 0.9, 'x1': 1.0, 'rho': 0.5, 'lam': 0.3}
+    """
 
     _name = "SARAR"
     _spatial = ("rho", "lam")
@@ -190,4 +290,4 @@ class SARAR(_CrossSection):
         missing: str = "raise",
     ) -> None:
         request = Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial)
-        Model.__init__(self, request, data, weights, geometry, error_weights)
+        super().__init__(request, data, weights, geometry, error_weights)

@@ -21,13 +21,37 @@ from ..results.fit import Fit
 from ..weights import DecayFamily
 from ..weights.interface import is_row_family, matrices_of, restricted_family
 from .base import Model, Plan
+from .docstrings import with_shared_entries
 
 
+@with_shared_entries
 class MRSAR(Model[DecayResult]):
-    """y = ρW(γ)y + Xβ + e, with ρ, β and the decay γ estimated together.
+    """The spatial lag model y = ρW(γ)y + Xβ + e, whose weights fall with distance at an estimated rate γ.
 
-    ``weights`` is a row-standardised family from :func:`spdyn.weights.decay`. Other parameters are as for
-    :class:`~spdyn.SAR`; Durbin terms use W(γ) too.
+    Parameters
+    ----------
+    {formula}
+    {rows}
+    weights : DecayFamily
+        A row-standardised family from :func:`spdyn.weights.decay`.
+    {unit}
+    {design}
+
+    Notes
+    -----
+    Durbin terms use W(γ) too. At ρ = 0 the decay is not identified, so test for dependence with ``sup_lr_test()``.
+
+    Examples
+    --------
+    >>> import spdyn
+    >>> import geopandas as gpd
+    >>> import numpy as np
+    >>> places = gpd.points_from_xy(*np.random.default_rng(0).uniform(0, 15, (2, 300)), crs=3857)
+    >>> family = spdyn.weights.decay(gpd.GeoDataFrame(geometry=places), "exp", k=20)
+    >>> data = spdyn.simulate.cross_section(family.at(2), rho=0.6, sigma=0.1)
+    >>> fit = spdyn.MRSAR("y ~ x1", data, family).fit()
+    >>> print(fit.params.round(1).to_dict())
+    {'Intercept': 1.0, 'x1': 1.0, 'rho': 0.6, 'decay': 2.0}
     """
 
     _name = "MRSAR"
@@ -76,6 +100,7 @@ class MRSAR(Model[DecayResult]):
         design = replace(fit.design, weights=family.at(decay), regressors=fit.problem.regressors)
         return DecayResult(replace(fit, design=design, family=matrices_of(family)), family, profile, decay)
 
+    @with_shared_entries
     def fit(
         self,
         method: str | None = None,
@@ -86,7 +111,41 @@ class MRSAR(Model[DecayResult]):
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> DecayResult:
-        """Estimate by quasi-maximum likelihood, searching all γ; ``decay`` holds γ fixed."""
+        """Estimate ρ, β and the decay together, by quasi-maximum likelihood.
+
+        Parameters
+        ----------
+        method : str, optional
+            ``"qml"`` by default.
+        decay : float, optional
+            Hold γ at this value. By default all γ are searched, from equal weights to the nearest neighbour alone.
+        {cov_type}
+        {numerics}
+
+        Returns
+        -------
+        DecayResult
+            The estimates, with the decay's interval and the test of no dependence.
+
+        Raises
+        ------
+        {refusal}
+
+        Notes
+        -----
+        It maximises −(n/2) ln e'e + ln|I − ρW(γ)|. The covariance is that of Benjanuvatra (2012, eqs. 3.5.6 and 3.5.7).
+
+        Examples
+        --------
+        >>> import spdyn
+        >>> import geopandas as gpd
+        >>> import numpy as np
+        >>> places = gpd.points_from_xy(*np.random.default_rng(0).uniform(0, 15, (2, 300)), crs=3857)
+        >>> family = spdyn.weights.decay(gpd.GeoDataFrame(geometry=places), "exp", k=20)
+        >>> data = spdyn.simulate.cross_section(family.at(2), rho=0.6, sigma=0.1)
+        >>> spdyn.MRSAR("y ~ x1", data, family).fit(decay=2).decay
+        2.0
+        """
         return self._run(method, progress, decay=decay, logdet=logdet, cov_type=cov_type, seed=seed)
 
 

@@ -32,28 +32,38 @@ from ..results.changing import VaryingResult
 from ..results.dynamic import DynamicResult
 from ..results.fit import Fit
 from .base import Model, Plan, checked_flags
+from .docstrings import with_shared_entries
 
 
+@with_shared_entries
 class SDPD(Model[DynamicResult]):
-    """yₜ = ρWyₜ + τyₜ₋₁ + ηWyₜ₋₁ + Xₜβ + c + αₜ + eₜ, with unit effects c and optional period effects αₜ.
+    """The dynamic panel yₜ = ρWyₜ + τyₜ₋₁ + ηWyₜ₋₁ + Xₜβ + c + αₜ + eₜ, with effects c by unit and αₜ by period.
 
     Parameters
     ----------
-    formula, geometry, durbin, missing
-        As for :class:`~spdyn.SAR`. The effects absorb the intercept.
-    weights
-        As there, or a mapping from period to weights, as :func:`spdyn.weights.time_varying` gives.
-    data
+    {formula}
+    data : DataFrame or GeoDataFrame
         A balanced panel in long form, in any order. The first period only supplies the lags of y.
-    unit, time
-        The columns or index levels that identify a row.
-    effects
-        ``"unit"`` or ``"twoway"``.
-    time_lag, space_time_lag
+    {weights}
+        Or a mapping from period to such weights, as :func:`spdyn.weights.time_varying` gives.
+    {keys}
+    effects : {"unit", "twoway"}, default "unit"
+        Without or with αₜ. The effects absorb the intercept.
+    time_lag, space_time_lag : bool, default True
         Whether to include τ and η.
-    endogenous
-        The equation of the variables that such weights are built from, as in ``"z1 + z2 ~ x1 + x2"``. Their own
+    endogenous : str, optional
+        The equation of the variables that changing weights are built from, as in ``"z1 + z2 ~ x1 + x2"``. Their own
         lags and the effects are added.
+    {design}
+
+    Examples
+    --------
+    >>> import spdyn
+    >>> w = spdyn.simulate.lattice(20, 20)
+    >>> data = spdyn.simulate.sdpd(w, 20, rho=0.2, tau=0.4, eta=0.1)
+    >>> fit = spdyn.SDPD("y ~ x1", data, w, unit="unit", time="time").fit()
+    >>> print(fit.params.round(1).to_dict())
+    {'x1': 1.0, 'tau': 0.4, 'eta': 0.1, 'rho': 0.2}
     """
 
     _name = "SDPD"
@@ -177,6 +187,7 @@ class SDPD(Model[DynamicResult]):
             inputs=tuple(inputs),
         )
 
+    @with_shared_entries
     def fit(
         self,
         method: str | None = None,
@@ -190,24 +201,49 @@ class SDPD(Model[DynamicResult]):
         n_jobs: int | None = None,
         progress: bool | Listener = False,
     ) -> DynamicResult:
-        """Estimate the model.
+        """Estimate by quasi-maximum likelihood, the adjusted score or GMM.
 
         Parameters
         ----------
-        method
-            ``"qml"`` for long panels (Yu, de Jong and Lee 2008); ``"adjusted"`` or ``"gmm"`` for any T.
-        approach
+        method : str, optional
+            ``"qml"`` for long panels; ``"adjusted"`` or ``"gmm"`` for any T. By default the first that has the
+            ``cov_type``.
+        approach : {"transform", "direct", "unified"}, optional
             ``"transform"`` removes period effects exactly, and is the default where the rows of W sum to one;
             ``"direct"`` is the default where they do not. ``"unified"`` applies I − W, which also removes
-            cointegrated and explosive components (Lee and Yu 2010).
-        bias_correction
+            cointegrated and explosive components.
+        bias_correction : bool, default True
             For QML, remove the bias of order 1/T that the unit effects cause.
-        moments
+        moments : {"optimal", "best", "many"}, optional
             For GMM: ``"optimal"`` (the default), ``"best"`` instruments, or ``"many"`` moments.
-        logdet, cov_type, seed, progress
-            As for :meth:`spdyn.SARAR.fit`. GMM also takes ``cov_type="robust"``, for variances that differ by unit.
-        n_jobs
+        {cov_type}
+            GMM also takes ``"robust"``, for variances that differ by unit.
+        n_jobs : int, optional
             Workers that share the determinants of weights that change by period. It does not change the result.
+        {numerics}
+
+        Returns
+        -------
+        DynamicResult
+            The estimates, with stability, impacts and forecasts; a ``VaryingResult`` where the weights change.
+
+        Raises
+        ------
+        {refusal}
+
+        Notes
+        -----
+        QML follows Yu, de Jong and Lee (2008) and Lee and Yu (2010, eqs. 14.10, 14.18 and 14.20), and with changing
+        weights Qu, Lee and Yu (2017). The adjusted score is in the spirit of Yang (2018). GMM is Lee and Yu's (2014).
+
+        Examples
+        --------
+        >>> import spdyn
+        >>> w = spdyn.simulate.lattice(20, 20)
+        >>> data = spdyn.simulate.sdpd(w, 6, rho=0.2, tau=0.4, eta=0.1)
+        >>> fit = spdyn.SDPD("y ~ x1", data, w, unit="unit", time="time").fit("adjusted")
+        >>> print(fit.params.round(1).to_dict())
+        {'x1': 1.0, 'tau': 0.4, 'eta': 0.2, 'rho': 0.2}
         """
         flags = checked_flags(bias_correction=bias_correction)
         with jobs(n_jobs):

@@ -24,26 +24,44 @@ from ..results.fit import Fit
 from ..results.static import StaticResult
 from ..weights.interface import engine_of
 from .base import Model, Plan, checked_flags
+from .docstrings import with_shared_entries
 
 
+@with_shared_entries
 class SpatialPanel(Model[StaticResult]):
-    """yₜ = ρWyₜ + Xₜβ + effects + uₜ, with uₜ = λMuₜ + vₜ and vₜ = φvₜ₋₁ + eₜ.
+    """The static panel yₜ = ρWyₜ + Xₜβ + effects + uₜ, with uₜ = λMuₜ + vₜ and vₜ = φvₜ₋₁ + eₜ.
 
     Parameters
     ----------
-    formula, weights, geometry, durbin, missing
-        As for :class:`~spdyn.SAR`. Fixed effects absorb the intercept.
-    data, unit, time
-        A balanced panel in long form, and the columns or index levels that identify a row.
-    lag, error, serial
-        Whether to include ρ, λ and φ. M is ``error_weights``, by default W.
-    effects
-        Fixed ``"unit"``, ``"time"`` or ``"twoway"`` effects, or ``"random"`` unit effects.
-    random_effects
+    {formula}
+    data : DataFrame or GeoDataFrame
+        A balanced panel in long form, in any order.
+    {weights}
+    {keys}
+    lag : bool, default True
+        Whether to include ρ.
+    error : bool, default False
+        Whether to include λ.
+    {error_weights}
+    serial : bool, default False
+        Whether to include φ.
+    effects : {"unit", "time", "twoway", "random"}, default "unit"
+        Fixed effects, which absorb the intercept, or random unit effects.
+    random_effects : {"anselin", "kkp", "general"}, optional
         With a spatial error, whether random effects are independent (``"anselin"``, the default for QML), share λ
         (``"kkp"``) or have their own ``lam_unit`` (``"general"``).
-    period_effects
+    period_effects : bool, default False
         Add period dummies to random effects.
+    {design}
+
+    Examples
+    --------
+    >>> import spdyn
+    >>> w = spdyn.simulate.lattice(20, 20)
+    >>> data = spdyn.simulate.static_panel(w, 8, rho=0.4)
+    >>> fit = spdyn.SpatialPanel("y ~ x1", data, w, unit="unit", time="time").fit()
+    >>> print(fit.params.round(1).to_dict())
+    {'x1': 1.0, 'rho': 0.4}
     """
 
     _name = "SpatialPanel"
@@ -143,6 +161,7 @@ class SpatialPanel(Model[StaticResult]):
     def _result(self, fit: Fit, plan: Plan) -> StaticResult:
         return StaticResult(fit)
 
+    @with_shared_entries
     def fit(
         self,
         method: str | None = None,
@@ -154,17 +173,44 @@ class SpatialPanel(Model[StaticResult]):
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> StaticResult:
-        """Estimate by ``"qml"``, or a spatial error alone by Kapoor, Kelejian and Prucha's moments, ``"gm"``.
+        """Estimate by quasi-maximum likelihood, or a spatial error alone by moments.
 
         Parameters
         ----------
-        approach
-            ``"transform"`` (Lee and Yu) counts only the observations that fixed effects leave, so σ² is consistent
-            for any T; it is the default. ``"direct"`` counts all, as spreg and splm do.
-        moments
-            The weighting for ``"gm"``: ``"initial"`` (the default), ``"weighted"`` or ``"full"``.
-        logdet, cov_type, seed, progress
-            As for :meth:`spdyn.SARAR.fit`.
+        method : str, optional
+            ``"qml"`` by default, or ``"gm"``, which needs ``lag=False``, ``error=True``, and unit or KKP random
+            effects.
+        approach : {"transform", "direct"}, optional
+            ``"transform"`` counts only the observations that fixed effects leave, so σ² is consistent for any T; it is
+            the default. ``"direct"`` counts all, as spreg and splm do.
+        moments : {"initial", "weighted", "full"}, optional
+            The weighting for ``"gm"``; ``"initial"`` by default.
+        {cov_type}
+            ``"gm"`` has only the first.
+        {numerics}
+
+        Returns
+        -------
+        StaticResult
+            The estimates, with the unit and period effects.
+
+        Raises
+        ------
+        {refusal}
+
+        Notes
+        -----
+        QML follows Lee and Yu (2010) for fixed effects, and Lee and Yu (2011) for random effects and serial
+        correlation. The moments are those of Kapoor, Kelejian and Prucha (2007).
+
+        Examples
+        --------
+        >>> import spdyn
+        >>> w = spdyn.simulate.lattice(20, 20)
+        >>> data = spdyn.simulate.static_panel(w, 8, lam=0.4)
+        >>> model = spdyn.SpatialPanel("y ~ x1", data, w, unit="unit", time="time", lag=False, error=True)
+        >>> print(model.fit("gm").params.round(1).to_dict())
+        {'x1': 1.0, 'lam': 0.4}
         """
         return self._run(
             method, progress, approach=approach, moments=moments, logdet=logdet, cov_type=cov_type, seed=seed

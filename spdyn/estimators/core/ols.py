@@ -11,7 +11,10 @@ from .rank import triangular_factor
 
 
 def fit_ols(problem: Problem, settings: Settings) -> Estimate:
-    """σ² = e'e/(n − k). ``"robust"`` is White's (1980) covariance with the same n/(n − k), known as HC1."""
+    """β = (X'X)⁻¹X'y and σ² = e'e/(n − k).
+
+    ``"robust"`` is White's (1980) covariance with the same n/(n − k), known as HC1.
+    """
     factor = triangular_factor(problem)
     k, size = len(problem.regressors), problem.size
     inverse = solve_triangular(factor[:k, :k], np.eye(k))

@@ -8,6 +8,7 @@ from .problem import Estimate, Problem, Settings
 
 
 def fit_qml(problem: Problem, settings: Settings) -> Estimate:
+    """The maximum of Lee and Yu's (2010) eq. 14.10, with the covariance of Lee's (2004) theorem 3.2."""
     top = ConcentratedLikelihood(problem).maximise(settings)
     sigma2 = top.ssr / problem.size
     cov = covariance(problem, top.coefficients, sigma2, top.spectra, settings)

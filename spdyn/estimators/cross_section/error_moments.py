@@ -204,7 +204,10 @@ class _Moments:
 
 
 def fit_error_moments(problem: Problem, settings: Settings) -> Estimate:
-    """The hybrid takes every parameter from QML when |λ̂| reaches 0.99, on the scale of row-standardised weights."""
+    """λ from e'Pe = σ² tr(D'PD), or for LL from eqs. 2.36 to 2.38 (Benjanuvatra 2012, section 2.2); β by GLS.
+
+    The hybrid takes every parameter from QML when |λ̂| reaches 0.99, on the scale of row-standardised weights.
+    """
     moments, method = _Moments(problem, settings), settings.method
     estimate = moments.lee_liu() if method == "ll" else moments.estimate(method)
     lam, engine = float(estimate.coefficients[-1]), moments.engine

@@ -44,7 +44,7 @@ def _two_stage(problem: Problem, outside: list[Array], settings: Settings) -> Es
 
 
 def fit_2sls(problem: Problem, settings: Settings) -> Estimate:
-    """Instruments X, WX and W²X."""
+    """(β, ρ) = (Z'PZ)⁻¹Z'Py for Z = [X, Wy], where P projects on X, WX and W²X."""
     assert problem.lag is not None
     triangular_factor(problem)
     varying = [column for name, column in problem.regressors.items() if name != INTERCEPT]
@@ -54,14 +54,14 @@ def fit_2sls(problem: Problem, settings: Settings) -> Estimate:
 
 
 def fit_best_2sls(problem: Problem, settings: Settings) -> Estimate:
-    """Instruments X and GXβ, at the 2SLS estimates."""
+    """As :func:`fit_2sls`, with P on X and GXβ, the expectation of Wy at the 2SLS estimates."""
     first = fit_2sls(problem, replace(settings, cov_type="normal")).coefficients
     expected = problem.columns[-2] - problem.filters(first)["rho"].feedback(problem.disturbances(first))
     return _two_stage(problem, [expected], settings)
 
 
 def fit_linearized(problem: Problem, settings: Settings) -> Estimate:
-    """One Newton step on the full log-likelihood, from 2SLS."""
+    """θ¹ = θ̃ − H⁻¹g: one Newton step on the full log-likelihood, from the 2SLS estimate θ̃."""
     assert problem.lag is not None
     first = fit_2sls(problem, settings)
     if first.failure is not None:

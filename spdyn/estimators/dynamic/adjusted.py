@@ -86,6 +86,7 @@ def _nearest_root(score: Callable[[Array], Array], start: Array, metric: Array, 
 
 
 def fit_adjusted(problem: Problem, settings: Settings) -> Estimate:
+    """The root of gⱼ = Zⱼ'e − bⱼe'e = 0 that is nearest to QML, with its sandwich covariance."""
     likelihood = ConcentratedLikelihood(problem)
     start = likelihood.maximise(settings, share=ROUGH_START)
     n, periods = problem.outcome.shape

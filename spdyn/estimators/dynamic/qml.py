@@ -26,7 +26,10 @@ def largest_root(process: Process, rule: Spectrum) -> float:
 
 
 def fit_dynamic(problem: Problem, settings: Settings) -> Estimate:
-    """θ¹ = θ̂ + Σ⁻¹a/T, with the covariance evaluated at θ¹. The regressors include ``tau`` and ``eta``."""
+    """θ¹ = θ̂ + Σ⁻¹a/T (Lee and Yu 2010, eqs. 14.18 and 14.20), with the covariance evaluated at θ¹.
+
+    The regressors include ``tau`` and ``eta``.
+    """
     if not settings.options["bias_correction"]:
         return fit_qml(problem, settings)
     top = ConcentratedLikelihood(problem).maximise(settings, share=0.5)

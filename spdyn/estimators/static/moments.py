@@ -17,9 +17,10 @@ from .extras import UnitEffects, UnitVariance
 
 
 def fit_panel_moments(problem: Problem, settings: Settings) -> Estimate:
-    """The three moments of the error model, within units and, for the weighted forms, between them too.
+    """λ from e'QPe = σ² tr Q tr P for the three P of the error model (Kapoor, Kelejian and Prucha 2007); β by GLS.
 
-    ``"weighted"`` scales the two sets by their variances; ``"full"`` also allows for their correlations.
+    Q takes the part within units and, for the weighted forms, that between them too. ``"weighted"`` scales the two
+    sets by their variances; ``"full"`` also allows for their correlations.
     """
     engine, k, (n, periods) = problem.error, len(problem.regressors), problem.outcome.shape
     assert engine is not None

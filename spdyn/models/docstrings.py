@@ -1,0 +1,48 @@
+"""The numpydoc entries that several models share, so that each docstring is whole and none is a copy."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+_ENTRIES = {
+    "formula": """formula : str
+    Such as ``"y ~ x1 + log(x2)"``, in formulaic's language.""",
+    "rows": """data : DataFrame or GeoDataFrame
+    One row for each unit, in any order.""",
+    "weights": """weights : Weights, libpysal Graph or W, or sparse matrix
+    W, used as given. A scipy sparse matrix is matched to the data by position, and the others by id.""",
+    "error_weights": """error_weights : Weights, libpysal Graph or W, or sparse matrix, optional
+    M, the weights of the error; W by default.""",
+    "unit": """unit : label, optional
+    The column that holds the ids; the index by default.""",
+    "keys": """unit, time : label
+    The columns or index levels that identify a row.""",
+    "design": """geometry : GeoDataFrame, optional
+    The layer to map the results on, where ``data`` has no geometry.
+durbin : bool or list of str, default False
+    ``True`` adds the spatial lag of every regressor, and a list of terms the lags of those. With weights
+    whose rows do not sum to one, the list may hold ``"Intercept"``, which R's ``Durbin=TRUE`` lags too.
+missing : {"raise", "drop"}, default "raise"
+    ``"drop"`` leaves out units with missing values and standardises the weights again.""",
+    "numerics": """logdet : {"auto", "eigen", "cholesky", "lu", "lanczos"}, default "auto"
+    How determinants and traces are computed. ``"auto"`` is exact where that is cheap.
+seed : int, default 0
+    Seeds the probes of approximate traces.
+progress : bool or callable, default False
+    ``True`` shows a bar on standard error; a callable is told each step.""",
+    "cov_type": """cov_type : str, optional
+    ``"normal"`` by default, or ``"qml"`` for the sandwich that allows skewed and heavy-tailed errors.""",
+    "refusal": """OptionError
+    If the method, its options and the model do not go together. The message names the nearest valid choice.""",
+}
+
+
+def with_shared_entries(target: Documented) -> Documented:
+    """Replace each line ``{name}`` of the docstring by that entry."""
+    if target.__doc__ is not None:  # python -OO strips docstrings.
+        target.__doc__ = re.sub(r"(?m)^\{(\w+)\}$", lambda line: _ENTRIES[line[1]], inspect.cleandoc(target.__doc__))
+    return target
