@@ -23,7 +23,10 @@ def layer(shapes, crs=3857):
     return gpd.GeoDataFrame(geometry=gpd.GeoSeries(shapes), crs=crs)
 
 
-@pytest.fixture(params=["boston.shp", "states.gpkg", "columbus.shp", "sids2.shp", "virginia.shp", "NAT.shp"])
+SMALL_MAPS = ["boston.shp", "states.gpkg", "columbus.shp", "sids2.shp", "virginia.shp"]
+
+
+@pytest.fixture(params=[*SMALL_MAPS, pytest.param("NAT.shp", marks=pytest.mark.heavy)])
 def real(request):
     name = request.param
     if name == "NAT.shp":
