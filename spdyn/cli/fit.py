@@ -11,6 +11,7 @@ import typer
 from .._errors import GeometryError
 from ..methods.wording import cov_type_help, method_help, option_help
 from .analysis import Analysis
+from .covariance import Correlation
 from .options import Conduct, Workers, call, given, grouped, option
 from .output import Outputs
 from .recipe import KINDS, WeightsRecipe
@@ -75,6 +76,7 @@ def fit(
     variation: Variation,
     specification: Specification,
     estimation: Estimation,
+    correlation: Correlation,
     analysis: Analysis,
     outputs: Outputs,
     workers: Workers,
@@ -97,10 +99,11 @@ def fit(
                 weights=by_period(data), unit=keys.unit, time=keys.time, durbin=terms.durbin or terms.durbin_term
             )
         arguments |= given(geometry=joined, **asdict(specification))
+        dependent = correlation.keywords(shapes, arguments.get("unit"))
 
         def fitted(**changes: Any) -> Any:
             unfitted = specified(model, formula, data, **arguments | changes)
-            return call(unfitted.fit, model, **given(**asdict(estimation)))
+            return call(unfitted.fit, model, **given(**asdict(estimation)), **dependent)
 
         result = fitted()
         statistics, tables = analysis.statistics(result, fitted), analysis.tables(result, reading, by_period)

@@ -146,3 +146,17 @@ RESPONSE_PROBE_ENTRIES = 32_000_000
 
 WANTED_NOISE = 5e-3
 """The error of one unit's multiplier, relative to their mean. That of an average is √n times smaller."""
+
+# Clustered, spatial HAC and Driscoll–Kraay covariances
+
+FEWEST_GROUPS = 20
+"""With fewer clusters or periods, 95% intervals cover about 92% or less even where all are alike."""
+
+FEWEST_EFFECTIVE_GROUPS = 8
+"""The same for the number of equal, independent groups that one coefficient's uneven ones amount to."""
+
+NARROW_KERNEL = 1.3
+"""A variance that is too small by this factor takes the coverage of a 95% interval to 91%."""
+
+KERNEL_NEIGHBOURS = 50
+"""The reach of the kernel where none is given: about four rings of neighbours, and 0.6 GB at a million units."""

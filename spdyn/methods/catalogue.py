@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .record import Method, Option
+from .record import DEPENDENT_ERRORS, Method, Option
 
 _FIXED_EFFECTS = ("unit effects", "period effects")
+_LINEAR_COV_TYPES = ("normal", "qml", "robust", "cluster", "hac")
 _APPROACH = Option("approach", choices=("transform", "direct"))
 _DYNAMIC_APPROACH = Option("approach", choices=("transform", "direct", "unified"))
 _BIAS_CORRECTION = Option("bias_correction", True)
@@ -28,9 +29,15 @@ _TWO_STAGE = Method(
     label="two-stage least squares",
     citation="Lee and Yu (2008)",
     estimator=".cross_section.instrumental:fit_2sls",
-    cov_types=("normal", "qml", "robust"),
+    cov_types=_LINEAR_COV_TYPES,
     requires=("lag",),
     diagnostics="instrumental",
+)
+_BEST_TWO_STAGE = replace(
+    _TWO_STAGE,
+    name="best2sls",
+    label="best two-stage least squares",
+    estimator=".cross_section.instrumental:fit_best_2sls",
 )
 _PANEL_QML = Method(
     name="qml",
@@ -54,6 +61,12 @@ _PANEL_MOMENTS = Method(
 )
 
 
+def _within(record: Method) -> Method:
+    """The same instrumental variables, once the fixed effects are removed."""
+    cov_types = ("normal", "qml", "robust", *DEPENDENT_ERRORS)
+    return replace(record, models=("SpatialPanel",), cov_types=cov_types, supports=_FIXED_EFFECTS, diagnostics=None)
+
+
 def _error_moments(name: str, citation: str) -> Method:
     return Method(
         name=name,
@@ -73,7 +86,7 @@ METHODS: list[Method] = [
         label="least squares",
         citation="White (1980) for the robust covariance",
         estimator=".core.ols:fit_ols",
-        cov_types=("normal", "qml", "robust"),
+        cov_types=_LINEAR_COV_TYPES,
         diagnostics="least squares",
         distribution="t",
     ),
@@ -91,12 +104,7 @@ METHODS: list[Method] = [
         diagnostics="likelihood",
     ),
     _TWO_STAGE,
-    replace(
-        _TWO_STAGE,
-        name="best2sls",
-        label="best two-stage least squares",
-        estimator=".cross_section.instrumental:fit_best_2sls",
-    ),
+    _BEST_TWO_STAGE,
     Method(
         name="linearized",
         models=("SAR",),
@@ -113,7 +121,12 @@ METHODS: list[Method] = [
     _error_moments("aww", "Arnold and Wied (2010)"),
     replace(_error_moments("ll", "Lee and Liu (2010)"), diagnostics="likelihood"),
     # Without a spatial term, the likelihood's maximum is least squares.
-    replace(_PANEL_QML, estimator=".core.ols:fit_ols", supports=_FIXED_EFFECTS),
+    replace(
+        _PANEL_QML,
+        estimator=".core.ols:fit_ols",
+        cov_types=("normal", "qml", *DEPENDENT_ERRORS),
+        supports=_FIXED_EFFECTS,
+    ),
     _PANEL_QML,
     replace(
         _PANEL_QML,
@@ -123,6 +136,8 @@ METHODS: list[Method] = [
     ),
     _PANEL_MOMENTS,
     replace(_PANEL_MOMENTS, supports=(), requires=("error", "random effects")),
+    _within(_TWO_STAGE),
+    _within(_BEST_TWO_STAGE),
     Method(
         name="qml",
         models=("SDPD",),

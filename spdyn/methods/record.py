@@ -20,6 +20,9 @@ FEATURES = {
 }
 """What a model can have that not every method can fit, and its words in errors and in the manual."""
 
+DEPENDENT_ERRORS = ("cluster", "hac", "driscoll-kraay")
+"""The covariances of linear moments that allow for correlated errors. The last needs a panel."""
+
 
 @dataclass(frozen=True)
 class Option:

@@ -7,7 +7,7 @@ it, and ``_wrap`` makes the result. The first and the last estimate nothing, so 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -19,8 +19,10 @@ from .._progress import Listener, reporting
 from .._threads import serial_blas
 from ..design.arrays import frame_from_arrays
 from ..design.build import Request
+from ..design.dependence import covariance_options, dependence_of
 from ..design.intake import checked_design
 from ..estimators.core.problem import Estimate, Problem, Settings
+from ..estimators.core.sandwich import Dependence
 from ..linalg.engine import Engine
 from ..linalg.traces.methods import LOGDETS
 from ..linalg.tuning import ROW_SUM_TOLERANCE
@@ -44,6 +46,12 @@ class Plan:
     problem: Problem
     settings: Settings
     fit_options: dict[str, Any]
+
+    def allowing(self, dependence: Dependence | None) -> Plan:
+        """With the errors that the covariance allows to be correlated among the inputs of the problem."""
+        if dependence is None or self.problem.find(Dependence) is not None:
+            return self
+        return replace(self, problem=replace(self.problem, inputs=(*self.problem.inputs, dependence)))
 
 
 class Model(Generic[Outcome]):
@@ -170,6 +178,8 @@ class Model(Generic[Outcome]):
     ) -> Plan:
         """Check the keywords of ``fit``, pick the record and build the problem."""
         features = self._features()
+        cov_type, dependent = covariance_options(cov_type, given)
+        given = {name: value for name, value in given.items() if name not in dependent}
         record = choose(self._name, features, method, cov_type)
         check_choice("logdet", logdet, LOGDETS)
         check_seed(seed)
@@ -178,9 +188,10 @@ class Model(Generic[Outcome]):
             logdet, cov_type or record.cov_types[0], int(seed), method=record.name, options=self._resolved(record, own)
         )
         shared = {"method": record.name, "logdet": logdet, "cov_type": settings.cov_type, "seed": settings.seed}
-        return Plan(record, self._problem(settings), settings, shared | own)
+        return Plan(record, self._problem(settings), settings, shared | own | dependent)
 
     def _wrap(self, plan: Plan, estimate: Estimate) -> Outcome:
+        plan = plan.allowing(estimate.find(Dependence))
         fit = Fit(
             model=self._name,
             method=plan.record.name,
@@ -199,7 +210,12 @@ class Model(Generic[Outcome]):
         check_progress(progress)
         with reporting(progress), serial_blas():
             plan = self._plan(method, **options)
-            return self._wrap(plan, plan.record.load()(plan.problem, plan.settings))
+            dependence = dependence_of(self._design, self._geography.place, plan.settings.cov_type, options)
+            plan = plan.allowing(dependence)
+            estimate = plan.record.load()(plan.problem, plan.settings)
+            if dependence is not None:
+                estimate = replace(estimate, extras=(*estimate.extras, dependence))
+            return self._wrap(plan, estimate)
 
 
 def checked_flags(**flags: object) -> dict[str, Any]:

@@ -55,6 +55,8 @@ class OLS(OneMatrixCrossSection):
         *,
         logdet: str = "auto",
         cov_type: str | None = None,
+        cluster: Hashable | list[Hashable] | None = None,
+        kernel: Any = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
@@ -65,7 +67,9 @@ class OLS(OneMatrixCrossSection):
         method : str, optional
             ``"ols"`` by default.
         {cov_type}
-            That changes only the standard error of σ² here. ``"robust"`` allows for unequal variances (HC1).
+            That changes only the standard error of σ² here. ``"robust"`` allows for unequal variances (HC1),
+            and ``"cluster"`` and ``"hac"`` also for errors that are correlated within clusters or across space.
+        {dependence}
         {numerics}
 
         Returns
@@ -92,7 +96,7 @@ class OLS(OneMatrixCrossSection):
         """
         if not self._design.regressors:
             raise FormulaError(f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate.")
-        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
+        return self._run(method, progress, logdet=logdet, cov_type=cov_type, cluster=cluster, kernel=kernel, seed=seed)
 
 
 @with_shared_entries
@@ -131,6 +135,8 @@ class SAR(OneMatrixCrossSection):
         *,
         logdet: str = "auto",
         cov_type: str | None = None,
+        cluster: Hashable | list[Hashable] | None = None,
+        kernel: Any = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> Result:
@@ -142,7 +148,9 @@ class SAR(OneMatrixCrossSection):
             ``"qml"``, ``"2sls"``, ``"best2sls"``, or ``"linearized"`` QML. By default the first that has the
             ``cov_type``.
         {cov_type}
-            The two IV methods also take ``"robust"``, for unequal variances.
+            The two IV methods also take ``"robust"``, for unequal variances, and ``"cluster"`` and ``"hac"``, for
+            errors that are also correlated within clusters or across space.
+        {dependence}
         {numerics}
 
         Returns
@@ -168,7 +176,7 @@ class SAR(OneMatrixCrossSection):
         >>> print(fit.params.round(1).to_dict())
         {'Intercept': 0.9, 'x1': 1.0, 'rho': 0.5}
         """
-        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
+        return self._run(method, progress, logdet=logdet, cov_type=cov_type, cluster=cluster, kernel=kernel, seed=seed)
 
 
 @with_shared_entries

@@ -36,6 +36,15 @@ progress : bool or callable, default False
     ``True`` shows a bar on standard error; a callable is told each step.""",
     "cov_type": """cov_type : str, optional
     ``"normal"`` by default, or ``"qml"`` for the sandwich that allows skewed and heavy-tailed errors.""",
+    "dependence": """cluster : hashable or list of two, optional
+    For ``cov_type="cluster"``, the column whose rows may have correlated errors, or two for two-way clusters. In a
+    panel it is the unit by default.
+kernel : str, Weights, libpysal weights or sparse matrix, optional
+    For ``cov_type="hac"``, how far the errors of different units may be correlated. ``"knn:40"``, ``"band:50"`` or
+    ``"knn:40:quadratic"`` builds a kernel from the geometry; weights are matched by id and used as given, as spreg's
+    ``gwk``. By default a quadratic kernel on the √n nearest neighbours, and at most 50.""",
+    "lags": """lags : int, optional
+    For ``cov_type="driscoll-kraay"``, how many periods apart errors may be correlated; T^(1/4) by default.""",
     "refusal": """OptionError
     If the method, its options and the model do not go together. The message names the nearest valid choice.""",
 }

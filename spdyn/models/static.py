@@ -170,23 +170,29 @@ class SpatialPanel(Model[StaticResult]):
         moments: str | None = None,
         logdet: str = "auto",
         cov_type: str | None = None,
+        cluster: Hashable | list[Hashable] | None = None,
+        kernel: Any = None,
+        lags: int | None = None,
         seed: int = 0,
         progress: bool | Listener = False,
     ) -> StaticResult:
-        """Estimate by quasi-maximum likelihood, or a spatial error alone by moments.
+        """Estimate by quasi-maximum likelihood, by instruments, or a spatial error alone by moments.
 
         Parameters
         ----------
         method : str, optional
             ``"qml"`` by default, or ``"gm"``, which needs ``lag=False``, ``error=True``, and unit or KKP random
-            effects.
+            effects. ``"2sls"`` and ``"best2sls"`` fit a spatial lag alone, with fixed effects.
         approach : {"transform", "direct"}, optional
             ``"transform"`` counts only the observations that fixed effects leave, so σ² is consistent for any T; it is
             the default. ``"direct"`` counts all, as spreg and splm do.
         moments : {"initial", "weighted", "full"}, optional
             The weighting for ``"gm"``; ``"initial"`` by default.
         {cov_type}
-            ``"gm"`` has only the first.
+            ``"gm"`` has only the first. ``"cluster"``, ``"hac"`` and ``"driscoll-kraay"`` allow for correlated errors;
+            they go with the IV methods, and with fixed effects and no spatial term.
+        {dependence}
+        {lags}
         {numerics}
 
         Returns
@@ -213,5 +219,14 @@ class SpatialPanel(Model[StaticResult]):
         {'x1': 1.0, 'lam': 0.4}
         """
         return self._run(
-            method, progress, approach=approach, moments=moments, logdet=logdet, cov_type=cov_type, seed=seed
+            method,
+            progress,
+            approach=approach,
+            moments=moments,
+            logdet=logdet,
+            cov_type=cov_type,
+            cluster=cluster,
+            kernel=kernel,
+            lags=lags,
+            seed=seed,
         )

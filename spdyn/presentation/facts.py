@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimators.core.extras import Overidentification
+from ..estimators.core.sandwich import Dependence
 from ..estimators.static.extras import UnitVariance
 from ..weights.interface import distance_unit, matrix_of, scaling_in_words
 from .report import impact_sections
@@ -45,7 +46,8 @@ def _shared_facts(result: Result) -> dict[str, str]:
     for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
         if weights is not None:
             facts[label] = f"{scaling_in_words(weights)}, {matrix_of(weights).nnz / n:.1f} neighbours on average"
-    facts |= _option_facts(fit.options) | {"Covariance": fit.settings.cov_type}
+    dependence = fit.estimate.find(Dependence)
+    facts |= _option_facts(fit.options) | {"Covariance": dependence.label if dependence else fit.settings.cov_type}
     facts["sigma2"] = f"{number(result.sigma2)} (s.e. {number(result.sigma2_se)})"
     if np.isfinite(result.loglik):
         facts["Log-likelihood"] = f"{result.loglik:.3f} (AIC {result.aic:.3f}, BIC {result.bic:.3f})"
@@ -107,7 +109,7 @@ def summarise(result: Result, with_impacts: bool) -> Summary:
     facts = _shared_facts(result)
     for more in _MODEL_FACTS.get(fit.model, ()):
         facts |= more(result)
-    statistic = "t" if fit.record.distribution == "t" else "z"
+    statistic = "t" if np.isfinite(result._residual_df) else "z"
     table = estimates.rename(columns={"lower": "2.5%", "upper": "97.5%", "z": statistic})
     title = f"{fit.model} of {fit.design.outcome_name}, by {fit.record.label}"
     lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]

@@ -25,6 +25,12 @@ class Geography:
         self._shapes = None if place is None else place.shapes
         self._rows: Any = slice(None) if place is None or place.shape_of_row is None else place.shape_of_row
 
+    @property
+    def place(self) -> Placement | None:
+        if self._shapes is None:
+            return None
+        return Placement(self._shapes, None if isinstance(self._rows, slice) else self._rows)
+
     def shapes(self) -> gpd.GeoSeries:
         """One for each row of the data."""
         if self._shapes is None:

@@ -11,7 +11,7 @@ import pandas as pd
 from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc
 
-from .._errors import OptionError, suggestion
+from .._errors import EstimationError, OptionError, suggestion
 from ..linalg.sparse.types import Array
 
 
@@ -82,6 +82,10 @@ def linear_restrictions(restrictions: Sequence[str], names: Sequence[str]) -> tu
     return matrix, values
 
 
+def _is_singular(correlations: Array) -> bool:
+    return bool(np.linalg.eigvalsh(correlations)[0] < 10 * len(correlations) * np.finfo(float).eps)
+
+
 def wald_test(params: pd.Series, cov: Array, restrictions: str | Sequence[str]) -> HypothesisTest:
     restrictions = [restrictions] if isinstance(restrictions, str) else list(restrictions)
     matrix, values = linear_restrictions(restrictions, list(params.index))
@@ -90,5 +94,10 @@ def wald_test(params: pd.Series, cov: Array, restrictions: str | Sequence[str]) 
         raise OptionError(f"The restrictions {null!r} are empty, repeat or contradict each other. Remove the surplus.")
     spread = matrix @ cov @ matrix.T
     scale = np.sqrt(spread.diagonal())
+    if np.isfinite(spread).all() and (not scale.all() or _is_singular(spread / np.outer(scale, scale))):
+        raise EstimationError(
+            f"The covariance of {null!r} is singular, as it is with as many restrictions as clusters or periods. "
+            "Test fewer at once."
+        )
     gap = (matrix @ params.to_numpy() - values) / scale
     return chi_square_test("Wald test", null, gap @ np.linalg.solve(spread / np.outer(scale, scale), gap), len(matrix))

@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import ConvergenceWarning, EstimationError, OptionError, suggestion
+from .._errors import ConvergenceWarning, EstimationError, InferenceWarning, OptionError, suggestion
 from .._flags import check_flags
 from .._threads import serial_blas
 from ..design.layout import Layout
 from ..estimators.core.extras import Fallback
 from ..estimators.core.process import Horizon
+from ..estimators.core.sandwich import Dependence, Reliability
 from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import CONTRACT
@@ -97,6 +98,9 @@ class Result:
         self.numerics: Numerics = numerics_of(fit)
         for engine in fit.problem.engines.values():
             engine.release()
+        self._remarks.warnings += (estimate.find(Dependence) or Dependence()).doubts.splitlines()
+        for doubt in (estimate.find(Reliability) or Reliability()).warnings.splitlines():
+            self._remarks.warn(doubt, InferenceWarning)
         if estimate.failure is not None:
             self._remarks.warn(estimate.failure, ConvergenceWarning)
         elif estimate.error > CONTRACT:
@@ -134,12 +138,14 @@ class Result:
 
     @property
     def _residual_df(self) -> float:
-        """Least squares has exact t statistics; everything else is asymptotically normal."""
+        """Least squares has exact t statistics, and a sum over few clusters or periods has nearly such."""
+        if (reliability := self._fit.estimate.find(Reliability)) is not None and reliability.df:
+            return reliability.df
         return self.nobs - len(self._names) if self._fit.record.distribution == "t" else np.inf
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values by term, from the normal distribution; for least squares, from Student's t."""
+        """Two-sided p-values by term, from the normal distribution; for least squares or clusters, Student's t."""
         return pd.Series(2 * special.stdtr(self._residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:

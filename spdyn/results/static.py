@@ -184,6 +184,12 @@ def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
     if not all(isinstance(each, StaticResult) for each in (fe, re)) or fe._random == re._random:
         raise OptionError("hausman compares two SpatialPanel results: one with fixed and one with random effects.")
     fe, re = (re, fe) if fe._random else (fe, re)
+    if fe._fit.settings.cov_type not in ("normal", "qml"):
+        raise EstimationError(
+            f"Hausman's test needs random effects to be efficient, which they are not under the errors that cov_type="
+            f"{fe._fit.settings.cov_type!r} allows for. Keep the fixed effects, or add each regressor's unit mean to a "
+            "fit with effects='time' and cov_type='cluster', and test those terms with wald_test."
+        )
     if not np.array_equal(np.sort(fe._fit.problem.outcome, axis=None), np.sort(re._fit.problem.outcome, axis=None)):
         raise EstimationError("The two fits must have the same outcome and observations.")
     if (

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ..._errors import CollinearityError
-from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import feedback
@@ -16,15 +15,31 @@ from ..core.information import covariance
 from ..core.moments import instrumented
 from ..core.problem import Estimate, Problem, Settings, out_of_range
 from ..core.rank import INTERCEPT, triangular_factor
+from ..core.sandwich import linear_covariance
+
+_ABSORBED = 1e-13
+
+
+def _instruments(problem: Problem, outside: list[Array]) -> list[Array]:
+    """X and ``outside``, net of the effects. What is left of an instrument that they absorb is rounding, and goes."""
+    inside, lags = problem.projected[: len(problem.regressors)], list(map(problem.effects, outside))
+    if INTERCEPT in problem.regressors:
+        # Net of the intercept's column, a regressor's offset cannot pass for a dependence among the instruments.
+        constant = inside[list(problem.regressors).index(INTERCEPT)]
+        length = np.vdot(constant, constant)
+
+        def centred(column: Array) -> Array:
+            return column if column is constant else column - constant * (np.vdot(constant, column) / length)
+
+        inside, lags = list(map(centred, inside)), list(map(centred, lags))
+    pairs = zip(lags, outside, strict=True)
+    return [*inside, *(net for net, raw in pairs if np.linalg.norm(net) > _ABSORBED * np.linalg.norm(raw))]
 
 
 def _two_stage(problem: Problem, outside: list[Array], settings: Settings) -> Estimate:
-    """With instruments X and ``outside``. σ² = e'e/n, and ``"robust"`` is White's covariance, both as in spreg."""
-    k, instruments = len(problem.regressors), [*problem.regressors.values(), *outside]
-    # Centred on the intercept, a regressor's offset cannot pass for a dependence among the instruments.
-    if INTERCEPT in problem.regressors:
-        instruments[1:] = [each - each.mean() for each in instruments[1:]]
-    projected, combination = instrumented(instruments, problem.columns) if outside else (np.empty((0, 0)), None)
+    """With instruments X and ``outside``. σ² = e'e/n, and no covariance has a small-sample factor, both as in spreg."""
+    k, instruments = len(problem.regressors), _instruments(problem, outside)
+    projected, combination = instrumented(instruments, problem.projected) if instruments else (np.empty((0, 0)),) * 2
     if len(projected) <= k:
         raise CollinearityError(
             "No spatial lag of the regressors can instrument Wy. Add a regressor, or use method='qml'."
@@ -32,25 +47,26 @@ def _two_stage(problem: Problem, outside: list[Array], settings: Settings) -> Es
     rotation, factor = np.linalg.qr(projected[:, :-1])
     inverse = solve_triangular(factor, np.eye(k + 1))
     coefficients = solve_triangular(factor, rotation.T @ projected[:, -1])
-    residuals = problem.disturbances(coefficients)
-    sigma2 = float(np.mean(residuals**2))
-    root = inverse * np.sqrt(sigma2)
-    if settings.cov_type == "robust":
-        root = inverse @ (tall_r([each * residuals for each in instruments]) @ combination @ rotation).T
-    own = (2 * sigma2**2 if settings.cov_type == "normal" else np.var(residuals**2)) / problem.size
-    joint = np.vstack([np.eye(k + 1), [-2 * np.vdot(each, residuals) / problem.size for each in problem.columns[:-1]]])
-    cov = joint @ root @ root.T @ joint.T + block_diag(np.zeros((k + 1, k + 1)), own)
-    return Estimate(coefficients, sigma2, cov, np.nan, failure=out_of_range(problem, coefficients))
+    residuals, size = problem.disturbances(coefficients), problem.size
+    cov, own, extras = linear_covariance(
+        problem, settings, instruments, residuals, combination @ rotation, inverse, size
+    )
+    joint = np.vstack([np.eye(k + 1), [-2 * np.vdot(each, residuals) / size for each in problem.projected[:-1]]])
+    cov = joint @ cov @ joint.T + block_diag(np.zeros((k + 1, k + 1)), own)
+    sigma2 = float(np.vdot(residuals, residuals)) / size
+    return Estimate(coefficients, sigma2, cov, np.nan, failure=out_of_range(problem, coefficients), extras=extras)
 
 
 def fit_2sls(problem: Problem, settings: Settings) -> Estimate:
-    """(β, ρ) = (Z'PZ)⁻¹Z'Py for Z = [X, Wy], where P projects on X, WX and W²X."""
+    """Instruments X, WX and W²X."""
     assert problem.lag is not None
     triangular_factor(problem)
-    varying = [column for name, column in problem.regressors.items() if name != INTERCEPT]
-    once = problem.lag.weights @ np.hstack(varying) if varying else np.empty((problem.size, 0))
-    lags = np.hstack([once, problem.lag.weights @ once]).T
-    return _two_stage(problem, [np.ascontiguousarray(each)[:, None] for each in lags], settings)
+    weights, varying = problem.lag.weights, [each for name, each in problem.regressors.items() if name != INTERCEPT]
+    if not varying:
+        return _two_stage(problem, [], settings)
+    once = weights @ np.hstack(varying)
+    lags = [*np.hsplit(once, len(varying)), *np.hsplit(weights @ once, len(varying))]
+    return _two_stage(problem, list(map(np.ascontiguousarray, lags)), settings)
 
 
 def fit_best_2sls(problem: Problem, settings: Settings) -> Estimate:

@@ -1,0 +1,271 @@
+"""The variance of linear moments whose errors are correlated: within clusters, across space, or over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._errors import OptionError, counted, listing
+from ...linalg.sparse.types import Array
+from ...methods.record import DEPENDENT_ERRORS
+from ..tuning import FEWEST_EFFECTIVE_GROUPS, FEWEST_GROUPS, NARROW_KERNEL
+from .extras import Extra
+from .problem import Problem, Settings
+
+_NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence(Extra, tag="dependence"):
+    """Which errors may be correlated. A model puts it among the inputs of the problem, and keeps it with the estimate.
+
+    Attributes
+    ----------
+    kind
+        The ``cov_type``.
+    label
+        The same in words, for summaries.
+    clusters
+        For each way of clustering, the cluster of each cell, from 0: ways × n × T, or ways × n × 1 where units keep
+        theirs. None makes each unit a cluster.
+    lags
+        How many periods apart Driscoll and Kraay's errors may be correlated.
+    values, columns, starts
+        The kernel in CSR form, without its diagonal of ones.
+    doubts
+        The warnings that were given about these, one to a line.
+    """
+
+    kind: str = "cluster"
+    label: str = ""
+    clusters: Array | None = None
+    lags: int = 0
+    values: Array | None = None
+    columns: Array | None = None
+    starts: Array | None = None
+    doubts: str = ""
+
+
+@dataclass(frozen=True)
+class Reliability(Extra, tag="reliability"):
+    """How far a variance can be trusted: the degrees of freedom of its t statistics, and warnings, one to a line."""
+
+    df: float = 0.0
+    """Zero leaves the method's own distribution."""
+    warnings: str = ""
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    """Cells are summed within groups, and ``links`` weighs the products of different groups' sums."""
+
+    codes: Array
+    """n × T, or n × 1 or 1 × T where the other axis is summed over."""
+    noun: str
+    links: sp.csr_array | None = None
+    sign: int = 1
+
+    @property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+    def sums(self, values: Array) -> Array:
+        for axis in np.flatnonzero(np.array(self.codes.shape) < values.shape):
+            values = values.sum(axis=axis, keepdims=True)
+        return np.bincount(self.codes.ravel(), values.ravel())
+
+    def products(self, sums: Array) -> Array:
+        products = sums.T @ (sums if self.links is None else sums + self.links @ sums)
+        # A kernel on nearest neighbours is not symmetric, and only its symmetric part bears on a variance.
+        return self.sign * (products + products.T) / 2
+
+
+def _groupings(dependence: Dependence, shape: tuple[int, ...]) -> list[_Grouping]:
+    n, periods = shape
+    units = np.arange(n)[:, None]
+    if dependence.kind == "hac":
+        links = sp.csr_array((dependence.values, dependence.columns, dependence.starts), shape=(n, n))
+        return [_Grouping(units, "neighbourhood", links)]
+    if dependence.kind == "driscoll-kraay":
+        apart = np.arange(1, min(dependence.lags, periods - 1) + 1)
+        if not len(apart):
+            return [_Grouping(np.arange(periods)[None], "period")]
+        bartlett = sp.diags_array(list(1 - apart / (dependence.lags + 1)), offsets=apart, shape=(periods, periods))
+        return [_Grouping(np.arange(periods)[None], "period", sp.csr_array(bartlett + bartlett.T))]
+    if dependence.clusters is None:
+        return [_Grouping(units, "cluster")]
+    if dependence.clusters.shape[2] not in (1, periods):
+        raise OptionError(
+            "This method mixes the periods of a unit, so a unit must stay in one cluster. Name a column that does "
+            "not change over time, or use cov_type='driscoll-kraay' for shocks that a period's units share."
+        )
+    ways = [_Grouping(codes, "cluster") for codes in dependence.clusters]
+    if len(ways) == 2:
+        # Pairs of cells that share both clusters were counted twice (Cameron, Gelbach and Miller 2011).
+        pairs = ways[0].codes.astype(np.int64) * ways[1].count + ways[1].codes
+        ways.append(_Grouping(np.unique(pairs, return_inverse=True)[1].reshape(pairs.shape), "cluster", sign=-1))
+    return ways
+
+
+def dependence_in(problem: Problem, settings: Settings) -> Dependence | None:
+    """What the ``cov_type`` allows for. None is the ``"robust"`` case, in which units are independent."""
+    return problem.require(Dependence) if settings.cov_type in DEPENDENT_ERRORS else None
+
+
+def moment_variance(
+    instruments: Sequence[Array],
+    residuals: Array,
+    dependence: Dependence | None,
+    combination: Array | None = None,
+    names: Sequence[str] = (),
+) -> tuple[Array, Reliability]:
+    """The variance of the moments C'H'e, with no small-sample factor, and never with a negative direction.
+
+    Parameters
+    ----------
+    instruments, residuals
+        The columns of H, and e: n × T arrays, net of any fixed effects.
+    dependence
+        None allows any variance, and any correlation within a unit: White's in a cross-section, Arellano's in a panel.
+    combination
+        C, with a row for each instrument; the identity by default. Where C'H'e is the error of the estimates, the
+        result is their covariance. It is applied to each cell, so that large offsets in H cost no accuracy.
+    names
+        Those of the coefficients that the columns of C give, so that warnings can name them.
+
+    Returns
+    -------
+    The variance, and what the estimator must return among its extras.
+    """
+    rows = np.array([np.broadcast_to(each, residuals.shape).ravel() for each in instruments])
+    rows = rows if combination is None else combination.T @ rows
+    if dependence is None and residuals.shape[1] == 1:
+        rows *= residuals.ravel()
+        return rows @ rows.T, Reliability()
+    influences = rows.reshape(-1, *residuals.shape)
+    variance, warnings, counts = np.zeros((len(rows),) * 2), [], []
+    for grouping in _groupings(dependence or Dependence(), residuals.shape):
+        sums = np.column_stack([grouping.sums(each * residuals) for each in influences])
+        variance += grouping.products(sums)
+        if grouping.sign > 0:
+            counts.append(_degrees_of_freedom(grouping))
+            warnings += _too_few(grouping, influences, names)
+        if grouping.noun == "neighbourhood":
+            warnings += _too_narrow(grouping, sums, variance.diagonal(), names)
+    if (shortfall := _negative_part(variance, rows @ rows.T * np.mean(residuals**2))) is not None:
+        variance += shortfall
+        warnings.append(
+            "The estimated covariance was negative in some directions, as two-way clusters and kernels allow. There "
+            "it was replaced by that of independent errors, so treat the standard errors as rough. Use fewer dummies, "
+            "one way of clustering, or a narrower kernel that tapers."
+        )
+    return variance, Reliability(min(counts), "\n".join(dict.fromkeys(warnings)))
+
+
+def linear_covariance(
+    problem: Problem,
+    settings: Settings,
+    instruments: Sequence[Array],
+    residuals: Array,
+    basis: Array,
+    inverse: Array,
+    df: int,
+) -> tuple[Array, float, tuple[Extra, ...]]:
+    """For least squares and IV under any ``cov_type``: the covariance, the variance of σ² = e'e/df, and the extras.
+
+    The instruments times ``basis`` are orthonormal columns Q, and the error of the estimates is ``inverse`` times Q'e.
+    """
+    sigma2, dependence = float(np.vdot(residuals, residuals)) / df, dependence_in(problem, settings)
+    if settings.cov_type == "normal":
+        return sigma2 * inverse @ inverse.T, 2 * sigma2**2 / df, ()
+    # A cell that the effects fit exactly is no observation.
+    used = residuals != 0
+    squares = residuals**2 - used * (sigma2 * df / used.sum())
+    own = float(moment_variance([used / problem.size], squares, dependence)[0][0, 0])
+    if settings.cov_type == "qml":
+        return sigma2 * inverse @ inverse.T, own, ()
+    cov, reliability = moment_variance(instruments, residuals, dependence, basis @ inverse.T, problem.names)
+    return cov, own, (reliability,)
+
+
+def _degrees_of_freedom(grouping: _Grouping) -> float:
+    """One less than the number of groups, or than Satterthwaite's number of independent periods."""
+    if grouping.noun == "neighbourhood":
+        return 0.0
+    overlap = 0.0 if grouping.links is None else float(np.sum(grouping.links.data**2)) / grouping.count
+    return max(grouping.count / (1 + overlap) - 1, 1.0)
+
+
+_REMEDIES = {
+    "cluster": "Use smaller clusters if the errors allow, or cov_type='hac'.",
+    "period": "Use cov_type='cluster' or 'hac', with period effects for the shocks that all units share.",
+    "neighbourhood": "Use a narrower kernel, or a model of the spatial error.",
+}
+
+
+def _too_few(grouping: _Grouping, influences: Array, names: Sequence[str]) -> list[str]:
+    noun, remedy = grouping.noun, _REMEDIES[grouping.noun]
+    squared = None if grouping.links is None else grouping.links.power(2)
+    independent = grouping.count if squared is None else grouping.count**2 / (grouping.count + squared.sum())
+    if grouping.count < FEWEST_GROUPS and noun != "neighbourhood":
+        return [
+            f"With only {counted(grouping.count, noun)}, the standard errors are noisy and tend to be too small; "
+            f"they need at least {FEWEST_GROUPS}. {remedy}"
+        ]
+    if independent < (FEWEST_GROUPS if noun == "neighbourhood" else FEWEST_EFFECTIVE_GROUPS):
+        fix = "Use fewer lags." if noun == "period" else remedy
+        return [
+            f"The {noun}s overlap so much that they count as {independent:.0f} independent ones, so the standard "
+            f"errors are noisy and tend to be too small. {fix}"
+        ]
+    thin = []
+    for name, influence in zip(names, influences, strict=False):
+        # The effective number of groups, after Carter, Schnepel and Steigerwald (2017).
+        shares = grouping.sums(influence**2)
+        shared = shares @ (squared @ shares) if squared is not None and noun == "neighbourhood" else 0.0
+        if shares.sum() ** 2 < FEWEST_EFFECTIVE_GROUPS * (shares @ shares + shared):
+            thin.append(name)
+    if not thin:
+        return []
+    return [
+        f"The estimates of {listing(thin)} rest in effect on fewer than {FEWEST_EFFECTIVE_GROUPS} {noun}s, so their "
+        "standard errors may be far too small. Do not rely on their intervals or tests."
+    ]
+
+
+def _too_narrow(grouping: _Grouping, sums: Array, variances: Array, names: Sequence[str]) -> list[str]:
+    """Whether the pairs that the kernel tapers away hold much of a variance, and clearly more than chance gives."""
+    links = grouping.links
+    assert links is not None
+    tapered = sp.csr_array((1 - links.data, links.indices, links.indptr), shape=links.shape)
+    lost = np.einsum("ij,ij->j", sums, tapered @ sums)
+    tapered.data **= 2
+    noise = np.sqrt(2 * np.einsum("ij,ij->j", sums**2, tapered @ sums**2))
+    narrow = (lost > (NARROW_KERNEL - 1) * variances) & (lost > 4 * noise)
+    if not narrow.any():
+        return []
+    which = f" of {listing([name for name, short in zip(names, narrow, strict=True) if short])}" if names else ""
+    return [
+        f"The errors are still correlated where the kernel tapers off, so the standard errors{which} are too small. "
+        "Use a wider or flatter kernel, such as kernel='knn:100:quadratic', or a model of the spatial error."
+    ]
+
+
+def _negative_part(variance: Array, independent: Array) -> Array | None:
+    """What lifts ``variance`` to the ``independent`` one in the directions where it is negative, if there are any.
+
+    Directions are measured against ``independent``, so that the units of the variables do not matter.
+    """
+    scale = np.sqrt(np.maximum(independent.diagonal(), np.finfo(float).tiny))
+    sizes, axes = np.linalg.eigh(independent / scale / scale[:, None])
+    axes, roots = axes[:, sizes > 1e-12], np.sqrt(sizes[sizes > 1e-12])
+    whiten = axes / roots / scale[:, None]
+    values, vectors = np.linalg.eigh(whiten.T @ variance @ whiten)
+    rounding = max(_NEGLIGIBLE, 1e-14 / roots.min(initial=1) ** 2) * max(values.max(initial=0), 1)
+    if not (negative := values < -rounding).any():
+        return None
+    lift = (scale[:, None] * axes * roots) @ vectors[:, negative] * np.sqrt(1 - values[negative])
+    return lift @ lift.T
