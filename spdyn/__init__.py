@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from .results.result import Result
     from .results.stability import Stability
     from .results.static import StaticResult, hausman
+    from .storage.files import load
     from .studies.search import Search, search
     from .weights import Weights
 
@@ -83,6 +84,7 @@ _LAZY = {
     ".results.result": ["Result"],
     ".results.stability": ["Stability"],
     ".presentation.summary": ["Summary"],
+    ".storage.files": ["load"],
     ".studies.search": ["Search", "search"],
     ".replication.tables": ["replicate"],
     ".weights": ["Weights"],
@@ -131,6 +133,7 @@ __all__ = [
     "compare",
     "export",
     "hausman",
+    "load",
     "lr_test",
     "read",
     "replicate",

@@ -14,10 +14,12 @@ from .._errors import SpdynError
 from .fit import fit
 from .replicate import replicate
 from .search import search
+from .show import show
 from .weights import weights
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(fit)
+app.command()(show)
 app.command()(weights)
 app.command()(search)
 app.command()(replicate)

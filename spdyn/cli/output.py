@@ -116,9 +116,11 @@ class Outputs(Tabulation):
     ] = "residual"
 
     report: Annotated[Path | None, option(help="Write a self-contained HTML report.")] = None
+    saved: Annotated[Path | None, option("--save", help="Save the fit as .spdyn, for spdyn show and load().")] = None
 
     def check(self, overwrite: bool) -> None:
         check_outputs(overwrite, layer=self.out, picture=self.map, other=self.report)
+        check_outputs(overwrite, other=self.saved)
         super().check(overwrite)
 
     def print(self, result: Any, header: dict[str, str], statistics: dict[str, Any], tables: dict[str, Any]) -> None:
@@ -128,6 +130,9 @@ class Outputs(Tabulation):
         )
 
     def save(self, result: Any, tables: dict[str, Any], overwrite: bool) -> None:
+        # First, because the other outputs can be made from it if one of them fails.
+        if self.saved is not None:
+            result.save(self.saved, overwrite=overwrite)
         if self.out is not None:
             result.to_file(self.out, overwrite=overwrite)
             for name, table in tables.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Sequence
 from numbers import Real
 from os import PathLike
@@ -775,6 +776,23 @@ class Result:
         check_flags(overwrite=overwrite)
         with replacing(Path(path), overwrite) as draft:
             draft.write_text(report_html(self), encoding="utf-8")
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write the fit, with its data, weights and shapes, to one file that :func:`spdyn.load` reads.
+
+        Parameters
+        ----------
+        path
+            By custom its name ends in ``.spdyn``.
+        overwrite
+            Replace a file that exists.
+
+        Examples
+        --------
+        >>> fit.save("fit.spdyn")  # doctest: +SKIP
+        """
+        # Storage builds on the models, which lie above the results.
+        importlib.import_module("..storage.files", __package__).save(self, path, overwrite)
 
     @property
     def weights(self) -> Weights | None:

@@ -1,0 +1,1 @@
+"""Results in .spdyn files, whose format docs/saving.md describes. Internal."""

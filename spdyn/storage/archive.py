@@ -1,0 +1,116 @@
+"""The container: a zip of one JSON manifest and numbered npy arrays, whose sizes are checked before unpacking."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from ..linalg.sparse.types import Array
+
+MANIFEST = "manifest.json"
+
+_KINDS = "biufcMm"
+_CHUNK = 2**24
+_FREE_BYTES, _MOST_EXPANSION = 2**27, 20
+# Deflating is slower than a disk, and a file must stay within what a reader agrees to unpack.
+_MOST_DEFLATED_MEMBER, _MOST_DEFLATED = 2**21, 2**25
+
+
+class Damaged(Exception):
+    """The file breaks a rule of the format."""
+
+
+class Unknown(Exception):
+    """The file holds something that only a later release knows."""
+
+
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise Damaged(fault)
+
+
+class ArchiveWriter:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive, self._arrays, self._deflated = archive, 0, 0
+
+    def _open(self, name: str, size: int) -> Any:
+        member = zipfile.ZipInfo(name)
+        member.file_size, member.external_attr = size, 0o644 << 16
+        if size <= _MOST_DEFLATED_MEMBER and self._deflated + size <= _MOST_DEFLATED:
+            member.compress_type, self._deflated = zipfile.ZIP_DEFLATED, self._deflated + size
+        return self._archive.open(member, "w")
+
+    def add_array(self, values: Array) -> str:
+        """The name of its member."""
+        name, self._arrays = f"arrays/{self._arrays}.npy", self._arrays + 1
+        with self._open(name, values.nbytes + 128) as member:
+            np.lib.format.write_array(member, values, version=(1, 0), allow_pickle=False)
+        return name
+
+    def add_manifest(self, manifest: dict[str, Any]) -> None:
+        content = json.dumps(manifest, allow_nan=False, separators=(",", ":")).encode("ascii")
+        with self._open(MANIFEST, len(content)) as member:
+            member.write(content)
+
+
+class ArchiveReader:
+    """Reads each member at most once, into memory and never onto a disk."""
+
+    def __init__(self, archive: zipfile.ZipFile, file_size: int) -> None:
+        self._archive, members = archive, archive.infolist()
+        self._unread = {each.filename: each for each in members}
+        self.size = sum(each.file_size for each in members)
+        require(len(self._unread) == len(members), "two members have one name")
+        require(
+            self.size <= _FREE_BYTES + _MOST_EXPANSION * file_size,
+            f"its {file_size:,} bytes would unpack to {self.size:,}",
+        )
+
+    def _content(self, name: str) -> bytearray:
+        require(name in self._unread, f"the member {name!r:.60} is missing or used twice")
+        member = self._unread.pop(name)
+        require(member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED), f"{name} has another compression")
+        content = bytearray()
+        with self._archive.open(member) as stream:
+            # Without a size, read() unpacks all there is before it looks at the declared length.
+            while chunk := stream.read(_CHUNK):
+                content += chunk
+        return content
+
+    def manifest(self) -> Any:
+        return json.loads(self._content(MANIFEST))
+
+    def array(self, name: str) -> Array:
+        content = self._content(name)
+        header = io.BytesIO(content[: 2**14])
+        require(np.lib.format.read_magic(header) == (1, 0), f"{name} is not npy 1.0")
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(header)
+        require(dtype.kind in _KINDS, f"{name} does not hold numbers")
+        require(all(0 <= each <= self.size for each in shape), f"{name} has an impossible shape")
+        require(math.prod(shape) * dtype.itemsize == len(content) - header.tell(), f"{name} does not fit its shape")
+        values = np.frombuffer(content, dtype, offset=header.tell()).reshape(shape, order="F" if fortran else "C")
+        return values.astype(dtype.newbyteorder("="), copy=False)
+
+
+def is_storable(values: Array) -> bool:
+    return values.dtype.kind in _KINDS
+
+
+def integers(values: Any, low: int, high: int, what: str) -> Array:
+    """``values``, once they are known to be an array of integers from ``low`` up to but not including ``high``."""
+    require(isinstance(values, np.ndarray) and values.dtype.kind == "i", f"{what} are not integers")
+    require(not values.size or (low <= values.min() and values.max() < high), f"{what} are out of range")
+    return values
+
+
+def offsets(values: Any, total: int, what: str) -> Array:
+    """``values``, once they are known to cut ``total`` items into consecutive runs."""
+    integers(values, 0, total + 1, what)
+    require(values.ndim == 1 and len(values) and values[0] == 0 and values[-1] == total, f"{what} do not add up")
+    require((np.diff(values) >= 0).all(), f"{what} are not in order")
+    return values

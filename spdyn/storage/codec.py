@@ -1,0 +1,104 @@
+"""Values as tagged JSON. A tag can only select one of the kinds that are handed in, so a file names no code."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .archive import ArchiveReader, ArchiveWriter, Unknown, is_storable, require
+
+
+@dataclass(frozen=True)
+class Codec:
+    """``parts`` takes a value apart into named values, and ``whole`` takes those as keywords.
+
+    A ``shared`` value is written once however often it is used, and is one object again when read.
+    """
+
+    tag: str
+    kind: type | tuple[type, ...]
+    parts: Callable[[Any], dict[str, Any]]
+    whole: Callable[..., Any]
+    shared: bool = False
+
+
+class Unstorable(Exception):
+    """No codec takes this value."""
+
+
+class Encoder:
+    """The first codec that takes a value encodes it. ``objects`` gathers the shared values."""
+
+    def __init__(self, archive: ArchiveWriter, codecs: Sequence[Codec]) -> None:
+        self._archive, self._codecs = archive, codecs
+        self._by_type: dict[type, Codec | None] = {}
+        self._seen: dict[int, tuple[int, Any]] = {}
+        self.objects: list[Any] = []
+
+    def __call__(self, value: Any) -> Any:
+        if value is None or type(value) in (bool, int, str):
+            return value
+        if type(value) is float:
+            return value if math.isfinite(value) else {"type": "float", "value": str(value)}
+        if isinstance(value, list):
+            return [self(each) for each in value]
+        if isinstance(value, tuple):
+            return {"type": "tuple", "items": [self(each) for each in value]}
+        if isinstance(value, dict):
+            return {"type": "mapping", "items": [[self(key), self(each)] for key, each in value.items()]}
+        if id(value) in self._seen:
+            return {"ref": self._seen[id(value)][0]}
+        if isinstance(value, np.ndarray) and is_storable(value):
+            return self._shared(value, {"type": "array", "file": self._archive.add_array(value)})
+        if type(value) not in self._by_type:
+            self._by_type[type(value)] = next((each for each in self._codecs if isinstance(value, each.kind)), None)
+        if (codec := self._by_type[type(value)]) is None:
+            raise Unstorable(type(value).__name__)
+        node = {"type": codec.tag} | {name: self(part) for name, part in codec.parts(value).items()}
+        return self._shared(value, node) if codec.shared else node
+
+    def _shared(self, value: Any, node: dict[str, Any]) -> dict[str, int]:
+        # The value is kept, so that no other takes its id.
+        self._seen[id(value)] = len(self.objects), value
+        self.objects.append(node)
+        return {"ref": len(self.objects) - 1}
+
+
+class Decoder:
+    """A shared value refers only to those before it, so there are no cycles."""
+
+    def __init__(self, archive: ArchiveReader, codecs: Sequence[Codec], objects: list[Any]) -> None:
+        self._archive, self._codecs = archive, {each.tag: each for each in codecs}
+        self._objects: list[Any] = []
+        for node in objects:
+            require(node["type"] == "array" or self._codec(node["type"]).shared, "a plain value is listed as shared")
+            self._objects.append(self(node))
+
+    def _codec(self, tag: str) -> Codec:
+        if tag not in self._codecs:
+            raise Unknown(f"a value of type {tag!r:.60}")
+        return self._codecs[tag]
+
+    def __call__(self, node: Any) -> Any:
+        if isinstance(node, list):
+            return [self(each) for each in node]
+        if not isinstance(node, dict):
+            return node
+        match node:
+            case {"ref": int(position)}:
+                require(0 <= position < len(self._objects), "a reference leads nowhere")
+                return self._objects[position]
+            case {"type": "float", "value": str(text)}:
+                return float(text)
+            case {"type": "tuple", "items": list(items)}:
+                return tuple(self(items))
+            case {"type": "mapping", "items": list(items)}:
+                return {self(key): self(each) for key, each in items}
+            case {"type": "array", "file": str(name)}:
+                return self._archive.array(name)
+        codec = self._codec(node["type"])
+        return codec.whole(**{name: self(part) for name, part in node.items() if name != "type"})

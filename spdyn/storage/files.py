@@ -1,0 +1,132 @@
+"""Saving a result and loading it."""
+
+from __future__ import annotations
+
+import zipfile
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .._errors import FileError, OptionError, SpdynWarning, ignoring_warnings
+from .._flags import check_flags
+from .._progress import announce
+from .._threads import serial_blas
+from ..io.files import existing, replacing
+from ..results.result import Result
+from .archive import MANIFEST, ArchiveReader, ArchiveWriter, Damaged, Unknown, require
+from .codec import Codec, Decoder, Encoder, Unstorable
+from .frames import FRAMES
+from .matrices import MATRICES
+from .rebuilding import contents, rebuilt
+from .records import record_codecs
+from .scalars import SCALARS
+
+FORMAT, VERSION = "spdyn", 1
+
+
+def _codecs() -> list[Codec]:
+    return [*SCALARS, *FRAMES, *MATRICES, *record_codecs()]
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | PathLike):
+        raise OptionError(f"path must be the name of a file, such as 'fit.spdyn', not a {type(path).__name__}.")
+    return Path(path)
+
+
+def save(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
+    check_flags(overwrite=overwrite)
+    path = _path(path)
+    announce(f"saving {path.name}")
+    with replacing(path, overwrite) as draft, zipfile.ZipFile(draft, "w") as archive:
+        writer = ArchiveWriter(archive)
+        encode = Encoder(writer, _codecs())
+        try:
+            stored = {name: encode(value) for name, value in contents(result).items()}
+        except Unstorable as error:
+            raise FileError(
+                f"Cannot save {path.name}: the fit holds a {error}, which the format has no place for. Use plain "
+                "text, numbers or dates as names and options."
+            ) from None
+        header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+        writer.add_manifest(header | {"result": stored, "objects": encode.objects})
+
+
+def load(path: str | PathLike[str], *, trust_formula: bool = False) -> Result:
+    """The result that :meth:`Result.save` wrote, without fitting again.
+
+    The file may come from a stranger: nothing in it is run. The fit's warnings are in ``warnings``, and are not
+    given again.
+
+    Parameters
+    ----------
+    path
+        A ``.spdyn`` file.
+    trust_formula
+        Run a formula that holds Python beyond arithmetic and the listed functions. Without it, such a fit has its
+        estimates, impacts by term, maps and report, but does not predict for new data.
+
+    Returns
+    -------
+    Result
+        Of the class that was saved.
+
+    Raises
+    ------
+    FileError
+        If the file is missing, damaged, or needs a later release.
+
+    Examples
+    --------
+    >>> fit = spdyn.load("fit.spdyn")  # doctest: +SKIP
+    >>> fit.impacts()  # doctest: +SKIP
+    """
+    check_flags(trust_formula=trust_formula)
+    path = existing(_path(path))
+    if not path.is_file():
+        raise FileError(f"{str(path)!r} is not a file. Give the name of a .spdyn file.")
+    announce(f"loading {path.name}")
+    try:
+        with _opened(path) as archive, ignoring_warnings(SpdynWarning), serial_blas():
+            return _read(ArchiveReader(archive, path.stat().st_size), trust_formula)
+    except Unknown as error:
+        raise FileError(
+            f"{path.name} was saved by a newer spdyn than this one, {__version__}: it has {error}. Upgrade spdyn."
+        ) from None
+    except (_NotOurs, MemoryError, Warning):
+        raise
+    except Exception as error:
+        # Whatever a library makes of a bad value, the cause is the file.
+        cause = str(error) if isinstance(error, Damaged) else f"{type(error).__name__}: {error!s:.200}"
+        raise FileError(f"{path.name} is damaged ({cause}). Copy it again, or save the fit again.") from error
+
+
+class _NotOurs(FileError):
+    """The file cannot be read, or is of another kind."""
+
+
+def _opened(path: Path) -> zipfile.ZipFile:
+    try:
+        with path.open("rb") as file:
+            start = file.read(2)
+    except OSError as error:
+        raise _NotOurs(f"Cannot read {path.name}: {error.strerror}.") from error
+    if start == b"PK":
+        archive = zipfile.ZipFile(path)
+        if MANIFEST in archive.namelist():
+            return archive
+        archive.close()
+    hint = " It looks like a pickle: if you trust it, open it with pickle.load." if start[:1] == b"\x80" else ""
+    raise _NotOurs(f"{path.name} is damaged, or is not a fit that save() or --save wrote.{hint}")
+
+
+def _read(reader: ArchiveReader, trust_formula: bool) -> Result:
+    manifest = reader.manifest()
+    require(isinstance(manifest, dict) and manifest.get("format") == FORMAT, "its manifest is not that of a saved fit")
+    version = manifest.get("version")
+    require(type(version) is int and version >= 1, "it has no format version")
+    if version > VERSION:
+        raise Unknown(f"format version {version}, and this release reads up to {VERSION}")
+    decode = Decoder(reader, _codecs(), manifest["objects"])
+    return rebuilt({name: decode(node) for name, node in manifest["result"].items()}, trust_formula)

@@ -1,0 +1,127 @@
+"""A result as its inputs, options and estimate, and those as a result again, by the model's own steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+import spdyn
+
+from .._errors import GeometryError
+from ..design.alignment import Placement
+from ..design.build import Design
+from ..estimators.core.problem import Estimate
+from ..methods.catalogue import METHODS
+from ..models.base import Model
+from ..results.geography import Geography
+from ..results.result import Result
+from ..weights._geometry import active_geometry
+from .archive import Unknown, integers, require
+from .formulas import outlines, with_formulas
+
+
+def contents(result: Result) -> dict[str, Any]:
+    fit = result._fit
+    return {
+        "model": fit.model,
+        "model_options": fit.model_options,
+        "fit_options": fit.fit_options,
+        "settings": fit.settings,
+        "design": replace(fit.design, sides=()),
+        "terms": outlines(fit.design),
+        "shapes": _separate_shapes(fit.geography),
+        "decay_family": getattr(result, "_family", None),
+        "period_engines": getattr(result, "_engines", None) if "changing weights" in fit.features else None,
+        "names": fit.problem.names,
+        "estimate": fit.estimate,
+        "numerics": result.numerics,
+        "remarks": result._remarks,
+    }
+
+
+def _separate_shapes(geography: Geography) -> dict[str, Any] | None:
+    """None where the shapes are the data's own, or there are none."""
+    shapes, rows = geography._shapes, geography._rows
+    return None if shapes is None or isinstance(rows, slice) else {"shapes": shapes, "rows": rows}
+
+
+def _geography(design: Design, separate: dict[str, Any] | None) -> Geography:
+    if separate is None:
+        try:
+            shapes = active_geometry(design.data)
+        except GeometryError:
+            shapes = None
+        return Geography(design, None if shapes is None else Placement(shapes))
+    shapes, rows = separate["shapes"], separate["rows"]
+    require(shapes.dtype.name == "geometry" and rows.shape == (len(design.data),), "the shapes do not fit the rows")
+    return Geography(design, Placement(shapes, integers(rows, 0, len(shapes), "the rows of the shapes")))
+
+
+@cache
+def _without_intake(name: str) -> Any:
+    """The model of that name, whose constructor takes a finished design in place of the data."""
+
+    class GivenDesign(Model[Any]):
+        def __init__(self, request: Any, data: Design, *_: Any, **__: Any) -> None:
+            self._design = data
+
+    return type(name, (getattr(spdyn, name), GivenDesign), {})
+
+
+def model_on(name: str, design: Design, options: dict[str, Any], family: Any = None, engines: Any = None) -> Any:
+    """The model that made ``design``, with no formula evaluated and no check of its rows repeated."""
+    # The stored weights are only those of the units in use.
+    whole = replace(design, kept=np.arange(len(design.kept)))
+    weights = design.weights if family is None else family
+    model = _without_intake(name)(design.request.formula, whole, weights, **options)
+    model._design, model._options = design if family is None else replace(design, weights=family.at(0)), options
+    if engines is not None:
+        model._engines, model._changing = engines, True
+    return model
+
+
+def _check_design(design: Design, family: Any, engines: Any) -> None:
+    layout = design.layout
+    rows = integers(layout.rows, -1, len(design.data), "the rows of the units")
+    n, width = len(layout.ids), 1 if layout.periods is None else len(layout.periods)
+    require(rows.shape == (n, width) and len(layout.index) == len(design.data), "the units do not fit the rows")
+    require(integers(design.kept, 0, n + len(design.dropped), "the units in use").shape == (n,), "units are lost")
+    later = (n, width - design.request.initial_periods)
+    shaped = [(design.outcome, rows.shape), *((each, later) for each in design.regressors.values())]
+    shaped += [(each, (rows.shape, later)[at % 2]) for at, side in enumerate(design.second) for each in side.values()]
+    require(all(each.dtype == float and each.shape == shape for each, shape in shaped), "a variable has another shape")
+    sized = [design.weights, design.error_weights, family, *(engines or ())]
+    require(all(each is None or each.n == n for each in sized), "the weights do not fit the units")
+    require(engines is None or len(engines) == width, "the weights do not fit the periods")
+
+
+def _check_estimate(estimate: Estimate, names: list[str], n: int) -> None:
+    for values, shape in ((estimate.coefficients, (len(names),)), (estimate.cov, (len(names) + 1,) * 2)):
+        require(values.dtype == float and values.shape == shape, "the estimates do not fit their names")
+    require(all(each.engine.n == n for each in estimate.spectra.values()), "a spectrum does not fit the units")
+
+
+def rebuilt(stored: dict[str, Any], trust_formula: bool) -> Result:
+    design, estimate, settings = stored["design"], stored["estimate"], stored["settings"]
+    family, engines = stored["decay_family"], stored["period_engines"]
+    _check_design(design, family, engines)
+    _check_estimate(estimate, stored["names"], len(design.layout.ids))
+    name, method = stored["model"], settings.method
+    if not any(name in each.models and each.name == method for each in METHODS):
+        raise Unknown(f"the method {method!r:.60} of the model {name!r:.60}")
+    design = with_formulas(design, stored["terms"], trust_formula)
+    model = model_on(name, design, stored["model_options"], family, engines)
+    model._geography = _geography(design, stored["shapes"])
+    plan = model._plan(**stored["fit_options"])
+    if plan.settings != settings:
+        # The file says what the defaults came down to when it was fitted.
+        settings = replace(settings, options=plan.settings.options | settings.options)
+        plan = replace(plan, settings=settings, problem=model._problem(settings))
+    require(model._fitted_problem(plan, estimate).names == stored["names"], "the estimates are not of this model")
+    result = model._wrap(plan, estimate)
+    result.numerics, result._remarks = stored["numerics"], stored["remarks"]
+    require(all(isinstance(each, str) for each in result.warnings + result._remarks.notes), "a remark is not text")
+    return result

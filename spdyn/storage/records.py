@@ -1,0 +1,77 @@
+"""Dataclasses, stored field by field, so that a new field or a new extra needs no code here.
+
+A field that a file lacks takes its default.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+import sys
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import Remarks
+from ..design.build import Design, Request
+from ..design.layout import Layout, RowKeys
+from ..estimators.core.extras import extra_kinds
+from ..estimators.core.problem import Estimate, Settings
+from ..linalg.traces.quadrature import ProbePlan
+from ..linalg.traces.refinement import Policy
+from ..results.numerics import Numerics
+from ..weights.parts import Landmarks, Origin
+from .archive import Unknown, require
+from .codec import Codec
+
+# Files hold these tags, so they stay when a class is renamed.
+_TAGGED = {
+    "design": Design,
+    "request": Request,
+    "keys": RowKeys,
+    "layout": Layout,
+    "remarks": Remarks,
+    "settings": Settings,
+    "estimate": Estimate,
+    "numerics": Numerics,
+    "probe_plan": ProbePlan,
+    "policy": Policy,
+    "origin": Origin,
+    "landmarks": Landmarks,
+}
+_ANNOTATED = {"str": str, "int": Integral, "float": Real, "Array": np.ndarray, "pd.Index": pd.Index, "None": type(None)}
+_ANNOTATED |= {"dict": dict, "list": list, "tuple": (tuple, list), "pd.DataFrame": pd.DataFrame}
+
+
+def _parts(record: Any) -> dict[str, Any]:
+    return {each.name: getattr(record, each.name) for each in dataclasses.fields(record) if each.init}
+
+
+def _whole(tag: str, kind: Any, /, **parts: Any) -> Any:
+    annotations = {each.name: str(each.type) for each in dataclasses.fields(kind)}
+    for name, value in parts.items():
+        if name not in annotations:
+            raise Unknown(f"the field {name!r:.60} of its {tag}")
+        allowed: Any = tuple(_ANNOTATED.get(each.partition("[")[0], object) for each in annotations[name].split(" | "))
+        require(isinstance(value, allowed), f"the field {name} of its {tag} has the wrong type")
+    return kind(**parts)
+
+
+def _parts_of_designs() -> dict[str, type]:
+    """Any other dataclass that a design may hold, tagged by its name."""
+    modules = [each for name, each in list(sys.modules.items()) if name.rpartition(".")[0] == "spdyn.design"]
+    return {
+        re.sub("(?<!^)(?=[A-Z])", "_", kind.__name__).lower(): kind
+        for module in modules
+        for kind in vars(module).values()
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__ == module.__name__
+    }
+
+
+def record_codecs() -> list[Codec]:
+    kinds: dict[str, type] = _TAGGED | {f"extra:{tag}": kind for tag, kind in extra_kinds().items()}
+    kinds |= {f"design:{tag}": kind for tag, kind in _parts_of_designs().items() if kind not in _TAGGED.values()}
+    return [Codec(tag, kind, _parts, partial(_whole, tag, kind)) for tag, kind in kinds.items()]
