@@ -782,14 +782,16 @@ class Result:
 
         Parameters
         ----------
-        path
-            By custom its name ends in ``.spdyn``.
-        overwrite
-            Replace a file that exists.
+        path : str or path-like
+            The file to write, whose name usually ends in ``.spdyn``.
+        overwrite : bool, default False
+            Replace the file if it exists. Otherwise that is an error.
 
         Examples
         --------
-        >>> fit.save("fit.spdyn")  # doctest: +SKIP
+        >>> states = spdyn.read("data/decades.zip")
+        >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
+        >>> fit.save("sales.spdyn")
         """
         # Storage builds on the models, which lie above the results.
         importlib.import_module("..storage.files", __package__).save(self, path, overwrite)

@@ -61,9 +61,9 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False) -> Result:
 
     Parameters
     ----------
-    path
+    path : str or path-like
         A ``.spdyn`` file.
-    trust_formula
+    trust_formula : bool, default False
         Run a formula that holds Python beyond arithmetic and the listed functions. Without it, such a fit has its
         estimates, impacts by term, maps and report, but does not predict for new data.
 
@@ -79,8 +79,11 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False) -> Result:
 
     Examples
     --------
-    >>> fit = spdyn.load("fit.spdyn")  # doctest: +SKIP
-    >>> fit.impacts()  # doctest: +SKIP
+    >>> states = spdyn.read("data/decades.zip")
+    >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
+    >>> fit.save("sales.spdyn")
+    >>> spdyn.load("sales.spdyn").summary() == fit.summary()
+    True
     """
     check_flags(trust_formula=trust_formula)
     path = existing(_path(path))

@@ -1,6 +1,7 @@
 """Sparse matrices, weights, and what a fit found out about their spectra.
 
-A spectrum is stored as the plan of its probes. With the findings of its engine it is rebuilt without probing or factorising.
+A spectrum is stored as the plan of its probes. With the findings of its engine it is rebuilt without
+probing or factorising.
 """
 
 from __future__ import annotations
