@@ -46,6 +46,9 @@ class Estimation:
     logdet: Annotated[str | None, option(help="auto (default), eigen, cholesky, lu or lanczos.")] = None
     cov_type: Annotated[str | None, option(help=f"Default: the method's first. {cov_type_help()}")] = None
     seed: Annotated[int | None, option(help="Seed of the probes. Default: 0.")] = None
+    checks: Annotated[
+        bool | None, option("--checks/--no-checks", help="Test the assumptions behind the intervals (default).")
+    ] = None
 
 
 def _spatial_arguments(

@@ -160,3 +160,50 @@ NARROW_KERNEL = 1.3
 
 KERNEL_NEIGHBOURS = 50
 """The reach of the kernel where none is given: about four rings of neighbours, and 0.6 GB at a million units."""
+
+# Checks of assumptions
+
+CHECK_LEVEL = 0.004
+"""The chance that the check of one assumption sees a failure that is not there. A panel has three or four."""
+
+SUPPORTING_LEVEL = 0.05
+"""Once variances are known to differ, this is evidence enough that a given estimate feels it."""
+
+LOWEST_COVERAGE = 0.91
+"""A failure matters where a 95% interval would cover less: a standard error 16% off, or a bias of 0.6 of one."""
+
+WIDEST_INTERVAL = 1.5
+"""It also matters where an interval is this many times wider than it need be."""
+
+FEWEST_CHECKED_CELLS = 10
+"""With fewer degrees of freedom, the residuals say nothing of their distribution."""
+
+CHECKED_CELLS = 20_000
+"""A sample of this many cells gives the ratio of two standard errors to about 1%."""
+
+CHECKED_UNITS = 500
+"""A sample from a long panel has at least this many units."""
+
+RARE_VALUE = 4.0
+"""Units with a regressor this many standard deviations from its mean are sampled on their own."""
+
+FITTED_EXACTLY = 0.01
+"""A cell whose residual keeps less of its error's variance is left out, as the only member of a dummy is."""
+
+LARGEST_SPREAD = 3.0
+"""The size of a residual is capped at this many times the mean size, which 2% of normal errors exceed."""
+
+FACTOR_GAP = 1.5
+"""A factor's eigenvalue is this many times the next. What is left of other dependence raises many together."""
+
+FACTOR_SHARE = 0.1
+"""Factors that carry this share of the residual variance matter, whatever the regressors."""
+
+MOST_CHECKED_FACTORS = 8
+"""The gap is sought among this many eigenvalues."""
+
+STRONG_REGRESSOR = 30.0
+"""With a z-value above this, the likelihood has one peak in ρ and λ, and a large fit is spared the search."""
+
+PROFILE_REACH = 1.5
+"""A profile interval that reaches this many times as far as the printed one shows a ridge, not mere skewness."""

@@ -174,6 +174,7 @@ class Model(Generic[Outcome]):
         logdet: str = "auto",
         cov_type: str | None = None,
         seed: int = 0,
+        checks: bool | None = None,
         **given: Any,
     ) -> Plan:
         """Check the keywords of ``fit``, pick the record and build the problem."""
@@ -188,6 +189,7 @@ class Model(Generic[Outcome]):
             logdet, cov_type or record.cov_types[0], int(seed), method=record.name, options=self._resolved(record, own)
         )
         shared = {"method": record.name, "logdet": logdet, "cov_type": settings.cov_type, "seed": settings.seed}
+        shared |= {} if checks is None else checked_flags(checks=checks)
         return Plan(record, self._problem(settings), settings, shared | own | dependent)
 
     def _wrap(self, plan: Plan, estimate: Estimate) -> Outcome:

@@ -58,6 +58,7 @@ class OLS(OneMatrixCrossSection):
         cluster: Hashable | list[Hashable] | None = None,
         kernel: Any = None,
         seed: int = 0,
+        checks: bool = True,
         progress: bool | Listener = False,
     ) -> Result:
         """Estimate by least squares.
@@ -71,6 +72,7 @@ class OLS(OneMatrixCrossSection):
             and ``"cluster"`` and ``"hac"`` also for errors that are correlated within clusters or across space.
         {dependence}
         {numerics}
+        {checks}
 
         Returns
         -------
@@ -96,7 +98,9 @@ class OLS(OneMatrixCrossSection):
         """
         if not self._design.regressors:
             raise FormulaError(f"{self.formula!r} has no regressor and no intercept, so there is nothing to estimate.")
-        return self._run(method, progress, logdet=logdet, cov_type=cov_type, cluster=cluster, kernel=kernel, seed=seed)
+        return self._run(
+            method, progress, logdet=logdet, cov_type=cov_type, cluster=cluster, kernel=kernel, seed=seed, checks=checks
+        )
 
 
 @with_shared_entries
@@ -138,6 +142,7 @@ class SAR(OneMatrixCrossSection):
         cluster: Hashable | list[Hashable] | None = None,
         kernel: Any = None,
         seed: int = 0,
+        checks: bool = True,
         progress: bool | Listener = False,
     ) -> Result:
         """Estimate by quasi-maximum likelihood or by instruments.
@@ -152,6 +157,7 @@ class SAR(OneMatrixCrossSection):
             errors that are also correlated within clusters or across space.
         {dependence}
         {numerics}
+        {checks}
 
         Returns
         -------
@@ -176,7 +182,9 @@ class SAR(OneMatrixCrossSection):
         >>> print(fit.params.round(1).to_dict())
         {'Intercept': 0.9, 'x1': 1.0, 'rho': 0.5}
         """
-        return self._run(method, progress, logdet=logdet, cov_type=cov_type, cluster=cluster, kernel=kernel, seed=seed)
+        return self._run(
+            method, progress, logdet=logdet, cov_type=cov_type, cluster=cluster, kernel=kernel, seed=seed, checks=checks
+        )
 
 
 @with_shared_entries
@@ -217,6 +225,7 @@ class SEM(OneMatrixCrossSection):
         logdet: str = "auto",
         cov_type: str | None = None,
         seed: int = 0,
+        checks: bool = True,
         progress: bool | Listener = False,
     ) -> Result:
         """Estimate by quasi-maximum likelihood or by moments.
@@ -229,6 +238,7 @@ class SEM(OneMatrixCrossSection):
             Replace a moment estimate of λ near its bound by the whole QML fit.
         {cov_type}
         {numerics}
+        {checks}
 
         Returns
         -------
@@ -252,7 +262,9 @@ class SEM(OneMatrixCrossSection):
         >>> spdyn.SEM("y ~ x1", data, w).fit("bb", hybrid=True).fell_back
         False
         """
-        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed, **checked_flags(hybrid=hybrid))
+        return self._run(
+            method, progress, logdet=logdet, cov_type=cov_type, seed=seed, checks=checks, **checked_flags(hybrid=hybrid)
+        )
 
 
 @with_shared_entries

@@ -49,6 +49,7 @@ class CrossSection(Model[Result]):
         logdet: str = "auto",
         cov_type: str | None = None,
         seed: int = 0,
+        checks: bool = True,
         progress: bool | Listener = False,
     ) -> Result:
         """Estimate by quasi-maximum likelihood.
@@ -59,6 +60,7 @@ class CrossSection(Model[Result]):
             ``"qml"`` by default.
         {cov_type}
         {numerics}
+        {checks}
 
         Returns
         -------
@@ -83,7 +85,7 @@ class CrossSection(Model[Result]):
         >>> print(fit.params.round(1).to_dict())
         {'Intercept': 0.9, 'x1': 1.0, 'rho': 0.5, 'lam': 0.3}
         """
-        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed)
+        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed, checks=checks)
 
 
 class OneMatrixCrossSection(CrossSection):

@@ -109,6 +109,7 @@ class MRSAR(Model[DecayResult]):
         logdet: str = "auto",
         cov_type: str | None = None,
         seed: int = 0,
+        checks: bool = True,
         progress: bool | Listener = False,
     ) -> DecayResult:
         """Estimate ρ, β and the decay together, by quasi-maximum likelihood.
@@ -121,6 +122,7 @@ class MRSAR(Model[DecayResult]):
             Hold γ at this value. By default all γ are searched, from equal weights to the nearest neighbour alone.
         {cov_type}
         {numerics}
+        {checks}
 
         Returns
         -------
@@ -146,7 +148,7 @@ class MRSAR(Model[DecayResult]):
         >>> spdyn.MRSAR("y ~ x1", data, family).fit(decay=2).decay
         2.0
         """
-        return self._run(method, progress, decay=decay, logdet=logdet, cov_type=cov_type, seed=seed)
+        return self._run(method, progress, decay=decay, logdet=logdet, cov_type=cov_type, seed=seed, checks=checks)
 
 
 def _decay(plan: Plan, estimate: Estimate) -> float:

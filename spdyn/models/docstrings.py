@@ -34,6 +34,8 @@ seed : int, default 0
     Seeds the probes of approximate traces.
 progress : bool or callable, default False
     ``True`` shows a bar on standard error; a callable is told each step.""",
+    "checks": """checks : bool, default True
+    Test the assumptions that the intervals rest on, and warn where one fails by enough to matter.""",
     "cov_type": """cov_type : str, optional
     ``"normal"`` by default, or ``"qml"`` for the sandwich that allows skewed and heavy-tailed errors.""",
     "dependence": """cluster : hashable or list of two, optional

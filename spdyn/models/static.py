@@ -174,6 +174,7 @@ class SpatialPanel(Model[StaticResult]):
         kernel: Any = None,
         lags: int | None = None,
         seed: int = 0,
+        checks: bool = True,
         progress: bool | Listener = False,
     ) -> StaticResult:
         """Estimate by quasi-maximum likelihood, by instruments, or a spatial error alone by moments.
@@ -194,6 +195,7 @@ class SpatialPanel(Model[StaticResult]):
         {dependence}
         {lags}
         {numerics}
+        {checks}
 
         Returns
         -------
@@ -229,4 +231,5 @@ class SpatialPanel(Model[StaticResult]):
             kernel=kernel,
             lags=lags,
             seed=seed,
+            checks=checks,
         )
