@@ -25,6 +25,7 @@ from .impacts import check_by, impact_table
 from .misfit import warn_of_misfit
 from .panel import PanelResult
 from .result import critical_value
+from .serial import SerialCorrelationTest, serial_correlation_test
 from .stability import Stability
 
 _MOST_PERIODS = 10_000
@@ -175,6 +176,37 @@ class DynamicResult(PanelResult):
         True
         """
         return stability.unit_root_test(self._fit)
+
+    def serial_correlation_test(self) -> SerialCorrelationTest:
+        """Test whether each error is correlated with the one before.
+
+        If it is, last period's outcome is correlated with the error, and ``tau`` is biased under every method but
+        ``fit("gmm", serial=True)`` and that of common factors.
+
+        Returns
+        -------
+        SerialCorrelationTest
+            A z test, with the estimated ``correlation``.
+
+        Raises
+        ------
+        EstimationError
+            If the panel has fewer than three periods after the initial one.
+
+        Notes
+        -----
+        The residuals' own correlation is misleading, since ``tau`` absorbs much of it. The test asks instead whether
+        the forward deviations of the errors are uncorrelated with last period's residual, at coefficients that it
+        estimates afresh. It holds for any T and for variances that differ by unit.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(15, 15)
+        >>> fit = spdyn.SDPD("y ~ x1", spdyn.simulate.sdpd(w, 12), w, unit="unit", time="time").fit()
+        >>> fit.serial_correlation_test().pvalue > 0.05
+        True
+        """
+        return serial_correlation_test(self._fit)
 
     def hansen_test(self) -> HypothesisTest:
         """Hansen's J test of the overidentifying moments of a GMM fit.

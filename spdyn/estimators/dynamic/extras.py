@@ -22,3 +22,12 @@ class WeightsEstimate(Extra, tag="weights_estimate"):
     coefficients: Array
     std_errors: Array
     covariance: Array
+
+
+@dataclass(frozen=True)
+class SerialCorrelation(Extra, tag="serial_correlation"):
+    """A z statistic for no serial correlation, and the errors' first autocorrelation with its standard error."""
+
+    statistic: float
+    correlation: float
+    std_error: float
