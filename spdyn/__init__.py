@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from .results.numerics import Numerics
     from .results.panel import PanelResult
     from .results.result import Result
+    from .results.serial import SerialCorrelationTest
     from .results.stability import Stability
     from .results.static import StaticResult, hausman
     from .storage.files import load
@@ -82,6 +83,7 @@ _LAZY = {
     ".results.likelihood_ratio": ["lr_test"],
     ".results.numerics": ["Numerics"],
     ".results.result": ["Result"],
+    ".results.serial": ["SerialCorrelationTest"],
     ".results.stability": ["Stability"],
     ".presentation.summary": ["Summary"],
     ".storage.files": ["load"],
@@ -119,6 +121,7 @@ __all__ = [
     "PanelResult",
     "Result",
     "Search",
+    "SerialCorrelationTest",
     "SizeError",
     "SpatialPanel",
     "SpdynError",

@@ -14,7 +14,7 @@ from .._errors import DataWarning, OptionError, check_choice
 from .options import call, given, option
 from .source import Reading
 
-_TESTS = ("cointegration", "unit-root", "hansen", "sup-lr", "endogeneity", "hausman")
+_TESTS = ("cointegration", "unit-root", "hansen", "serial", "sup-lr", "endogeneity", "hausman")
 
 
 def _member(result: Any, name: str, flag: str) -> Callable[..., Any]:
@@ -80,7 +80,8 @@ class Analysis:
                 tests.append(_hausman(result, refit))
                 continue
             options = given(alternative=self.alternative) if name == "cointegration" else {}
-            tests.append(_member(result, f"{name.replace('-', '_')}_test", f"--test {name}")(**options))
+            member = "serial_correlation" if name == "serial" else name.replace("-", "_")
+            tests.append(_member(result, f"{member}_test", f"--test {name}")(**options))
         wanted = self.impacts or self.by or self.by_period or (self.horizon is not None and not self.shock)
         return given(
             **(self._impacts(result) if wanted else {}),

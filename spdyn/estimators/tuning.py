@@ -94,6 +94,36 @@ SCORE_DIFFERENCE = 1e-6
 DIAGONAL_PROBE_ENTRIES = 400_000
 """Probes times units for the diagonals in the sandwich, which enter only through sums."""
 
+EXACT_PATH_ENTRIES = 1_500_000
+"""Up to this many entries, the response to each unit's shock in each period is held, and sums by unit are exact."""
+
+MOST_PATH_PROBES = 16
+"""Beyond that, probes only find the little that a polynomial in W leaves, summed over all units."""
+
+INSTRUMENT_DECAYS = (0.0, 0.5, 0.9)
+"""Sums of past regressors that fade at these rates span their part in last period's y, whatever its persistence."""
+
+WEAK_INSTRUMENTS = 10
+"""Staiger and Stock's (1997) bound on the first-stage F, here that of the worst-explained combination."""
+
+MOST_FACTORS = 8
+"""The eigenvalue ratio looks no further, as in Ahn and Horenstein (2013)."""
+
+FACTOR_ROUNDS = 3
+"""The error of the first stage enters the next at second order, so that few rounds remove it."""
+
+SERIAL_CHECK_CELLS = 100_000
+"""So many cells give the serial correlation to about 0.005, far below what matters, in a few hundredths of a second."""
+
+FEWEST_SAMPLED_UNITS = 500
+"""A sample keeps at least these, since the variance of its test is clustered by unit."""
+
+TEST_STEPS = 20
+"""Moments that are all but linear settle in a few steps, or have no root nearby."""
+
+SETTLED_STEP = 1e-6
+"""A step this small, in coefficients of variables of unit length, ends a search."""
+
 THREADED_PANEL_UNITS = 50_000
 """With fewer units, transforming a column is over before threads have started."""
 

@@ -38,7 +38,7 @@ def _against_forward(instrument: Array) -> Array:
 
 
 def _instruments(lags: list[str], columns: Array, coefficients: Array, neighbours: Array) -> Array:
-    """For the periods from the second on, each of unit length and summing to zero within units. ``neighbours`` is WXβ."""
+    """From the second period on, each of unit length and summing to zero within units. ``neighbours`` is WXβ."""
     k = len(columns) - 2 - len(lags)
     past_error = _backward(np.tensordot(np.append(-coefficients, 1), columns, 1))[:, :-1]
     # No earlier residual tells the unit effect from the first error, but the change in y does.
@@ -143,7 +143,9 @@ def _lost_trace(problem: Problem, weights: sp.csr_array) -> float:
     return float(np.sum(basis * moved)) / (len(basis) - space.removed)
 
 
-def serial_correlation(problem: Problem, coefficients: Array, most_cells: int | None = None) -> SerialCorrelation | None:
+def serial_correlation(
+    problem: Problem, coefficients: Array, most_cells: int | None = None
+) -> SerialCorrelation | None:
     """None where the data cannot tell. With ``most_cells``, evenly spaced units of about that many cells are used."""
     n, periods = problem.outcome.shape
     if periods < FEWEST_PERIODS:
