@@ -35,6 +35,7 @@ def specified(name: str, *arguments: Any, **options: Any) -> Any:
 class Specification:
     """Keywords of the model classes."""
 
+    case_weights: Annotated[str | None, option(help="A column w, where a row's variance is sigma2 / w.")] = None
     missing: Annotated[str | None, option(help="raise (default), or drop incomplete units.")] = None
     effects: Annotated[str | None, option(help="Panel effects: unit (default), twoway; panel: also time, random.")] = (
         None

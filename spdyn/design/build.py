@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,7 @@ from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
 from ..weights.interface import ids_of, matrix_of, reordered, restricted
+from .case_weights import case_weight_holes, case_weights_of
 from .connectivity import check_weights
 from .durbin import Durbin, durbin_names, with_lags
 from .formulas.sides import Side, parse
@@ -53,6 +55,7 @@ class Request:
     reserved: tuple[str, ...] = ()
     second_formula: str | None = None
     """Another equation, whose variables must be complete for the same units."""
+    case_weights: Hashable | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class Design:
     """Positions, among the units of the weights as given, of those in use."""
     dropped: pd.Index
     remarks: Remarks
+    case_weights: Array | None = None
 
     @cached_property
     def learned(self) -> tuple[Side, ...]:
@@ -216,6 +220,7 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
         kept,
         dropped,
         remarks,
+        case_weights_of(data, request.case_weights, layout),
     )
 
 
@@ -242,6 +247,7 @@ def _complete_units(
         layout = everyone.keep(kept)
         cells = _cells(request, sides, layout)
         holes = [each for side, rows in cells for each in raw_holes(side, data, rows)]
+        holes += case_weight_holes(data, request.case_weights, layout.rows)
         if not holes:
             values, learned, computed = zip(*(evaluate(side, data, rows) for side, rows in cells), strict=True)
             if not (holes := list(itertools.chain(*computed))):

@@ -237,3 +237,53 @@ STRONG_REGRESSOR = 30.0
 
 PROFILE_REACH = 1.5
 """A profile interval that reaches this many times as far as the printed one shows a ridge, not mere skewness."""
+
+# The recentred score
+
+GAP_CONTRACT = 0.1
+"""Probing the projection off absorbed effects and gaps may move an estimate by this many standard errors."""
+
+INSIDE_RANGE = 0.98
+"""A start on the bound of the range is moved this far in, where the score has a slope."""
+
+MOST_NEWTON_STEPS = 40
+"""Each step goes at most half way to a bound, so this many reach one to rounding."""
+
+ALWAYS_EXACT_ENTRIES = 400_000
+"""Up to this many entries in a whole basis of the projection, every step of the search is exact."""
+
+FINALLY_EXACT_ENTRIES = 30_000_000
+"""Up to this many, its last steps are."""
+
+ROUGH_PROBE_ENTRIES = 800_000
+"""Probes times cells during the search, which is enough for the slope to 0.2%."""
+
+PROJECTION_PROBE_ENTRIES = 128_000_000
+"""Probes times cells for the last steps: a few seconds."""
+
+MOST_DIAGONAL_PROBES = 64
+"""Beyond this, selected inversion is the quicker way to the diagonal."""
+
+FRESH_SLOPE_CELLS = 100_000
+"""Above this many cells the slope of the rough search is accurate enough for standard errors."""
+
+MOST_IDENTITY_PROBES = 4_000
+"""Up to this n, every unit can be probed in turn, and solves are to full precision."""
+
+LOOSE_SOLVE = 1e-4
+"""Single precision suffices for a probe."""
+
+FORM_BLOCK_ENTRIES = 4_000_000
+"""Probes are taken in blocks of this many entries, which bounds the memory."""
+
+EXACT_VARIANCE_ENTRIES = 2_500_000
+"""Up to this many entries, the trace in a score's variance is exact."""
+
+VARIANCE_PROBE_ENTRIES = 1_000_000
+"""Otherwise it has so many probed entries, for a relative error of about 0.2%."""
+
+NEGLIGIBLE_LEVERAGE = 1_000
+"""With this many units for each column, leaving a unit out changes its residual by under 0.1%."""
+
+HIGHEST_LEVERAGE = 0.8
+"""A unit that alone decides a coefficient has no residual to scale up."""

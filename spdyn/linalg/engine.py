@@ -14,7 +14,7 @@ from .._progress import announce
 from .._threads import mapped, parallel_blas, serial_blas
 from .kernels.eigen import all_eigenvalues, spectral_edge
 from .kernels.krylov import hessenberg, signs
-from .kernels.powers import power_costs, power_traces
+from .kernels.powers import power_costs, power_diagonals, power_traces
 from .solvers.factor import DefiniteFactoriser, DenseFactor, Factor, SuperluFactor
 from .solvers.iterative import iterate
 from .sparse.blocks import multiplied
@@ -143,6 +143,14 @@ class Engine:
                 self.structure.working, degree, self.symmetric, self.power_costs[degree]
             )
         return self._powers[degree]
+
+    @cached_property
+    def power_diagonals(self) -> Array:
+        """Those of W⁰, W¹, …, by row: to the fourth power where W² is sparse, and else to the second."""
+        structure, degree = self.structure, 4 if self.fourth_power_is_cheap else 2
+        # In working order products are far quicker, and a similarity by a diagonal matrix leaves diagonals alone.
+        found = power_diagonals(structure.working, degree, self.symmetric, self.power_costs[degree])
+        return found.take(structure.position, axis=1)
 
     @cached_property
     def unit_projection(self) -> Projection:

@@ -47,7 +47,7 @@ class Filter:
 def feedback_diagonal(lag: Filter) -> Array:
     """diag WS⁻¹, exactly, by selected inversion."""
     engine, rho = lag.engine, lag.coefficient
-    announce("finding the local impacts")
+    announce("finding each unit's feedback on itself")
     if rho == 0:
         return engine.weights.diagonal()
     if engine.dense:

@@ -237,3 +237,17 @@ MOST_NEAR_UNITS = 64
 
 COLOURING_BATCHES = (128, 8, 1)
 """Batches in each round: many at first, so that few units clash, and fewer for those that did."""
+
+# Least squares on dummies
+
+RIDGE = 1e-10
+"""Makes dependent columns factorisable; a second pass removes its trace from the fit."""
+
+SURELY_SPARSE = 5_000
+"""With no more columns than this, even a dense factor of D'D is affordable."""
+
+SPAN_TOLERANCE = 1e-13
+"""Conjugate gradients stop at this squared relative residual; the second pass squares it again."""
+
+MOST_SPAN_ITERATIONS = 5_000
+"""Dummies that need more are linked by so few rows that they are barely identified."""

@@ -20,6 +20,7 @@ _QML = Method(
     label="quasi-maximum likelihood",
     citation="Lee (2004)",
     estimator=".core.qml:fit_qml",
+    supports=("case weights",),
     requires=("lag",),
     diagnostics="likelihood",
 )
@@ -30,6 +31,7 @@ _TWO_STAGE = Method(
     citation="Lee and Yu (2008)",
     estimator=".cross_section.instrumental:fit_2sls",
     cov_types=_LINEAR_COV_TYPES,
+    supports=("case weights",),
     requires=("lag",),
     diagnostics="instrumental",
 )
@@ -46,7 +48,7 @@ _PANEL_QML = Method(
     citation="Lee and Yu (2010)",
     estimator=".core.qml:fit_qml",
     options=(_APPROACH,),
-    supports=("lag", "error", *_FIXED_EFFECTS),
+    supports=("lag", "error", *_FIXED_EFFECTS, "case weights"),
 )
 _PANEL_MOMENTS = Method(
     name="gm",
@@ -59,12 +61,32 @@ _PANEL_MOMENTS = Method(
     supports=("period effects",),
     requires=("error", "unit effects"),
 )
+_ADJUSTED = Method(
+    name="adjusted",
+    models=("SAR", "SEM", "SARAR"),
+    label="the adjusted score",
+    citation="after Lee and Yu (2010)",
+    estimator=".recentred.fit:fit_adjusted",
+    cov_types=("normal",),
+    supports=("lag", "error", *_FIXED_EFFECTS, "case weights", "changing case weights"),
+    diagnostics="robust",
+    weighs_cases=True,
+)
+_ROBUST = replace(
+    _ADJUSTED,
+    name="robust",
+    label="the robust score",
+    citation="after Liu and Yang (2015)",
+    estimator=".recentred.fit:fit_robust",
+    cov_types=("robust",),
+)
 
 
 def _within(record: Method) -> Method:
     """The same instrumental variables, once the fixed effects are removed."""
     cov_types = ("normal", "qml", "robust", *DEPENDENT_ERRORS)
-    return replace(record, models=("SpatialPanel",), cov_types=cov_types, supports=_FIXED_EFFECTS, diagnostics=None)
+    supports = (*_FIXED_EFFECTS, "case weights")
+    return replace(record, models=("SpatialPanel",), cov_types=cov_types, supports=supports, diagnostics=None)
 
 
 def _error_moments(name: str, citation: str) -> Method:
@@ -75,6 +97,7 @@ def _error_moments(name: str, citation: str) -> Method:
         citation=citation,
         estimator=".cross_section.error_moments:fit_error_moments",
         options=(_HYBRID,),
+        supports=("case weights",),
         requires=("error",),
     )
 
@@ -87,6 +110,7 @@ METHODS: list[Method] = [
         citation="White (1980) for the robust covariance",
         estimator=".core.ols:fit_ols",
         cov_types=_LINEAR_COV_TYPES,
+        supports=("case weights",),
         diagnostics="least squares",
         distribution="t",
     ),
@@ -100,8 +124,19 @@ METHODS: list[Method] = [
         citation="Benjanuvatra (2012)",
         estimator=".decay.profile:fit_decay",
         options=(Option("decay"),),
+        supports=("case weights",),
         requires=("lag",),
         diagnostics="likelihood",
+    ),
+    _ADJUSTED,
+    _ROBUST,
+    replace(
+        _ROBUST,
+        models=("MRSAR",),
+        estimator=".decay.robust:fit_robust_decay",
+        options=(Option("decay"),),
+        supports=("case weights",),
+        requires=("lag",),
     ),
     _TWO_STAGE,
     _BEST_TWO_STAGE,
@@ -111,6 +146,7 @@ METHODS: list[Method] = [
         label="linearised QML",
         citation="Lee and Yu (2008)",
         estimator=".cross_section.instrumental:fit_linearized",
+        supports=("case weights",),
         requires=("lag",),
         diagnostics="likelihood",
     ),
@@ -125,15 +161,17 @@ METHODS: list[Method] = [
         _PANEL_QML,
         estimator=".core.ols:fit_ols",
         cov_types=("normal", "qml", *DEPENDENT_ERRORS),
-        supports=_FIXED_EFFECTS,
+        supports=(*_FIXED_EFFECTS, "case weights", "changing case weights"),
     ),
     _PANEL_QML,
     replace(
         _PANEL_QML,
         citation="Lee and Yu (2011)",
         estimator=".static.qml:fit_error_components",
-        supports=(*_PANEL_QML.supports, "serial", "random effects", "non-KKP effects"),
+        supports=("lag", "error", *_FIXED_EFFECTS, "serial", "random effects", "non-KKP effects"),
     ),
+    replace(_ADJUSTED, models=("SpatialPanel",)),
+    replace(_ROBUST, models=("SpatialPanel",)),
     _PANEL_MOMENTS,
     replace(_PANEL_MOMENTS, supports=(), requires=("error", "random effects")),
     _within(_TWO_STAGE),

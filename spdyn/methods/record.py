@@ -17,6 +17,8 @@ FEATURES = {
     "non-KKP effects": "random effects other than 'kkp'",
     "changing weights": "weights that change by period",
     "endogenous weights": "endogenous weights",
+    "case weights": "case weights",
+    "changing case weights": "case weights that change over time",
 }
 """What a model can have that not every method can fit, and its words in errors and in the manual."""
 
@@ -67,6 +69,8 @@ class Method:
         Whose moments the spatial tests on a cross-section's residuals use; None leaves those tests out.
     distribution
         Of an estimate over its standard error.
+    weighs_cases
+        Whether the estimator applies case weights itself. Otherwise it is given ``Problem.whitened()``.
     """
 
     name: str
@@ -78,8 +82,9 @@ class Method:
     options: tuple[Option, ...] = ()
     supports: tuple[str, ...] = ()
     requires: tuple[str, ...] = ()
-    diagnostics: Literal["least squares", "likelihood", "instrumental"] | None = None
+    diagnostics: Literal["least squares", "likelihood", "instrumental", "robust"] | None = None
     distribution: Literal["normal", "t"] = "normal"
+    weighs_cases: bool = False
 
     def load(self) -> Callable[..., Any]:
         """The estimator, which is imported only now."""

@@ -58,6 +58,7 @@ class Model(Generic[Outcome]):
     _name: ClassVar[str]
     _panel: ClassVar[bool] = False
     _needs_weights: ClassVar[bool] = True
+    _takes_case_weights: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -75,6 +76,7 @@ class Model(Generic[Outcome]):
         self._design, place = checked_design(request, data, weights, error_weights, geometry)
         self._geography = Geography(self._design, place)
         keys = {"unit": request.keys.unit} | ({"time": request.keys.time} if self._panel else {})
+        options |= {"case_weights": request.case_weights} if self._takes_case_weights else {}
         self._options = _plain_data(keys | {"durbin": request.durbin, "missing": request.missing} | options)
 
     def __repr__(self) -> str:
@@ -153,6 +155,13 @@ class Model(Generic[Outcome]):
         """The keys of ``methods.record.FEATURES`` that this model has."""
         raise NotImplementedError
 
+    def _all_features(self) -> set[str]:
+        """With those that the design has, whatever the model."""
+        features, case_weights = self._features(), self._design.case_weights
+        if case_weights is not None:
+            features |= {"case weights"} | ({"changing case weights"} if case_weights.shape[1] > 1 else set())
+        return features
+
     def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
         """The method's own ``options``, with the defaults that depend on the data and what the model adds."""
         return options
@@ -178,7 +187,7 @@ class Model(Generic[Outcome]):
         **given: Any,
     ) -> Plan:
         """Check the keywords of ``fit``, pick the record and build the problem."""
-        features = self._features()
+        features = self._all_features()
         cov_type, dependent = covariance_options(cov_type, given)
         given = {name: value for name, value in given.items() if name not in dependent}
         record = choose(self._name, features, method, cov_type)
@@ -190,7 +199,8 @@ class Model(Generic[Outcome]):
         )
         shared = {"method": record.name, "logdet": logdet, "cov_type": settings.cov_type, "seed": settings.seed}
         shared |= {} if checks is None else checked_flags(checks=checks)
-        return Plan(record, self._problem(settings), settings, shared | own | dependent)
+        problem = replace(self._problem(settings), case_weights=self._design.case_weights)
+        return Plan(record, problem, settings, shared | own | dependent)
 
     def _wrap(self, plan: Plan, estimate: Estimate) -> Outcome:
         plan = plan.allowing(estimate.find(Dependence))
@@ -202,7 +212,7 @@ class Model(Generic[Outcome]):
             problem=self._fitted_problem(plan, estimate),
             settings=plan.settings,
             estimate=estimate,
-            features=tuple(sorted(self._features())),
+            features=tuple(sorted(self._all_features())),
             model_options=dict(self._options),
             fit_options=plan.fit_options,
         )
@@ -214,7 +224,8 @@ class Model(Generic[Outcome]):
             plan = self._plan(method, **options)
             dependence = dependence_of(self._design, self._geography.place, plan.settings.cov_type, options)
             plan = plan.allowing(dependence)
-            estimate = plan.record.load()(plan.problem, plan.settings)
+            problem = plan.problem if plan.record.weighs_cases else plan.problem.whitened()
+            estimate = plan.record.load()(problem, plan.settings)
             if dependence is not None:
                 estimate = replace(estimate, extras=(*estimate.extras, dependence))
             return self._wrap(plan, estimate)

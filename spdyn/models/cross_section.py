@@ -29,6 +29,7 @@ class OLS(OneMatrixCrossSection):
     {weights}
     {unit}
     {design}
+    {case_weights}
 
     Notes
     -----
@@ -114,6 +115,7 @@ class SAR(OneMatrixCrossSection):
     {weights}
     {unit}
     {design}
+    {case_weights}
 
     Notes
     -----
@@ -198,6 +200,7 @@ class SEM(OneMatrixCrossSection):
     {weights}
     {unit}
     {design}
+    {case_weights}
 
     Notes
     -----
@@ -279,6 +282,7 @@ class SARAR(CrossSection):
     {error_weights}
     {unit}
     {design}
+    {case_weights}
 
     Notes
     -----
@@ -308,6 +312,7 @@ class SARAR(CrossSection):
         geometry: Any = None,
         durbin: Durbin = False,
         missing: str = "raise",
+        case_weights: Hashable | None = None,
     ) -> None:
-        request = Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial)
+        request = Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial, case_weights=case_weights)
         super().__init__(request, data, weights, geometry, error_weights)

@@ -101,7 +101,11 @@ class OneMatrixCrossSection(CrossSection):
         geometry: Any = None,
         durbin: Durbin = False,
         missing: str = "raise",
+        case_weights: Hashable | None = None,
     ) -> None:
         super().__init__(
-            Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial), data, weights, geometry
+            Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial, case_weights=case_weights),
+            data,
+            weights,
+            geometry,
         )

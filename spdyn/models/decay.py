@@ -36,6 +36,7 @@ class MRSAR(Model[DecayResult]):
         A row-standardised family from :func:`spdyn.weights.decay`.
     {unit}
     {design}
+    {case_weights}
 
     Notes
     -----
@@ -66,12 +67,13 @@ class MRSAR(Model[DecayResult]):
         geometry: Any = None,
         durbin: Durbin = False,
         missing: str = "raise",
+        case_weights: Hashable | None = None,
     ) -> None:
         if not is_row_family(weights):
             raise WeightsError(
                 "MRSAR needs a row-standardised family of weights: spdyn.weights.decay(gdf), without .at()."
             )
-        request = Request(formula, RowKeys(unit), durbin, missing, reserved=("rho", "decay"))
+        request = Request(formula, RowKeys(unit), durbin, missing, reserved=("rho", "decay"), case_weights=case_weights)
         super().__init__(request, data, weights.at(0), geometry)
         self._family = restricted_family(weights, self._design.kept)
 
@@ -92,7 +94,8 @@ class MRSAR(Model[DecayResult]):
         decay, extra = _decay(plan, estimate), ("decay",) if plan.settings.options.get("decay") is None else ()
         # The estimator's own engine already holds what it found out about these weights.
         engine = estimate.spectra["rho"].engine if estimate.spectra else matrices_of(self._family).engine(decay)
-        return replace(Profile.of(plan.problem, plan.settings).problem_on(engine), extra=extra)
+        problem = Profile.of(replace(plan.problem, case_weights=None), plan.settings).problem_on(engine)
+        return replace(problem, extra=extra, case_weights=plan.problem.case_weights)
 
     def _result(self, fit: Fit, plan: Plan) -> DecayResult:
         family, decay = self._family, _decay(plan, fit.estimate)

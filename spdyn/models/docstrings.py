@@ -28,6 +28,8 @@ durbin : bool or list of str, default False
     whose rows do not sum to one, the list may hold ``"Intercept"``, which R's ``Durbin=TRUE`` lags too.
 missing : {"raise", "drop"}, default "raise"
     ``"drop"`` leaves out units with missing values and standardises the weights again.""",
+    "case_weights": """case_weights : label, optional
+    A column of positive numbers w, such as populations, where the variance of a row's error is σ²/w.""",
     "numerics": """logdet : {"auto", "eigen", "cholesky", "lu", "lanczos"}, default "auto"
     How determinants and traces are computed. ``"auto"`` is exact where that is cheap.
 seed : int, default 0
@@ -37,7 +39,8 @@ progress : bool or callable, default False
     "checks": """checks : bool, default True
     Test the assumptions that the intervals rest on, and warn where one fails by enough to matter.""",
     "cov_type": """cov_type : str, optional
-    ``"normal"`` by default, or ``"qml"`` for the sandwich that allows skewed and heavy-tailed errors.""",
+    ``"normal"`` by default, or ``"qml"`` for the sandwich that allows skewed and heavy-tailed errors.
+    ``"robust"`` allows unequal variances, and with no ``method`` selects the method of that name.""",
     "dependence": """cluster : hashable or list of two, optional
     For ``cov_type="cluster"``, the column whose rows may have correlated errors, or two for two-way clusters. In a
     panel it is the unit by default.

@@ -68,6 +68,7 @@ class SDPD(Model[DynamicResult]):
 
     _name = "SDPD"
     _panel = True
+    _takes_case_weights = False
 
     def __init__(
         self,

@@ -53,6 +53,7 @@ class SpatialPanel(Model[StaticResult]):
     period_effects : bool, default False
         Add period dummies to random effects.
     {design}
+    {case_weights}
 
     Examples
     --------
@@ -85,6 +86,7 @@ class SpatialPanel(Model[StaticResult]):
         geometry: Any = None,
         durbin: Durbin = False,
         missing: str = "raise",
+        case_weights: Hashable | None = None,
     ) -> None:
         flags = checked_flags(lag=lag, error=error, serial=serial, period_effects=period_effects)
         check_choice("effects", effects, ("unit", "time", "twoway", "random"))
@@ -102,7 +104,7 @@ class SpatialPanel(Model[StaticResult]):
         request = Request(
             formula, RowKeys(unit, time, consecutive=serial), durbin, missing,
             fewest_periods=1 + (effects != "time") + bool(serial), absorbs_intercept=effects != "random",
-            reserved=("rho", "lam", "phi", "lam_unit"),
+            reserved=("rho", "lam", "phi", "lam_unit"), case_weights=case_weights,
         )  # fmt: skip
         super().__init__(
             request, data, weights, geometry, error_weights, effects=effects, random_effects=random_effects, **flags
@@ -129,7 +131,9 @@ class SpatialPanel(Model[StaticResult]):
     def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
         """The approach is ``"mixed"`` where only the unit effects can be transformed away."""
         approach, form = options.get("approach"), None
-        if self._effects == "random":
+        if record.option("approach") is None:
+            approach = None
+        elif self._effects == "random":
             usual = "anselin" if "non-KKP effects" in record.supports else "kkp"
             approach, form = None, (self._form or usual) if self._error else None
         elif self._effects == "unit":
@@ -144,7 +148,7 @@ class SpatialPanel(Model[StaticResult]):
         lag, error = self._spatial_engines()
         by_unit, by_period = self._effects in ("unit", "twoway"), self._effects in ("time", "twoway")
         dropped, dummies = int(by_period and approach == "transform"), self._period_effects
-        if by_period and error is not None and not error.stochastic:
+        if by_period and error is not None and not error.stochastic and approach is not None:
             # The error filter bends a constant, so that demeaning would not remove the period effects.
             by_period, dummies = False, True
         regressors = dict(design.regressors)

@@ -46,6 +46,8 @@ def _shared_facts(result: Result) -> dict[str, str]:
     for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
         if weights is not None:
             facts[label] = f"{scaling_in_words(weights)}, {matrix_of(weights).nnz / n:.1f} neighbours on average"
+    if design.request.case_weights is not None:
+        facts["Case weights"] = str(design.request.case_weights)
     dependence = fit.estimate.find(Dependence)
     facts |= _option_facts(fit.options) | {"Covariance": dependence.label if dependence else fit.settings.cov_type}
     facts["sigma2"] = f"{number(result.sigma2)} (s.e. {number(result.sigma2_se)})"

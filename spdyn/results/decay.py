@@ -65,7 +65,8 @@ class DecayResult(Result):
                 InferenceWarning,
             )
         if "decay" in self.params and self.converged:
-            open_ends = profile.heights[[0, -1]] > self.loglik - chdtri(1, 0.05) / 2
+            top = self.loglik if np.isfinite(self.loglik) else profile.heights.max()
+            open_ends = profile.heights[[0, -1]] > top - chdtri(1, 0.05) / 2
             if open_ends.any():
                 limits = " or ".join(np.array(["equal weights", "the nearest neighbour alone"])[open_ends])
                 self._remarks.warn(
@@ -116,6 +117,13 @@ class DecayResult(Result):
         2.7 to 4.8
         """
         self._estimated("decay_interval")
+        if np.isnan(self.loglik):
+            # A robust fit has no likelihood. The score is far closer to linear in ln γ than in γ.
+            reach, grid = critical_value(level) * self.std_errors["decay"] / self.decay, self._profile.grid
+            lower, upper = np.log(self.decay) - reach, np.log(self.decay) + reach
+            return float(np.exp(lower)) if lower > grid[0] else 0.0, float(np.exp(upper)) if upper < grid[
+                -1
+            ] else np.inf
         with serial_blas():
             return self._profile.interval(np.log(self.decay), self._fit.exact_loglik() - critical_value(level) ** 2 / 2)
 
@@ -160,6 +168,7 @@ class DecayResult(Result):
             null_loglik, statistics = sup_lr(self._profile, draws, seed)
         null = "rho = 0" + " and no Durbin terms" * bool(self._profile.durbin)
         statistic, pvalue = 2 * (self._fit.exact_loglik() - null_loglik), float(np.mean(statistics >= statistics[0]))
+        statistic = statistic if np.isfinite(statistic) else float(statistics[0])
         return HypothesisTest("Sup-LR test", null, statistic, pvalue, 1 + len(self._profile.durbin), "bootstrap LR")
 
     def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:

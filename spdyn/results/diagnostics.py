@@ -9,14 +9,34 @@ import pandas as pd
 from ..estimators.core.diagnostics import Row, common_factor_test, general_tests, spatial_tests
 from ..estimators.core.information import covariance
 from ..estimators.core.rank import INTERCEPT
+from ..estimators.recentred.score_tests import robust_lagrange_tests
 from ..weights.interface import engine_of
 from .fit import Fit
 
 
+def has_robust_tests(fit: Fit) -> bool:
+    kind = fit.record.diagnostics
+    return kind == "robust" or (kind == "least squares" and fit.settings.cov_type == "robust")
+
+
+def robust_tests(fit: Fit) -> dict[str, Row]:
+    assert fit.design.weights is not None
+    point = {name: fit.coefficients[name] for name in fit.problem.engines}
+    return robust_lagrange_tests(fit.problem, point, fit.problem.lag or engine_of(fit.design.weights), fit.settings)
+
+
 def _cross_section(fit: Fit) -> dict[str, Row]:
-    problem, design, estimate = fit.problem, fit.design, fit.estimate
-    if design.weights is None or estimate.failure is not None:
+    if fit.design.weights is None or fit.estimate.failure is not None:
         return {}
+    if not has_robust_tests(fit):
+        return _classical_tests(fit.standardised)
+    # Moran's I after least squares stays, as a description of the residuals.
+    return (_classical_tests(fit.standardised) if not fit.problem.engines else {}) | robust_tests(fit)
+
+
+def _classical_tests(fit: Fit) -> dict[str, Row]:
+    problem, design, estimate = fit.problem, fit.design, fit.estimate
+    assert design.weights is not None
     engine, rows = problem.lag or engine_of(design.weights), {}
     kind = fit.record.diagnostics
     if kind is not None:
@@ -38,6 +58,7 @@ def _cross_section(fit: Fit) -> dict[str, Row]:
 def diagnostics_table(fit: Fit, spatial: dict[str, Row] | None = None) -> pd.DataFrame:
     rows = _cross_section(fit) if spatial is None else spatial
     rows |= general_tests(
-        fit.innovations(), {name: fit.problem.effects(each) for name, each in fit.problem.regressors.items()}
+        fit.standardised.innovations(),
+        {name: fit.problem.effects(each) for name, each in fit.problem.regressors.items()},
     )
     return pd.DataFrame([asdict(row) for row in rows.values()], pd.Index(list(rows), name="test"), dtype=float)

@@ -21,6 +21,7 @@ from ..estimators.core.extras import Fallback
 from ..estimators.core.likelihood import exact_loglik
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.process import Process
+from ..estimators.recentred.extras import Recovered
 from ..estimators.static.components import prais_winsten
 from ..estimators.static.extras import UnitEffects, UnitVariance
 from ..linalg.engine import Engine
@@ -102,15 +103,29 @@ class Fit:
         """Xβ."""
         return sum((self.coefficients[name] * column for name, column in regressors.items()), start=np.zeros(shape))
 
+    @property
+    def standardised(self) -> Fit:
+        """This fit on cells multiplied by the roots of their case weights, where the errors have equal variances."""
+        return self if self.problem.case_weights is None else replace(self, problem=self.problem.whitened())
+
     def disturbances(self) -> Array:
         """u, net of all effects."""
-        values, predicted = self.problem.disturbances(self.estimate.coefficients), self.estimate.find(UnitEffects)
+        problem, predicted = self.problem, self.estimate.find(UnitEffects)
+        if (recovered := self.estimate.find(Recovered)) is not None:
+            return recovered.disturbances * (1.0 if problem.effects.scale is None else problem.effects.scale)
+        if problem.case_weights is not None:
+            return self.standardised.disturbances() / np.sqrt(problem.case_weights)
+        values = problem.disturbances(self.estimate.coefficients)
         return values if predicted is None else values - predicted.values[:, None]
 
     def innovations(self) -> Array:
         problem, coefficients = self.problem, self.estimate.coefficients
+        if problem.case_weights is not None:
+            return self.standardised.innovations() / np.sqrt(problem.case_weights)
         errors, values = problem.filters(coefficients).get("lam"), self.disturbances()
-        values = values if errors is None else replace(problem.effects, unit=False)(errors.apply(values))
+        if errors is not None:
+            values = errors.apply(values)
+            values = values if self.estimate.find(Recovered) else problem.effects.across(values)
         return values @ prais_winsten(self.coefficients["phi"], values.shape[1]) if "phi" in problem.extra else values
 
     @cached_property

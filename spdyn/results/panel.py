@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -44,9 +43,9 @@ class PanelResult(Result):
         fit = self._fit
         problem, predicted = fit.problem, fit.estimate.find(UnitEffects)
         remainder = problem.disturbances(fit.estimate.coefficients, projected=False)
+        remainder -= fit.disturbances() + (0 if predicted is None else predicted.values[:, None])
         by_unit = remainder.mean(axis=1) * problem.effects.unit
-        remainder -= by_unit[:, None]
-        by_period = remainder - replace(problem.effects, unit=False)(remainder)
+        by_period = (remainder - by_unit[:, None]) * (problem.effects.space is not None)
         by_period += fit.linear_index(self._dummies, remainder.shape)
         return by_unit + (0 if predicted is None else predicted.values), by_period
 

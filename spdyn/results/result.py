@@ -21,6 +21,8 @@ from ..design.layout import Layout
 from ..estimators.core.extras import Fallback
 from ..estimators.core.process import Horizon
 from ..estimators.core.sandwich import Dependence, Reliability
+from ..estimators.recentred.extras import Recovered
+from ..estimators.tuning import GAP_CONTRACT
 from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import CONTRACT
@@ -104,10 +106,10 @@ class Result:
             self._remarks.warn(doubt, InferenceWarning)
         if estimate.failure is not None:
             self._remarks.warn(estimate.failure, ConvergenceWarning)
-        elif estimate.error > CONTRACT:
+        elif estimate.error > (contract := GAP_CONTRACT if estimate.find(Recovered) else CONTRACT):
             self._remarks.warn(
                 f"Approximate traces may have moved the estimates by {estimate.error:.2g} standard errors, more than "
-                f"the usual {CONTRACT}. Use logdet='auto' or an exact method where the weights allow one.",
+                f"the usual {contract}. Use logdet='auto' or an exact method where the weights allow one.",
                 ConvergenceWarning,
             )
 

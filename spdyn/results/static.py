@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from .._errors import EstimationError, InferenceWarning, OptionError, warn
 from .._threads import serial_blas
+from ..estimators.recentred.score_tests import robust_lagrange_tests
 from ..estimators.static.components import ErrorParameters
 from ..estimators.static.extras import UnitVariance
 from ..estimators.static.qml import within_and_between
 from ..estimators.static.score_tests import baltagi_song_koh_tests, panel_lagrange_tests
-from .diagnostics import diagnostics_table
+from ..linalg.similar import similar_engine
+from .diagnostics import diagnostics_table, has_robust_tests
 from .fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test
 from .panel import PanelResult
@@ -141,9 +145,15 @@ class StaticResult(PanelResult):
         lm_lag       132.44     0.0
         lm_error     249.86     0.0
         """
-        problem = self._fit.problem
+        problem = self._fit.standardised.problem
         with serial_blas():
-            rows = panel_lagrange_tests(problem, self._current_engine)
+            if has_robust_tests(self._fit):
+                without = replace(self._fit.problem, lag=None, error=None)
+                tests = robust_lagrange_tests(without, {}, self._current_engine, self._fit.settings)
+                return diagnostics_table(self._fit, tests)
+            scale, engine = problem.effects.scale, self._current_engine
+            engine = engine if scale is None else similar_engine(engine, scale)
+            rows = panel_lagrange_tests(problem, engine)
             if self._random:
                 rows |= baltagi_song_koh_tests(problem, problem.error or self._current_engine, self._fit.settings)
             return diagnostics_table(self._fit, rows)

@@ -1,23 +1,105 @@
-"""Fixed effects, as the projection that removes them."""
+"""Fixed effects, as the projection J that removes them from the cells that are present."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
+from ...linalg.solvers.least_squares import SparseSpan
 from ...linalg.sparse.projection import Projection
 from ...linalg.sparse.types import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Effects:
-    """The projection J that removes fixed effects from an n × T array."""
+    """J for n × T arrays. On a balanced panel it is demeaning; otherwise sparse least squares on dummies.
+
+    Attributes
+    ----------
+    unit
+        Whether each unit has an effect.
+    space
+        What is removed from each period. Beside ``groups`` or ``skipped`` it must be the period's mean.
+    groups
+        For each absorbed variable, the level of each cell, from 0.
+    skipped
+        The cells that say nothing, as if each had an effect of its own. J makes them zero.
+    scale
+        Where the cells have been multiplied by the roots of their case weights, those roots: the dummies are too.
+    """
 
     unit: bool = False
     space: Projection | None = None
+    groups: dict[str, Array] = field(default_factory=dict)
+    skipped: Array | None = None
+    scale: Array | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @property
+    def balanced(self) -> bool:
+        """Whether J is a projection over time times one over units."""
+        steady = self.scale is None or self.scale.shape[1] == 1 or not (self.unit or self.space)
+        return steady and not self.groups and self.skipped is None
+
+    @property
+    def empty(self) -> bool:
+        return self.balanced and not self.unit and self.space is None
+
+    def levels(self, shape: tuple[int, ...]) -> dict[str, Array]:
+        """Every set of dummies by name, as the level of each cell."""
+        units, periods = np.indices(shape, sparse=True)
+        own = ({UNITS: units} if self.unit else {}) | ({PERIODS: periods} if self.space is not None else {})
+        return {name: np.broadcast_to(codes, shape) for name, codes in (own | self.groups).items()}
+
+    def dummies(self, shape: tuple[int, ...]) -> sp.csr_array:
+        """D, with a row for each cell in C order: the columns of :meth:`levels`, then one for each skipped cell."""
+        size = shape[0] * shape[1]
+        used = np.arange(size) if self.skipped is None else np.flatnonzero(~self.skipped)
+        blocks = [
+            sp.csr_array((np.ones(len(used)), (used, codes.ravel()[used])), shape=(size, codes.max() + 1))
+            for codes in self.levels(shape).values()
+        ]
+        blocks += [] if self.skipped is None else [cell_columns(self.skipped)]
+        return sp.hstack([sp.csr_array((size, 0)), *blocks], format="csr") if len(blocks) != 1 else blocks[0]
+
+    @cached_property
+    def span(self) -> SparseSpan:
+        """That of the dummies, where J is not balanced."""
+        shape = next(each for each in (*self.groups.values(), self.skipped, self.scale) if each is not None).shape
+        return SparseSpan(scaled_rows(self.dummies(shape), self.scale, shape), len(self.levels(shape)))
+
+    def removed(self, shape: tuple[int, ...]) -> int:
+        """The rank of D."""
+        if not self.balanced:
+            return self.span.rank
+        n, periods = shape
+        return n * periods - (n - (self.space.removed if self.space else 0)) * (periods - self.unit)
+
+    def across(self, values: Array) -> Array:
+        """The part of a balanced J that acts within each period."""
+        return replace(self, unit=False)(values) if self.balanced else self(values)
 
     def __call__(self, values: Array) -> Array:
+        if not self.balanced:
+            return self.span(values)
         if self.unit:
             values = values - np.einsum("ij->i", values)[:, None] / values.shape[1]
         return values if self.space is None else self.space(values)
+
+
+UNITS, PERIODS = "unit effects", "period effects"
+
+
+def cell_columns(marked: Array) -> sp.csr_array:
+    """The unit vector of each marked cell."""
+    cells = np.flatnonzero(marked)
+    return sp.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))), shape=(marked.size, len(cells)))
+
+
+def scaled_rows(columns: sp.csr_array, scale: Array | None, shape: tuple[int, ...]) -> sp.csr_array:
+    return columns if scale is None else sp.csr_array(sp.diags_array(np.broadcast_to(scale, shape).ravel()) @ columns)

@@ -188,7 +188,9 @@ class ConcentratedLikelihood:
         return Maximum(
             coefficients=np.concatenate([self._delta(factor, rho), list(spatial.values())]),
             ssr=float(self._ssr(factor, rho)),
-            loglik=self._fit(factor, rho) + sum(searches[name].jacobian(value) for name, value in spatial.items()),
+            loglik=self._fit(factor, rho)
+            + problem.whitening_jacobian
+            + sum(searches[name].jacobian(value) for name, value in spatial.items()),
             spatial=spatial,
             spectra=spectra,
             error=sum(float(spectra[name].error(feedback(value))) / units[name] for name, value in spatial.items()),

@@ -24,4 +24,5 @@ def fit_ols(problem: Problem, settings: Settings) -> Estimate:
     )
     if settings.cov_type == "robust":
         cov *= size / (size - k)
-    return Estimate(coefficients, sigma2, block_diag(cov, own), float(gaussian_loglik(ssr, size)), extras=extras)
+    loglik = float(gaussian_loglik(ssr, size)) + problem.whitening_jacobian
+    return Estimate(coefficients, sigma2, block_diag(cov, own), loglik, extras=extras)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -13,7 +13,9 @@ from ..._threads import mapped
 from ...linalg.engine import Engine
 from ...linalg.filter import Filter
 from ...linalg.period_engines import VaryingEngine
+from ...linalg.similar import similar_engine
 from ...linalg.sparse.blocks import multiplied, spans
+from ...linalg.sparse.projection import Demeaning
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum
 from .effects import Effects
@@ -24,6 +26,18 @@ Kind = TypeVar("Kind")
 
 def _first(kind: type[Kind], among: Iterable[object]) -> Kind | None:
     return next((each for each in among if isinstance(each, kind)), None)
+
+
+@dataclass(frozen=True, eq=False)
+class Unobserved:
+    """The cells whose ``outcome`` or ``regressors`` are unknown, and hold any number in their place.
+
+    ``durbin`` is the weights of the regressors' spatial lags, if there are any.
+    """
+
+    outcome: Array
+    regressors: Array
+    durbin: Engine | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +69,40 @@ class Problem:
         found = self.find(kind)
         assert found is not None, f"The model gave no {kind.__name__}."
         return found
+
+    case_weights: Array | None = None
+    """w in Var(e) = σ²/w: n × 1 if it is the same in every period."""
+    unobserved: Unobserved | None = None
+
+    @cached_property
+    def weighted_effects(self) -> Effects:
+        """J for cells that have been multiplied by √w."""
+        if self.case_weights is None:
+            return self.effects
+        scale, space = np.sqrt(self.case_weights), self.effects.space
+        if space is not None and scale.shape[1] == 1:
+            space = Demeaning(np.zeros(len(scale), dtype=int), scale[:, 0])
+        return replace(self.effects, space=space, scale=scale)
+
+    def whitened(self) -> Problem:
+        """The same model for cells multiplied by √w, whose errors have equal variances."""
+        if (scale := self.weighted_effects.scale) is None or self.case_weights is None:
+            return self
+        engines = {each: similar_engine(each, scale) for each in self.engines.values()}
+        return replace(
+            self,
+            outcome=self.outcome * scale,
+            regressors={name: column * scale for name, column in self.regressors.items()},
+            lag=self.lag and engines[self.lag],
+            error=self.error and engines[self.error],
+            effects=self.weighted_effects,
+            case_weights=None,
+        )
+
+    @property
+    def whitening_jacobian(self) -> float:
+        """What the likelihood of whitened cells lacks of that of the data."""
+        return 0.0 if self.effects.scale is None else self.size * float(np.log(self.effects.scale).mean())
 
     @property
     def engines(self) -> dict[str, Engine]:

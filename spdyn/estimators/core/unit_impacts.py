@@ -53,7 +53,6 @@ class UnitResponses:
     horizon: Horizon
     seed: int
     repeats: int = 1
-    _powers: dict[Engine, Array] = field(default_factory=dict)
 
     def multipliers(self, process: Process, engine: Engine, steps: dict[str, float]) -> UnitMultipliers:
         """``steps`` are those of the central differences in each coefficient of the process."""
@@ -103,9 +102,8 @@ class UnitResponses:
     def _probed(self, process: Process, engine: Engine, most_probes: int) -> tuple[Array, Array]:
         """The nearest polynomial in W has a known diagonal, so only the little that it leaves is probed."""
         core = engine.core if isinstance(engine, UniformEngine) else engine
-        if core not in self._powers:
-            self._powers[core] = _power_diagonals(core)
-        known, n = self._powers[core], engine.n
+        known, n = core.power_diagonals, engine.n
+        known = known / core.norm ** np.arange(len(known))[:, None]
         most_probes = min(most_probes, max(RESPONSE_PROBE_ENTRIES // n, 4 * PROBES_AT_ONCE))
         left, squares, fit = np.zeros((2, n)), np.zeros(2), None
         for count in range(PROBES_AT_ONCE, most_probes + 1, PROBES_AT_ONCE):
@@ -133,20 +131,3 @@ def settled_filter(process: Process, engine: Engine, horizon: Horizon) -> tuple[
 
 def _has_sparse_factor(engine: Engine) -> bool:
     return not isinstance(engine, UniformEngine) and engine.exact_is_cheap
-
-
-def _power_diagonals(engine: Engine) -> Array:
-    """The diagonals of the powers of W over its norm: to the fourth where W² is sparse, and else to the second."""
-    structure = engine.structure
-    # In working order products are far quicker, and a similarity by a diagonal matrix leaves diagonals alone.
-    matrix = structure.working / engine.norm
-
-    def transposed(power: sp.csr_array) -> sp.csr_array:
-        return power if engine.symmetric else power.T.tocsr()
-
-    back = transposed(matrix)
-    rows = [np.ones(engine.n), matrix.diagonal(), matrix.multiply(back).sum(axis=1)]
-    if engine.fourth_power_is_cheap:
-        square = matrix @ matrix
-        rows += [square.multiply(back).sum(axis=1), square.multiply(transposed(square)).sum(axis=1)]
-    return np.array([structure.restore(each) for each in rows])

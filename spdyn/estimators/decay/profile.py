@@ -12,6 +12,7 @@ from ..._errors import WeightsError
 from ..._progress import announce
 from ...linalg.engine import Engine
 from ...linalg.family import Family
+from ...linalg.similar import similar_engine, similar_matrix
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, log_filter
@@ -51,12 +52,15 @@ class Profile:
     @classmethod
     def of(cls, problem: Problem, settings: Settings, known_heights: ProfileHeights | None = None) -> Profile:
         weights = problem.require(DecayWeights)
-        return cls(problem, weights.family, weights.durbin, replace(settings, floor=LOWEST_RHO), known_heights)
+        return cls(
+            problem.whitened(), weights.family, weights.durbin, replace(settings, floor=LOWEST_RHO), known_heights
+        )
 
     def problem(self, log_decay: float) -> Problem:
         return self.problem_on(self.family.engine(np.exp(log_decay)))
 
     def problem_on(self, engine: Engine) -> Problem:
+        engine = engine if self.base.effects.scale is None else similar_engine(engine, self.base.effects.scale)
         lags = {lagged: engine.weights @ self.base.regressors[name] for name, lagged in self.durbin.items()}
         return replace(self.base, regressors=self.base.regressors | lags, lag=engine)
 
@@ -98,7 +102,7 @@ class Profile:
             return self.known_heights.values
         return np.array([self.rough(each).loglik for each in self.grid])
 
-    def _rough_peak(self) -> float:
+    def rough_peak(self) -> float:
         grid, heights = self.grid, self.heights
         padded = np.pad(heights, 1, constant_values=-np.inf)
         local = (heights >= padded[:-2]) & (heights >= padded[2:])
@@ -113,7 +117,7 @@ class Profile:
 
     def peak(self) -> tuple[float, bool]:
         """The global maximum, polished by parabolas through exact values, and whether it is inside the grid."""
-        at = self._rough_peak()
+        at = self.rough_peak()
         step = 0.01
         for _ in range(8):
             if not self.grid[0] + step < at < self.grid[-1] - step:
@@ -157,6 +161,14 @@ class Profile:
         return spectrum(problem.lag, self._rough_settings.logdet, self.settings.seed)
 
 
+def on_decay_bound(decay: float, lower: bool) -> str:
+    limit = "equal weights on all neighbours" if lower else "the nearest neighbour alone"
+    return (
+        f"decay = {decay:.4g} is on the bound of its search: the data favour {limit}, so its standard error is "
+        "not valid. Hold it fixed with decay=, or use such weights in SAR."
+    )
+
+
 def fit_decay(problem: Problem, settings: Settings) -> Estimate:
     """The maximum of the profile over γ, unless the option ``decay`` holds γ fixed.
 
@@ -171,6 +183,7 @@ def fit_decay(problem: Problem, settings: Settings) -> Estimate:
     top = ConcentratedLikelihood(problem).maximise(profile.settings)
     named, sigma2 = dict(zip(problem.names, top.coefficients, strict=False)), top.ssr / problem.size
     coefficients, slope = np.append(top.coefficients, decay), profile.family.slope(decay)
+    slope = slope if problem.effects.scale is None else similar_matrix(slope, problem.effects.scale[:, 0])
     lagged = sum(
         (named[lag] * problem.regressors[name] for name, lag in profile.durbin.items()), np.zeros((problem.size, 1))
     )
@@ -183,10 +196,6 @@ def fit_decay(problem: Problem, settings: Settings) -> Estimate:
             "positive dependence at any decay. Hold it fixed with decay=, or use SAR."
         )
     elif not interior:
-        limit = "equal weights on all neighbours" if log_decay < profile.grid.mean() else "the nearest neighbour alone"
-        failure = (
-            f"decay = {decay:.4g} is on the bound of its search: the data favour {limit}, so its standard error is "
-            "not valid. Hold it fixed with decay=, or use such weights in SAR."
-        )
+        failure = on_decay_bound(decay, log_decay < profile.grid.mean())
     extras = (ProfileHeights(profile.heights),)
     return Estimate(coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, top.error, failure, extras)

@@ -26,7 +26,9 @@ def sup_lr(profile: Profile, draws: int, seed: int) -> tuple[float, Array]:
     residuals = (base.outcome - basis @ (basis.T @ base.outcome)).ravel()
     seeds = np.random.default_rng(seed).integers(2**63, size=draws + 1)
     ratios = in_order(partial(_ratios, profile, basis, residuals, seeds), list(profile.grid))
-    return float(gaussian_loglik(residuals @ residuals, base.size)), np.max(ratios, axis=0, initial=0)
+    return float(gaussian_loglik(residuals @ residuals, base.size)) + base.whitening_jacobian, np.max(
+        ratios, axis=0, initial=0
+    )
 
 
 def _basis(n: int, columns: Iterable[Array]) -> Array:
@@ -38,12 +40,19 @@ def _ratios(profile: Profile, basis: Array, residuals: Array, seeds: Array, log_
     problem, n, centred = profile.problem(log_decay), len(residuals), residuals - residuals.mean()
     rule, full, ratios = profile.rule(problem), _basis(n, problem.regressors.values()), []
     mean = problem.outcome - residuals[:, None]
+
+    def draw(rng: np.random.Generator) -> Array:
+        # Flipping signs leaves each unit its own variance.
+        return (
+            residuals * rng.choice([-1.0, 1.0], n) if profile.settings.cov_type == "robust" else rng.choice(centred, n)
+        )
+
     for batch in np.array_split(np.arange(len(seeds)), min(len(seeds), n * len(seeds) // BOOTSTRAP_BATCH_ENTRIES + 1)):
-        errors = [np.random.default_rng(seeds[each]).choice(centred, n) if each else residuals for each in batch]
+        errors = [draw(np.random.default_rng(seeds[each])) if each else residuals for each in batch]
         outcomes = mean + np.column_stack(errors)
         null, plain, lagged = (
             each - q @ (q.T @ each)
-            for each, q in ((outcomes, basis), (outcomes, full), (rule.engine.weights @ outcomes, full))
+            for each, q in ((outcomes, basis), (outcomes, full), (problem.engines["rho"].weights @ outcomes, full))
         )
         moments = np.array([(a * b).sum(axis=0) for a, b in ((plain, plain), (plain, lagged), (lagged, lagged))])
         ratios.append(2 * _best_gain(moments / (null**2).sum(axis=0), n, rule))

@@ -32,11 +32,13 @@ def panel_lagrange_tests(problem: Problem, engine: Engine) -> dict[str, Row]:
     weights, (n, periods), demeaned = engine.weights, residuals.shape, problem.effects.space is not None
     periods -= problem.effects.unit
     sigma2 = float(np.sum(residuals**2)) / ((n - demeaned) * periods)
-    centre = periods * (weights.trace() - demeaned * weights.sum() / n)
+    level = np.ones(n) if problem.effects.scale is None else problem.effects.scale[:, 0]
+    level = level / np.linalg.norm(level)
+    centre = periods * (weights.trace() - demeaned * level @ (weights @ level))
     trace = symmetric_trace(weights)
     if demeaned:
-        both = (weights + weights.T) @ np.full(n, n**-0.5)
-        trace -= both @ both - both.sum() ** 2 / (2 * n)
+        both = (weights + weights.T) @ level
+        trace -= both @ both - (level @ both) ** 2 / 2
     scores = [float(np.vdot(residuals, weights @ each)) / sigma2 - centre for each in (residuals, problem.outcome)]
     signal = unexplained(plain.projected[:-1], problem.effects(weights @ (problem.outcome - residuals))) / sigma2
     return lagrange_tests(scores[0], scores[1], periods * trace, signal)

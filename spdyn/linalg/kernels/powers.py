@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._threads import mapped
 from ..sparse.blocks import rows_of, stored
-from ..sparse.csr import with_data
+from ..sparse.csr import row_sums, with_data
 from ..sparse.types import Array
 from ..tuning import CHUNK_PRODUCTS, HIGHEST_DEGREE, MOST_SAMPLED_PRODUCTS, POWER_SAMPLED_LINKS, POWER_SAMPLED_ROWS
 
@@ -47,25 +48,56 @@ def _inner(first: sp.csr_array, second: sp.csr_array) -> float:
     return float(first.data @ first.data if first is second else first.multiply(second).data.sum())
 
 
-def power_traces(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float) -> Array:
-    """tr W⁰, …, tr W^degree for an even degree, from rows of W^(degree/2) formed a few at a time."""
+Window = tuple[slice, slice, list[sp.csr_array]]
+"""Some rows, the same rows within the matrices that follow, and those: W and W' cut down to what the rows reach."""
+
+
+def row_windows(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float) -> list[Callable[[], Window]]:
+    """Blocks of rows from which rows of W^(degree/2) can be formed; each is cut when it is called."""
     n, matrices = matrix.shape[0], [matrix] if symmetric else [matrix, matrix.T.tocsr()]
 
-    def share(rows: slice) -> list[float]:
+    def cut(rows: slice) -> Window:
         # SciPy's products clear work arrays as wide as the matrix, which for all of W would cost the most.
         window = _window(matrices, rows, degree // 2)
-        local = matrices if 2 * (window.stop - window.start) > n else [each[window, window] for each in matrices]
-        rows = rows if local is matrices else slice(rows.start - window.start, rows.stop - window.start)
-        left = rows_of(local[0], rows)
-        right = left if symmetric else rows_of(local[1], rows)
-        traces = [_inner(left, right)]
-        for _ in range(degree // 2 - 1):
-            left = left @ local[0]
-            traces.append(_inner(left, right))
-            right = left if symmetric else right @ local[1]
-            traces.append(_inner(left, right))
-        return traces
+        if 2 * (window.stop - window.start) > n:
+            return rows, rows, matrices
+        own = slice(rows.start - window.start, rows.stop - window.start)
+        return rows, own, [each[window, window] for each in matrices]
 
     edges = np.linspace(0, n, min(n, int(cost // CHUNK_PRODUCTS) + 1) + 1).astype(int)
-    shares = mapped(share, list(itertools.starmap(slice, itertools.pairwise(edges))))
-    return np.concatenate([[n, matrix.trace()], np.sum(shares, axis=0)])
+    return [partial(cut, slice(*ends)) for ends in itertools.pairwise(edges)]
+
+
+def _row_products(first: sp.csr_array, second: sp.csr_array) -> Array:
+    return row_sums(with_data(first, first.data**2) if first is second else first.multiply(second))
+
+
+def _half_powers(window: Window, degree: int, symmetric: bool) -> Iterator[tuple[sp.csr_array, sp.csr_array]]:
+    """For k = 2, …, ``degree``, two matrices whose rows' inner products are the diagonal of Wᵏ."""
+    _, rows, local = window
+    left = rows_of(local[0], rows)
+    right = left if symmetric else rows_of(local[1], rows)
+    yield left, right
+    for _ in range(degree // 2 - 1):
+        left = left @ local[0]
+        yield left, right
+        right = left if symmetric else right @ local[1]
+        yield left, right
+
+
+def power_traces(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float) -> Array:
+    """tr W⁰, …, tr W^degree for an even degree, from rows of W^(degree/2) formed a few at a time."""
+    shares = mapped(
+        lambda cut: list(itertools.starmap(_inner, _half_powers(cut(), degree, symmetric))),
+        row_windows(matrix, degree, symmetric, cost),
+    )
+    return np.concatenate([[matrix.shape[0], matrix.trace()], np.sum(shares, axis=0)])
+
+
+def power_diagonals(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float) -> Array:
+    """As :func:`power_traces`, with a row for each power that holds its diagonal."""
+    parts = mapped(
+        lambda cut: list(itertools.starmap(_row_products, _half_powers(cut(), degree, symmetric))),
+        row_windows(matrix, degree, symmetric, cost),
+    )
+    return np.vstack([np.ones(matrix.shape[0]), matrix.diagonal(), np.hstack(parts)])

@@ -10,6 +10,7 @@ import numpy as np
 from ..._errors import OptionError, SizeError, check_choice
 from ..engine import Engine
 from ..period_engines import UniformEngine, VaryingEngine
+from ..similar import SimilarEngine
 from ..tuning import DENSE_LIMIT, EXACT_LIMIT, FEW_PROBES_SUFFICE
 from .composite import SumSpectrum, UpdatedSpectrum, by_period
 from .quadrature import ProbePlan
@@ -22,6 +23,7 @@ LOGDETS = ("auto", "eigen", "cholesky", "lu", "lanczos")
 def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectrum:
     """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues."""
     check_choice("logdet", method, LOGDETS)
+    engine = engine.original if isinstance(engine, SimilarEngine) else engine
     if isinstance(engine, VaryingEngine):
         steps = [
             (each, partial(spectrum, each, method, seed + 2**32 * period, dropped))

@@ -1,0 +1,74 @@
+"""The recentred estimators, as the models call them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...linalg.period_engines import VaryingEngine
+from ..core.likelihood import ConcentratedLikelihood
+from ..core.problem import Estimate, Problem, Settings
+from ..core.rank import triangular_factor
+from ..tuning import INSIDE_RANGE
+from .estimator import Root, covariance, solve
+from .extras import Recovered
+from .score import Score
+
+
+def starting_point(score: Score) -> dict[str, float]:
+    """A rough QML, which leaves out the unknown cells and the case weights. It also checks the regressors."""
+    problem, effects = score.problem, score.problem.effects
+    if (gaps := problem.unobserved) is not None:
+        skipped = gaps.outcome | gaps.regressors
+        effects = replace(effects, skipped=skipped if effects.skipped is None else skipped | effects.skipped)
+    shape, size = problem.outcome.shape, problem.outcome.size - effects.removed(problem.outcome.shape)
+    changing = any(isinstance(each, VaryingEngine) for each in problem.engines.values())
+    rough = replace(
+        problem, effects=effects, size=size, jacobians=size / shape[0] / (shape[1] if changing else 1), dropped=0
+    )
+    if not problem.engines:
+        triangular_factor(rough)
+        return {}
+    top = ConcentratedLikelihood(rough).maximise(score.settings, refine=False)
+    score.rules |= top.spectra
+    ends = {name: rule.interval for name, rule in top.spectra.items()}
+    inside = INSIDE_RANGE if top.failure else 1.0
+    return {name: float(np.clip(value, *np.multiply(ends[name], inside))) for name, value in top.spatial.items()}
+
+
+def estimate_of(root: Root) -> Estimate:
+    at, residuals = root.at, root.at.residuals
+    failure = None
+    if not root.found:
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in residuals.point.items())
+        failure = (
+            f"The score has no root inside the admissible range; the search ended at {where}, so the estimates and "
+            "their standard errors are not valid. Check the weights and look for an omitted trend."
+        )
+    extras: tuple[Recovered, ...] = ()
+    if residuals.nuisance.span is not None:
+        extras = (Recovered(residuals.disturbances, residuals.outcome, residuals.nuisance_coefficients),)
+    coefficients = np.append(residuals.beta, list(residuals.point.values()))
+    return Estimate(
+        coefficients,
+        residuals.sigma2,
+        covariance(root),
+        np.nan,
+        dict(at.score.rules),
+        error=root.error,
+        failure=failure,
+        extras=extras,
+    )
+
+
+def fit_adjusted(problem: Problem, settings: Settings) -> Estimate:
+    """(Wy)'e = σ̂² tr JG, and likewise for λ."""
+    score = Score(problem, settings, robust=False)
+    return estimate_of(solve(score, starting_point(score)))
+
+
+def fit_robust(problem: Problem, settings: Settings) -> Estimate:
+    """(Wy − Λ(u − ū))'e = 0 with Λ = diag(G'J)/diag(J), and likewise for λ."""
+    score = Score(problem, settings, robust=True)
+    return estimate_of(solve(score, starting_point(score)))
