@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, OptionError, SizeError
+from .._errors import EstimationError, FormulaError, OptionError, SizeError
 from .._flags import check_flags
 from .._ids import column_or_level
 from ..design.formulas.margins import Change
@@ -63,12 +62,15 @@ def _local_changes(fit: Fit, terms: list[str]) -> dict[str, Change]:
     changes: dict[str, Change] = {name: {name: 1.0} for name in terms}
     margins = fit.margins()
     for name in margins.entangled():
-        with suppress(SizeError):
+        try:
             changes |= {
                 label: change
                 for label, change in margins.changes_of(name)
                 if label in (name, *terms) and np.isfinite(sum(map(np.sum, change.values())))
             }
+        except (SizeError, FormulaError):
+            # The term alone would pass for the variable's whole effect.
+            changes.pop(name, None)
     return changes
 
 

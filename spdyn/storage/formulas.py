@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
-from .._errors import EstimationError, FormulaError, SizeError, SpdynError
+from .._errors import EstimationError, FormulaError, SpdynError
 from ..design.build import Design, _sides
 from ..design.formulas.expressions import check_plain_expression
 from ..design.formulas.sides import Learned, Side
@@ -17,8 +17,8 @@ _UNTRUSTED = (
 )
 
 
-class SealedFormulaError(FormulaError, EstimationError, SizeError):
-    """Summaries, reports and layers go on without a part that raises one of the last two."""
+class SealedFormulaError(FormulaError, EstimationError):
+    """Summaries and reports go on without a part that raises an EstimationError."""
 
 
 class SealedSide(Side):
