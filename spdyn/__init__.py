@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from .results.numerics import Numerics
     from .results.panel import PanelResult
     from .results.result import Result
+    from .results.rival import j_test
     from .results.serial import SerialCorrelationTest
     from .results.stability import Stability
     from .results.static import StaticResult, hausman
@@ -81,6 +82,7 @@ _LAZY = {
     ".results.dynamic": ["DynamicResult"],
     ".results.hypothesis": ["HypothesisTest"],
     ".results.likelihood_ratio": ["lr_test"],
+    ".results.rival": ["j_test"],
     ".results.numerics": ["Numerics"],
     ".results.result": ["Result"],
     ".results.serial": ["SerialCorrelationTest"],
@@ -136,6 +138,7 @@ __all__ = [
     "compare",
     "export",
     "hausman",
+    "j_test",
     "load",
     "lr_test",
     "read",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,6 +28,14 @@ def _hausman(result: Any, refit: Callable[..., Any]) -> Any:
         raise OptionError("--test hausman goes with panel --effects random.")
     effects = "twoway" if result.period_effects.any() else "unit"
     return spdyn.hausman(refit(effects=effects, random_effects=None, period_effects=False), result)
+
+
+def j_tests(result: Any, rival: Any, spelling: str) -> list[Any]:
+    """Both ways round."""
+    return [
+        replace(spdyn.j_test(result, rival), null=f"the fitted weights, against {spelling}"),
+        replace(spdyn.j_test(rival, result), null=f"{spelling}, against the fitted weights"),
+    ]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import typer
 
 from .._errors import GeometryError
 from ..methods.wording import cov_type_help, method_help, option_help
-from .analysis import Analysis
+from .analysis import Analysis, j_tests
+from .clusters import Clusters
 from .covariance import Correlation
 from .options import Conduct, Workers, call, given, grouped, option
 from .output import Outputs
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
 class SpatialTerms:
     weights: Annotated[str | None, option(help=f"{KINDS}. Default: queen; for mrsar exp or power.")] = None
     error_weights: Annotated[str | None, option(help="Other weights for the error term, spelt as --weights.")] = None
+    rival_weights: Annotated[
+        str | None, option(help="Add J tests against the same model on these weights, spelt as --weights.")
+    ] = None
     durbin: Annotated[bool, option("--durbin", help="Add the spatial lag of every regressor.")] = False
     durbin_term: Annotated[list[str] | None, option(help="Add the spatial lag of this term. Repeatable.")] = None
 
@@ -81,6 +85,7 @@ def fit(
     estimation: Estimation,
     correlation: Correlation,
     analysis: Analysis,
+    clusters: Clusters,
     outputs: Outputs,
     workers: Workers,
     conduct: Conduct,
@@ -110,6 +115,10 @@ def fit(
 
         result = fitted()
         statistics, tables = analysis.statistics(result, fitted), analysis.tables(result, reading, by_period)
+        tables |= clusters.tables(result)
+        if (spelling := terms.rival_weights) is not None:
+            rival = fitted(weights=recipe.for_errors(spelling).build(spelling, shapes, arguments.get("unit")))
+            statistics["tests"] = [*statistics.get("tests", []), *j_tests(result, rival, spelling)]
     # Printed first, so that a file that cannot be written does not cost the estimates.
     outputs.print(result, {"model": model, "formula": formula}, statistics, tables)
     with conduct.reporting():

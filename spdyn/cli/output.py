@@ -146,5 +146,7 @@ class Outputs(Tabulation):
             result.report(self.report, overwrite=overwrite)
         if self.map is not None and hasattr(result, chart := f"plot_{self.map_column}"):
             save_map(getattr(result, chart), self.map, overwrite)
+        elif self.map is not None and self.map_column == "cluster" and "residual_clusters" in tables:
+            save_map(lambda: result.plot(tables["residual_clusters"]["cluster"]), self.map, overwrite)
         elif self.map is not None:
             save_map(lambda: result.plot(tables.get(self.map_column, self.map_column)), self.map, overwrite)

@@ -287,3 +287,29 @@ NEGLIGIBLE_LEVERAGE = 1_000
 
 HIGHEST_LEVERAGE = 0.8
 """A unit that alone decides a coefficient has no residual to scale up."""
+
+# Comparisons and clusters of residuals
+
+HARMLESS_EXCESS = 0.2
+"""A statistic whose mean exceeds its chi-square's by this share rejects about 7.5% of true nulls at the 5% level."""
+
+FEW_PERMUTATIONS_ABOVE = 100_000
+"""Beyond this many residuals each starts with 99 draws, not 999. Small p-values get as many more as they need."""
+
+SETTLED_EXCEEDANCES = 10
+"""A p-value that rests on this many draws beyond the observed value is known to about 30%, and gets no more."""
+
+MOST_PERMUTED_VALUES = 100_000_000
+"""Bounds the refinement to seconds. With up to 8 neighbours it allows p-values down to 2e-7."""
+
+UNEVEN_SCALE_Z = 2.33
+"""Residuals are scaled by their local size where sizes cluster at the 1% level, ..."""
+
+UNEVEN_SCALE_CORRELATION = 0.01
+"""... and neighbours' sizes correlate by this much, as they do when the scale varies by about a tenth."""
+
+SCALE_SMOOTHING_STEPS = 4
+"""Averages over about 30 units on a planar map. With 2 the scale's noise makes false discoveries; 8 loses power."""
+
+SCALE_NEIGHBOURHOOD = 20
+"""A local scale that rests on fewer residuals is drawn towards the scale of the whole map."""

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from ..results.result import Result
 
 
-def side_by_side(results: list[Result], names: list[str] | None) -> Summary:
-    names = names or [f"({at}) {each._fit.model}" for at, each in enumerate(results, 1)]
+def side_by_side(results: list[Result], names: list[str], groups: dict[int, int], cautions: list[str]) -> Summary:
+    """``groups`` has the same number for the positions of fits whose likelihoods can be compared."""
     regressors = [name for each in results for name in each._fit.design.regressors]
     rows = []
     for term in dict.fromkeys([*regressors, *(name for each in results for name in each.params.index)]):
@@ -26,8 +26,10 @@ def side_by_side(results: list[Result], names: list[str] | None) -> Summary:
     for label, name in (("Log-likelihood", "loglik"), ("AIC", "aic"), ("BIC", "bic")):
         values = [getattr(each, name) for each in results]
         rows.append([label, *(f"{value:.3f}" if np.isfinite(value) else "" for value in values)])
+    if cautions:
+        rows.append(["Comparable", *(f"group {groups[at]}" if at in groups else "" for at in range(len(results)))])
     header = ["", *names]
-    remarks = [
+    remarks = [f"Warning: {each}" for each in cautions] + [
         f"Warning, {name}: {text}" for name, each in zip(header[1:], results, strict=True) for text in each.warnings
     ]
     return Summary("Comparison of fits", {}, Table(header, rows), remarks)

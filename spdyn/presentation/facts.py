@@ -53,6 +53,7 @@ def _shared_facts(result: Result) -> dict[str, str]:
     facts["sigma2"] = f"{number(result.sigma2)} (s.e. {number(result.sigma2_se)})"
     if np.isfinite(result.loglik):
         facts["Log-likelihood"] = f"{result.loglik:.3f} (AIC {result.aic:.3f}, BIC {result.bic:.3f})"
+        facts["Log-likelihood"] += ", not for choosing tau or eta" * (fit.model == "SDPD")
     if fit.estimate.spectra:
         facts["Numerics"] = str(result.numerics)
     return facts

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import geopandas as gpd
     from matplotlib.axes import Axes
 
+    from ..results.panel import PanelResult
     from ..results.result import Result
 
 _SIGNED = ("residual", "response")
@@ -29,7 +30,14 @@ def plot(result: Result, column: Any, period: Any, ax: Axes | None, style: dict[
     from .maps import choropleth, small_multiples
 
     heading = f"{result._fit.model} of {result._fit.design.outcome_name}"
-    if isinstance(column, pd.Series | pd.DataFrame):
+    layout = result._fit.design.layout
+    if isinstance(column, pd.Series) and column.dtype == "category" and column.index.equals(layout.index):
+        # Classes by row of the data, as residual_clusters gives them.
+        layer, column, when = result._fit.geography.layer({str(column.name): column}), str(column.name), ""
+        if layout.periods is not None:
+            period = layout.periods[-1] if period is None else period
+            layer, when = cast("PanelResult", result)._in_period(layer, period), f", {period}"
+    elif isinstance(column, pd.Series | pd.DataFrame):
         table, subject = result._by_unit(pd.DataFrame(column))
         layer = result.on_geometry(table.rename(columns=str))
         if table.shape[1] > 1:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, FormulaError, OptionError, SizeError
+from .._errors import EstimationError, FormulaError, SizeError
 from .._flags import check_flags
 from .._ids import column_or_level
 from ..design.formulas.margins import Change
@@ -16,10 +15,11 @@ from ..design.periods import time_order
 from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
 from ..weights import Weights
-from ..weights.interface import engine_of, matrix_of
+from ..weights.interface import engine_of
+from .clusters import cluster_table
 from .fit import Fit
 from .impacts import impact_terms
-from .local import local_impact_tables, local_moran
+from .local import local_impact_tables
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -34,16 +34,6 @@ def needed_weights(fit: Fit) -> Weights:
     if fit.design.weights is None:
         raise EstimationError("This needs weights, and the model has none. Pass them to OLS too.")
     return fit.design.weights
-
-
-def clusters(fit: Fit, level: float = 0.05) -> pd.DataFrame:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise OptionError(f"level is the significance level of each test, such as 0.05, not {level!r}.")
-    matrix = matrix_of(needed_weights(fit))
-    design, residuals = fit.design, fit.innovations()
-    table = pd.concat(pd.DataFrame(local_moran(matrix, each, level)) for each in residuals.T)
-    table.index = design.layout.rows[:, -residuals.shape[1] :].T.ravel()
-    return table.reindex(range(len(design.layout.index))).set_axis(design.layout.index)
 
 
 def unit_column(fit: Fit, values: Array) -> pd.Series:
@@ -97,7 +87,7 @@ def build_layer(fit: Fit, columns: dict[str, pd.Series], local_impacts: bool | N
         for term, table in tables.items():
             columns = columns | {f"{kind}_{term}": unit_column(fit, table[kind].to_numpy()) for kind in _LOCAL}
     if wanted == "cluster":
-        columns = columns | {"cluster": clusters(fit)["cluster"]}
+        columns = columns | {"cluster": cluster_table(fit, needed_weights(fit))["cluster"]}
     return fit.geography.layer(columns)
 
 

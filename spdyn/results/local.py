@@ -1,11 +1,9 @@
-"""Results by unit: exact local impacts, and clusters of residuals."""
+"""Exact impacts, unit by unit."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from scipy.special import ndtr
 
 from .._threads import serial_blas
 from ..design.formulas.margins import Change
@@ -13,10 +11,7 @@ from ..estimators.core.process import Horizon
 from ..estimators.core.unit_impacts import settled_filter
 from ..linalg.engine import Engine
 from ..linalg.filter import feedback_diagonal
-from ..linalg.sparse.types import Array
 from .fit import Fit
-
-CLUSTERS = ("high-high", "low-low", "high-low", "low-high", "not significant")
 
 
 def local_impact_tables(
@@ -45,16 +40,3 @@ def local_impact_tables(
             tables[label] = pd.DataFrame(values, fit.design.layout.ids)
     engine.release()
     return tables
-
-
-def local_moran(weights: sp.csr_array, values: Array, level: float) -> dict[str, Array | pd.Categorical]:
-    """Anselin's (1995) local I, with its moments when the other values are permuted (Sokal, Oden and Thomson 1998)."""
-    n, z = len(values), (values - values.mean()) / values.std()
-    lagged, sums, squares = weights @ z, weights.sum(axis=1), (weights**2).sum(axis=1)
-    variance = (squares - sums**2 / (n - 1)) * n / (n - 2) * (1 - z**2 / (n - 1))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        score = np.sign(z) * (lagged + z * sums / (n - 1)) / np.sqrt(variance)
-    pvalues = 2 * ndtr(-np.abs(score))
-    quadrant = np.where((z > 0) == (lagged > 0), 0, 2) + (z <= 0)
-    cluster = pd.Categorical.from_codes(np.where(pvalues < level, quadrant, 4), CLUSTERS)
-    return {"local_i": z * lagged, "z": score, "pvalue": pvalues, "cluster": cluster}

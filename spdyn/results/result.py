@@ -35,6 +35,7 @@ from ..presentation.summary import Summary
 from ..weights import Weights
 from ..weights.interface import engine_of, is_row_standardised, reordered
 from . import hypothesis, layers
+from .clusters import cluster_table
 from .confidence import ConfidenceSet
 from .diagnostics import diagnostics_table
 from .fit import Fit
@@ -246,12 +247,16 @@ class Result:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, −2 ``loglik`` + 2k, where k counts the rows of ``params``. Lower is better."""
+        """Akaike's criterion, −2 ``loglik`` + 2k, where k counts the rows of ``params``. Lower is better.
+
+        It ranks only fits with the same observations, effects, approach, case weights and lags of the outcome.
+        :func:`compare` and :func:`search` check that.
+        """
         return -2 * self.loglik + 2 * len(self._names)
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, −2 ``loglik`` + k ln ``nobs``. Lower is better."""
+        """Schwarz's criterion, −2 ``loglik`` + k ln ``nobs``. Lower is better, among the fits that ``aic`` can rank."""
         return -2 * self.loglik + float(np.log(self.nobs)) * len(self._names)
 
     @property
@@ -317,35 +322,46 @@ class Result:
         changes = {term: change_of(self._fit, term)}
         return local_impact_tables(self._fit, self._current_engine, changes, self._horizon(horizon))[term]
 
-    def residual_clusters(self, level: float = 0.05) -> pd.DataFrame:
+    def residual_clusters(
+        self, level: float = 0.05, *, permutations: int | None = None, seed: int = 0, fdr: bool = True
+    ) -> pd.DataFrame:
         """Find where high or low residuals lie together, which points to something that the model misses.
 
         Parameters
         ----------
         level : float, default 0.05
-            The significance level of each unit's test. It is not adjusted for the number of tests.
+            The false discovery rate: the expected share of the flagged units that are flagged by chance.
+        permutations : int, optional
+            The draws that every unit gets: 999, or 99 beyond 100,000 residuals. Small p-values get many more.
+        seed : int, default 0
+            Seeds the draws.
+        fdr : bool, default True
+            False makes ``level`` that of each unit's own test, so that about this share is flagged by chance.
 
         Returns
         -------
         pandas.DataFrame
-            On the index of the data: the statistic ``local_i``, its ``z`` and ``pvalue``, and the ``cluster``, one of
-            ``"high-high"``, ``"low-low"``, ``"high-low"``, ``"low-high"`` and ``"not significant"``.
+            On the index of the data: the statistic ``local_i``, its ``z`` and two-sided ``pvalue``; the ``cluster``,
+            one of ``"high-high"``, ``"low-low"``, ``"high-low"``, ``"low-high"`` and ``"not significant"``;
+            ``pvalue_fdr``, adjusted for the number of tests; and the ``scale`` that the residual was divided by.
 
         Notes
         -----
         The local Moran statistic (Anselin 1995) is zᵢ(Wz)ᵢ for the standardised residuals z, within each period of a
-        panel. The p-value is from the normal distribution, with the mean and variance that the statistic has when the
-        other units' values are permuted.
+        panel. It is tested by permuting the other units' values, with Benjamini and Hochberg's adjustment. Residuals
+        are first scaled by their case weights and, where their size varies over the map, by a smooth estimate of it.
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
-        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
-        >>> clusters = fit.residual_clusters(0.01)
-        >>> print((clusters["cluster"] == "low-low").sum())
-        3
+        >>> w = spdyn.simulate.lattice(20, 20)
+        >>> data = spdyn.simulate.cross_section(w, lam=0.8)
+        >>> for model in (spdyn.OLS, spdyn.SEM):
+        ...     clusters = model("y ~ x1", data, w).fit().residual_clusters()
+        ...     print((clusters["cluster"] == "high-high").any())
+        True
+        False
         """
-        return layers.clusters(self._fit, level)
+        return cluster_table(self._fit, layers.needed_weights(self._fit), level, permutations, seed, fdr)
 
     def _layer_columns(self) -> dict[str, pd.Series]:
         design = self._fit.design

@@ -18,6 +18,7 @@ from .._progress import Listener, announce, reporting
 from .._threads import one_blas_thread
 from ..models.cross_section import SAR
 from ..presentation.summary import Summary, Table
+from ..results.comparable import DYNAMICS, Footing, comparable_groups, remedy
 from ..results.result import Result
 from .attempts import Attempt, attempt
 
@@ -28,10 +29,6 @@ _KEYS = ["model", "formula", "weights"]
 _NUMBERS = ["parameters", "loglik", "aic", "bic"]
 _MOST_CANDIDATES = 100_000
 _ROUGH_LOGLIK = 0.01
-_INCOMPARABLE = (
-    "Not comparable: it has another outcome, sample, kind of effects or approach than most candidates. "
-    "Drop incomplete rows before the search."
-)
 
 
 class Search:
@@ -112,6 +109,8 @@ def search(
     """Fit every combination of formula, model and weights, and rank them.
 
     There may be up to 100,000 combinations. One that fails is listed with its error, and does not stop the rest.
+    So is one whose likelihood cannot be compared with the others', because it has another outcome, sample, effects,
+    approach or case weights than most, or fewer lags of the outcome.
 
     Parameters
     ----------
@@ -211,16 +210,36 @@ def _criteria(result: Result) -> dict[str, Any]:
     for engine in fit.problem.engines.values():
         engine.release()
     values = len(result.params), result.loglik + gain, result.aic - 2 * gain, result.bic - 2 * gain
-    return dict(zip(_NUMBERS, values, strict=True)) | {"converged": result.converged, "sample": fit.sample()}
+    return dict(zip(_NUMBERS, values, strict=True)) | {"converged": result.converged, "footing": Footing.of(fit)}
+
+
+def _usual(footings: list[Footing]) -> Footing:
+    """That of most candidates, with the most lags of the outcome: that model holds whether or not they matter."""
+    counts = Counter(comparable_groups(footings))
+    alike = {
+        first: [other for other in counts if footings[first].difference(footings[other]) in (None, DYNAMICS)]
+        for first in counts
+    }
+    most = max(counts, key=lambda first: sum(counts[other] for other in alike[first]))
+    return footings[max(alike[most], key=lambda first: (len(footings[first].dynamics), counts[first]))]
+
+
+def _objection(footing: Footing, usual: Footing) -> str:
+    difference = footing.difference(usual)
+    return (
+        f"Not comparable: beside those that were ranked, it has {difference}. {remedy(difference)}"
+        if difference
+        else ""
+    )
 
 
 def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt]) -> pd.DataFrame:
-    samples = Counter(each.value["sample"] for each in outcomes if each.error is None)
-    if not samples:
+    footings = [each.value["footing"] for each in outcomes if each.error is None]
+    if not footings:
         raise EstimationError(f"No candidate could be fitted. The first gave {outcomes[0].error}")
-    usual, rows = samples.most_common(1)[0][0], []
+    usual, rows = _usual(footings), []
     for name, each in zip(names, outcomes, strict=True):
-        error = each.error or ("" if each.value["sample"] == usual else _INCOMPARABLE)
+        error = each.error or _objection(each.value["footing"], usual)
         texts = {"warnings": " ".join(text for _, text in each.warnings), "error": error}
         rows.append(dict(zip(_KEYS, name, strict=True)) | ({"converged": False} if error else each.value) | texts)
     return pd.DataFrame(rows, columns=[*_KEYS, *_NUMBERS, "converged", "warnings", "error"])

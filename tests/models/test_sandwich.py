@@ -135,6 +135,33 @@ def test_offsets_and_units_of_measure_do_not_matter(options):
     assert_allclose(moved.std_errors.iloc[1:], plain.std_errors.iloc[1:] * [1, 1e9, 1], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::spdyn.InferenceWarning")
+@pytest.mark.parametrize(
+    "options", [{"cluster": ["id", "year"]}, {"kernel": pysal_kernel()}, {"kernel": "knn:9"}, {"lags": 1}]
+)
+def test_a_saved_fit_keeps_its_clusters_and_kernel(options, tmp_path):
+    data = panel(W, 3)
+    fit, rival = (
+        spdyn.SpatialPanel(FORMULA, data, w, geometry=points(N), **KEYS).fit(**options) for w in (W, weights("knn", N))
+    )
+    fit.save(tmp_path / "fit.spdyn")
+    loaded = spdyn.load(tmp_path / "fit.spdyn")
+    assert (loaded.summary(), loaded.warnings) == (fit.summary(), fit.warnings)
+    assert spdyn.j_test(loaded, rival).statistic == pytest.approx(spdyn.j_test(fit, rival).statistic)
+
+
+@pytest.mark.filterwarnings("ignore::spdyn.InferenceWarning")
+def test_case_weights_equal_the_literal_formula():
+    data, w = LAYER.loc[W.ids].assign(people=np.random.default_rng(0).lognormal(size=N)), W.sparse
+    y, x, root = data["y"].to_numpy(), data[["x1", "x2"]].to_numpy(), np.sqrt(data[["people"]].to_numpy())
+    h, zones = root * np.column_stack([np.ones(N), x, w @ x, w @ (w @ x)]), data["zone"].to_numpy(str)
+    for model, z in ((spdyn.OLS, h[:, :3]), (spdyn.SAR, np.column_stack([h[:, :3], root[:, 0] * (w @ y)]))):
+        influence = np.linalg.pinv(h @ np.linalg.pinv(h) @ z)
+        scores = influence * (root[:, 0] * y - z @ influence @ (root[:, 0] * y))
+        fit = model(FORMULA, shuffled(data), W, case_weights="people").fit(cluster="zone")
+        assert_allclose(fit.cov, scores @ (zones[:, None] == zones) @ scores.T, rtol=1e-7)
+
+
 def test_a_negative_covariance_is_mended_aloud():
     rows, columns = np.divmod(np.arange(N), 30)
     data = pd.DataFrame({"y": (-1.0) ** (rows + columns), "row": rows, "column": columns})

@@ -4,7 +4,6 @@ import pickle
 import re
 from pathlib import Path
 
-import esda
 import numpy as np
 import openpyxl
 import pytest
@@ -46,20 +45,6 @@ def test_local_impacts_on_a_large_map_equal_single_shocks():
     for unit in (0, 321, 50_000):
         response = fit.shock("x1", unit)
         assert_allclose(local.loc[unit, ["direct", "spill_out"]], [response[unit], response.drop(unit).sum()])
-
-
-def test_residual_clusters_equal_esda():
-    w = weights("knn", 200)
-    fit = spdyn.OLS(FORMULA, cross_section(w, lam=0.7), w, geometry=points(200)).fit()
-    peer, table = (
-        esda.Moran_Local(fit.residuals.to_numpy(), fit.weights.to_W(), permutations=0),
-        fit.residual_clusters(),
-    )
-    assert_allclose(table["local_i"] * 199 / 200, peer.Is)
-    assert_allclose(table["z"], (table["local_i"] - peer.EIc) / np.sqrt(peer.VIc))
-    quadrants = np.array(["", "high-high", "low-high", "low-low", "high-low"])[peer.q]
-    assert list(table["cluster"]) == list(np.where(table["pvalue"] < 0.05, quadrants, "not significant"))
-    assert "high-high" in [text.get_text() for text in fit.plot("cluster").get_legend().get_texts()]
 
 
 @pytest.fixture(scope="module")

@@ -88,6 +88,7 @@ def _groupings(dependence: Dependence, shape: tuple[int, ...]) -> list[_Grouping
     units = np.arange(n)[:, None]
     if dependence.kind == "hac":
         links = sp.csr_array((dependence.values, dependence.columns, dependence.starts), shape=(n, n))
+        links.check_format()  # The arrays may have come from a file.
         return [_Grouping(units, "neighbourhood", links)]
     if dependence.kind == "driscoll-kraay":
         apart = np.arange(1, min(dependence.lags, periods - 1) + 1)

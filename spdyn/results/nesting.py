@@ -1,0 +1,105 @@
+"""Whether one fit is a special case of another, and by which restrictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import EstimationError, listing
+from ..estimators.core.moments import instrumented
+from ..estimators.core.rank import INTERCEPT
+from ..linalg.sparse.types import Array
+from ..weights.interface import engine_of
+from .comparable import Pairing, same_values
+from .decay import DecayResult
+from .result import Result
+
+_OUTSIDE_SPAN = 1e-10
+"""The share of a column's sum of squares that rounding may leave outside a span that holds it."""
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """``equations`` are as ``wald_test`` takes them, by the coefficient that they fix; the common factor has none."""
+
+    null: str
+    df: int
+    equations: dict[str, str]
+
+    @property
+    def call(self) -> str:
+        return f"wald_test({', '.join(self.equations.values())!r})"
+
+
+def restrictions_between(small: Result, large: Result) -> Restrictions:
+    """What turns ``large`` into ``small``, judged by the values of their terms and weights and not by names alone."""
+    few, many = small._fit, large._fit
+    pairing, names = Pairing(many, few), many.problem.names
+    extra, df = [name for name in names if name not in few.problem.names], len(names) - len(few.problem.names)
+    if "decay" in many.problem.extra and few.problem.lag is None:
+        raise EstimationError(
+            "The decay is not identified at rho = 0, so this ratio is not chi-square. Use sup_lr_test()."
+        )
+    forms = [fit.options.get("random_effects") for fit in (few, many)]
+    by_name = df and len(extra) == df and (None in forms or forms[1] in (forms[0], "general"))
+    common_factor = _is_common_factor(small, large)
+    if not (by_name or common_factor):
+        raise EstimationError(
+            f"Neither model is a special case of the other: one has {listing(few.problem.names, 8)} and the other "
+            f"{listing(names, 8)}, and they must share their weights. Compare aic or bic instead, or use j_test."
+        )
+    _check_shared(small, large, pairing, common_factor)
+    if common_factor:
+        return Restrictions("the common factor", df, {})
+    values: dict[str, object] = {"lam_unit": "lam" if forms[0] == "kkp" else 0}
+    if isinstance(small, DecayResult) and "decay" in many.problem.extra:
+        values["decay"] = small.decay
+    equations = {name: f"{name} = {values.get(name, 0)}" for name in extra}
+    return Restrictions("the fixed decay" if extra == ["decay"] else ", ".join(equations.values()), df, equations)
+
+
+def _is_common_factor(small: Result, large: Result) -> bool:
+    """Whether ``small`` has the terms of the error model that θ = −ρβ makes of the Durbin model ``large``."""
+    few, many, lagged = small._fit.problem, large._fit.problem, large._fit.design.durbin
+    return (
+        (list(few.engines), list(many.engines), few.extra) == (["lam"], ["rho"], many.extra)
+        and bool(lagged)
+        and all(
+            name in lagged or (name == INTERCEPT and name in many.regressors and many.engines["rho"].stochastic)
+            for name in few.regressors
+        )
+    )
+
+
+def _check_shared(small: Result, large: Result, pairing: Pairing, common_factor: bool) -> None:
+    few, many = small._fit, large._fit
+    engines, columns = dict(many.problem.engines), dict(few.problem.regressors)
+    if "decay" in many.problem.extra and isinstance(small, DecayResult) and isinstance(large, DecayResult):
+        # The weights move with the decay, and the lags of the regressors with them.
+        engines["rho"] = engine_of(large._family.at(small.decay))
+        columns = {name: each for name, each in columns.items() if name not in few.design.durbin.values()}
+    for name, engine in few.problem.engines.items():
+        if not pairing.same_weights(engines["rho" if common_factor else name], engine, many.problem.outcome.shape):
+            raise EstimationError(
+                "Neither model is a special case of the other: for that they must share their weights. Compare aic "
+                "or bic instead, or test one set of weights against the other with j_test."
+            )
+    # A control is a residual, which each fit estimates for itself.
+    controls = {name for name in columns if name.startswith("control_") and name not in few.design.regressors}
+    for name in (each for each in columns if each not in controls):
+        column = pairing.moved(columns[name])
+        if not same_values(many.problem.regressors[name], column) and not _in_span(column, large):
+            cause = "lags by other weights" if name in few.design.durbin.values() else "other values"
+            raise EstimationError(
+                f"Neither model is a special case of the other: {name!r} holds {cause} in each. Fit both to the same "
+                "data and weights, or test one against the other with j_test."
+            )
+
+
+def _in_span(column: Array, large: Result) -> bool:
+    problem = large._fit.problem
+    target, regressors = problem.effects(column), problem.projected[: len(problem.regressors)]
+    inside, combination = instrumented(regressors, [target])
+    fitted = sum(weight * each for weight, each in zip((combination @ inside)[:, 0], regressors, strict=True))
+    return bool(np.sum((target - fitted) ** 2) <= _OUTSIDE_SPAN * np.sum((target - target.mean()) ** 2))
