@@ -33,6 +33,7 @@ from ..results.dynamic import DynamicResult
 from ..results.fit import Fit
 from .base import Model, Plan, checked_flags
 from .docstrings import with_shared_entries
+from .factors import checked_factors
 
 
 @with_shared_entries
@@ -54,6 +55,7 @@ class SDPD(Model[DynamicResult]):
     endogenous : str, optional
         The equation of the variables that changing weights are built from, as in ``"z1 + z2 ~ x1 + x2"``. Their own
         lags and the effects are added.
+    {factors}
     {design}
 
     Examples
@@ -82,6 +84,7 @@ class SDPD(Model[DynamicResult]):
         time_lag: bool = True,
         space_time_lag: bool = True,
         endogenous: str | None = None,
+        factors: int | str | None = None,
         geometry: Any = None,
         durbin: Durbin = False,
         missing: str = "raise",
@@ -94,7 +97,7 @@ class SDPD(Model[DynamicResult]):
             raise OptionError("A panel needs time=, the column or index level that holds the periods.")
         if not (time_lag or space_time_lag):
             raise OptionError("Without time_lag and space_time_lag the model is not dynamic. Keep at least one.")
-        self._effects = effects
+        self._effects, self._factors = effects, checked_factors(factors)
         self._lags = ("tau",) * bool(time_lag) + ("eta",) * bool(space_time_lag)
         request = Request(
             formula,
@@ -109,7 +112,9 @@ class SDPD(Model[DynamicResult]):
         )
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
         links = weights if varying is None else varying.union()
-        super().__init__(request, data, links, geometry, effects=effects, endogenous=endogenous, **flags)
+        super().__init__(
+            request, data, links, geometry, effects=effects, endogenous=endogenous, factors=self._factors, **flags
+        )
         self._changing = varying is not None
         self._engines: list[Engine] = []
         periods = self._design.layout.periods
@@ -137,6 +142,7 @@ class SDPD(Model[DynamicResult]):
             "period effects": self._effects == "twoway",
             "changing weights": self._changing,
             "endogenous weights": self._design.request.second_formula is not None,
+            "common factors": self._factors is not None,
         }
         return {"lag", "unit effects", *(name for name, used in in_use.items() if used)}
 
@@ -147,7 +153,8 @@ class SDPD(Model[DynamicResult]):
         else:
             approach = self._period_approach(approach, self._engines or [self._engine])
         endogenous = self._design.request.second_formula or None
-        return options | {"effects": self._effects, "approach": approach, "endogenous": endogenous}
+        resolved = {"effects": self._effects, "approach": approach, "endogenous": endogenous, "factors": self._factors}
+        return options | resolved | {"serial": options.get("serial") or None}
 
     def _fitted_problem(self, plan: Plan, estimate: Estimate) -> Problem:
         if (second := estimate.find(WeightsEstimate)) is None:
@@ -196,8 +203,13 @@ class SDPD(Model[DynamicResult]):
         approach: str | None = None,
         bias_correction: bool = True,
         moments: str | None = None,
+        serial: bool = False,
         logdet: str = "auto",
         cov_type: str | None = None,
+        cluster: Hashable | list[Hashable] | None = None,
+        kernel: Any = None,
+        lags: int | None = None,
+        checks: bool = True,
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | Listener = False,
@@ -208,7 +220,7 @@ class SDPD(Model[DynamicResult]):
         ----------
         method : str, optional
             ``"qml"`` for long panels; ``"adjusted"`` or ``"gmm"`` for any T. By default the first that has the
-            ``cov_type``.
+            ``cov_type``. With ``factors`` the one method is ``"iv"``.
         approach : {"transform", "direct", "unified"}, optional
             ``"transform"`` removes period effects exactly, and is the default where the rows of W sum to one;
             ``"direct"`` is the default where they do not. ``"unified"`` applies I − W, which also removes
@@ -217,8 +229,16 @@ class SDPD(Model[DynamicResult]):
             For QML, remove the bias of order 1/T that the unit effects cause.
         moments : {"optimal", "best", "many"}, optional
             For GMM: ``"optimal"`` (the default), ``"best"`` instruments, or ``"many"`` moments.
+        serial : bool, default False
+            Fit by GMM on moments that hold under any serial correlation of the errors: lags and spatial lags of the
+            regressors, which must be strictly exogenous, and products of neighbours' errors. The covariance is
+            clustered by unit unless ``cov_type`` asks for more.
         {cov_type}
-            GMM also takes ``"robust"``, for variances that differ by unit.
+            The adjusted score and GMM also take ``"robust"``, for variances that differ by unit. GMM also takes
+            ``"cluster"``, ``"hac"`` and ``"driscoll-kraay"``, for errors that are correlated between units.
+        {dependence}
+        {lags}
+        {checks}
         n_jobs : int, optional
             Workers that share the determinants of weights that change by period. It does not change the result.
         {numerics}
@@ -246,7 +266,17 @@ class SDPD(Model[DynamicResult]):
         >>> print(fit.params.round(1).to_dict())
         {'x1': 1.0, 'tau': 0.4, 'eta': 0.2, 'rho': 0.2}
         """
-        flags = checked_flags(bias_correction=bias_correction)
+        flags = checked_flags(bias_correction=bias_correction, serial=serial)
+        if serial and self._factors is not None:
+            raise OptionError("The fit with factors= allows for serial correlation as it is. Leave serial=True out.")
+        if serial and method in (None, "gmm"):
+            if moments not in (None, "optimal") or cov_type in ("normal", "qml"):
+                raise OptionError(
+                    "serial=True has its own instruments and a clustered covariance. Leave out moments=, and "
+                    "cov_type='normal' or 'qml'."
+                )
+            implied = any(each is not None for each in (cluster, kernel, lags))
+            method, cov_type = "gmm", "cluster" if cov_type is None and not implied else cov_type
         with jobs(n_jobs):
             return self._run(
                 method,
@@ -255,6 +285,10 @@ class SDPD(Model[DynamicResult]):
                 moments=moments,
                 logdet=logdet,
                 cov_type=cov_type,
+                cluster=cluster,
+                kernel=kernel,
+                lags=lags,
+                checks=checks,
                 seed=seed,
                 **flags,
             )

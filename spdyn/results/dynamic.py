@@ -41,9 +41,9 @@ class DynamicResult(PanelResult):
 
     Examples
     --------
-    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-    >>> w = spdyn.weights.queen(states, ids="abbr")
-    >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+    >>> w = spdyn.simulate.lattice(10, 10)
+    >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+    >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
     >>> fit.params[["rho", "tau", "eta"]].round(2)
     term
     rho    0.04
@@ -82,10 +82,10 @@ class DynamicResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-        >>> w = spdyn.weights.queen(states, ids="abbr")
-        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
-        >>> print(fit.predict(panel[panel["year"] >= 1991]).count())
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
+        >>> print(fit.predict(panel[panel["time"] >= 19]).count())
         46
         """
         if data is None:
@@ -118,9 +118,9 @@ class DynamicResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-        >>> w = spdyn.weights.queen(states, ids="abbr")
-        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> fit.stability().regime
         'stable'
         """
@@ -146,9 +146,9 @@ class DynamicResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-        >>> w = spdyn.weights.queen(states, ids="abbr")
-        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> fit.cointegration_test("less").pvalue < 0.01
         True
         """
@@ -169,9 +169,9 @@ class DynamicResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-        >>> w = spdyn.weights.queen(states, ids="abbr")
-        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> fit.unit_root_test().pvalue < 0.01
         True
         """
@@ -285,9 +285,9 @@ class DynamicResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-        >>> w = spdyn.weights.queen(states, ids="abbr")
-        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> fit.impacts("long")[["direct", "indirect", "total"]].round(2)
                           direct  indirect  total
         term
@@ -332,12 +332,12 @@ class DynamicResult(PanelResult):
 
         Examples
         --------
-        Raise the price in Kentucky by about 10% for a year:
+        Raise x1 in one unit for one period:
 
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-        >>> w = spdyn.weights.queen(states, ids="abbr")
-        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
-        >>> fit.shock("log(price/cpi)", ["KY"], size=0.1, horizon=2).loc[["KY"]].round(3)
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
+        >>> fit.shock("x1", [44], horizon=2).loc[[44, 45]].round(3)
         horizon      0      1      2
         abbr
         KY      -0.025 -0.022 -0.019
@@ -373,9 +373,9 @@ class DynamicResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-        >>> w = spdyn.weights.queen(states, ids="abbr")
-        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> fit.components().tail(2).round(2)
               stable  unstable  time
         1378    0.09      4.66 -0.05
@@ -414,11 +414,11 @@ class DynamicResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-        >>> w = spdyn.weights.queen(states, ids="abbr")
-        >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
-        >>> next_year = panel[panel["year"] == 1992].assign(year=1993)
-        >>> fit.forecast(next_year)[["forecast", "lower", "upper"]].head(2).round(2)
+        >>> w = spdyn.simulate.lattice(10, 10)
+        >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
+        >>> coming = panel[panel["time"] == 20].assign(time=21)
+        >>> fit.forecast(coming)[["forecast", "lower", "upper"]].head(2).round(2)
             forecast  lower  upper
         29      4.68   4.59   4.76
         59      4.37   4.29   4.45

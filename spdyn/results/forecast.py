@@ -10,7 +10,9 @@ from .._errors import EstimationError, OptionError, PanelError, listing, plain
 from ..design.layout import Layout
 from ..design.periods import time_order
 from ..estimators.core.process import Process
+from ..estimators.dynamic.extras import ClosestApproach
 from ..estimators.dynamic.forecast import PeriodOutlook, error_variances, path
+from ..estimators.instruments.components import CommonFactors
 from ..linalg.engine import Engine
 from ..linalg.period_engines import VaryingEngine
 from ..linalg.sparse.types import Array
@@ -38,7 +40,7 @@ def forecast_table(
     assert layout.periods is not None
     assert design.layout.periods is not None
     assert problem.lag is not None
-    if estimate.failure is not None:
+    if estimate.failure is not None and not estimate.find(ClosestApproach):
         raise EstimationError(f"This fit cannot forecast, because it did not converge: {estimate.failure}")
     _check_follows(design.layout.periods, layout.periods)
     horizon = len(layout.periods)
@@ -54,25 +56,35 @@ def forecast_table(
             raise OptionError(f"period_effects must be one number, or one for each of the {horizon} periods.") from None
         return PeriodOutlook(given, np.zeros((horizon, 0)))
 
+    # Each common factor is extrapolated as the period effects are, and reaches the units through its loadings.
+    found, exposures = estimate.find(CommonFactors), []
+    if found is not None:
+        pairs = zip(found.loadings.T, found.factors.T, strict=True)
+        exposures = [(loadings[:, None], PeriodOutlook.extrapolated(factor, horizon)) for loadings, factor in pairs]
+
     def forecast(coefficients: Array) -> Array:
         named = dict(zip(problem.names, coefficients, strict=True))
         remainder = problem.disturbances(coefficients, projected=False)
         level = remainder.mean(axis=1, keepdims=True) + outlook_for(remainder.mean(axis=0) - remainder.mean()).mean
+        level = level + sum(loadings * factor.mean for loadings, factor in exposures)
         shocks = sum((named[name] * column for name, column in regressors.items()), start=level)
         return path(Process.of(named), engines, design.outcome[:, -1], shocks)
 
     mean = forecast(estimate.coefficients)
     variance = estimate.sigma2 * error_variances(fit.process, engines, problem.outcome.shape[1], fit.settings.seed)
+    # The loadings are estimated from T periods each.
+    variance *= 1 + len(exposures) / problem.outcome.shape[1]
     scale = np.sqrt(estimate.cov.diagonal()[:-1])
     for direction in np.linalg.cholesky(estimate.cov[:-1, :-1] / np.outer(scale, scale)).T:
         variance += ((forecast(estimate.coefficients + 1e-2 * scale * direction) - mean) / 1e-2) ** 2
     remainder = problem.disturbances(estimate.coefficients, projected=False)
     outlook, common = outlook_for(remainder.mean(axis=0) - remainder.mean()), np.zeros(mean.shape)
-    for loading in outlook.loadings.T:
-        common += path(fit.process, engines, np.zeros(len(mean)), np.broadcast_to(loading, mean.shape)) ** 2
+    for exposure, each in [(np.ones((len(mean), 1)), outlook), *exposures]:
+        for loading in each.loadings.T:
+            common += path(fit.process, engines, np.zeros(len(mean)), exposure * loading) ** 2
     variance += common
     # Satterthwaite: the period effects' variance rests on T values, however many units there are.
-    df = outlook.df / np.maximum(common / variance, 1e-6) ** 2
+    df = min([outlook.df, *(each.df for _, each in exposures)]) / np.maximum(common / variance, 1e-6) ** 2
     error = np.sqrt(variance)
     half = stdtrit(df, (1 + level) / 2) * error
     columns = {"forecast": mean, "std_error": error, "lower": mean - half, "upper": mean + half}

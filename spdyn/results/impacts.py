@@ -17,6 +17,7 @@ from ..estimators.core.impacts import Multipliers, difference_steps, multipliers
 from ..estimators.core.process import DYNAMICS, Horizon
 from ..estimators.core.rank import INTERCEPT
 from ..estimators.core.unit_impacts import UnitMultipliers, UnitResponses, without_feedback
+from ..estimators.dynamic.extras import ClosestApproach
 from ..estimators.static.extras import UnitVariance
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import Spectrum
@@ -81,7 +82,7 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
         )
         return Multipliers(np.column_stack([np.ones(2), means]), {})
     variance = estimate.find(UnitVariance)
-    if estimate.failure is not None and not (variance and variance.value == 0):
+    if estimate.failure is not None and not (variance and variance.value == 0) and not estimate.find(ClosestApproach):
         raise EstimationError(f"This fit has no impacts, because it did not converge: {estimate.failure}")
     errors, dynamics = _std_errors(fit), _dynamics(fit)
     slopes = [name for name in fit.design.regressors if name != INTERCEPT]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._errors import InferenceWarning, Remarks
 from ..estimators.core.extras import Overidentification
@@ -15,10 +16,13 @@ _NOTICEABLE_GROWTH = 1.5
 _CLEAR_GROWTH = 5
 _UNIT_ROOT_FACTOR = 2.5
 _TOLERABLE_BIAS = 0.5
+_LOWEST_COVERAGE = 0.89
+# In simulations, the shares of the bias and of the extra spread that a first-order argument predicts.
+_BIAS_LEFT, _SPREAD_LEFT = 0.5, 0.8
 
 
 def warn_of_misfit(fit: Fit, state: Stability, remarks: Remarks) -> None:
-    for message in (_explosive(fit, state), _too_short(fit), _too_many_moments(fit)):
+    for message in (_explosive(fit, state), _too_short(fit) or _too_persistent(fit), _too_many_moments(fit)):
         if message:
             remarks.warn(message, InferenceWarning)
 
@@ -59,6 +63,27 @@ def _too_short(fit: Fit) -> str | None:
     return (
         f"With {n:,} units and only {periods} periods, QML's remaining bias is large against its standard errors, so "
         "its intervals cannot be trusted. With fixed weights, use method='adjusted' or method='gmm'."
+    )
+
+
+def _too_persistent(fit: Fit) -> str | None:
+    """The correction is taken at the biased τ̂, and the more persistent the process, the faster it changes with τ.
+
+    If it gains κ for each unit of τ, it falls short by about κ times itself, and spreads the estimate by 1 + κ.
+    """
+    estimate, names, (n, periods) = fit.estimate, fit.problem.names, fit.problem.outcome.shape
+    if fit.method != "qml" or "tau" not in names or estimate.failure is not None:
+        return None
+    at, lags = names.index("tau"), np.arange(1, periods - 1)
+    tau, variance = estimate.coefficients[at], abs(estimate.cov[at, at])
+    gain = variance * n * np.sum(lags * (1 - (lags + 1) / periods) * np.clip(tau, 0, 1) ** (lags - 1))
+    shift = (tau - (estimate.find(Uncorrected) or estimate).coefficients[at]) / np.sqrt(variance)
+    bias, spread = _BIAS_LEFT * gain * shift, 1 + _SPREAD_LEFT * gain
+    if not ndtr((1.96 - bias) / spread) - ndtr((-1.96 - bias) / spread) < _LOWEST_COVERAGE:
+        return None
+    return (
+        f"The outcome is too persistent (tau = {tau:.2f}) for QML on {periods} periods, so its intervals for tau and "
+        "for long-run impacts cover too seldom. With fixed weights, use method='adjusted'."
     )
 
 

@@ -32,9 +32,9 @@ class Stability:
 
     Examples
     --------
-    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
-    >>> w = spdyn.weights.queen(states, ids="abbr")
-    >>> fit = spdyn.SDPD("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year", effects="twoway").fit()
+    >>> w = spdyn.simulate.lattice(10, 10)
+    >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
+    >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
     >>> state = fit.stability()
     >>> state.regime, round(state.largest_root, 2)
     ('stable', 0.89)

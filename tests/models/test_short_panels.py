@@ -123,7 +123,7 @@ def test_qml_warns_on_a_short_panel_and_other_requests_are_refused():
         spdyn.lr_test(qml, specified.fit("gmm"))
     for options in (
         {"moments": "best"},
-        {"method": "adjusted", "cov_type": "robust"},
+        {"method": "adjusted", "cov_type": "cluster"},
         {"method": "gmm", "bias_correction": False},
     ):
         with pytest.raises(spdyn.OptionError):

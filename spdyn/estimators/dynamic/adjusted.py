@@ -12,49 +12,43 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
+from scipy.optimize import least_squares
 
 from ...linalg.kernels.krylov import probes_or_identity
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum
+from ..core.extras import Extra
 from ..core.information import innovation_cumulants
 from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Problem, Settings
-from ..core.process import DYNAMICS, Eigenvalues, Process, Space, Units, mean_space, whitening
-from ..tuning import DIAGONAL_PROBE_ENTRIES, LONGEST_STEP, MOST_NEWTON_STEPS, ROUGH_START, SCORE_DIFFERENCE
+from ..core.process import DYNAMICS, Eigenvalues, Units, mean_space, whitening
+from ..tuning import (
+    DIAGONAL_PROBE_ENTRIES,
+    FARTHEST_MISS,
+    FOLD_STEP,
+    LONGEST_STEP,
+    MOST_NEWTON_STEPS,
+    PROFILE_EDGE,
+    ROUGH_START,
+    SCORE_DIFFERENCE,
+    SETTLED_STEP,
+)
+from .extras import ClosestApproach
+from .quadratics import refuse_mixed_errors
+from .recentring import Recentring
+from .unequal import UnequalVariances
 
-
-class _Recentring:
-    """The T × T algebra, reduced to polynomials in the lag matrix."""
-
-    def __init__(self, names: list[str], periods: int) -> None:
-        self.names, self._periods = names, periods
-        lags = np.arange(periods)
-        # [h, t]: the diagonal of MBʰ.
-        self.diagonals = (lags[:, None] == 0) - (lags[:, None] + lags < periods) / periods
-
-    def process(self, values: Array) -> Process:
-        return Process.of(dict(zip(self.names, values, strict=True)))
-
-    def polynomials(self, values: Array, space: Space, start: Array) -> Array:
-        """[j, h]: the coefficient of Bʰ in Lⱼ, applied to ``start``."""
-        responses = np.array(list(self.process(values).impulse_responses(space, start, self._periods)))
-        lagged = np.array([space.lag(each) for each in responses])
-        delayed = [np.concatenate([np.zeros_like(each[:1]), each[:-1]]) for each in (responses, lagged)]
-        forms = {"tau": delayed[0], "eta": delayed[1], "rho": lagged}
-        return np.array([forms[name] for name in self.names])
-
-    def means(self, values: Array, space: Space, ones: Array) -> Array:
-        """tr(MLⱼ)."""
-        return self.diagonals.sum(axis=1) @ self.polynomials(values, space, ones)
-
-    def products(self, values: Array, omega: Array) -> Array:
-        """tr(MLᵢMLⱼ), from tr(MBᵃMBᵇ) = T[a + b = 0] − 2(T − a − b)₊/T + (T − a)(T − b)/T²."""
-        periods, lags = self._periods, np.arange(self._periods)
-        both = np.add.outer(lags, lags)
-        kernel = periods * (both == 0) - 2 * np.maximum(periods - both, 0) / periods
-        kernel += np.outer(periods - lags, periods - lags) / periods**2
-        polynomials = self.polynomials(values, Eigenvalues(omega), np.ones(len(omega)))
-        return np.einsum("ian,jan->ijn", polynomials, kernel @ polynomials)
+_CRITICAL = 1.959964
+_NEAR_MISS = (
+    "The adjusted score has no root, as happens near a unit root or with little information, but it comes within "
+    "sampling error of zero. The estimates are its closest approach, and their standard errors are from its "
+    "curvature, which errs on the wide side. Compare method='gmm'."
+)
+_NO_ROOT = (
+    "The adjusted score has no root with a negative definite slope, and does not come near one. The estimates are its "
+    "closest approach, and their standard errors are not valid. Look for serial correlation with "
+    "serial_correlation_test(), or try method='gmm'."
+)
 
 
 def _slope(function: Callable[[Array], Array], values: Array) -> Array:
@@ -85,75 +79,146 @@ def _nearest_root(score: Callable[[Array], Array], start: Array, metric: Array, 
     return values, bool(size < 1e-5 and admissible(values))
 
 
+def _closest_approach(score: Callable[[Array], Array], start: Array, metric: Array, rule: Spectrum) -> Array:
+    """Newton's steps stall anywhere on the fold of a score without a root. This is its lowest point there."""
+    lower, upper = start - LONGEST_STEP, start + LONGEST_STEP
+    lower[-1], upper[-1] = (
+        max(lower[-1], rule.interval[0] * PROFILE_EDGE),
+        min(upper[-1], rule.interval[1] * PROFILE_EDGE),
+    )
+    found = least_squares(
+        lambda at: metric @ score(at), np.clip(start, lower, upper), bounds=(lower, upper), xtol=1e-10
+    )
+    return start if found.active_mask.any() else found.x
+
+
+def _secant_slope(
+    score: Callable[[Array], Array], values: Array, metric: Array, covariance: Callable[[Array], Array]
+) -> tuple[Array, float]:
+    """A slope for a score that is flat at its closest approach, and its distance from zero in standard deviations.
+
+    Along the flat direction the score is a parabola. The secant to where it has risen by the critical value gives the
+    interval that inverting the score test would. ``covariance`` is that of the values for a given inverse slope.
+    """
+    left, singular, right = np.linalg.svd(metric @ _slope(score, values) @ metric.T)
+    across, step = left[:, -1] @ metric, FOLD_STEP * right[-1] @ metric
+    deviation = np.sqrt(abs(across @ covariance(np.eye(len(values))) @ across))
+    curvature = abs(across @ (score(values + step) + score(values - step) - 2 * score(values))) / FOLD_STEP**2
+    singular[-1] = np.sqrt(_CRITICAL * deviation * curvature / 2)
+    left[:, -1] *= -np.sign(left[:, -1] @ right[-1])
+    unwhiten = np.linalg.inv(metric)
+    return unwhiten @ (left * singular) @ right @ unwhiten.T, float(abs(across @ score(values)) / deviation)
+
+
+class _Score:
+    """g/σ² as a function of (τ, η, ρ), with β solved out."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        likelihood = ConcentratedLikelihood(problem)
+        start = likelihood.maximise(settings, share=ROUGH_START)
+        n, periods = problem.outcome.shape
+        self.problem, self.settings = problem, settings
+        self.centring = Recentring([name for name in problem.names if name in DYNAMICS], periods)
+        self.k = k = len(problem.names) - len(self.centring.names)
+        self.size = (n - (problem.effects.space.removed if problem.effects.space else 0)) * (periods - 1)
+        self.factor, self.rule, self.start = likelihood.factor, start.spectra["rho"], start.coefficients[k:]
+        self.metric = np.linalg.inv(self.factor[k:-1, k:-1].T) * np.sqrt(start.ssr / self.size)
+        self._offset, self._unequal = np.zeros(len(self.start)), None
+        if settings.cov_type == "robust":
+            self._unequal = UnequalVariances(problem, self.centring, self.factor, self.rule, settings.seed)
+
+    def spectral_means(self, at: Array) -> Callable[[Array], Array]:
+        return lambda omega: self.centring.means(at, Eigenvalues(omega), np.ones(len(omega)))
+
+    def traces(self, at: Array) -> Array:
+        return self.rule.trace(self.spectral_means(at)) - self._offset
+
+    def __call__(self, at: Array) -> Array:
+        tail = self.factor[self.k :, self.k :]
+        residual = tail @ np.append(-at, 1)
+        products = tail[:, :-1].T @ residual - (0 if self._unequal is None else self._unequal.excess_mean(at))
+        return self.size * products / (residual @ residual) - self.traces(at)
+
+    def settle(self, values: Array, rounds: int) -> bool:
+        """Update the terms that need solves, which barely move with θ and so lag one round. Whether there are any."""
+        direct = self.problem.effects.space is not None and not self.problem.dropped
+        if direct:
+            # tr(Jf(W)) = tr f(W) − 1'f(W)1/n.
+            space, shares = mean_space(self.rule.engine)
+            self._offset = self.centring.means(values, space, np.ones(len(shares))) @ shares
+        # QML's start is too far off to be worth the solves, and probes are not worth repeating.
+        if self._unequal is not None and rounds and (self._unequal.exact or rounds == 1):
+            self._unequal.settle(values)
+        return direct or (self._unequal is not None and (self._unequal.exact or not rounds))
+
+    def coefficients(self, values: Array) -> tuple[Array, float]:
+        k, factor = self.k, self.factor
+        coefficients = np.concatenate(
+            [solve_triangular(factor[:k, :k], factor[:k, k:] @ np.append(-values, 1)), values]
+        )
+        return coefficients, float(np.sum((factor @ np.append(-coefficients, 1)) ** 2) / self.size)
+
+    def covariance(self, values: Array, inverse: Array) -> Array:
+        """Of all coefficients and σ², where ``inverse`` is that of minus the slope."""
+        if self._unequal is not None:
+            return self._unequal.covariance(values, self.traces(values), inverse)
+        (coefficients, sigma2), k, factor, size = self.coefficients(values), self.k, self.factor, self.size
+        residual = factor @ np.append(-coefficients, 1)
+        shares = np.concatenate([np.zeros(k), self.traces(values)]) / size
+        # The sandwich, in coordinates where Z'Z is the identity and σ² is one.
+        root = solve_triangular(factor[:-1, :-1], np.eye(len(coefficients))) * np.sqrt(sigma2)
+        to_natural, dynamic = block_diag(root, sigma2), root[k:]
+        recentred = (factor[:, :-1] - np.outer(residual, shares)) @ root / np.sqrt(sigma2)
+        traces = self.rule.trace(lambda omega: self.centring.products(values, omega))
+        traces = traces - size * np.outer(shares[k:], shares[k:])
+        variance = block_diag(recentred.T @ recentred + dynamic.T @ traces @ dynamic, size / 2)
+        if self.settings.cov_type == "qml":
+            excess = _excess_variance(self.problem, self.centring, coefficients, shares, sigma2, self.settings.seed)
+            variance += to_natural.T @ excess @ to_natural
+        unwhiten = np.linalg.inv(dynamic[:, k:])
+        bread = block_diag(np.eye(k), unwhiten @ inverse @ unwhiten.T, 2 / size)
+        bread[-1, :-1] = -2 / size * residual[:-1] / np.sqrt(sigma2) @ bread[:-1, :-1]
+        return to_natural @ bread @ variance @ bread.T @ to_natural.T
+
+
 def fit_adjusted(problem: Problem, settings: Settings) -> Estimate:
     """The root of gⱼ = Zⱼ'e − bⱼe'e = 0 that is nearest to QML, with its sandwich covariance."""
-    likelihood = ConcentratedLikelihood(problem)
-    start = likelihood.maximise(settings, share=ROUGH_START)
-    n, periods = problem.outcome.shape
-    centring = _Recentring([name for name in problem.names if name in DYNAMICS], periods)
-    k = len(problem.names) - len(centring.names)
-    size = (n - (problem.effects.space.removed if problem.effects.space else 0)) * (periods - 1)
-    factor, rule, values = likelihood.factor, start.spectra["rho"], start.coefficients[k:]
-    tail = factor[k:, k:]
-    metric = np.linalg.inv(tail[:-1, :-1].T) * np.sqrt(start.ssr / size)
-
-    def spectral_means(at: Array) -> Callable[[Array], Array]:
-        return lambda omega: centring.means(at, Eigenvalues(omega), np.ones(len(omega)))
-
-    def score(at: Array) -> Array:
-        residual = tail @ np.append(-at, 1)
-        return size * tail[:, :-1].T @ residual / (residual @ residual) - rule.trace(spectral_means(at)) + offset
-
-    for _ in range(8):
-        offset = np.zeros(len(values))
-        if problem.effects.space is not None and not problem.dropped:
-            # tr(Jf(W)) = tr f(W) − 1'f(W)1/n; the second term barely moves with θ, so it lags one round.
-            space, shares = mean_space(rule.engine)
-            offset = centring.means(values, space, np.ones(len(shares))) @ shares
-        previous, (values, found) = values, _nearest_root(score, values, metric, rule)
-        whiten = whitening(np.linalg.inv(-_slope(score, values)))
+    refuse_mixed_errors(problem, settings)
+    score = _Score(problem, settings)
+    values = score.start
+    for rounds in range(8):
+        lagging = score.settle(values, rounds)
+        previous, (values, found) = values, _nearest_root(score, values, score.metric, score.rule)
+        whiten = whitening(np.linalg.inv(-_slope(score, values)) if found else score.metric.T @ score.metric)
 
         def whitened(omega: Array) -> Array:
-            return whiten @ spectral_means(values)(omega)  # noqa: B023
+            return whiten @ score.spectral_means(values)(omega)  # noqa: B023
 
-        sharper = rule.admitting(values[-1]).resolved(whitened, 1 / np.sqrt(len(values)))
-        if not found or (sharper is rule and (not offset.any() or np.abs(values - previous).max() < 1e-9)):
+        sharper = score.rule.admitting(values[-1]).resolved(whitened, 1 / np.sqrt(len(values)))
+        moved = np.abs(values - previous).max() > SETTLED_STEP / 100
+        if (sharper is score.rule and not (lagging and moved)) or (rounds and not found):
             break
-        rule = sharper
+        score.rule = sharper
 
-    delta = solve_triangular(factor[:k, :k], factor[:k, k:] @ np.append(-values, 1))
-    coefficients = np.concatenate([delta, values])
-    residual = factor @ np.append(-coefficients, 1)
-    sigma2 = float(residual @ residual / size)
-    shares = np.concatenate([np.zeros(k), rule.trace(spectral_means(values)) - offset]) / size
+    def of_values(inverse: Array) -> Array:
+        return score.covariance(values, inverse)[score.k : -1, score.k : -1]
 
-    # The sandwich, in coordinates where Z'Z is the identity and σ² is one.
-    to_natural = block_diag(solve_triangular(factor[:-1, :-1], np.eye(len(coefficients))) * np.sqrt(sigma2), sigma2)
-    recentred = (factor[:, :-1] - np.outer(residual, shares)) @ to_natural[:-1, :-1] / np.sqrt(sigma2)
-    dynamic = to_natural[k:-1, :-1]
-    traces = rule.trace(lambda omega: centring.products(values, omega)) - size * np.outer(shares[k:], shares[k:])
-    variance = block_diag(recentred.T @ recentred + dynamic.T @ traces @ dynamic, size / 2)
-    pull = residual[:-1] / np.sqrt(sigma2)
-    slope = block_diag(np.eye(len(pull)) - 2 * np.outer(dynamic.T @ shares[k:], pull), size / 2)
-    slope[:-1, :-1] += dynamic.T @ _slope(lambda at: rule.trace(spectral_means(at)), values) @ dynamic
-    slope[-1, :-1] = pull
-    if settings.cov_type == "qml":
-        excess = _excess_variance(problem, centring, coefficients, shares, sigma2, settings.seed)
-        variance += to_natural.T @ excess @ to_natural
-    bread = to_natural @ np.linalg.inv(slope)
-    failure = (
-        "The adjusted score has no root with a negative definite slope, as happens near a unit root or with little "
-        "information. The estimates are its closest approach, and their standard errors are not valid. "
-        "Try method='gmm'."
-    )
+    if found:
+        slope, failure, extras = _slope(score, values), None, tuple[Extra, ...]()
+    else:
+        values = _closest_approach(score, values, score.metric, score.rule)
+        slope, distance = _secant_slope(score, values, score.metric, of_values)
+        usable = distance < FARTHEST_MISS and np.linalg.eigvals(slope).real.max() < 0
+        failure, extras = (_NEAR_MISS, (ClosestApproach(distance),)) if usable else (_NO_ROOT, ())
+    coefficients, sigma2 = score.coefficients(values)
     return Estimate(
-        coefficients, sigma2, bread @ variance @ bread.T, np.nan, {"rho": rule},
-        error=float(np.linalg.norm(rule.error(whitened))), failure=None if found else failure,
+        coefficients, sigma2, score.covariance(values, np.linalg.pinv(-slope)), np.nan, {"rho": score.rule},
+        error=float(np.linalg.norm(score.rule.error(whitened))), failure=failure, extras=extras,
     )  # fmt: skip
 
 
 def _excess_variance(
-    problem: Problem, centring: _Recentring, coefficients: Array, shares: Array, sigma2: float, seed: int
+    problem: Problem, centring: Recentring, coefficients: Array, shares: Array, sigma2: float, seed: int
 ) -> Array:
     """The third- and fourth-moment terms of Var(g/σ²), which run through the diagonals of MLⱼ − bⱼM."""
     assert problem.lag is not None

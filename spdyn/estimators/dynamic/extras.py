@@ -31,3 +31,10 @@ class SerialCorrelation(Extra, tag="serial_correlation"):
     statistic: float
     correlation: float
     std_error: float
+
+
+@dataclass(frozen=True)
+class ClosestApproach(Extra, tag="closest_approach"):
+    """The adjusted score has no root, but came within ``distance`` standard deviations of zero: inference holds."""
+
+    distance: float

@@ -6,28 +6,28 @@ levels are valid instruments for any T.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from ..._errors import CollinearityError, OptionError
 from ..._progress import announce
 from ..._threads import mapped
-from ...linalg.sparse.blocks import multiplied, spans
+from ...linalg.sparse.blocks import multiplied
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum
 from ..core.extras import Overidentification
 from ..core.information import innovation_cumulants, quadratic_terms
-from ..core.moments import Moments, grams, inner_products, instrumented, trace_probes
+from ..core.moments import Moments, grams, instrumented
 from ..core.problem import Estimate, Problem, Settings, out_of_range
 from ..core.process import DYNAMICS, Process, Units
 from ..core.rank import triangular_factor
+from ..instruments.clustered import ClusteredMoments, independent_units
 from ..tuning import THREADED_PANEL_UNITS
+from .quadratics import EQUAL_VARIANCES, Quadratics, refuse_mixed_errors, sparse_quadratics
+from .serial_gmm import fit_under_serial_correlation
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,6 @@ def forward_deviations(values: Array) -> Array:
     later = periods - 1 - np.arange(periods - 1)
     operator = np.eye(periods, periods - 1) - np.tri(periods, periods - 1, -1) / later
     return values @ (operator * np.sqrt(later / (later + 1)))
-
-
-@dataclass(frozen=True)
-class _Quadratics:
-    """Matrices P with tr(JP) = 0, and the pieces of the variance of e'Pe in one period."""
-
-    operators: Callable[[Array], Iterable[Array]]
-    variance: Callable[[Array | None], Array]
-    """tr(ΣPᵢΣ(Pⱼ + Pⱼ')), for Σ = J or the given variances by unit."""
-    diagonals: Array
 
 
 class _Panel:
@@ -128,64 +118,19 @@ class _Panel:
             (slice(None), [*self.columns[: self.k], *self.with_lags(previous, 1), self.project(space.lag(current))])
         ]
 
-    def sparse_quadratics(self) -> _Quadratics:
-        """W and W², each less a multiple of the identity, or for ``robust`` less its diagonal."""
-        weights, space, n = self.engine.weights, self.problem.effects.space, self.n
-        basis = np.zeros((n, 1)) if space is None else space.complement(np.random.default_rng(self.settings.seed))
-        own = np.array([weights.diagonal(), weights.multiply(weights.T).sum(axis=1)])
-        removed = own * (self.settings.cov_type == "robust")
-
-        def power(degree: int, values: Any, transpose: bool = False) -> Any:
-            for _ in range(degree):
-                values = (weights.T if transpose else weights) @ values
-            return values
-
-        for index, row in enumerate(removed):
-            lost = np.sum(basis * (power(index + 1, basis) - row[:, None] * basis))
-            row += (own[index].sum() - row.sum() - lost) / self.rank
-
-        def symmetric(values: Any) -> list[Any]:
-            return [
-                (power(at + 1, values) + power(at + 1, values, True)) / 2 - sp.diags_array(row) @ values
-                for at, row in enumerate(removed)
-            ]
-
-        moved = symmetric(basis)
-        inside = [each - self.project(each) for each in moved]
-        probes = trace_probes(weights, self.settings.seed)
-
-        def variance(by_unit: Array | None) -> Array:
-            root = sp.diags_array(np.ones(n) if by_unit is None else np.sqrt(by_unit))
-            whole = inner_products([root @ each for each in symmetric(root @ probes)])
-            lost = [[np.sum(a * (2 * b - c)) for b, c in zip(moved, inside, strict=True)] for a in moved]
-            return 2 * (whole - (1 if by_unit is None else by_unit.mean() ** 2) * np.array(lost))
-
-        def operators(values: Array) -> list[Array]:
-            lags = [first := multiplied(weights, values), multiplied(weights, first)]
-
-            def recentre(span: slice) -> None:
-                for lagged, row in zip(lags, removed, strict=True):
-                    lagged[span] -= row[span, None] * values[span]
-
-            mapped(recentre, spans(n, 4 * values.shape[1]))
-            return lags
-
-        shared = [(basis * (2 * a - c)).sum(axis=1) for a, c in zip(moved, inside, strict=True)]
-        return _Quadratics(operators, variance, own - removed - shared)
-
-    def best_quadratic(self, coefficients: Array, rule: Spectrum) -> _Quadratics:
+    def best_quadratic(self, coefficients: Array, rule: Spectrum) -> Quadratics:
         """G − (tr JG/n*)J, the form in the score of ρ."""
         filters = self.problem.filters(coefficients)
         terms = quadratic_terms(self.problem, filters, {"rho": rule}, self.settings)
         centre = terms.traces[0] / self.rank
-        return _Quadratics(
+        return Quadratics(
             lambda values: [filters["rho"].feedback(values) - centre * values],
             lambda _: terms.symmetric - 2 * self.rank * centre**2,
             terms.diagonals[:1] - centre * terms.diagonals[1:],
         )
 
     def two_step(
-        self, blocks: list[tuple[slice, list[Array]]], quadratics: _Quadratics, start: Array | None
+        self, blocks: list[tuple[slice, list[Array]]], quadratics: Quadratics, start: Array | None
     ) -> tuple[Array, Array, float, int]:
         announce("forming the moments")
         linear = [instrumented(instruments, [each[:, span] for each in self.columns]) for span, instruments in blocks]
@@ -211,7 +156,7 @@ class _Panel:
             variance[count:, count:] += (
                 fourth * self.periods**2 / (self.periods + 1) * quadratics.diagonals @ quadratics.diagonals.T
             )
-        elif self.settings.cov_type == "robust":
+        elif self.settings.cov_type != "normal":
             by_unit = np.hstack(
                 [
                     np.column_stack([(each * residuals[:, span]).sum(axis=1) for each in instruments]) @ combination
@@ -222,21 +167,34 @@ class _Panel:
         return moments.minimise(variance, start, self.factor)
 
 
+def _fit_linear(panel: _Panel, form: str) -> Estimate:
+    """Errors that are correlated between units leave only the linear moments valid."""
+    problem, settings = panel.problem, panel.settings
+    if form == "many":
+        raise OptionError(f"moments='many' has too many for cov_type={settings.cov_type!r}. Use moments='optimal'.")
+    moments = ClusteredMoments(problem, settings, panel.columns, panel.instruments(False)[0][1])
+    coefficients = moments.solve()
+    if form == "best" and out_of_range(problem, coefficients) is None:
+        moments = ClusteredMoments(problem, settings, panel.columns, panel.best_instruments(coefficients)[0][1])
+        coefficients = moments.solve()
+    remedy = "Use method='adjusted' if the errors of different units are independent."
+    return moments.estimate(coefficients, panel.rank * panel.periods, range(panel.k, len(coefficients)), remedy)
+
+
 def fit_dynamic_gmm(problem: Problem, settings: Settings) -> Estimate:
     """Two-step GMM on the linear moments Q'e and the quadratic moments e'Pe of Lee and Yu (2014)."""
+    refuse_mixed_errors(problem, settings)
+    if settings.options.get("serial"):
+        return fit_under_serial_correlation(problem, settings)
     levels, form = problem.require(Levels).values, settings.options["moments"]
-    space = problem.effects.space
-    if settings.cov_type == "robust" and space is not None and space.removed > 1:
-        raise OptionError(
-            "The unified approach mixes the errors within each component, so it cannot be made robust to "
-            "heteroskedasticity. Use approach='transform', or cov_type='qml'."
-        )
     panel = _Panel(problem, levels, settings)
-    quadratics = panel.sparse_quadratics()
+    if not independent_units(problem, settings):
+        return _fit_linear(panel, form)
+    quadratics = sparse_quadratics(problem, settings)
     coefficients, cov, statistic, df = panel.two_step(panel.instruments(form == "many"), quadratics, None)
     rule = spectrum(panel.engine, settings.logdet, settings.seed, problem.dropped).admitting(coefficients[-1])
     if form == "best" and rule.interval[0] < coefficients[-1] < rule.interval[1]:
-        if settings.cov_type != "robust":
+        if settings.cov_type in EQUAL_VARIANCES:
             rule = rule.resolved_for_information(coefficients[-1])
             quadratics = panel.best_quadratic(coefficients, rule)
         coefficients, cov, statistic, df = panel.two_step(
