@@ -109,9 +109,12 @@ def fit(
         arguments |= given(geometry=joined, **asdict(specification))
         dependent = correlation.keywords(shapes, arguments.get("unit"))
 
+        # Serial correlation is a term of a static panel, but a choice of instruments in a dynamic one.
+        instruments = given(serial=arguments.pop("serial", None)) if model == "sdpd" else {}
+
         def fitted(**changes: Any) -> Any:
             unfitted = specified(model, formula, data, **arguments | changes)
-            return call(unfitted.fit, model, **given(**asdict(estimation)), **dependent)
+            return call(unfitted.fit, model, **given(**asdict(estimation)), **dependent, **instruments)
 
         result = fitted()
         statistics, tables = analysis.statistics(result, fitted), analysis.tables(result, reading, by_period)

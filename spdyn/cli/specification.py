@@ -42,11 +42,15 @@ class Specification:
     )
     lag: Annotated[bool | None, option("--lag/--no-lag", help="panel: include rho (default).")] = None
     error: Annotated[bool | None, option("--error", help="panel: include lam.")] = None
-    serial: Annotated[bool | None, option("--serial", help="panel: include phi, an AR(1) of the errors.")] = None
+    serial: Annotated[
+        bool | None,
+        option("--serial", help="panel: include phi, an AR(1) of the errors. sdpd: GMM that allows for it."),
+    ] = None
     random_effects: Annotated[str | None, option(help="panel: anselin (default), kkp or general.")] = None
     period_effects: Annotated[bool | None, option("--period-effects", help="panel: dummies with random effects.")] = (
         None
     )
+    factors: Annotated[str | None, option(help="Panels: the number of common factors, or auto.")] = None
     endogenous: Annotated[str | None, option(help='sdpd: the equation of the weights variables, "z ~ x".')] = None
     time_lag: Annotated[bool | None, option("--time-lag/--no-time-lag", help="sdpd: include tau.")] = None
     space_time_lag: Annotated[

@@ -94,6 +94,12 @@ SCORE_DIFFERENCE = 1e-6
 DIAGONAL_PROBE_ENTRIES = 400_000
 """Probes times units for the diagonals in the sandwich, which enter only through sums."""
 
+FOLD_STEP = 0.1
+"""The curvature of a score without a root is differenced over this share of QML's standard error."""
+
+FARTHEST_MISS = 3
+"""A score that stays further from zero, in standard deviations, speaks against the model and not of chance."""
+
 EXACT_PATH_ENTRIES = 1_500_000
 """Up to this many entries, the response to each unit's shock in each period is held, and sums by unit are exact."""
 

@@ -17,6 +17,7 @@ FEATURES = {
     "non-KKP effects": "random effects other than 'kkp'",
     "changing weights": "weights that change by period",
     "endogenous weights": "endogenous weights",
+    "common factors": "common factors",
     "case weights": "case weights",
     "changing case weights": "case weights that change over time",
 }

@@ -48,6 +48,9 @@ kernel : str, Weights, libpysal weights or sparse matrix, optional
     For ``cov_type="hac"``, how far the errors of different units may be correlated. ``"knn:40"``, ``"band:50"`` or
     ``"knn:40:quadratic"`` builds a kernel from the geometry; weights are matched by id and used as given, as spreg's
     ``gwk``. By default a quadratic kernel on the √n nearest neighbours, and at most 50.""",
+    "factors": """factors : int or "auto", optional
+    The number of common factors in the errors: shocks that reach all units at once, each unit in its own degree.
+    ``"auto"`` chooses it by an eigenvalue ratio. It goes with fixed effects, and needs a regressor.""",
     "lags": """lags : int, optional
     For ``cov_type="driscoll-kraay"``, how many periods apart errors may be correlated; T^(1/4) by default.""",
     "refusal": """OptionError

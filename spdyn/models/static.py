@@ -25,6 +25,7 @@ from ..results.static import StaticResult
 from ..weights.interface import engine_of
 from .base import Model, Plan, checked_flags
 from .docstrings import with_shared_entries
+from .factors import checked_factors
 
 
 @with_shared_entries
@@ -52,6 +53,7 @@ class SpatialPanel(Model[StaticResult]):
         (``"kkp"``) or have their own ``lam_unit`` (``"general"``).
     period_effects : bool, default False
         Add period dummies to random effects.
+    {factors}
     {design}
     {case_weights}
 
@@ -83,6 +85,7 @@ class SpatialPanel(Model[StaticResult]):
         effects: str = "unit",
         random_effects: str | None = None,
         period_effects: bool = False,
+        factors: int | str | None = None,
         geometry: Any = None,
         durbin: Durbin = False,
         missing: str = "raise",
@@ -100,14 +103,22 @@ class SpatialPanel(Model[StaticResult]):
                 "period_effects and random_effects go with effects='random'; for fixed ones use 'twoway'."
             )
         self._lag, self._error, self._serial, self._effects = lag, error, serial, effects
-        self._form, self._period_effects = random_effects, period_effects
+        self._form, self._period_effects, self._factors = random_effects, period_effects, checked_factors(factors)
         request = Request(
             formula, RowKeys(unit, time, consecutive=serial), durbin, missing,
             fewest_periods=1 + (effects != "time") + bool(serial), absorbs_intercept=effects != "random",
             reserved=("rho", "lam", "phi", "lam_unit"), case_weights=case_weights,
         )  # fmt: skip
         super().__init__(
-            request, data, weights, geometry, error_weights, effects=effects, random_effects=random_effects, **flags
+            request,
+            data,
+            weights,
+            geometry,
+            error_weights,
+            effects=effects,
+            random_effects=random_effects,
+            factors=self._factors,
+            **flags,
         )
 
     def _features(self) -> set[str]:
@@ -118,6 +129,7 @@ class SpatialPanel(Model[StaticResult]):
             "unit effects": self._effects in ("unit", "twoway"),
             "period effects": self._effects in ("time", "twoway"),
             "random effects": self._effects == "random",
+            "common factors": self._factors is not None,
             "non-KKP effects": self._effects == "random" and self._form not in (None, "kkp"),
         }
         return {name for name, used in in_use.items() if used}
@@ -141,7 +153,12 @@ class SpatialPanel(Model[StaticResult]):
         else:
             across = self._period_approach(approach, [each for each in self._spatial_engines() if each is not None])
             approach = "mixed" if (self._effects, approach, across) == ("twoway", None, "direct") else across
-        return options | {"effects": self._effects, "approach": approach, "random_effects": form}
+        return options | {
+            "effects": self._effects,
+            "approach": approach,
+            "random_effects": form,
+            "factors": self._factors,
+        }
 
     def _problem(self, settings: Settings) -> Problem:
         design, (n, periods), approach = self._design, self._design.outcome.shape, settings.options["approach"]

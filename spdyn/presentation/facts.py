@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ..results.changing import VaryingResult
     from ..results.decay import DecayResult
     from ..results.dynamic import DynamicResult
+    from ..results.panel import PanelResult
     from ..results.result import Result
 
 _FIRST = ("effects", "approach", "random_effects")
@@ -76,7 +77,13 @@ def _decay_facts(result: DecayResult) -> dict[str, str]:
 
 
 def _dynamic_facts(result: DynamicResult) -> dict[str, str]:
-    facts = {"Stability": str(result.stability())}
+    return {"Stability": str(result.stability())}
+
+
+def _instrument_facts(result: PanelResult) -> dict[str, str]:
+    facts = {}
+    if wanted := result._fit.options.get("factors"):
+        facts["Factors"] = f"{result.factors.shape[1]}" + ", by the eigenvalue ratio" * (wanted == "auto")
     if (found := result._fit.estimate.find(Overidentification)) and found.df > 0:
         facts["Hansen's J"] = str(result.hansen_test()).partition(": ")[2]
     return facts
@@ -94,8 +101,8 @@ def _changing_facts(result: VaryingResult) -> dict[str, str]:
 
 _MODEL_FACTS: dict[str, tuple[Callable[[Any], dict[str, str]], ...]] = {
     "MRSAR": (_decay_facts,),
-    "SpatialPanel": (_static_facts,),
-    "SDPD": (_dynamic_facts, _changing_facts),
+    "SpatialPanel": (_static_facts, _instrument_facts),
+    "SDPD": (_dynamic_facts, _instrument_facts, _changing_facts),
 }
 
 

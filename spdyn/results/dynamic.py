@@ -12,7 +12,6 @@ from .._errors import EstimationError, OptionError, PanelError, SizeError, check
 from .._flags import check_flags
 from ..design.build import complete
 from ..design.layout import Layout
-from ..estimators.core.extras import Overidentification
 from ..estimators.core.process import Horizon, Units
 from ..estimators.dynamic.forecast import path
 from ..linalg.engine import Engine
@@ -20,7 +19,7 @@ from ..linalg.sparse.types import Array
 from . import stability
 from .fit import Fit
 from .forecast import forecast_table
-from .hypothesis import HypothesisTest, chi_square_test
+from .hypothesis import HypothesisTest
 from .impacts import check_by, impact_table
 from .misfit import warn_of_misfit
 from .panel import PanelResult
@@ -46,9 +45,9 @@ class DynamicResult(PanelResult):
     >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
     >>> fit.params[["rho", "tau", "eta"]].round(2)
     term
-    rho    0.04
-    tau    0.88
-    eta   -0.03
+    rho    0.25
+    tau    0.43
+    eta    0.18
     Name: estimate, dtype: float64
     """
 
@@ -86,7 +85,7 @@ class DynamicResult(PanelResult):
         >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
         >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> print(fit.predict(panel[panel["time"] >= 19]).count())
-        46
+        100
         """
         if data is None:
             return self.fitted
@@ -208,34 +207,6 @@ class DynamicResult(PanelResult):
         """
         return serial_correlation_test(self._fit)
 
-    def hansen_test(self) -> HypothesisTest:
-        """Hansen's J test of the overidentifying moments of a GMM fit.
-
-        A small p-value says that some instruments are not valid, as when the errors are correlated over time.
-
-        Returns
-        -------
-        HypothesisTest
-            Chi-square, with as many degrees of freedom as there are more moments than coefficients.
-
-        Raises
-        ------
-        EstimationError
-            If the fit is not by ``method="gmm"``, or has no moments to spare.
-
-        Examples
-        --------
-        >>> w = spdyn.simulate.lattice(15, 15)
-        >>> panel = spdyn.simulate.sdpd(w, 6)
-        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time").fit(method="gmm")
-        >>> fit.hansen_test().pvalue > 0.05
-        True
-        """
-        found = self._fit.estimate.find(Overidentification)
-        if found is None or found.df < 1:
-            raise EstimationError("Hansen's J needs method='gmm' with more moments than coefficients.")
-        return chi_square_test("Hansen's J test", "the moment conditions", found.statistic, found.df)
-
     def _horizon(self, horizon: int | str) -> Horizon:
         if horizon == "long":
             if (state := self.stability()).regime != "stable":
@@ -289,9 +260,9 @@ class DynamicResult(PanelResult):
         >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
         >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> fit.impacts("long")[["direct", "indirect", "total"]].round(2)
-                          direct  indirect  total
+              direct  indirect  total
         term
-        log(price / cpi)   -2.09     -0.35  -2.44
+        x1      2.12      4.97   7.09
         """
         self._horizon(horizon)
         check_by(self._fit, by)
@@ -339,8 +310,8 @@ class DynamicResult(PanelResult):
         >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> fit.shock("x1", [44], horizon=2).loc[[44, 45]].round(3)
         horizon      0      1      2
-        abbr
-        KY      -0.025 -0.022 -0.019
+        44       1.055  0.471  0.226
+        45       0.038  0.066  0.060
         """
         fit = self._fit
         check_flags(lasting=lasting)
@@ -378,8 +349,8 @@ class DynamicResult(PanelResult):
         >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> fit.components().tail(2).round(2)
               stable  unstable  time
-        1378    0.09      4.66 -0.05
-        1379    0.11      4.58  0.01
+        2098   -5.04      3.33  1.36
+        2099   -1.37      3.33  1.36
         """
         fit = self._fit
         engine, outcome = fit.problem.lag, fit.design.outcome
@@ -419,9 +390,9 @@ class DynamicResult(PanelResult):
         >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
         >>> coming = panel[panel["time"] == 20].assign(time=21)
         >>> fit.forecast(coming)[["forecast", "lower", "upper"]].head(2).round(2)
-            forecast  lower  upper
-        29      4.68   4.59   4.76
-        59      4.37   4.29   4.45
+              forecast  lower  upper
+        2000      5.30   1.76   8.84
+        2001      5.11   1.58   8.65
         """
         critical_value(level)
         return forecast_table(self._fit, data, level, period_effects)

@@ -21,6 +21,7 @@ from ..estimators.core.extras import Fallback
 from ..estimators.core.likelihood import exact_loglik
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.process import Process
+from ..estimators.instruments.components import CommonFactors
 from ..estimators.recentred.extras import Recovered
 from ..estimators.static.components import prais_winsten
 from ..estimators.static.extras import UnitEffects, UnitVariance
@@ -116,6 +117,8 @@ class Fit:
         if problem.case_weights is not None:
             return self.standardised.disturbances() / np.sqrt(problem.case_weights)
         values = problem.disturbances(self.estimate.coefficients)
+        if (found := self.estimate.find(CommonFactors)) is not None:
+            return values - found.common()
         return values if predicted is None else values - predicted.values[:, None]
 
     def innovations(self) -> Array:

@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import PanelError, listing
+from .._errors import EstimationError, PanelError, listing
 from .._ids import locate
+from ..estimators.core.extras import Overidentification
+from ..estimators.instruments.components import CommonFactors
 from ..estimators.static.extras import UnitEffects
 from ..linalg.sparse.types import Array
+from .hypothesis import HypothesisTest, chi_square_test
 from .layers import unit_column
 from .result import Result
 
@@ -79,15 +82,62 @@ class PanelResult(Result):
             self._effects[1].mean(axis=0), self._periods[-self._effects[1].shape[1] :], name="period_effect", copy=True
         )
 
+    @property
+    def _common(self) -> CommonFactors:
+        n, periods = self._fit.problem.outcome.shape
+        return self._fit.estimate.find(CommonFactors) or CommonFactors(np.zeros((periods, 0)), np.zeros((n, 0)))
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The common factors by period, strongest first, each of mean square one; no columns if there are none."""
+        found = self._common
+        names = [f"factor_{at + 1}" for at in range(found.count)]
+        return pd.DataFrame(found.factors, self._periods[-len(found.factors) :], names, copy=True)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """How strongly each of the ``factors`` moves each unit, in the units of the outcome."""
+        return pd.DataFrame(self._common.loadings, self._fit.design.layout.ids, self.factors.columns, copy=True)
+
+    def hansen_test(self) -> HypothesisTest:
+        """Hansen's J test of the overidentifying moments of a fit by GMM or with common factors.
+
+        A small p-value says that some instruments are not valid, as when the errors are correlated over time.
+
+        Returns
+        -------
+        HypothesisTest
+            Chi-square, with as many degrees of freedom as there are more moments than coefficients.
+
+        Raises
+        ------
+        EstimationError
+            If the fit is not by ``method="gmm"`` or with ``factors``, or has no moments to spare.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(15, 15)
+        >>> panel = spdyn.simulate.sdpd(w, 6)
+        >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time").fit(method="gmm")
+        >>> fit.hansen_test().pvalue > 0.05
+        True
+        """
+        found = self._fit.estimate.find(Overidentification)
+        if found is None or found.df < 1:
+            raise EstimationError("Hansen's J needs method='gmm' or factors=, and more moments than coefficients.")
+        return chi_square_test("Hansen's J test", "the moment conditions", found.statistic, found.df)
+
     def _effects_in(self, periods: pd.Index) -> Array:
         """The unit effects plus those of ``periods``, which must have been estimated if the model has any."""
         by_unit, by_period = self._effects
-        if not self._has_period_effects:
+        if self._common.count:
+            by_period = by_period + self._common.common()
+        elif not self._has_period_effects:
             return by_unit[:, None]
         if ((known := locate(periods, self._periods[-by_period.shape[1] :])) < 0).any():
             raise PanelError(
-                f"No period effect was estimated for {listing(periods[known < 0])}. Predict the fitted periods only; "
-                "a dynamic model can also forecast()."
+                f"No period effect or factor was estimated for {listing(periods[known < 0])}. "
+                "Predict the fitted periods only; a dynamic model can also forecast()."
             )
         return by_unit[:, None] + by_period[:, known]
 
@@ -97,6 +147,8 @@ class PanelResult(Result):
         columns["unit_effect"] = unit_column(self._fit, self._effects[0])
         if self._has_period_effects:
             columns["period_effect"] = layout.spread(self._effects[1], "")
+        for at, loadings in enumerate(self._common.loadings.T):
+            columns[f"loading_{at + 1}"] = unit_column(self._fit, loadings)
         return columns
 
     def _in_period(self, layer: gpd.GeoDataFrame, period: Hashable) -> gpd.GeoDataFrame:
@@ -138,5 +190,5 @@ class PanelResult(Result):
 
     def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
         period = self._periods[-1] if period is None else period
-        timeless = column.startswith(("unit_effect", "direct_", "spill_"))
+        timeless = column.startswith(("unit_effect", "loading_", "direct_", "spill_"))
         return self._in_period(self._layer(False, column), period), "" if timeless else f", {period}"

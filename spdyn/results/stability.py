@@ -37,7 +37,7 @@ class Stability:
     >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
     >>> state = fit.stability()
     >>> state.regime, round(state.largest_root, 2)
-    ('stable', 0.89)
+    ('stable', 0.8)
     """
 
     regime: str
