@@ -1,0 +1,102 @@
+"""Common factors: shocks that reach all units at once, each unit in its own degree.
+
+Pesaran's CD averages correlations, which period effects force to zero (Juodis and Reese 2022). A factor also shows as
+an eigenvalue of the residuals' covariance that stands apart from the rest. Unequal variances, serial correlation and
+dependence between neighbours raise eigenvalues too, so those are taken out first.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import gammaincc
+
+from ...linalg.sparse.types import Array
+from ..tuning import CHECK_LEVEL, FACTOR_GAP, FACTOR_SHARE, MOST_CHECKED_FACTORS
+from .finding import Finding, biased, spoils_interval, verdict_of
+from .sample import ResidualSample
+from .serial import frequencies
+
+_FEWEST_UNITS, _FEWEST_PERIODS = 10, 5
+_CAP = 3.0
+_STRONGEST_FILTER = 0.9
+# Tracy and Widom's law is very nearly a shifted gamma (Chiani 2014).
+_SHAPE, _SCALE, _SHIFT = 46.446, 0.186054, 9.84801
+
+
+def check_factors(sample: ResidualSample, clustered: bool) -> Finding:
+    """Standard errors that are ``clustered`` by unit allow for a factor, unless a regressor loads on it alike."""
+    n, periods = sample.residuals.shape
+    if n < _FEWEST_UNITS or periods < _FEWEST_PERIODS:
+        return Finding("not tested", measure=f"needs {_FEWEST_UNITS} units and {_FEWEST_PERIODS} periods")
+    white, scales = _whitened(_without_neighbours(sample), sample.used)
+    long, short = max(white.shape), min(white.shape)
+    values, vectors = np.linalg.eigh(white.T @ white if n == long else white @ white.T)
+    values, vectors = np.maximum(values[::-1], 1e-12), vectors[:, ::-1]
+    roots = np.sqrt([long - 1, short])
+    statistic = float((values[0] - roots.sum() ** 2) / (roots.sum() * (1 / roots).sum() ** (1 / 3)))
+    pvalue = float(gammaincc(_SHAPE, max(statistic + _SHIFT, 0) / _SCALE))
+    most = min(MOST_CHECKED_FACTORS, short // 3)
+    gaps = values[:most] / values[1 : most + 1]
+    count = int(gaps.argmax()) + 1
+
+    loadings = white @ vectors[:, :count] if n == long else vectors[:, :count]
+    basis = np.linalg.qr(loadings * scales)[0]
+    common = basis @ (basis.T @ sample.residuals)
+    # Any direction that is chosen for its fit explains this much of pure noise.
+    chance = min(count * roots.sum() ** 2 / white.size, 0.9)
+    share = max(float(np.vdot(common, common) / np.vdot(sample.residuals, sample.residuals) - chance) / (1 - chance), 0)
+    term, shift = _shift(sample, common)
+    moved = spoils_interval(bias=shift)
+    apart = pvalue < CHECK_LEVEL and gaps.max() > FACTOR_GAP
+    verdict = verdict_of(apart, moved or (share > FACTOR_SHARE and not clustered))
+    harm = biased(term, shift) if moved else f"{share:.0%} of their variance is shared and the intervals may not hold"
+    return Finding(verdict, statistic, pvalue, share, "share of the residual variance that is common", harm)
+
+
+def _without_neighbours(sample: ResidualSample) -> Array:
+    """e − cWe, with c such that no correlation between neighbours is left. Units in a sample are far apart."""
+    residuals, links = sample.residuals, sample.links
+    if links is None or not sample.is_whole:
+        return residuals
+    # A shock of the same size everywhere is a factor, and must not pass for dependence between neighbours.
+    plain = residuals - residuals.mean(axis=0)
+    once = links.weights @ plain
+    twice = links.weights @ once
+    constant, linear, square = np.vdot(plain, once), np.vdot(once, once) + np.vdot(plain, twice), np.vdot(once, twice)
+    if not linear > 0:
+        return residuals
+    root = 2 * constant / (linear + np.sqrt(max(linear**2 - 4 * constant * square, 0)))
+    limit = _STRONGEST_FILTER / links.norm
+    return (residuals - np.clip(root, -limit, limit) * once) * sample.used
+
+
+def _root_mean_square(values: Array, axis: int) -> Array:
+    sizes = np.sqrt(np.mean(values**2, axis=axis, keepdims=True))
+    return np.maximum(sizes, 1e-9 * sizes.max() + 1e-300)
+
+
+def _whitened(residuals: Array, used: Array) -> tuple[Array, Array]:
+    """With one variance for all periods, units and frequencies, and no unit means. Also each unit's scale."""
+    weights = used.astype(float)
+    for _ in range(3):
+        # A plain mean would spread a volatile period over all the others.
+        shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        centred = (residuals - (residuals * shares).sum(axis=1, keepdims=True)) * used
+        by_period = _root_mean_square(centred, 0) / np.sqrt(np.maximum(1 - shares.mean(axis=0), 0.1))
+        weights = used / np.maximum(by_period / by_period.max(), 1e-3) ** 2
+    centred /= by_period
+    scales = _root_mean_square(centred, 1)
+    spectrum = frequencies(np.clip(centred / scales, -_CAP, _CAP))[:, 1:]
+    spectrum /= _root_mean_square(spectrum, 0)
+    spectrum /= _root_mean_square(spectrum, 1)
+    return spectrum / _root_mean_square(spectrum, 0), scales
+
+
+def _shift(sample: ResidualSample, common: Array) -> tuple[str, float]:
+    """The largest error, in standard errors, that the common part gives an estimate beyond what chance would."""
+    influence, counts = sample.influence, sample.counts[:, 0]
+    parts = np.einsum("kit,it->ki", influence.values, common) * counts
+    variances = np.einsum("kit,kit,i->k", influence.values, influence.values, counts) * sample.mean(sample.residuals**2)
+    beyond = np.maximum(parts.sum(axis=1) ** 2 - 9 * parts.var(axis=1) * len(counts), 0)
+    shifts = np.sqrt(beyond / np.maximum(variances, 1e-300))
+    return influence.terms[int(shifts.argmax())], float(shifts.max())

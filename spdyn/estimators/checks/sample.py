@@ -1,0 +1,203 @@
+"""The residuals that the checks look at, and how each cell moves each estimate.
+
+To first order an estimate's error is Σ aᵢeᵢ, with a = Z(Z'Z)⁻¹ and Z the derivatives of the residual: the regressors,
+Wy for ρ and Mu for λ, each less the part that is the cell's own error. So no system is solved. On a large map only a
+sample of units is used, which holds those with rare values of a regressor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...linalg.engine import Engine
+from ...linalg.sparse.blocks import multiplied
+from ...linalg.sparse.qr import tall_r
+from ...linalg.sparse.types import Array
+from ..core.problem import Problem
+from ..tuning import CHECKED_CELLS, CHECKED_UNITS, FITTED_EXACTLY, RARE_VALUE, REDUNDANT
+
+
+@dataclass(frozen=True)
+class Influence:
+    """``values`` is terms × units × periods, each term on a scale of its own; ``leverage`` is by cell."""
+
+    terms: list[str]
+    values: Array
+    leverage: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualSample:
+    """
+    Attributes
+    ----------
+    problem
+        With errors that should have equal variances: any case weights are already applied.
+    links
+        The weights that say who is near whom, if the model has any.
+    over_time
+        Makes the rows of an array white over time, where the model's errors are not.
+    variance_left
+        By cell, the share of its error's variance that the effects leave, where that is not the same for all.
+        It is zero in the cells that are not in use.
+    demeaned
+        Whether each unit's residuals have lost their mean.
+    instrumented
+        Whether Wy enters through its instruments.
+    """
+
+    problem: Problem
+    coefficients: Array
+    links: Engine | None = None
+    over_time: Callable[[Array], Array] | None = None
+    variance_left: Array | None = None
+    demeaned: bool = False
+    instrumented: bool = False
+    seed: int = 0
+
+    @cached_property
+    def lags(self) -> list[str]:
+        return self.problem.outcome_lags if self.problem.outcome.shape[1] > 1 else []
+
+    @cached_property
+    def _drawn(self) -> tuple[Array | slice, Array]:
+        n, periods = self.problem.outcome.shape
+        wanted = max(CHECKED_CELLS // periods, CHECKED_UNITS)
+        if n <= 2 * wanted:
+            return slice(None), np.ones((n, 1))
+        rng = np.random.default_rng([self.seed, 13])
+        rows, chances = [rng.choice(n, wanted, replace=False, shuffle=False)], np.full(n, wanted / n)
+        # Drawn by the regressors alone, the sample leaves every test its size.
+        exogenous = [column for name, column in self.problem.regressors.items() if name not in self.lags]
+        for column in exogenous:
+            rare = _rare_units(column, rows[0][:CHECKED_UNITS])
+            chance = min(1.0, max(wanted / len(exogenous), 100) / max(len(rare), 1))
+            rows.append(rare[rng.random(len(rare)) < chance])
+            chances[rare] += (1 - chances[rare]) * chance
+        chosen = np.zeros(n, dtype=bool)
+        chosen[np.concatenate(rows)] = True
+        return (drawn := np.flatnonzero(chosen)), 1 / chances[drawn, None]
+
+    @property
+    def rows(self) -> Array | slice:
+        return self._drawn[0]
+
+    @property
+    def counts(self) -> Array:
+        """How many units each row stands for, as a column."""
+        return self._drawn[1]
+
+    @property
+    def is_whole(self) -> bool:
+        return isinstance(self.rows, slice)
+
+    @cached_property
+    def _cut_weights(self) -> dict[Engine, sp.csr_array]:
+        return {}
+
+    def lagged(self, engine: Engine, values: Array) -> Array:
+        """The sampled rows of W times ``values``, which has all units."""
+        if self.is_whole or not isinstance(engine.weights, sp.csr_array):
+            return (engine.weights @ values)[self.rows]
+        if engine not in self._cut_weights:
+            self._cut_weights[engine] = engine.weights[self.rows]
+        return self._cut_weights[engine] @ values
+
+    @cached_property
+    def _disturbances(self) -> Array:
+        return self.problem.disturbances(self.coefficients)
+
+    @cached_property
+    def spatial(self) -> dict[str, float]:
+        return {name: each.coefficient for name, each in self.problem.filters(self.coefficients).items()}
+
+    @cached_property
+    def all_used(self) -> Array | None:
+        return None if self.variance_left is None else self.variance_left > FITTED_EXACTLY
+
+    @cached_property
+    def used(self) -> Array:
+        """The mask of the sampled cells that are in use."""
+        return np.ones(self.residuals.shape, dtype=bool) if self.all_used is None else self.all_used[self.rows]
+
+    @cached_property
+    def all_residuals(self) -> Array:
+        """Of every unit, sampled or not. They should be white, and are zero in cells that are not in use."""
+        problem, values = self.problem, self._disturbances
+        if problem.error is not None:
+            values = problem.effects(values - self.spatial["lam"] * multiplied(problem.error.weights, values))
+        values = values if self.over_time is None else self.over_time(values)
+        if self.variance_left is None:
+            return values
+        return values * self.all_used / np.sqrt(np.maximum(self.variance_left, FITTED_EXACTLY))
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.all_residuals[self.rows]
+
+    def mean(self, values: Array) -> Array:
+        """Over the cells in use, as an estimate for the whole map. ``values`` may have a leading axis."""
+        return values.reshape(*values.shape[:-2], -1) @ self._shares
+
+    @cached_property
+    def _shares(self) -> Array:
+        weights = (self.counts * self.used).ravel()
+        return weights / weights.sum()
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """Z, by term."""
+        problem, error = self.problem, self.problem.error
+        whole = dict(zip(problem.names, problem.projected[:-1], strict=False))
+        columns = {name: each[self.rows] for name, each in whole.items()}
+        if self.instrumented and problem.lag is not None:
+            explained = problem.projected[-1] - self.spatial["rho"] * whole["rho"] - self._disturbances
+            columns["rho"] = self.lagged(problem.lag, explained)
+        if error is not None:
+            for name, each in whole.items():
+                columns[name] = columns[name] - self.spatial["lam"] * self.lagged(error, each)
+            columns["lam"] = self.lagged(error, self._disturbances)
+        sizes = {name: np.linalg.norm(each) for name, each in columns.items()}
+        if self.over_time is not None:
+            columns = {name: self.over_time(each) for name, each in columns.items()}
+            columns = {name: each for name, each in columns.items() if np.linalg.norm(each) > REDUNDANT * sizes[name]}
+        errors = self.residuals
+        along = errors / self.mean(errors**2)
+        return {
+            name: (each if name in self.lags else each - self.mean(each * along) * errors) * self.used
+            for name, each in columns.items()
+        }
+
+    @cached_property
+    def influence(self) -> Influence:
+        return influence_of(self.columns, self.counts)
+
+
+def unit_deviations(values: Array, used: Array | None = None) -> Array:
+    if used is None:
+        return values - values.mean(axis=1, keepdims=True)
+    values = values * used
+    return (values - values.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1, keepdims=True), 1)) * used
+
+
+def influence_of(columns: dict[str, Array], counts: Array) -> Influence:
+    stacked = np.array(list(columns.values()))
+    factor = tall_r(list(stacked * np.sqrt(counts)))
+    norms = np.maximum(np.linalg.norm(factor, axis=0), 1e-300)
+    inverse = np.linalg.pinv(factor / norms, 1e-12)
+    basis = (inverse / norms[:, None]).T @ stacked.reshape(len(stacked), -1)
+    leverage = np.einsum("kc,kc->c", basis, basis).reshape(stacked.shape[1:])
+    return Influence(list(columns), (inverse @ basis).reshape(stacked.shape), leverage)
+
+
+def _rare_units(column: Array, pilot: Array) -> Array:
+    """Those with a value far from the rest, as a rare dummy or a long tail has. Their errors weigh the most."""
+    centre, reach = column[pilot].mean(), RARE_VALUE * column[pilot].std()
+    reach += 1e-9 * abs(centre)
+    far = np.flatnonzero((column > centre + reach) | (column < centre - reach))
+    return far if column.shape[1] == 1 else np.unique(far // column.shape[1])

@@ -1,0 +1,75 @@
+"""Serial correlation within units."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtr
+
+from ...linalg.sparse.types import Array
+from ..core.problem import Estimate
+from ..tuning import CHECK_LEVEL
+from .finding import Finding, biased, spoils_interval, verdict_of, wrong_error
+from .sample import ResidualSample, unit_deviations
+
+_FEWEST_UNITS = 4
+
+
+def frequencies(values: Array) -> Array:
+    """The cosine transform over time. Its first entry is the mean, and it leaves a stationary series' other entries
+    all but uncorrelated."""
+    periods = values.shape[-1]
+    if periods > 64:
+        from scipy.fft import dct
+
+        return dct(values, norm="ortho")
+    basis = np.cos(np.pi * np.outer(np.arange(periods) + 0.5, np.arange(periods)) / periods)
+    return values @ (basis / np.linalg.norm(basis, axis=0))
+
+
+def check_serial(sample: ResidualSample, unit_effects: bool) -> Finding:
+    """A t-test that the units' first autocorrelations average what they would in a random order of the periods.
+
+    Units are its observations, so it holds for any number of periods and any variance of each unit. The harm is
+    the variance of Σaₜeₜ over what it would be with white errors, from the pooled spectra of the two.
+    """
+    used = sample.used
+    residuals = unit_deviations(sample.residuals, used) if unit_effects else sample.residuals
+    products = np.einsum("it,it->i", residuals[:, 1:], residuals[:, :-1])
+    squares, cells = np.einsum("it,it->i", residuals, residuals), used.sum(axis=1)
+    pairs = (used[:, 1:] & used[:, :-1]).sum(axis=1)
+    telling = (pairs > 0) & (cells > 1 + unit_effects) & (squares > 1e-20 * squares.mean())
+    if np.count_nonzero(telling) < _FEWEST_UNITS:
+        return Finding("not tested", measure=f"needs {_FEWEST_UNITS} units with {2 + unit_effects} periods")
+    parts = products[telling]
+    if unit_effects:
+        parts = parts / squares[telling] + pairs[telling] / (cells[telling] * (cells[telling] - 1))
+    statistic = float(parts.mean() * np.sqrt(len(parts)) / max(parts.std(ddof=1), 1e-12 * np.abs(parts).max(), 1e-300))
+    pvalue = float(2 * stdtr(len(parts) - 1, -abs(statistic)))
+
+    influence, kept = sample.influence, slice(int(sample.demeaned), None)
+    errors, terms = (
+        np.einsum("...if,i->...f", frequencies(each)[..., kept] ** 2, sample.counts[:, 0])
+        for each in (sample.residuals, influence.values)
+    )
+    ratios = np.sqrt(terms @ errors / np.maximum(terms.sum(axis=1) * errors.mean(), 1e-300))
+    ratios[terms.sum(axis=1) == 0] = 1
+    spoilt = np.array([spoils_interval(each) for each in ratios])
+    worst = np.lexsort([np.abs(np.log(np.maximum(ratios, 1e-6))), spoilt & (ratios > 1), spoilt])[-1]
+    term, ratio = influence.terms[worst], float(ratios[worst])
+    verdict = verdict_of(pvalue < CHECK_LEVEL, bool(spoilt.any()))
+    measure = f"true over printed standard error of {term}"
+    return Finding(verdict, statistic, pvalue, ratio, measure, wrong_error(term, ratio))
+
+
+def judge_dynamic_serial(sample: ResidualSample, estimate: Estimate, z: float, pvalue: float) -> Finding:
+    """Beside a lagged outcome, serial correlation is a bias, and the estimate hides the part that it takes up.
+
+    By Durbin's (1970) argument that part is v = N·Var(τ̂), so a test statistic z goes with a bias of z√(v/(1 − v))
+    standard errors.
+    """
+    term = sample.lags[0] if sample.lags else "rho"
+    at = sample.problem.names.index(term)
+    taken = min(float(estimate.cov[at, at]) * sample.problem.size, 0.9)
+    bias = abs(z) * float(np.sqrt(taken / (1 - taken)))
+    verdict = verdict_of(pvalue < CHECK_LEVEL, spoils_interval(bias=bias))
+    return Finding(verdict, z, pvalue, bias, f"size of the bias of {term}, in standard errors", biased(term, bias))

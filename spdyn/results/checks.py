@@ -1,0 +1,228 @@
+"""Which assumptions a fit rests on, what the checks made of them, and the remedy for each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._errors import EstimationError
+from .._threads import serial_blas
+from ..estimators.checks.factors import check_factors
+from ..estimators.checks.finding import Finding, Verdict
+from ..estimators.checks.profile import SpatialProfile, check_identification
+from ..estimators.checks.sample import ResidualSample
+from ..estimators.checks.serial import check_serial, judge_dynamic_serial
+from ..estimators.checks.variances import check_variances
+from ..estimators.core.problem import Problem
+from ..estimators.core.qml import fit_qml
+from ..estimators.static.components import prais_winsten, time_parts
+from ..estimators.static.extras import UnitVariance
+from ..estimators.tuning import FEWEST_CHECKED_CELLS
+from ..linalg.sparse.types import Array
+from ..weights.interface import engine_of
+from .fit import Fit
+from .hypothesis import HypothesisTest
+
+VARIANCES, SERIAL, FACTORS = "equal variances", "no serial correlation", "no common factors"
+IDENTIFIED = "rho and lam told apart"
+_FAILURES = {
+    VARIANCES: "unequal variances",
+    SERIAL: "serial correlation",
+    FACTORS: "common factors",
+    IDENTIFIED: "regressors too weak to tell rho from lam",
+}
+_WORST_FIRST: tuple[Verdict, ...] = ("fails", "minor", "ok", "not assumed", "not tested")
+_CLASSICAL = ("normal", "qml")
+
+
+@dataclass(frozen=True)
+class Assumption:
+    """``findings`` are by the name of the check."""
+
+    name: str
+    findings: dict[str, Finding]
+    remedy: str
+
+    @property
+    def verdict(self) -> Verdict:
+        return min((each.verdict for each in self.findings.values()), key=_WORST_FIRST.index)
+
+    @property
+    def harms(self) -> list[str]:
+        return [each.harm for each in self.findings.values() if each.verdict == "fails" and each.harm]
+
+
+def assumptions_of(fit: Fit, serial_test: Callable[[], HypothesisTest] | None = None) -> list[Assumption]:
+    """``serial_test`` is that of a dynamic panel's result."""
+    problem, estimate, features = fit.problem, fit.estimate, fit.features
+    periods, sample = problem.outcome.shape[1], _sample(fit)
+    classical = fit.settings.cov_type in _CLASSICAL and fit.method != "robust"
+    dynamic, has_factors = fit.model == "SDPD", bool(fit.options.get("factors"))
+    allows_serial = "serial" in features or bool(fit.options.get("serial")) or not (classical or dynamic)
+    allows_factors = has_factors or fit.settings.cov_type == "driscoll-kraay"
+    # Moments without a quadratic form have no bias, and those of dynamic GMM have next to no diagonal.
+    quadratic = fit.record.diagnostics != "instrumental" and not (dynamic and fit.method == "gmm")
+
+    def serial() -> Finding:
+        if not dynamic:
+            return check_serial(sample, problem.effects.unit or "random effects" in features)
+        if serial_test is None:
+            return Finding("not tested")
+        try:
+            test = serial_test()
+        except EstimationError as error:
+            return Finding("not tested", measure=str(error))
+        z = test.statistic if test.distribution == "z" else -ndtri(max(test.pvalue, 1e-300) / 2)
+        return judge_dynamic_serial(sample, estimate, float(z), test.pvalue)
+
+    # For each assumption: its row in the table, whether the fit rests on it, and its check.
+    checks: dict[str, tuple[str, bool, Callable[[], Finding | dict[str, Finding]]]] = {
+        VARIANCES: ("variances", classical, lambda: check_variances(sample, estimate, quadratic))
+    }
+    if periods > 1:
+        checks[SERIAL] = "serial_correlation", not allows_serial, serial
+        checks[FACTORS] = (
+            "common_factors",
+            not allows_factors,
+            lambda: check_factors(sample, not (classical or dynamic)),
+        )
+    if len(problem.engines) == 2 and has_profile(fit):
+        checks[IDENTIFIED] = "identification", True, lambda: check_identification(_white(fit), estimate)
+
+    assumptions = []
+    with serial_blas():
+        for name, (row, assumed, check) in checks.items():
+            if not assumed:
+                found: Finding | dict[str, Finding] = Finding("not assumed")
+            else:
+                found = Finding("not tested", measure=reason) if (reason := _obstacle(fit, sample)) else check()
+            assumptions.append(Assumption(name, found if isinstance(found, dict) else {row: found}, _remedy(fit, name)))
+    return assumptions
+
+
+def _obstacle(fit: Fit, sample: ResidualSample) -> str | None:
+    variances = fit.estimate.cov.diagonal()[: len(fit.problem.regressors) + len(fit.problem.engines)]
+    if fit.estimate.failure is not None or not (variances > 0).all():
+        return "the fit did not converge"
+    if fit.problem.size - len(fit.problem.names) < FEWEST_CHECKED_CELLS:
+        return "too few observations"
+    if not sample.residuals.any() or not sample.columns:
+        return "there is nothing to check"
+    return None
+
+
+def _white(fit: Fit) -> Problem:
+    return fit.problem
+
+
+def _sample(fit: Fit) -> ResidualSample:
+    problem, weights = _white(fit), fit.design.weights
+    links = fit.problem.lag or fit.problem.error or (None if weights is None else engine_of(weights))
+    matrix, demeaned = _time_filter(fit)
+    return ResidualSample(
+        problem,
+        fit.estimate.coefficients,
+        links,
+        over_time=None if matrix is None else lambda values: values @ matrix,
+        demeaned=demeaned,
+        instrumented=fit.record.diagnostics == "instrumental",
+        seed=fit.settings.seed,
+    )
+
+
+def _time_filter(fit: Fit) -> tuple[Array | None, bool]:
+    """What makes random effects and autoregressive errors white, and whether it leaves no unit means."""
+    problem, random = fit.problem, fit.estimate.find(UnitVariance)
+    phi, periods = fit.coefficients["phi"] if "phi" in problem.extra else 0.0, problem.outcome.shape[1]
+    if random is None and not phi:
+        return None, problem.effects.unit
+    whole, (within, _, size) = prais_winsten(phi, periods), time_parts(phi, periods)
+    if random is None:
+        return (within, True) if problem.effects.unit else (whole, False)
+    if problem.error is not None and fit.options["random_effects"] != "kkp":
+        # These effects have a spatial pattern of their own, which the filter of the errors does not remove.
+        return within, True
+    return within + (whole - within) / np.sqrt(1 + size * max(random.value, 0) / fit.estimate.sigma2), False
+
+
+def _remedy(fit: Fit, assumption: str) -> str:
+    features = fit.features
+    if assumption == IDENTIFIED:
+        return 'conf_int(method="profile")'
+    if fit.model == "SDPD":
+        call = {
+            VARIANCES: f'fit("{"gmm" if fit.method == "gmm" else "adjusted"}", cov_type="robust")',
+            SERIAL: 'fit("gmm", serial=True)',
+            FACTORS: 'factors="auto"',
+        }[assumption]
+        if assumption == VARIANCES and fit.options.get("serial"):
+            call = 'fit("gmm", serial=True, cov_type="robust")'
+        return call + " with fixed, exogenous weights" * bool({"changing weights", "endogenous weights"} & {*features})
+    if fit.model == "OLS":
+        return 'fit(cov_type="robust")'
+    if fit.record.diagnostics == "instrumental":
+        return f'fit("{fit.method}", cov_type="robust")'
+    call, changes = 'factors="auto"' if assumption == FACTORS else 'fit("robust")', []
+    if fit.model == "SpatialPanel" and "unit effects" not in features:
+        periods = "period effects" in features or fit.model_options.get("period_effects")
+        changes.append(f'with effects="{"twoway" if periods else "unit"}"')
+    if "serial" in features:
+        changes.append("without serial=True")
+    call = " ".join([call, " and ".join(changes)]).strip()
+    return call + ", or serial=True" * (assumption == SERIAL and "random effects" in features)
+
+
+def warnings_of(assumptions: list[Assumption]) -> list[str]:
+    """One sentence for each remedy that is needed."""
+    by_remedy: dict[str, list[Assumption]] = {}
+    for each in assumptions:
+        if each.verdict == "fails":
+            by_remedy.setdefault(each.remedy, []).append(each)
+    return [
+        f"The checks found {' and '.join(_FAILURES[each.name] for each in failed)}, so "
+        f"{' and '.join(failed[-1].harms)}: use {remedy}."
+        for remedy, failed in by_remedy.items()
+    ]
+
+
+def checks_table(assumptions: list[Assumption]) -> pd.DataFrame:
+    rows = {
+        name: {
+            "assumption": assumption.name,
+            "statistic": float(finding.statistic),
+            "pvalue": float(finding.pvalue),
+            "effect": float(finding.effect),
+            "measure": finding.measure,
+            "verdict": finding.verdict,
+            "remedy": assumption.remedy if finding.verdict in ("fails", "minor") else "",
+        }
+        for assumption in assumptions
+        for name, finding in assumption.findings.items()
+    }
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"))
+
+
+def has_profile(fit: Fit) -> bool:
+    """Whether the estimates are the peak of the likelihood in ρ and λ alone."""
+    return bool(fit.problem.engines) and fit.record.load() is fit_qml
+
+
+def profile_intervals(fit: Fit, critical: float) -> dict[str, tuple[float, float]]:
+    if not has_profile(fit):
+        hint = " For the decay, use decay_interval()." * (fit.model == "MRSAR")
+        raise EstimationError(
+            "Profile intervals are for rho and lam in SAR, SEM, SARAR and fixed-effects panels, fitted by 'qml'. "
+            f"Use method='wald' here.{hint}"
+        )
+    if fit.estimate.failure is not None:
+        raise EstimationError(f"This fit has no profile intervals, because it did not converge: {fit.estimate.failure}")
+    try:
+        with serial_blas():
+            return SpatialProfile(_white(fit), fit.estimate).intervals(critical)
+    finally:
+        for engine in fit.problem.engines.values():
+            engine.release()
