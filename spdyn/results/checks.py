@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from .._errors import EstimationError
 from .._threads import serial_blas
@@ -25,7 +24,7 @@ from ..estimators.tuning import FEWEST_CHECKED_CELLS
 from ..linalg.sparse.types import Array
 from ..weights.interface import engine_of
 from .fit import Fit
-from .hypothesis import HypothesisTest
+from .serial import serial_check
 
 VARIANCES, SERIAL, FACTORS = "equal variances", "no serial correlation", "no common factors"
 IDENTIFIED = "rho and lam told apart"
@@ -56,8 +55,7 @@ class Assumption:
         return [each.harm for each in self.findings.values() if each.verdict == "fails" and each.harm]
 
 
-def assumptions_of(fit: Fit, serial_test: Callable[[], HypothesisTest] | None = None) -> list[Assumption]:
-    """``serial_test`` is that of a dynamic panel's result."""
+def assumptions_of(fit: Fit) -> list[Assumption]:
     problem, estimate, features = fit.problem, fit.estimate, fit.features
     periods, sample = problem.outcome.shape[1], _sample(fit)
     classical = fit.settings.cov_type in _CLASSICAL and fit.method != "robust"
@@ -70,14 +68,9 @@ def assumptions_of(fit: Fit, serial_test: Callable[[], HypothesisTest] | None = 
     def serial() -> Finding:
         if not dynamic:
             return check_serial(sample, problem.effects.unit or "random effects" in features)
-        if serial_test is None:
-            return Finding("not tested")
-        try:
-            test = serial_test()
-        except EstimationError as error:
-            return Finding("not tested", measure=str(error))
-        z = test.statistic if test.distribution == "z" else -ndtri(max(test.pvalue, 1e-300) / 2)
-        return judge_dynamic_serial(sample, estimate, float(z), test.pvalue)
+        if (test := serial_check(fit)) is None:
+            return Finding("not tested", measure="needs more periods")
+        return judge_dynamic_serial(problem, estimate, test.statistic, test.correlation)
 
     # For each assumption: its row in the table, whether the fit rests on it, and its check.
     checks: dict[str, tuple[str, bool, Callable[[], Finding | dict[str, Finding]]]] = {

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import stdtr
 
 from ...linalg.sparse.types import Array
-from ..core.problem import Estimate
+from ..core.problem import Estimate, Problem
 from ..tuning import CHECK_LEVEL
-from .finding import Finding, biased, spoils_interval, verdict_of, wrong_error
+from .finding import Finding, biased, spoils_interval, two_sided, verdict_of, wrong_error
 from .sample import ResidualSample, unit_deviations
 
 _FEWEST_UNITS = 4
@@ -61,15 +61,16 @@ def check_serial(sample: ResidualSample, unit_effects: bool) -> Finding:
     return Finding(verdict, statistic, pvalue, ratio, measure, wrong_error(term, ratio))
 
 
-def judge_dynamic_serial(sample: ResidualSample, estimate: Estimate, z: float, pvalue: float) -> Finding:
-    """Beside a lagged outcome, serial correlation is a bias, and the estimate hides the part that it takes up.
-
-    By Durbin's (1970) argument that part is v = N·Var(τ̂), so a test statistic z goes with a bias of z√(v/(1 − v))
-    standard errors.
-    """
-    term = sample.lags[0] if sample.lags else "rho"
-    at = sample.problem.names.index(term)
-    taken = min(float(estimate.cov[at, at]) * sample.problem.size, 0.9)
-    bias = abs(z) * float(np.sqrt(taken / (1 - taken)))
-    verdict = verdict_of(pvalue < CHECK_LEVEL, spoils_interval(bias=bias))
-    return Finding(verdict, z, pvalue, bias, f"size of the bias of {term}, in standard errors", biased(term, bias))
+def judge_dynamic_serial(problem: Problem, estimate: Estimate, z: float, correlation: float) -> Finding:
+    """Beside a lagged outcome, serial correlation φ is a bias: the score of τ has mean Nφ/(1 − τφ), not zero."""
+    named = dict(zip(problem.names, estimate.coefficients, strict=True))
+    # Without τ the lags hold none of a unit's own past, and the harm is to the standard errors of lasting regressors.
+    if "tau" not in named:
+        ratio = float(np.sqrt((1 + abs(correlation)) / max(1 - abs(correlation), 0.01)))
+        verdict = verdict_of(two_sided(z) < CHECK_LEVEL, spoils_interval(ratio))
+        harm = f"the standard errors may be {ratio:.1f} times too small"
+        return Finding(verdict, z, two_sided(z), ratio, "true over printed standard error, at worst", harm)
+    at, score = problem.names.index("tau"), problem.size * correlation / max(1 - named["tau"] * correlation, 0.5)
+    bias = float(score * np.sqrt(min(estimate.cov[at, at], 1 / problem.size)))
+    verdict = verdict_of(two_sided(z) < CHECK_LEVEL, spoils_interval(bias=bias))
+    return Finding(verdict, z, two_sided(z), bias, "bias of tau, in standard errors", biased("tau", bias))
