@@ -13,11 +13,13 @@ from .._threads import serial_blas
 from ..estimators.checks.factors import check_factors
 from ..estimators.checks.finding import Finding, Verdict
 from ..estimators.checks.profile import SpatialProfile, check_identification
-from ..estimators.checks.sample import ResidualSample
+from ..estimators.checks.sample import ResidualSample, variance_left
 from ..estimators.checks.serial import check_serial, judge_dynamic_serial
 from ..estimators.checks.variances import check_variances
-from ..estimators.core.problem import Problem
 from ..estimators.core.qml import fit_qml
+from ..estimators.core.rank import INTERCEPT
+from ..estimators.core.sandwich import Dependence
+from ..estimators.recentred.extras import Recovered
 from ..estimators.static.components import prais_winsten, time_parts
 from ..estimators.static.extras import UnitVariance
 from ..estimators.tuning import FEWEST_CHECKED_CELLS
@@ -59,11 +61,9 @@ def assumptions_of(fit: Fit) -> list[Assumption]:
     problem, estimate, features = fit.problem, fit.estimate, fit.features
     periods, sample = problem.outcome.shape[1], _sample(fit)
     classical = fit.settings.cov_type in _CLASSICAL and fit.method != "robust"
-    dynamic, has_factors = fit.model == "SDPD", bool(fit.options.get("factors"))
-    allows_serial = "serial" in features or bool(fit.options.get("serial")) or not (classical or dynamic)
-    allows_factors = has_factors or fit.settings.cov_type == "driscoll-kraay"
+    dynamic, (over_time, across_units) = fit.model == "SDPD", _correlations_allowed(fit)
     # Moments without a quadratic form have no bias, and those of dynamic GMM have next to no diagonal.
-    quadratic = fit.record.diagnostics != "instrumental" and not (dynamic and fit.method == "gmm")
+    quadratic = not _is_instrumental(fit) and not (dynamic and fit.method == "gmm")
 
     def serial() -> Finding:
         if not dynamic:
@@ -77,14 +77,14 @@ def assumptions_of(fit: Fit) -> list[Assumption]:
         VARIANCES: ("variances", classical, lambda: check_variances(sample, estimate, quadratic))
     }
     if periods > 1:
-        checks[SERIAL] = "serial_correlation", not allows_serial, serial
+        checks[SERIAL] = "serial_correlation", not over_time, serial
         checks[FACTORS] = (
             "common_factors",
-            not allows_factors,
-            lambda: check_factors(sample, not (classical or dynamic)),
+            not across_units,
+            lambda: check_factors(sample, over_time and not classical),
         )
     if len(problem.engines) == 2 and has_profile(fit):
-        checks[IDENTIFIED] = "identification", True, lambda: check_identification(_white(fit), estimate)
+        checks[IDENTIFIED] = "identification", True, lambda: check_identification(sample.problem, estimate)
 
     assumptions = []
     with serial_blas():
@@ -95,6 +95,18 @@ def assumptions_of(fit: Fit) -> list[Assumption]:
                 found = Finding("not tested", measure=reason) if (reason := _obstacle(fit, sample)) else check()
             assumptions.append(Assumption(name, found if isinstance(found, dict) else {row: found}, _remedy(fit, name)))
     return assumptions
+
+
+def _correlations_allowed(fit: Fit) -> tuple[bool, bool]:
+    """Whether the intervals hold with errors that are correlated within a unit, and with common factors."""
+    cov_type, dependence = fit.settings.cov_type, fit.estimate.find(Dependence)
+    if fit.options.get("factors") or cov_type == "driscoll-kraay":
+        return True, True
+    if fit.model == "SDPD":
+        return bool(fit.options.get("serial")), False
+    if dependence is not None and (ways := dependence.clusters) is not None:
+        return any((each == each[:, :1]).all() for each in ways), any((each == each[:1]).all() for each in ways)
+    return "serial" in fit.features or cov_type not in _CLASSICAL, False
 
 
 def _obstacle(fit: Fit, sample: ResidualSample) -> str | None:
@@ -108,23 +120,28 @@ def _obstacle(fit: Fit, sample: ResidualSample) -> str | None:
     return None
 
 
-def _white(fit: Fit) -> Problem:
-    return fit.problem
-
-
 def _sample(fit: Fit) -> ResidualSample:
-    problem, weights = _white(fit), fit.design.weights
-    links = fit.problem.lag or fit.problem.error or (None if weights is None else engine_of(weights))
+    given, weights, standardised = fit.problem, fit.design.weights, fit.standardised
+    # Lags of y hold past errors, so their levels say nothing of a unit's variance that the errors did not put there.
+    left_out = (INTERCEPT, "tau", "eta") if fit.model == "SDPD" else (INTERCEPT,)
+    levels = [column for name, column in given.regressors.items() if name not in left_out]
     matrix, demeaned = _time_filter(fit)
     return ResidualSample(
-        problem,
+        standardised.problem,
         fit.estimate.coefficients,
-        links,
+        levels if given.case_weights is None else [*levels, np.log(given.case_weights)],
+        recovered=standardised.disturbances() if fit.estimate.find(Recovered) else None,
+        links=given.lag or given.error or (None if weights is None else engine_of(weights)),
         over_time=None if matrix is None else lambda values: values @ matrix,
+        variance_left=variance_left(given),
         demeaned=demeaned,
-        instrumented=fit.record.diagnostics == "instrumental",
+        instrumented=_is_instrumental(fit),
         seed=fit.settings.seed,
     )
+
+
+def _is_instrumental(fit: Fit) -> bool:
+    return fit.method in ("2sls", "best2sls")
 
 
 def _time_filter(fit: Fit) -> tuple[Array | None, bool]:
@@ -146,23 +163,27 @@ def _remedy(fit: Fit, assumption: str) -> str:
     features = fit.features
     if assumption == IDENTIFIED:
         return 'conf_int(method="profile")'
+    by_period = "period effects" in features or bool(fit.model_options.get("period_effects"))
+    # Period effects remove a factor that moves all units alike.
+    factors = 'factors="auto"' if by_period else 'effects="twoway" or factors="auto"'
     if fit.model == "SDPD":
         call = {
             VARIANCES: f'fit("{"gmm" if fit.method == "gmm" else "adjusted"}", cov_type="robust")',
             SERIAL: 'fit("gmm", serial=True)',
-            FACTORS: 'factors="auto"',
+            FACTORS: factors,
         }[assumption]
         if assumption == VARIANCES and fit.options.get("serial"):
             call = 'fit("gmm", serial=True, cov_type="robust")'
         return call + " with fixed, exogenous weights" * bool({"changing weights", "endogenous weights"} & {*features})
     if fit.model == "OLS":
         return 'fit(cov_type="robust")'
-    if fit.record.diagnostics == "instrumental":
-        return f'fit("{fit.method}", cov_type="robust")'
-    call, changes = 'factors="auto"' if assumption == FACTORS else 'fit("robust")', []
+    if assumption == SERIAL and fit.settings.cov_type == "cluster":
+        return "the unit as one of the clusters"
+    if _is_instrumental(fit) and assumption != FACTORS:
+        return f'fit("{fit.method}", cov_type="{"cluster" if fit.model == "SpatialPanel" else "robust"}")'
+    call, changes = factors if assumption == FACTORS else 'fit("robust")', []
     if fit.model == "SpatialPanel" and "unit effects" not in features:
-        periods = "period effects" in features or fit.model_options.get("period_effects")
-        changes.append(f'with effects="{"twoway" if periods else "unit"}"')
+        changes.append(f'with effects="{"twoway" if by_period else "unit"}"')
     if "serial" in features:
         changes.append("without serial=True")
     call = " ".join([call, " and ".join(changes)]).strip()
@@ -215,7 +236,7 @@ def profile_intervals(fit: Fit, critical: float) -> dict[str, tuple[float, float
         raise EstimationError(f"This fit has no profile intervals, because it did not converge: {fit.estimate.failure}")
     try:
         with serial_blas():
-            return SpatialProfile(_white(fit), fit.estimate).intervals(critical)
+            return SpatialProfile(fit.standardised.problem, fit.estimate).intervals(critical)
     finally:
         for engine in fit.problem.engines.values():
             engine.release()

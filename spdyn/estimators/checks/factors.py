@@ -45,11 +45,14 @@ def check_factors(sample: ResidualSample, clustered: bool) -> Finding:
     # Any direction that is chosen for its fit explains this much of pure noise.
     chance = min(count * roots.sum() ** 2 / white.size, 0.9)
     share = max(float(np.vdot(common, common) / np.vdot(sample.residuals, sample.residuals) - chance) / (1 - chance), 0)
-    term, shift = _shift(sample, common)
+    term, shift = _shift(sample, common, clustered)
     moved = spoils_interval(bias=shift)
     apart = pvalue < CHECK_LEVEL and gaps.max() > FACTOR_GAP
     verdict = verdict_of(apart, moved or (share > FACTOR_SHARE and not clustered))
-    harm = biased(term, shift) if moved else f"{share:.0%} of their variance is shared and the intervals may not hold"
+    if apart and moved:
+        measure = f"size of the bias of {term}, in standard errors"
+        return Finding(verdict, statistic, pvalue, shift, measure, biased(term, shift))
+    harm = f"{share:.0%} of the errors' variance is shared and the intervals may be too narrow"
     return Finding(verdict, statistic, pvalue, share, "share of the residual variance that is common", harm)
 
 
@@ -92,11 +95,14 @@ def _whitened(residuals: Array, used: Array) -> tuple[Array, Array]:
     return spectrum / _root_mean_square(spectrum, 0), scales
 
 
-def _shift(sample: ResidualSample, common: Array) -> tuple[str, float]:
+def _shift(sample: ResidualSample, common: Array, clustered: bool) -> tuple[str, float]:
     """The largest error, in standard errors, that the common part gives an estimate beyond what chance would."""
     influence, counts = sample.influence, sample.counts[:, 0]
     parts = np.einsum("kit,it->ki", influence.values, common) * counts
-    variances = np.einsum("kit,kit,i->k", influence.values, influence.values, counts) * sample.mean(sample.residuals**2)
+    if clustered:
+        variances = np.einsum("kit,it->ki", influence.values, sample.residuals) ** 2 @ counts
+    else:
+        variances = (influence.values**2).sum(axis=2) @ counts * sample.mean(sample.residuals**2)
     beyond = np.maximum(parts.sum(axis=1) ** 2 - 9 * parts.var(axis=1) * len(counts), 0)
     shifts = np.sqrt(beyond / np.maximum(variances, 1e-300))
     return influence.terms[int(shifts.argmax())], float(shifts.max())

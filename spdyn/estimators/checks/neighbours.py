@@ -6,13 +6,16 @@ import numpy as np
 
 from ...linalg.engine import Engine
 from ...linalg.period_engines import UniformEngine, VaryingEngine
+from ...linalg.similar import SimilarEngine
 from ...linalg.sparse.csr import row_sums, with_data
 from ...linalg.sparse.types import Array
 
 
 def _stored(engine: Engine) -> list[Engine]:
     periods = engine.periods if isinstance(engine, VaryingEngine) else [engine]
-    return [each.core if isinstance(each, UniformEngine) else each for each in periods]
+    # Scaling by case weights changes neither the links nor the diagonals.
+    plain = dict.fromkeys(each.original if isinstance(each, SimilarEngine) else each for each in periods)
+    return [each.core if isinstance(each, UniformEngine) else each for each in plain]
 
 
 def neighbour_counts(engine: Engine, rows: Array | slice) -> Array:

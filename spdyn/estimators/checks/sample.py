@@ -38,6 +38,10 @@ class ResidualSample:
     ----------
     problem
         With errors that should have equal variances: any case weights are already applied.
+    levels
+        What variances may go with: the regressors as they were given, and any case weights.
+    recovered
+        u net of all effects, where the estimator found it and the effects' projection would not.
     links
         The weights that say who is near whom, if the model has any.
     over_time
@@ -53,6 +57,8 @@ class ResidualSample:
 
     problem: Problem
     coefficients: Array
+    levels: list[Array]
+    recovered: Array | None = None
     links: Engine | None = None
     over_time: Callable[[Array], Array] | None = None
     variance_left: Array | None = None
@@ -110,7 +116,7 @@ class ResidualSample:
 
     @cached_property
     def _disturbances(self) -> Array:
-        return self.problem.disturbances(self.coefficients)
+        return self.problem.disturbances(self.coefficients) if self.recovered is None else self.recovered
 
     @cached_property
     def spatial(self) -> dict[str, float]:
@@ -130,7 +136,8 @@ class ResidualSample:
         """Of every unit, sampled or not. They should be white, and are zero in cells that are not in use."""
         problem, values = self.problem, self._disturbances
         if problem.error is not None:
-            values = problem.effects(values - self.spatial["lam"] * multiplied(problem.error.weights, values))
+            values = values - self.spatial["lam"] * multiplied(problem.error.weights, values)
+            values = problem.effects.across(values) if self.recovered is None else values
         values = values if self.over_time is None else self.over_time(values)
         if self.variance_left is None:
             return values
@@ -138,7 +145,11 @@ class ResidualSample:
 
     @cached_property
     def residuals(self) -> Array:
-        return self.all_residuals[self.rows]
+        if self.is_whole or self.links is not None or self.problem.outcome.shape[1] > 1 or self.all_used is not None:
+            return self.all_residuals[self.rows]
+        # Least squares is so quick that a pass over all its residuals would show.
+        *regressors, outcome = (each[self.rows] for each in self.problem.projected)
+        return outcome - np.tensordot(self.coefficients, regressors, 1)
 
     def mean(self, values: Array) -> Array:
         """Over the cells in use, as an estimate for the whole map. ``values`` may have a leading axis."""
@@ -176,6 +187,20 @@ class ResidualSample:
     @cached_property
     def influence(self) -> Influence:
         return influence_of(self.columns, self.counts)
+
+
+def variance_left(problem: Problem) -> Array | None:
+    """Nearly the diagonal of J, where it differs by cell: each set of dummies takes one over the size of the group."""
+    effects, unknown, shape = problem.effects, problem.unobserved, problem.outcome.shape
+    if not effects.groups and effects.skipped is None and unknown is None:
+        return None
+    used = np.ones(shape, dtype=bool) if effects.skipped is None else ~effects.skipped
+    if unknown is not None:
+        used = used & ~unknown.outcome & ~unknown.regressors
+    left = used.astype(float)
+    for codes in effects.levels(shape).values():
+        left *= 1 - 1 / np.maximum(np.bincount(codes.ravel(), used.ravel()), 1)[codes]
+    return left
 
 
 def unit_deviations(values: Array, used: Array | None = None) -> Array:

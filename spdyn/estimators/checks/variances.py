@@ -10,7 +10,6 @@ from scipy.special import chdtrc, ndtri
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import feedback
 from ..core.problem import Estimate
-from ..core.rank import INTERCEPT
 from ..tuning import CHECK_LEVEL, FITTED_EXACTLY, SUPPORTING_LEVEL
 from .finding import Finding, biased, spoils_interval, two_sided, verdict_of, wrong_error
 from .neighbours import echoes, neighbour_counts
@@ -36,10 +35,11 @@ def check_variances(sample: ResidualSample, estimate: Estimate, quadratic: bool)
         halves = sorted(float(sample.mean(squares * each) / max(sample.mean(each), 1e-300)) for each in (high, ~high))
         return Finding("ok", statistic, pvalue, halves[1] / halves[0] if halves[0] else np.nan, _RATIO)
 
-    found, problem = {}, sample.problem
-    levels = [each[sample.rows] for name, each in problem.regressors.items() if name not in (INTERCEPT, *sample.lags)]
-    if levels:
-        statistic, df, index = spread.joint(np.array(levels))
+    found = {}
+    if sample.levels:
+        statistic, df, index = spread.joint(
+            np.array([np.broadcast_to(each[sample.rows], used.shape) for each in sample.levels])
+        )
         if df:
             found["variance_by_regressor"] = pattern(statistic, float(chdtrc(df, statistic)), index)
     if sample.links is not None:
