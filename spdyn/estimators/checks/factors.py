@@ -61,7 +61,7 @@ def _without_neighbours(sample: ResidualSample) -> Array:
     residuals, links = sample.residuals, sample.links
     if links is None or not sample.is_whole:
         return residuals
-    # A shock of the same size everywhere is a factor, and must not pass for dependence between neighbours.
+    # A shock of the same size everywhere is a factor, and must not raise the estimate of c.
     plain = residuals - residuals.mean(axis=0)
     once = links.weights @ plain
     twice = links.weights @ once
@@ -70,7 +70,7 @@ def _without_neighbours(sample: ResidualSample) -> Array:
         return residuals
     root = 2 * constant / (linear + np.sqrt(max(linear**2 - 4 * constant * square, 0)))
     limit = _STRONGEST_FILTER / links.norm
-    return (residuals - np.clip(root, -limit, limit) * once) * sample.used
+    return (residuals - np.clip(root, -limit, limit) * (links.weights @ residuals)) * sample.used
 
 
 def _root_mean_square(values: Array, axis: int) -> Array:

@@ -13,8 +13,8 @@ from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import log_filter
 from ..core.problem import Estimate, Problem, gaussian_loglik
 from ..core.rank import INTERCEPT, triangular_factor
-from ..tuning import MOST_REFINEMENTS, PROFILE_EDGE, PROFILE_REACH, STRONG_REGRESSOR
-from .finding import Finding
+from ..tuning import MOST_REFINEMENTS, PROFILE_EDGE, PROFILE_REACH, RIDGE_CORRELATION, STRONG_REGRESSOR, WEAK_PROFILE_REACH, WEAK_REGRESSOR
+from .finding import Finding, Verdict
 
 _CRITICAL = 1.959964
 _ZOOMS = 4
@@ -125,10 +125,14 @@ def check_identification(problem: Problem, estimate: Estimate) -> Finding:
         for name, ends in profile.rough_intervals(_CRITICAL).items()
     }
     term = max(reaches, key=lambda name: reaches[name])
-    return Finding(
-        "fails" if reaches[term] > PROFILE_REACH else "ok",
-        strength,
-        effect=reaches[term],
-        measure=f"reach of the profile interval of {term} over that of the printed one",
-        harm=f"{term} may be {reaches[term]:.1f} times as far from its estimate as its interval allows",
-    )
+    reach, (rho, lam) = reaches[term], (problem.names.index(name) for name in ("rho", "lam"))
+    correlation = float(estimate.cov[rho, lam]) / (profile.errors["rho"] * profile.errors["lam"])
+    weak = strength < WEAK_REGRESSOR
+    if reach > (WEAK_PROFILE_REACH if weak else PROFILE_REACH):
+        verdict: Verdict = "fails"
+        harm = f"{term} may be {reach:.1f} times as far from its estimate as its interval allows"
+    else:
+        verdict = "fails" if weak and abs(correlation) > RIDGE_CORRELATION else "ok"
+        harm = f"their estimates have a correlation of {correlation:.2f} and their standard errors are no guide"
+    measure = f"reach of the profile interval of {term} over that of the printed one"
+    return Finding(verdict, strength, effect=reach, measure=measure, harm=harm)
