@@ -10,13 +10,20 @@ from hypothesis import HealthCheck, settings
 
 import spdyn
 from spdyn.cli import main
-from tests.samples import DATA, shuffled
+from tests.samples import DATA, fails_checks, shuffled
 
 matplotlib.use("agg")
 settings.register_profile(
     "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    # Real data have unequal variances and serial correlation, which tests of other things need not hear of.
+    for item in items:
+        if {"boston", "cigar", "reference"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker(fails_checks, append=False)
 
 
 def pytest_runtest_setup(item):

@@ -8,6 +8,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pytest
 import scipy.sparse as sp
 import shapely
 from scipy.sparse.linalg import splu
@@ -19,6 +20,8 @@ DATA = Path(__file__).parents[1] / "data"
 BOSTON = "log(value) ~ rooms + log(lowstatus) + crime"
 CIGAR = "log(sales) ~ log(price/cpi) + log(ndi/cpi)"
 KINDS = ["queen", "knn", "islands", "binary", "decay"]
+fails_checks = pytest.mark.filterwarnings("ignore:The checks found:spdyn.InferenceWarning")
+"""For a test whose data really do fail the checks of assumptions. Every other warning stays an error."""
 
 
 def shuffled(frame, seed=0):

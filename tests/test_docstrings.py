@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import spdyn
-from tests.samples import DATA
+from tests.samples import DATA, fails_checks
 from tools.api_reference import exported, is_error, is_made_by_users, items, members, sections
 
 
@@ -75,6 +75,7 @@ def test_an_incomplete_docstring_is_noticed():
 
 
 @pytest.mark.parametrize("docstring", EXAMPLES, ids=EXAMPLES.get)
+@fails_checks
 def test_examples(docstring, tmp_path, monkeypatch):
     (tmp_path / "data").symlink_to(DATA)
     monkeypatch.chdir(tmp_path)

@@ -63,10 +63,14 @@ class Design:
             return getattr(spdyn, self.model)(formula, data, self.weights(), **options).fit(**route.fit, **more)
 
 
+def _named(links: sp.csr_array) -> Weights:
+    return spdyn.weights.from_sparse(links, ids=[f"u{each}" for each in range(links.shape[0])])
+
+
 @cache
 def triangulation(n: int) -> Weights:
     pointers, neighbours = Delaunay(np.random.default_rng(n).random((n, 2))).vertex_neighbor_vertices
-    return spdyn.weights.from_sparse(sp.csr_array((np.ones(len(neighbours)), neighbours, pointers), shape=(n, n)))
+    return _named(sp.csr_array((np.ones(len(neighbours)), neighbours, pointers), shape=(n, n)))
 
 
 @cache
@@ -77,7 +81,7 @@ def towns(n: int = 600) -> Weights:
     xy = np.vstack([centres + 0.025 * rng.standard_normal(centres.shape), rng.random((n - n // 2, 2))])
     distances = np.linalg.norm(xy[:, None] - xy, axis=2) + np.diag(np.full(n, np.inf))
     links = (distances <= np.sqrt(1.5 / n)) | (distances == distances.min(axis=1, keepdims=True))
-    return spdyn.weights.from_sparse(sp.csr_array((links | links.T).astype(float)))
+    return _named(sp.csr_array((links | links.T).astype(float)))
 
 
 @cache

@@ -52,6 +52,10 @@ class Analysis:
     test: Annotated[list[str] | None, option(help=f"{', '.join(_TESTS)}. Repeatable.")] = None
     alternative: Annotated[str | None, option(help="For cointegration: two-sided (default), less or greater.")] = None
     diagnostics: Annotated[bool, option("--diagnostics", help="Add specification tests.")] = False
+    checks_table: Annotated[bool, option("--checks-table", help="Add each check of the assumptions in full.")] = False
+    conf_int: Annotated[
+        str | None, option(help="Add 95% intervals: wald, or profile for those of rho and lam from the likelihood.")
+    ] = None
     decay_interval: Annotated[bool, option("--decay-interval", help="mrsar: add the profile interval.")] = False
     shock: Annotated[list[str] | None, option(help="Trace a shock to the unit with this id. Repeatable.")] = None
     shock_term: Annotated[str | None, option(help="The variable or term to raise. Default: the innovation.")] = None
@@ -96,6 +100,8 @@ class Analysis:
             wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
             tests=tests or None,
             diagnostics=result.diagnostics() if self.diagnostics else None,
+            checks=result.checks() if self.checks_table else None,
+            conf_int=None if self.conf_int is None else result.conf_int(method=self.conf_int),
             decay_interval=_member(result, "decay_interval", "--decay-interval")() if self.decay_interval else None,
         )
 

@@ -65,6 +65,8 @@ def _dumped(value: Any) -> str:
 def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str:
     names = ("params", "std_errors", "zvalues", "pvalues", "sigma2", "loglik", "aic", "bic", "nobs", "converged")
     facts = {name: getattr(result, name) for name in (*names, "numerics", "warnings")}
+    if result._is_checked:
+        facts["checks"] = result.checks()
     if hasattr(result, "stability"):
         facts["stability"] = result.stability()
     if "control_" in "".join(result.params.index) and hasattr(result, "weights_equation"):

@@ -241,8 +241,17 @@ MOST_CHECKED_FACTORS = 8
 STRONG_REGRESSOR = 30.0
 """With a z-value above this, the likelihood has one peak in ρ and λ, and a large fit is spared the search."""
 
-PROFILE_REACH = 1.5
+WEAK_REGRESSOR = 4.0
+"""With no z-value above this, the usual intervals of ρ and λ cover about 87% on one set of weights."""
+
+PROFILE_REACH = 3.0
 """A profile interval that reaches this many times as far as the printed one shows a ridge, not mere skewness."""
+
+WEAK_PROFILE_REACH = 1.5
+"""Beside weak regressors, less will do."""
+
+RIDGE_CORRELATION = 0.9
+"""And so will this correlation between the estimates of ρ and λ."""
 
 # The recentred score
 

@@ -228,7 +228,10 @@ class Model(Generic[Outcome]):
             estimate = plan.record.load()(problem, plan.settings)
             if dependence is not None:
                 estimate = replace(estimate, extras=(*estimate.extras, dependence))
-            return self._wrap(plan, estimate)
+            result = self._wrap(plan, estimate)
+            if result._is_checked:
+                result._warn_of_failed_checks()
+            return result
 
 
 def checked_flags(**flags: object) -> dict[str, Any]:

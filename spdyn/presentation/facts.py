@@ -119,6 +119,8 @@ def summarise(result: Result, with_impacts: bool) -> Summary:
     facts = _shared_facts(result)
     for more in _MODEL_FACTS.get(fit.model, ()):
         facts |= more(result)
+    if result._is_checked:
+        facts["Checks"] = "; ".join(f"{each.name}: {each.verdict}" for each in result._assumptions)
     statistic = "t" if np.isfinite(result._residual_df) else "z"
     table = estimates.rename(columns={"lower": "2.5%", "upper": "97.5%", "z": statistic})
     title = f"{fit.model} of {fit.design.outcome_name}, by {fit.record.label}"

@@ -117,6 +117,7 @@ def report_html(result: Result) -> str:
         "Specification": summary._facts_html() + "".join(map(_paragraph, result._remarks.notes)),
         "Estimates": table_html(summary._table),
         **{title: _or_why_not(lambda table=table: table_html(formatted(table()))) for title, table in impacts},  # type: ignore[misc]
+        "Checks": table_html(formatted(result.checks())) if result._is_checked else "",
         "Diagnostics": _or_why_not(lambda: table_html(formatted(result.diagnostics()))),
         "Weights": "" if weights is None else f"<pre>{html.escape(weights.summary())}</pre>",
         "Maps": _or_why_not(lambda: f'<div class="maps">{"".join(map(_picture, _maps(result)))}</div>'),

@@ -57,8 +57,5 @@ def _classical_tests(fit: Fit) -> dict[str, Row]:
 
 def diagnostics_table(fit: Fit, spatial: dict[str, Row] | None = None) -> pd.DataFrame:
     rows = _cross_section(fit) if spatial is None else spatial
-    rows |= general_tests(
-        fit.standardised.innovations(),
-        {name: fit.problem.effects(each) for name, each in fit.problem.regressors.items()},
-    )
+    rows |= general_tests(fit.standardised.innovations(), fit.problem.regressors, fit.problem.effects)
     return pd.DataFrame([asdict(row) for row in rows.values()], pd.Index(list(rows), name="test"), dtype=float)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import ConvergenceWarning, EstimationError, InferenceWarning, OptionError, suggestion
+from .._errors import ConvergenceWarning, EstimationError, InferenceWarning, OptionError, check_choice, suggestion
 from .._flags import check_flags
 from .._threads import serial_blas
 from ..design.layout import Layout
@@ -35,6 +36,7 @@ from ..presentation.summary import Summary
 from ..weights import Weights
 from ..weights.interface import engine_of, is_row_standardised, reordered
 from . import hypothesis, layers
+from .checks import Assumption, assumptions_of, checks_table, profile_intervals, warnings_of
 from .clusters import cluster_table
 from .confidence import ConfidenceSet
 from .diagnostics import diagnostics_table
@@ -152,13 +154,16 @@ class Result:
         """Two-sided p-values by term, from the normal distribution; for least squares or clusters, Student's t."""
         return pd.Series(2 * special.stdtr(self._residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p")
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
         """A confidence interval for each coefficient.
 
         Parameters
         ----------
         level : float, default 0.95
             The coverage of the intervals, from 0.5 up to but not including 1.
+        method : {"wald", "profile"}, default "wald"
+            ``"profile"`` takes the intervals of ``rho`` and ``lam`` from the likelihood itself. They hold where the
+            regressors are too weak to tell the two apart. It is for SAR, SEM, SARAR and fixed-effects panels by QML.
 
         Returns
         -------
@@ -168,7 +173,8 @@ class Result:
         Notes
         -----
         The interval is the estimate ± c standard errors, where c is a quantile of the normal distribution or, for least
-        squares, of Student's t.
+        squares, of Student's t. A profile interval spans the values at which the log-likelihood, maximised over all
+        else, is within c²/2 of its peak.
 
         Examples
         --------
@@ -182,8 +188,13 @@ class Result:
         crime      -0.01  -0.01
         rho         0.65   0.74
         """
-        half = critical_value(level, self._residual_df) * self.std_errors
-        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+        check_choice("method", method, ("wald", "profile"))
+        critical = critical_value(level, self._residual_df)
+        half = critical * self.std_errors
+        table = pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+        for term, ends in (profile_intervals(self._fit, critical) if method == "profile" else {}).items():
+            table.loc[term] = ends
+        return table
 
     def conf_set(self, terms: Sequence[str] | None = None, level: float = 0.95) -> ConfidenceSet:
         """The joint confidence set for several coefficients.
@@ -691,6 +702,49 @@ class Result:
         if self._fit.problem.lag is None:
             raise EstimationError("Only a model with a spatial lag has an unstable component. Fit SAR.")
         return self._components(self._fit.problem.outcome, self._fit.process.rho)
+
+    @cached_property
+    def _assumptions(self) -> list[Assumption]:
+        return assumptions_of(self._fit)
+
+    @property
+    def _is_checked(self) -> bool:
+        return bool(self._fit.fit_options.get("checks"))
+
+    def _warn_of_failed_checks(self) -> None:
+        for message in warnings_of(self._assumptions):
+            self._remarks.warn(message, InferenceWarning)
+
+    def checks(self) -> pd.DataFrame:
+        """Whether the assumptions behind the intervals hold, how much it matters, and what to use where they do not.
+
+        Every fit is checked for unequal variances, a panel for serial correlation and common factors too, and a model
+        with both ``rho`` and ``lam`` for whether the data tell them apart. After ``fit(checks=False)`` the checks are
+        made now, and give no warning.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each check, with its ``assumption``, the ``statistic`` and ``pvalue`` of its test, the size of the
+            ``effect`` and the ``measure`` that this is, the ``verdict`` and the ``remedy``. A verdict is ``"ok"``,
+            ``"minor"``, ``"fails"``, ``"not assumed"`` or ``"not tested"``.
+
+        Notes
+        -----
+        A check fails, and the fit warns, if the evidence is clear and a 95% interval would cover less than 91%, or be
+        half as wide again as it need be. With clear evidence of less harm, the verdict is ``"minor"``.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.OLS("log(value) ~ rooms + crime", tracts).fit(checks=False)
+        >>> fit.checks()[["verdict", "remedy"]]
+                                verdict                  remedy
+        check
+        variance_by_regressor     fails  fit(cov_type="robust")
+        variance_and_std_errors   fails  fit(cov_type="robust")
+        """
+        return checks_table(self._assumptions)
 
     def diagnostics(self) -> pd.DataFrame:
         """The specification tests that suit this fit.

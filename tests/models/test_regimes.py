@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import spdyn
 from spdyn import simulate
 from tests.models.test_dynamic import literal, model
-from tests.samples import assert_covers, names, panel, points, weights
+from tests.samples import assert_covers, fails_checks, names, panel, points, weights
 
 BLOCKS = simulate.lattice(3, 3, blocks=6)
 REGIMES = {
@@ -68,6 +68,7 @@ def test_the_regime_is_named_in_the_summary(regime):
 
 @pytest.mark.filterwarnings("ignore::spdyn.ConvergenceWarning")
 @pytest.mark.parametrize(("periods", "method"), [(10, "qml"), (50, "qml"), (10, "adjusted"), (10, "gmm")])
+@fails_checks
 def test_explosive_data_under_another_approach_name_the_remedy(periods, method):
     with pytest.warns(spdyn.InferenceWarning, match="explosive.*approach='unified'"):
         drawn("explosive", periods)[0].fit(method)

@@ -65,6 +65,7 @@ def test_the_report_is_complete_offline_and_inert(hostile, tmp_path):
         "Specification",
         "Estimates",
         "Impacts",
+        "Checks",
         "Diagnostics",
         "Weights",
         "Maps",

@@ -9,6 +9,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -25,10 +26,14 @@ def old(name):
     return pickle.loads(ARCHIVE.read(name))
 
 
-def assert_answers_as_then(fit, name):
+def assert_answers_as_then(fit, name, rtol=1e-5, atol=1e-7):
     for question, answer in observed(fit, name).items():
-        if VALUES[name][question] is not None:
-            assert_allclose(answer, VALUES[name][question], rtol=1e-5, atol=1e-7, err_msg=question)
+        if (expected := VALUES[name][question]) is not None:
+            if question == "diagnostics" and isinstance(fit, spdyn.PanelResult):
+                # Release 0.1 tested a panel's variances against demeaned regressors, which was wrong.
+                kept = ~fit.diagnostics().index.isin(["breusch_pagan", "koenker_bassett"])
+                answer, expected = np.asarray(answer)[kept], np.asarray(expected)[kept]
+            assert_allclose(answer, expected, rtol=rtol, atol=atol, err_msg=question)
 
 
 @pytest.mark.parametrize("member", [each for each in ARCHIVE.namelist() if each.startswith(("fits/", "used/"))])

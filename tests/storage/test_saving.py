@@ -22,7 +22,7 @@ from spdyn.methods.catalogue import METHODS
 from spdyn.methods.choice import choose
 from tests.reference.make_pickles import FORMULA, KEYS, inputs, models, observed
 from tests.samples import BOSTON, DATA, cross_section, panel, points, quietly, weights
-from tests.storage.test_old_pickles import VALUES
+from tests.storage.test_old_pickles import assert_answers_as_then
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
 MODELS = cache(models)
@@ -174,9 +174,7 @@ def test_the_file_names_no_module_and_replaces_nothing_unasked(tmp_path):
 @pytest.mark.parametrize("name", ["sar-terms", "sar-lanczos", "mrsar", "static-serial", "changing-endogenous"])
 def test_files_of_format_1_keep_loading(name):
     """They were written by ``models()[name]``'s fit and ``save``."""
-    for question, answer in observed(spdyn.load(REFERENCE / "format-1" / f"{name}.spdyn"), name).items():
-        if VALUES[name][question] is not None:
-            assert_allclose(answer, VALUES[name][question], rtol=1e-3, atol=1e-4, err_msg=question)
+    assert_answers_as_then(spdyn.load(REFERENCE / "format-1" / f"{name}.spdyn"), name, rtol=1e-3, atol=1e-4)
 
 
 def run(capsys, *arguments):

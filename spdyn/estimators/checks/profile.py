@@ -13,7 +13,15 @@ from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import log_filter
 from ..core.problem import Estimate, Problem, gaussian_loglik
 from ..core.rank import INTERCEPT, triangular_factor
-from ..tuning import MOST_REFINEMENTS, PROFILE_EDGE, PROFILE_REACH, RIDGE_CORRELATION, STRONG_REGRESSOR, WEAK_PROFILE_REACH, WEAK_REGRESSOR
+from ..tuning import (
+    MOST_REFINEMENTS,
+    PROFILE_EDGE,
+    PROFILE_REACH,
+    RIDGE_CORRELATION,
+    STRONG_REGRESSOR,
+    WEAK_PROFILE_REACH,
+    WEAK_REGRESSOR,
+)
 from .finding import Finding, Verdict
 
 _CRITICAL = 1.959964

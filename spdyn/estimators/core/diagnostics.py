@@ -13,6 +13,7 @@ from ...linalg.engine import Engine
 from ...linalg.forms.probed import traces_with
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
+from .effects import Effects
 from .likelihood import ConcentratedLikelihood, exact_loglik
 from .problem import Estimate, Problem, Settings
 from .rank import INTERCEPT
@@ -34,8 +35,11 @@ def unexplained(columns: list[Array], target: Array) -> float:
     return float(tall_r([*columns, target])[-1, -1] ** 2)
 
 
-def general_tests(residuals: Array, regressors: dict[str, Array]) -> dict[str, Row]:
-    """Breusch and Pagan (1979) and Koenker's (1981) form on the regressors, Jarque–Bera, and the condition number."""
+def general_tests(residuals: Array, regressors: dict[str, Array], effects: Effects) -> dict[str, Row]:
+    """Breusch and Pagan (1979) and Koenker's (1981) form on the regressors, Jarque–Bera, and the condition number.
+
+    Variances go with the levels of the regressors. Only the condition number is of what the ``effects`` leave.
+    """
     centred, size = residuals - residuals.mean(), residuals.size
     standard = centred / centred.std()
     rows, varying = {}, [column for name, column in regressors.items() if name != INTERCEPT]
@@ -51,7 +55,7 @@ def general_tests(residuals: Array, regressors: dict[str, Array]) -> dict[str, R
         rows["koenker_bassett"] = chi_square(explained / np.mean(squares**2), df)
     rows["jarque_bera"] = chi_square(size * (np.mean(standard**3) ** 2 / 6 + (np.mean(standard**4) - 3) ** 2 / 24), 2)
     if regressors:
-        factor = tall_r(list(regressors.values()))
+        factor = tall_r([effects(each) for each in regressors.values()])
         rows["condition_number"] = Row(float(np.linalg.cond(factor / np.linalg.norm(factor, axis=0))))
     return rows
 
