@@ -26,7 +26,7 @@ from .._errors import (
     suggestion,
 )
 from ..estimators.core.sandwich import Dependence
-from ..estimators.tuning import KERNEL_NEIGHBOURS
+from ..estimators.tuning import KERNEL_LINKS, KERNEL_NEIGHBOURS
 from ..linalg.sparse.csr import by_row
 from ..linalg.sparse.types import Array
 from ..methods.record import DEPENDENT_ERRORS
@@ -142,7 +142,8 @@ def _serial(design: Design, lags: Any, remarks: Remarks) -> Dependence:
 def _spatial(design: Design, place: Placement | None, kernel: Any, remarks: Remarks) -> Dependence:
     layout = design.layout
     if kernel is None:
-        kernel = f"knn:{min(KERNEL_NEIGHBOURS, int(len(layout.ids) ** 0.5))}:quadratic"
+        n = len(layout.ids)
+        kernel = f"knn:{min(int(n**0.5), np.clip(KERNEL_LINKS // n, *KERNEL_NEIGHBOURS))}:quadratic"
     if not isinstance(kernel, str):
         links = _given_kernel(design, place, kernel, remarks)
         words = f"given kernel with {links.nnz / links.shape[0]:.1f} neighbours on average"

@@ -194,8 +194,11 @@ FEWEST_EFFECTIVE_GROUPS = 8
 NARROW_KERNEL = 1.3
 """A variance that is too small by this factor takes the coverage of a 95% interval to 91%."""
 
-KERNEL_NEIGHBOURS = 50
-"""The reach of the kernel where none is given: about four rings of neighbours, and 0.6 GB at a million units."""
+KERNEL_NEIGHBOURS = (20, 50)
+"""The least and the most reach of the kernel where none is given: between two and four rings of neighbours."""
+
+KERNEL_LINKS = 20_000_000
+"""Within that range it has at most this many links, which take about 1 GB while they are built."""
 
 # Checks of assumptions
 

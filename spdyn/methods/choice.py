@@ -7,7 +7,7 @@ from typing import Any
 
 from .._errors import OptionError, check_choice, listing, plain
 from .catalogue import METHODS, methods_of
-from .record import FEATURES, Method
+from .record import DEPENDENT_ERRORS, FEATURES, Method
 from .wording import distinct
 
 
@@ -31,6 +31,10 @@ def choose(model: str, features: Collection[str], name: str | None = None, cov_t
     conflict = _conflict(nearest, features, cov_type)
     if valid:
         raise OptionError(f"{conflict} Use {_either(valid)}.")
+    robust = [each for each in records if each.suits(features) and "robust" in each.cov_types]
+    if cov_type in DEPENDENT_ERRORS and robust:
+        # The nearest record would drop the cov_type, and with it all that the user wanted to allow for.
+        raise OptionError(f"{conflict} The nearest that fits this model is {_either(robust)} with cov_type='robust'.")
     closest = min(records, key=distance)
     remedy = f"The nearest is method={closest.name!r} {' and '.join(_changes(closest, features, cov_type))}."
     raise OptionError(f"{conflict} No method of {model} fits this combination. {remedy}")

@@ -229,6 +229,8 @@ def test_bad_panel_input_is_refused_with_its_fix():
         model.fit(cov_type="hac")
     with pytest.raises(spdyn.PanelError, match="variation between periods"):
         spdyn.SpatialPanel(FORMULA, panel(W, 1), W, **KEYS).fit(cov_type="driscoll-kraay")
+    with pytest.raises(spdyn.OptionError, match="nearest that fits this model is method='robust'"):
+        spdyn.SpatialPanel(FORMULA, panel(W, 3), W, error=True, **KEYS).fit(cov_type="cluster")
     random = spdyn.SpatialPanel(FORMULA, panel(W, 3), W, effects="random", **KEYS).fit()
     with pytest.raises(spdyn.EstimationError, match="efficient"):
         spdyn.hausman(model.fit(cov_type="cluster"), random)

@@ -69,10 +69,10 @@ def coverage(case, rho, draws):
 
 
 @pytest.mark.parametrize(
-    ("case", "rho"), [("zones", 0.4), ("space", 0), ("persistence", 0), ("persistence", 0.4), ("common shocks", 0)]
+    ("case", "rho"), [("zones", 0.4), ("space", 0.4), ("persistence", 0), ("persistence", 0.4), ("common shocks", 0)]
 )
 def test_coverage(case, rho):
     usual, allowed = coverage(case, rho, 300)
-    assert usual[0] < 0.9
+    assert usual.min() < 0.85
     assert allowed.min() >= 0.91
     assert allowed.max() <= 0.98
