@@ -55,8 +55,7 @@ class Footing:
         logs = logs - logs.mean()
         weights = float(np.mean(logs**2)), float(np.mean(logs * (outcome - outcome.mean())) / (outcome.std() or 1))
         dynamics = tuple(name for name in ("tau", "eta") if fit.model == "SDPD" and name in problem.regressors)
-        sample = (*fit.sample(), fit.options.get("factors"))
-        return cls(sample, float(np.sum(problem.effects(outcome) ** 2)), weights, dynamics)
+        return cls(fit.sample(), float(np.sum(problem.effects(outcome) ** 2)), weights, dynamics)
 
     def difference(self, other: Footing) -> str | None:
         """The most basic way in which the two differ, in words that follow "has"."""

@@ -97,7 +97,7 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
             raise EstimationError("The larger model fits worse, so the two are not nested. Fit both to the same data.")
         test = chi_square_test("Likelihood-ratio test", restrictions.null, max(statistic, 0.0), restrictions.df)
         doubts = list(_doubts(small._fit, large._fit, restrictions))
-    for doubt in doubts:
+    for doubt in (*doubts, *_failed_checks(large, restrictions)):
         warn(doubt, InferenceWarning)
     return test
 
@@ -190,3 +190,13 @@ def _direct_excess(fit: Fit, restrictions: Restrictions) -> float:
         for engine in (each for name, each in problem.engines.items() if name in restrictions.equations):
             excess += periods * (engine.weights.sum() / n) ** 2 / symmetric_trace(engine.weights)
     return float(excess)
+
+
+def _failed_checks(large: Result, restrictions: Restrictions) -> Iterator[str]:
+    checks = large.checks()
+    for fix, failed in checks[checks["verdict"] == "fails"].groupby("remedy", sort=False):
+        then = f", and then {restrictions.call}" if restrictions.equations else ", and compare the estimates"
+        yield (
+            f"This test assumes {' and '.join(failed['assumption'].unique())}, which the checks of the larger fit "
+            f"reject, so its p-value is not valid. Use {fix}{then}."
+        )

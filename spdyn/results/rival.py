@@ -107,7 +107,6 @@ def _check_testable(fit: Fit) -> None:
     obstacles += ["lags of the outcome"] * (fit.model == "SDPD") + ["an estimated decay"] * (
         "decay" in fit.problem.extra
     )
-    obstacles += ["common factors"] * bool(fit.options.get("factors"))
     if obstacles:
         raise EstimationError(
             f"j_test does not take a model with {obstacles[0]}. Compare the aic of fits that differ only in their "

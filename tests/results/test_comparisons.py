@@ -96,6 +96,14 @@ def test_robust_fits_have_no_ratio():
         spdyn.lr_test(large, spdyn.SAR(FORMULA, DATA, W).fit("robust"))
 
 
+def test_failed_checks_flag_the_ratio():
+    data = DATA.assign(y=DATA["x1"] + noise(np.random.default_rng(0), 300) * DATA["x2"] ** 2)
+    with quietly(spdyn.InferenceWarning):
+        small, large = (spdyn.OLS(each, data).fit() for each in ("y ~ x1", FORMULA))
+    with pytest.warns(spdyn.InferenceWarning, match=r"equal variances.*robust.*wald_test\('x2 = 0'\)"):
+        assert_is_the_ratio(small, large)
+
+
 def test_the_direct_approach_is_flagged_in_short_panels_and_refused_beside_the_other():
     data = panel(W, 2, tau=0, eta=0)
     small, large = (spdyn.SpatialPanel(each, data, W, **KEYS) for each in ("y ~ x1", FORMULA))
