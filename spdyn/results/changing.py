@@ -15,6 +15,7 @@ from .._ids import locate
 from ..design.build import complete
 from ..design.layout import Layout
 from ..design.period_weights import PeriodWeights
+from ..estimators.core.process import Horizon
 from ..estimators.dynamic.extras import WeightsEstimate
 from ..estimators.dynamic.joint_likelihood import WeightsEquation
 from ..linalg.engine import Engine
@@ -25,7 +26,7 @@ from .dynamic import DynamicResult
 from .fit import Fit
 from .forecast import forecast_table
 from .hypothesis import HypothesisTest, chi_square_test
-from .impacts import Response, check_by, impact_tables
+from .impacts import Response
 from .result import critical_value
 
 
@@ -147,7 +148,8 @@ class VaryingResult(DynamicResult):
         -------
         pandas.DataFrame
             A row for each term or variable, with ``direct``, ``indirect`` and ``total``, each with its standard error
-            (``_se``) and p-value (``_p``).
+            (``_se``) and p-value (``_p``). The long run adds 95% intervals, from ``direct_lower`` to ``total_upper``,
+            whose ends are infinite where a unit root cannot be ruled out.
 
         Notes
         -----
@@ -166,20 +168,13 @@ class VaryingResult(DynamicResult):
         10   x1      1.05      0.24
         """
         check_flags(by_period=by_period)
-        self._horizon(horizon)
-        check_by(self._fit, by)
-        if not by_period:
-            return self._impacts(by, horizon)
-        tables = impact_tables(self._fit, [[each] for each in self._responses(horizon)], by)
-        return pd.concat(tables, keys=self._periods[1:])
+        tables = self._checked_impacts(by, horizon, by_period)
+        return pd.concat(tables, keys=self._periods[1:]) if by_period else tables[0]
 
-    def _impacts(self, by: str, horizon: int | str = "short") -> pd.DataFrame:
-        return impact_tables(self._fit, [self._responses(horizon)], by)[0]
-
-    def _responses(self, horizon: int | str) -> list[Response]:
-        rule, checked = self._fit.spectrum(), self._horizon(horizon)
+    def _responses(self, fit: Fit, horizon: Horizon) -> list[Response]:
+        rule = fit.spectrum()
         assert isinstance(rule, SumSpectrum)
-        return [Response(self._fit, checked, part, period) for period, part in enumerate(rule.parts)]
+        return [Response(fit, horizon, part, period) for period, part in enumerate(rule.parts)]
 
     @property
     def _current_engine(self) -> Engine:

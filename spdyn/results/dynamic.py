@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, OptionError, PanelError, SizeError, check_count
+from .._errors import EstimationError, InferenceWarning, OptionError, PanelError, SizeError, check_count, warn
 from .._flags import check_flags
 from ..design.build import complete
 from ..design.layout import Layout
@@ -20,7 +20,8 @@ from . import stability
 from .fit import Fit
 from .forecast import forecast_table
 from .hypothesis import HypothesisTest
-from .impacts import check_by, impact_table
+from .impacts import Response, check_by, impact_tables
+from .long_run import BOUNDS, long_run_tables
 from .misfit import warn_of_misfit
 from .panel import PanelResult
 from .result import critical_value
@@ -207,11 +208,12 @@ class DynamicResult(PanelResult):
         """
         return serial_correlation_test(self._fit)
 
-    def _horizon(self, horizon: int | str) -> Horizon:
+    def _horizon(self, horizon: int | str, intervals: bool = False) -> Horizon:
+        """``intervals`` can be given while any stable process is plausible, even if the estimate is not one."""
         if horizon == "long":
-            if (state := self.stability()).regime != "stable":
+            if (state := self.stability()).regime == "explosive" or not (intervals or state.largest_root < 1):
                 raise EstimationError(
-                    f"Long-run impacts exist only for a stable process, and this one is not shown to be ({state}): "
+                    f"Long-run impacts exist only for a stable process, and this one has a root past one ({state}): "
                     "a lasting change need not settle. Ask for a number of periods, as in horizon=10."
                 )
             return "long"
@@ -237,12 +239,14 @@ class DynamicResult(PanelResult):
         -------
         pandas.DataFrame
             A row for each term or variable, with ``direct``, ``indirect`` and ``total``, each with its standard error
-            (``_se``) and p-value (``_p``).
+            (``_se``) and p-value (``_p``). The long run adds 95% intervals, from ``direct_lower`` to ``total_upper``.
+            An end is infinite where a unit root cannot be ruled out. If the estimated process is not stable, only the
+            intervals are given.
 
         Raises
         ------
         EstimationError
-            For the long run, if the process is not shown to be stable.
+            For the long run, if the process is explosive.
 
         Notes
         -----
@@ -252,24 +256,49 @@ class DynamicResult(PanelResult):
             long run:   ((1 − τ)I − (ρ + η)W)⁻¹(βI + θW)
 
         The direct impact is the mean of the diagonal, the total impact is the mean row sum, and the indirect impact is
-        the difference. Standard errors are by the delta method.
+        the difference. Standard errors are by the delta method, which misleads in the long run of a persistent process.
+        Read the intervals there: they are Fieller's, and are not symmetric.
 
         Examples
         --------
         >>> w = spdyn.simulate.lattice(10, 10)
         >>> panel = spdyn.simulate.sdpd(w, 20, tau=0.4, effects="twoway")
         >>> fit = spdyn.SDPD("y ~ x1", panel, w, unit="unit", time="time", effects="twoway").fit()
-        >>> fit.impacts("long")[["direct", "indirect", "total"]].round(2)
-              direct  indirect  total
+        >>> fit.impacts("long")[["total", "total_lower", "total_upper"]].round(2)
+              total  total_lower  total_upper
         term
-        x1      2.12      4.97   7.09
+        x1     7.09         4.81         13.3
         """
-        self._horizon(horizon)
+        return self._checked_impacts(by, horizon)[0]
+
+    def _checked_impacts(self, by: str, horizon: int | str, by_period: bool = False) -> list[pd.DataFrame]:
+        self._horizon(horizon, intervals=True)
         check_by(self._fit, by)
-        return self._impacts(by, horizon)
+        tables = self._impact_tables(by, horizon, by_period)
+        if horizon == "long" and any(np.isinf(each[BOUNDS].to_numpy()).any() for each in tables):
+            warn(
+                f"A unit root cannot be ruled out ({self.stability()}), so some long-run impacts have no bound. Read "
+                "their intervals and not their standard errors, or ask for a number of periods, as in horizon=10.",
+                InferenceWarning,
+            )
+        return tables
+
+    def _responses(self, fit: Fit, horizon: Horizon) -> list[Response]:
+        return [Response(fit, horizon)]
+
+    def _impact_tables(self, by: str, horizon: int | str, by_period: bool = False) -> list[pd.DataFrame]:
+        checked = self._horizon(horizon, intervals=True)
+
+        def groups_of(fit: Fit) -> list[list[Response]]:
+            responses = self._responses(fit, checked)
+            return [[each] for each in responses] if by_period else [responses]
+
+        if checked == "long":
+            return long_run_tables(self._fit, groups_of, by, critical_value(0.95, self._residual_df))
+        return impact_tables(self._fit, groups_of(self._fit), by)
 
     def _impacts(self, by: str, horizon: int | str = "short") -> pd.DataFrame:
-        return impact_table(self._fit, self._horizon(horizon), by)
+        return self._impact_tables(by, horizon)[0]
 
     def shock(
         self, term: str | None, units: Any, *, size: float = 1.0, horizon: int = 10, lasting: bool = False

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..linalg.traces.spectrum import Spectrum
 from ..weights.interface import matrix_of
 from .fit import Fit
 
-_KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
+KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
 
 
 def impact_terms(fit: Fit) -> list[str]:
@@ -114,12 +115,16 @@ class Response:
         """Those that the multipliers depend on."""
         return self._names
 
+    @property
+    def rule(self) -> Spectrum:
+        return self._rule or self._fit.spectrum()
+
     @cached_property
     def _by_unit(self) -> UnitMultipliers | None:
         fit = self._fit
         if fit.problem.lag is None:
             return None if fit.design.weights is None else without_feedback(matrix_of(fit.design.weights))
-        rule, repeats = self._rule or fit.spectrum(), 1 if self._period is None else fit.problem.outcome.shape[1]
+        rule, repeats = self.rule, 1 if self._period is None else fit.problem.outcome.shape[1]
         responses = UnitResponses(self._horizon, fit.settings.seed, repeats)
         steps = difference_steps(fit.process, _dynamics(fit), rule, self._horizon)
         found = responses.multipliers(fit.process, rule.engine, steps)
@@ -152,36 +157,68 @@ class Response:
         return float(self._by_unit.noise @ np.linalg.norm(pushes, axis=1) / np.shape(pushes)[1]) ** 2
 
 
+@dataclass(frozen=True)
+class Loadings:
+    """How a change acts through the few coefficients that it involves, which are at ``positions``.
+
+    ``table[coefficient, 0]`` holds the direct and total impact per unit of each, and later rows their slopes in the
+    response's parameters. ``sizes[coefficient]`` is the mean change, in the place of β or of θ.
+    """
+
+    positions: list[int]
+    table: Array
+    sizes: Array
+
+
+def _loadings(fit: Fit, positions: dict[str, int], change: Change, responses: Sequence[Response]) -> Loadings:
+    used, loadings, sizes = [], [], []
+    for name, size in change.items():
+        weighted = np.mean([each.weighted(size) for each in responses], axis=0)
+        for on, coefficient in enumerate((name, fit.design.durbin.get(name))):
+            if coefficient is not None:
+                used.append(positions[coefficient])
+                loadings.append(weighted[..., on])
+                sizes.append(np.mean(size) * np.eye(2)[on])
+    shape = (len(used), 1 + len(responses[0].parameters), 2)
+    return Loadings(used, np.reshape(loadings, shape), np.reshape(sizes, (len(used), 2)))
+
+
 def impact_table(fit: Fit, horizon: Horizon = 0, by: str = "term") -> pd.DataFrame:
     return impact_tables(fit, [[Response(fit, horizon)]], by)[0]
 
 
 def impact_tables(fit: Fit, groups: Sequence[Sequence[Response]], by: str) -> list[pd.DataFrame]:
     """A table for each group, with the mean over its responses."""
+    return tabulated(fit, groups, by, lambda change, at, loadings: impact_row(fit, change, groups[at], loadings))
+
+
+def tabulated(
+    fit: Fit,
+    groups: Sequence[Sequence[Response]],
+    by: str,
+    row_of: Callable[[Change, int, Loadings], Array],
+    more_columns: Sequence[str] = (),
+) -> list[pd.DataFrame]:
+    """``row_of`` gives the row of one change in the table of one group."""
     changes: Iterable[tuple[str, Change]] = [(name, {name: 1.0}) for name in impact_terms(fit)]
     if by == "variable":
         changes = fit.margins().changes()
     positions = {name: at for at, name in enumerate(fit.problem.names)}
     with serial_blas():
-        rows = {label: [_row(fit, positions, change, each) for each in groups] for label, change in changes}
-    columns = [kind + suffix for suffix in ("", "_se", "_p") for kind in _KINDS]
+        rows = {
+            label: [row_of(change, at, _loadings(fit, positions, change, each)) for at, each in enumerate(groups)]
+            for label, change in changes
+        }
+    columns = [*(kind + suffix for suffix in ("", "_se", "_p") for kind in KINDS), *more_columns]
     index = pd.Index(list(rows), name=by)
     return [pd.DataFrame([row[at] for row in rows.values()], index, columns, dtype=float) for at in range(len(groups))]
 
 
-def _row(fit: Fit, positions: dict[str, int], change: Change, responses: Sequence[Response]) -> Array:
-    """The gradient is kept to the few coefficients that the change involves."""
-    names, loadings = [], []
-    for name, size in change.items():
-        weighted = np.mean([each.weighted(size) for each in responses], axis=0)
-        for on, coefficient in enumerate((name, fit.design.durbin.get(name))):
-            if coefficient is not None:
-                names.append(coefficient)
-                loadings.append(weighted[..., on])
-    parameters = responses[0].parameters
-    table = np.reshape(loadings, (len(names), 1 + len(parameters), 2)) @ np.array(list(_KINDS.values())).T
-    values, *slopes = np.tensordot([fit.coefficients[name] for name in names], table, 1)
-    gradient, used = np.vstack([table[:, 0], *slopes]), [positions[name] for name in (*names, *parameters)]
+def impact_row(fit: Fit, change: Change, responses: Sequence[Response], loadings: Loadings) -> Array:
+    table = loadings.table @ np.array(list(KINDS.values())).T
+    values, *slopes = np.tensordot(fit.estimate.coefficients[loadings.positions], table, 1)
+    gradient = np.vstack([table[:, 0], *slopes])
+    used = [*loadings.positions, *map(fit.problem.names.index, responses[0].parameters)]
     variances = (fit.estimate.cov[np.ix_(used, used)] @ gradient * gradient).sum(axis=0)
     variances[:2] += np.mean([each.probing_variance(change) for each in responses])
     errors = np.sqrt(variances)

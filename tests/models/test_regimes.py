@@ -61,7 +61,10 @@ def test_the_regime_is_named_in_the_summary(regime):
     assert state.regime == regime
     assert_allclose([state.largest_root, state.smallest_root], [np.abs(roots).max(), roots.real.min()])
     assert f"Stability:       {regime}" in fit.summary()
-    if regime != "stable":
+    if regime in ("cointegrated", "unit root"):
+        with pytest.warns(spdyn.InferenceWarning, match=f"{regime}.*horizon=10"):
+            assert (fit.impacts("long")["total_upper"] == np.inf).any()
+    if regime == "explosive":
         with pytest.raises(spdyn.EstimationError, match=f"stable process.*{regime}.*horizon=10"):
             fit.impacts("long")
 
