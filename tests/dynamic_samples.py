@@ -47,3 +47,30 @@ def drawn(
             frames.append(np.column_stack([y, x]))
     data = pd.DataFrame(np.vstack(frames), columns=["y", *(f"x{at + 1}" for at in range(len(beta)))])
     return shuffled(data.assign(id=np.tile(w.ids, periods + 1), year=np.arange(2000, 2001 + periods).repeat(n)), seed)
+
+
+def coverage(fits, truth):
+    intervals = np.array([fit.conf_int() for fit in fits])
+    return np.mean((intervals[..., 0] < truth) & (truth < intervals[..., 1]), axis=0)
+
+
+# Dense formulas on cells stacked unit by unit.
+
+
+def jackknifed(columns, e, n):
+    """(I − Hᵢᵢ)⁻¹eᵢ."""
+    hat, periods = columns @ np.linalg.pinv(columns), len(e) // n
+    return np.linalg.solve(np.eye(len(e)) - hat * np.kron(np.eye(n), np.ones((periods, periods))), e)
+
+
+def pooled_variance(q, e, n):
+    e = e.reshape(n, -1)
+    squares = (e**2).sum(axis=1)
+    return q.T @ np.kron(np.diag(squares + squares.mean()) / 2, e.T @ e / squares.sum()) @ q
+
+
+def lagged_instruments(x, matrix, dynamic=True):
+    ago = np.subtract.outer(*[np.arange(x.shape[1])] * 2).T
+    past = [x @ np.where(ago > 0, decay ** np.maximum(ago - 1, 0), 0) for decay in (0, 0.5, 0.9) if dynamic]
+    instruments = [x, matrix @ x, matrix @ matrix @ x, *past, *(matrix @ each for each in past)]
+    return np.column_stack([each.ravel() for each in instruments])

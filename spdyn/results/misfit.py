@@ -33,6 +33,8 @@ def _explosive(fit: Fit, state: Stability) -> str | None:
     # A correction that is invalid for explosive data must not be what hides them.
     plain = process_of(problem, (estimate.find(Uncorrected) or estimate).coefficients)
     plain_root = float(np.abs(plain.root(whole_outline(fit))).max())
+    # Instruments from the regressors can be too weak for their estimate alone to say anything.
+    plain_root *= not (fit.options.get("serial") or fit.options.get("factors"))
     significant = state.regime == "explosive" and state.largest_root > _NOTICEABLE_GROWTH ** (1 / periods)
     if fit.options["approach"] == "unified":
         if significant and (root := largest_root(fit.process, estimate.spectra["rho"])) > _CLEAR_GROWTH ** (

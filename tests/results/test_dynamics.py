@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import spdyn
 from spdyn import simulate
-from spdyn.estimators import forecast as forecasting
 from spdyn.estimators.core.process import Process
+from spdyn.estimators.dynamic import forecast as forecasting
 from tests import dense
 from tests.models.test_dynamic import model
 from tests.samples import CIGAR, panel, points, shuffled, strength, weights, wide

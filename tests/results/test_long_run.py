@@ -34,7 +34,7 @@ def test_fieller_is_the_range_of_the_ratio_over_the_ellipse(means):
 )
 def test_bounds_are_the_extremes_of_the_dense_impacts_over_the_ellipsoid(kind, options):
     w = map_of(kind, 40)
-    fit = fitted(drawn(w, 15, tau=0.5, eta=0, rho=0.25 * strength(kind)), w, **options)
+    fit = fitted(drawn(w, 15, tau=0.5, eta=0, rho=0.25 * strength(kind), beta=(3.0,)), w, **options)
     root, matrix = np.linalg.cholesky(fit.cov), w.sparse.toarray()
 
     def impacts(direction):
@@ -49,7 +49,7 @@ def test_bounds_are_the_extremes_of_the_dense_impacts_over_the_ellipsoid(kind, o
     assert list(table.columns) == [*fit.impacts().columns, *BOUNDS]
     expected = [extreme(kind, sign) for kind in range(3) for sign in (-1, 1)]
     # Where rows do not sum to one, the total is a ratio only to first order.
-    assert_allclose(table.loc["x1", BOUNDS], expected, rtol=1e-3, atol=0.03 if kind in ("binary", "islands") else 1e-3)
+    assert_allclose(table.loc["x1", BOUNDS], expected, rtol=1e-3, atol=0 if kind in ("queen", "knn") else 0.02)
 
 
 def test_intervals_open_where_a_unit_root_cannot_be_ruled_out():
