@@ -12,7 +12,7 @@ from ..estimators.core.extras import Overidentification
 from ..estimators.core.sandwich import Dependence
 from ..estimators.static.extras import UnitVariance
 from ..weights.interface import distance_unit, matrix_of, scaling_in_words
-from .report import impact_sections
+from .report import impact_sections, long_run_sections
 from .summary import Summary, formatted, number
 
 if TYPE_CHECKING:
@@ -126,5 +126,7 @@ def summarise(result: Result, with_impacts: bool) -> Summary:
     title = f"{fit.model} of {fit.design.outcome_name}, by {fit.record.label}"
     lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
     sections, notes = impact_sections(result) if with_impacts else ([], [])
+    if with_impacts and fit.model == "SDPD":
+        sections += long_run_sections(cast("DynamicResult", result))
     frame = estimates.rename_axis("term").reset_index()
     return Summary(title, facts, formatted(table), lines + notes, frame, sections)

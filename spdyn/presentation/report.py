@@ -9,6 +9,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
+import pandas as pd
+
 from .. import __version__
 from .._errors import EstimationError, FormulaError, GeometryError, SizeError, listing
 from .._progress import announce
@@ -106,6 +108,23 @@ def impact_sections(result: Result) -> tuple[list[Table], list[str]]:
         return [formatted(table().iloc[:, :6], title) for title, table in first], [note]
     except (EstimationError, SizeError) as error:
         return [], [f"{note} {error}"]
+
+
+def long_run_sections(result: DynamicResult) -> list[Table]:
+    """A dynamic panel's long-run impacts with their intervals, where it has any and they come at once."""
+    fit, width = result._fit, len(result._fit.design.regressors)
+    if not width or result.nobs * width > _SUMMARISED_ENTRIES or width > _SUMMARISED_REGRESSORS:
+        return []
+    try:
+        table = result._impacts("variable" if fit.margins().entangled() else "term", "long")
+    except (EstimationError, FormulaError, SizeError):
+        return []
+    rows = {
+        f"{name}, {kind}": row[[kind, f"{kind}_lower", f"{kind}_upper"]].to_numpy()
+        for name, row in table.iterrows()
+        for kind in ("direct", "indirect", "total")
+    }
+    return [formatted(pd.DataFrame(rows, ["estimate", "2.5%", "97.5%"]).T, "Long-run impacts")]
 
 
 def report_html(result: Result) -> str:

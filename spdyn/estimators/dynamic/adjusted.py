@@ -42,7 +42,7 @@ _CRITICAL = 1.959964
 _NEAR_MISS = (
     "The adjusted score has no root, as happens near a unit root or with little information, but it comes within "
     "sampling error of zero. The estimates are its closest approach, and their standard errors are from its "
-    "curvature, which errs on the wide side. Compare method='gmm'."
+    "curvature, so read them as rough. Compare method='gmm'."
 )
 _NO_ROOT = (
     "The adjusted score has no root with a negative definite slope, and does not come near one. The estimates are its "

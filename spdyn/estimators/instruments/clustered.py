@@ -133,10 +133,14 @@ class ClusteredMoments:
         cov += of_quadratics @ quadratic @ of_quadratics.T
         variance = block_diag(moment_variance(list(self._basis), residuals, dependence)[0], quadratic)
         lags = problem.outcome_lags
-        if instrumented and (f := self.strength(instrumented, len(problem.regressors) - len(lags))) < WEAK_INSTRUMENTS:
+        k = len(problem.regressors) - len(lags)
+        alone = min((self.strength([at], k) for at in instrumented), default=np.inf)
+        together = self.strength(instrumented, k) if len(instrumented) > 1 else alone
+        # The worst of all combinations is small by selection, and intervals still cover down to half the bound.
+        if min(alone, 2 * together) < WEAK_INSTRUMENTS:
             warning = (
-                f"The instruments are weak (effective F = {f:.1f}, under {WEAK_INSTRUMENTS}), so the estimates lean "
-                f"towards least squares and their intervals may not cover. {remedy}"
+                f"The instruments are weak (effective F = {together:.1f}), so the estimates lean towards least "
+                f"squares and their intervals may not cover. {remedy}"
             )
             reliability = replace(reliability, warnings=f"{reliability.warnings}\n{warning}".strip())
 
