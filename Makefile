@@ -7,7 +7,7 @@ LOWEST ?= $(VENV)/lowest
 HEADERS := $(firstword $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h \
 	/opt/homebrew/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/cholmod.h))
 
-.PHONY: setup demo test test-heavy test-simulations test-lowest lint benchmark validate
+.PHONY: setup demo test test-heavy test-simulations test-lowest lint benchmark validate coverage
 
 setup: $(READY)
 
@@ -29,9 +29,9 @@ endif
 demo: $(RUNNABLE)
 	mkdir -p demo-output
 	$(BIN)/spdyn fit sar data/boston.shp "log(value) ~ rooms + log(lowstatus) + crime" --unit tract --impacts \
-		--out demo-output/boston.gpkg --map demo-output/boston.png --overwrite
+		--method robust --out demo-output/boston.gpkg --map demo-output/boston.png --overwrite
 	$(BIN)/spdyn fit sdpd data/cigar.csv "log(sales) ~ log(price/cpi) + log(ndi/cpi)" --geometry data/states.gpkg \
-		--unit abbr --time year --effects twoway \
+		--unit abbr --time year --effects twoway --method adjusted --cov-type robust \
 		--out demo-output/cigar.gpkg --map demo-output/cigar.png --map-column unit_effect --overwrite
 	@echo "Layers and maps are in demo-output/."
 
@@ -68,3 +68,6 @@ benchmark: $(READY)
 
 validate: $(READY)
 	$(BIN)/python -m tools.validation $(ARGS)
+
+coverage: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tools.coverage $(ARGS)
