@@ -20,9 +20,11 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    # Real data have unequal variances and serial correlation, which tests of other things need not hear of.
+    # Real data have unequal variances and serial correlation, which tests of other things need not hear of. And among
+    # the thousands of fits of a simulation, some fail a check by chance.
     for item in items:
-        if {"boston", "cigar", "reference"} & set(getattr(item, "fixturenames", ())):
+        real = {"boston", "cigar", "reference"} & set(getattr(item, "fixturenames", ()))
+        if real or item.get_closest_marker("simulation"):
             item.add_marker(fails_checks, append=False)
 
 

@@ -45,7 +45,7 @@ def cigarettes(folder: Path, estimator: str, design: dict[str, Any]) -> pd.DataF
         space_time_lag=design["eta"] == "free",
         **options,
     )
-    fit: Any = model.fit(approach=approach)
+    fit: Any = model.fit(approach=approach, checks=False)
     if not joint:
         return _with_loglik([fit.tidy()], fit.loglik)
     # The print counts the 2π constant of only one of the two equations.
@@ -58,7 +58,7 @@ def growth(folder: Path, estimator: str, design: dict[str, Any]) -> pd.DataFrame
     capitals = read(folder / "ertur_koch.csv", x="lon_ne", y="lat_ne", crs="EPSG:4326")
     per, held = _KILOMETRES if design["kernel"] == "exp" else 1, held_decay(estimator)
     model = MRSAR("gy ~ lny60 + lns + lnngd", capitals, weights.decay(capitals, design["kernel"]))
-    fit = model.fit(decay=held and held / per)
+    fit = model.fit(decay=held and held / per, checks=False)
     table = fit.tidy()
     return _with_loglik([table.mul(np.where(table.index == "decay", per, 1), axis=0)], fit.loglik)
 

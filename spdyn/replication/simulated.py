@@ -40,7 +40,7 @@ def handbook(tau: float, eta: float, rho: float, *, n: int, T: int, effects: str
         return SDPD("y ~ x1", data, w, effects=effects, **_KEYS)
 
     truth = {"tau": tau, "eta": eta, "rho": rho, "x1": 1, "sigma2": 1}
-    return Experiment(generate, lambda approach, model: model.fit(approach=approach), truth, 1_000)
+    return Experiment(generate, lambda approach, model: model.fit(approach=approach, checks=False), truth, 1_000)
 
 
 def near_unit_root(*, n: int, rho: float, errors: str) -> Experiment:
@@ -54,9 +54,9 @@ def near_unit_root(*, n: int, rho: float, errors: str) -> Experiment:
         return SAR("y ~ 0 + x1 + x2 + x3", data, w)
 
     def fit(method: str, model: SAR) -> Any:
-        if method in ("best2sls", "linearized") and model.fit("2sls").params["rho"] >= 1:
+        if method in ("best2sls", "linearized") and model.fit("2sls", checks=False).params["rho"] >= 1:
             raise EstimationError("2SLS gives no start below one, and the paper leaves such samples out.")
-        return model.fit(method, cov_type="normal" if errors == "normal" else "qml")
+        return model.fit(method, cov_type="normal" if errors == "normal" else "qml", checks=False)
 
     return Experiment(generate, fit, {"rho": rho, "x1": -1, "x2": 0, "x3": 1}, 1_000)
 
@@ -68,7 +68,9 @@ def endogenous_weights(*, T: int, delta: float) -> Experiment:
     def fit(estimator: str, sample: Any) -> dict[str, tuple[float, float]]:
         kind, approach = estimator.split()
         endogenous = "z1 ~ x2" if kind == "joint" else None
-        result: Any = SDPD("y ~ x1", *sample, effects="twoway", endogenous=endogenous, **_KEYS).fit(approach=approach)
+        result: Any = SDPD("y ~ x1", *sample, effects="twoway", endogenous=endogenous, **_KEYS).fit(
+            approach=approach, checks=False
+        )
         tables = [result.tidy(), *([result.weights_equation().droplevel(0)] if endogenous else [])]
         return {term: (row["estimate"], row["std_error"]) for each in tables for term, row in each.iterrows()}
 
@@ -93,7 +95,7 @@ def error_moments(*, n: int, lam: float) -> Experiment:
         return SEM("y ~ x1 + x2", simulate.cross_section(w, lam=lam, beta=(0, -1), seed=rng), w)
 
     def fit(estimator: str, model: SEM) -> dict[str, float]:
-        return _bounded(model.fit(estimator.split()[0], hybrid=estimator.endswith("hybrid")), "lam")
+        return _bounded(model.fit(estimator.split()[0], hybrid=estimator.endswith("hybrid"), checks=False), "lam")
 
     return Experiment(generate, fit, {"lam": lam}, 3_000)
 
@@ -108,7 +110,7 @@ def distance_decay(*, n: int, decay: float, rho: float) -> Experiment:
         return MRSAR("y ~ x1 + x2", simulate.cross_section(w, rho=rho, beta=(0, -1), seed=rng), family)
 
     def fit(estimator: str, model: MRSAR) -> dict[str, float]:
-        result = model.fit(decay=held_decay(estimator))
+        result = model.fit(decay=held_decay(estimator), checks=False)
         return _bounded(result, "rho") | {"decay": result.decay}
 
     return Experiment(generate, fit, {"rho": rho, "decay": decay}, 1_000)
