@@ -38,7 +38,10 @@ def test_every_miss_is_listed_under_the_table():
     def rho(share):
         return pd.Series({"rho": share})
 
-    failing, sound = coverage.Outcome(9, rho(0.5), 0.1, rho(0.6), rho(0.99)), coverage.Outcome(9, rho(0.9), 0.04, rho(1), None)
+    failing, sound = (
+        coverage.Outcome(9, rho(0.5), 0.1, rho(0.6), rho(0.99)),
+        coverage.Outcome(9, rho(0.9), 0.04, rho(1), None),
+    )
     listed = coverage.section([(DESIGNS["weak"], failing), (DESIGNS["small"], sound)]).partition("miss their target")[2]
     assert [each.partition(": ")[2] for each in listed.splitlines() if each.startswith("- ")] == [
         "rho covers or warns in 0.600.",
