@@ -160,34 +160,40 @@ def _time_filter(fit: Fit) -> tuple[Array | None, bool]:
 
 
 def _remedy(fit: Fit, assumption: str) -> str:
-    features = fit.features
+    """The call, and what else of the model must change for it to be accepted."""
+    features = set(fit.features)
     if assumption == IDENTIFIED:
         return 'conf_int(method="profile")'
+    if assumption == SERIAL and fit.settings.cov_type == "cluster" and fit.model != "SDPD":
+        return "the unit as one of the clusters"
     by_period = "period effects" in features or bool(fit.model_options.get("period_effects"))
-    # Period effects remove a factor that moves all units alike.
-    factors = 'factors="auto"' if by_period else 'effects="twoway" or factors="auto"'
-    if fit.model == "SDPD":
-        call = {
-            VARIANCES: f'fit("{"gmm" if fit.method == "gmm" else "adjusted"}", cov_type="robust")',
-            SERIAL: 'fit("gmm", serial=True)',
-            FACTORS: factors,
-        }[assumption]
-        if assumption == VARIANCES and fit.options.get("serial"):
-            call = 'fit("gmm", serial=True, cov_type="robust")'
-        return call + " with fixed, exogenous weights" * bool({"changing weights", "endogenous weights"} & {*features})
+    effects = f'with effects="{"twoway" if by_period else "unit"}"'
+    changes = {
+        effects: fit.model == "SpatialPanel" and "unit effects" not in features,
+        "with fixed, exogenous weights": bool({"changing weights", "endogenous weights"} & features),
+        "without serial=True": "serial" in features,
+        "without error=True": assumption == FACTORS and "error" in features,
+    }
+    call = 'factors="auto"' if assumption == FACTORS else _robust_call(fit, assumption)
+    call = " ".join([call, " and ".join(change for change, needed in changes.items() if needed)]).strip()
+    if assumption == FACTORS and not by_period:
+        # Period effects remove a factor that moves all units alike.
+        return f'effects="twoway" or {call}'
+    return call + ", or serial=True" * (assumption == SERIAL and "random effects" in features)
+
+
+def _robust_call(fit: Fit, assumption: str) -> str:
     if fit.model == "OLS":
         return 'fit(cov_type="robust")'
-    if assumption == SERIAL and fit.settings.cov_type == "cluster":
-        return "the unit as one of the clusters"
-    if _is_instrumental(fit) and assumption != FACTORS:
+    if _is_instrumental(fit):
         return f'fit("{fit.method}", cov_type="{"cluster" if fit.model == "SpatialPanel" else "robust"}")'
-    call, changes = factors if assumption == FACTORS else 'fit("robust")', []
-    if fit.model == "SpatialPanel" and "unit effects" not in features:
-        changes.append(f'with effects="{"twoway" if by_period else "unit"}"')
-    if "serial" in features:
-        changes.append("without serial=True")
-    call = " ".join([call, " and ".join(changes)]).strip()
-    return call + ", or serial=True" * (assumption == SERIAL and "random effects" in features)
+    if fit.model != "SDPD":
+        return 'fit("robust")'
+    if assumption == SERIAL:
+        return 'fit("gmm", serial=True)'
+    if fit.options.get("serial"):
+        return 'fit("gmm", serial=True, cov_type="robust")'
+    return f'fit("{"gmm" if fit.method == "gmm" else "adjusted"}", cov_type="robust")'
 
 
 def warnings_of(assumptions: list[Assumption]) -> list[str]:

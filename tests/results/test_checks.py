@@ -211,6 +211,14 @@ def test_a_factor_is_found_and_other_dependence_is_no_factor(effects):
     assert verdict(volatile) == "ok"
 
 
+def test_the_remedy_for_factors_names_what_the_model_must_give_up():
+    data, keys = panel(states(), rng(), 20, factor=True), KEYS | {"effects": "twoway"}
+    fit = spdyn.SpatialPanel("y ~ x1", data, states(), error=True, **keys).fit(checks=False)
+    assert fit.checks().loc["common_factors", "remedy"] == 'factors="auto" without error=True'
+    mended = spdyn.SpatialPanel("y ~ x1", data, states(), factors="auto", **keys).fit()
+    assert set(verdicts(mended).values()) == {"not assumed"}
+
+
 def test_cells_out_of_use_play_no_part():
     w = triangulation(120)
     fit = spdyn.SpatialPanel("y ~ x1", panel(w, rng(), 8, x_phi=0.8), w, **KEYS).fit()._fit
