@@ -49,6 +49,7 @@ def test_county_impacts_with_weights_from_a_file(counties, reference):
          (0.023136, 0.029773, 0.043908, 0.039512, 0.012878, 0.039382, 0.037508)),
     ],
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore:The outcome is too persistent")
 def test_cigarettes(cigar, states, effects, durbin, estimates, errors):
     w = spdyn.weights.queen(states, ids="abbr")
     model = spdyn.SDPD(CIGAR, cigar, w, unit="abbr", time="year", effects=effects, durbin=durbin)
