@@ -1,4 +1,4 @@
-"""The manual's examples run as written, and its links lead somewhere."""
+"""The manual's examples run as written and heed their warnings, and its links lead somewhere."""
 
 import re
 import shlex
@@ -27,14 +27,13 @@ def beside_the_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore::spdyn.InferenceWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples_print_results(page, capsys):
     exec(compile("".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
     assert re.search(r"\d", capsys.readouterr().out)
 
 
-@pytest.mark.filterwarnings("always::spdyn.SpdynWarning")
+@pytest.mark.filterwarnings("always::spdyn.SpdynWarning", "error::spdyn.InferenceWarning")
 @pytest.mark.parametrize("arguments", [each for page in PAGES for each in commands(page)], ids=" ".join)
 def test_shell_examples_succeed(arguments):
     with pytest.raises(SystemExit) as stopped:

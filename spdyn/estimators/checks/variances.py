@@ -16,7 +16,7 @@ from .neighbours import echoes, neighbour_counts
 from .sample import Influence, ResidualSample, influence_of
 from .spread import Spread, size_measure
 
-_RATIO = "variance in the noisier half of the cells over that in the rest"
+_RATIO = "variance ratio, noisier to quieter half"
 _MUTUAL = 2.0
 """Where a candidate is made of the neighbours' residuals, each pair can enter a sum twice."""
 
