@@ -30,6 +30,7 @@ def test_the_cigarette_tables():
     assert cells.groupby("table")["gap"].agg(lambda gap: gap.abs().max()).lt([0.7, 0.15]).all()
 
 
+@pytest.mark.filterwarnings("ignore:The outcome is too persistent:spdyn.InferenceWarning")
 def test_the_printed_joint_estimates_take_the_price_as_uncorrelated_with_its_control(monkeypatch):
     """Table 5's coefficients and standard errors follow once the information matrix loses δ's cross terms."""
     derivatives = Joint.derivatives
