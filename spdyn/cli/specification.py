@@ -36,7 +36,8 @@ class Specification:
     """Keywords of the model classes."""
 
     case_weights: Annotated[str | None, option(help="A column w, where a row's variance is sigma2 / w.")] = None
-    missing: Annotated[str | None, option(help="raise (default), or drop incomplete units.")] = None
+    absorb: Annotated[list[str] | None, option(help="A column with an effect for each level. Repeatable.")] = None
+    missing: Annotated[str | None, option(help="What a gap means: raise (default), unobserved, absent or drop.")] = None
     effects: Annotated[str | None, option(help="Panel effects: unit (default), twoway; panel: also time, random.")] = (
         None
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,12 +30,14 @@ from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
-from ..weights.interface import ids_of, matrix_of, reordered, restricted
+from ..weights.interface import ids_of, matrix_of, reordered, restricted, stored_links
+from .absorbed import absorbed_holes, check_absorbed, levels_of
 from .case_weights import case_weight_holes, case_weights_of
 from .connectivity import check_weights
 from .durbin import Durbin, durbin_names, with_lags
 from .formulas.sides import Side, parse
 from .formulas.variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
+from .gaps import choice_of_meanings, evaluate_with_gaps, warn_of_returns, with_stand_ins
 from .layout import Layout, RowKeys, arrange
 from .new_data import WHY_ALL_UNITS, explain_other_units
 
@@ -56,6 +58,9 @@ class Request:
     second_formula: str | None = None
     """Another equation, whose variables must be complete for the same units."""
     case_weights: Hashable | None = None
+    absorb: tuple[Hashable, ...] = ()
+    gaps: tuple[str, ...] = ()
+    """The meanings of ``missing`` that the model has, besides "raise" and "drop"."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,30 @@ class Design:
     dropped: pd.Index
     remarks: Remarks
     case_weights: Array | None = None
+    groups: dict[str, Array] = field(default_factory=dict)
+    """For each absorbed variable, the position of each cell's level in ``levels``."""
+    levels: dict[str, pd.Index] = field(default_factory=dict)
+    no_outcome: Array | None = None
+    no_regressors: Array | None = None
+    """The cells where the arrays hold stand-ins, in all periods and in the fitted ones; None if there are no gaps."""
+    lost_share: float = 0.0
+    """The average share of a unit's weights that went to dropped units."""
+
+    @property
+    def unknown(self) -> Array | None:
+        """The fitted cells that lack a value, if any do."""
+        if self.no_outcome is None or self.no_regressors is None:
+            return None
+        return self.no_outcome[:, self.request.initial_periods :] | self.no_regressors
+
+    @property
+    def regressor_rows(self) -> Array:
+        """The row behind each fitted cell's regressors."""
+        return with_stand_ins(self.layout.rows[:, self.request.initial_periods :], self.no_regressors)
+
+    def by_row(self, values: Array, name: str, hidden: Array | None) -> pd.Series:
+        """On the caller's index, with NaN in the ``hidden`` cells."""
+        return self.layout.spread(values if hidden is None else np.where(hidden, np.nan, values), name)
 
     @cached_property
     def learned(self) -> tuple[Side, ...]:
@@ -88,9 +117,11 @@ class Design:
         if all(side.learned is not None for side in self.sides):
             return self.sides
         cells = _cells(self.request, _sides(self.request), self.layout)
-        values, sides, _ = zip(*(evaluate(side, self.data, rows) for side, rows in cells), strict=True)
+        known = [... if each is None else ~each for each in (self.no_outcome, self.no_regressors, None, None)]
+        found = (evaluate(side, self.data, rows[at]) for (side, rows), at in zip(cells, known, strict=False))
+        values, sides, _ = zip(*found, strict=True)
         for name in (each for each in self.regressors if each not in self.durbin.values()):
-            if name not in values[1] or not np.allclose(values[1][name], self.regressors[name], atol=0):
+            if name not in values[1] or not np.allclose(values[1][name], self.regressors[name][known[1]], atol=0):
                 raise FormulaError(f"The stored data no longer give the fitted values of {name}. Fit the model again.")
         return sides
 
@@ -104,20 +135,23 @@ class Design:
                     f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}. {WHY_ALL_UNITS}"
                 )
             return replace(self.layout, index=data.index)
-        keys = replace(keys, by_position=False, absent_allowed=False)
+        may_be_absent = self.request.missing == "absent"
+        keys = replace(keys, by_position=False, absent_allowed=may_be_absent)
         try:
             layout = arrange(data, self.layout.ids, keys, Remarks(), self.dropped if len(self.dropped) else None)
         except IdError:
             explain_other_units(data, keys, self.layout.ids, self.dropped)
             raise
-        _check_balanced(layout, "")
+        if not may_be_absent:
+            _check_balanced(layout, "Add the rows.")
         return layout
 
     def regressors_of(
         self, data: pd.DataFrame, layout: Layout, first_period: int = 0, lag: Any = None
     ) -> dict[str, Array]:
         """The fitted regressors, with the fitted levels and centres, on new data. ``lag`` replaces W."""
-        values = complete(self.learned[1], data, layout, layout.rows[:, first_period:])
+        rows = layout.rows[:, first_period:]
+        values = complete(self.learned[1], data, layout, with_stand_ins(rows, rows < 0))
         return with_lags(
             {name: values[name] for name in self.regressors if name in values}, self.durbin, self.weights, lag
         )
@@ -144,7 +178,7 @@ def _check_balanced(layout: Layout, fix: str) -> None:
     if (absent := layout.rows < 0).any():
         raise PanelError(
             f"The panel is unbalanced: no row for {counted(int(absent.sum()), '(unit, period) cell')}, "
-            f"{layout.cells(absent)}. Add the rows{fix}."
+            f"{layout.cells(absent)}. {fix}"
         )
 
 
@@ -165,7 +199,7 @@ def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
 
 def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any = None) -> Design:
     announce("aligning the data with the weights")
-    check_choice("missing", request.missing, ("raise", "drop"))
+    check_choice("missing", request.missing, ("raise", "drop", *request.gaps))
     sides = _sides(request)
     _check_frame(data)
     data, remarks = _own_copy(data), Remarks()
@@ -175,7 +209,7 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
         keys=replace(
             request.keys,
             by_position=weights is None or is_bare_matrix(weights),
-            absent_allowed=request.missing == "drop",
+            absent_allowed=request.missing != "raise",
         ),
     )
     weights = None if weights is None else as_weights(weights)
@@ -188,40 +222,76 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     if error_weights is not None:
         error_weights = _in_order(error_weights, everyone, remarks)
     warn_of_no_data_codes(columns, data, remarks)
-    kept, (outcome, regressors, *second), sides = _complete_units(request, sides, data, everyone)
+    check_absorbed(data, request.absorb)
+    unknown: tuple[Array, Array] | tuple[None, None] = None, None
+    if request.missing in request.gaps:
+        kept, (outcome, regressors, *second), sides, unknown = _with_gaps(request, sides, data, everyone)
+    else:
+        kept, (outcome, regressors, *second), sides = _complete_units(request, sides, data, everyone)
     layout, dropped = everyone.keep(kept), everyone.ids.delete(kept)
     for message in (each for side in sides if side.learned for each in side.learned.warnings):
         remarks.warn(message, DataWarning)
     if len(dropped):
         remarks.note(f"Dropped {counted(len(dropped), 'unit')} with missing rows or values: {listing(dropped)}.")
+    lost_share = _lost_share(weights, kept) if request.missing == "drop" else 0.0
     weights = _checked(weights, "weights", layout, kept, remarks)
     error_weights = _checked(error_weights, "error weights", layout, kept, remarks)
     if len(outcome) != 1:
         raise FormulaError(f"The outcome must be one numeric column, but it expands to {listing(outcome)}.")
-    if request.absorbs_intercept:
+    if request.absorbs_intercept or request.absorb:
         regressors.pop(INTERCEPT, None)
     durbin = durbin_names(request.durbin, regressors, sides[1], weights)
     if clash := [name for name in regressors if name in (*request.reserved, *durbin.values())]:
         raise FormulaError(f"{listing(clash)} is also the name of a coefficient of this model. Rename the column.")
     ((name, values),) = outcome.items()
     regressors = with_lags(regressors, durbin, weights)
-    return Design(
-        request,
-        data,
-        layout,
-        weights,
-        error_weights,
-        name,
-        values,
-        regressors,
-        sides,
-        second,
-        durbin,
-        kept,
-        dropped,
-        remarks,
-        case_weights_of(data, request.case_weights, layout),
-    )
+    design = Design(
+        request, data, layout, weights, error_weights, name, values, regressors, sides, second, durbin, kept, dropped,
+        remarks, no_outcome=unknown[0], no_regressors=unknown[1], lost_share=lost_share,
+    )  # fmt: skip
+    if design.no_outcome is not None and request.missing == "absent":
+        warn_of_returns(design.no_outcome, layout, remarks)
+    used = None if design.unknown is None else ~design.unknown
+    groups, levels = levels_of(data, request.absorb, design.regressor_rows, used, remarks)
+    case_weights = case_weights_of(data, request.case_weights, layout, design.no_regressors)
+    return replace(design, case_weights=case_weights, groups=groups, levels=levels)
+
+
+def _with_gaps(
+    request: Request, sides: tuple[Side, ...], data: pd.DataFrame, everyone: Layout
+) -> tuple[Array, tuple[dict[str, Array], ...], tuple[Side, ...], tuple[Array, Array] | tuple[None, None]]:
+    """As :func:`_complete_units`, and the cells without an outcome and without regressors, if there are any."""
+    if len(sides) > 2:
+        raise OptionError(f"missing={request.missing!r} does not go with endogenous weights. Use missing='drop'.")
+    case_weight_holes(data, request.case_weights, everyone.rows[:0])
+    needed = [*request.absorb, *([] if request.case_weights is None else [request.case_weights])]
+    kept, first = np.arange(len(everyone.ids)), request.initial_periods
+    while True:
+        rows = everyone.rows[kept]
+        outcome, left, no_outcome = evaluate_with_gaps(sides[0], data, rows)
+        regressors, right, no_regressors = evaluate_with_gaps(sides[1], data, rows[:, first:], needed)
+        if request.missing == "unobserved":
+            break
+        # A cell that lacks any value is absent, and a unit that always is has no place on the map.
+        no_outcome[:, first:] |= no_regressors
+        if not (never := no_outcome.all(axis=1)).any():
+            regressors, right, no_regressors = evaluate_with_gaps(
+                sides[1], data, np.where(no_outcome, -1, rows)[:, first:]
+            )
+            break
+        kept = kept[~never]
+    if (no_outcome[:, first:] | no_regressors).all():
+        raise MissingValueError("No row has both the outcome and the regressors. Remove the sparsest variable.")
+    unknown = (no_outcome, no_regressors) if no_outcome.any() or no_regressors.any() else (None, None)
+    return kept, (outcome, regressors), (left, right), unknown
+
+
+def _lost_share(weights: Weights | None, kept: Array) -> float:
+    if weights is None or len(kept) == weights.n:
+        return 0.0
+    links, dropped = abs(stored_links(weights)), np.ones(weights.n)
+    dropped[kept] = 0
+    return float(np.mean((links @ dropped)[kept] / np.maximum(links.sum(axis=1)[kept], 1e-300)))
 
 
 def _in_order(error_weights: Any, layout: Layout, remarks: Remarks) -> Weights:
@@ -240,7 +310,7 @@ def _complete_units(
 ) -> tuple[Array, tuple[dict[str, Array], ...], tuple[Side, ...]]:
     """The units with a usable value in every cell, the variables on them, and the sides as learned there."""
     if request.missing == "raise":
-        _check_balanced(everyone, ", or pass missing='drop' to keep only the units seen in every period")
+        _check_balanced(everyone, choice_of_meanings(request.gaps))
     kept = np.flatnonzero((everyone.rows >= 0).all(axis=1))
     holes: list[Holes] = []
     while len(kept):
@@ -248,13 +318,15 @@ def _complete_units(
         cells = _cells(request, sides, layout)
         holes = [each for side, rows in cells for each in raw_holes(side, data, rows)]
         holes += case_weight_holes(data, request.case_weights, layout.rows)
+        holes += absorbed_holes(data, request.absorb, layout.rows)
         if not holes:
             values, learned, computed = zip(*(evaluate(side, data, rows) for side, rows in cells), strict=True)
             if not (holes := list(itertools.chain(*computed))):
                 return kept, values, learned
         if request.missing == "raise":
-            fix = "Fill them in, or pass missing='drop' to leave those units out."
-            raise MissingValueError(" ".join([*(each.describe(layout) for each in holes[:3]), fix]))
+            raise MissingValueError(
+                " ".join([*(each.describe(layout) for each in holes[:3]), choice_of_meanings(request.gaps)])
+            )
         kept = kept[~np.any([each.marked.any(axis=1) for each in holes], axis=0)]
     cause = f"{listing([each.name for each in holes])} in every period" if holes else "a row in every period"
     raise MissingValueError(f"No unit is left: none has {cause}. Remove that variable or the sparse periods.")

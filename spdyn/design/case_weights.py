@@ -32,12 +32,16 @@ def case_weight_holes(data: pd.DataFrame, name: Hashable | None, rows: Array) ->
     return [Holes(str(name), marked, False)] if marked.any() else []
 
 
-def case_weights_of(data: pd.DataFrame, name: Hashable | None, layout: Layout) -> Array | None:
+def case_weights_of(data: pd.DataFrame, name: Hashable | None, layout: Layout, unknown: Array | None) -> Array | None:
     """An n × T array, or n × 1 where every period has the same."""
     if name is None:
         return None
     values = _column(data, name)[layout.rows]
-    if (bad := values <= 0).any():
+    if unknown is not None:
+        # Any weight does for a cell that is left out; the unit's own keeps steady weights steady.
+        own = np.where(unknown, -np.inf, values).max(axis=1, keepdims=True)
+        values = np.where(unknown, np.where(np.isfinite(own), own, np.median(values[~unknown])), values)
+    if (bad := ~(np.isfinite(values) & (values > 0))).any():
         raise OptionError(
             f"case_weights={name!r} must be above zero, since a row's variance is sigma2 over its weight, but is not "
             f"for {layout.cells(bad)}. Make those weights missing to leave the rows out with missing='drop'."

@@ -95,7 +95,7 @@ def _clustered(design: Design, cluster: Any) -> Dependence:
 
 
 def _cluster_codes(design: Design, name: Hashable) -> Array:
-    data, rows = design.data, design.layout.rows[:, design.request.initial_periods :]
+    data, rows = design.data, design.regressor_rows
     known = [*data.columns, *(each for each in data.index.names if each is not None)]
     if name not in known:
         raise OptionError(f"cluster={name!r} is not a column of the data. {suggestion(name, known)}")
@@ -153,7 +153,7 @@ def _spatial(design: Design, place: Placement | None, kernel: Any, remarks: Rema
             "model, or kernel weights as kernel=."
         )
     else:
-        links, words = spelt_kernel(kernel, place.shapes.iloc[place.at(layout.rows[:, -1])], layout.ids)
+        links, words = spelt_kernel(kernel, place.shapes.iloc[place.at(layout.unit_rows)], layout.ids)
     if not links.data.any():
         raise WeightsError("The kernel links no two units, so it allows for no spatial correlation. Use a wider one.")
     return Dependence("hac", f"spatial HAC, {words}", values=links.data, columns=links.indices, starts=links.indptr)

@@ -37,6 +37,12 @@ class Layout:
     ids: pd.Index
     periods: pd.Index | None
 
+    @property
+    def unit_rows(self) -> Array:
+        """For each unit, its row in the last period in which it has one, or −1."""
+        latest = self.rows.shape[1] - 1 - np.argmax(self.rows[:, ::-1] >= 0, axis=1)
+        return self.rows[np.arange(len(self.rows)), latest]
+
     def keep(self, units: Array) -> Layout:
         return replace(self, rows=self.rows[units], ids=self.ids[units])
 
@@ -45,9 +51,10 @@ class Layout:
 
     def spread(self, values: Array, name: str) -> pd.Series:
         """An n × T array for the last T periods, on the caller's index; NaN in every other row."""
-        flat = np.full(len(self.index), np.nan)
+        # The spare last place takes the cells that have no row.
+        flat = np.full(len(self.index) + 1, np.nan)
         flat[self.rows[:, self.rows.shape[1] - values.shape[1] :]] = values
-        return pd.Series(flat, self.index, name=name, copy=False)
+        return pd.Series(flat[:-1], self.index, name=name, copy=False)
 
     def cells(self, marked: Array) -> str:
         """The first few (unit, period) pairs, or units of a cross-section, where ``marked`` is true."""

@@ -50,7 +50,9 @@ def check_same_places(shapes: Any, fitted: Layout, data: pd.DataFrame, layout: L
     if (geometry := active_geometry(data)) is None:
         return
     units = np.sort(np.random.default_rng(0).choice(len(fitted.ids), min(_SAMPLE, len(fitted.ids)), replace=False))
-    old, new = shapes.iloc[fitted.rows[units, -1]], geometry.iloc[layout.rows[units, -1]]
+    rows = np.array([fitted.unit_rows[units], layout.unit_rows[units]])
+    units, rows = units[(rows >= 0).all(axis=0)], rows[:, (rows >= 0).all(axis=0)]
+    old, new = shapes.iloc[rows[0]], geometry.iloc[rows[1]]
     if old.crs is not None and new.crs is not None and old.crs != new.crs:
         new = new.to_crs(old.crs)
     boxes = np.array([old.bounds.to_numpy(), new.bounds.to_numpy()])

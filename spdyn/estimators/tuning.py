@@ -11,6 +11,9 @@ COLLINEAR_LAG = 1e-12
 ROUNDING = 1e-13
 """Variation below this share of a column's size is rounding error."""
 
+ABSORBED_ROUNDING = 1e-10
+"""The same after several sets of dummies have been projected off."""
+
 REDUNDANT = 1e-9
 """An instrument or a moment that adds less than this to the others is left out."""
 
@@ -258,8 +261,15 @@ RIDGE_CORRELATION = 0.9
 
 # The recentred score
 
+DROPPED_BIAS = 0.8
+"""Dropping a share s of the neighbours at random shrinks ρ or λ by about this times s: 0.04 of 0.5 at a tenth."""
+
 GAP_CONTRACT = 0.1
 """Probing the projection off absorbed effects and gaps may move an estimate by this many standard errors."""
+
+WEAK_SPATIAL_ERROR = 0.1
+WEAK_SPATIAL_CORRELATION = 0.7
+"""Where ρ̂ and λ̂ are this uncertain and this opposed, their 95% intervals cover about 90% in simulations."""
 
 INSIDE_RANGE = 0.98
 """A start on the bound of the range is moved this far in, where the score has a slope."""

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from .engine import Engine
+from .sparse.csr import ROW_SUM_TOLERANCE, by_row, row_sums
 from .sparse.types import Array
 
 
@@ -50,6 +51,20 @@ class UniformEngine(Engine):
 
     def adopt(self, findings: dict[str, Any]) -> None:
         self.core.adopt(findings)
+
+
+def without_absent(engine: Engine, absent: Array) -> VaryingEngine:
+    """For each column of the n × T ``absent``, W without those units' links; rows that summed to one do so again."""
+    engines: dict[bytes, Engine] = {np.zeros(engine.n, dtype=bool).tobytes(): engine}
+    standardised = (np.abs(row_sums(engine.weights) - 1) <= ROW_SUM_TOLERANCE)[np.diff(engine.weights.indptr) > 0].all()
+    for gone in absent.T:
+        if gone.tobytes() not in engines:
+            matrix = engine.weights.copy()
+            matrix.data[by_row(matrix, gone) | gone[matrix.indices]] = 0
+            matrix.eliminate_zeros()
+            matrix.data /= by_row(matrix, row_sums(matrix)) if standardised else 1
+            engines[gone.tobytes()] = Engine(matrix)
+    return VaryingEngine([engines[gone.tobytes()] for gone in absent.T])
 
 
 class _ByPeriod:

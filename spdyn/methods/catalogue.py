@@ -31,7 +31,7 @@ _TWO_STAGE = Method(
     citation="Lee and Yu (2008)",
     estimator=".cross_section.instrumental:fit_2sls",
     cov_types=_LINEAR_COV_TYPES,
-    supports=("case weights",),
+    supports=("case weights", "absorb"),
     requires=("lag",),
     diagnostics="instrumental",
 )
@@ -61,6 +61,10 @@ _PANEL_MOMENTS = Method(
     supports=("period effects",),
     requires=("error", "unit effects"),
 )
+_ANY_CELLS = (
+    *("lag", "error", *_FIXED_EFFECTS, "absorb", "absent"),
+    *("changing weights", "case weights", "changing case weights"),
+)
 _ADJUSTED = Method(
     name="adjusted",
     models=("SAR", "SEM", "SARAR"),
@@ -68,7 +72,7 @@ _ADJUSTED = Method(
     citation="after Lee and Yu (2010)",
     estimator=".recentred.fit:fit_adjusted",
     cov_types=("normal",),
-    supports=("lag", "error", *_FIXED_EFFECTS, "case weights", "changing case weights"),
+    supports=(*_ANY_CELLS, "unobserved"),
     diagnostics="robust",
     weighs_cases=True,
 )
@@ -79,13 +83,14 @@ _ROBUST = replace(
     citation="after Liu and Yang (2015)",
     estimator=".recentred.fit:fit_robust",
     cov_types=("robust",),
+    supports=_ANY_CELLS,
 )
 
 
 def _within(record: Method) -> Method:
     """The same instrumental variables, once the fixed effects are removed."""
     cov_types = ("normal", "qml", "robust", *DEPENDENT_ERRORS)
-    supports = (*_FIXED_EFFECTS, "case weights")
+    supports = (*_FIXED_EFFECTS, "case weights", "absorb")
     return replace(record, models=("SpatialPanel",), cov_types=cov_types, supports=supports, diagnostics=None)
 
 
@@ -110,7 +115,7 @@ METHODS: list[Method] = [
         citation="White (1980) for the robust covariance",
         estimator=".core.ols:fit_ols",
         cov_types=_LINEAR_COV_TYPES,
-        supports=("case weights",),
+        supports=("case weights", "absorb", "absent"),
         diagnostics="least squares",
         distribution="t",
     ),
@@ -129,6 +134,7 @@ METHODS: list[Method] = [
         diagnostics="likelihood",
     ),
     _ADJUSTED,
+    replace(_ADJUSTED, models=("OLS",), supports=("absorb", "case weights"), requires=("unobserved",)),
     _ROBUST,
     replace(
         _ROBUST,
@@ -161,7 +167,7 @@ METHODS: list[Method] = [
         _PANEL_QML,
         estimator=".core.ols:fit_ols",
         cov_types=("normal", "qml", *DEPENDENT_ERRORS),
-        supports=(*_FIXED_EFFECTS, "case weights", "changing case weights"),
+        supports=(*_FIXED_EFFECTS, "case weights", "changing case weights", "absorb", "absent", "changing weights"),
     ),
     _PANEL_QML,
     replace(

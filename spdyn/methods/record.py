@@ -18,6 +18,9 @@ FEATURES = {
     "changing weights": "weights that change by period",
     "endogenous weights": "endogenous weights",
     "common factors": "common factors",
+    "absorb": "absorbed effects",
+    "unobserved": "unobserved cells",
+    "absent": "absent cells",
     "case weights": "case weights",
     "changing case weights": "case weights that change over time",
 }

@@ -77,6 +77,7 @@ class Model(Generic[Outcome]):
         self._geography = Geography(self._design, place)
         keys = {"unit": request.keys.unit} | ({"time": request.keys.time} if self._panel else {})
         options |= {"case_weights": request.case_weights} if self._takes_case_weights else {}
+        options |= {"absorb": list(request.absorb) or None} if "unobserved" in request.gaps else {}
         self._options = _plain_data(keys | {"durbin": request.durbin, "missing": request.missing} | options)
 
     def __repr__(self) -> str:

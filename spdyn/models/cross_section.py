@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._errors import FormulaError
 from .._progress import Listener
+from ..design.absorbed import absorbed_names
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
@@ -30,6 +31,7 @@ class OLS(OneMatrixCrossSection):
     {unit}
     {design}
     {case_weights}
+    {absorb}
 
     Notes
     -----
@@ -116,6 +118,7 @@ class SAR(OneMatrixCrossSection):
     {unit}
     {design}
     {case_weights}
+    {absorb}
 
     Notes
     -----
@@ -201,6 +204,7 @@ class SEM(OneMatrixCrossSection):
     {unit}
     {design}
     {case_weights}
+    {absorb}
 
     Notes
     -----
@@ -283,6 +287,7 @@ class SARAR(CrossSection):
     {unit}
     {design}
     {case_weights}
+    {absorb}
 
     Notes
     -----
@@ -313,6 +318,16 @@ class SARAR(CrossSection):
         durbin: Durbin = False,
         missing: str = "raise",
         case_weights: Hashable | None = None,
+        absorb: Hashable | list[Hashable] | None = None,
     ) -> None:
-        request = Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial, case_weights=case_weights)
+        request = Request(
+            formula,
+            RowKeys(unit),
+            durbin,
+            missing,
+            reserved=self._spatial,
+            case_weights=case_weights,
+            absorb=absorbed_names(absorb),
+            gaps=("unobserved",),
+        )
         super().__init__(request, data, weights, geometry, error_weights)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from .._progress import Listener
+from ..design.absorbed import absorbed_names
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
@@ -16,6 +17,7 @@ from ..results.fit import Fit
 from ..results.result import Result
 from ..weights.interface import engine_of
 from .base import Model, Plan
+from .cells import cell_features, with_cells
 from .docstrings import with_shared_entries
 
 
@@ -25,7 +27,9 @@ class CrossSection(Model[Result]):
     _spatial: ClassVar[tuple[str, ...]]
 
     def _features(self) -> set[str]:
-        return {{"rho": "lag", "lam": "error"}[name] for name in self._spatial}
+        return {{"rho": "lag", "lam": "error"}[name] for name in self._spatial} | cell_features(
+            self._design, bool(self._spatial)
+        )
 
     def _result(self, fit: Fit, plan: Plan) -> Result:
         return Result(fit)
@@ -33,13 +37,14 @@ class CrossSection(Model[Result]):
     def _problem(self, settings: Settings) -> Problem:
         design = self._design
         errors = design.weights if design.error_weights is None else design.error_weights
-        return Problem(
+        problem = Problem(
             design.outcome,
             design.regressors,
             size=len(design.outcome),
             lag=self._engine if "rho" in self._spatial else None,
             error=engine_of(errors) if errors is not None and "lam" in self._spatial else None,
         )
+        return with_cells(problem, design, None if design.weights is None else self._engine)
 
     @with_shared_entries
     def fit(
@@ -102,9 +107,19 @@ class OneMatrixCrossSection(CrossSection):
         durbin: Durbin = False,
         missing: str = "raise",
         case_weights: Hashable | None = None,
+        absorb: Hashable | list[Hashable] | None = None,
     ) -> None:
         super().__init__(
-            Request(formula, RowKeys(unit), durbin, missing, reserved=self._spatial, case_weights=case_weights),
+            Request(
+                formula,
+                RowKeys(unit),
+                durbin,
+                missing,
+                reserved=self._spatial,
+                case_weights=case_weights,
+                absorb=absorbed_names(absorb),
+                gaps=("unobserved",),
+            ),
             data,
             weights,
             geometry,

@@ -26,8 +26,12 @@ _ENTRIES = {
 durbin : bool or list of str, default False
     ``True`` adds the spatial lag of every regressor, and a list of terms the lags of those. With weights
     whose rows do not sum to one, the list may hold ``"Intercept"``, which R's ``Durbin=TRUE`` lags too.
-missing : {"raise", "drop"}, default "raise"
-    ``"drop"`` leaves out units with missing values and standardises the weights again.""",
+missing : str, default "raise"
+    What a missing value or row means. ``"unobserved"``: the unit exists and affects its neighbours (cross-sections
+    but MRSAR, and fixed-effects panels). ``"absent"``: it is not on the map in that period (panels). ``"drop"``: it
+    is removed from the map in all periods, and the weights are standardised again.""",
+    "absorb": """absorb : label or list of labels, optional
+    Categorical columns with an effect for each level, however many. They take the place of the intercept.""",
     "case_weights": """case_weights : label, optional
     A column of positive numbers w, such as populations, where the variance of a row's error is σ²/w.""",
     "numerics": """logdet : {"auto", "eigen", "cholesky", "lu", "lanczos"}, default "auto"

@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import OptionError, check_choice
+from .._errors import OptionError, WeightsError, check_choice
 from .._progress import Listener
+from ..design.absorbed import absorbed_names
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
+from ..design.period_weights import PeriodWeights
 from ..estimators.core.effects import Effects
 from ..estimators.core.problem import Problem, Settings
 from ..estimators.core.rank import INTERCEPT
 from ..estimators.static.components import RANDOM_EFFECTS
 from ..linalg.engine import Engine
+from ..linalg.period_engines import UniformEngine, VaryingEngine, without_absent
 from ..linalg.sparse.projection import Demeaning
 from ..methods.record import Method
 from ..results.fit import Fit
 from ..results.static import StaticResult
 from ..weights.interface import engine_of
 from .base import Model, Plan, checked_flags
+from .cells import cell_features, with_cells
 from .docstrings import with_shared_entries
 from .factors import checked_factors
 
@@ -56,6 +61,7 @@ class SpatialPanel(Model[StaticResult]):
     {factors}
     {design}
     {case_weights}
+    {absorb}
 
     Examples
     --------
@@ -69,6 +75,7 @@ class SpatialPanel(Model[StaticResult]):
 
     _name = "SpatialPanel"
     _panel = True
+    _engines: Sequence[Engine] = ()
 
     def __init__(
         self,
@@ -90,6 +97,7 @@ class SpatialPanel(Model[StaticResult]):
         durbin: Durbin = False,
         missing: str = "raise",
         case_weights: Hashable | None = None,
+        absorb: Hashable | list[Hashable] | None = None,
     ) -> None:
         flags = checked_flags(lag=lag, error=error, serial=serial, period_effects=period_effects)
         check_choice("effects", effects, ("unit", "time", "twoway", "random"))
@@ -108,17 +116,44 @@ class SpatialPanel(Model[StaticResult]):
             formula, RowKeys(unit, time, consecutive=serial), durbin, missing,
             fewest_periods=1 + (effects != "time") + bool(serial), absorbs_intercept=effects != "random",
             reserved=("rho", "lam", "phi", "lam_unit"), case_weights=case_weights,
+            absorb=absorbed_names(absorb), gaps=("unobserved", "absent"),
         )  # fmt: skip
+        varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
+        if varying is not None and missing == "absent":
+            raise OptionError(
+                "missing='absent' cuts one map down period by period, so it does not go with weights by period. Give "
+                "absent units no links in those periods' weights, and use missing='unobserved'."
+            )
         super().__init__(
             request,
             data,
-            weights,
+            weights if varying is None else varying.union(),
             geometry,
-            error_weights,
+            None if error_weights is weights else error_weights,
             effects=effects,
             random_effects=random_effects,
             factors=self._factors,
             **flags,
+        )
+        design = self._design
+        if varying is not None:
+            assert design.layout.periods is not None
+            self._engines = varying.engines(design.layout.periods, design.kept if len(design.dropped) else None)
+            if any(isinstance(each, UniformEngine) for each in self._engines):
+                raise WeightsError("Static panels need weights whose links are all stored. Use empty_rows='zero'.")
+        if design.durbin and isinstance(cut := self._by_period(self._engine), VaryingEngine):
+            lags = {lagged: cut.weights @ design.regressors[name] for name, lagged in design.durbin.items()}
+            self._design = replace(design, regressors=design.regressors | lags)
+
+    def _by_period(self, engine: Engine) -> Engine:
+        """The weights as they act in each period."""
+        if self._engines and engine is self._engine:
+            return VaryingEngine(self._engines)
+        design = self._design
+        return (
+            engine
+            if design.unknown is None or design.request.missing != "absent"
+            else without_absent(engine, design.unknown)
         )
 
     def _features(self) -> set[str]:
@@ -129,10 +164,11 @@ class SpatialPanel(Model[StaticResult]):
             "unit effects": self._effects in ("unit", "twoway"),
             "period effects": self._effects in ("time", "twoway"),
             "random effects": self._effects == "random",
+            "changing weights": bool(self._engines),
             "common factors": self._factors is not None,
             "non-KKP effects": self._effects == "random" and self._form not in (None, "kkp"),
         }
-        return {name for name, used in in_use.items() if used}
+        return {name for name, used in in_use.items() if used} | cell_features(self._design, self._lag or self._error)
 
     def _spatial_engines(self) -> tuple[Engine | None, Engine | None]:
         """Those of the lag and of the error, where the model has them."""
@@ -163,9 +199,11 @@ class SpatialPanel(Model[StaticResult]):
     def _problem(self, settings: Settings) -> Problem:
         design, (n, periods), approach = self._design, self._design.outcome.shape, settings.options["approach"]
         lag, error = self._spatial_engines()
+        weights = self._by_period(self._engine)
+        lag, error = lag and weights, error and (weights if error is self._engine else self._by_period(error))
         by_unit, by_period = self._effects in ("unit", "twoway"), self._effects in ("time", "twoway")
         dropped, dummies = int(by_period and approach == "transform"), self._period_effects
-        if by_period and error is not None and not error.stochastic and approach is not None:
+        if by_period and error is not None and approach is not None and not error.stochastic:
             # The error filter bends a constant, so that demeaning would not remove the period effects.
             by_period, dummies = False, True
         regressors = dict(design.regressors)
@@ -177,10 +215,11 @@ class SpatialPanel(Model[StaticResult]):
         effects = Effects(by_unit, Demeaning(np.zeros(n, dtype=int)) if by_period else None)
         extra = ("phi",) * bool(self._serial) + ("lam_unit",) * (self._form == "general")
         size = (n - dropped) * jacobians
-        return Problem(design.outcome, regressors, size, lag, error, effects, jacobians, dropped, extra)
+        problem = Problem(design.outcome, regressors, size, lag, error, effects, jacobians, dropped, extra)
+        return with_cells(problem, design, weights)
 
     def _result(self, fit: Fit, plan: Plan) -> StaticResult:
-        return StaticResult(fit)
+        return StaticResult(replace(fit, period_engines=tuple(self._engines)))
 
     @with_shared_entries
     def fit(

@@ -44,6 +44,12 @@ def _shared_facts(result: Result) -> dict[str, str]:
     n, periods = fit.problem.outcome.shape
     facts = {"Formula": design.request.formula}
     facts["Observations"] = f"{result.nobs:,}" + (f" ({n:,} units × {periods} periods)" if periods > 1 else "")
+    if design.unknown is not None:
+        meaning = f"{int(design.unknown.sum()):,} {design.request.missing}"
+        shape = f"{n:,} units × {periods} periods; " if periods > 1 else ""
+        facts["Observations"] = f"{result.nobs:,} of {n * periods:,} cells used ({shape}{meaning})"
+    if design.levels:
+        facts["Absorbed"] = ", ".join(f"{name} ({len(each):,} levels)" for name, each in design.levels.items())
     for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
         if weights is not None:
             facts[label] = f"{scaling_in_words(weights)}, {matrix_of(weights).nnz / n:.1f} neighbours on average"

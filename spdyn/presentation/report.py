@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
 
 from .. import __version__
@@ -68,7 +69,8 @@ def _maps(result: Result) -> list[Callable[[], Any]]:
     columns += [f"spill_in_{each}" for each in result._quick_local_terms()[:1]]
     maps: list[Callable[[], Any]] = [partial(result.plot, each) for each in columns]
     if design.weights is not None:
-        maps.append(partial(draw_graph, shapes.iloc[design.layout.rows[:, -1]], matrix_of(design.weights), None))
+        shown = np.flatnonzero((rows := design.layout.unit_rows) >= 0)
+        maps.append(partial(draw_graph, shapes.iloc[rows[shown]], matrix_of(design.weights)[shown][:, shown], None))
     if result._fit.family is not None:
         maps.append(cast("DecayResult", result).plot_decay)
     return maps

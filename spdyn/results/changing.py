@@ -15,18 +15,15 @@ from .._ids import locate
 from ..design.build import complete
 from ..design.layout import Layout
 from ..design.period_weights import PeriodWeights
-from ..estimators.core.process import Horizon
 from ..estimators.dynamic.extras import WeightsEstimate
 from ..estimators.dynamic.joint_likelihood import WeightsEquation
 from ..linalg.engine import Engine
 from ..linalg.period_engines import UniformEngine, VaryingEngine
 from ..linalg.sparse.types import Array
-from ..linalg.traces.composite import SumSpectrum
 from .dynamic import DynamicResult
 from .fit import Fit
 from .forecast import forecast_table
 from .hypothesis import HypothesisTest, chi_square_test
-from .impacts import Response
 from .result import critical_value
 
 
@@ -170,11 +167,6 @@ class VaryingResult(DynamicResult):
         check_flags(by_period=by_period)
         tables = self._checked_impacts(by, horizon, by_period)
         return pd.concat(tables, keys=self._periods[1:]) if by_period else tables[0]
-
-    def _responses(self, fit: Fit, horizon: Horizon) -> list[Response]:
-        rule = fit.spectrum()
-        assert isinstance(rule, SumSpectrum)
-        return [Response(fit, horizon, part, period) for period, part in enumerate(rule.parts)]
 
     @property
     def _current_engine(self) -> Engine:

@@ -46,6 +46,8 @@ def cluster_table(
     present = np.isfinite(residuals)
     if fit.problem.effects.skipped is not None:
         present &= ~fit.problem.effects.skipped
+    if fit.design.unknown is not None:
+        present &= ~fit.design.unknown
     known = np.ones((1, 1)) if fit.problem.case_weights is None else fit.problem.case_weights**-0.5
     values = np.where(present, residuals / known, 0.0)
     values -= present * values.sum(axis=0) / np.maximum(present.sum(axis=0), 1)

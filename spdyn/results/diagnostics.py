@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 import pandas as pd
 
 from ..estimators.core.diagnostics import Row, common_factor_test, general_tests, spatial_tests
+from ..estimators.core.effects import Effects
 from ..estimators.core.information import covariance
 from ..estimators.core.rank import INTERCEPT
 from ..estimators.recentred.score_tests import robust_lagrange_tests
@@ -16,7 +17,8 @@ from .fit import Fit
 
 def has_robust_tests(fit: Fit) -> bool:
     kind = fit.record.diagnostics
-    return kind == "robust" or (kind == "least squares" and fit.settings.cov_type == "robust")
+    unbalanced = not fit.problem.weighted_effects.balanced or "changing weights" in fit.features
+    return unbalanced or kind == "robust" or (kind == "least squares" and fit.settings.cov_type == "robust")
 
 
 def robust_tests(fit: Fit) -> dict[str, Row]:
@@ -31,7 +33,11 @@ def _cross_section(fit: Fit) -> dict[str, Row]:
     if not has_robust_tests(fit):
         return _classical_tests(fit.standardised)
     # Moran's I after least squares stays, as a description of the residuals.
-    return (_classical_tests(fit.standardised) if not fit.problem.engines else {}) | robust_tests(fit)
+    return (
+        _classical_tests(fit.standardised)
+        if fit.record.diagnostics == "least squares" and fit.problem.effects.empty
+        else {}
+    ) | robust_tests(fit)
 
 
 def _classical_tests(fit: Fit) -> dict[str, Row]:
@@ -57,5 +63,9 @@ def _classical_tests(fit: Fit) -> dict[str, Row]:
 
 def diagnostics_table(fit: Fit, spatial: dict[str, Row] | None = None) -> pd.DataFrame:
     rows = _cross_section(fit) if spatial is None else spatial
-    rows |= general_tests(fit.standardised.innovations(), fit.problem.regressors, fit.problem.effects)
+    residuals, regressors, effects = fit.standardised.innovations(), fit.problem.regressors, fit.problem.effects
+    if (unknown := fit.design.unknown) is not None:
+        residuals, effects = residuals[~unknown][:, None], Effects()
+        regressors = {name: column[~unknown][:, None] for name, column in regressors.items()}
+    rows |= general_tests(residuals, regressors, effects)
     return pd.DataFrame([asdict(row) for row in rows.values()], pd.Index(list(rows), name="test"), dtype=float)

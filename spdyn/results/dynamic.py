@@ -20,7 +20,7 @@ from . import stability
 from .fit import Fit
 from .forecast import forecast_table
 from .hypothesis import HypothesisTest
-from .impacts import Response, check_by, impact_tables
+from .impacts import Response, check_by, impact_tables, responses_of
 from .long_run import BOUNDS, long_run_tables
 from .misfit import warn_of_misfit
 from .panel import PanelResult
@@ -283,14 +283,11 @@ class DynamicResult(PanelResult):
             )
         return tables
 
-    def _responses(self, fit: Fit, horizon: Horizon) -> list[Response]:
-        return [Response(fit, horizon)]
-
     def _impact_tables(self, by: str, horizon: int | str, by_period: bool = False) -> list[pd.DataFrame]:
         checked = self._horizon(horizon, intervals=True)
 
         def groups_of(fit: Fit) -> list[list[Response]]:
-            responses = self._responses(fit, checked)
+            responses = responses_of(fit, checked)
             return [[each] for each in responses] if by_period else [responses]
 
         if checked == "long":

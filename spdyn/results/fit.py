@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import GeometryError, InferenceWarning, counted, warn
+from ..design.absorbed import codes_in
 from ..design.build import Design
 from ..design.formulas.margins import Margins
 from ..design.formulas.variables import raw_holes
+from ..design.gaps import with_stand_ins
 from ..design.layout import Layout
 from ..design.new_data import WHY_ALL_UNITS, check_same_places
 from ..estimators.core.extras import Fallback
@@ -32,6 +34,8 @@ from ..linalg.traces.methods import spectrum
 from ..linalg.traces.spectrum import Spectrum
 from ..methods.choice import choose
 from ..methods.record import Method
+from ..weights.interface import engine_of
+from .absorbed import recovered_effects
 from .geography import Geography
 
 
@@ -64,6 +68,9 @@ class Fit:
         name = "qml" if self.estimate.find(Fallback) else self.method
         return choose(self.model, self.features, name, self.settings.cov_type)
 
+    period_engines: tuple[Engine, ...] = ()
+    """Where a static panel's weights change, those of each period."""
+
     @cached_property
     def coefficients(self) -> dict[str, float]:
         return dict(zip(self.problem.names, self.estimate.coefficients.tolist(), strict=True))
@@ -81,15 +88,15 @@ class Fit:
 
     def margins(self) -> Margins:
         design = self.design
-        return Margins(design.learned[1], design.data, design.layout.rows[:, design.request.initial_periods :])
+        return Margins(design.learned[1], design.data, design.regressor_rows)
 
     def layout_of(self, data: pd.DataFrame) -> Layout:
         """New data, which must be for the fitted units in the same places."""
         layout = self.design.layout_of(data)
         with suppress(GeometryError):
             check_same_places(self.geography.shapes(), self.design.layout, data, layout)
-        if layout.rows.size < len(data):
-            unused = np.delete(np.arange(len(data)), layout.rows.ravel())
+        if (used := layout.rows[layout.rows >= 0]).size < len(data):
+            unused = np.delete(np.arange(len(data)), used)
             for holes in raw_holes(self.design.learned[1], data, np.arange(len(data))):
                 unused = unused[~holes.marked[unused]]
             if len(unused):
@@ -99,6 +106,26 @@ class Fit:
                     InferenceWarning,
                 )
         return layout
+
+    @cached_property
+    def effects(self) -> dict[str, Array]:
+        """Those of each set of dummies, for cells that are not balanced."""
+        unknown = self.design.unknown
+        return recovered_effects(self.problem, self.estimate, None if unknown is None else ~unknown)
+
+    def absorbed_index(self, data: pd.DataFrame, rows: Array) -> Array:
+        """The sum of the absorbed effects in those ``rows`` of new data."""
+        total = np.zeros(rows.shape)
+        for name, levels in self.design.levels.items():
+            total += self.effects[name][codes_in(data, levels, with_stand_ins(rows, rows < 0))]
+        return total
+
+    def whole_map(self, name: str = "rho") -> Engine:
+        """The one W behind that coefficient: with every unit present, and of the last period if it changes."""
+        if name == "lam" and self.design.error_weights is not None:
+            return engine_of(self.design.error_weights)
+        assert self.design.weights is not None
+        return self.period_engines[-1] if self.period_engines else engine_of(self.design.weights)
 
     def linear_index(self, regressors: dict[str, Array], shape: tuple[int, ...]) -> Array:
         """Xβ."""
@@ -136,7 +163,8 @@ class Fit:
         """y less S⁻¹u."""
         problem = self.problem
         disturbances = self.disturbances()
-        return problem.outcome - (
+        recovered = self.estimate.find(Recovered)
+        return (problem.outcome if recovered is None else recovered.outcome) - (
             disturbances if problem.lag is None else problem.lag.solve(self.process.rho, disturbances)
         )
 

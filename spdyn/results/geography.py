@@ -48,7 +48,7 @@ class Geography:
             positions = locate(units.to_flat_index(), layout.ids)
             if (unknown := (positions < 0) & (locate(units.to_flat_index(), self._design.dropped) < 0)).any():
                 raise IdError(f"Not among the fitted units: {listing(units[unknown])}. Index the values by unit id.")
-            rows = np.where(positions < 0, -1, layout.rows[positions, -1])[codes]
+            rows = np.where(positions < 0, -1, layout.unit_rows[positions])[codes]
         else:
             rows = np.arange(len(table))
         return gpd.GeoDataFrame(table, geometry=shapes.array.take(rows, allow_fill=True), crs=shapes.crs)

@@ -21,8 +21,8 @@ from ..estimators.core.unit_impacts import UnitMultipliers, UnitResponses, witho
 from ..estimators.dynamic.extras import ClosestApproach
 from ..estimators.static.extras import UnitVariance
 from ..linalg.sparse.types import Array
+from ..linalg.traces.composite import SumSpectrum
 from ..linalg.traces.spectrum import Spectrum
-from ..weights.interface import matrix_of
 from .fit import Fit
 
 KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
@@ -75,11 +75,9 @@ def _decay_step(fit: Fit) -> float:
 def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None) -> Multipliers:
     estimate = fit.estimate
     if fit.problem.lag is None:
-        weights = fit.design.weights
-        means = (
-            [0.0, 0.0]
-            if weights is None
-            else [matrix_of(weights).trace() / weights.n, matrix_of(weights).sum() / weights.n]
+        engines = fit.period_engines or (() if fit.design.weights is None else (fit.whole_map(),))
+        means = np.mean(
+            [[each.weights.trace() / each.n, each.weights.sum() / each.n] for each in engines] or [[0, 0]], axis=0
         )
         return Multipliers(np.column_stack([np.ones(2), means]), {})
     variance = estimate.find(UnitVariance)
@@ -123,7 +121,7 @@ class Response:
     def _by_unit(self) -> UnitMultipliers | None:
         fit = self._fit
         if fit.problem.lag is None:
-            return None if fit.design.weights is None else without_feedback(matrix_of(fit.design.weights))
+            return None if fit.design.weights is None else without_feedback(fit.whole_map().weights)
         rule, repeats = self.rule, 1 if self._period is None else fit.problem.outcome.shape[1]
         responses = UnitResponses(self._horizon, fit.settings.seed, repeats)
         steps = difference_steps(fit.process, _dynamics(fit), rule, self._horizon)
@@ -135,6 +133,8 @@ class Response:
         return found
 
     def _uneven(self, change: Array) -> tuple[float, Array]:
+        if (unknown := self._fit.design.no_regressors) is not None:
+            change = np.where(unknown, change[~unknown].mean(), change)
         by_unit = change.mean(axis=1) if self._period is None else change[:, self._period]
         return by_unit.mean(), by_unit - by_unit.mean()
 
@@ -183,8 +183,19 @@ def _loadings(fit: Fit, positions: dict[str, int], change: Change, responses: Se
     return Loadings(used, np.reshape(loadings, shape), np.reshape(sizes, (len(used), 2)))
 
 
+def responses_of(fit: Fit, horizon: Horizon) -> list[Response]:
+    """One for each period where the weights change. Absent units do not change them: impacts are on the whole map."""
+    if not fit.problem.changing:
+        return [Response(fit, horizon)]
+    if "absent" in fit.features:
+        return [Response(fit, horizon, fit.spectrum(fit.whole_map()))]
+    rule = fit.spectrum()
+    assert isinstance(rule, SumSpectrum)
+    return [Response(fit, horizon, part, period) for period, part in enumerate(rule.parts)]
+
+
 def impact_table(fit: Fit, horizon: Horizon = 0, by: str = "term") -> pd.DataFrame:
-    return impact_tables(fit, [[Response(fit, horizon)]], by)[0]
+    return impact_tables(fit, [responses_of(fit, horizon)], by)[0]
 
 
 def impact_tables(fit: Fit, groups: Sequence[Sequence[Response]], by: str) -> list[pd.DataFrame]:

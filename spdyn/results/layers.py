@@ -43,7 +43,13 @@ def unit_column(fit: Fit, values: Array) -> pd.Series:
 
 def local_terms(fit: Fit) -> list[str]:
     """The regressors whose impacts differ by unit."""
-    terms = impact_terms(fit) if fit.estimate.failure is None and not fit.problem.changing else []
+    terms = (
+        impact_terms(fit)
+        if fit.estimate.failure is None
+        and "changing weights" not in fit.features
+        and not (fit.model == "SDPD" and fit.problem.changing)
+        else []
+    )
     return [term for term in terms if fit.problem.lag is not None or term in fit.design.durbin]
 
 
@@ -76,7 +82,9 @@ def quick_local_terms(fit: Fit) -> list[str]:
 
 def build_layer(fit: Fit, columns: dict[str, pd.Series], local_impacts: bool | None, wanted: str) -> gpd.GeoDataFrame:
     """``columns`` and the local impacts, on the shapes. ``wanted`` is a column to include even if it is costly."""
-    terms = local_terms(fit)
+    terms, design = local_terms(fit), fit.design
+    for name, codes in design.groups.items():
+        columns = columns | {f"effect_{name}": design.by_row(fit.effects[name][codes], "", design.no_regressors)}
     if local_impacts is None:
         if len(terms) > _AUTOMATIC_TERMS:
             terms = [each for each in terms if not each.endswith("]")]

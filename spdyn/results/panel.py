@@ -13,8 +13,10 @@ from .._errors import EstimationError, PanelError, listing
 from .._ids import locate
 from ..estimators.core.extras import Overidentification
 from ..estimators.instruments.components import CommonFactors
+from ..estimators.recentred.extras import Recovered
 from ..estimators.static.extras import UnitEffects
 from ..linalg.sparse.types import Array
+from .absorbed import panel_effects
 from .hypothesis import HypothesisTest, chi_square_test
 from .layers import unit_column
 from .result import Result
@@ -44,6 +46,8 @@ class PanelResult(Result):
     def _effects(self) -> tuple[Array, Array]:
         """c, and as an n × T array what else the projection absorbed: αₜ, by component if unified."""
         fit = self._fit
+        if not fit.problem.effects.balanced or fit.estimate.find(Recovered) is not None:
+            return panel_effects(fit.effects, fit.problem.outcome.shape)
         problem, predicted = fit.problem, fit.estimate.find(UnitEffects)
         remainder = problem.disturbances(fit.estimate.coefficients, projected=False)
         remainder -= fit.disturbances() + (0 if predicted is None else predicted.values[:, None])
@@ -155,7 +159,8 @@ class PanelResult(Result):
         (position,) = locate(pd.Index([period]), self._periods)
         if position < 0:
             raise PanelError(f"{period!r} is not a period of the panel, which has {listing(self._periods)}.")
-        return layer.iloc[np.sort(self._fit.design.layout.rows[:, position])]
+        rows = self._fit.design.layout.rows[:, position]
+        return layer.iloc[np.sort(rows[rows >= 0])]
 
     def to_geodataframe(self, period: Hashable | None = None, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
         """The panel on its shapes, with the results of the fit as new columns.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from numbers import Real
 from os import PathLike
@@ -15,7 +15,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import ConvergenceWarning, EstimationError, InferenceWarning, OptionError, check_choice, suggestion
+from .._errors import (
+    ConvergenceWarning,
+    EstimationError,
+    InferenceWarning,
+    OptionError,
+    check_choice,
+    listing,
+    suggestion,
+)
 from .._flags import check_flags
 from .._threads import serial_blas
 from ..design.layout import Layout
@@ -40,6 +48,7 @@ from .checks import Assumption, assumptions_of, checks_table, profile_intervals,
 from .clusters import cluster_table
 from .confidence import ConfidenceSet
 from .diagnostics import diagnostics_table
+from .dropped import dropping_bias
 from .fit import Fit
 from .impacts import change_of, check_by, impact_table
 from .local import local_impact_tables
@@ -96,7 +105,7 @@ class Result:
         self._errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
         self.sigma2, self.sigma2_se = float(estimate.sigma2), float(self._errors[-1])
         self.loglik = float(estimate.loglik)
-        self.nobs = int(fit.problem.outcome.size)
+        self.nobs = int(fit.problem.outcome.size - (0 if (unknown := fit.design.unknown) is None else unknown.sum()))
         self.converged = estimate.failure is None
         self.fell_back = (fallback := estimate.find(Fallback)) is not None
         if fallback is not None:
@@ -107,6 +116,8 @@ class Result:
         self._remarks.warnings += (estimate.find(Dependence) or Dependence()).doubts.splitlines()
         for doubt in (estimate.find(Reliability) or Reliability()).warnings.splitlines():
             self._remarks.warn(doubt, InferenceWarning)
+        if (bias := dropping_bias(fit)) is not None:
+            self._remarks.warn(bias, InferenceWarning)
         if estimate.failure is not None:
             self._remarks.warn(estimate.failure, ConvergenceWarning)
         elif estimate.error > (contract := GAP_CONTRACT if estimate.find(Recovered) else CONTRACT):
@@ -147,7 +158,7 @@ class Result:
         """Least squares has exact t statistics, and a sum over few clusters or periods has nearly such."""
         if (reliability := self._fit.estimate.find(Reliability)) is not None and reliability.df:
             return reliability.df
-        return self.nobs - len(self._names) if self._fit.record.distribution == "t" else np.inf
+        return self._fit.problem.size - len(self._names) if self._fit.record.distribution == "t" else np.inf
 
     @property
     def pvalues(self) -> pd.Series:
@@ -278,16 +289,45 @@ class Result:
     @property
     def residuals(self) -> pd.Series:
         """The innovations e, what is left after all spatial terms, on the index of the data; NaN in unused rows."""
-        return self._fit.design.layout.spread(self._fit.innovations(), "residual")
+        return self._fit.design.by_row(self._fit.innovations(), "residual", self._fit.design.unknown)
 
     @property
     def fitted(self) -> pd.Series:
         """The reduced form (I − ρW)⁻¹Xβ, on the index of the data; NaN in rows that were not used."""
-        return self._fit.design.layout.spread(self._fit.reduced_form, "fitted")
+        return self._fit.design.by_row(self._fit.reduced_form, "fitted", self._fit.design.no_regressors)
+
+    def absorbed_effects(self, name: Hashable | None = None) -> pd.Series:
+        """The effect of each level of a variable named in ``absorb``.
+
+        Parameters
+        ----------
+        name : label, optional
+            The variable. It may be left out if there is only one.
+
+        Returns
+        -------
+        pandas.Series
+            By level. In a cross-section the first variable's effects include the overall level; all others average
+            zero. The layer has them by row, as ``effect_<name>``.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(20, 20)
+        >>> data = spdyn.simulate.cross_section(w, rho=0.5).assign(zone=lambda rows: rows.index // 100)
+        >>> spdyn.SAR("y ~ x1", data, w, absorb="zone").fit().absorbed_effects().index.tolist()
+        [0, 1, 2, 3]
+        """
+        levels = self._fit.design.levels
+        if not levels:
+            raise EstimationError("This fit absorbs nothing. Name the variables with absorb= in the model.")
+        if (key := next(iter(levels)) if name is None and len(levels) == 1 else str(name)) not in levels:
+            raise OptionError(f"Name one of the absorbed variables: {listing(levels)}.")
+        return pd.Series(self._fit.effects[key], levels[key], name=f"effect_{key}", copy=True)
 
     @property
     def _current_engine(self) -> Engine:
-        return engine_of(layers.needed_weights(self._fit))
+        layers.needed_weights(self._fit)
+        return self._fit.whole_map()
 
     def _horizon(self, horizon: int | str) -> Horizon:
         return 0
@@ -377,7 +417,7 @@ class Result:
     def _layer_columns(self) -> dict[str, pd.Series]:
         design = self._fit.design
         return {
-            "observed": design.layout.spread(design.outcome, "observed"),
+            "observed": design.by_row(design.outcome, "observed", design.no_outcome),
             "fitted": self.fitted,
             "residual": self.residuals,
         }
@@ -573,6 +613,7 @@ class Result:
         else:
             layout = fit.layout_of(data)
         mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape)
+        mean += fit.absorbed_index(data, layout.rows)
         return layout.spread(
             mean if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, mean), "fitted"
         )
@@ -659,7 +700,7 @@ class Result:
         Name: response, dtype: float64
         """
         fit, push = self._fit, self._pulse(term, units, size)
-        response = push if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, push)
+        response = push if fit.problem.lag is None else self._current_engine.solve(fit.process.rho, push)
         return pd.Series(response, fit.design.layout.ids, name="response")
 
     def _components(self, values: Array, share: float = 1.0) -> pd.DataFrame:
@@ -875,7 +916,7 @@ class Result:
         Where they change by period, these are the links of all periods together.
         """
         design = self._fit.design
-        return None if design.weights is None else reordered(design.weights, np.argsort(design.layout.rows[:, -1]))
+        return None if design.weights is None else reordered(design.weights, np.argsort(design.layout.unit_rows))
 
     def to_spreg(self) -> SimpleNamespace:
         """The result under the attribute names of PySAL's spreg, for code that was written for it.

@@ -28,8 +28,7 @@ def pulse(fit: Fit, term: str | None, units: Any, size: float, weights: Callable
     raised = np.zeros(len(ids))
     raised[positions] = size
     if term is None:
-        errors = fit.problem.error
-        return raised if errors is None else errors.solve(fit.coefficients["lam"], raised)
+        return raised if fit.problem.error is None else fit.whole_map("lam").solve(fit.coefficients["lam"], raised)
     if (change := fit.margins().raised(term, raised)) is None:
         change = {
             name: raised * (each[:, -1] if np.ndim(each) else each) for name, each in change_of(fit, term).items()

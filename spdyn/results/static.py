@@ -7,13 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, InferenceWarning, OptionError, warn
+from .._errors import EstimationError, InferenceWarning, OptionError, listing, warn
+from .._ids import locate
 from .._threads import serial_blas
+from ..design.layout import Layout
 from ..estimators.recentred.score_tests import robust_lagrange_tests
 from ..estimators.static.components import ErrorParameters
 from ..estimators.static.extras import UnitVariance
 from ..estimators.static.qml import within_and_between
 from ..estimators.static.score_tests import baltagi_song_koh_tests, panel_lagrange_tests
+from ..linalg.engine import Engine
+from ..linalg.period_engines import VaryingEngine, without_absent
 from ..linalg.similar import similar_engine
 from .diagnostics import diagnostics_table, has_robust_tests
 from .fit import Fit
@@ -81,11 +85,35 @@ class StaticResult(PanelResult):
         fit = self._fit
         layout = fit.layout_of(data)
         assert layout.periods is not None
-        mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape)
-        mean += self._effects_in(layout.periods)
-        return layout.spread(
-            mean if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, mean), "fitted"
-        )
+        lag = self._weights_in(layout)
+        mean = fit.linear_index(fit.design.regressors_of(data, layout, lag=lag.weights), layout.rows.shape)
+        mean += self._effects_in(layout.periods) + fit.absorbed_index(data, layout.rows)
+        if (unknown := np.isnan(mean) & (layout.rows >= 0)).any():
+            raise EstimationError(
+                f"No effect was estimated for {layout.cells(unknown)}, which had no complete row. "
+                "Use predict_missing, or fit with missing='drop'."
+            )
+        mean[layout.rows < 0] = 0
+        return layout.spread(mean if fit.problem.lag is None else lag.solve(fit.process.rho, mean), "fitted")
+
+    @property
+    def _cells_in_use(self) -> Layout:
+        design = self._fit.design
+        absent = design.unknown if design.request.missing == "absent" else None
+        return replace(design.layout, rows=np.zeros_like(design.layout.rows) - (0 if absent is None else absent))
+
+    def _weights_in(self, layout: Layout) -> Engine:
+        """W in each period of new data."""
+        fit = self._fit
+        if not fit.period_engines:
+            absent = layout.rows < 0
+            return without_absent(fit.whole_map(), absent) if absent.any() else fit.whole_map()
+        assert layout.periods is not None
+        if ((known := locate(layout.periods, self._periods)) < 0).any():
+            raise OptionError(
+                f"The fit has no weights for {listing(layout.periods[known < 0])}. Predict its own periods."
+            )
+        return VaryingEngine([fit.period_engines[each] for each in known])
 
     def within_between(self) -> pd.DataFrame:
         """The two estimates that random effects pool: from changes within units, and from differences between them.
@@ -149,7 +177,7 @@ class StaticResult(PanelResult):
         with serial_blas():
             if has_robust_tests(self._fit):
                 without = replace(self._fit.problem, lag=None, error=None)
-                tests = robust_lagrange_tests(without, {}, self._current_engine, self._fit.settings)
+                tests = robust_lagrange_tests(without, {}, self._weights_in(self._cells_in_use), self._fit.settings)
                 return diagnostics_table(self._fit, tests)
             scale, engine = problem.effects.scale, self._current_engine
             engine = engine if scale is None else similar_engine(engine, scale)

@@ -34,7 +34,9 @@ def contents(result: Result) -> dict[str, Any]:
         "terms": outlines(fit.design),
         "shapes": _separate_shapes(fit.geography),
         "decay_family": getattr(result, "_family", None),
-        "period_engines": getattr(result, "_engines", None) if "changing weights" in fit.features else None,
+        "period_engines": (list(fit.period_engines) or getattr(result, "_engines", None))
+        if "changing weights" in fit.features
+        else None,
         "names": fit.problem.names,
         "estimate": fit.estimate,
         "numerics": result.numerics,
@@ -93,6 +95,12 @@ def _check_design(design: Design, family: Any, engines: Any) -> None:
     shaped = [(design.outcome, rows.shape), *((each, later) for each in design.regressors.values())]
     shaped += [(each, (rows.shape, later)[at % 2]) for at, side in enumerate(design.second) for each in side.values()]
     require(all(each.dtype == float and each.shape == shape for each, shape in shaped), "a variable has another shape")
+    for mask, shape in ((design.no_outcome, rows.shape), (design.no_regressors, later)):
+        require(mask is None or (mask.dtype == bool and mask.shape == shape), "the gaps do not fit the cells")
+    for name, codes in design.groups.items():
+        require(
+            integers(codes, 0, len(design.levels[name]), "the levels").shape == later, "levels do not fit the cells"
+        )
     sized = [design.weights, design.error_weights, family, *(engines or ())]
     require(all(each is None or each.n == n for each in sized), "the weights do not fit the units")
     require(engines is None or len(engines) == width, "the weights do not fit the periods")
@@ -119,7 +127,8 @@ def rebuilt(stored: dict[str, Any], trust_formula: bool) -> Result:
     if plan.settings != settings:
         # The file says what the defaults came down to when it was fitted.
         settings = replace(settings, options=plan.settings.options | settings.options)
-        plan = replace(plan, settings=settings, problem=model._problem(settings))
+        problem = replace(model._problem(settings), case_weights=design.case_weights)
+        plan = replace(plan, settings=settings, problem=problem)
     require(model._fitted_problem(plan, estimate).names == stored["names"], "the estimates are not of this model")
     result = model._wrap(plan, estimate)
     result.numerics, result._remarks = stored["numerics"], stored["remarks"]

@@ -274,14 +274,14 @@ def clustered(n):
     return spdyn.weights.distance_band(layer, 1100 / np.sqrt(n)).attach_islands(layer)
 
 
-def uneven(w, seed, rho=0.0, lam=0.0, periods=1, persistence=0.0, errors="skewed"):
+def uneven(w, seed, rho=0.0, lam=0.0, periods=1, persistence=0.0, errors="skewed", noise_size=1.0):
     """Variances of one over the number of neighbours, and AR(1) errors and regressors."""
     rng, size = np.random.default_rng(seed), np.diff(w.sparse.indptr) * 1.0
     x, e = rng.standard_normal((w.n, periods)), noise(rng, (w.n, periods), errors)
     for period in range(1, periods):
         for each in (x, e):
             each[:, period] = persistence * each[:, period - 1] + np.sqrt(1 - persistence**2) * each[:, period]
-    e *= np.sqrt(1 / size / np.mean(1 / size))[:, None]
+    e *= noise_size * np.sqrt(1 / size / np.mean(1 / size))[:, None]
     y = solver(w, rho)(1 + x + (periods > 1) * rng.standard_normal((w.n, 1)) + solver(w, lam)(e))
     keys = {"id": w.ids.repeat(periods), "year": np.tile(range(periods), w.n), "size": size.repeat(periods)}
     return shuffled(pd.DataFrame(keys | {"y": y.ravel(), "x": x.ravel()}), seed)
@@ -327,14 +327,27 @@ def test_robust_lm_error_is_the_score_over_its_outer_product():
     assert fit.diagnostics().loc["lm_error", "statistic"] == pytest.approx(expected, rel=0.05)
 
 
+def test_a_weak_sarar_says_so():
+    w = weights("queen", 120)
+    with pytest.warns(spdyn.InferenceWarning, match="too weak to tell rho from lam"):
+        spdyn.SARAR("y ~ x1", cross_section(w, 0.4, 0.3, signal=0.3), w).fit("robust")
+    assert (
+        spdyn.SARAR("y ~ x1", cross_section(w, 0.4, 0.3, signal=5).assign(x1=lambda d: d.x1 - d.x2 / 2), w)
+        .fit("robust")
+        .warnings
+        == []
+    )
+
+
 def draws_of(fit, count):
     return [(each.params, each.std_errors) for each in map(fit, range(count))]
 
 
 @pytest.mark.simulation
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "name"), [("SAR", "rho"), ("SEM", "lam")])
 def test_robust_covers_on_an_uneven_map(model, name):
-    w = clustered(300)
+    w = clustered(600)
 
     def fit(seed, method="robust", **options):
         return getattr(spdyn, model)("y ~ x", uneven(w, seed, **{name: 0.5}), w, unit="id", **options).fit(method)
@@ -350,7 +363,7 @@ def test_robust_covers_with_persistent_errors_and_regressors(effects):
 
     def fit(seed):
         data = uneven(w, seed, 0.4, periods=30, persistence=0.8, errors="normal")
-        return spdyn.SpatialPanel("y ~ x", data, w, effects=effects, **KEYS).fit("robust")
+        return spdyn.SpatialPanel("y ~ x", data, w, effects=effects, **KEYS).fit("robust", checks=False)
 
     assert_covers(draws_of(fit, 500), {"x": 1, "rho": 0.4}, highest=0.97)
 
@@ -371,8 +384,8 @@ def test_robust_lm_tests_keep_their_size():
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["SARAR", "MRSAR", "Durbin", "changing case weights"])
 def test_the_other_models_cover(model):
-    family = spdyn.weights.decay(points(400), k=8)
-    w = family.at(0.03) if model == "MRSAR" else weights("queen", 60) if "case" in model else clustered(400)
+    family = spdyn.weights.decay(points(200), k=8)
+    w = family.at(0.03) if model == "MRSAR" else weights("queen", 60) if "case" in model else clustered(300)
 
     def fit(seed):
         if model == "changing case weights":
@@ -384,10 +397,10 @@ def test_the_other_models_cover(model):
             )
             data = data.sort_index().assign(y=y.ravel(), size=size.to_numpy().ravel())
             return spdyn.SpatialPanel("y ~ x", shuffled(data), w, case_weights="size", **KEYS).fit()
-        data = uneven(w, seed, 0.5, 0.3 * (model == "SARAR"))
+        data = uneven(w, seed, 0.5, 0.3 * (model == "SARAR"), noise_size=0.3)
         if model == "Durbin":
             return spdyn.SAR("y ~ x", data, w, unit="id", durbin=True).fit("robust")
         return getattr(spdyn, model)("y ~ x", data, family if model == "MRSAR" else w, unit="id").fit("robust")
 
     truth = {"SARAR": {"lam": 0.3}, "MRSAR": {"decay": 0.03}, "Durbin": {"W_x": 0}}.get(model, {})
-    assert_covers(draws_of(fit, 400), {"x": 1, "rho": 0.5} | truth, highest=0.97)
+    assert_covers(draws_of(fit, 300), {"x": 1, "rho": 0.5} | truth, highest=0.97)

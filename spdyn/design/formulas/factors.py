@@ -68,7 +68,7 @@ def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int) -> 
             raise SizeError(
                 f"{name!r} has {widths[name]:,} different values in {rows:,} rows, too many for dummies "
                 f"({8 * widths[name] * rows / 1e9:,.1f} GB; the limit is {MOST_ENTRIES:,} entries, and fewer values "
-                "than rows). Remove it from the formula, or group its values."
+                "than rows). Name its column with absorb= (--absorb) in place of the term, or group its values."
             )
     total = 0
     for term in terms:

@@ -23,6 +23,6 @@ def fit_ols(problem: Problem, settings: Settings) -> Estimate:
         problem, settings, problem.projected[:k], residuals, inverse, inverse, size - k
     )
     if settings.cov_type == "robust":
-        cov *= size / (size - k)
+        cov *= (residuals.size - (0 if (skipped := problem.effects.skipped) is None else skipped.sum())) / (size - k)
     loglik = float(gaussian_loglik(ssr, size)) + problem.whitening_jacobian
     return Estimate(coefficients, sigma2, block_diag(cov, own), loglik, extras=extras)

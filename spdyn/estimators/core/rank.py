@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from ..._errors import CollinearityError, counted, listing
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
-from ..tuning import COLLINEAR, COLLINEAR_LAG, ROUNDING
+from ..tuning import ABSORBED_ROUNDING, COLLINEAR, COLLINEAR_LAG, ROUNDING
 from .problem import Problem
 
 INTERCEPT = "Intercept"
@@ -34,7 +34,10 @@ def triangular_factor(problem: Problem) -> Array:
 def _check_rank(problem: Problem, factor: Array) -> None:
     k = len(problem.regressors)
     names = [*problem.regressors, *["the spatial lag"] * (problem.lag is not None), "the outcome"]
-    noise = ROUNDING * np.array([np.linalg.norm(column) for column in problem.columns])
+    # Sparse least squares leaves a little more of an absorbed variable than demeaning does.
+    noise = (ROUNDING if problem.effects.balanced else ABSORBED_ROUNDING) * np.array(
+        [np.linalg.norm(column) for column in problem.columns]
+    )
     # Judged against its variation, not its level, a regressor with a large offset is not collinear.
     centred = names[0] == INTERCEPT
     variation = np.linalg.norm(factor[int(centred) :], axis=0)
@@ -53,7 +56,7 @@ def _check_rank(problem: Problem, factor: Array) -> None:
                 f"The outcome is an exact linear combination of {partners}, which leaves no error to model. "
                 "Remove the term that restates it."
             )
-        after = " once the fixed effects are removed" if problem.effects.unit else ""
+        after = " once the fixed effects are removed" if problem.effects.unit or problem.effects.groups else ""
         name = repr(names[index]) if index < k else "The spatial lag of the outcome"
         explosive = " If the outcome grows explosively, use approach='unified'." * bool(lags)
         raise CollinearityError(f"{name} is collinear with {partners}{after}. Remove one of these terms.{explosive}")
@@ -67,6 +70,12 @@ def _no_variation(flat: list[str], regressors: list[str], problem: Problem) -> s
         return f"The outcome does not vary{within}. Check the left side of the formula."
     if not terms:
         return "The spatial lag of the outcome does not vary, so rho is not identified. Use other weights."
+    if effects.groups:
+        others = " and the other effects" * (effects.unit or effects.space is not None or len(effects.groups) > 1)
+        return (
+            f"The effects of {listing(effects.groups)} absorb {listing(terms, 8)}: there is no variation within their "
+            f"levels{others}. Remove it from the formula."
+        )
     if not effects.unit and effects.space is not None:
         return f"The period effects absorb {listing(terms, 8)}: there is no variation between units. Remove it."
     if not effects.unit:

@@ -7,10 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.period_engines import VaryingEngine
+from ...linalg.sparse.types import Array
+from ..core.extras import Extra
 from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Problem, Settings
 from ..core.rank import triangular_factor
-from ..tuning import INSIDE_RANGE
+from ..core.sandwich import Reliability
+from ..tuning import INSIDE_RANGE, WEAK_SPATIAL_CORRELATION, WEAK_SPATIAL_ERROR
 from .estimator import Root, covariance, solve
 from .extras import Recovered
 from .score import Score
@@ -37,6 +40,21 @@ def starting_point(score: Score) -> dict[str, float]:
     return {name: float(np.clip(value, *np.multiply(ends[name], inside))) for name, value in top.spatial.items()}
 
 
+def _weak_identification(names: list[str], cov: Array, score: Score) -> tuple[Reliability, ...]:
+    """ρ and λ trade off along a bent ridge, which a long interval leaves."""
+    if names != ["rho", "lam"]:
+        return ()
+    errors = np.sqrt(np.abs(cov.diagonal()[-3:-1]))
+    reach = max(error / score.rules[name].interval[1] for name, error in zip(names, errors, strict=True))
+    if reach < WEAK_SPATIAL_ERROR or cov[-3, -2] > -WEAK_SPATIAL_CORRELATION * errors.prod():
+        return ()
+    doubt = (
+        "The regressors are too weak to tell rho from lam, so their intervals are too short: fit a model with only "
+        "one of them, such as SAR with durbin=True."
+    )
+    return (Reliability(warnings=doubt),)
+
+
 def estimate_of(root: Root) -> Estimate:
     at, residuals = root.at, root.at.residuals
     failure = None
@@ -46,14 +64,15 @@ def estimate_of(root: Root) -> Estimate:
             f"The score has no root inside the admissible range; the search ended at {where}, so the estimates and "
             "their standard errors are not valid. Check the weights and look for an omitted trend."
         )
-    extras: tuple[Recovered, ...] = ()
+    cov = covariance(root)
+    extras: tuple[Extra, ...] = () if failure else _weak_identification(list(residuals.point), cov, at.score)
     if residuals.nuisance.span is not None:
-        extras = (Recovered(residuals.disturbances, residuals.outcome, residuals.nuisance_coefficients),)
+        extras += (Recovered(residuals.disturbances, residuals.outcome, residuals.nuisance_coefficients),)
     coefficients = np.append(residuals.beta, list(residuals.point.values()))
     return Estimate(
         coefficients,
         residuals.sigma2,
-        covariance(root),
+        cov,
         np.nan,
         dict(at.score.rules),
         error=root.error,

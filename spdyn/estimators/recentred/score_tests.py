@@ -29,7 +29,9 @@ def robust_lagrange_tests(
     larger = replace(problem, lag=problem.lag or engine, error=problem.error or engine, extra=())
     size = problem.outcome.size
     effort = Effort(EXACT if engine.dense else 0, EXACT if size**2 <= EXACT_VARIANCE_ENTRIES else 8)
-    at = Score(larger, settings, robust=True).at({name: point.get(name, 0.0) for name in ("rho", "lam")}, effort)
+    at = Score(larger, settings, robust=problem.unobserved is None).at(
+        {name: point.get(name, 0.0) for name in ("rho", "lam")}, effort
+    )
     slope, variance = slopes_at(at, effort).score, score_variance(at)[-2:, -2:]
 
     def test(own: int, given_other: bool) -> Row:
