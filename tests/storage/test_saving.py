@@ -5,7 +5,7 @@ import json
 import warnings
 import zipfile
 from decimal import Decimal
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import geopandas as gpd
@@ -25,8 +25,23 @@ from tests.samples import BOSTON, DATA, cross_section, panel, points, quietly, w
 from tests.storage.test_old_pickles import assert_answers_as_then
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
-MODELS = cache(models)
 REFERENCE = Path(__file__).parents[1] / "reference"
+
+
+@cache
+def MODELS():
+    """Those of the oldest stored fits, and at least one for each method and kind of design that they lack."""
+    _, w, section, long, _ = inputs()
+    holed = section.assign(x1=section["x1"].mask(section.index == "u03"), people=np.exp(section["x2"]))
+    static = partial(spdyn.SpatialPanel, FORMULA, **KEYS)
+    return models() | {
+        "slx-unobserved": (spdyn.OLS(FORMULA, holed, w, durbin=True, missing="unobserved"), {}),
+        "sar-unobserved": (spdyn.SAR(FORMULA, holed, w, missing="unobserved"), {}),
+        "sar-absorbed": (spdyn.SAR(FORMULA, section, w, absorb="kind"), {"method": "robust"}),
+        "sem-weighted": (spdyn.SEM("y ~ x2", holed, w, case_weights="people"), {}),
+        "static-absent": (static(long.drop(long[KEYS["time"]].idxmax()), w, missing="absent"), {}),
+        "static-factors": (static(long, w, factors=1), {}),
+    }
 
 
 @pytest.fixture
@@ -59,8 +74,8 @@ def test_every_kind_of_result_comes_back(name, reloaded):
 @pytest.mark.parametrize("record", METHODS, ids=lambda each: f"{each.models[0]}-{each.name}")
 def test_a_fit_by_every_method_is_saved(record, reloaded):
     def is_chosen(model):
-        suits = model._name in record.models and record.suits(model._features())
-        return suits and choose(model._name, model._features(), record.name) is record
+        suits = model._name in record.models and record.suits(model._all_features())
+        return suits and choose(model._name, model._all_features(), record.name) is record
 
     model = next((model for model, _ in MODELS().values() if is_chosen(model)), None)
     if model is None:
