@@ -1,7 +1,7 @@
 """Spatial econometrics at large n, on sparse matrices.
 
-The public interface is what ``__all__`` lists here and in :mod:`spdyn.weights` and :mod:`spdyn.simulate`.
-Every other module is internal.
+The public interface is what ``__all__`` lists here and in :mod:`spdyn.weights`, :mod:`spdyn.simulate` and
+:mod:`spdyn.datasets`. Every other module is internal.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from ._errors import (
 )
 
 if TYPE_CHECKING:
-    from . import simulate, weights
+    from . import datasets, simulate, weights
     from .design.wide import wide_to_long
     from .io.reading import read
     from .models.cross_section import OLS, SAR, SARAR, SEM
@@ -93,7 +93,7 @@ _LAZY = {
     ".replication.tables": ["replicate"],
     ".weights": ["Weights"],
 }
-_SUBPACKAGES = ["simulate", "weights"]
+_SUBPACKAGES = ["datasets", "simulate", "weights"]
 
 __all__ = [
     "MRSAR",
@@ -136,6 +136,7 @@ __all__ = [
     "WeightsError",
     "WorkerError",
     "compare",
+    "datasets",
     "export",
     "hausman",
     "j_test",

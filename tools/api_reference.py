@@ -96,7 +96,7 @@ def is_error(value: Any) -> bool:
 def exported() -> Iterator[tuple[ModuleType, str, Any]]:
     """Each public class and function once, with the first module that lists it and its name there."""
     seen = set()
-    for module in (spdyn, spdyn.weights, spdyn.simulate):
+    for module in (spdyn, spdyn.weights, spdyn.simulate, spdyn.datasets):
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)) and value not in seen:
                 seen.add(value)

@@ -18,6 +18,7 @@ from .._progress import announce
 from .cells import Spelling
 from .files import existing
 from .points import with_points
+from .samples import sample_at
 from .sheets import read_spreadsheet
 from .stata import read_stata
 from .tables import read_delimited
@@ -47,7 +48,7 @@ def read(
     Parameters
     ----------
     path : str or path-like
-        The file, whose suffix gives its format.
+        The file, whose suffix gives its format, or one of :mod:`spdyn.datasets`, as in ``"sample:boston"``.
     layer : str, optional
         The layer or sheet, where the file has several.
     na_values : float, str or a sequence of them, optional
@@ -80,6 +81,8 @@ def read(
     1  0002   21.7  6.395
     """
     check_choice("decimal", decimal, (None, ".", ","))
+    if sample := sample_at(path):
+        path, x, y, crs = sample.path, x or sample.x, y or sample.y, crs or sample.crs
     path = existing(path)
     _check_size(path)
     announce(f"reading {path.name}")
