@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .summary import Summary, Table, number
+from .digits import number
+from .summary import Summary, Table
 
 if TYPE_CHECKING:
     from ..results.result import Result

@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._errors import OptionError
 from .._flags import check_flags
-from .summary import Summary, formatted, table_latex
+from .markup import table_latex
+from .summary import Summary, formatted
 
 
 def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str], *, overwrite: bool = False) -> None:

@@ -8,12 +8,20 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from .._errors import check_choice
 from ..estimators.core.extras import Overidentification
 from ..estimators.core.sandwich import Dependence
 from ..estimators.static.extras import UnitVariance
-from ..weights.interface import distance_unit, matrix_of, scaling_in_words
+from ..weights import Weights
+from ..weights.interface import distance_unit, matrix_of, origin_of, scaling_in_words
+from .diagnosis import diagnostic_table, diagnostic_verdicts
+from .digits import decimals_for, fixed, number
+from .impact_rows import IMPACTS_NOTE, impact_rows, titled_impacts
+from .naming import legend, model_title
+from .phrasing import phrased
 from .report import impact_sections, long_run_sections
-from .summary import Summary, formatted, number
+from .summary import Summary
+from .tables import formatted, row_name
 
 if TYPE_CHECKING:
     from ..results.changing import VaryingResult
@@ -22,6 +30,8 @@ if TYPE_CHECKING:
     from ..results.panel import PanelResult
     from ..results.result import Result
 
+# A summary must not keep anyone waiting.
+_DIAGNOSED_UNITS = 50_000
 _FIRST = ("effects", "approach", "random_effects")
 # These show as a note and as facts of their own.
 _SHOWN_ELSEWHERE = ("hybrid", "decay")
@@ -39,6 +49,29 @@ def _option_facts(options: Mapping[str, Any]) -> dict[str, str]:
     return facts
 
 
+def weights_in_words(weights: Weights) -> str:
+    """Such as "queen contiguity, row-standardised, 5.9 neighbours on average"."""
+    neighbours = f"{matrix_of(weights).nnz / weights.n:.1f} neighbours on average"
+    return ", ".join(filter(None, [origin_of(weights).source, scaling_in_words(weights), neighbours]))
+
+
+def covariance_in_words(result: Result) -> str:
+    dependence = result._fit.estimate.find(Dependence)
+    return dependence.label if dependence else result._fit.settings.cov_type
+
+
+def _with_error(value: float, std_error: float) -> str:
+    decimals = decimals_for(value, std_error)
+    return number(value, decimals) + (f" (s.e. {number(std_error, decimals)})" if np.isfinite(std_error) else "")
+
+
+def _explained(result: Result) -> dict[str, str]:
+    fit, text = result._fit, fixed(result.r2, 3)
+    others = [f"{fixed(result.r2_reduced, 3)} without the neighbours' outcomes"] * (fit.problem.lag is not None)
+    others += [f"{fixed(result.r2_within, 3)} within, net of the effects"] * bool(np.isfinite(result.r2_within))
+    return {"R²" if fit.method == "ols" else "Pseudo-R²": f"{text} ({'; '.join(others)})" if others else text}
+
+
 def _shared_facts(result: Result) -> dict[str, str]:
     fit, design = result._fit, result._fit.design
     n, periods = fit.problem.outcome.shape
@@ -52,14 +85,13 @@ def _shared_facts(result: Result) -> dict[str, str]:
         facts["Absorbed"] = ", ".join(f"{name} ({len(each):,} levels)" for name, each in design.levels.items())
     for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
         if weights is not None:
-            facts[label] = f"{scaling_in_words(weights)}, {matrix_of(weights).nnz / n:.1f} neighbours on average"
+            facts[label] = weights_in_words(weights)
     if design.request.case_weights is not None:
         facts["Case weights"] = str(design.request.case_weights)
-    dependence = fit.estimate.find(Dependence)
-    facts |= _option_facts(fit.options) | {"Covariance": dependence.label if dependence else fit.settings.cov_type}
-    facts["sigma2"] = f"{number(result.sigma2)} (s.e. {number(result.sigma2_se)})"
+    facts |= _option_facts(fit.options) | {"Covariance": covariance_in_words(result)} | _explained(result)
+    facts["sigma2"] = _with_error(result.sigma2, result.sigma2_se)
     if np.isfinite(result.loglik):
-        facts["Log-likelihood"] = f"{result.loglik:.3f} (AIC {result.aic:.3f}, BIC {result.bic:.3f})"
+        facts["Log-likelihood"] = f"{result.loglik:,.2f} (AIC {result.aic:,.2f}, BIC {result.bic:,.2f})"
         facts["Log-likelihood"] += ", not for choosing tau or eta" * (fit.model == "SDPD")
     if fit.estimate.spectra:
         facts["Numerics"] = str(result.numerics)
@@ -69,7 +101,7 @@ def _shared_facts(result: Result) -> dict[str, str]:
 def _static_facts(result: Result) -> dict[str, str]:
     if (variance := result._fit.estimate.find(UnitVariance)) is None:
         return {}
-    return {"sigma2_unit": f"{number(variance.value)} (s.e. {number(variance.std_error)})"}
+    return {"sigma2_unit": _with_error(variance.value, variance.std_error)}
 
 
 def _decay_facts(result: DecayResult) -> dict[str, str]:
@@ -99,7 +131,9 @@ def _changing_facts(result: VaryingResult) -> dict[str, str]:
     if not result._fit.problem.changing:
         return {}
     standardised = all(each.island_share is not None for each in result._engines)
-    facts = {"Weights": f"one matrix for each period, {'row-standardised' if standardised else 'not standardised'}"}
+    weights, scaling = result._fit.design.weights, "row-standardised" if standardised else "not standardised"
+    source = "" if weights is None else origin_of(weights).source
+    facts = {"Weights": ", ".join(filter(None, [source, "one matrix for each period", scaling]))}
     if result._equation.variables:
         facts["Endogeneity"] = str(result.endogeneity_test()).partition(": ")[2]
     return facts
@@ -120,19 +154,57 @@ def _estimates(result: Result) -> pd.DataFrame:
     return pd.concat([result.tidy(), second.set_axis([f"{variable} ~ {term}" for variable, term in second.index])])
 
 
-def summarise(result: Result, with_impacts: bool) -> Summary:
-    fit, remarks, estimates = result._fit, result._remarks, _estimates(result)
+def _for_reading(result: Result, table: pd.DataFrame) -> pd.DataFrame:
+    statistic = "t" if np.isfinite(result._residual_df) else "z"
+    return table.rename(columns={"lower": "2.5%", "upper": "97.5%", "z": statistic})
+
+
+def _facts(result: Result) -> dict[str, str]:
     facts = _shared_facts(result)
-    for more in _MODEL_FACTS.get(fit.model, ()):
+    for more in _MODEL_FACTS.get(result._fit.model, ()):
         facts |= more(result)
     if result._is_checked:
         facts["Checks"] = "; ".join(f"{each.name}: {each.verdict}" for each in result._assumptions)
-    statistic = "t" if np.isfinite(result._residual_df) else "z"
-    table = estimates.rename(columns={"lower": "2.5%", "upper": "97.5%", "z": statistic})
-    title = f"{fit.model} of {fit.design.outcome_name}, by {fit.record.label}"
-    lines = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
-    sections, notes = impact_sections(result) if with_impacts else ([], [])
-    if with_impacts and fit.model == "SDPD":
+    return facts
+
+
+def summarise(
+    result: Result,
+    with_impacts: bool,
+    impacts: Mapping[str, pd.DataFrame] | None = None,
+    diagnostics: pd.DataFrame | None = None,
+) -> Summary:
+    """``impacts`` are tables by their titles. Without any, ``with_impacts`` adds those that no reader should miss."""
+    fit, remarks, estimates = result._fit, result._remarks, _estimates(result)
+    sections, notes = impact_sections(result) if with_impacts and not impacts else ([], [])
+    if with_impacts and not impacts and fit.model == "SDPD":
         sections += long_run_sections(cast("DynamicResult", result))
-    frame = estimates.rename_axis("term").reset_index()
-    return Summary(title, facts, formatted(table), lines + notes, frame, sections)
+    parts, sheets, lines = [estimates], [], legend(fit)
+    for title, table in (impacts or {}).items():
+        rows = impact_rows(result, table)
+        sections.append(formatted(_for_reading(result, rows), title))
+        parts.append(rows.set_axis([f"{title}: {row_name(key)}" for key in rows.index]))
+        sheets.append((title, table.reset_index()))
+    lines += [IMPACTS_NOTE] * bool(impacts)
+    if diagnostics is not None:
+        sections.append(diagnostic_table(diagnostics))
+        sheets.append(("Diagnostics", diagnostics.reset_index()))
+        notes = [*notes, *diagnostic_verdicts(result, diagnostics)]
+    advice = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
+    title = f"{model_title(fit)} of {fit.design.outcome_name}, by {fit.record.label}"
+    frame = pd.concat(parts).rename_axis("term").reset_index()
+    lines += map(phrased, [*notes, *advice])
+    return Summary(title, _facts(result), formatted(_for_reading(result, estimates)), lines, frame, sections, sheets)
+
+
+def _is_quick_to_diagnose(result: Result) -> bool:
+    """Least squares is given weights for the sake of the tests."""
+    fit = result._fit
+    return fit.method == "ols" and fit.design.weights is not None and result.nobs <= _DIAGNOSED_UNITS
+
+
+def full_summary(result: Result, impacts: bool | str | int, diagnostics: bool | None) -> Summary:
+    """With the tables that ``Result.summary`` is asked for."""
+    check_choice("diagnostics", diagnostics, (True, False, None))
+    wanted = _is_quick_to_diagnose(result) if diagnostics is None else diagnostics
+    return summarise(result, True, titled_impacts(result, impacts), result.diagnostics() if wanted else None)

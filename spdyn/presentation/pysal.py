@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
+from ..weights.interface import origin_of
 
 if TYPE_CHECKING:
     from ..results.result import Result
@@ -59,14 +60,15 @@ def to_spreg(result: Result) -> SimpleNamespace:
         xtxi=np.linalg.pinv(x.T @ x),
         mean_y=float(y.mean()),
         std_y=float(y.std(ddof=1)),
-        pr2=float(np.corrcoef(y.T, (y - u).T)[0, 1] ** 2) if np.ptp(y - u) else 0.0,
-        pr2_e=float(np.corrcoef(y.T, reduced.T)[0, 1] ** 2) if np.ptp(reduced) else 0.0,
+        pr2=result.r2,
+        r2=result.r2,
+        pr2_e=result.r2_reduced,
         logll=result.loglik,
         aic=2 * k - 2 * result.loglik,
         schwarz=k * np.log(len(y)) - 2 * result.loglik,
         name_y=fit.design.outcome_name,
         name_x=name_x,
-        name_w="unknown",
+        name_w=(origin_of(fit.design.weights).source if fit.design.weights is not None else "") or "unknown",
         name_ds="unknown",
         title=result._summary(with_impacts=False).splitlines()[0],
         method=fit.method,

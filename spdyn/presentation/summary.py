@@ -1,85 +1,31 @@
-"""A fit as text, HTML or LaTeX."""
+"""A fit as text, HTML, LaTeX or Markdown."""
 
 from __future__ import annotations
 
 import html
+import re
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "\n": " ", "\r": " "}
-    | {"×": r"$\times$", "−": "$-$", "…": r"\ldots{}", "*": "{*}"}
-)
+from .markup import latex_text, markdown_text, table_html, table_latex, table_markdown
+from .tables import Table, formatted, table_lines
+
+__all__ = ["Summary", "Table", "formatted", "table_html", "table_lines"]
+
 _NARROWEST = 78
 
 
-@dataclass(frozen=True)
-class Table:
-    """Cells already formatted; the first column is left-aligned."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-
-def number(value: float) -> str:
-    if np.isnan(value):
-        return ""
-    return f"{value:.6f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.4e}"
-
-
-def formatted(frame: pd.DataFrame, corner: str = "") -> Table:
-    def cell(column: str, value: float) -> str:
-        if not isinstance(value, int | float | np.number):
-            return str(value)
-        if column == "df":
-            return "" if np.isnan(value) else f"{value:.0f}"
-        if column in ("p", "pvalue", "z", "t") or column.endswith("_p"):
-            return "" if np.isnan(value) else f"{value:.{2 if column in ('z', 't') else 4}f}"
-        return number(value)
-
-    rows = [
-        [
-            ", ".join(map(str, name)) if isinstance(name, tuple) else str(name),
-            *(cell(str(column), value) for column, value in row.items()),
-        ]
-        for name, row in frame.iterrows()
-    ]
-    return Table([corner, *map(str, frame.columns)], rows)
-
-
-def table_lines(table: Table) -> list[str]:
-    cells = [table.header, *table.rows]
-    widths = [max(len(row[column]) for row in cells) for column in range(len(table.header))]
-    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
-    return [lines[0], "-" * max(map(len, lines)), *lines[1:]]
-
-
-def table_html(table: Table) -> str:
-    def row(cells: Sequence[str], tag: str) -> str:
-        aligned = (
-            f'<{tag} style="text-align:{"right" if index else "left"}">{html.escape(cell)}</{tag}>'
-            for index, cell in enumerate(cells)
-        )
-        return f"<tr>{''.join(aligned)}</tr>"
-
-    body = "".join(row(cells, "td") for cells in table.rows)
-    return f"<table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
-
-
-def table_latex(table: Table) -> str:
-    header, *rows = (" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in (table.header, *table.rows))
-    opening = r"\begin{tabular}{l" + "r" * (len(table.header) - 1) + "}"
-    return "\n".join([opening, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
+def paragraph(text: str, width: int = _NARROWEST) -> str:
+    """Wrapped, though never within a flag, a name or "p < 0.001"."""
+    tied = re.sub(r"\bp ([<=]) ", "p\0\\1\0", text)
+    lines = textwrap.fill(tied, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    return lines.replace("\0", " ")
 
 
 class Summary(str):
-    """A table with its title, facts and warnings, as text that also renders as HTML and LaTeX.
+    """A table with its title, facts and warnings, as text that also renders as HTML, LaTeX and Markdown.
 
     It is a ``str``, so it can be printed or written as it is, and a notebook shows it as HTML. Get one from a
     ``summary`` method or from :func:`compare`, and write it with :func:`export`.
@@ -98,6 +44,8 @@ class Summary(str):
     _remarks: Sequence[str]
     _frame: pd.DataFrame
     _sections: Sequence[Table] = ()
+    _sheets: Sequence[tuple[str, pd.DataFrame]] = ()
+    """Further tables of unrounded numbers, for a workbook."""
 
     def __new__(
         cls,
@@ -107,6 +55,7 @@ class Summary(str):
         remarks: Sequence[str],
         frame: pd.DataFrame | None = None,
         sections: Sequence[Table] = (),
+        sheets: Sequence[tuple[str, pd.DataFrame]] = (),
     ) -> Summary:
         body = table_lines(table)
         for section in sections:
@@ -115,11 +64,11 @@ class Summary(str):
         label = max(map(len, facts), default=0) + 2
         lines = [title, "=" * width, *(f"{name + ':':<{label}}{value}" for name, value in facts.items())]
         lines += [""] * bool(facts) + body + ["=" * width]
-        lines += [textwrap.fill(remark, width, subsequent_indent="  ", break_long_words=False) for remark in remarks]
+        lines += [paragraph(remark, width) for remark in remarks]
         summary = super().__new__(cls, "\n".join(lines))
         summary._title, summary._facts, summary._table, summary._remarks = title, facts, table, remarks
         summary._frame = pd.DataFrame(list(table.rows), columns=list(table.header)) if frame is None else frame
-        summary._sections = sections
+        summary._sections, summary._sheets = sections, sheets
         return summary
 
     def __getnewargs__(self) -> tuple:
@@ -141,7 +90,7 @@ class Summary(str):
         >>> tracts = spdyn.read("data/boston.shp")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> print(fit.summary().as_text().splitlines()[0])
-        SAR of log(value), by quasi-maximum likelihood
+        Spatial lag model (SAR) of log(value), by quasi-maximum likelihood
         """
         return str.__str__(self)
 
@@ -172,7 +121,7 @@ class Summary(str):
             f'<td style="text-align:left">{html.escape(value)}</td></tr>'
             for name, value in self._facts.items()
         )
-        return f"<table>{facts}</table>"
+        return f'<table class="facts">{facts}</table>' if facts else ""
 
     def as_html(self) -> str:
         """The summary as HTML, to place in a page.
@@ -215,9 +164,30 @@ class Summary(str):
             [
                 r"\begin{table}",
                 r"\centering",
-                r"\caption{" + self._title.translate(_LATEX) + "}",
+                r"\caption{" + latex_text(self._title) + "}",
+                r"\smallskip",
                 "\n\\par\\medskip\n".join(map(table_latex, (self._table, *self._sections))),
-                r"\par\smallskip{\footnotesize " + " ".join(notes).translate(_LATEX) + r"\par}",
+                r"\par\smallskip\parbox{0.9\linewidth}{\footnotesize " + latex_text(" ".join(notes)) + "}",
                 r"\end{table}",
             ]
         )
+
+    def as_markdown(self) -> str:
+        """The summary as Markdown, for Quarto, pandoc or GitHub.
+
+        Returns
+        -------
+        str
+            The title in bold, the facts as a list, pipe tables and the notes, with all text escaped.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> "| rooms" in fit.summary().as_markdown()
+        True
+        """
+        facts = "\n".join(f"- {markdown_text(f'{name}: {value}')}" for name, value in self._facts.items())
+        tables = map(table_markdown, (self._table, *self._sections))
+        parts = [f"**{markdown_text(self._title.strip())}**", facts, *tables, *map(markdown_text, self._remarks)]
+        return "\n\n".join(filter(None, parts))

@@ -13,11 +13,12 @@ from scipy.special import chdtrc
 
 from .._errors import EstimationError, OptionError, suggestion
 from ..linalg.sparse.types import Array
+from ..presentation.digits import number, p_equals
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """The outcome of a test. Printing it gives one line.
+    """The outcome of a test. Printing it gives one line, and its ``repr`` adds the verdict at 5%.
 
     Attributes
     ----------
@@ -52,7 +53,12 @@ class HypothesisTest:
 
     def __str__(self) -> str:
         law = f"chi2({self.df})" if self.distribution == "chi2" else self.distribution
-        return f"{self.name} of {self.null}: {law} = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+        return f"{self.name} of {self.null}: {law} = {number(self.statistic) or 'nan'}, {p_equals(self.pvalue)}"
+
+    def __repr__(self) -> str:
+        if np.isnan(self.pvalue):
+            return str(self)
+        return f"{self}; the null is {'' if self.pvalue < 0.05 else 'not '}rejected at 5%"
 
 
 def chi_square_test(name: str, null: str, statistic: float, df: int) -> HypothesisTest:
@@ -73,7 +79,7 @@ def linear_restrictions(restrictions: Sequence[str], names: Sequence[str]) -> tu
     for unknown in re.findall(r"(?<![\w.])[^\W\d]\w*", pattern.sub(" ", text)):
         raise OptionError(f"{unknown!r} in {text!r} is not a coefficient. {suggestion(unknown, names)}")
     coded = pattern.sub(lambda match: f" {match.lastgroup} ", text)
-    coded = re.sub(r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda number: np.format_float_positional(float(number[0])), coded)
+    coded = re.sub(r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda found: np.format_float_positional(float(found[0])), coded)
     try:
         parsed = LinearConstraints.from_spec(re.sub(r"=\s*-", "= 0 - ", coded), stand_ins)
         matrix, values = (np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ def from_sparse(matrix: Any, *, ids: Any = None, standardize: str | None = "row"
             f"The weights of {listing(index[rows])} hold NaN or infinite entries, as dividing by a zero distance "
             "or row sum gives. Replace those with finite weights."
         )
-    return scaled(matrix, index, standardize)._from(Origin("positions" if ids is None else "labels"))
+    return scaled(matrix, index, standardize)._from(Origin("positions" if ids is None else "labels", "a matrix"))
 
 
 def _unlabelled(table: pd.DataFrame) -> tuple[Any, pd.Index | None]:
@@ -118,7 +119,8 @@ def from_graph(graph: Any, *, standardize: str | None = "row") -> Weights:
 
 def _with_foreign_ids(matrix: Any, ids: pd.Index, standardize: str | None) -> Weights:
     """libpysal numbers the rows unless it is asked to use the index, and then does not say which it did."""
-    return from_sparse(matrix, ids=None if counts_from(ids) == 0 else ids, standardize=standardize)
+    weights = from_sparse(matrix, ids=None if counts_from(ids) == 0 else ids, standardize=standardize)
+    return weights._from(replace(weights._origin, source="libpysal weights"))
 
 
 def is_bare_matrix(weights: Any) -> bool:

@@ -47,7 +47,7 @@ def test_json_equals_the_library(run, boston, model, flags, build, options):
 def test_a_panel_becomes_a_summary_a_layer_and_a_map(run):
     outcome = run(*PANEL, "--geometry", DATA / "states.gpkg", "--effects", "twoway", "--wald", "eta = 0",
                   "--out", "fit.gpkg", "--map", "fit.png", "--progress")  # fmt: skip
-    assert "0.866773" in outcome.out
+    assert "0.8668" in outcome.out
     assert "Wald test of eta = 0" in outcome.out
     assert "writing fit.gpkg" in outcome.err
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")

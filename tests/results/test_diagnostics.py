@@ -57,8 +57,8 @@ def test_compare_and_confidence_sets():
     data = cross_section(w, 0.4)
     lag, error = spdyn.SAR(FORMULA, data, w).fit(), spdyn.SEM("y ~ x1", data, w).fit("kp")
     text = spdyn.compare({"<lag>": lag, "error": error})
-    assert f"{lag.params['rho']:.6f}" in text
-    assert f"({error.std_errors['lam']:.6f})" in text
+    assert f"{lag.params['rho']:.4f}" in text
+    assert f"({error.std_errors['lam']:.4f})" in text
     assert "<lag>" not in text.as_html()
     region = lag.conf_set(["x1", "rho"], 0.9)
     x1, rho = region.boundary().iloc[17]

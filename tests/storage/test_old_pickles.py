@@ -40,7 +40,7 @@ def assert_answers_as_then(fit, name, rtol=1e-5, atol=1e-7):
 def test_an_old_fit_works_and_moves_to_the_new_format(member, tmp_path):
     fit, name = old(member), member.partition("/")[2]
     assert_answers_as_then(fit, name)
-    assert fit.summary().splitlines()[0] == VALUES[name]["summary"].splitlines()[0]
+    assert fit.summary().splitlines()[0].endswith(VALUES[name]["summary"].splitlines()[0].partition(" ")[2])
     fit.save(tmp_path / "fit.spdyn")
     loaded = spdyn.load(tmp_path / "fit.spdyn")
     assert_answers_as_then(loaded, name)

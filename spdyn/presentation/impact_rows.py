@@ -1,0 +1,83 @@
+"""Impacts laid out as coefficients are: a row for each, with its standard error and interval."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from .._errors import DataWarning, OptionError, counted, ignoring_warnings
+from .tables import row_name
+
+if TYPE_CHECKING:
+    from ..results.result import Result
+
+KINDS = ("direct", "indirect", "total")
+IMPACTS_NOTE = (
+    "Impacts: direct is the effect of a rise of one on the unit itself, indirect the sum of its effects on all other "
+    "units, and total both together."
+)
+
+
+def is_dynamic(result: Result) -> bool:
+    return bool(result._fit.design.request.initial_periods)
+
+
+def horizon_of(impacts: Any) -> str | int:
+    """From an ``impacts`` option that is not False."""
+    if impacts is True:
+        return "short"
+    if not (isinstance(impacts, Integral) and int(impacts) >= 0) and not (
+        isinstance(impacts, str) and impacts in ("short", "long")
+    ):
+        raise OptionError(f"impacts must be True, False, 'short', 'long' or a number of periods, not {impacts!r}.")
+    return impacts if isinstance(impacts, str) else int(impacts)
+
+
+def impacts_title(dynamic: bool, horizon: str | int) -> str:
+    if not dynamic:
+        return "Impacts"
+    if horizon == "long":
+        return "Long-run impacts"
+    return "Short-run impacts" if horizon in ("short", 0) else f"Impacts after {counted(int(horizon), 'period')}"
+
+
+def impacts_at(result: Result, horizon: str | int, by: str) -> pd.DataFrame:
+    """A static model has the same impacts at every horizon."""
+    options: dict[str, Any] = {"horizon": horizon} if is_dynamic(result) else {}
+    return result.impacts(by=by, **options)
+
+
+def titled_impacts(result: Result, impacts: Any) -> dict[str, pd.DataFrame]:
+    """By term, and by variable too where one enters several terms."""
+    if impacts is False:
+        return {}
+    horizon = horizon_of(impacts)
+    title = impacts_title(is_dynamic(result), horizon)
+    if not result._fit.margins().entangled():
+        return {title: impacts_at(result, horizon, "term")}
+    with ignoring_warnings(DataWarning, "Several terms hold"):
+        return {f"{title} by {by}": impacts_at(result, horizon, by) for by in ("term", "variable")}
+
+
+def impact_rows(result: Result, impacts: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
+    """With the columns of ``tidy``, by name and kind. Long-run impacts keep their own 95% intervals."""
+
+    def stacked(suffix: str) -> Any:
+        return impacts[[kind + suffix for kind in KINDS]].to_numpy(float).ravel()
+
+    estimate, error = stacked(""), stacked("_se")
+    if "total_lower" not in impacts:
+        half = stdtrit(result._residual_df, (1 + level) / 2) * error
+        lower, upper = estimate - half, estimate + half
+    elif level == 0.95:
+        lower, upper = stacked("_lower"), stacked("_upper")
+    else:
+        raise OptionError("The intervals of long-run impacts are at 95%. Leave level= out.")
+    with np.errstate(all="ignore"):
+        columns = {"estimate": estimate, "std_error": error, "z": estimate / error, "p": stacked("_p")}
+    index = pd.MultiIndex.from_product([[row_name(each) for each in impacts.index], KINDS])
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)

@@ -1,0 +1,98 @@
+"""R² and its kin, against spreg and against regressions on dummy columns."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import spreg
+
+import spdyn
+from spdyn.estimators.core.problem import Unobserved
+from spdyn.results import explained
+from tests.samples import cross_section, panel, weights, wide
+
+FORMULA = "y ~ x1 + x2"
+W = weights("queen", 90)
+DATA = cross_section(W, 0.4, 0.2)
+PANEL = panel(W, 4, tau=0, eta=0, twoway=True)
+KEYS = {"unit": "id", "time": "year"}
+
+
+def squared_correlation(first, second, weights=None):
+    cov = np.cov(np.ravel(first), np.ravel(second), aweights=weights)
+    return cov[0, 1] ** 2 / cov[0, 0] / cov[1, 1]
+
+
+def left_by(columns, values, weights):
+    """The residuals of weighted least squares."""
+    root = np.sqrt(weights)[:, None]
+    return values - columns @ np.linalg.lstsq(root * columns, root[:, 0] * values, rcond=None)[0]
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "peer"),
+    [("OLS", "ols", "OLS"), ("SAR", "qml", "ML_Lag"), ("SEM", "qml", "ML_Error"), ("SEM", "kp", "GM_Error")],
+)
+def test_cross_sections_agree_with_spreg(model, method, peer):
+    ordered = DATA.loc[W.ids]
+    unfitted = getattr(spdyn, model)(FORMULA, DATA, W)
+    ours = unfitted.fit() if model == "OLS" else unfitted.fit(method)
+    theirs = getattr(spreg, peer)(ordered[["y"]].to_numpy(), ordered[["x1", "x2"]].to_numpy(), w=W.to_W())
+    expected = theirs.r2 if model == "OLS" else theirs.pr2
+    assert (ours.r2, ours.r2_reduced) == pytest.approx((expected, getattr(theirs, "pr2_e", expected)), abs=1e-5)
+    assert np.isnan(ours.r2_within)
+    assert f"R²: {expected:.3f}" in " ".join(ours.summary().split())
+
+
+def test_within_is_spregs_pr2_of_a_fixed_effects_panel():
+    ours = spdyn.SpatialPanel(FORMULA, PANEL, W, **KEYS).fit(checks=False)
+    y, *x = (wide(PANEL, each, W).T.reshape(-1, 1) for each in ("y", "x1", "x2"))
+    assert ours.r2_within == pytest.approx(spreg.Panel_FE_Lag(y, np.hstack(x), W.to_W()).pr2, abs=1e-5)
+    assert ours.r2 == pytest.approx(squared_correlation(PANEL["y"], PANEL["y"] - ours.residuals))
+    assert ours.r2_reduced == pytest.approx(squared_correlation(PANEL["y"], ours.fitted))
+
+
+@pytest.mark.parametrize("right", ["x1 + x2", "0 + x1 + x2", "0 + C(x2 > 0) + x1"])
+def test_weighted_least_squares_with_and_without_a_constant(right):
+    data = DATA.assign(w=np.random.default_rng(0).uniform(0.2, 5, len(DATA)))
+    fit = spdyn.OLS(f"y ~ {right}", data, case_weights="w").fit(checks=False)
+    centre = 0 if right == "0 + x1 + x2" else np.average(data["y"], weights=data["w"])
+    assert fit.r2 == pytest.approx(1 - data["w"] @ fit.residuals**2 / (data["w"] @ (data["y"] - centre) ** 2))
+
+
+def test_case_weights_weight_the_correlations():
+    data = DATA.assign(w=np.random.default_rng(0).uniform(0.2, 5, len(DATA)))
+    fit = spdyn.SAR(FORMULA, data, W, case_weights="w").fit(checks=False)
+    expected = [squared_correlation(data["y"], each, data["w"]) for each in (data["y"] - fit.residuals, fit.fitted)]
+    assert [fit.r2, fit.r2_reduced] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("changing", [False, True])
+def test_a_weighted_two_way_panel_equals_least_squares_on_dummies(changing):
+    rng = np.random.default_rng(1)
+    by_unit = PANEL["id"].map(dict(zip(W.ids, rng.uniform(0.2, 5, W.n), strict=True)))
+    data = PANEL.assign(w=rng.uniform(0.2, 5, len(PANEL)) if changing else by_unit)
+    fit = spdyn.SpatialPanel(FORMULA, data, W, lag=False, effects="twoway", case_weights="w", **KEYS).fit(checks=False)
+    y, w = data["y"].to_numpy(), data["w"].to_numpy()
+    dummies = pd.get_dummies(data[["id", "year"]].astype(str)).to_numpy(float)
+    full, within, total = (
+        w @ left_by(each, y, w) ** 2
+        for each in (np.hstack([dummies, data[["x1", "x2"]]]), dummies, np.ones((len(y), 1)))
+    )
+    assert (fit.r2, fit.r2_within) == pytest.approx((1 - full / total, 1 - full / within))
+
+
+def test_unknown_cells_do_not_count():
+    fit = spdyn.SpatialPanel(FORMULA, PANEL, W, **KEYS).fit(checks=False)._fit
+    unknown = np.random.default_rng(2).random(fit.problem.outcome.shape) < 0.15
+    gappy = replace(fit, problem=replace(fit.problem, unobserved=Unobserved(unknown, np.zeros_like(unknown))))
+    y, predicted = fit.problem.outcome[~unknown], (fit.problem.outcome - fit.disturbances())[~unknown]
+    dummies = pd.get_dummies(np.nonzero(~unknown)[0]).to_numpy(float)
+    assert explained.r2(gappy) == pytest.approx(squared_correlation(y, predicted))
+    within = (left_by(dummies, each, np.ones(len(y))) for each in (y, predicted))
+    assert explained.r2_within(gappy) == pytest.approx(squared_correlation(*within))
+
+
+def test_a_constant_explains_nothing():
+    assert spdyn.OLS("y ~ 1", DATA).fit().r2 == spdyn.SAR("y ~ 1", DATA, W).fit().r2_reduced == 0
