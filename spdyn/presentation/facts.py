@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._errors import check_choice
 from ..estimators.core.extras import Overidentification
 from ..estimators.core.sandwich import Dependence
 from ..estimators.static.extras import UnitVariance
+from ..linalg.engine import Engine
 from ..weights import Weights
 from ..weights.interface import distance_unit, matrix_of, origin_of, scaling_in_words
 from .diagnosis import diagnostic_table, diagnostic_verdicts
@@ -49,10 +50,16 @@ def _option_facts(options: Mapping[str, Any]) -> dict[str, str]:
     return facts
 
 
-def weights_in_words(weights: Weights) -> str:
+def weights_in_words(weights: Weights, source: str | None = None) -> str:
     """Such as "queen contiguity, row-standardised, 5.9 neighbours on average"."""
     neighbours = f"{matrix_of(weights).nnz / weights.n:.1f} neighbours on average"
-    return ", ".join(filter(None, [origin_of(weights).source, scaling_in_words(weights), neighbours]))
+    return ", ".join(filter(None, [source or origin_of(weights).source, scaling_in_words(weights), neighbours]))
+
+
+def _by_period_in_words(links: Weights | None, engines: Sequence[Engine]) -> str:
+    scaling = "row-standardised" if all(each.island_share is not None for each in engines) else "not standardised"
+    source = "" if links is None else origin_of(links).source
+    return ", ".join(filter(None, ["one matrix for each period", scaling, source and f"from {source}"]))
 
 
 def covariance_in_words(result: Result) -> str:
@@ -85,7 +92,9 @@ def _shared_facts(result: Result) -> dict[str, str]:
         facts["Absorbed"] = ", ".join(f"{name} ({len(each):,} levels)" for name, each in design.levels.items())
     for label, weights in (("Weights", design.weights), ("Error weights", design.error_weights)):
         if weights is not None:
-            facts[label] = weights_in_words(weights)
+            facts[label] = weights_in_words(weights, "decay with distance" if fit.family is not None else None)
+    if fit.period_engines:
+        facts["Weights"] = _by_period_in_words(design.weights, fit.period_engines)
     if design.request.case_weights is not None:
         facts["Case weights"] = str(design.request.case_weights)
     facts |= _option_facts(fit.options) | {"Covariance": covariance_in_words(result)} | _explained(result)
@@ -130,10 +139,7 @@ def _instrument_facts(result: PanelResult) -> dict[str, str]:
 def _changing_facts(result: VaryingResult) -> dict[str, str]:
     if not result._fit.problem.changing:
         return {}
-    standardised = all(each.island_share is not None for each in result._engines)
-    weights, scaling = result._fit.design.weights, "row-standardised" if standardised else "not standardised"
-    source = "" if weights is None else origin_of(weights).source
-    facts = {"Weights": ", ".join(filter(None, [source, "one matrix for each period", scaling]))}
+    facts = {"Weights": _by_period_in_words(result._fit.design.weights, result._engines)}
     if result._equation.variables:
         facts["Endogeneity"] = str(result.endogeneity_test()).partition(": ")[2]
     return facts

@@ -37,13 +37,13 @@ from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import CONTRACT
 from ..linalg.unit_root import unit_root_part
 from ..presentation import result_maps
-from ..presentation.facts import summarise
+from ..presentation.facts import full_summary, summarise
 from ..presentation.pysal import to_spreg
 from ..presentation.report import report_html
 from ..presentation.summary import Summary
 from ..weights import Weights
 from ..weights.interface import engine_of, is_row_standardised, reordered
-from . import hypothesis, layers
+from . import explained, hypothesis, layers
 from .checks import Assumption, assumptions_of, checks_table, profile_intervals, warnings_of
 from .clusters import cluster_table
 from .confidence import ConfidenceSet
@@ -280,6 +280,25 @@ class Result:
     def bic(self) -> float:
         """Schwarz's criterion, −2 ``loglik`` + k ln ``nobs``. Lower is better, among the fits that ``aic`` can rank."""
         return -2 * self.loglik + float(np.log(self.nobs)) * len(self._names)
+
+    @property
+    def r2(self) -> float:
+        """R² for least squares. Otherwise spreg's ``pr2``: the squared correlation of y with ρWy + Xβ and any effects.
+
+        It is over the observed rows, weighted by any case weights. Least squares without a constant measures y about
+        zero, as R does. A pseudo-R² describes a fit, but does not rank spatial models: use ``aic`` for that.
+        """
+        return explained.r2(self._fit)
+
+    @property
+    def r2_reduced(self) -> float:
+        """spreg's ``pr2_e``: the squared correlation of y with ``fitted``, which uses no neighbour's outcome."""
+        return explained.r2_reduced(self._fit)
+
+    @property
+    def r2_within(self) -> float:
+        """``r2`` once the unit, period or absorbed effects are taken out of both sides; NaN if there are none."""
+        return explained.r2_within(self._fit)
 
     @property
     def warnings(self) -> list[str]:
@@ -844,24 +863,32 @@ class Result:
         """
         return hypothesis.wald_test(self.params, self.cov.to_numpy(), restrictions)
 
-    def summary(self) -> Summary:
+    def summary(self, *, impacts: bool | str | int = False, diagnostics: bool | None = None) -> Summary:
         """The specification, estimates and warnings of the fit, laid out for reading.
 
         Where a variable enters several terms, it also has the impacts by term and by variable.
 
+        Parameters
+        ----------
+        impacts : bool, {"short", "long"} or int, default False
+            Add the impacts with their intervals. For a dynamic panel it can be their horizon.
+        diagnostics : bool, optional
+            Add :meth:`diagnostics` in words, with the model that they point to. By default they are added after least
+            squares with weights, up to 50,000 units.
+
         Returns
         -------
         Summary
-            Text to print, which also has ``as_html()``, ``as_latex()`` and ``to_frame()``.
+            Text to print, which also has ``as_html()``, ``as_latex()``, ``as_markdown()`` and ``to_frame()``.
 
         Examples
         --------
         >>> tracts = spdyn.read("data/boston.shp")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> print(fit.summary().splitlines()[0])
-        SAR of log(value), by quasi-maximum likelihood
+        Spatial lag model (SAR) of log(value), by quasi-maximum likelihood
         """
-        return self._summary(with_impacts=True)
+        return full_summary(self, impacts, diagnostics)
 
     def _summary(self, with_impacts: bool) -> Summary:
         return summarise(self, with_impacts)

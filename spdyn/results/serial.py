@@ -16,7 +16,7 @@ from .fit import Fit
 from .hypothesis import HypothesisTest
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SerialCorrelationTest(HypothesisTest):
     """A :class:`HypothesisTest` with the size of the correlation, from :meth:`DynamicResult.serial_correlation_test`.
 

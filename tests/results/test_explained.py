@@ -1,16 +1,12 @@
 """R² and its kin, against spreg and against regressions on dummy columns."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 import spreg
 
 import spdyn
-from spdyn.estimators.core.problem import Unobserved
-from spdyn.results import explained
-from tests.samples import cross_section, panel, weights, wide
+from tests.samples import cross_section, panel, quietly, weights, wide
 
 FORMULA = "y ~ x1 + x2"
 W = weights("queen", 90)
@@ -83,16 +79,32 @@ def test_a_weighted_two_way_panel_equals_least_squares_on_dummies(changing):
     assert (fit.r2, fit.r2_within) == pytest.approx((1 - full / total, 1 - full / within))
 
 
-def test_unknown_cells_do_not_count():
-    fit = spdyn.SpatialPanel(FORMULA, PANEL, W, **KEYS).fit(checks=False)._fit
-    unknown = np.random.default_rng(2).random(fit.problem.outcome.shape) < 0.15
-    gappy = replace(fit, problem=replace(fit.problem, unobserved=Unobserved(unknown, np.zeros_like(unknown))))
-    y, predicted = fit.problem.outcome[~unknown], (fit.problem.outcome - fit.disturbances())[~unknown]
-    dummies = pd.get_dummies(np.nonzero(~unknown)[0]).to_numpy(float)
-    assert explained.r2(gappy) == pytest.approx(squared_correlation(y, predicted))
-    within = (left_by(dummies, each, np.ones(len(y))) for each in (y, predicted))
-    assert explained.r2_within(gappy) == pytest.approx(squared_correlation(*within))
-
-
 def test_a_constant_explains_nothing():
     assert spdyn.OLS("y ~ 1", DATA).fit().r2 == spdyn.SAR("y ~ 1", DATA, W).fit().r2_reduced == 0
+
+
+@pytest.mark.parametrize("missing", ["unobserved", "absent"])
+def test_a_panel_with_gaps_equals_least_squares_on_the_rows_present(missing):
+    data = PANEL.sample(frac=0.85, random_state=0)
+    with quietly(spdyn.DataWarning):
+        fit = spdyn.SpatialPanel(FORMULA, data, W, lag=False, missing=missing, **KEYS).fit(checks=False)
+    y, dummies = data["y"].to_numpy(), pd.get_dummies(data["id"]).to_numpy(float)
+    full, within = (np.sum(left_by(each, y, y**0) ** 2) for each in (np.hstack([dummies, data[["x1", "x2"]]]), dummies))
+    assert (fit.r2, fit.r2_within) == pytest.approx((1 - full / (len(y) * y.var()), 1 - full / within))
+
+
+@pytest.mark.parametrize("missing", ["unobserved", "absent"])
+def test_a_lag_model_with_gaps_is_measured_on_its_own_rows(missing):
+    data = PANEL.assign(y=PANEL["y"].mask(np.random.default_rng(3).random(len(PANEL)) < 0.1))
+    with quietly(spdyn.SpdynWarning):
+        fit = spdyn.SpatialPanel(FORMULA, data, W, missing=missing, **KEYS).fit(checks=False)
+    known = data["y"].notna()
+    expected = [squared_correlation(data["y"][known], each[known]) for each in (data["y"] - fit.residuals, fit.fitted)]
+    assert [fit.r2, fit.r2_reduced] == pytest.approx(expected)
+
+
+def test_absorbed_effects_count_as_their_dummies_do():
+    data = DATA.assign(zone=np.arange(len(DATA)) % 7)
+    absorbed = spdyn.OLS(FORMULA, data, absorb="zone").fit(checks=False)
+    full, zones = (spdyn.OLS(f"y ~ {each}", data).fit(checks=False).r2 for each in ("x1 + x2 + C(zone)", "C(zone)"))
+    assert (absorbed.r2, absorbed.r2_within) == pytest.approx((full, 1 - (1 - full) / (1 - zones)))
