@@ -5,24 +5,26 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from .. import __version__
 from .._errors import SpdynError
+from ..presentation.phrasing import phrasing
+from .advice import Advice
+from .compare import compare
 from .fit import fit
 from .replicate import replicate
 from .search import search
 from .show import show
+from .teaching import Teaching, TeachingModels
 from .weights import weights
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(fit)
-app.command()(show)
-app.command()(weights)
-app.command()(search)
-app.command()(replicate)
+app.command(cls=TeachingModels)(fit)
+for _command in (show, compare, weights, search, replicate):
+    app.command(cls=Teaching)(_command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -35,7 +37,20 @@ def _print_version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
-    """Spatial econometrics at large n: from a shapefile to a mapped fit."""
+    """Spatial econometrics at large n: from a shapefile to a mapped fit.
+
+    \b
+    To start, ask whether the sample house values need a spatial model:
+      spdyn fit ols sample:boston "log(value) ~ rooms + crime" --diagnostics
+    Then see the models with: spdyn fit --help
+    """
+
+
+def _advice(group: Any, command: str) -> Advice:
+    """A saved fit's advice is about fitting, so the options of fit are known to every command."""
+    commands = [group.commands[each] for each in ("fit", command) if each in group.commands]
+    options = [each for found in commands for each in found.params if each.param_type_name == "option"]
+    return Advice(options, "--kind" if command == "weights" else "--weights")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -43,11 +58,13 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    group = typer.main.get_command(app)
+    in_flags = _advice(group, next(iter(sys.argv[1:] if arguments is None else arguments), ""))
+    with warnings.catch_warnings(), phrasing(in_flags):
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {in_flags(str(message))}", file=sys.stderr)
         try:
-            app(arguments, prog_name="spdyn")
+            group(arguments, prog_name="spdyn")
         except (SpdynError, MemoryError) as error:
             ran_out = "Out of memory. Use sparser weights or --logdet lanczos."
-            print(f"Error: {ran_out if isinstance(error, MemoryError) else error}", file=sys.stderr)
+            print(f"Error: {ran_out if isinstance(error, MemoryError) else in_flags(str(error))}", file=sys.stderr)
             sys.exit(2)

@@ -6,15 +6,20 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import spdyn
 
-from .._errors import DataWarning, OptionError, check_choice
-from .options import call, given, option
+from .._errors import DataWarning, OptionError, check_choice, listing
+from .future import forecast_from
+from .options import call, given, option, whole_or_word
 from .source import Reading
 
 _TESTS = ("cointegration", "unit-root", "hansen", "serial", "sup-lr", "endogeneity", "hausman")
+_TESTS_HELP = (
+    "mrsar: sup-lr. panel: hausman or hansen. Repeatable. "
+    "sdpd: cointegration, unit-root, hansen, serial or endogeneity. Repeatable."
+)
 
 
 def _member(result: Any, name: str, flag: str) -> Callable[..., Any]:
@@ -40,6 +45,8 @@ def j_tests(result: Any, rival: Any, spelling: str) -> list[Any]:
 
 @dataclass(frozen=True)
 class Analysis:
+    heading: ClassVar[str] = "Impacts, tests and shocks"
+
     impacts: Annotated[bool, option("--impacts", help="Add direct, indirect and total impacts.")] = False
     horizon: Annotated[str | None, option(help="sdpd: short, long or a number of periods, for impacts and shocks.")] = (
         None
@@ -47,11 +54,15 @@ class Analysis:
     by: Annotated[
         str | None, option("--by", "--impacts-by", help="Impacts by term or variable. Default: both, if they differ.")
     ] = None
-    by_period: Annotated[bool, option("--by-period", help="Impacts for each period's weights.")] = False
+    by_period: Annotated[bool, option("--by-period", help="Panels: impacts for each period's weights.")] = False
     wald: Annotated[list[str] | None, option(help='Test restrictions such as "x1 = x2". Repeatable.')] = None
-    test: Annotated[list[str] | None, option(help=f"{', '.join(_TESTS)}. Repeatable.")] = None
-    alternative: Annotated[str | None, option(help="For cointegration: two-sided (default), less or greater.")] = None
-    diagnostics: Annotated[bool, option("--diagnostics", help="Add specification tests.")] = False
+    test: Annotated[list[str] | None, option(help=_TESTS_HELP)] = None
+    alternative: Annotated[
+        str | None, option(help="sdpd: for the cointegration test, two-sided (default), less or greater.")
+    ] = None
+    diagnostics: Annotated[
+        bool, option("--diagnostics", help="Add specification tests, and the model that they point to.")
+    ] = False
     checks_table: Annotated[bool, option("--checks-table", help="Add each check of the assumptions in full.")] = False
     conf_int: Annotated[
         str | None, option(help="Add 95% intervals: wald, or profile for those of rho and lam from the likelihood.")
@@ -61,11 +72,15 @@ class Analysis:
     shock_term: Annotated[str | None, option(help="The variable or term to raise. Default: the innovation.")] = None
     shock_size: Annotated[float | None, option(help="By how much. Default: 1.")] = None
     lasting: Annotated[bool, option("--lasting", help="sdpd: the shock stays in place.")] = False
-    components: Annotated[bool, option("--components", help="Split y into stable and unstable parts.")] = False
-    forecast: Annotated[Path | None, option(help="sdpd: a table of the regressors in the coming periods.")] = None
+    components: Annotated[
+        bool, option("--components", help="sar, sarar, mrsar, Panels: split y into stable and unstable parts.")
+    ] = False
+    forecast: Annotated[
+        Path | None, option(help="sdpd: a table of the regressors in the coming periods, long or wide.")
+    ] = None
 
     def _horizon(self) -> dict[str, Any]:
-        return given(horizon=int(self.horizon) if self.horizon and self.horizon.isdecimal() else self.horizon)
+        return {} if self.horizon is None else {"horizon": whole_or_word(self.horizon)}
 
     def _impacts(self, result: Any) -> dict[str, Any]:
         def table(by: str) -> Any:
@@ -97,6 +112,7 @@ class Analysis:
         wanted = self.impacts or self.by or self.by_period or (self.horizon is not None and not self.shock)
         return given(
             **(self._impacts(result) if wanted else {}),
+            horizon=self._horizon().get("horizon", "short") if wanted and hasattr(result, "stability") else None,
             wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
             tests=tests or None,
             diagnostics=result.diagnostics() if self.diagnostics else None,
@@ -105,6 +121,16 @@ class Analysis:
             decay_interval=_member(result, "decay_interval", "--decay-interval")() if self.decay_interval else None,
         )
 
+    def _about_shock(self, ids: Any) -> dict[str, Any]:
+        from .._ids import as_ids, locate
+
+        units, size = self.shock or [], 1 if self.shock_size is None else self.shock_size
+        change = f"{self.shock_term or 'the innovation'} {'falls' if size < 0 else 'rises'} by {abs(size):g}"
+        return {
+            "description": f"Shock: {change} in {listing(units)}{', and stays there' * self.lasting}.",
+            "shocked": locate(as_ids(units, "The shocked units"), ids).tolist(),
+        }
+
     def tables(self, result: Any, reading: Reading, by_period: Callable[[Any], Any] | None) -> dict[str, Any]:
         """Tables by unit, which ``--out`` puts on the geometry."""
         tables = {}
@@ -112,10 +138,10 @@ class Analysis:
             options = self._horizon() | given(size=self.shock_size, lasting=self.lasting or None)
             response = call(result.shock, "this model", self.shock_term, self.shock, **options)
             tables["shock"] = response.to_frame() if response.ndim == 1 else response.add_prefix("after_")
+            tables["shock"].attrs |= self._about_shock(response.index)
         if self.components:
             tables["components"] = _member(result, "components", "--components")()
         if self.forecast is not None:
-            future = reading.read(self.forecast, main=False)
-            weights = () if by_period is None else (by_period(future),)
-            tables["forecast"] = _member(result, "forecast", "--forecast")(future, *weights)
+            _member(result, "forecast", "--forecast")
+            tables["forecast"] = forecast_from(result, reading.read(self.forecast, main=False), by_period)
         return tables

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from .options import given, option
 
 
 @dataclass(frozen=True)
 class Clusters:
+    heading: ClassVar[str] = "Clusters of residuals"
+
     residual_clusters: Annotated[
         bool, option("--residual-clusters", help="Find where high or low residuals lie together; seeded by --seed.")
     ] = False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from .options import given, option
 from .weights_file import weights_from_file
@@ -17,6 +17,8 @@ _KERNELS = "knn:K or band:DISTANCE, optionally with a shape as in knn:40:quadrat
 
 @dataclass(frozen=True)
 class Correlation:
+    heading: ClassVar[str] = "Estimation"
+
     cluster: Annotated[
         list[str] | None, option(help="Cluster the errors by this column; twice for two-way. Panels: the unit.")
     ] = None

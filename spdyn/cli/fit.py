@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import typer
 
 from .._errors import GeometryError
-from ..methods.wording import cov_type_help, method_help, option_help
+from ..methods.wording import cov_type_help, option_help
 from .analysis import Analysis, j_tests
 from .clusters import Clusters
 from .covariance import Correlation
@@ -17,17 +17,27 @@ from .options import Conduct, Workers, call, given, grouped, option
 from .output import Outputs
 from .recipe import KINDS, WeightsRecipe
 from .source import Keys, Reading
-from .specification import MODELS, Specification, model_name, specified
+from .specification import DESCRIPTIONS, Specification, base_model, has_durbin_terms, model_name, specified
 from .variation import Variation
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# As many as a polygon has on average.
+_NEIGHBOURS_OF_POINTS = 6
+
 
 @dataclass(frozen=True)
 class SpatialTerms:
-    weights: Annotated[str | None, option(help=f"{KINDS}. Default: queen; for mrsar exp or power.")] = None
-    error_weights: Annotated[str | None, option(help="Other weights for the error term, spelt as --weights.")] = None
+    heading: ClassVar[str] = "Neighbours"
+
+    weights: Annotated[
+        str | None,
+        option(help=f"ols, sar, sem, sarar, panel, sdpd: {KINDS}. Default: queen. mrsar: exp (default) or power."),
+    ] = None
+    error_weights: Annotated[
+        str | None, option(help="sarar, panel: other weights for the error term, spelt as --weights.")
+    ] = None
     rival_weights: Annotated[
         str | None, option(help="Add J tests against the same model on these weights, spelt as --weights.")
     ] = None
@@ -39,7 +49,9 @@ class SpatialTerms:
 class Estimation:
     """Keywords of ``fit``."""
 
-    method: Annotated[str | None, option(help=method_help(MODELS))] = None
+    heading: ClassVar[str] = "Estimation"
+
+    method: Annotated[str | None, option(help="The estimator.")] = None
     approach: Annotated[str | None, option(help=f"Panels: {option_help('approach')}")] = None
     bias_correction: Annotated[
         bool | None, option("--bias-correction/--no-bias-correction", help="sdpd: correct QML's bias (default).")
@@ -53,6 +65,15 @@ class Estimation:
     checks: Annotated[
         bool | None, option("--checks/--no-checks", help="Test the assumptions behind the intervals (default).")
     ] = None
+
+
+def _weights_to_test_with(shapes: Any) -> str | None:
+    """The default weights, where the data have shapes. Points have no borders, so they get their nearest neighbours."""
+    if not hasattr(type(shapes), "geom_type") or (shapes.geometry.isna() | shapes.geometry.is_empty).any():
+        return None
+    if shapes.geom_type.str.endswith("Polygon").all():
+        return "queen"
+    return f"knn:{_NEIGHBOURS_OF_POINTS}" if len(shapes) > _NEIGHBOURS_OF_POINTS + 1 else None
 
 
 def _spatial_arguments(
@@ -73,7 +94,7 @@ def _spatial_arguments(
 
 @grouped
 def fit(
-    model: Annotated[str, typer.Argument(help=", ".join(MODELS) + ".")],
+    model: Annotated[str, typer.Argument(help=", ".join(DESCRIPTIONS) + ".")],
     file: Annotated[Path, typer.Argument(help="A layer or a table.")],
     formula: Annotated[str, typer.Argument(help='Such as "y ~ x1 + log(x2)".')],
     keys: Keys,
@@ -91,15 +112,22 @@ def fit(
     conduct: Conduct,
 ) -> None:
     """Fit a model, print its summary, and put the results on the map."""
-    model = model_name(model)
+    name = model_name(model)
+    model = base_model(name)
+    if has_durbin_terms(name) and not terms.durbin_term:
+        terms = replace(terms, durbin=True)
     outputs.check(conduct.overwrite)
     formulas = specification.checked([formula])
     with conduct.reporting(), workers.working():
-        data, keys = keys.lengthened(reading.read(file), formulas, variation.vary_on or [])
+        data, keys = keys.lengthened(
+            reading.read(file), formulas, variation.vary_on or [], forecasting=bool(analysis.forecast)
+        )
         joined = keys.separate_layer()
         shapes = keys.shapes(data, joined)
         if (outputs.out or outputs.map) and not hasattr(type(shapes), "geom_type"):
             raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")
+        if model == "ols" and analysis.diagnostics and not (terms.weights or terms.durbin or terms.durbin_term):
+            terms = replace(terms, weights=_weights_to_test_with(shapes))
         arguments = {} if variation.weights_table else _spatial_arguments(model, data, shapes, keys, terms, recipe)
         by_period = variation.builder(arguments.get("weights"), keys, recipe, reading)
         if by_period is not None:
@@ -113,8 +141,8 @@ def fit(
         instruments = given(serial=arguments.pop("serial", None)) if model == "sdpd" else {}
 
         def fitted(**changes: Any) -> Any:
-            unfitted = specified(model, formula, data, **arguments | changes)
-            return call(unfitted.fit, model, **given(**asdict(estimation)), **dependent, **instruments)
+            unfitted = specified(name, formula, data, **arguments | changes)
+            return call(unfitted.fit, name, **given(**asdict(estimation)), **dependent, **instruments)
 
         result = fitted()
         statistics, tables = analysis.statistics(result, fitted), analysis.tables(result, reading, by_period)
@@ -125,4 +153,4 @@ def fit(
     # Printed first, so that a file that cannot be written does not cost the estimates.
     outputs.print(result, {"model": model, "formula": formula}, statistics, tables)
     with conduct.reporting():
-        outputs.save(result, tables, conduct.overwrite)
+        outputs.save(result, statistics, tables, conduct.overwrite)

@@ -8,7 +8,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, ClassVar, get_type_hints
 
 import typer
 
@@ -21,7 +21,10 @@ def option(*names: str, help: str) -> Any:
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the fields of each dataclass parameter as options, and hand the command the dataclass."""
+    """Show typer the fields of each dataclass parameter as options, and hand the command the dataclass.
+
+    Help lists them under the ``heading`` of the dataclass, or else under the name of the parameter.
+    """
     hints = get_type_hints(command, include_extras=True)
     groups: dict[str, Any] = {name: hint for name, hint in hints.items() if dataclasses.is_dataclass(hint)}
     parameters = []
@@ -44,6 +47,11 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
         command(**built, **values)
 
     flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.headings = {  # type: ignore[attr-defined]
+        each.name: getattr(group, "heading", name.replace("_", " ").capitalize())
+        for name, group in groups.items()
+        for each in dataclasses.fields(group)
+    }
     flat.__annotations__ = {each.name: each.annotation for each in parameters}
     return flat
 
@@ -53,16 +61,23 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def whole_or_word(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 def call(function: Callable[..., Any], what: str, /, *arguments: Any, **options: Any) -> Any:
     """Call ``function``, naming as a flag any option that it does not take."""
     for name in sorted(options.keys() - inspect.signature(function).parameters.keys()):
         flag = "neighbors" if name == "k" else name.replace("_", "-")
-        raise OptionError(f"--{flag} does not apply to {what}. Leave it out.")
+        negated = "no-" * (options[name] is False and name != "symmetric")
+        raise OptionError(f"--{negated}{flag} does not apply to {what}. Leave it out.")
     return function(*arguments, **options)
 
 
 @dataclasses.dataclass(frozen=True)
 class Conduct:
+    heading: ClassVar[str] = "Running"
+
     overwrite: Annotated[bool, option("--overwrite", help="Replace output files that exist.")] = False
     progress: Annotated[
         bool | None, option("--progress/--no-progress", help="Report progress on stderr (default: on a terminal).")
@@ -74,6 +89,8 @@ class Conduct:
 
 @dataclasses.dataclass(frozen=True)
 class Workers:
+    heading: ClassVar[str] = "Running"
+
     n_jobs: Annotated[int | None, option(help="Processes to share the work, or -1 for one on each core.")] = None
     scheduler: Annotated[str | None, option(help="The address of a Dask scheduler to do it instead.")] = None
 

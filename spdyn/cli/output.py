@@ -7,15 +7,15 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import spdyn
 
 from .._progress import announce
 from ..io.files import check_writable
+from ..presentation.phrasing import phrased
 from .options import option
-
-_PRINTED_ROWS = 20
+from .printing import as_text, in_words, summary_with
 
 
 def check_outputs(
@@ -64,7 +64,8 @@ def _dumped(value: Any) -> str:
 
 def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str:
     names = ("params", "std_errors", "zvalues", "pvalues", "sigma2", "loglik", "aic", "bic", "nobs", "converged")
-    facts = {name: getattr(result, name) for name in (*names, "numerics", "warnings")}
+    facts = {name: getattr(result, name) for name in (*names, "r2", "r2_reduced", "r2_within", "numerics")}
+    facts |= in_words(result, extras)
     if result._is_checked:
         facts["checks"] = result.checks()
     if hasattr(result, "stability"):
@@ -72,30 +73,18 @@ def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str
     if "control_" in "".join(result.params.index) and hasattr(result, "weights_equation"):
         facts["weights_equation"] = result.weights_equation().reset_index().to_dict("records")
     records = {name: table.reset_index().to_dict("records") for name, table in tables.items()}
-    return _dumped(facts | extras | records)
-
-
-def _as_text(result: Any, statistics: dict[str, Any], tables: dict[str, Any]) -> str:
-    from ..presentation.summary import formatted, table_lines
-
-    sections = [result._summary(with_impacts="impacts" not in statistics).as_text()]
-    for name, extra in statistics.items():
-        if isinstance(extra, tuple):
-            extra = [f"95% {name.replace('_', ' ')}: {extra[0]:.6g} to {extra[1]:.6g}"]
-        lines = (
-            table_lines(formatted(extra, name.capitalize().replace("_", " ")))
-            if hasattr(extra, "columns")
-            else map(str, extra)
-        )
-        sections.append("\n".join(lines))
-    sections += [f"{name.capitalize()}\n{table.to_string(max_rows=_PRINTED_ROWS)}" for name, table in tables.items()]
-    return "\n\n".join(sections)
+    whole = facts | extras | records
+    if "checks" in whole:
+        whole["checks"] = whole["checks"].assign(remedy=whole["checks"]["remedy"].map(phrased, na_action="ignore"))
+    return _dumped(whole)
 
 
 @dataclasses.dataclass(frozen=True)
 class Tabulation:
+    heading: ClassVar[str] = "Output"
+
     json: Annotated[bool, option("--json", help="Print JSON in place of the summary.")] = False
-    table: Annotated[Path | None, option(help="Write the table as .tex, .csv or .xlsx.")] = None
+    table: Annotated[Path | None, option(help="Write the table as .tex, .docx, .html, .md, .xlsx or .csv.")] = None
 
     def check(self, overwrite: bool) -> None:
         if self.table is not None:
@@ -127,11 +116,11 @@ class Outputs(Tabulation):
 
     def print(self, result: Any, header: dict[str, str], statistics: dict[str, Any], tables: dict[str, Any]) -> None:
         print(
-            _as_json(result, header | statistics, tables) if self.json else _as_text(result, statistics, tables),
+            _as_json(result, header | statistics, tables) if self.json else as_text(result, statistics, tables),
             flush=True,
         )
 
-    def save(self, result: Any, tables: dict[str, Any], overwrite: bool) -> None:
+    def save(self, result: Any, statistics: dict[str, Any], tables: dict[str, Any], overwrite: bool) -> None:
         # First, because the other outputs can be made from it if one of them fails.
         if self.saved is not None:
             result.save(self.saved, overwrite=overwrite)
@@ -143,7 +132,7 @@ class Outputs(Tabulation):
                 else:
                     result.to_file(self.out.with_stem(f"{self.out.stem}_{name}"), values=table, overwrite=overwrite)
         if self.table is not None:
-            spdyn.export(result.summary(), self.table, overwrite=overwrite)
+            spdyn.export(summary_with(result, statistics), self.table, overwrite=overwrite)
         if self.report is not None:
             result.report(self.report, overwrite=overwrite)
         if self.map is not None and hasattr(result, chart := f"plot_{self.map_column}"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import spdyn
 
@@ -28,6 +28,8 @@ def _number(spec: str, convert: Callable[[str], Any]) -> Any:
 
 @dataclass(frozen=True)
 class WeightsRecipe:
+    heading: ClassVar[str] = "Neighbours"
+
     standardize: Annotated[str, option(help="row (default), spectral or none.")] = "row"
     order: Annotated[int | None, option(help="queen, rook: link units this many steps apart.")] = None
     include_lower: Annotated[bool, option("--include-lower", help="With --order, link the nearer units too.")] = False

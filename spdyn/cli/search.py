@@ -15,7 +15,7 @@ from .options import Conduct, Workers, given, grouped, option
 from .output import Tabulation
 from .recipe import KINDS, WeightsRecipe
 from .source import Keys, Reading
-from .specification import MODELS, Specification, model_name, specified
+from .specification import DESCRIPTIONS, Specification, has_durbin_terms, model_name, specified
 
 
 @grouped
@@ -23,7 +23,7 @@ def search(
     file: Annotated[Path, typer.Argument(help="A layer or a table.")],
     formulas: Annotated[list[str], typer.Argument(help="One or more, with the same outcome.")],
     *,
-    model: Annotated[list[str] | None, option(help=f"{', '.join(MODELS)}. Repeatable. Default: sar.")] = None,
+    model: Annotated[list[str] | None, option(help=f"{', '.join(DESCRIPTIONS)}. Repeatable. Default: sar.")] = None,
     weights: Annotated[list[str] | None, option(help=f"{KINDS}. Repeatable. Default: queen.")] = None,
     durbin: Annotated[bool, option("--durbin", help="Try each model with Durbin terms as well.")] = False,
     criterion: Annotated[str, option(help="aic (default) or bic.")] = "aic",
@@ -45,7 +45,11 @@ def search(
         kinds = weights or ["exp" if names == ["mrsar"] else "queen"]
         built = {each: builder(each, shapes, keys.unit) for each in kinds}
         models = {each: partial(specified, each) for each in names}
-        models |= {f"{each} Durbin": partial(specified, each, durbin=True) for each in names if durbin}
+        models |= {
+            f"{each} Durbin": partial(specified, each, durbin=True)
+            for each in names
+            if durbin and not has_durbin_terms(each)
+        }
         unit = keys.unit or next((each.ids.name for each in built.values() if each.ids.name in data.columns), None)
         options = given(unit=unit, time=keys.time, **asdict(specification))
         found = spdyn.search(formulas, data, built, models=models, options=options, criterion=criterion)

@@ -56,4 +56,4 @@ def show(
     model = next(name for name, kind in MODELS.items() if kind == fit.model)
     outputs.print(result, {"model": model, "formula": fit.design.request.formula}, statistics, tables)
     with conduct.reporting():
-        outputs.save(result, tables, conduct.overwrite)
+        outputs.save(result, statistics, tables, conduct.overwrite)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import spdyn
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Reading:
+    heading: ClassVar[str] = "Reading files"
+
     layer: Annotated[str | None, option(help="The layer or sheet, where the file has several.")] = None
     encoding: Annotated[str | None, option(help="The text encoding, where the file does not say.")] = None
     decimal: Annotated[str | None, option(help="'.' or ',', where a table leaves that open.")] = None
@@ -33,25 +35,32 @@ class Reading:
 
 @dataclass(frozen=True)
 class Keys:
+    heading: ClassVar[str] = "Units and periods"
+
     unit: Annotated[str | None, option(help="The id column.")] = None
-    time: Annotated[str | None, option(help="The period column of a panel.")] = None
+    time: Annotated[str | None, option(help="Panels: the period column.")] = None
     geometry: Annotated[Path | None, option(help="A layer to join the table to, by --unit.")] = None
     geometry_unit: Annotated[str | None, option(help="That layer's id column, if it has another name.")] = None
     geometry_layer: Annotated[str | None, option(help="The layer within --geometry.")] = None
 
-    wide: Annotated[bool, option("--wide", help="The formula's variables have a column per period: HR60, HR70.")] = (
-        False
-    )
+    wide: Annotated[
+        bool, option("--wide", help="Panels: the formula's variables have a column per period: HR60, HR70.")
+    ] = False
 
-    def lengthened(self, data: pd.DataFrame, formulas: list[str], others: list[str]) -> tuple[pd.DataFrame, Keys]:
+    def lengthened(
+        self, data: pd.DataFrame, formulas: list[str], others: list[str], *, forecasting: bool = False
+    ) -> tuple[pd.DataFrame, Keys]:
         """With ``--wide``, the long panel and its keys."""
         from ..design.formulas.sides import variable_names
-        from ..design.wide import period_columns
+        from ..design.wide import columns_ahead, period_columns
 
         if not self.wide:
             return data, self
         names = dict.fromkeys([*(name for each in formulas for name in variable_names(each, data.columns)), *others])
         stubs = [name for name in names if name not in data.columns or len(period_columns(data.columns, name)) > 1]
+        if forecasting:
+            outcome = variable_names(formulas[0].partition("~")[0] + "~ 1", data.columns)
+            data = data.drop(columns=columns_ahead(data.columns, next(iter(outcome), ""), stubs))
         keys = replace(self, unit=self.unit or "unit", time=self.time or "time")
         return spdyn.wide_to_long(
             data, [each for each in stubs if each != keys.time], unit=self.unit, time=str(keys.time)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import spdyn
 
-from .._errors import check_choice
+from .._errors import OptionError
 from .options import call, option
 
 MODELS = {
@@ -19,28 +19,62 @@ MODELS = {
     "panel": "SpatialPanel",
     "sdpd": "SDPD",
 }
+_SYNONYMS = {"lag": "sar", "error": "sem"}
+_WITH_DURBIN = {"slx": "ols", "sdm": "sar", "sdem": "sem"}
+DESCRIPTIONS = {
+    "ols": "Linear regression, y = Xb + e. Start here, with --diagnostics.",
+    "slx": "Spatial lag of X: ols with the neighbours' regressors, WX.",
+    "sar": "Spatial lag, y = rho Wy + Xb + e: outcomes spill over.",
+    "lag": "Another name for sar, the spatial lag model.",
+    "sdm": "Spatial Durbin: sar with the neighbours' regressors, WX.",
+    "sem": "Spatial error, u = lam Wu + e: what is left out is clustered.",
+    "error": "Another name for sem, the spatial error model.",
+    "sdem": "Spatial Durbin error: sem with the neighbours' regressors, WX.",
+    "sarar": "A spatial lag and a spatial error together.",
+    "mrsar": "A spatial lag whose decay with distance is estimated.",
+    "panel": "A static panel with fixed or random effects.",
+    "sdpd": "A dynamic panel: last period's outcomes carry over (tau, eta).",
+}
+NAMES = {name: name for name in MODELS} | _SYNONYMS | _WITH_DURBIN
 
 
-def model_name(spelling: str) -> str:
-    name = spelling.lower().removeprefix("spatial")
-    check_choice("MODEL", name, MODELS)
+def spelling_of(text: str) -> str:
+    return text.lower().removeprefix("spatial").lstrip("-_")
+
+
+def model_name(text: str) -> str:
+    """One of ``NAMES``."""
+    if (name := spelling_of(text)) not in NAMES:
+        raise OptionError(f"{text!r} is not a model. Choose from {', '.join(DESCRIPTIONS)}.")
     return name
 
 
+def base_model(name: str) -> str:
+    """One of ``MODELS``."""
+    return NAMES[name]
+
+
+def has_durbin_terms(name: str) -> bool:
+    return name in _WITH_DURBIN
+
+
 def specified(name: str, *arguments: Any, **options: Any) -> Any:
-    return call(getattr(spdyn, MODELS[name]), name, *arguments, **options)
+    defaults = {"durbin": True} if has_durbin_terms(name) else {}
+    return call(getattr(spdyn, MODELS[base_model(name)]), name, *arguments, **defaults | options)
 
 
 @dataclass(frozen=True)
 class Specification:
     """Keywords of the model classes."""
 
+    heading: ClassVar[str] = "The model"
+
     case_weights: Annotated[str | None, option(help="A column w, where a row's variance is sigma2 / w.")] = None
     absorb: Annotated[list[str] | None, option(help="A column with an effect for each level. Repeatable.")] = None
     missing: Annotated[str | None, option(help="What a gap means: raise (default), unobserved, absent or drop.")] = None
-    effects: Annotated[str | None, option(help="Panel effects: unit (default), twoway; panel: also time, random.")] = (
-        None
-    )
+    effects: Annotated[
+        str | None, option(help="panel: unit (default), time, twoway or random. sdpd: unit (default) or twoway.")
+    ] = None
     lag: Annotated[bool | None, option("--lag/--no-lag", help="panel: include rho (default).")] = None
     error: Annotated[bool | None, option("--error", help="panel: include lam.")] = None
     serial: Annotated[

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import spdyn
 
@@ -17,14 +17,18 @@ from .source import Keys, Reading
 
 @dataclass(frozen=True)
 class Variation:
+    heading: ClassVar[str] = "Weights that change by period"
+
     vary_on: Annotated[
-        list[str] | None, option(help="sdpd: weight each link by this column, by period. Repeatable.")
+        list[str] | None, option(help="Panels: weight each link by this column, by period. Repeatable.")
     ] = None
-    vary_by: Annotated[str, option(help="inverse_distance (default) or price_ratio.")] = "inverse_distance"
-    weights_table: Annotated[Path | None, option(help="sdpd: weights in four columns: period, from, to, weight.")] = (
+    vary_by: Annotated[str, option(help="Panels: inverse_distance (default) or price_ratio.")] = "inverse_distance"
+    weights_table: Annotated[Path | None, option(help="Panels: weights in four columns: period, from, to, weight.")] = (
         None
     )
-    empty_rows: Annotated[str, option(help="zero (default), or uniform to link such units to all others.")] = "zero"
+    empty_rows: Annotated[str, option(help="Panels: zero (default), or uniform to link such units to all others.")] = (
+        "zero"
+    )
 
     def builder(self, base: Any, keys: Keys, recipe: WeightsRecipe, reading: Reading) -> Callable[[Any], Any] | None:
         """What gives the weights for a panel, the fitted one or a future one."""

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from .._errors import ConnectivityWarning, DataWarning, Remarks, WeightsError, counted, listing
 from ..linalg.sparse.csr import by_row
 from ..weights import Weights
-from ..weights.interface import matrix_of
+from ..weights.interface import matrix_of, origin_of
 
 
 def check_weights(weights: Weights, ids: pd.Index, remarks: Remarks, *, label: str, islands_before: int | None) -> None:
@@ -55,8 +57,22 @@ def _disconnection(weights: Weights, ids: pd.Index, label: str, islands_before: 
         parts.append(
             f"{weights.n_components:,} components, the largest with {sizes.max():,} units and others holding {members}"
         )
-    return (
-        f"The {label} have {', and '.join(parts)}. The fit and its impacts allow for this. To join them, attach "
-        "islands to their nearest neighbour with weights.attach_islands(gdf), use knn weights, or pass tolerance= "
-        "if borders only just fail to touch."
-    )
+    advice = _how_to_join(origin_of(weights).source, islands=bool(islands.any()), groups=bool(len(minor)))
+    return f"The {label} have {', and '.join(parts)}. The fit and its impacts allow for this. To join them, {advice}."
+
+
+def _how_to_join(source: str, *, islands: bool, groups: bool) -> str:
+    """What suits the rule that the weights came from. Attaching islands does not join larger groups."""
+    ways = ["attach islands to their nearest neighbour with weights.attach_islands(gdf)"] * islands
+    if source.startswith(("queen contiguity", "rook contiguity")):
+        larger = "a larger " * (" within " in source)
+        ways += ["use knn weights"] * groups + [f"pass {larger}tolerance= if borders only just fail to touch"]
+    elif count := re.match(r"(\d+) nearest neighbours", source):
+        ways.append(f"link each unit to more neighbours than {count[1]}")
+    elif source.startswith("neighbours within"):
+        ways.append("widen the distance band")
+    elif source.startswith(("exp decay", "power decay")):
+        ways.append("keep more links with a larger k= or cutoff=")
+    else:
+        ways.append("add links between them where the weights were made")
+    return ", or ".join(ways)

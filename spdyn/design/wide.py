@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import FormulaError, PanelError, listing, suggestion
+from .._errors import DataWarning, FormulaError, PanelError, listing, plain, suggestion, warn
 from .._ids import frame_ids
 
 
@@ -104,3 +106,55 @@ def wide_to_long(
         for suffix, period in zip(suffixes, _periods(suffixes), strict=True)
     )
     return pd.concat(parts, ignore_index=True)
+
+
+def _period_of_column(columns: pd.Index, stubs: Iterable[str]) -> dict[Hashable, Any]:
+    suffix_of = {column: suffix for stub in stubs for suffix, column in period_columns(columns, stub).items()}
+    suffixes = list(dict.fromkeys(suffix_of.values()))
+    periods = dict(zip(suffixes, _periods(suffixes), strict=True)) if suffixes else {}
+    return {column: periods[suffix] for column, suffix in suffix_of.items()}
+
+
+def columns_ahead(columns: pd.Index, outcome: str, stubs: Sequence[str]) -> list[Hashable]:
+    """Those of periods after the outcome's last, which are there for a forecast."""
+    periods = _period_of_column(columns, stubs)
+    observed = [periods[each] for each in period_columns(columns, outcome).values() if each in periods]
+    return [column for column, period in periods.items() if observed and period > max(observed)]
+
+
+def centuries_behind(sample: pd.Index, future: Iterable[Any]) -> int:
+    """What to add to the years of the ``sample`` to count as the ``future`` does: 1900 from 80, 90 to 2000."""
+    years = {*future}
+    if sample.dtype.kind not in "iu" or len(sample) < 2 or not all(isinstance(each, Integral) for each in years):
+        return 0
+    following = int(2 * sample[-1] - sample[-2])
+    if following in years or not (sample[-1] < 100 or max(years, default=0) < 100):
+        return 0
+    return next(
+        (int(each) - following for each in sorted(years) if (each - following) % 100 == 0 and not 100 <= each < 1000), 0
+    )
+
+
+def future_to_long(future: pd.DataFrame, fitted: pd.DataFrame, sample: pd.Index, unit: Any, time: Any) -> pd.DataFrame:
+    """The periods after the ``sample``, from a table with columns such as RD00 for the ``fitted`` data's RD."""
+    free = future.columns.difference(fitted.columns, sort=False)
+    stubs = [name for name in fitted.columns if isinstance(name, str) and period_columns(free, name)]
+    periods = _period_of_column(free, stubs)
+    behind = centuries_behind(sample, periods.values())
+    past = [
+        column for column, period in periods.items() if (period - behind <= sample[-1] if behind else period in sample)
+    ]
+    if not (stubs := [name for name in stubs if period_columns(free.drop(past), name)]):
+        raise PanelError(
+            f"The table to forecast from has no column {time!r}, and none for a period after {plain(sample[-1])!r}. "
+            "Name its columns as the fitted ones are, with the coming periods, as RD00 or RD2000 follows RD90."
+        )
+    if unit not in future.columns and unit != "unit":
+        raise PanelError(f"The table to forecast from lacks the id column {unit!r}. Add it.")
+    if unit not in future.columns and not hasattr(type(future), "geom_type"):
+        warn("The table to forecast from has no ids or shapes, so its rows are taken in the fitted order.", DataWarning)
+    long = wide_to_long(future.drop(columns=past), stubs, unit=unit if unit in future.columns else None, time=time)
+    if behind < 0:
+        # Two digits have started again from 00, or the sample has four.
+        long[time] += (1900 if sample[-1] < 100 else 0) - behind
+    return long

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from os import PathLike
+import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from .._errors import FileError
-from .files import check_writable, replacing
+from .files import check_writable
 from .writing import as_plain_text
 
-_FORMATS = (".tex", ".csv", ".xlsx")
+_FORMATS = (".tex", ".docx", ".html", ".md", ".xlsx", ".csv")
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_LONGEST_SHEET_NAME = 31
+_WIDEST_COLUMN = 90
 
 
 def check_table_path(path: Path, overwrite: bool) -> None:
@@ -20,18 +25,37 @@ def check_table_path(path: Path, overwrite: bool) -> None:
     check_writable(path, overwrite)
 
 
-def write_table(table: pd.DataFrame, latex: str, path: str | PathLike[str], overwrite: bool) -> None:
-    check_table_path(path := Path(path).expanduser(), overwrite)
-    with replacing(path, overwrite) as draft:
-        if path.suffix.lower() == ".tex":
-            draft.write_text(latex + "\n", encoding="utf-8")
-        elif path.suffix.lower() == ".csv":
-            # The mark is what makes Excel read the file as UTF-8.
-            as_plain_text(table).to_csv(draft, index=False, encoding="utf-8-sig")
-        else:
-            with pd.ExcelWriter(draft, engine="openpyxl") as book:
-                table.replace(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", regex=True).to_excel(book, index=False)
-                for cell in (cell for row in book.book.active.iter_rows() for cell in row):
-                    # openpyxl takes text such as '=a' for a formula, and '#N/A' for an error.
-                    if cell.data_type in ("f", "e"):
-                        cell.data_type = "s"
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    # The mark is what makes Excel read the file as UTF-8.
+    as_plain_text(table).to_csv(path, index=False, encoding="utf-8-sig")
+
+
+def _legal(cell: Any) -> Any:
+    return _NOT_IN_XML.sub(" ", cell) if isinstance(cell, str) else cell
+
+
+def _finish(sheet: Any) -> None:
+    from openpyxl.styles import Alignment, Border, Font, Side
+
+    for heading, *cells in sheet.iter_cols():
+        for cell in (heading, *cells):
+            # openpyxl takes text such as '=a' for a formula, and '#N/A' for an error.
+            if cell.data_type in ("f", "e"):
+                cell.data_type = "s"
+        heading.font, heading.border = Font(bold=True), Border(bottom=Side("thin"))
+        longest = max((len(each.value) for each in (heading, *cells) if isinstance(each.value, str)), default=0)
+        sheet.column_dimensions[heading.column_letter].width = min(max(longest + 2, 12), _WIDEST_COLUMN)
+        alignment = Alignment("right" if heading.column > 1 else "left", wrap_text=longest > _WIDEST_COLUMN)
+        for cell in (heading, *cells):
+            cell.alignment = alignment
+    sheet.freeze_panes = "A2"
+
+
+def write_workbook(sheets: Sequence[tuple[str, pd.DataFrame]], path: Path) -> None:
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
+        for title, table in sheets:
+            # The end of a long title is what sets it apart: "by term", "by variable".
+            name = title[-_LONGEST_SHEET_NAME:].strip()
+            legal = table.replace(_NOT_IN_XML, " ", regex=True).rename(columns=_legal)
+            legal.to_excel(book, sheet_name=name, index=False)
+            _finish(book.sheets[name])

@@ -2,35 +2,154 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-import numpy as np
+import pandas as pd
 
-from .digits import number
-from .summary import Summary, Table
+from ..weights.interface import origin_of
+from .digits import fixed
+from .facts import covariance_in_words
+from .impact_rows import KINDS, impact_rows, impacts_at, impacts_title, is_dynamic
+from .naming import own_coefficients, role_of, short_name
+from .summary import Summary
+from .table_style import TableStyle, named
+from .tables import Table
 
 if TYPE_CHECKING:
     from ..results.result import Result
 
+# What all fits share of these is said once, under the table.
+_SETTINGS = ("Weights", "Effects", "Covariance")
 
-def side_by_side(results: list[Result], names: list[str], groups: dict[int, int], cautions: list[str]) -> Summary:
-    """``groups`` has the same number for the positions of fits whose likelihoods can be compared."""
-    regressors = [name for each in results for name in each._fit.design.regressors]
-    rows = []
-    for term in dict.fromkeys([*regressors, *(name for each in results for name in each.params.index)]):
-        rows.append([term, *(number(each.params.get(term, np.nan)) for each in results)])
-        rows.append(["", *(f"({number(each.std_errors[term])})" if term in each.params else "" for each in results)])
-    rows.append(["Outcome", *(each._fit.design.outcome_name for each in results)])
-    rows.append(["Method", *(each._fit.method for each in results)])
-    rows.append(["Observations", *(f"{each.nobs:,}" for each in results)])
-    rows.append(["sigma2", *(number(each.sigma2) for each in results)])
-    for label, name in (("Log-likelihood", "loglik"), ("AIC", "aic"), ("BIC", "bic")):
-        values = [getattr(each, name) for each in results]
-        rows.append([label, *(f"{value:.3f}" if np.isfinite(value) else "" for value in values)])
-    if cautions:
-        rows.append(["Comparable", *(f"group {groups[at]}" if at in groups else "" for at in range(len(results)))])
-    header = ["", *names]
-    remarks = [f"Warning: {each}" for each in cautions] + [
-        f"Warning, {name}: {text}" for name, each in zip(header[1:], results, strict=True) for text in each.warnings
-    ]
-    return Summary("Comparison of fits", {}, Table(header, rows), remarks)
+
+def _weights(result: Result) -> str:
+    fit = result._fit
+    if fit.design.weights is None or not (fit.problem.engines or fit.design.durbin):
+        return ""
+    return "distance decay" if fit.family is not None else origin_of(fit.design.weights).source
+
+
+def _effects(result: Result) -> str:
+    fit = result._fit
+    return ", ".join(map(str, filter(None, [fit.options.get("effects"), *fit.design.levels])))
+
+
+def _measures(style: TableStyle) -> dict[str, Callable[[Result], str]]:
+    def criterion(name: str) -> Callable[[Result], str]:
+        return lambda result: fixed(getattr(result, name), 2).replace(",", "")
+
+    return {
+        "Outcome": lambda result: style.label(result._fit.design.outcome_name),
+        "Model": lambda result: short_name(result._fit),
+        "Method": lambda result: result._fit.method,
+        "Weights": _weights,
+        "Effects": _effects,
+        "Covariance": covariance_in_words,
+        "Observations": lambda result: f"{result.nobs:,}",
+        "R²": lambda result: fixed(result.r2, 3),
+        "Within R²": lambda result: fixed(result.r2_within, 3),
+        "sigma2": lambda result: style.figure(result.sigma2),
+        "Log-likelihood": criterion("loglik"),
+        "AIC": criterion("aic"),
+        "BIC": criterion("bic"),
+    }
+
+
+@dataclass
+class SideBySide:
+    """The table, as it is put together from the top."""
+
+    results: list[Result]
+    names: list[str]
+    style: TableStyle
+    rows: list[list[str]] = field(default_factory=list)
+    rules: list[int] = field(default_factory=list)
+    headings: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    numbers: list[pd.DataFrame] = field(default_factory=list)
+
+    def _label(self, term: str) -> str:
+        """A spatial lag follows the label of its regressor."""
+        lagged = {lag: own for each in self.results for own, lag in each._fit.design.durbin.items()}
+        if term not in self.style.labels and lagged.get(term) in self.style.labels:
+            return f"W × {self.style.labels[lagged[term]]}"
+        return self.style.label(term)
+
+    def _add_estimates(self, tables: list[pd.DataFrame], terms: list[str], kind: str) -> None:
+        for term in terms:
+            cells = [self.style.cells(each.loc[term] if term in each.index else None) for each in tables]
+            for at, line in enumerate(zip(*cells, strict=True)):
+                self.rows.append(["" if at else self._label(term), *line])
+        for name, table in zip(self.names, tables, strict=True):
+            shown = table.loc[[each for each in terms if each in table.index]]
+            self.numbers.append(pd.concat({(name, kind): shown.rename_axis("term")}, names=["fit", "kind"]))
+
+    def _terms(self) -> list[str]:
+        regressors = [name for each in self.results for name in each._fit.design.regressors]
+        return list(dict.fromkeys([*regressors, *(name for each in self.results for name in each.params.index)]))
+
+    def _chosen(self, known: list[str]) -> list[str]:
+        what = "a term of these fits"
+        kept = known if self.style.terms is None else named(self.style.terms, known, what)
+        dropped = named(self.style.drop, known, what)
+        return [each for each in kept if each not in dropped]
+
+    def add_coefficients(self) -> None:
+        terms = self._chosen(self._terms())
+        self._add_estimates([each.tidy(self.style.level) for each in self.results], terms, "coefficient")
+        own = {name for each in self.results for name in own_coefficients(each._fit)} - {*self.style.labels}
+        if roles := [f"{name} is the {role_of(name)}" for name in terms if name in own]:
+            self.notes.append("; ".join(roles) + ".")
+
+    def add_impacts(self, horizon: str | int) -> None:
+        by = "variable" if any(each._fit.margins().entangled() for each in self.results) else "term"
+        tables = [impact_rows(each, impacts_at(each, horizon, by), self.style.level) for each in self.results]
+        found = list(dict.fromkeys(name for each in tables for name in each.index.get_level_values(0)))
+        terms = self._terms()
+        # A variable that is not itself a term, as x is not in log(x), cannot be chosen or dropped.
+        names = [each for each in self._chosen(terms) if each in found] + [each for each in found if each not in terms]
+        title = impacts_title(any(map(is_dynamic, self.results)), horizon)
+        for kind in KINDS:
+            self.rules.append(len(self.rows))
+            self.headings.append(len(self.rows))
+            self.rows.append([self.style.label(f"{title}: {kind}"), *[""] * len(tables)])
+            self._add_estimates(
+                [each[each.index.get_level_values(1) == kind].droplevel(1) for each in tables], names, kind
+            )
+        if by == "variable":
+            self.notes.append("Impacts are average marginal effects of each variable, through all the terms it enters.")
+
+    def add_measures(self, groups: dict[int, int] | None, *, with_model: bool) -> None:
+        """``groups`` has the same number for the positions of fits whose likelihoods can be compared."""
+        measures, wanted = _measures(self.style), self.style.measures
+        spelt = [each.replace("R2", "R²") for each in wanted] if wanted is not None else list(measures)
+        shown = named(spelt, list(measures), "a measure of fit")
+        self.rules.append(len(self.rows))
+        for name in shown:
+            cells = [measures[name](each) for each in self.results]
+            distinct = {*filter(None, cells)} if name == "Weights" else {*cells}
+            if wanted is None and ((name == "Model" and not with_model) or (name == "Within R²" and not any(cells))):
+                continue
+            if wanted is None and name in _SETTINGS and len(distinct) <= 1:
+                self.notes += [f"{name}: {each}." for each in distinct if each]
+            else:
+                self.rows.append([self.style.label(name), *cells])
+        if groups is not None and {"Log-likelihood", "AIC", "BIC"} & {*shown}:
+            self.rows.append(
+                ["Comparable", *(f"group {groups[at]}" if at in groups else "" for at in range(len(cells)))]
+            )
+        if "R²" in shown and any(each._fit.method != "ols" for each in self.results):
+            self.notes.append("Except for least squares, R² is the squared correlation of outcome and prediction.")
+
+    def summary(self, title: str, columns: list[str], remarks: list[str]) -> Summary:
+        """``columns`` name the fits in the frame."""
+        rules = tuple(each for each in self.rules if 0 < each < len(self.rows))
+        # Where the headings name the models, only the frame needs that row.
+        is_said = columns != self.names and self.style.measures is None
+        rows = [row for at, row in enumerate(self.rows) if not (is_said and at >= self.rules[-1] and row[0] == "Model")]
+        table = Table(["", *self.names], rows, rules, tuple(self.headings), centred=True)
+        key = " ".join(filter(None, [self.style.key(), *self.notes]))
+        frame, numbers = pd.DataFrame(self.rows, columns=["", *columns]), pd.concat(self.numbers).reset_index()
+        return Summary(title, {}, table, [*filter(None, [key]), *remarks], frame, sheets=[("Numbers", numbers)])

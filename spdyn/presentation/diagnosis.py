@@ -49,7 +49,8 @@ def _reading(name: str, row: pd.Series) -> str:
     return found if row["pvalue"] < _LEVEL else not_found
 
 
-def diagnostic_table(tests: pd.DataFrame) -> Table:
+def diagnostic_table(tests: pd.DataFrame, *, with_keys: bool = False) -> Table:
+    """``with_keys`` adds the names that the rows have in ``diagnostics`` and in JSON."""
     rows = [
         [
             _TESTS.get(name, (name,))[0],
@@ -58,10 +59,11 @@ def diagnostic_table(tests: pd.DataFrame) -> Table:
             fixed(row["z"], 2),
             pvalue(row["pvalue"]),
             _reading(name, row),
+            *[name] * with_keys,
         ]
         for name, row in tests.iterrows()
     ]
-    return Table(["Diagnostics", "statistic", "df", "z", "p", "at 5%"], rows)
+    return Table(["Diagnostics", "statistic", "df", "z", "p", "at 5%", *["key"] * with_keys], rows)
 
 
 def _model_with(term: str, fit: Fit) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from .._errors import check_choice
+from .._errors import EstimationError, check_choice
 from ..estimators.core.extras import Overidentification
 from ..estimators.core.sandwich import Dependence
 from ..estimators.static.extras import UnitVariance
@@ -179,6 +179,8 @@ def summarise(
     with_impacts: bool,
     impacts: Mapping[str, pd.DataFrame] | None = None,
     diagnostics: pd.DataFrame | None = None,
+    *,
+    with_keys: bool = False,
 ) -> Summary:
     """``impacts`` are tables by their titles. Without any, ``with_impacts`` adds those that no reader should miss."""
     fit, remarks, estimates = result._fit, result._remarks, _estimates(result)
@@ -193,7 +195,7 @@ def summarise(
         sheets.append((title, table.reset_index()))
     lines += [IMPACTS_NOTE] * bool(impacts)
     if diagnostics is not None:
-        sections.append(diagnostic_table(diagnostics))
+        sections.append(diagnostic_table(diagnostics, with_keys=with_keys))
         sheets.append(("Diagnostics", diagnostics.reset_index()))
         notes = [*notes, *diagnostic_verdicts(result, diagnostics)]
     advice = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
@@ -203,14 +205,18 @@ def summarise(
     return Summary(title, _facts(result), formatted(_for_reading(result, estimates)), lines, frame, sections, sheets)
 
 
-def _is_quick_to_diagnose(result: Result) -> bool:
+def unasked_diagnostics(result: Result) -> pd.DataFrame | None:
     """Least squares is given weights for the sake of the tests."""
     fit = result._fit
-    return fit.method == "ols" and fit.design.weights is not None and result.nobs <= _DIAGNOSED_UNITS
+    wanted = fit.method == "ols" and fit.design.weights is not None and fit.problem.outcome.size <= _DIAGNOSED_UNITS
+    try:
+        return result.diagnostics() if wanted else None
+    except EstimationError:
+        return None
 
 
 def full_summary(result: Result, impacts: bool | str | int, diagnostics: bool | None) -> Summary:
     """With the tables that ``Result.summary`` is asked for."""
     check_choice("diagnostics", diagnostics, (True, False, None))
-    wanted = _is_quick_to_diagnose(result) if diagnostics is None else diagnostics
-    return summarise(result, True, titled_impacts(result, impacts), result.diagnostics() if wanted else None)
+    tests = unasked_diagnostics(result) if diagnostics is None else result.diagnostics() if diagnostics else None
+    return summarise(result, True, titled_impacts(result, impacts), tests)

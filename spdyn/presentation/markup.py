@@ -25,6 +25,7 @@ _LATEX = str.maketrans(
     | {'"': r"\texttt{\char34}", "`": r"\textasciigrave{}"}
     | {char: f"${command}$" for char, command in _SYMBOLS.items()}
 )
+_RULE = r"\hline\noalign{\smallskip}"
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$#^@]|(?<![^\W_])_|_(?![^\W_])|(?<=:)/|(?<=www)\.")
 
 
@@ -74,11 +75,11 @@ def table_latex(table: Table) -> str:
     starred = any((figure := figure_in(cell)) and figure[1] for row in table.rows for cell in row[1:])
     first, *others = (side[0] for side in table.alignments())
     columns = first + "".join(each + r"@{\hspace{2em}}" * starred for each in others)
-    lines = [r"\begin{tabular}{" + columns + "}", r"\hline", " & ".join(map(latex_text, table.header)) + r" \\"]
-    lines.append(r"\hline")
+    lines = [r"\begin{tabular}{" + columns + "}", _RULE, " & ".join(map(latex_text, table.header)) + r" \\"]
+    lines.append(_RULE)
     for at, (name, *cells) in enumerate(table.rows):
         label = r"\textit{" + latex_text(name) + "}" if at in table.headings else latex_text(name)
-        lines += [r"\hline"] * (at in table.rules) + [" & ".join([label, *map(_latex_cell, cells)]) + r" \\"]
+        lines += [_RULE] * (at in table.rules) + [" & ".join([label, *map(_latex_cell, cells)]) + r" \\"]
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
 

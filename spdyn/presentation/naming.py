@@ -24,7 +24,7 @@ _COEFFICIENTS = {
     "tau": ("time lag", "how much of a unit's outcome carries over to the next period"),
     "eta": ("space-time lag", "how the outcome moves with the neighbours' outcomes of the period before"),
     "phi": ("serial correlation", "how much of an error carries over to the next period"),
-    "lam_unit": ("spatial unit effects", "how a unit's effect moves with its neighbours' effects"),
+    "lam_unit": ("spatial error of the unit effects", "how a unit's effect moves with its neighbours' effects"),
     "decay": ("distance decay", "how fast the weights fall with distance"),
 }
 
@@ -58,8 +58,8 @@ def own_coefficients(fit: Fit) -> list[str]:
     return [name for name in fit.problem.names if name in _COEFFICIENTS and name not in fit.design.regressors]
 
 
-def coefficient_label(name: str) -> str:
-    return f"{_COEFFICIENTS[name][0].capitalize()} ({name})"
+def role_of(name: str) -> str:
+    return _COEFFICIENTS[name][0]
 
 
 def legend(fit: Fit) -> list[str]:

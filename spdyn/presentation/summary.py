@@ -20,6 +20,7 @@ _NARROWEST = 78
 def paragraph(text: str, width: int = _NARROWEST) -> str:
     """Wrapped, though never within a flag, a name or "p < 0.001"."""
     tied = re.sub(r"\bp ([<=]) ", "p\0\\1\0", text)
+    tied = re.sub(r"(--[a-z-]+) ", "\\1\0", tied)
     lines = textwrap.fill(tied, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
     return lines.replace("\0", " ")
 
@@ -140,7 +141,8 @@ class Summary(str):
         """
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
         tables = "".join(map(table_html, (self._table, *self._sections)))
-        return f"<div><h3>{html.escape(self._title)}</h3>{self._facts_html()}{tables}{remarks}</div>"
+        heading = f"<h3>{html.escape(self._title)}</h3>" if self._title else ""
+        return f"<div>{heading}{self._facts_html()}{tables}{remarks}</div>"
 
     _repr_html_ = as_html
 
@@ -189,5 +191,10 @@ class Summary(str):
         """
         facts = "\n".join(f"- {markdown_text(f'{name}: {value}')}" for name, value in self._facts.items())
         tables = map(table_markdown, (self._table, *self._sections))
-        parts = [f"**{markdown_text(self._title.strip())}**", facts, *tables, *map(markdown_text, self._remarks)]
+        parts = [
+            self._title and f"**{markdown_text(self._title.strip())}**",
+            facts,
+            *tables,
+            *map(markdown_text, self._remarks),
+        ]
         return "\n\n".join(filter(None, parts))
