@@ -97,10 +97,12 @@ class Design:
 
     @property
     def unknown(self) -> Array | None:
-        """The fitted cells that lack a value, if any do."""
+        """The fitted cells that lack a value, if any do; in a dynamic panel the lagged outcome is one."""
         if self.no_outcome is None or self.no_regressors is None:
             return None
-        return self.no_outcome[:, self.request.initial_periods :] | self.no_regressors
+        if self.request.initial_periods:
+            return self.no_outcome[:, 1:] | self.no_outcome[:, :-1] | self.no_regressors
+        return self.no_outcome | self.no_regressors
 
     @property
     def regressor_rows(self) -> Array:

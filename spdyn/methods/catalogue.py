@@ -225,6 +225,16 @@ METHODS: list[Method] = [
         requires=("lag",),
     ),
     Method(
+        name="gmm",
+        models=("SDPD",),
+        label="GMM",
+        citation="after Lee and Yu (2014)",
+        estimator=".dynamic.absent_gmm:fit_with_absent_cells",
+        cov_types=("robust", *DEPENDENT_ERRORS),
+        supports=_FIXED_EFFECTS,
+        requires=("lag", "absent"),
+    ),
+    Method(
         name="iv",
         models=("SpatialPanel", "SDPD"),
         label="defactored instruments",

@@ -31,6 +31,12 @@ def stranded_cells(design: Design, lag: VaryingEngine) -> Array:
     return linked[:, None] & np.column_stack([np.diff(each.weights.indptr) == 0 for each in lag.periods])
 
 
+def with_lags_by_period(design: Design, lag: VaryingEngine) -> Design:
+    """With each period's own weights in the spatial lags of the regressors."""
+    lags = {lagged: lag.weights @ design.regressors[name] for name, lagged in design.durbin.items()}
+    return replace(design, regressors=design.regressors | lags)
+
+
 def with_cells(problem: Problem, design: Design, weights: Engine | None) -> Problem:
     """``weights`` is W by period, which Durbin terms use too."""
     features = cell_features(design, bool(problem.engines))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +18,13 @@ from ..design.period_weights import PeriodWeights
 from ..estimators.core.effects import Effects
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.rank import INTERCEPT
+from ..estimators.dynamic.absent_gmm import Past
 from ..estimators.dynamic.changing_qml import AllLinks
 from ..estimators.dynamic.extras import WeightsEstimate
 from ..estimators.dynamic.gmm import Levels
 from ..estimators.dynamic.joint_likelihood import WeightsEquation
 from ..linalg.engine import Engine
-from ..linalg.period_engines import VaryingEngine
+from ..linalg.period_engines import VaryingEngine, without_absent
 from ..linalg.sparse.blocks import multiplied
 from ..linalg.sparse.projection import Demeaning, Projection
 from ..methods.record import Method
@@ -32,6 +32,7 @@ from ..results.changing import VaryingResult
 from ..results.dynamic import DynamicResult
 from ..results.fit import Fit
 from .base import Model, Plan, checked_flags
+from .cells import stranded_cells, with_lags_by_period
 from .docstrings import with_shared_entries
 from .factors import checked_factors
 
@@ -44,7 +45,7 @@ class SDPD(Model[DynamicResult]):
     ----------
     {formula}
     data : DataFrame or GeoDataFrame
-        A balanced panel in long form, in any order. The first period only supplies the lags of y.
+        A panel in long form, in any order. The first period only supplies the lags of y.
     {weights}
         Or a mapping from period to such weights, as :func:`spdyn.weights.time_varying` gives.
     {keys}
@@ -109,8 +110,14 @@ class SDPD(Model[DynamicResult]):
             absorbs_intercept=True,
             reserved=("rho", "tau", "eta"),
             second_formula=endogenous,
+            gaps=("absent",),
         )
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
+        if varying is not None and missing == "absent":
+            raise OptionError(
+                "missing='absent' cuts one map down period by period, so it does not go with weights by period. "
+                "Use missing='drop'."
+            )
         links = weights if varying is None else varying.union()
         super().__init__(
             request, data, links, geometry, effects=effects, endogenous=endogenous, factors=self._factors, **flags
@@ -123,11 +130,12 @@ class SDPD(Model[DynamicResult]):
             kept = self._design.kept if len(self._design.dropped) else None
             engines = varying.engines(periods[not space_time_lag :], kept)
             self._engines = engines if space_time_lag else [engines[0], *engines]
-            lag, regressors = VaryingEngine(self._engines[1:]).weights, self._design.regressors
-            lags = {lagged: lag @ regressors[name] for name, lagged in self._design.durbin.items()}
-            self._design = replace(self._design, regressors=regressors | lags)
         elif endogenous is not None:
             self._engines = [self._engine] * len(periods)
+        elif self._design.no_outcome is not None:
+            self._engines = list(without_absent(self._engine, self._design.no_outcome).periods)
+        if self._engines:
+            self._design = with_lags_by_period(self._design, VaryingEngine(self._engines[1:]))
 
     def _weights_equation(self) -> WeightsEquation:
         if not self._design.second:
@@ -143,12 +151,15 @@ class SDPD(Model[DynamicResult]):
             "changing weights": self._changing,
             "endogenous weights": self._design.request.second_formula is not None,
             "common factors": self._factors is not None,
+            "absent": self._design.no_outcome is not None,
         }
         return {"lag", "unit effects", *(name for name, used in in_use.items() if used)}
 
     def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
         approach = options.get("approach")
-        if self._effects == "unit" and approach != "unified":
+        if record.option("approach") is None and self._design.no_outcome is not None:
+            approach = None
+        elif self._effects == "unit" and approach != "unified":
             approach = approach or "transform"
         else:
             approach = self._period_approach(approach, self._engines or [self._engine])
@@ -180,6 +191,12 @@ class SDPD(Model[DynamicResult]):
         space: Projection | None = Demeaning(np.zeros(n, dtype=int)) if self._effects == "twoway" else None
         if approach == "unified":
             space = self._engine.unit_projection
+        if design.no_outcome is not None:
+            stranded = stranded_cells(design, VaryingEngine(self._engines))
+            skipped = design.unknown | stranded[:, 1:] | (stranded[:, :-1] & ("eta" in lags))
+            effects, past = Effects(True, space, skipped=skipped), Past(previous, ~design.no_outcome[:, :-1], earlier)
+            size = outcome.size - effects.removed(outcome.shape)
+            return Problem(outcome, design.regressors | lags, size, current, effects=effects, inputs=(past,))
         dropped = space.removed if space is not None and approach != "direct" else 0
         inputs: list[object] = [Levels(design.outcome)]
         if self._engines:

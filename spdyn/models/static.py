@@ -28,7 +28,7 @@ from ..results.fit import Fit
 from ..results.static import StaticResult
 from ..weights.interface import engine_of
 from .base import Model, Plan, checked_flags
-from .cells import cell_features, with_cells
+from .cells import cell_features, with_cells, with_lags_by_period
 from .docstrings import with_shared_entries
 from .factors import checked_factors
 
@@ -142,8 +142,7 @@ class SpatialPanel(Model[StaticResult]):
             if any(isinstance(each, UniformEngine) for each in self._engines):
                 raise WeightsError("Static panels need weights whose links are all stored. Use empty_rows='zero'.")
         if design.durbin and isinstance(cut := self._by_period(self._engine), VaryingEngine):
-            lags = {lagged: cut.weights @ design.regressors[name] for name, lagged in design.durbin.items()}
-            self._design = replace(design, regressors=design.regressors | lags)
+            self._design = with_lags_by_period(design, cut)
 
     def _by_period(self, engine: Engine) -> Engine:
         """The weights as they act in each period."""

@@ -137,7 +137,7 @@ def _instrument_facts(result: PanelResult) -> dict[str, str]:
 
 
 def _changing_facts(result: VaryingResult) -> dict[str, str]:
-    if not result._fit.problem.changing:
+    if not result._fit.problem.changing or "absent" in result._fit.features:
         return {}
     facts = {"Weights": _by_period_in_words(result._fit.design.weights, result._engines)}
     if result._equation.variables:

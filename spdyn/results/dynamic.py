@@ -11,14 +11,16 @@ import pandas as pd
 from .._errors import EstimationError, InferenceWarning, OptionError, PanelError, SizeError, check_count, warn
 from .._flags import check_flags
 from ..design.build import complete
+from ..design.gaps import with_stand_ins
 from ..design.layout import Layout
 from ..estimators.core.process import Horizon, Units
 from ..estimators.dynamic.forecast import path
 from ..linalg.engine import Engine
+from ..linalg.period_engines import VaryingEngine, without_absent
 from ..linalg.sparse.types import Array
 from . import stability
 from .fit import Fit
-from .forecast import forecast_table
+from .forecast import check_predictable, forecast_table
 from .hypothesis import HypothesisTest
 from .impacts import Response, check_by, impact_tables, responses_of
 from .long_run import BOUNDS, long_run_tables
@@ -59,6 +61,9 @@ class DynamicResult(PanelResult):
 
     def _setting(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
         """For new data: the weights of each period and of the one before, and any control functions."""
+        if (absent := layout.rows < 0).any():
+            engines = without_absent(self._current_engine, absent).periods
+            return VaryingEngine(engines[1:]), VaryingEngine(engines[:-1]), {}
         return self._current_engine, self._current_engine, {}
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
@@ -100,7 +105,11 @@ class DynamicResult(PanelResult):
             fit.design.regressors_of(data, layout, 1, current.weights) | controls, layout.rows[:, 1:].shape
         )
         shock += self._effects_in(layout.periods[1:])
-        (previous,) = complete(fit.design.learned[0], data, layout.until(-1), layout.rows[:, :-1]).values()
+        absent = layout.rows < 0
+        check_predictable(layout, absent, shock)
+        shock[absent[:, 1:]] = 0
+        rows = with_stand_ins(layout.rows[:, :-1], absent[:, :-1])
+        (previous,) = complete(fit.design.learned[0], data, layout.until(-1), rows).values()
         return layout.spread(fit.process.step(Units(current), previous, shock, Units(earlier)), "fitted")
 
     def stability(self) -> Stability:
@@ -379,8 +388,7 @@ class DynamicResult(PanelResult):
         2099   -1.37      3.33  1.36
         """
         fit = self._fit
-        engine, outcome = fit.problem.lag, fit.design.outcome
-        assert engine is not None
+        engine, outcome = self._current_engine, fit.design.outcome
         start = np.zeros(len(outcome))
         effects = np.broadcast_to(self._effects[1].mean(axis=0), fit.problem.outcome.shape)
         time = np.column_stack([start, path(fit.process, [engine] * outcome.shape[1], start, effects)])

@@ -110,7 +110,8 @@ class Fit:
     @cached_property
     def effects(self) -> dict[str, Array]:
         """Those of each set of dummies, for cells that are not balanced."""
-        unknown = self.design.unknown
+        skipped = self.problem.effects.skipped
+        unknown = self.design.unknown if skipped is None else skipped
         return recovered_effects(self.problem, self.estimate, None if unknown is None else ~unknown)
 
     def absorbed_index(self, data: pd.DataFrame, rows: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
@@ -14,8 +16,9 @@ from ..estimators.dynamic.extras import ClosestApproach
 from ..estimators.dynamic.forecast import PeriodOutlook, error_variances, path
 from ..estimators.instruments.components import CommonFactors
 from ..linalg.engine import Engine
-from ..linalg.period_engines import VaryingEngine
+from ..linalg.period_engines import VaryingEngine, without_absent
 from ..linalg.sparse.types import Array
+from .absorbed import panel_effects, recovered_effects
 from .fit import Fit
 
 
@@ -25,6 +28,25 @@ def _check_follows(sample: pd.Index, future: pd.Index) -> None:
     joined = sample.append(future)
     if (time_order(joined, sample.name, even=True) != np.arange(len(joined))).any():
         raise PanelError(f"A forecast must start right after {plain(sample[-1])!r}, not at {plain(future[0])!r}.")
+
+
+def check_predictable(layout: Layout, absent: Array, level: Array) -> None:
+    """``absent`` starts a period before ``level``, which is NaN where no effect was estimated."""
+    if (unknown := ~absent[:, 1:] & (absent[:, :-1] | np.isnan(level))).any():
+        raise PanelError(
+            f"{listing(layout.ids[unknown.any(axis=1)])} cannot be predicted: a unit needs its outcome of the period "
+            "before, and an effect, which takes two fitted periods in a row. Leave out their rows."
+        )
+
+
+def _effects_at(fit: Fit, coefficients: Array) -> tuple[Array, Array]:
+    """The unit effects as a column, and the period effects, that go with these coefficients."""
+    if (skipped := fit.problem.effects.skipped) is None:
+        remainder = fit.problem.disturbances(coefficients, projected=False)
+        return remainder.mean(axis=1, keepdims=True), remainder.mean(axis=0) - remainder.mean()
+    found = recovered_effects(fit.problem, replace(fit.estimate, coefficients=coefficients), ~skipped)
+    by_unit, by_period = panel_effects(found, skipped.shape)
+    return by_unit[:, None], by_period[0, ~np.isnan(by_period[0])]
 
 
 def forecast_table(
@@ -39,12 +61,15 @@ def forecast_table(
     layout: Layout = fit.layout_of(data)
     assert layout.periods is not None
     assert design.layout.periods is not None
-    assert problem.lag is not None
     if estimate.failure is not None and not estimate.find(ClosestApproach):
         raise EstimationError(f"This fit cannot forecast, because it did not converge: {estimate.failure}")
     _check_follows(design.layout.periods, layout.periods)
     horizon = len(layout.periods)
-    engines = engines or [problem.lag] * (horizon + 1)
+    by_unit, by_period = _effects_at(fit, estimate.coefficients)
+    gone = np.zeros(len(by_unit), dtype=bool) if design.no_outcome is None else design.no_outcome[:, -1]
+    absent = np.column_stack([gone, layout.rows < 0])
+    check_predictable(layout, absent, by_unit)
+    engines = engines or list(without_absent(fit.whole_map(), absent).periods)
     regressors = design.regressors_of(data, layout, lag=VaryingEngine(engines[1:]).weights) | (controls or {})
 
     def outlook_for(effects: Array) -> PeriodOutlook:
@@ -64,21 +89,22 @@ def forecast_table(
 
     def forecast(coefficients: Array) -> Array:
         named = dict(zip(problem.names, coefficients, strict=True))
-        remainder = problem.disturbances(coefficients, projected=False)
-        level = remainder.mean(axis=1, keepdims=True) + outlook_for(remainder.mean(axis=0) - remainder.mean()).mean
+        by_unit, by_period = _effects_at(fit, coefficients)
+        level = np.nan_to_num(by_unit) + outlook_for(by_period).mean
         level = level + sum(loadings * factor.mean for loadings, factor in exposures)
         shocks = sum((named[name] * column for name, column in regressors.items()), start=level)
         return path(Process.of(named), engines, design.outcome[:, -1], shocks)
 
     mean = forecast(estimate.coefficients)
-    variance = estimate.sigma2 * error_variances(fit.process, engines, problem.outcome.shape[1], fit.settings.seed)
+    skipped = problem.effects.skipped
+    periods = problem.outcome.shape[1] if skipped is None else np.maximum((~skipped).sum(axis=1), 1)
+    variance = estimate.sigma2 * error_variances(fit.process, engines, periods, fit.settings.seed)
     # The loadings are estimated from T periods each.
     variance *= 1 + len(exposures) / problem.outcome.shape[1]
     scale = np.sqrt(estimate.cov.diagonal()[:-1])
     for direction in np.linalg.cholesky(estimate.cov[:-1, :-1] / np.outer(scale, scale)).T:
         variance += ((forecast(estimate.coefficients + 1e-2 * scale * direction) - mean) / 1e-2) ** 2
-    remainder = problem.disturbances(estimate.coefficients, projected=False)
-    outlook, common = outlook_for(remainder.mean(axis=0) - remainder.mean()), np.zeros(mean.shape)
+    outlook, common = outlook_for(by_period), np.zeros(mean.shape)
     for exposure, each in [(np.ones((len(mean), 1)), outlook), *exposures]:
         for loading in each.loadings.T:
             common += path(fit.process, engines, np.zeros(len(mean)), exposure * loading) ** 2

@@ -313,7 +313,9 @@ class Result:
     @property
     def fitted(self) -> pd.Series:
         """The reduced form (I − ρW)⁻¹Xβ, on the index of the data; NaN in rows that were not used."""
-        return self._fit.design.by_row(self._fit.reduced_form, "fitted", self._fit.design.no_regressors)
+        design = self._fit.design
+        hidden = design.unknown if design.request.missing == "absent" else design.no_regressors
+        return design.by_row(self._fit.reduced_form, "fitted", hidden)
 
     def absorbed_effects(self, name: Hashable | None = None) -> pd.Series:
         """The effect of each level of a variable named in ``absorb``.
@@ -724,6 +726,8 @@ class Result:
 
     def _components(self, values: Array, share: float = 1.0) -> pd.DataFrame:
         design = self._fit.design
+        if design.no_outcome is not None:
+            raise EstimationError("The components need the outcome of every unit. Fit with missing='drop'.")
         if design.weights is None or not is_row_standardised(design.weights):
             raise EstimationError("The unstable component belongs to eigenvalues of one. Use row-standardised weights.")
         unstable = share * unit_root_part(engine_of(design.weights), values)

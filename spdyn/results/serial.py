@@ -44,10 +44,10 @@ class SerialCorrelationTest(HypothesisTest):
 
 def serial_check(fit: Fit, most_cells: int | None = SERIAL_CHECK_CELLS) -> SerialCorrelationTest | None:
     """The test at a cost that suits every fit: on a sample of a large map's units. None where there is no test."""
-    with serial_blas():
-        found = fit.estimate.find(SerialCorrelation) or serial_correlation(
-            fit.problem, fit.estimate.coefficients, most_cells
-        )
+    found = fit.estimate.find(SerialCorrelation)
+    if found is None and fit.problem.effects.balanced:
+        with serial_blas():
+            found = serial_correlation(fit.problem, fit.estimate.coefficients, most_cells)
     if found is None:
         return None
     z, pvalue = found.statistic, float(2 * ndtr(-abs(found.statistic)))
@@ -60,6 +60,6 @@ def serial_correlation_test(fit: Fit) -> SerialCorrelationTest:
     if (test := serial_check(fit, None)) is None:
         raise EstimationError(
             f"Serial correlation cannot be told from tau in this panel. That takes {FEWEST_PERIODS} periods after the "
-            f"initial one and a regressor, or {FEWEST_PERIODS + 1} without."
+            f"initial one and a regressor, or {FEWEST_PERIODS + 1} without one or with absent cells."
         )
     return test

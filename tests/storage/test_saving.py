@@ -40,6 +40,7 @@ def MODELS():
         "sar-absorbed": (spdyn.SAR(FORMULA, section, w, absorb="kind"), {"method": "robust"}),
         "sem-weighted": (spdyn.SEM("y ~ x2", holed, w, case_weights="people"), {}),
         "static-absent": (static(long.drop(long[KEYS["time"]].idxmax()), w, missing="absent"), {}),
+        "sdpd-absent": (spdyn.SDPD(FORMULA, long.drop(long[KEYS["time"]].idxmax()), w, missing="absent", **KEYS), {}),
         "static-factors": (static(long, w, factors=1), {}),
     }
 

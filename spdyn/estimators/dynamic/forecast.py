@@ -34,7 +34,7 @@ def _row_squares(values: Array, probes: Array, engine: Engine) -> Array:
     return (values**2 - (a * basis[0] + b * basis[1]) ** 2).sum(axis=1) + known
 
 
-def error_variances(process: Process, engines: Sequence[Engine], periods: int, seed: int) -> Array:
+def error_variances(process: Process, engines: Sequence[Engine], periods: int | Array, seed: int) -> Array:
     """Per unit of σ², the variance from future innovations and from estimating c on ``periods`` periods."""
     announce("finding the forecast variances")
     n, horizon, spaces = engines[0].n, len(engines) - 1, [Units(each, 1e-4) for each in engines[1:]]
