@@ -6,9 +6,12 @@ The flags are read from the commands, so a new keyword needs nothing here if its
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+
+from .._errors import SpdynError
 
 # Keywords whose options have other names.
 _RENAMED = {"k": "neighbors", "ids": "unit", "on": "vary_on", "size": "shock_size", "period": "map_period"}
@@ -18,11 +21,19 @@ _RENAMED |= {name: f"map_{name}" for name in ("classes", "scheme", "extent", "pr
 _CALLS = {"fit": "method", "wald_test": "wald", "j_test": "rival_weights", "conf_int": "conf_int", "set_crs": "crs"}
 _CALLS |= {"plot": "map", "to_file": "out", "save": "saved", "checks": "checks_table", "impacts": "impacts"}
 _CALLS |= {"serial_correlation_test": "test serial"}
+# Advice that needs Python itself.
 _PHRASES = {
     "Use knn or distance_band": "Use {weights} knn:6 or {weights} band:DISTANCE",
     "use knn weights": "use {weights} knn:6",
     "use kernel='exp'": "use exp in place of power",
     "Pass weights= to get them": "Name a file with {weights}, or a layer with --geometry",
+    "with weights.subset(ids) or ": "with ",
+    "Convert it with pandas.to_numeric or read": "Correct it or read",
+    ", or convert them with pandas.to_datetime(..., dayfirst=...)": "",
+    ", for instance with data.sort_values(time).groupby(unit)[x].shift()": "",
+    "Read a layer with spdyn.read, or make points with geopandas.points_from_xy": "Add --geometry, or --x and --y",
+    "correct the CRS with set_crs(..., allow_override=True)": "correct the CRS in the file or in --crs",
+    "Test them with lr_test, which then makes a Wald test that allows for this": "Test them with --wald",
 }
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -95,7 +106,7 @@ class Advice:
         name, _, fixed = _CALLS.get(function, "").partition(" ")
         if not name and function.endswith("_test") and function != "lr_test":
             name, fixed = "test", function.removesuffix("_test").replace("_", "-")
-        if not name and arguments not in _PLACEHOLDERS:
+        if not name and (arguments not in _PLACEHOLDERS or function in ("lag", "decay")):
             return None
         if (own := self._flags.get(name or function)) is None or (function == "fit" and not arguments):
             return None
@@ -116,3 +127,15 @@ def _without_echoes(message: str) -> str:
         return "" if re.search(rf"{echo[1]}(?![\w-])", message[: echo.start()]) else echo[0]
 
     return re.sub(r" \((--[a-z-]+)[^()]*\)", unless_said, message)
+
+
+@contextmanager
+def spelling(keyword: str, typed: str) -> Iterator[None]:
+    """For the errors of a call where ``keyword`` is not its usual flag, but typed as "--conf-int " or "knn:"."""
+    try:
+        yield
+    except SpdynError as error:
+        subject = typed.strip() if typed.startswith("--") else f"The number after {typed}"
+        message = re.sub(rf"^{keyword}(?= (must|can|is) )", subject, str(error))
+        error.args = (re.sub(rf"{_START}{keyword}=({_VALUE})", lambda found: typed + _typed(found[1]), message),)
+        raise

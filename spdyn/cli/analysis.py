@@ -11,6 +11,7 @@ from typing import Annotated, Any, ClassVar
 import spdyn
 
 from .._errors import DataWarning, OptionError, check_choice, listing
+from .advice import spelling
 from .future import forecast_from
 from .options import call, given, option, whole_or_word
 from .source import Reading
@@ -35,11 +36,16 @@ def _hausman(result: Any, refit: Callable[..., Any]) -> Any:
     return spdyn.hausman(refit(effects=effects, random_effects=None, period_effects=False), result)
 
 
-def j_tests(result: Any, rival: Any, spelling: str) -> list[Any]:
+def _intervals(result: Any, method: str) -> Any:
+    with spelling("method", "--conf-int "):
+        return result.conf_int(method=method)
+
+
+def j_tests(result: Any, rival: Any, weights: str) -> list[Any]:
     """Both ways round."""
     return [
-        replace(spdyn.j_test(result, rival), null=f"the fitted weights, against {spelling}"),
-        replace(spdyn.j_test(rival, result), null=f"{spelling}, against the fitted weights"),
+        replace(spdyn.j_test(result, rival), null=f"the fitted weights, against {weights}"),
+        replace(spdyn.j_test(rival, result), null=f"{weights}, against the fitted weights"),
     ]
 
 
@@ -117,7 +123,7 @@ class Analysis:
             tests=tests or None,
             diagnostics=result.diagnostics() if self.diagnostics else None,
             checks=result.checks() if self.checks_table else None,
-            conf_int=None if self.conf_int is None else result.conf_int(method=self.conf_int),
+            conf_int=None if self.conf_int is None else _intervals(result, self.conf_int),
             decay_interval=_member(result, "decay_interval", "--decay-interval")() if self.decay_interval else None,
         )
 

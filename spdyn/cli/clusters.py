@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
+from .advice import spelling
 from .options import given, option
 
 
@@ -26,4 +27,5 @@ class Clusters:
         options = given(level=self.clusters_level, permutations=self.permutations, fdr=self.fdr)
         if not (self.residual_clusters or options):
             return {}
-        return {"residual_clusters": result.residual_clusters(**options, seed=result._fit.settings.seed)}
+        with spelling("level", "--clusters-level "):
+            return {"residual_clusters": result.residual_clusters(**options, seed=result._fit.settings.seed)}

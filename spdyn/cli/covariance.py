@@ -20,7 +20,8 @@ class Correlation:
     heading: ClassVar[str] = "Estimation"
 
     cluster: Annotated[
-        list[str] | None, option(help="Cluster the errors by this column; twice for two-way. Panels: the unit.")
+        list[str] | None,
+        option(help="Cluster the errors by this column; twice for two-way. Panels: by default, the unit."),
     ] = None
     kernel: Annotated[str | None, option(help=f"For --cov-type hac: {_KERNELS}")] = None
     lags: Annotated[int | None, option(help="For --cov-type driscoll-kraay. Default: T^(1/4).")] = None

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import spdyn
 
 from .._errors import GeometryError, OptionError, check_choice
+from .advice import spelling
 from .options import call, given, option
 from .weights_file import weights_from_file
 
@@ -88,10 +89,13 @@ class WeightsRecipe:
         elif kind == "knn":
             if "k" in options:
                 raise OptionError("--neighbors does not apply to knn, whose number follows the colon: knn:6.")
-            built = call(builders.knn, kind, shapes, _number(spec, int), ids=ids, **options)
+            with spelling("k", "knn:"):
+                built = call(builders.knn, kind, shapes, _number(spec, int), ids=ids, **options)
         elif kind == "band":
-            built = call(builders.distance_band, kind, shapes, _number(spec, float), ids=ids, **options)
+            with spelling("threshold", "band:"):
+                built = call(builders.distance_band, kind, shapes, _number(spec, float), ids=ids, **options)
         else:
-            built = self.family(kind, shapes, ids).at(_number(spec, float))
+            with spelling("gamma", f"{kind}:"):
+                built = self.family(kind, shapes, ids).at(_number(spec, float))
         built = built.attach_islands(shapes) if self.attach_islands else built
         return built.non_geographic() if self.non_geographic else built

@@ -79,7 +79,10 @@ class Specification:
     error: Annotated[bool | None, option("--error", help="panel: include lam.")] = None
     serial: Annotated[
         bool | None,
-        option("--serial", help="panel: include phi, an AR(1) of the errors. sdpd: GMM that allows for it."),
+        option(
+            "--serial",
+            help="panel: include phi, an AR(1) of the errors. sdpd: use GMM that allows for serial correlation.",
+        ),
     ] = None
     random_effects: Annotated[str | None, option(help="panel: anselin (default), kkp or general.")] = None
     period_effects: Annotated[bool | None, option("--period-effects", help="panel: dummies with random effects.")] = (

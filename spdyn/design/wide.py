@@ -154,7 +154,7 @@ def future_to_long(future: pd.DataFrame, fitted: pd.DataFrame, sample: pd.Index,
     if unit not in future.columns and not hasattr(type(future), "geom_type"):
         warn("The table to forecast from has no ids or shapes, so its rows are taken in the fitted order.", DataWarning)
     long = wide_to_long(future.drop(columns=past), stubs, unit=unit if unit in future.columns else None, time=time)
-    if behind < 0:
+    if (behind := centuries_behind(sample, long[time].unique())) < 0:
         # Two digits have started again from 00, or the sample has four.
         long[time] += (1900 if sample[-1] < 100 else 0) - behind
     return long

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -34,6 +35,11 @@ def _weights(result: Result) -> str:
 def _effects(result: Result) -> str:
     fit = result._fit
     return ", ".join(map(str, filter(None, [fit.options.get("effects"), *fit.design.levels])))
+
+
+def _enters(variable: str, terms: list[str]) -> bool:
+    name = re.escape(variable.partition("[")[0])
+    return any(re.search(rf"(?<!\w){name}(?!\w)", each) for each in terms)
 
 
 def _measures(style: TableStyle) -> dict[str, Callable[[Result], str]]:
@@ -107,9 +113,10 @@ class SideBySide:
         by = "variable" if any(each._fit.margins().entangled() for each in self.results) else "term"
         tables = [impact_rows(each, impacts_at(each, horizon, by), self.style.level) for each in self.results]
         found = list(dict.fromkeys(name for each in tables for name in each.index.get_level_values(0)))
-        terms = self._terms()
-        # A variable that is not itself a term, as x is not in log(x), cannot be chosen or dropped.
-        names = [each for each in self._chosen(terms) if each in found] + [each for each in found if each not in terms]
+        chosen = self._chosen(terms := self._terms())
+        # A variable that is not itself a term, as x is not in log(x), goes with the terms that it enters.
+        others = [each for each in found if each not in terms and (_enters(each, chosen) or not _enters(each, terms))]
+        names = [each for each in chosen if each in found] + others
         title = impacts_title(any(map(is_dynamic, self.results)), horizon)
         for kind in KINDS:
             self.rules.append(len(self.rows))

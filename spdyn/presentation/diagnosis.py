@@ -69,7 +69,7 @@ def diagnostic_table(tests: pd.DataFrame, *, with_keys: bool = False) -> Table:
 def _model_with(term: str, fit: Fit) -> str:
     """The model that has ``term``, a "lag" or an "error", and no other spatial coefficient."""
     if fit.design.layout.periods is not None:
-        return f"a panel with a spatial {term}" + {"lag": "", "error": " (lag=False, error=True)"}[term]
+        return f"a panel with a spatial {term}" + {"lag": "", "error": " (lag=False and error=True)"}[term]
     if fit.design.durbin:
         return {"lag": "the spatial Durbin model (SDM)", "error": "the spatial Durbin error model (SDEM)"}[term]
     return {"lag": "the spatial lag model (SAR)", "error": "the spatial error model (SEM)"}[term]
