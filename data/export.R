@@ -1,5 +1,5 @@
 # Exports the sample data from Debian's r-cran-spdata and r-cran-plm. Run in this folder: Rscript export.R
-suppressMessages({ library(sf); library(spData) })
+suppressMessages({ library(sf); library(sp); library(spData) })
 
 states <- us_states[order(us_states$NAME), c("GEOID", "NAME")]
 names(states)[1:2] <- c("fips", "name")
@@ -26,3 +26,11 @@ folder <- tempfile()
 dir.create(folder)
 st_write(merge(st_read("states.gpkg", quiet = TRUE), wide), file.path(folder, "decades.shp"), quiet = TRUE)
 zip("decades.zip", list.files(folder, full.names = TRUE), flags = "-jq")
+
+# House sales, with coordinates to the nearest metre.
+data(house)
+sales <- with(as.data.frame(house), data.frame(
+  price, age = round(100 * age), area = TLA, lot = lotsize, rooms, beds, year = as.character(syear),
+  x = round(long), y = round(lat)
+))
+write.csv(sales, "lucas.csv", row.names = FALSE, quote = FALSE)

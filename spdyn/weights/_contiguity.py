@@ -153,7 +153,8 @@ def _contiguity(
             warn(caveat, DataWarning)
     if order > 1:
         source += f", order {order}" + " and lower" * include_lower
-    origin = replace(Origin.built(source, geometry, index), caveat=caveat)
+    options = {"order": order, "include_lower": include_lower, "tolerance": tolerance}
+    origin = replace(Origin.built(source, geometry, index, "rook" if by_edge else "queen", **options), caveat=caveat)
     return scaled(canonical(higher_order(links, order, include_lower)), index, standardize)._from(origin)
 
 

@@ -119,7 +119,8 @@ class DecayFamily:
         <Weights: 46 units, 2,070 links, row-standardised>
         """
         check_positive("gamma", gamma, or_zero=True)
-        links, origin = self._links, replace(self._origin, source=f"{self._kernel} decay at {gamma:g}")
+        links = self._links
+        origin = replace(self._origin, source=f"{self._kernel} decay at {gamma:g}").then(gamma=float(gamma))
         if self._standardize == "row":
             matrix, log_sums = self._rows.shifted(gamma)
             return Weights(matrix, self._ids, np.exp(np.clip(log_sums, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), origin)
@@ -197,7 +198,8 @@ def decay(
     links = canonical(_support(sites, k, cutoff, symmetric))
     unit = "km" if sites.spherical else "CRS units"
     family = DecayFamily(with_data(links, sites.distances(links)), index, kernel, standardize, unit)
-    family._origin = Origin.built("", geometry, index)
+    k = DEFAULT_NEIGHBOURS if k is None and cutoff is None and sites.n > ALL_PAIRS_LIMIT else k
+    family._origin = Origin.built("", geometry, index, "decay", kernel=kernel, k=k, cutoff=cutoff, symmetric=symmetric)
     return family
 
 

@@ -49,7 +49,8 @@ def knn(
     sites = Sites(geometry, index)
     announce("finding nearest neighbours")
     links = sites.nearest_links(k)
-    origin = Origin.built(f"{k} nearest neighbours" + ", made mutual" * symmetric, geometry, index)
+    source = f"{k} nearest neighbours" + ", made mutual" * symmetric
+    origin = Origin.built(source, geometry, index, "knn", k=k, symmetric=symmetric)
     return scaled(canonical(links.maximum(links.T) if symmetric else links), index, standardize)._from(origin)
 
 
@@ -87,4 +88,5 @@ def distance_band(
     announce("finding neighbours within the band")
     links = canonical(sites.links_within(threshold, "threshold"))
     source = f"neighbours within {threshold:g}" + " km" * sites.spherical
-    return scaled(links, index, standardize)._from(Origin.built(source, geometry, index))
+    origin = Origin.built(source, geometry, index, "distance_band", threshold=threshold)
+    return scaled(links, index, standardize)._from(origin)

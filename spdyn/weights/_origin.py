@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from .._errors import plain
 from ..linalg.sparse.types import Array
 
 if TYPE_CHECKING:
@@ -65,6 +66,9 @@ class Origin:
         ``"distances"`` if the values look like distances, and ``"declared"`` if the user has said what they are.
     caveat
         A warning that the builder gave, which summaries repeat.
+    rule
+        What builds such weights on other shapes, as plain data: the ``builder`` and its ``options``, and where they
+        apply ``gamma`` and ``attach_islands``. None for weights from a file or a matrix.
     """
 
     numbering: Numbering = "labels"
@@ -73,11 +77,17 @@ class Origin:
     geographic: bool = True
     values: Literal["unknown", "distances", "declared"] = "unknown"
     caveat: str | None = None
+    rule: dict[str, Any] | None = None
 
     @classmethod
-    def built(cls, source: str, geometry: gpd.GeoSeries, ids: pd.Index) -> Origin:
+    def built(cls, source: str, geometry: gpd.GeoSeries, ids: pd.Index, builder: str, **options: Any) -> Origin:
         numbering: Numbering = "index" if counts_from(ids) == 0 and ids.name is None else "labels"
-        return cls(numbering, source, Landmarks.of(geometry, ids), values="declared")
+        rule = {"builder": builder, "options": {name: plain(value) for name, value in options.items()}}
+        return cls(numbering, source, Landmarks.of(geometry, ids), values="declared", rule=rule)
+
+    def then(self, **steps: Any) -> Origin:
+        """With further steps in the rule, if there is one."""
+        return self if self.rule is None else replace(self, rule=self.rule | steps)
 
 
 def counts_from(ids: pd.Index) -> int | None:

@@ -190,7 +190,7 @@ def time_varying(
     if absent := [name for name in names if name not in data.columns or data[name].dtype.kind not in "iufb"]:
         raise OptionError(f"on={listing(absent)} is not a numeric column of the data. Add it as one.")
     values, origins = data[names].to_numpy(dtype=float, na_value=np.nan), by_row(links, np.arange(base.n))
-    built, origin = {}, replace(base._origin, values="declared")
+    built, origin = {}, replace(base._origin, values="declared", rule=None)
     for period, rows in pd.Series(positions).groupby(column_or_level(data, time, "time"), sort=False, observed=True):
         if len(rows) != base.n or not rows.is_unique:
             odd = ids[np.bincount(rows, minlength=base.n) != 1]

@@ -279,7 +279,8 @@ class Weights:
         values = np.where(counts > 0, matrix.sum(axis=1)[nearest] / np.maximum(counts, 1), 1.0)
         added = sp.csr_array((values, (islands, nearest)), shape=matrix.shape)
         added = added.maximum(added.T)
-        return self._rescaled(canonical(matrix + added - added.multiply(matrix != 0)), self._ids)
+        attached = self._rescaled(canonical(matrix + added - added.multiply(matrix != 0)), self._ids)
+        return attached._from(self._origin.then(attach_islands=True))
 
     def to_graph(self) -> libpysal.graph.Graph:
         """Convert to a libpysal ``Graph``, for esda and the rest of PySAL.

@@ -1,0 +1,137 @@
+"""The rows of a prediction, together with the fitted rows that they leave out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import GeometryError, IdError, Remarks, counted, listing
+from .._ids import as_ids, column_or_level, locate
+from ..linalg.sparse.types import Array
+from ..weights._geometry import active_geometry
+from ..weights._origin import counts_from
+from .build import Design
+from .layout import Layout, RowKeys, arrange
+from .new_data import check_same_places
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+
+def units_of(data: pd.DataFrame, keys: RowKeys) -> pd.Index:
+    """The unit of each row."""
+    return (data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")).to_flat_index()
+
+
+def _positions(labels: pd.Index, among: pd.Index) -> Array:
+    codes, distinct = pd.factorize(labels)
+    return locate(as_ids(distinct, "The data"), among)[codes] if (codes >= 0).all() else locate(labels, among)
+
+
+def _in_crs_of(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries | None) -> gpd.GeoSeries:
+    if fitted is None or shapes.crs == fitted.crs:
+        return shapes
+    if shapes.crs is None or fitted.crs is None:
+        lacking, other = ("new rows", fitted.crs) if shapes.crs is None else ("fitted data", shapes.crs)
+        raise GeometryError(
+            f"The {lacking} have no coordinate system, and the others are in {other.name}. Say which they are in with "
+            "set_crs, or with crs= (--crs) when reading them."
+        )
+    return shapes.to_crs(fitted.crs)
+
+
+class Joined:
+    """``data`` first, and then the fitted rows of every other unit and period.
+
+    Attributes
+    ----------
+    frame
+        Those rows, with the fit's spelling of each id and without geometry.
+    new
+        The units that the fit's weights lack.
+    """
+
+    def __init__(self, design: Design, shapes: gpd.GeoSeries | None, data: pd.DataFrame, linked: bool) -> None:
+        """``shapes`` has one for each fitted row. ``linked`` says whether it matters which unit a row is."""
+        keys, self._shapes, self._data = design.request.keys, shapes, data
+        old_codes, old = pd.factorize(units_of(design.data, keys))
+        old = old.append(design.layout.ids[locate(design.layout.ids, old) < 0]) if not keys.by_position else old
+        labels = units_of(data, keys)
+        as_ids(labels if keys.time is None else labels.unique(), "The data", "Give each unit an id of its own.")
+        codes = _positions(labels, old)
+        if linked and data is not design.data:
+            self._check_known(keys, old, old_codes, codes)
+        fresh_codes, fresh = pd.factorize(labels[codes < 0])
+        codes[codes < 0] = len(old) + fresh_codes
+        self._ids = (old.append(fresh) if len(fresh) else old).rename(design.layout.ids.name)
+        cells, old_cells, periods = codes, old_codes, None
+        if keys.time is not None:
+            old_times, times = (column_or_level(each, keys.time, "time") for each in (design.data, data))
+            old_periods, known = pd.factorize(old_times)
+            found = _positions(times, known)
+            periods = known[found[found >= 0]].append([times[found < 0], old_times])
+            order = np.argsort(np.argsort(found < 0, kind="stable"))
+            cells, old_cells = codes + len(self._ids) * found, old_codes + len(self._ids) * old_periods
+        self._others = np.flatnonzero(~np.isin(old_cells, cells))
+        self._codes, self._old_codes = np.concatenate([codes, old_codes[self._others]]), old_codes
+        parts = [_without_geometry(data), _without_geometry(design.data).iloc[self._others]]
+        # An empty column would turn the other part's numbers into objects.
+        filled = [each.dropna(axis=1, how="all") for each in parts if len(each)]
+        frame = pd.concat(filled, ignore_index=True).reindex(columns=parts[0].columns.union(parts[1].columns, False))
+        if keys.time is not None and periods is not None:
+            frame[keys.time] = periods[np.concatenate([order, len(data) + self._others])]
+        if keys.unit is None:
+            frame.index = self._ids[self._codes]
+        else:
+            frame[keys.unit] = self._ids[self._codes]
+        self.frame, self.keys = frame, replace(keys, by_position=False)
+        self.new = self._ids[locate(self._ids, design.layout.ids) < 0]
+
+    def _check_known(self, keys: RowKeys, old: pd.Index, old_codes: Array, codes: Array) -> None:
+        """Rows with the id of a fitted unit must be that unit."""
+        units, rows = np.unique(codes, return_index=True)
+        rows, units = rows[units >= 0], units[units >= 0]
+        fix = f"Give new units ids that the fit does not have{'' if keys.unit is None else f' in {keys.unit!r}'}."
+        if len(units) and self._shapes is not None and active_geometry(self._data) is not None:
+            fitted = np.full(len(old), -1)
+            fitted[old_codes] = np.arange(len(old_codes))
+            rows, units = rows[fitted[units] >= 0], units[fitted[units] >= 0]
+            before, now = (Layout(old, each[:, None], old[units], None) for each in (fitted[units], rows))
+            try:
+                if len(units):
+                    check_same_places(self._shapes, before, self._data, now)
+            except IdError:
+                raise IdError(
+                    f"The data share {counted(len(units), 'id')} with the fit, such as {listing(old[units], 3)}, but "
+                    f"have them in other places. {fix}"
+                ) from None
+        elif keys.unit is None and 0 < len(units) < len(old) and counts_from(self._data.index) == 0:
+            raise IdError(
+                f"The data number their {counted(len(self._data), 'row')} from 0, as the fit does its {len(old):,}, so "
+                f"they could be the first fitted units or new ones. Pass all rows, old and new. {fix}"
+            )
+
+    def shapes(self) -> gpd.GeoSeries | None:
+        """That of every unit by id, if each has one. A fitted unit keeps its own."""
+        import geopandas as gpd
+
+        found, own = np.full(len(self._ids), None, dtype=object), active_geometry(self._data)
+        if own is not None:
+            found[self._codes[: len(own)]] = _in_crs_of(own, self._shapes).to_numpy()
+        if self._shapes is not None:
+            found[self._old_codes] = self._shapes.to_numpy()
+        source = own if self._shapes is None else self._shapes
+        if source is None or pd.isna(found).any():
+            return None
+        return gpd.GeoSeries(found, self._ids, crs=source.crs)
+
+    def layout(self, ids: pd.Index) -> Layout:
+        return arrange(self.frame, ids, replace(self.keys, absent_allowed=True), Remarks())
+
+
+def _without_geometry(data: pd.DataFrame) -> pd.DataFrame:
+    kept: Any = [dtype.name != "geometry" for dtype in data.dtypes]
+    return pd.DataFrame(data).loc[:, kept & ~data.columns.duplicated()]
