@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import GeometryError, IdError, Remarks, counted, listing
+from .._errors import DataWarning, GeometryError, IdError, Remarks, counted, listing, warn
 from .._ids import as_ids, column_or_level, locate
 from ..linalg.sparse.types import Array
 from ..weights._geometry import active_geometry
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     import geopandas as gpd
 
 
+class MovedIds(IdError):
+    """New rows use the ids of fitted units for other places."""
+
+
 def units_of(data: pd.DataFrame, keys: RowKeys) -> pd.Index:
     """The unit of each row."""
     return (data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")).to_flat_index()
@@ -31,7 +35,7 @@ def _positions(labels: pd.Index, among: pd.Index) -> Array:
     return locate(as_ids(distinct, "The data"), among)[codes] if (codes >= 0).all() else locate(labels, among)
 
 
-def _in_crs_of(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries | None) -> gpd.GeoSeries:
+def in_crs_of(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries | None) -> gpd.GeoSeries:
     if fitted is None or shapes.crs == fitted.crs:
         return shapes
     if shapes.crs is None or fitted.crs is None:
@@ -41,6 +45,17 @@ def _in_crs_of(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries | None) -> gpd.GeoSe
             "set_crs, or with crs= (--crs) when reading them."
         )
     return shapes.to_crs(fitted.crs)
+
+
+def _warn_of_strays(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries) -> None:
+    box, bounds = fitted.total_bounds, shapes.bounds.to_numpy()
+    reach = np.linalg.norm(box[2:] - box[:2])
+    if not (near := ((bounds[:, 2:] >= box[:2] - reach) & (bounds[:, :2] <= box[2:] + reach)).all(axis=1)).all():
+        warn(
+            f"Found {counted(int((~near).sum()), 'new unit')} far outside the fitted area: "
+            f"{listing(shapes.index[~near], 3)}. Check their coordinates and coordinate system.",
+            DataWarning,
+        )
 
 
 class Joined:
@@ -104,7 +119,7 @@ class Joined:
                 if len(units):
                     check_same_places(self._shapes, before, self._data, now)
             except IdError:
-                raise IdError(
+                raise MovedIds(
                     f"The data share {counted(len(units), 'id')} with the fit, such as {listing(old[units], 3)}, but "
                     f"have them in other places. {fix}"
                 ) from None
@@ -120,13 +135,16 @@ class Joined:
 
         found, own = np.full(len(self._ids), None, dtype=object), active_geometry(self._data)
         if own is not None:
-            found[self._codes[: len(own)]] = _in_crs_of(own, self._shapes).to_numpy()
+            found[self._codes[: len(own)]] = in_crs_of(own, self._shapes).to_numpy()
         if self._shapes is not None:
             found[self._old_codes] = self._shapes.to_numpy()
         source = own if self._shapes is None else self._shapes
         if source is None or pd.isna(found).any():
             return None
-        return gpd.GeoSeries(found, self._ids, crs=source.crs)
+        shapes = gpd.GeoSeries(found, self._ids, crs=source.crs)
+        if self._shapes is not None and own is not None:
+            _warn_of_strays(shapes, self._shapes)
+        return shapes
 
     def layout(self, ids: pd.Index) -> Layout:
         return arrange(self.frame, ids, replace(self.keys, absent_allowed=True), Remarks())

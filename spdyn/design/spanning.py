@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from .._errors import GeometryError, OptionError, Remarks, WeightsError, counted, listing
 from ..linalg.family import Family
 from ..weights import DecayFamily, Weights
-from ..weights._convert import is_bare_matrix
+from ..weights._convert import as_weights, is_bare_matrix
 from ..weights._rules import extended, extended_family, remedy
 from ..weights.interface import (
     ids_of,
@@ -21,14 +20,16 @@ from ..weights.interface import (
     is_row_standardised,
     matrices_of,
     origin_of,
+    relabelled,
     scaling_in_words,
     stored_links,
 )
 from .alignment import check_alignment
 from .build import Design, _in_order
 from .intake import _prepared, placement_of
-from .joining import Joined
+from .joining import Joined, units_of
 from .layout import Layout, arrange
+from .new_data import check_same_places
 from .period_weights import PeriodWeights
 
 if TYPE_CHECKING:
@@ -111,6 +112,7 @@ def _on_given(fitted: Fitted, data: pd.DataFrame, given: Any) -> Spanned:
     if changing is not None and design.request.keys.time is None:
         raise WeightsError("A cross-section has no periods. Pass one set of weights.")
     given = given if changing is None else changing.union()
+    data = _with_fitted_rows(fitted, data, given)
     # A model may drop the units that have no row; here they stay on the map, unobserved.
     lenient = design.request.missing != "raise"
     keys = replace(design.request.keys, by_position=is_bare_matrix(given), absent_allowed=lenient)
@@ -121,6 +123,21 @@ def _on_given(fitted: Fitted, data: pd.DataFrame, given: Any) -> Spanned:
     weights = [whole] if changing is None or layout.periods is None else changing.weights_in(layout.periods)
     _check_scale(weights[0], (fitted.by_period or [design.weights])[0], "weights")
     return Spanned(data, layout, weights, family=family)
+
+
+def _with_fitted_rows(fitted: Fitted, data: pd.DataFrame, weights: Any) -> pd.DataFrame:
+    """Where the weights have units that ``data`` lack, the fit's rows may supply them."""
+    design, keys = fitted.design, fitted.design.request.keys
+    if is_bare_matrix(weights) or units_of(data, keys).nunique() >= (whole := as_weights(weights)).n:
+        return data
+    joined = Joined(design, fitted.shapes, data, linked=True)
+    if (units := units_of(joined.frame, keys)).nunique() > whole.n:
+        return data
+    if (shapes := joined.shapes()) is None:
+        return joined.frame
+    import geopandas as gpd
+
+    return gpd.GeoDataFrame(joined.frame, geometry=shapes.array[shapes.index.get_indexer(units)])
 
 
 def _check_scale(given: Weights, own: Weights, label: str) -> None:
@@ -140,7 +157,10 @@ def _on_own(fitted: Fitted, data: pd.DataFrame) -> Spanned:
     if not fitted.linked and design.request.keys.time is None:
         return _unlinked(design, data)
     if design.request.keys.by_position and design.request.keys.unit is None and len(data) == len(own.layout.ids):
-        return replace(own, frame=data, layout=design.layout_of(data))
+        layout = design.layout_of(data)
+        if fitted.shapes is not None:
+            check_same_places(fitted.shapes, design.layout, data, layout)
+        return replace(own, frame=data, layout=layout)
     joined = Joined(design, fitted.shapes, data, fitted.linked)
     if not (len(joined.new) and fitted.linked):
         layout = joined.layout(design.layout.ids.append(joined.new) if len(joined.new) else design.layout.ids)
@@ -202,5 +222,5 @@ def _error_weights(fitted: Fitted, data: pd.DataFrame, rows: Spanned, given: Any
     if len(joined.new):
         own = extended(own, _shapes_for(own, joined, "error_weights"), "error_weights")
     else:
-        own = Weights(sp.csr_array(stored_links(own)), design.layout.ids)
+        own = relabelled(own, design.layout.ids)
     return _in_order(own, rows.layout, remarks)

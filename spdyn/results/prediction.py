@@ -56,8 +56,8 @@ def fitted_parts(fit: Fit) -> Fitted:
     return Fitted(fit.design, shapes, linked, None if fit.family is None else decay, fit.family)
 
 
-def absorbed_columns(fit: Fit) -> list[Hashable]:
-    absorb = fit.model_options.get("absorb")
+def absorbed_columns(options: dict[str, Any]) -> list[Hashable]:
+    absorb = options.get("absorb")
     return [] if absorb is None else list(absorb) if isinstance(absorb, list | tuple) else [absorb]
 
 
@@ -113,7 +113,7 @@ class Predictor:
             levels[keys.unit] = units
         if options.get("effects") in ("time", "twoway") or options.get("period_effects"):
             levels[keys.time] = periods
-        for name in absorbed_columns(self._fit):
+        for name in absorbed_columns(options):
             levels[name] = np.maximum(pd.factorize(self._rows.frame[name])[0][layout.rows], 0)
         return levels
 
@@ -185,7 +185,7 @@ def missing_outcomes(
     data = fit.design.data if data is None else data
     _check_frame(data)
     rows = spanned(fitted_parts(fit), data, weights, error_weights)
-    values, layout = cell_values(fit.design, rows.frame, rows.layout, absorbed_columns(fit)), rows.layout
+    values, layout = cell_values(fit.design, rows.frame, rows.layout, absorbed_columns(fit.model_options)), rows.layout
     wanted = values.no_outcome & (layout.rows >= 0) & (layout.rows < len(data))
     order = np.argsort(layout.rows[wanted])
     positions = layout.rows[wanted][order]
@@ -200,6 +200,7 @@ def missing_outcomes(
     causes = [each.describe(layout) for each in lacking[:3]]
     if values.no_regressors[wanted].all():
         raise MissingValueError(" ".join(["No row to predict has all its regressors.", *causes, "Fill them in."]))
+    _warn_of_islands(fit, rows, wanted)
     predictor = Predictor(fit, rows, values)
     for name, unseen in predictor.unseen.items():
         if (marked := unseen & wanted & ~values.no_regressors).any():
@@ -213,10 +214,22 @@ def missing_outcomes(
     return interval_table(mean, errors, critical, data.index[positions]), positions
 
 
+def _warn_of_islands(fit: Fit, rows: Spanned, wanted: Array) -> None:
+    if not rows.weights or not (fit.problem.lag is not None or fit.design.durbin):
+        return
+    alone = np.column_stack([np.diff(matrix_of(each).indptr) == 0 for each in rows.weights])
+    if len(ids := rows.layout.ids[(alone & wanted).any(axis=1)]):
+        warn(
+            f"Found {counted(len(ids), 'unit')} to predict with no neighbour: {listing(ids)}. Their spatial lag is zero, "
+            "so their predictions may lie far from the level of the rest. Fit with knn weights, or attach the islands.",
+            InferenceWarning,
+        )
+
+
 def _unseen_levels(fit: Fit, rows: Spanned, name: Hashable, marked: Array) -> str:
     """Why the ``marked`` cells have no effect of ``name``; an error if they are new to the fit."""
     keys, old, layout = fit.design.request.keys, fit.design.layout, rows.layout
-    if name in absorbed_columns(fit):
+    if name in absorbed_columns(fit.model_options):
         levels, known = pd.Index(rows.frame[name]).take(layout.rows[marked]), pd.Index(fit.design.data[name].unique())
         fix = "absorb a coarser variable"
     elif name == keys.unit:

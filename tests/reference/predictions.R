@@ -10,9 +10,11 @@ nearest <- function(layer) {
 }
 table <- st_drop_geometry(tracts)
 row.names(table) <- tracts$tract
-formula <- log(value) ~ rooms + log(lowstatus) + crime
 best <- function(durbin) {
-  fit <- lagsarlm(formula, table[!held, ], nearest(tracts[!held, ]), Durbin = durbin, control = list(tol.opt = 1e-12))
+  fit <- lagsarlm(
+    log(value) ~ rooms + log(lowstatus) + crime, table[!held, ], nearest(tracts[!held, ]),
+    Durbin = durbin, control = list(tol.opt = 1e-12)
+  )
   as.vector(predict(fit, table[held, ], nearest(tracts), pred.type = "BP", power = FALSE, legacy.mixed = TRUE))
 }
 found <- data.frame(tract = tracts$tract[held], sar = best(FALSE), durbin = best(TRUE))

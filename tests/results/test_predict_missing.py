@@ -34,11 +34,13 @@ def kriged(fit, moments, y, hidden, fixed=None):
             variance = variance + np.diag(rest @ spread @ rest.T)
         return mean[hidden] + gain @ (y - mean)[seen], variance
 
-    at = fit.params.to_dict()
+    at, cov = fit.params.to_dict(), fit.cov.fillna(0).to_numpy()
+    if getattr(fit, "sigma2_unit", 0) > 0:
+        at, cov = at | {"sigma2_unit": fit.sigma2_unit}, block_diag(cov, fit.sigma2_unit_se**2)
     mean, variance = solved(at)
     slopes = [(solved(at | {k: v + 1e-5})[0] - solved(at | {k: v - 1e-5})[0]) / 2e-5 for k, v in at.items()]
     slopes = np.column_stack(slopes)
-    return mean, np.sqrt(variance + np.diag(slopes @ fit.cov.fillna(0).to_numpy() @ slopes.T))
+    return mean, np.sqrt(variance + np.diag(slopes @ cov @ slopes.T))
 
 
 def index_of(at, data, w):
@@ -75,7 +77,7 @@ def test_equals_spatialreg(column, durbin):
         (spdyn.SAR, {}, "2sls"),
         (spdyn.SAR, {"case_weights": "size"}, "robust"),
         (spdyn.SEM, {"durbin": True}, None),
-        (spdyn.SEM, {}, "gm"),
+        (spdyn.SEM, {}, "ll"),
         (spdyn.SARAR, {"case_weights": "size"}, None),
         (spdyn.SARAR, {"error_weights": True}, None),
         (spdyn.MRSAR, {"durbin": True}, None),
@@ -101,7 +103,8 @@ def test_cross_sections_equal_the_dense_formula(model, options, method):
     mean, errors = kriged(fit, moments, layer["y"].to_numpy(), hidden)
     data = layer.assign(y=layer["y"].mask(hidden))
     given = fit.predict_missing(pd.DataFrame(data), build(samples.shuffled(layer, 3)), **second, level=0.9)
-    for found in (given, fit.predict_missing(layer[hidden].drop(columns="y").to_crs(4326), level=0.9)):
+    new = layer[hidden].drop(columns="y").to_crs(4326)
+    for found in (given, fit.predict_missing(new, level=0.9), fit.predict_missing(new, whole, **second)):
         assert found.index.equals(layer.index[hidden])
         np.testing.assert_allclose(found["prediction"], mean, atol=1e-7)
         np.testing.assert_allclose(found["std_error"], errors, rtol=1e-5)
@@ -126,7 +129,7 @@ def test_panels_equal_the_dense_formula(options):
     n, periods = 40, 4
     w = samples.weights("queen", n)
     data = samples.panel(w, periods - 1, tau=0, eta=0, twoway=options["effects"] in ("time", "twoway"))
-    fit = spdyn.SpatialPanel(FORMULA, data.reset_index(drop=True), w, **KEYS, **options).fit()
+    fit = spdyn.SpatialPanel(FORMULA, data.reset_index(drop=True), w, **KEYS, **options).fit(checks=False)
     ordered = data.set_index(["year", "id"]).loc[pd.MultiIndex.from_product([range(2000, 2004), w.ids])]
     ordered = ordered.rename_axis(["year", "id"]).reset_index()
     hidden = np.arange(n * periods) % 7 == 0
@@ -142,7 +145,7 @@ def test_panels_equal_the_dense_formula(options):
         cov = fit.sigma2 * np.kron(serial, spatial(lam))
         if options["effects"] == "random":
             own = lam if options.get("random_effects") == "kkp" else at.get("lam_unit", 0)
-            cov += fit.sigma2_unit * np.kron(np.ones((periods, periods)), spatial(own))
+            cov += at["sigma2_unit"] * np.kron(np.ones((periods, periods)), spatial(own))
         return spread @ index_of(at, ordered, every), spread @ cov @ spread.T
 
     names = ["id"] * (options["effects"] in ("unit", "twoway"))
@@ -156,9 +159,7 @@ def test_panels_equal_the_dense_formula(options):
     gaps = samples.shuffled(ordered.assign(y=ordered["y"].mask(hidden)))
     for found in (fit.predict_missing(gaps, w), fit.predict_missing(gaps), fit.predict_missing(gaps[gaps["y"].isna()])):
         np.testing.assert_allclose(found["prediction"].sort_index(), mean, atol=1e-6)
-        # The dense version leaves out the error in the variance of random effects.
-        slack = 5e-3 if options["effects"] == "random" else 1e-5
-        np.testing.assert_allclose(found["std_error"].sort_index(), errors, rtol=slack)
+        np.testing.assert_allclose(found["std_error"].sort_index(), errors, rtol=1e-5)
 
 
 @pytest.mark.parametrize("durbin", [False, True])
@@ -235,6 +236,11 @@ def test_bad_input_is_named():
     for call, error, message in cases:
         with pytest.raises(error, match=message):
             call()
+    with pytest.warns(spdyn.DataWarning, match="far outside"):
+        fit.predict_missing(new.set_geometry(new.translate(1e5)))
+    banded = spdyn.SAR(FORMULA, old, distance_band(old, 250)).fit()
+    with pytest.warns(spdyn.InferenceWarning, match="no neighbour"):
+        banded.predict_missing(new[:1].set_geometry(new[:1].translate(1_400 - new.geometry.x.iloc[0])))
     with pytest.warns(spdyn.InferenceWarning, match="nothing to predict"):
         assert fit.predict_missing().empty
 
@@ -251,4 +257,4 @@ def test_new_units_need_random_effects():
     with pytest.raises(spdyn.IdError, match="effects='random'"):
         fits["unit"].predict_missing(data, w)
     with pytest.raises(spdyn.EstimationError, match="forecast"):
-        spdyn.SDPD(FORMULA, data[~new], w.subset(w.ids[1:]), **KEYS).fit().predict_missing()
+        spdyn.SDPD(FORMULA, data[~new], w.subset(w.ids[1:]), **KEYS).fit("adjusted", checks=False).predict_missing()

@@ -1,0 +1,212 @@
+"""The error of a model on outcomes that it has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import EstimationError, InferenceWarning, OptionError, counted, plain, warn
+from .._parallel import Lost, as_completed, jobs
+from .._progress import Listener, announce, reporting
+from ..linalg.sparse.types import Array
+from ..models.base import Model
+from ..presentation.summary import Summary, Table
+from ..results.prediction import check_predictable, interval_table
+from ..results.result import Result, critical_value
+from ..storage.rebuilding import model_of
+from .attempts import Attempt, attempt
+from .folds import check_folds, fold_of_rows
+from .holding_out import held_out, known_cells
+
+_DRAWN = "This method needs every outcome, so in each fold the held-out ones were drawn from the model, given the rest."
+
+
+class CrossValidation:
+    """The held-out errors that :func:`~spdyn.cross_validate` found, on the scale of the left of the formula.
+
+    Attributes
+    ----------
+    rmse, mae, coverage : float
+        Over all held-out rows: the root mean squared error, the mean absolute error, and the share of the outcomes
+        that lie within their intervals.
+    table : pandas.DataFrame
+        The same and the number of ``rows``, for each fold and for ``"all"``.
+    predictions : pandas.DataFrame
+        On the index of the data: ``fold``, ``observed``, ``prediction``, ``std_error``, ``lower``, ``upper``, and the
+        ``error``, observed less predicted. NaN in rows that were never held out.
+    warnings : list of str
+        Those of the folds' fits.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> found = spdyn.cross_validate(spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)))
+    >>> print(f"{found.rmse:.2f}")
+    0.17
+    """
+
+    def __init__(self, predictions: pd.DataFrame, title: str, warnings: list[str], notes: list[str]) -> None:
+        """Internal."""
+        self.predictions, self.warnings, self._title, self._notes = predictions, warnings, title, notes
+        scored = predictions[predictions["prediction"].notna().to_numpy()]
+        rows = {plain(fold): _scores(each) for fold, each in scored.groupby("fold", observed=True)}
+        self.table = pd.DataFrame([*rows.values(), _scores(scored)], pd.Index([*rows, "all"], name="fold"))
+        self.rmse, self.mae, self.coverage = (float(self.table[name].iloc[-1]) for name in ("rmse", "mae", "coverage"))
+
+    def __repr__(self) -> str:
+        return f"<CrossValidation: {counted(len(self.table) - 1, 'fold')}, RMSE {self.rmse:.4g}; see .summary()>"
+
+    def summary(self) -> Summary:
+        """The errors by fold laid out for reading, with every warning under them.
+
+        Returns
+        -------
+        Summary
+            Text to print, which also renders as HTML and LaTeX.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> print(spdyn.cross_validate(spdyn.OLS("log(value) ~ rooms", tracts)).summary().splitlines()[0])
+        OLS of log(value), held out in 5 random folds
+        """
+        rows = [
+            [str(fold), f"{count:,}", f"{rmse:.4g}", f"{mae:.4g}", f"{coverage:.3f}"]
+            for fold, count, rmse, mae, coverage in self.table.itertuples()
+        ]
+        remarks = [*self._notes, *(f"Warning: {each}" for each in self.warnings)]
+        return Summary(self._title, {}, Table(["fold", *self.table.columns], rows), remarks, self.table.reset_index())
+
+
+def _scores(rows: pd.DataFrame) -> dict[str, Any]:
+    errors, covered = rows["error"], rows["observed"].between(rows["lower"], rows["upper"])
+    return {"rows": len(rows), "rmse": np.sqrt((errors**2).mean()), "mae": errors.abs().mean(), "coverage": covered.mean()}
+
+
+def cross_validate(
+    model: Model[Any] | Result,
+    *,
+    folds: int | str = 5,
+    blocks: str = "random",
+    fit_options: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | Listener = False,
+) -> CrossValidation:
+    """Hold out each fold in turn, fit the rest, and measure the error of ``predict_missing`` on it.
+
+    Held-out units stay on the map and keep their regressors. Only their outcomes are hidden.
+
+    Parameters
+    ----------
+    model : Model or Result
+        A cross-section or a static panel. A result is validated with the options that it was fitted with.
+    folds : int or str, default 5
+        The number of folds, or a column of the data whose values name them.
+    blocks : {"random", "spatial"}, default "random"
+        ``"random"`` holds out scattered rows, as when gaps are filled. ``"spatial"`` holds out compact blocks, as when
+        new areas are predicted. They come from the geometry, or from the links of the weights if there is none.
+    fit_options : mapping, optional
+        Keywords for every ``fit``.
+    level : float, default 0.95
+        That of the intervals whose coverage is measured.
+    seed : int, default 0
+        Seeds the folds. The same data and seed give the same random folds for every model.
+    n_jobs : int, optional
+        The number of workers, or -1 for one on each core. It does not change the outcome.
+    progress : bool or callable, default False
+        True shows how far the work has come. A function is called with each message instead.
+
+    Returns
+    -------
+    CrossValidation
+        The errors by fold and overall, and the predictions by row.
+
+    Raises
+    ------
+    EstimationError
+        If a fold cannot be fitted, or the model cannot predict missing outcomes.
+
+    Notes
+    -----
+    A fold is fitted as with ``missing="unobserved"``. A method that cannot do that is fitted six times, each time with
+    the hidden outcomes drawn from the last fit given the others. In a panel a unit's periods go to different folds.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("data/boston.shp")
+    >>> model = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts))
+    >>> spdyn.cross_validate(model, blocks="spatial").rmse > spdyn.cross_validate(model).rmse
+    True
+    """
+    check_folds(folds, blocks, seed)
+    critical_value(level)
+    options = dict(fit_options or {})
+    if isinstance(model, Result):
+        fitted, model = model._fit.fit_options, model_of(model)
+        options = _chosen(model, fitted) | options
+    if not isinstance(model, Model):
+        raise OptionError(f"cross_validate takes a model, such as spdyn.SAR(formula, data, w), or its result, not {model!r:.60}.")
+    check_predictable(model._name, model._options)
+    model._plan(**options)
+    with jobs(n_jobs), reporting(progress):
+        assigned = fold_of_rows(model._design, model._geography, folds, blocks, seed)
+        kind = f"folds by {folds}" if isinstance(folds, str) else f"{blocks} folds"
+        found = validated(model, options, assigned, level, seed, kind)
+    if found.warnings:
+        warn(f"The folds gave {counted(len(found.warnings), 'warning')}. The first: {found.warnings[0]}", InferenceWarning)
+    return found
+
+
+def _chosen(model: Model[Any], fitted: dict[str, Any]) -> dict[str, Any]:
+    """The options of a fit without the defaults, which differ where outcomes are unobserved."""
+    usual = model._plan().fit_options
+    if fitted["method"] != usual["method"]:
+        return fitted
+    return {name: value for name, value in fitted.items() if name not in usual or usual[name] != value}
+
+
+def _fold(model: Model[Any], options: dict[str, Any], cells: Array, level: float, seed: int, fold: int) -> Attempt:
+    return attempt(lambda: held_out(model, options, cells == fold, level, [seed, fold]))
+
+
+def validated(
+    model: Model[Any], options: dict[str, Any], assigned: pd.Categorical, level: float, seed: int, kind: str = "folds"
+) -> CrossValidation:
+    """``assigned`` has the fold of each row of the data."""
+    check_predictable(model._name, model._options)
+    design, rows = model._design, model._design.layout.rows
+    cells = np.where(known_cells(model), assigned.codes[rows], -1)
+    if len(used := np.unique(cells[cells >= 0]).tolist()) < 2:
+        raise OptionError("All rows with an outcome are in one fold, which leaves none to fit. Use other folds.")
+    outcomes: dict[int, Attempt] = {}
+    for index, outcome in as_completed(partial(_fold, model, options, cells, level, seed), used):
+        outcomes[used[index]] = Attempt(error=outcome.reason) if isinstance(outcome, Lost) else outcome
+        announce(f"{len(outcomes):,} of {len(used):,} folds")
+    columns = {name: np.full(len(design.data), np.nan) for name in ("mean", "errors", "critical", "observed")}
+    codes, warnings = np.full(len(design.data), -1), []
+    for fold in used:
+        if (each := outcomes[fold]).error is not None:
+            raise EstimationError(f"Fold {plain(assigned.categories[fold])!r} could not be fitted. {each.error}")
+        held = cells == fold
+        for name, column in columns.items():
+            column[rows[held]] = design.outcome[held] if name == "observed" else each.value[name]
+        codes[rows[held]] = fold
+        warnings += [text for _, text in each.warnings]
+    table = interval_table(columns["mean"], columns["errors"], columns["critical"], design.layout.index)
+    table.insert(0, "fold", pd.Categorical.from_codes(codes, assigned.categories))
+    table.insert(1, "observed", columns["observed"])
+    if lost := int(np.isnan(columns["mean"][codes >= 0]).sum()):
+        cause = "The other folds say nothing of their fixed effects"
+        if lost == (codes >= 0).sum():
+            raise EstimationError(f"No held-out row can be predicted. {cause}. Use folds that split each level.")
+        warnings.insert(0, f"No prediction for {counted(lost, 'held-out row')}. {cause}, so the errors leave them out.")
+    title = f"{model._name} of {design.outcome_name}, held out in {len(used)} {kind}"
+    notes = [_DRAWN] if outcomes[used[0]].value["drawn"] else []
+    table["error"] = columns["observed"] - columns["mean"]
+    return CrossValidation(table, title, list(dict.fromkeys(warnings)), notes)
