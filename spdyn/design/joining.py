@@ -92,10 +92,7 @@ class Joined:
             cells, old_cells = codes + len(self._ids) * found, old_codes + len(self._ids) * old_periods
         self._others = np.flatnonzero(~np.isin(old_cells, cells))
         self._codes, self._old_codes = np.concatenate([codes, old_codes[self._others]]), old_codes
-        parts = [_without_geometry(data), _without_geometry(design.data).iloc[self._others]]
-        # An empty column would turn the other part's numbers into objects.
-        filled = [each.dropna(axis=1, how="all") for each in parts if len(each)]
-        frame = pd.concat(filled, ignore_index=True).reindex(columns=parts[0].columns.union(parts[1].columns, False))
+        frame = stacked_rows(data, design.data.iloc[self._others])
         if keys.time is not None and periods is not None:
             frame[keys.time] = periods[np.concatenate([order, len(data) + self._others])]
         if keys.unit is None:
@@ -153,3 +150,11 @@ class Joined:
 def _without_geometry(data: pd.DataFrame) -> pd.DataFrame:
     kept: Any = [dtype.name != "geometry" for dtype in data.dtypes]
     return pd.DataFrame(data).loc[:, kept & ~data.columns.duplicated()]
+
+
+def stacked_rows(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    """With the columns of both, without geometry, and numbered from 0."""
+    parts = [_without_geometry(first), _without_geometry(second)]
+    # An empty column would turn the other part's numbers into objects.
+    filled = [each.dropna(axis=1, how="all") for each in parts if len(each)]
+    return pd.concat(filled, ignore_index=True).reindex(columns=parts[0].columns.union(parts[1].columns, sort=False))

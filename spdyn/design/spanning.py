@@ -27,7 +27,7 @@ from ..weights.interface import (
 from .alignment import check_alignment
 from .build import Design, _in_order
 from .intake import _prepared, placement_of
-from .joining import Joined, units_of
+from .joining import Joined, stacked_rows, units_of
 from .layout import Layout, arrange
 from .new_data import check_same_places
 from .period_weights import PeriodWeights
@@ -178,10 +178,17 @@ def _on_own(fitted: Fitted, data: pd.DataFrame) -> Spanned:
 
 
 def _unlinked(design: Design, data: pd.DataFrame) -> Spanned:
-    """Rows that need no ids. The fitted ones come along only for what they say of absorbed effects."""
+    """Rows that need no ids. The fitted ones come along for what they say of absorbed effects."""
     frame = data
     if getattr(design, "groups", None) and data is not design.data:
-        frame = Joined(design, None, data, linked=False).frame
+        outcome = design.learned[0].columns(design.data)
+        observed = data[data.reindex(columns=outcome).notna().all(axis=1).to_numpy()]
+        old = design.data
+        if len(observed):
+            # Rows that repeat fitted ones, or the very rows to predict, must not count twice.
+            keys = design.request.keys
+            old = old[~units_of(old, keys).isin(units_of(data, keys))] if keys.unit in (None, *data.columns) else old[:0]
+        frame = stacked_rows(data, old)
     return Spanned(frame, Layout(frame.index, np.arange(len(frame))[:, None], frame.index, None), [])
 
 

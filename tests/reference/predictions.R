@@ -15,7 +15,10 @@ best <- function(durbin) {
     log(value) ~ rooms + log(lowstatus) + crime, table[!held, ], nearest(tracts[!held, ]),
     Durbin = durbin, control = list(tol.opt = 1e-12)
   )
-  as.vector(predict(fit, table[held, ], nearest(tracts), pred.type = "BP", power = FALSE, legacy.mixed = TRUE))
+  found <- predict(
+    fit, table[held, ], nearest(tracts), pred.type = "BP", power = FALSE, legacy.mixed = TRUE, zero.policy = TRUE
+  )
+  as.vector(found)
 }
 found <- data.frame(tract = tracts$tract[held], sar = best(FALSE), durbin = best(TRUE))
 write.csv(format(found, digits = 12), "predictions.csv", row.names = FALSE)

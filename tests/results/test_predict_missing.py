@@ -258,3 +258,103 @@ def test_new_units_need_random_effects():
         fits["unit"].predict_missing(data, w)
     with pytest.raises(spdyn.EstimationError, match="forecast"):
         spdyn.SDPD(FORMULA, data[~new], w.subset(w.ids[1:]), **KEYS).fit("adjusted", checks=False).predict_missing()
+
+
+def test_absorbed_effects_predict_as_dummies_do():
+    layer, hidden = layer_with_data(lam=0)
+    layer["zone"] = [f"z{each % 7}" for each in range(len(layer))]
+    old, new = layer[~hidden], layer[hidden].drop(columns="y")
+    absorbed = spdyn.OLS(FORMULA, old, absorb="zone").fit(checks=False)
+    expected = spdyn.OLS(f"{FORMULA} + zone", old).fit(checks=False).predict_missing(new)
+    pd.testing.assert_frame_equal(absorbed.predict_missing(new), expected, atol=1e-7)
+    pd.testing.assert_frame_equal(
+        spdyn.OLS(FORMULA, old.reset_index(), absorb="zone").fit(checks=False).predict_missing(new.reset_index()),
+        expected.reset_index(drop=True),
+        atol=1e-7,
+    )
+    for fit in (absorbed, spdyn.SAR(FORMULA, old, knn(old, 5), absorb="zone").fit(checks=False)):
+        with pytest.raises(spdyn.IdError, match="'z9' in 'zone': the fit never saw"):
+            fit.predict_missing(new.assign(zone=["z9", *new["zone"][1:]]))
+
+
+@pytest.mark.parametrize("kind", ["changing", "absent"])
+@pytest.mark.filterwarnings("ignore::spdyn.DataWarning")
+def test_weights_by_period_equal_the_dense_formula(kind):
+    layer, years = samples.points(40), range(2000, 2005)
+    w = knn(layer, 6)
+    data = samples.panel(w, 4, tau=0, eta=0).reset_index(drop=True)
+    if kind == "changing":
+        given = by_year = {year: knn(layer, 3 + year % 4) for year in years}
+    else:
+        by_year, given = {year: w.subset(w.ids[year - 2000 :]) for year in years}, w
+    cells = pd.MultiIndex.from_tuples([(year, each) for year in years for each in by_year[year].ids])
+    ordered = data.set_index(["year", "id"]).loc[cells].rename_axis(["year", "id"]).reset_index()
+    hidden, eye = np.arange(len(ordered)) % 11 == 10, np.eye(len(ordered))
+    gaps, every = ordered.assign(y=ordered["y"].mask(hidden)), block_diag(*(by_year[y].sparse.toarray() for y in years))
+    missing = "unobserved" if kind == "changing" else "absent"
+    fit = spdyn.SpatialPanel(FORMULA, gaps, given, **KEYS, durbin=True, missing=missing).fit(checks=False)
+
+    def moments(at):
+        spread = np.linalg.inv(eye - at["rho"] * every)
+        return spread @ index_of(at, ordered, every), fit.sigma2 * spread @ spread.T
+
+    def fixed(at):
+        return np.linalg.solve(eye - at["rho"] * every, pd.get_dummies(ordered["id"]).to_numpy(float))
+
+    expected = np.column_stack(kriged(fit, moments, ordered["y"].to_numpy(), hidden, fixed))
+    for found in (fit.predict_missing(), fit.predict_missing(samples.shuffled(gaps), given)):
+        np.testing.assert_allclose(found[["prediction", "std_error"]].sort_index(), expected, atol=1e-5)
+
+
+def covered(fit, data, whole, weights):
+    found = fit.predict_missing(data, weights).dropna()
+    return whole["y"][found.index].between(found["lower"], found["upper"]).tolist()
+
+
+@pytest.mark.simulation
+@pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
+@pytest.mark.parametrize(
+    ("model", "share", "options"),
+    [
+        (spdyn.SAR, 0.1, {}),
+        (spdyn.SEM, 0.3, {}),
+        (spdyn.SARAR, 0.3, {}),
+        (spdyn.SAR, "hole", {}),
+        (spdyn.SAR, 0.1, {"absorb": "zone"}),
+        (spdyn.MRSAR, 0.1, {"missing": "drop"}),
+    ],
+)
+def test_intervals_cover_in_cross_sections(model, share, options):
+    layer, hits = samples.points(400), []
+    layer["zone"] = np.argsort(np.argsort(layer.geometry.x.to_numpy())) // 10
+    given = decay(layer, "exp", k=10) if model is spdyn.MRSAR else knn(layer, 5)
+    w = given.at(0.02) if model is spdyn.MRSAR else given
+    for seed in range(30):
+        whole = layer.join(samples.cross_section(w, 0.6 * (model is not spdyn.SEM), 0.5 * (share == 0.3), seed))
+        hidden = layer.geometry.x > 700 if share == "hole" else np.random.default_rng([seed, 1]).random(400) < share
+        data = whole.assign(y=whole["y"].mask(hidden))
+        fit = model(FORMULA, data, given, **{"missing": "unobserved"} | options).fit(checks=False)
+        hits += covered(fit, data, whole, given)
+    print(len(hits), np.mean(hits))
+    assert 0.92 <= np.mean(hits) <= 0.97
+
+
+@pytest.mark.simulation
+@pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
+@pytest.mark.parametrize(("effects", "missing"), [("twoway", "unobserved"), ("random", "drop"), ("unit", "absent")])
+def test_intervals_cover_in_panels(effects, missing):
+    w, hits = samples.weights("queen", 100), []
+    # With absent units, a quarter of the cells are not on the map.
+    maps = [w.subset(w.ids[gone:]) if missing == "absent" else w for gone in (50, 50, 25, 0, 0)]
+    for seed in range(30):
+        rng, frames = np.random.default_rng([seed, 1]), []
+        levels = pd.Series(rng.standard_normal(w.n), w.ids)
+        for year, own in enumerate(maps):
+            frame = samples.cross_section(own, 0.5, seed=10 * seed + year).loc[own.ids]
+            frames.append(frame.assign(y=frame["y"] + samples.solver(own, 0.5)(levels[own.ids].to_numpy()), year=year))
+        whole = pd.concat(frames).rename_axis("id").reset_index()
+        data = whole.assign(y=whole["y"].mask(rng.random(len(whole)) < 0.1))
+        fit = spdyn.SpatialPanel(FORMULA, data, w, **KEYS, effects=effects, missing=missing).fit(checks=False)
+        hits += covered(fit, data, whole, w)
+    print(len(hits), np.mean(hits))
+    assert 0.92 <= np.mean(hits) <= 0.97
