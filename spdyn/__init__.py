@@ -57,6 +57,7 @@ if TYPE_CHECKING:
     from .results.stability import Stability
     from .results.static import StaticResult, hausman
     from .storage.files import load
+    from .studies.cross_validation import CrossValidation, cross_validate
     from .studies.search import Search, search
     from .weights import Weights
 
@@ -89,6 +90,7 @@ _LAZY = {
     ".results.stability": ["Stability"],
     ".presentation.summary": ["Summary"],
     ".storage.files": ["load"],
+    ".studies.cross_validation": ["CrossValidation", "cross_validate"],
     ".studies.search": ["Search", "search"],
     ".replication.tables": ["replicate"],
     ".weights": ["Weights"],
@@ -106,6 +108,7 @@ __all__ = [
     "ConfidenceSet",
     "ConnectivityWarning",
     "ConvergenceWarning",
+    "CrossValidation",
     "DataWarning",
     "DecayResult",
     "DynamicResult",
@@ -136,6 +139,7 @@ __all__ = [
     "WeightsError",
     "WorkerError",
     "compare",
+    "cross_validate",
     "datasets",
     "export",
     "hausman",

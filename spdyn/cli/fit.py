@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
@@ -15,6 +16,7 @@ from .clusters import Clusters
 from .covariance import Correlation
 from .options import Conduct, Workers, call, given, grouped, option
 from .output import Outputs
+from .prediction import Prediction, Validation
 from .recipe import KINDS, WeightsRecipe
 from .source import Keys, Reading
 from .specification import DESCRIPTIONS, Specification, base_model, has_durbin_terms, model_name, specified
@@ -107,6 +109,8 @@ def fit(
     correlation: Correlation,
     analysis: Analysis,
     clusters: Clusters,
+    prediction: Prediction,
+    validation: Validation,
     outputs: Outputs,
     workers: Workers,
     conduct: Conduct,
@@ -122,6 +126,7 @@ def fit(
         data, keys = keys.lengthened(
             reading.read(file), formulas, variation.vary_on or [], forecasting=bool(analysis.forecast)
         )
+        new_rows = prediction.rows(reading)
         joined = keys.separate_layer()
         shapes = keys.shapes(data, joined)
         if (outputs.out or outputs.map) and not hasattr(type(shapes), "geom_type"):
@@ -150,7 +155,12 @@ def fit(
         if (spelling := terms.rival_weights) is not None:
             rival = fitted(weights=recipe.for_errors(spelling).build(spelling, shapes, arguments.get("unit")))
             statistics["tests"] = [*statistics.get("tests", []), *j_tests(result, rival, spelling)]
-    # Printed first, so that a file that cannot be written does not cost the estimates.
-    outputs.print(result, {"model": model, "formula": formula}, statistics, tables)
-    with conduct.reporting():
-        outputs.save(result, statistics, tables, conduct.overwrite)
+        validation.add(result, prediction.predict_level, statistics, tables)
+    outputs.finish(
+        result,
+        {"model": model, "formula": formula},
+        statistics,
+        tables,
+        partial(prediction.table, result, new_rows),
+        conduct,
+    )

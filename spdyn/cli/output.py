@@ -11,10 +11,11 @@ from typing import Annotated, Any, ClassVar
 
 import spdyn
 
+from .._errors import GeometryError, SpdynError
 from .._progress import announce
 from ..io.files import check_writable
 from ..presentation.phrasing import phrased
-from .options import option
+from .options import Conduct, option
 from .printing import as_text, in_words, summary_with
 
 
@@ -43,6 +44,20 @@ def save_map(draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
     figure = draw().figure
     save_figure(figure, path, overwrite)
     plt.close(figure)
+
+
+def _with_shapes(predicted: Any) -> Any:
+    if not hasattr(type(predicted), "geom_type"):
+        raise GeometryError("--out and --map need geometry, and the rows to predict have none. Use a layer, or --json.")
+    return predicted
+
+
+def _keyed(result: Any, predicted: Any) -> Any:
+    """The predictions without the other columns of their rows."""
+    keys = result._fit.design.request.keys
+    named = [each for each in (keys.unit, keys.time) if each in predicted.columns]
+    table = predicted[[*named, "prediction", "std_error", "lower", "upper"]]
+    return table.set_index(named) if named else table
 
 
 def _jsonable(value: Any) -> Any:
@@ -103,8 +118,9 @@ class Outputs(Tabulation):
     out: Annotated[Path | None, option(help="Write the layer as .gpkg, .shp, .geojson, .parquet or .csv.")] = None
     map: Annotated[Path | None, option(help="Draw a map as .png, .pdf or .svg.")] = None
     map_column: Annotated[
-        str, option(help="A column (default: residual), cluster, shock, forecast, likelihood or decay.")
-    ] = "residual"
+        str | None,
+        option(help="A column (default: residual, or predictions), cluster, shock, forecast, likelihood or decay."),
+    ] = None
 
     report: Annotated[Path | None, option(help="Write a self-contained HTML report.")] = None
     saved: Annotated[Path | None, option("--save", help="Save the fit as .spdyn, for spdyn show and load().")] = None
@@ -120,13 +136,44 @@ class Outputs(Tabulation):
             flush=True,
         )
 
-    def save(self, result: Any, statistics: dict[str, Any], tables: dict[str, Any], overwrite: bool) -> None:
+    def finish(
+        self,
+        result: Any,
+        header: dict[str, str],
+        statistics: dict[str, Any],
+        tables: dict[str, Any],
+        predict: Callable[[], Any],
+        conduct: Conduct,
+    ) -> None:
+        """Print first, so that rows that cannot be predicted or a file that cannot be written do not cost the fit."""
+        try:
+            with conduct.reporting():
+                predicted = predict()
+        except SpdynError:
+            self.print(result, header, statistics, tables)
+            if self.saved is not None:
+                result.save(self.saved, overwrite=conduct.overwrite)
+            raise
+        shown = {} if predicted is None else {"predictions": _keyed(result, predicted)}
+        self.print(result, header, statistics, tables | shown)
+        with conduct.reporting():
+            self.save(result, statistics, tables, conduct.overwrite, predicted)
+
+    def save(
+        self, result: Any, statistics: dict[str, Any], tables: dict[str, Any], overwrite: bool, predicted: Any = None
+    ) -> None:
+        """With ``predicted`` rows, they are the layer and the map, and the fitted ones go beside them."""
         # First, because the other outputs can be made from it if one of them fails.
         if self.saved is not None:
             result.save(self.saved, overwrite=overwrite)
         if self.out is not None:
-            result.to_file(self.out, overwrite=overwrite)
-            for name, table in tables.items():
+            if predicted is None:
+                result.to_file(self.out, overwrite=overwrite)
+            else:
+                from ..io.writing import write_layer
+
+                write_layer(_with_shapes(predicted), self.out, layer=None, overwrite=overwrite)
+            for name, table in (tables | ({} if predicted is None else {"fitted": None})).items():
                 if self.out.suffix.lower() == ".gpkg":
                     result.to_file(self.out, values=table, layer=f"{self.out.stem}_{name}", overwrite=True)
                 else:
@@ -135,9 +182,14 @@ class Outputs(Tabulation):
             spdyn.export(summary_with(result, statistics), self.table, overwrite=overwrite)
         if self.report is not None:
             result.report(self.report, overwrite=overwrite)
-        if self.map is not None and hasattr(result, chart := f"plot_{self.map_column}"):
+        column = self.map_column or "residual"
+        if self.map is not None and predicted is not None and self.map_column in (None, "prediction", "predictions"):
+            from ..results.prediction_layer import prediction_map
+
+            save_map(lambda: prediction_map(result._fit, _with_shapes(predicted)), self.map, overwrite)
+        elif self.map is not None and hasattr(result, chart := f"plot_{self.map_column}"):
             save_map(getattr(result, chart), self.map, overwrite)
         elif self.map is not None and self.map_column == "cluster" and "residual_clusters" in tables:
             save_map(lambda: result.plot(tables["residual_clusters"]["cluster"]), self.map, overwrite)
         elif self.map is not None:
-            save_map(lambda: result.plot(tables.get(self.map_column, self.map_column)), self.map, overwrite)
+            save_map(lambda: result.plot(tables.get(column, column)), self.map, overwrite)

@@ -62,13 +62,17 @@ class Prediction:
         if self.predict is not None and self.predict_missing:
             raise OptionError("--predict takes new rows and --predict-missing the fitted ones. Use one of them.")
         if self.predict is None:
-            if self.predict_layer or (not self.predict_missing and (self.predict_weights or self.predict_error_weights)):
+            if self.predict_layer or (
+                not self.predict_missing and (self.predict_weights or self.predict_error_weights)
+            ):
                 raise OptionError("--predict-layer and --predict-weights go with --predict. Name the rows to predict.")
             return None
-        options = {"na_values": reading.na_values or (), "decimal": reading.decimal, "encoding": reading.encoding}
+        options = given(na_values=reading.na_values, decimal=reading.decimal, encoding=reading.encoding)
         rows = spdyn.read(self.predict, layer=self.predict_layer, **options)
         if not hasattr(type(rows), "geom_type") and reading.x in rows.columns and reading.y in rows.columns:
-            return spdyn.read(self.predict, layer=self.predict_layer, x=reading.x, y=reading.y, crs=reading.crs, **options)
+            return spdyn.read(
+                self.predict, layer=self.predict_layer, x=reading.x, y=reading.y, crs=reading.crs, **options
+            )
         if hasattr(type(rows), "geom_type") and rows.crs is None and reading.crs is not None:
             return rows.set_crs(reading.crs)
         return rows

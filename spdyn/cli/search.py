@@ -13,6 +13,7 @@ import spdyn
 
 from .options import Conduct, Workers, given, grouped, option
 from .output import Tabulation
+from .prediction import Folds
 from .recipe import KINDS, WeightsRecipe
 from .source import Keys, Reading
 from .specification import DESCRIPTIONS, Specification, has_durbin_terms, model_name, specified
@@ -26,7 +27,9 @@ def search(
     model: Annotated[list[str] | None, option(help=f"{', '.join(DESCRIPTIONS)}. Repeatable. Default: sar.")] = None,
     weights: Annotated[list[str] | None, option(help=f"{KINDS}. Repeatable. Default: queen.")] = None,
     durbin: Annotated[bool, option("--durbin", help="Try each model with Durbin terms as well.")] = False,
-    criterion: Annotated[str, option(help="aic (default) or bic.")] = "aic",
+    criterion: Annotated[str, option(help="aic (default), bic, or cv for the held-out error.")] = "aic",
+    method: Annotated[str | None, option(help="The method of every fit. One with no likelihood needs cv.")] = None,
+    held_out: Folds,
     keys: Keys,
     reading: Reading,
     recipe: WeightsRecipe,
@@ -52,5 +55,6 @@ def search(
         }
         unit = keys.unit or next((each.ids.name for each in built.values() if each.ids.name in data.columns), None)
         options = given(unit=unit, time=keys.time, **asdict(specification))
-        found = spdyn.search(formulas, data, built, models=models, options=options, criterion=criterion)
+        ranking = {"criterion": criterion, "fit_options": given(method=method), **held_out.keywords()}
+        found = spdyn.search(formulas, data, built, models=models, options=options, **ranking)
     tabulation.deliver(found.summary(), conduct.overwrite)

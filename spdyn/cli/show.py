@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
@@ -13,6 +14,7 @@ from .._errors import OptionError
 from .analysis import Analysis
 from .options import Conduct, Workers, grouped, option
 from .output import Outputs
+from .prediction import Prediction
 from .recipe import WeightsRecipe
 from .source import Keys, Reading
 from .specification import MODELS
@@ -27,6 +29,7 @@ def _refuse_refit(**_: Any) -> NoReturn:
 def show(
     file: Annotated[Path, typer.Argument(help="A .spdyn file, from --save or save().")],
     analysis: Analysis,
+    prediction: Prediction,
     outputs: Outputs,
     reading: Reading,
     variation: Variation,
@@ -44,7 +47,7 @@ def show(
     outputs.check(conduct.overwrite)
     with conduct.reporting(), workers.working():
         result = spdyn.load(file, trust_formula=trust_formula)
-        fit = result._fit
+        fit, new_rows = result._fit, prediction.rows(reading)
         if outputs.out or (outputs.map and not hasattr(result, f"plot_{outputs.map_column}")):
             fit.geography.shapes()
         keys = Keys(fit.model_options.get("unit"), fit.model_options.get("time"))
@@ -54,6 +57,11 @@ def show(
         by_period = variation.builder(base, keys, WeightsRecipe(standardize=standardize), reading)
         statistics, tables = analysis.statistics(result, _refuse_refit), analysis.tables(result, reading, by_period)
     model = next(name for name, kind in MODELS.items() if kind == fit.model)
-    outputs.print(result, {"model": model, "formula": fit.design.request.formula}, statistics, tables)
-    with conduct.reporting():
-        outputs.save(result, statistics, tables, conduct.overwrite)
+    outputs.finish(
+        result,
+        {"model": model, "formula": fit.design.request.formula},
+        statistics,
+        tables,
+        partial(prediction.table, result, new_rows),
+        conduct,
+    )

@@ -71,8 +71,7 @@ def cell_values(design: Design, data: pd.DataFrame, layout: Layout, absorbed: li
     no_outcome, no_regressors = (np.any([rows < 0, *(each.marked for each in of)], axis=0) for of in (gaps, holes))
     scale = np.ones(rows.shape)
     if weight is not None and not no_regressors.all():
-        stand_ins = Layout(layout.index, np.where(no_regressors, rows[~no_regressors][0], rows), layout.ids, layout.periods)
-        scale *= np.sqrt(case_weights_of(data, weight, stand_ins))  # type: ignore[arg-type]
+        scale *= np.sqrt(case_weights_of(data, weight, layout, no_regressors))  # type: ignore[arg-type]
     own = [name for name in design.regressors if name not in design.durbin.values()]
     return CellValues(
         next(iter(outcome.values()), np.zeros(rows.shape)),

@@ -14,7 +14,7 @@ from .layout import Layout, RowKeys
 
 WHY_ALL_UNITS = (
     "A prediction for one unit depends on its neighbours or on its own effect, so it needs all of the fitted units "
-    "and can be for no others."
+    "and can be for no others; predict_missing can."
 )
 _SAMPLE = 500
 _TOLERATED_SHARE = 0.02
@@ -29,14 +29,14 @@ def explain_other_units(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index, dro
     absent = fitted.delete(positions[positions >= 0])
     if len(new):
         cause = f"The data have {counted(len(new), 'unit')} that the fit's weights do not cover: {listing(new)}."
-        fix = "To predict new or held-out units, the weights of the fit would have to link them to the others."
+        fix = "Use predict_missing(data, weights) for new or held-out units."
         if len(units) == len(fitted):
             fix += f" If these are the fitted units under other ids, give them the fit's, such as {listing(fitted, 2)}."
     elif len(absent):
         cause = f"Found {counted(len(absent), 'unit')} in the fit but not in the data: {listing(absent)}."
         fix = "Predict for all of them, and then select the rows that you want."
         if (positions < 0).all():
-            fix = "The units in the data were left out of the fit by missing='drop', and so have no prediction."
+            fix = "The units in the data were left out of the fit by missing='drop'. Use predict_missing for them."
     else:
         return
     raise IdError(f"{cause} {WHY_ALL_UNITS} {fix}") from None

@@ -19,7 +19,9 @@ def without_known_outcome(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     _check_frame(rows)
     left, right, *_ = design.learned
     own = [name for name in left.columns(design.data) if name not in right.columns(design.data)]
-    if any(name not in rows.columns for name in left.columns(design.data)) or raw_holes(left, rows, np.arange(len(rows))):
+    if any(name not in rows.columns for name in left.columns(design.data)) or raw_holes(
+        left, rows, np.arange(len(rows))
+    ):
         return rows
     warn(f"Every row to predict already has {design.outcome_name}. Those values were not used.", DataWarning)
     return rows.assign(**{own[0]: np.nan}) if own else rows

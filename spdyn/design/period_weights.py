@@ -45,14 +45,17 @@ class PeriodWeights:
         links = canonical(either + either.T)
         return links if self.bare else Weights(links, self.ids, origin=origin_of(self._weights[0]))
 
-    def engines(self, periods: pd.Index, kept: np.ndarray | None) -> list[Engine]:
-        """``kept`` holds the positions of the units in use, where those are not all in order."""
+    def weights_in(self, periods: pd.Index) -> list[Weights]:
         if ((positions := locate(periods, self._keys)) < 0).any():
             raise WeightsError(
                 f"There are no weights for the periods {listing(periods[positions < 0])}; the mapping has "
                 f"{listing(self._keys, 3)}. Every period needs them, and with eta the initial one too."
             )
-        chosen = [self._weights[each] for each in positions]
+        return [self._weights[each] for each in positions]
+
+    def engines(self, periods: pd.Index, kept: np.ndarray | None) -> list[Engine]:
+        """``kept`` holds the positions of the units in use, where those are not all in order."""
+        chosen = self.weights_in(periods)
         if kept is not None:
             chosen = [reordered(each, kept) if len(kept) == each.n else restricted(each, kept) for each in chosen]
         if empty := [period for period, each in zip(periods, chosen, strict=True) if stored_links(each).nnz == 0]:

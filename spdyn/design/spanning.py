@@ -62,7 +62,7 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Spanned:
-    """``frame`` starts with the rows that were asked for. ``weights`` has one for all periods, one for each, or none."""
+    """``frame`` starts with the rows that were asked for. ``weights`` has one for all periods, or for each."""
 
     frame: pd.DataFrame
     layout: Layout
@@ -180,14 +180,16 @@ def _on_own(fitted: Fitted, data: pd.DataFrame) -> Spanned:
 def _unlinked(design: Design, data: pd.DataFrame) -> Spanned:
     """Rows that need no ids. The fitted ones come along for what they say of absorbed effects."""
     frame = data
-    if getattr(design, "groups", None) and data is not design.data:
+    if design.groups and data is not design.data:
         outcome = design.learned[0].columns(design.data)
         observed = data[data.reindex(columns=outcome).notna().all(axis=1).to_numpy()]
         old = design.data
         if len(observed):
             # Rows that repeat fitted ones, or the very rows to predict, must not count twice.
             keys = design.request.keys
-            old = old[~units_of(old, keys).isin(units_of(data, keys))] if keys.unit in (None, *data.columns) else old[:0]
+            old = (
+                old[~units_of(old, keys).isin(units_of(data, keys))] if keys.unit in (None, *data.columns) else old[:0]
+            )
         frame = stacked_rows(data, old)
     return Spanned(frame, Layout(frame.index, np.arange(len(frame))[:, None], frame.index, None), [])
 

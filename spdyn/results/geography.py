@@ -54,15 +54,19 @@ class Geography:
         return gpd.GeoDataFrame(table, geometry=shapes.array.take(rows, allow_fill=True), crs=shapes.crs)
 
     def layer(self, columns: Mapping[str, pd.Series]) -> gpd.GeoDataFrame:
-        """The caller's rows and columns, then ``columns``; a column of the same name gets ``_input`` added."""
+        """The caller's rows and columns, then ``columns``."""
         import geopandas as gpd
 
         shapes = self.shapes()
-        table = pd.DataFrame(self._data).loc[:, [dtype.name != "geometry" for dtype in self._data.dtypes]]
-        taken, renamed = {*map(str, table.columns)}, {}
-        for name in (each for each in table.columns if str(each).casefold() in (*columns, "geometry")):
-            renamed[name] = f"{name}_input"
-            while renamed[name] in taken:
-                renamed[name] += "_"
-        table = table.rename(columns=renamed).assign(**{name: each.array for name, each in columns.items()})
-        return gpd.GeoDataFrame(table, geometry=shapes.array, crs=shapes.crs)
+        return gpd.GeoDataFrame(with_columns(self._data, columns), geometry=shapes.array, crs=shapes.crs)
+
+
+def with_columns(data: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """``data`` without shapes, then ``columns``; a column of the same name gets ``_input`` added."""
+    table = pd.DataFrame(data).loc[:, [dtype.name != "geometry" for dtype in data.dtypes]]
+    taken, renamed = {*map(str, table.columns)}, {}
+    for name in (each for each in table.columns if str(each).casefold() in (*columns, "geometry")):
+        renamed[name] = f"{name}_input"
+        while renamed[name] in taken:
+            renamed[name] += "_"
+    return table.rename(columns=renamed).assign(**{name: each.array for name, each in columns.items()})

@@ -53,7 +53,8 @@ def fitted_parts(fit: Fit) -> Fitted:
     with suppress(GeometryError):
         shapes = fit.geography.shapes()
     linked = bool(fit.problem.engines or fit.design.durbin)
-    return Fitted(fit.design, shapes, linked, None if fit.family is None else decay, fit.family)
+    by_period = [Weights(each.weights, fit.design.layout.ids) for each in fit.period_engines if linked] or None
+    return Fitted(fit.design, shapes, linked, None if fit.family is None else decay, fit.family, by_period)
 
 
 def absorbed_columns(options: dict[str, Any]) -> list[Hashable]:
@@ -103,11 +104,13 @@ class Predictor:
         fit, problem = self._fit, self._fit.problem
         if fit.options.get("approach") not in ("direct", "mixed") or not problem.effects.balanced:
             return fit.estimate.sigma2
-        return fit.estimate.sigma2 * problem.size / (problem.outcome.size - problem.effects.removed(problem.outcome.shape))
+        return (
+            fit.estimate.sigma2 * problem.size / (problem.outcome.size - problem.effects.removed(problem.outcome.shape))
+        )
 
     def _fixed_levels(self) -> dict[Hashable, Array]:
         options, keys, layout = self._fit.model_options, self._fit.design.request.keys, self._rows.layout
-        units, periods = np.indices(layout.rows.shape)
+        units, periods = np.divmod(np.arange(layout.rows.size).reshape(layout.rows.shape), layout.rows.shape[1])
         levels: dict[Hashable, Array] = {}
         if options.get("effects") in ("unit", "twoway"):
             levels[keys.unit] = units
@@ -220,8 +223,8 @@ def _warn_of_islands(fit: Fit, rows: Spanned, wanted: Array) -> None:
     alone = np.column_stack([np.diff(matrix_of(each).indptr) == 0 for each in rows.weights])
     if len(ids := rows.layout.ids[(alone & wanted).any(axis=1)]):
         warn(
-            f"Found {counted(len(ids), 'unit')} to predict with no neighbour: {listing(ids)}. Their spatial lag is zero, "
-            "so their predictions may lie far from the level of the rest. Fit with knn weights, or attach the islands.",
+            f"Found {counted(len(ids), 'unit')} to predict with no neighbour: {listing(ids)}. Their spatial lag is "
+            "zero, so their predictions may lie far from the rest. Fit with knn weights, or attach the islands.",
             InferenceWarning,
         )
 

@@ -53,6 +53,7 @@ from .fit import Fit
 from .impacts import change_of, check_by, impact_table
 from .local import local_impact_tables
 from .numerics import Numerics, numerics_of
+from .prediction import degrees_of_freedom, missing_outcomes
 from .shocks import pulse
 
 if TYPE_CHECKING:
@@ -614,7 +615,7 @@ class Result:
         Notes
         -----
         This is the reduced form (I − ρW)⁻¹(Xβ + WXθ). It uses no observed outcome, so a change in one unit's regressors
-        moves the predictions of its neighbours too.
+        moves the predictions of its neighbours too. For new or held-out units, use :meth:`predict_missing`.
 
         Examples
         --------
@@ -638,6 +639,65 @@ class Result:
         return layout.spread(
             mean if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, mean), "fitted"
         )
+
+    def predict_missing(
+        self, data: pd.DataFrame | None = None, weights: Any = None, *, error_weights: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Predict the missing outcomes from the observed ones, at new places or in gaps.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame or geopandas.GeoDataFrame, optional
+            Rows with the regressors, whose outcome is missing where it is wanted. By default the fit's own.
+        weights : Weights, optional
+            Over all rows of ``data``, and built as the fit's were: a family for MRSAR, and a mapping if they change by
+            period. Without them, the fitted rows that ``data`` leave out are added, and the fit's weights are used. New
+            units with geometry are linked by the rule that built those.
+        error_weights : Weights, optional
+            Likewise, where the fit has other weights for its error.
+        level : float, default 0.95
+            The coverage of the intervals, from 0.5 up to but not including 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``prediction``, ``std_error``, ``lower`` and ``upper``, on the index of the rows without an outcome.
+            They are on the scale of the left of the formula: a model of ``log(value)`` predicts logs. A row that lacks
+            a regressor too gets NaN, with a warning.
+
+        Raises
+        ------
+        EstimationError
+            For a dynamic panel, or one with common factors.
+        WeightsError
+            If there are new units, no ``weights``, and the fit's came from a file or a matrix.
+        IdError
+            If a row to predict has a fixed effect that is new to the fit and has no observed outcome.
+
+        Notes
+        -----
+        With A the whole spatial filter, Q = A'A and μ the reduced form, the missing outcomes m have, given the observed
+        ones o, the mean μₘ − Qₘₘ⁻¹Qₘₒ(yₒ − μₒ) and the covariance σ²Qₘₘ⁻¹. The errors of the coefficients and of any
+        effects are added. The interval is for the outcome itself, and assumes normal errors of variance σ², divided by
+        any case weight.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp").set_index("tract")
+        >>> old, new = tracts.iloc[2:], tracts.iloc[:2].drop(columns="value")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", old, spdyn.weights.queen(old)).fit()
+        >>> fit.predict_missing(new).round(1)
+               prediction  std_error  lower  upper
+        tract
+        0001          3.2        0.2    2.8    3.5
+        0002          3.1        0.2    2.7    3.4
+        """
+        return self._missing(data, weights, error_weights, level)[0]
+
+    def _missing(self, data: Any, weights: Any, error_weights: Any, level: float) -> tuple[pd.DataFrame, Array]:
+        critical = critical_value(level, degrees_of_freedom(self._fit))
+        with serial_blas():
+            return missing_outcomes(self._fit, data, weights, error_weights, critical)
 
     def impacts(self, *, by: str = "term") -> pd.DataFrame:
         """The average direct, indirect and total impact of each regressor.

@@ -85,6 +85,15 @@ def model_on(name: str, design: Design, options: dict[str, Any], family: Any = N
     return model
 
 
+def model_of(result: Result) -> Any:
+    """The model that gave ``result``, ready to be fitted again."""
+    fit = result._fit
+    family, engines = getattr(result, "_family", None), fit.period_engines or None
+    model = model_on(fit.model, fit.design, fit.model_options, family, engines)
+    model._geography = fit.geography
+    return model
+
+
 def _check_design(design: Design, family: Any, engines: Any) -> None:
     layout = design.layout
     rows = integers(layout.rows, -1, len(design.data), "the rows of the units")

@@ -84,7 +84,12 @@ class CrossValidation:
 
 def _scores(rows: pd.DataFrame) -> dict[str, Any]:
     errors, covered = rows["error"], rows["observed"].between(rows["lower"], rows["upper"])
-    return {"rows": len(rows), "rmse": np.sqrt((errors**2).mean()), "mae": errors.abs().mean(), "coverage": covered.mean()}
+    return {
+        "rows": len(rows),
+        "rmse": np.sqrt((errors**2).mean()),
+        "mae": errors.abs().mean(),
+        "coverage": covered.mean(),
+    }
 
 
 def cross_validate(
@@ -148,10 +153,12 @@ def cross_validate(
     critical_value(level)
     options = dict(fit_options or {})
     if isinstance(model, Result):
-        fitted, model = model._fit.fit_options, model_of(model)
-        options = _chosen(model, fitted) | options
+        unfitted = model_of(model)
+        model, options = unfitted, _chosen(unfitted, model._fit.fit_options) | options
     if not isinstance(model, Model):
-        raise OptionError(f"cross_validate takes a model, such as spdyn.SAR(formula, data, w), or its result, not {model!r:.60}.")
+        raise OptionError(
+            f"cross_validate takes a model, such as spdyn.SAR(formula, data, w), or its result, not {model!r:.60}."
+        )
     check_predictable(model._name, model._options)
     model._plan(**options)
     with jobs(n_jobs), reporting(progress):
@@ -159,7 +166,10 @@ def cross_validate(
         kind = f"folds by {folds}" if isinstance(folds, str) else f"{blocks} folds"
         found = validated(model, options, assigned, level, seed, kind)
     if found.warnings:
-        warn(f"The folds gave {counted(len(found.warnings), 'warning')}. The first: {found.warnings[0]}", InferenceWarning)
+        warn(
+            f"The folds gave {counted(len(found.warnings), 'warning')}. The first: {found.warnings[0]}",
+            InferenceWarning,
+        )
     return found
 
 

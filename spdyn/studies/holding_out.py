@@ -48,7 +48,9 @@ def unobserving(model: Model[Any], options: dict[str, Any], held: Array) -> Mode
         np.zeros_like(held) if each is None else each for each in (design.no_outcome, design.no_regressors)
     )
     request, outcome = replace(design.request, missing="unobserved"), _filled(model, held)
-    hiding = _changed(model, request=request, outcome=outcome, no_outcome=no_outcome | held, no_regressors=no_regressors)
+    hiding = _changed(
+        model, request=request, outcome=outcome, no_outcome=no_outcome | held, no_regressors=no_regressors
+    )
     try:
         problem = hiding._plan(**options).problem
     except OptionError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 import math
 from collections import Counter
@@ -21,12 +22,15 @@ from ..presentation.summary import Summary, Table
 from ..results.comparable import DYNAMICS, Footing, comparable_groups, remedy
 from ..results.result import Result
 from .attempts import Attempt, attempt
+from .cross_validation import validated
+from .folds import check_folds, fold_of_rows
 
 Builder = Callable[..., Any]
 Candidate = tuple[Builder, str, Any]
 
 _KEYS = ["model", "formula", "weights"]
 _NUMBERS = ["parameters", "loglik", "aic", "bic"]
+_HELD_OUT = ["parameters", "cv", "mae", "coverage"]
 _MOST_CANDIDATES = 100_000
 _ROUGH_LOGLIK = 0.01
 
@@ -38,6 +42,7 @@ class Search:
     ----------
     table : pandas.DataFrame
         A row for each candidate, best first, with its ``loglik``, ``aic``, ``bic``, ``warnings`` and any ``error``.
+        By cross-validation, ``cv`` (the held-out RMSE), ``mae`` and ``coverage`` take the place of the first three.
         Those that did not converge come after the rest, and those that failed last.
 
     Examples
@@ -84,14 +89,17 @@ class Search:
         Search by AIC
         """
         rows, remarks = [], []
+        names, digits = (_HELD_OUT, ".4g") if self._criterion == "cv" else (_NUMBERS, ".3f")
         for rank, row in self.table.iterrows():
-            numbers = ["" if row["error"] else f"{row[name]:.{3 * (name != 'parameters')}f}" for name in _NUMBERS]
+            numbers = [
+                "" if row["error"] else format(row[name], ".0f" if name == "parameters" else digits) for name in names
+            ]
             rows.append([str(rank), *row[_KEYS], *numbers])
             remarks += [f"Failed, {rank}: {row['error']}"] * bool(row["error"])
         for text, ranks in self.table.groupby("warnings", sort=False).groups.items():
             remarks += [f"Warning, {', '.join(map(str, ranks))}: {text}"] * bool(text)
         title = f"Search by {self._criterion.upper()}"
-        return Summary(title, {}, Table(["rank", *_KEYS, *_NUMBERS], rows), remarks, self.table.reset_index())
+        return Summary(title, {}, Table(["rank", *_KEYS, *names], rows), remarks, self.table.reset_index())
 
 
 def search(
@@ -103,6 +111,9 @@ def search(
     options: Mapping[str, Any] | None = None,
     fit_options: Mapping[str, Any] | None = None,
     criterion: str = "aic",
+    folds: int | str | None = None,
+    blocks: str | None = None,
+    seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | Listener = False,
 ) -> Search:
@@ -111,6 +122,7 @@ def search(
     There may be up to 100,000 combinations. One that fails is listed with its error, and does not stop the rest.
     So is one whose likelihood cannot be compared with the others', because it has another outcome, sample, effects,
     approach or case weights than most, or fewer lags of the outcome.
+    Cross-validation needs only the same outcome and rows.
 
     Parameters
     ----------
@@ -125,9 +137,16 @@ def search(
     options : mapping, optional
         Keywords for every model, such as ``unit``.
     fit_options : mapping, optional
-        Keywords for every ``fit``. The method must have a likelihood.
-    criterion : {"aic", "bic"}, default "aic"
-        What to rank by. BIC charges more for each coefficient.
+        Keywords for every ``fit``. For AIC and BIC the method must have a likelihood.
+    criterion : {"aic", "bic", "cv"}, default "aic"
+        What to rank by. BIC charges more for each coefficient. ``"cv"`` is the held-out root mean squared error of
+        :func:`cross_validate`, on the same folds for all.
+    folds : int or str, optional
+        For ``"cv"``: the number of folds, 5 by default, or a column that names them.
+    blocks : {"random", "spatial"}, optional
+        For ``"cv"``: whether scattered rows, the default, or compact blocks are held out.
+    seed : int, default 0
+        Seeds the folds.
     n_jobs : int, optional
         The number of workers, or -1 for one on each core. It does not change the outcome.
     progress : bool or callable, default False
@@ -152,7 +171,11 @@ def search(
     3      SAR  nearest 6 -241.6
     4      SAR      queen -238.8
     """
-    check_choice("criterion", criterion, ("aic", "bic"))
+    check_choice("criterion", criterion, ("aic", "bic", "cv"))
+    if criterion != "cv" and (folds is not None or blocks is not None):
+        raise OptionError("folds and blocks are those of cross-validation. Pass criterion='cv' too.")
+    folds, blocks = 5 if folds is None else folds, "random" if blocks is None else blocks
+    check_folds(folds, blocks, seed)
     axes = [_named(models, "model"), _named(formulas, "formula"), _named(weights, "weights")]
     if not all(axes) or not all(map(callable, axes[0].values())):
         raise OptionError("A search needs at least one formula, one set of weights and one model, such as spdyn.SAR.")
@@ -165,10 +188,15 @@ def search(
     fit = partial(_fitted, data, dict(options or {}), dict(fit_options or {}))
     outcomes: dict[int, Attempt] = {}
     with jobs(n_jobs), reporting(progress):
-        for index, outcome in as_completed(partial(_tried, fit), candidates):
+        judge = partial(_tried, fit)
+        if criterion == "cv":
+            build = partial(_built, data, dict(options or {}))
+            assigned = _shared_folds(build, candidates, folds, blocks, seed)
+            judge = partial(_tried_held_out, build, dict(fit_options or {}), assigned, seed)
+        for index, outcome in as_completed(judge, candidates):
             outcomes[index] = Attempt(error=outcome.reason) if isinstance(outcome, Lost) else outcome
             announce(f"{len(outcomes):,} of {len(candidates):,} candidates")
-    table = _tabulated(list(itertools.product(*axes)), [outcomes[each] for each in range(len(candidates))])
+    table = _tabulated(list(itertools.product(*axes)), [outcomes[each] for each in range(len(candidates))], criterion)
     table = table.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
     ranked = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank"))
     found = Search(ranked, criterion, partial(fit, candidates[table.index[0]]))
@@ -193,8 +221,42 @@ def _named(choices: Any, kind: str) -> dict[str, Any]:
 
 
 def _fitted(data: pd.DataFrame, options: dict[str, Any], fit_options: dict[str, Any], candidate: Candidate) -> Result:
+    return _built(data, options, candidate).fit(**fit_options)
+
+
+def _built(data: pd.DataFrame, options: dict[str, Any], candidate: Candidate) -> Any:
     model, formula, weights = candidate
-    return model(formula, data, weights, **options).fit(**fit_options)
+    return model(formula, data, weights, **options)
+
+
+def _shared_folds(
+    build: Builder, candidates: list[Candidate], folds: int | str, blocks: str, seed: int
+) -> pd.Categorical:
+    """Those of the first candidate that can be built, since blocks may come from its weights."""
+    errors = []
+    for candidate in candidates:
+        if (built := attempt(partial(build, candidate))).error is None:
+            return fold_of_rows(built.value._design, built.value._geography, folds, blocks, seed)
+        errors.append(built.error)
+    raise EstimationError(f"No candidate could be fitted. The first gave {errors[0]}")
+
+
+def _tried_held_out(
+    build: Builder, fit_options: dict[str, Any], assigned: pd.Categorical, seed: int, candidate: Candidate
+) -> Attempt:
+    def errors() -> dict[str, Any]:
+        model = build(candidate)
+        if len(model._design.data) != len(assigned):
+            raise EstimationError("It has other rows than the first candidate, so it cannot share its folds.")
+        result, found = model.fit(**fit_options), validated(model, fit_options, assigned, 0.95, seed)
+        for text in (each for each in found.warnings if each not in result.warnings):
+            warn(text, InferenceWarning)
+        scored = found.predictions["observed"].to_numpy(copy=True)
+        scored[found.predictions["prediction"].isna().to_numpy()] = np.inf
+        values = dict(zip(_HELD_OUT, (len(result.params), found.rmse, found.mae, found.coverage), strict=True))
+        return values | {"converged": result.converged, "footing": hashlib.sha256(scored.tobytes()).hexdigest()}
+
+    return attempt(errors)
 
 
 def _tried(fit: Callable[[Candidate], Result], candidate: Candidate) -> Attempt:
@@ -204,7 +266,7 @@ def _tried(fit: Callable[[Candidate], Result], candidate: Candidate) -> Attempt:
 def _criteria(result: Result) -> dict[str, Any]:
     fit = result._fit
     if np.isnan(result.loglik):
-        raise EstimationError(f"method={fit.method!r} has no likelihood to rank by. Fit by QML.")
+        raise EstimationError(f"method={fit.method!r} has no likelihood to rank by. Fit by QML, or use criterion='cv'.")
     # Probes find the estimates, but not the level of the likelihood.
     gain = fit.exact_loglik() - result.loglik if result.numerics.loglik_error > _ROUGH_LOGLIK else 0.0
     for engine in fit.problem.engines.values():
@@ -224,7 +286,12 @@ def _usual(footings: list[Footing]) -> Footing:
     return footings[max(alike[most], key=lambda first: (len(footings[first].dynamics), counts[first]))]
 
 
-def _objection(footing: Footing, usual: Footing) -> str:
+def _objection(footing: Footing | str, usual: Footing | str) -> str:
+    """Held-out errors stand on a digest of the outcomes that were predicted."""
+    if isinstance(footing, str) or isinstance(usual, str):
+        return "Not comparable: it predicts another outcome, or other rows, than those that were ranked." * (
+            footing != usual
+        )
     difference = footing.difference(usual)
     return (
         f"Not comparable: beside those that were ranked, it has {difference}. {remedy(difference)}"
@@ -233,13 +300,15 @@ def _objection(footing: Footing, usual: Footing) -> str:
     )
 
 
-def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt]) -> pd.DataFrame:
+def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt], criterion: str) -> pd.DataFrame:
     footings = [each.value["footing"] for each in outcomes if each.error is None]
     if not footings:
         raise EstimationError(f"No candidate could be fitted. The first gave {outcomes[0].error}")
-    usual, rows = _usual(footings), []
+    usual, rows = Counter(footings).most_common(1)[0][0] if criterion == "cv" else _usual(footings), []
     for name, each in zip(names, outcomes, strict=True):
         error = each.error or _objection(each.value["footing"], usual)
         texts = {"warnings": " ".join(text for _, text in each.warnings), "error": error}
         rows.append(dict(zip(_KEYS, name, strict=True)) | ({"converged": False} if error else each.value) | texts)
-    return pd.DataFrame(rows, columns=[*_KEYS, *_NUMBERS, "converged", "warnings", "error"])
+    return pd.DataFrame(
+        rows, columns=[*_KEYS, *(_HELD_OUT if criterion == "cv" else _NUMBERS), "converged", "warnings", "error"]
+    )

@@ -62,7 +62,7 @@ def test_equals_spatialreg(column, durbin):
     frozen = pd.read_csv(Path(__file__).parents[1] / "reference" / "predictions.csv", dtype={"tract": str})
     tracts = samples.shuffled(spdyn.read(DATA / "boston.shp").set_index("tract")).set_crs(3857, allow_override=True)
     old = tracts.drop(frozen["tract"])
-    fit = spdyn.SAR(BOSTON, old, knn(old, 5), durbin=durbin).fit()
+    fit = spdyn.SAR(BOSTON, old, knn(old, 5), durbin=durbin).fit(checks=False)
     data = tracts.assign(value=old["value"])
     for found in (fit.predict_missing(data, knn(tracts, 5)), fit.predict_missing(data)):
         np.testing.assert_allclose(found["prediction"][frozen["tract"]], frozen[column], atol=1e-6)

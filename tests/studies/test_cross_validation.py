@@ -56,8 +56,9 @@ def test_drawn_outcomes_give_the_error_of_unobserved_ones(layer, w):
     drawn, exact = spdyn.cross_validate(model.fit("2sls")), spdyn.cross_validate(model.fit())
     assert ("drawn" in drawn.summary(), "drawn" in exact.summary()) == (True, False)
     assert drawn.rmse == pytest.approx(exact.rmse, rel=0.02)
-    decaying = spdyn.MRSAR(FORMULA, layer, spdyn.weights.decay(layer, "power", k=8)).fit(decay=1)
-    assert spdyn.cross_validate(decaying, folds=3).rmse == pytest.approx(exact.rmse, rel=0.1)
+    family = spdyn.weights.decay(layer, "power", k=8)
+    drawn = spdyn.cross_validate(spdyn.MRSAR(FORMULA, layer, family).fit(decay=1))
+    assert drawn.rmse == pytest.approx(spdyn.cross_validate(spdyn.SAR(FORMULA, layer, family.at(1))).rmse, rel=0.02)
 
 
 @pytest.mark.parametrize("shapes", [True, False])
@@ -80,9 +81,7 @@ def test_the_seed_matters_and_workers_do_not(layer, w):
 
 @pytest.mark.filterwarnings("ignore::spdyn.DataWarning")
 @pytest.mark.parametrize(
-    "options",
-    [{"effects": "twoway"}, {"effects": "random"}, {"missing": "unobserved"}, {"missing": "absent"}],
-    ids=str,
+    "options", [{"effects": "twoway"}, {"effects": "random"}, {"missing": "unobserved"}, {"missing": "absent"}], ids=str
 )
 def test_panels(options):
     w = samples.weights("queen", 80)
