@@ -16,7 +16,7 @@ best <- function(durbin) {
     Durbin = durbin, control = list(tol.opt = 1e-12)
   )
   found <- predict(
-    fit, table[held, ], nearest(tracts), pred.type = "BP", power = FALSE, legacy.mixed = TRUE, zero.policy = TRUE
+    fit, table[held, ], nearest(tracts), pred.type = "BP", power = FALSE, zero.policy = TRUE
   )
   as.vector(found)
 }
