@@ -154,7 +154,8 @@ def cross_validate(
     options = dict(fit_options or {})
     if isinstance(model, Result):
         unfitted = model_of(model)
-        model, options = unfitted, _chosen(unfitted, model._fit.fit_options) | options
+        options = _chosen(unfitted, model._fit.fit_options) | options
+        model = unfitted
     if not isinstance(model, Model):
         raise OptionError(
             f"cross_validate takes a model, such as spdyn.SAR(formula, data, w), or its result, not {model!r:.60}."

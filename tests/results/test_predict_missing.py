@@ -335,7 +335,6 @@ def test_intervals_cover_in_cross_sections(model, share, options):
         data = whole.assign(y=whole["y"].mask(hidden))
         fit = model(FORMULA, data, given, **{"missing": "unobserved"} | options).fit(checks=False)
         hits += covered(fit, data, whole, given)
-    print(len(hits), np.mean(hits))
     assert 0.92 <= np.mean(hits) <= 0.97
 
 
@@ -356,5 +355,4 @@ def test_intervals_cover_in_panels(effects, missing):
         data = whole.assign(y=whole["y"].mask(rng.random(len(whole)) < 0.1))
         fit = spdyn.SpatialPanel(FORMULA, data, w, **KEYS, effects=effects, missing=missing).fit(checks=False)
         hits += covered(fit, data, whole, w)
-    print(len(hits), np.mean(hits))
     assert 0.92 <= np.mean(hits) <= 0.97
