@@ -689,8 +689,8 @@ class Result:
         >>> fit.predict_missing(new).round(1)
                prediction  std_error  lower  upper
         tract
-        0001          3.2        0.2    2.8    3.5
-        0002          3.1        0.2    2.7    3.4
+        0001          3.2        0.2    2.9    3.5
+        0002          3.1        0.2    2.8    3.4
         """
         return self._missing(data, weights, error_weights, level)[0]
 

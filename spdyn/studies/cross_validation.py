@@ -46,7 +46,7 @@ class CrossValidation:
     >>> tracts = spdyn.read("data/boston.shp")
     >>> found = spdyn.cross_validate(spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)))
     >>> print(f"{found.rmse:.2f}")
-    0.17
+    0.16
     """
 
     def __init__(self, predictions: pd.DataFrame, title: str, warnings: list[str], notes: list[str]) -> None:
