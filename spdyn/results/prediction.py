@@ -42,6 +42,10 @@ def check_predictable(model: str, options: dict[str, Any]) -> None:
             "Missing outcomes are predicted in cross-sections and static panels, not in dynamic ones. Use forecast() "
             "for later periods, or fit SpatialPanel to fill gaps."
         )
+    if options.get("error_process") == "ma":
+        raise EstimationError(
+            "Missing outcomes cannot be predicted under moving-average errors. Fit with error_process='ar'."
+        )
     if options.get("factors") is not None:
         raise EstimationError(
             "Missing outcomes cannot be predicted under common factors. Fit with effects='twoway' and no factors=."
