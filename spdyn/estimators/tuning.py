@@ -341,21 +341,3 @@ SCALE_SMOOTHING_STEPS = 4
 
 SCALE_NEIGHBOURHOOD = 20
 """A local scale that rests on fewer residuals is drawn towards the scale of the whole map."""
-
-PREDICTION_RIDGE = 1e-10
-"""Added to the unit diagonal of a prediction's normal equations, so that dependent effects can be factorised."""
-
-PREDICTION_REFINEMENTS = 2
-"""Each takes back all but ridge/eigenvalue of what the ridge moved."""
-
-UNDETERMINED_SHARE = 1e-6
-"""An outcome is undetermined if a random direction that changes no innovation moves it by more than rounding would."""
-
-PREDICTION_STEP = 1e-3
-"""In standard errors, for the slope of a prediction in a coefficient. Central differences then err by about 1e-6."""
-
-IMPUTATION_ROUNDS = 6
-"""Fits to a fold with drawn outcomes. Each leaves a third of the starting values' pull when a fifth is held out."""
-
-SPATIAL_BLOCKS_PER_FOLD = 5
-"""Several blocks make a fold span the map, so that folds are alike, while most units still lie inside a hole."""

@@ -13,12 +13,14 @@ from .._errors import GeometryError, OptionError, check_choice, check_seed
 from .._ids import column_or_level
 from ..design.build import Design
 from ..design.joining import units_of
-from ..estimators.tuning import SPATIAL_BLOCKS_PER_FOLD
 from ..linalg.sparse.types import Array
 from ..results.geography import Geography
 from ..weights._geometry import check_not_empty, in_degrees
 from ..weights._origin import centres_and_radii
 from ..weights.interface import stored_links
+
+SPATIAL_BLOCKS_PER_FOLD = 5
+"""Several blocks make a fold span the map, so that folds are alike, while most units still lie inside a hole."""
 
 _MOST_FOLDS = 10_000
 

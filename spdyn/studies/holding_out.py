@@ -12,12 +12,14 @@ from .._errors import EstimationError, OptionError, SpdynWarning, ignoring_warni
 from ..design.cell_values import CellValues, cell_values
 from ..design.spanning import as_fitted
 from ..estimators.core.problem import out_of_range
-from ..estimators.tuning import IMPUTATION_ROUNDS
 from ..linalg.sparse.types import Array
 from ..models.base import Model
 from ..results.fit import Fit
 from ..results.prediction import Predictor, absorbed_columns, degrees_of_freedom, fitted_parts
 from ..results.result import critical_value
+
+IMPUTATION_ROUNDS = 6
+"""Fits to a fold with drawn outcomes. Each leaves a third of the starting values' pull when a fifth is held out."""
 
 
 def known_cells(model: Model[Any]) -> Array:
