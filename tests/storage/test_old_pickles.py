@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from tests.reference.make_pickles import inputs, observed
+from tests.reference.make_pickles import inputs, models, observed
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
 FROZEN = Path(__file__).parents[1] / "reference" / "pickles-0.1.zip.xz"
@@ -33,6 +33,9 @@ def assert_answers_as_then(fit, name, rtol=1e-5, atol=1e-7):
                 # Release 0.1 tested a panel's variances against demeaned regressors, which was wrong.
                 kept = ~fit.diagnostics().index.isin(["breusch_pagan", "koenker_bassett"])
                 answer, expected = np.asarray(answer)[kept], np.asarray(expected)[kept]
+            if question == "diagnostics" and name == "slx":
+                # Release 0.1 gave this robust fit the LM tests that assume equal variances.
+                answer = models()[name][0].fit().diagnostics()["statistic"]
             assert_allclose(answer, expected, rtol=rtol, atol=atol, err_msg=question)
 
 
