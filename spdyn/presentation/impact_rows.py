@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from .._errors import DataWarning, OptionError, counted, ignoring_warnings
 from .tables import row_name
@@ -70,14 +70,17 @@ def impact_rows(result: Result, impacts: pd.DataFrame, level: float = 0.95) -> p
         return impacts[[kind + suffix for kind in KINDS]].to_numpy(float).ravel()
 
     estimate, error = stacked(""), stacked("_se")
+    with np.errstate(all="ignore"):
+        z, p = estimate / error, stacked("_p")
     if "total_lower" not in impacts:
+        # As for the coefficients, so that a direct impact that equals one has its stars and interval too.
+        p = 2 * stdtr(result._residual_df, -np.abs(z))
         half = stdtrit(result._residual_df, (1 + level) / 2) * error
         lower, upper = estimate - half, estimate + half
     elif level == 0.95:
         lower, upper = stacked("_lower"), stacked("_upper")
     else:
         raise OptionError("The intervals of long-run impacts are at 95%. Leave level= out.")
-    with np.errstate(all="ignore"):
-        columns = {"estimate": estimate, "std_error": error, "z": estimate / error, "p": stacked("_p")}
+    columns = {"estimate": estimate, "std_error": error, "z": z, "p": p}
     index = pd.MultiIndex.from_product([[row_name(each) for each in impacts.index], KINDS])
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)

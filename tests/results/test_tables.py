@@ -76,6 +76,13 @@ def test_impacts_are_by_variable_where_one_enters_several_terms(fits):
     assert "kind" not in table
 
 
+@pytest.mark.filterwarnings("ignore::spdyn.InferenceWarning")
+def test_with_few_clusters_an_impact_has_the_p_value_of_its_coefficient():
+    fit = spdyn.OLS("y ~ x1 + x2", DATA.assign(zone=[*"abcde"] * 24)).fit(cluster="zone")
+    frame = fit.summary(impacts=True).to_frame().set_index("term")
+    assert frame.loc["Impacts: x2, direct"].tolist() == pytest.approx(frame.loc["x2"].tolist())
+
+
 def test_long_run_impacts_keep_their_own_intervals():
     w = weights("queen", 60)
     fit = spdyn.SDPD("y ~ x1", panel(w, 20), w, unit="id", time="year").fit(checks=False)
