@@ -78,6 +78,9 @@ class DecayFamily:
         family._origin = self._origin
         return family
 
+    def _source_at(self, gamma: float) -> str:
+        return ", ".join(filter(None, [f"{self._kernel} decay at {gamma:.4g}", self._origin.source]))
+
     def __repr__(self) -> str:
         return f"<DecayFamily: {self._kernel} kernel, {counted(self.n, 'unit')}, {counted(self._links.nnz, 'link')}>"
 
@@ -120,7 +123,7 @@ class DecayFamily:
         """
         check_positive("gamma", gamma, or_zero=True)
         links = self._links
-        origin = replace(self._origin, source=f"{self._kernel} decay at {gamma:g}").then(gamma=float(gamma))
+        origin = replace(self._origin, source=self._source_at(gamma)).then(gamma=float(gamma))
         if self._standardize == "row":
             matrix, log_sums = self._rows.shifted(gamma)
             return Weights(matrix, self._ids, np.exp(np.clip(log_sums, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), origin)
@@ -199,8 +202,23 @@ def decay(
     unit = "km" if sites.spherical else "CRS units"
     family = DecayFamily(with_data(links, sites.distances(links)), index, kernel, standardize, unit)
     k = DEFAULT_NEIGHBOURS if k is None and cutoff is None and sites.n > ALL_PAIRS_LIMIT else k
-    family._origin = Origin.built("", geometry, index, "decay", kernel=kernel, k=k, cutoff=cutoff, symmetric=symmetric)
+    family._origin = Origin.built(
+        _support_in_words(sites.n, k, cutoff),
+        geometry,
+        index,
+        "decay",
+        kernel=kernel,
+        k=k,
+        cutoff=cutoff,
+        symmetric=symmetric,
+    )
     return family
+
+
+def _support_in_words(n: int, k: int | None, cutoff: float | None) -> str:
+    if cutoff is None:
+        return "all pairs" if k is None and n <= ALL_PAIRS_LIMIT else f"{k or DEFAULT_NEIGHBOURS} nearest neighbours"
+    return f"{k} nearest " * (k is not None) + f"neighbours within {cutoff:,.10g}"
 
 
 def _support(sites: Sites, k: int | None, cutoff: float | None, symmetric: bool) -> sp.csr_array:

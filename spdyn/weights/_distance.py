@@ -87,6 +87,13 @@ def distance_band(
     sites = Sites(geometry, index)
     announce("finding neighbours within the band")
     links = canonical(sites.links_within(threshold, "threshold"))
-    source = f"neighbours within {threshold:g}" + " km" * sites.spherical
+    source = f"neighbours within {threshold:,.10g} {_unit_of(geometry, sites)}".rstrip()
     origin = Origin.built(source, geometry, index, "distance_band", threshold=threshold)
     return scaled(links, index, standardize)._from(origin)
+
+
+def _unit_of(geometry: gpd.GeoSeries, sites: Sites) -> str:
+    if sites.spherical:
+        return "km"
+    name = geometry.crs.axis_info[0].unit_name if geometry.crs is not None and geometry.crs.axis_info else ""
+    return {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft"}.get(name, "")

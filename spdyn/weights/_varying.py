@@ -190,7 +190,8 @@ def time_varying(
     if absent := [name for name in names if name not in data.columns or data[name].dtype.kind not in "iufb"]:
         raise OptionError(f"on={listing(absent)} is not a numeric column of the data. Add it as one.")
     values, origins = data[names].to_numpy(dtype=float, na_value=np.nan), by_row(links, np.arange(base.n))
-    built, origin = {}, replace(base._origin, values="declared", rule=None)
+    source = ", ".join(filter(None, [base._origin.source, f"weighted by {' and '.join(map(str, names))}"]))
+    built, origin = {}, replace(base._origin, source=source, values="declared", rule=None)
     for period, rows in pd.Series(positions).groupby(column_or_level(data, time, "time"), sort=False, observed=True):
         if len(rows) != base.n or not rows.is_unique:
             odd = ids[np.bincount(rows, minlength=base.n) != 1]
@@ -287,5 +288,6 @@ def from_long(
                 f"In period {plain(period)!r}, the table lists {listing(pairs)} twice. Sum or remove the repeats."
             )
         matrix = sp.csr_array((rows["w"], (rows["i"], rows["j"])), shape=(len(index),) * 2)
-        built[period] = _with_empty_rows(from_sparse(matrix, ids=index, standardize=standardize), empty_rows)
+        weights = from_sparse(matrix, ids=index, standardize=standardize)
+        built[period] = _with_empty_rows(weights._from(replace(weights._origin, source="a table of links")), empty_rows)
     return built

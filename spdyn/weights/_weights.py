@@ -280,7 +280,8 @@ class Weights:
         added = sp.csr_array((values, (islands, nearest)), shape=matrix.shape)
         added = added.maximum(added.T)
         attached = self._rescaled(canonical(matrix + added - added.multiply(matrix != 0)), self._ids)
-        return attached._from(self._origin.then(attach_islands=True))
+        source = ", ".join(filter(None, [self._origin.source, "islands attached" * bool(len(islands))]))
+        return attached._from(replace(self._origin, source=source).then(attach_islands=True))
 
     def to_graph(self) -> libpysal.graph.Graph:
         """Convert to a libpysal ``Graph``, for esda and the rest of PySAL.

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 
 import spdyn
 from spdyn.io import geopackage
-from spdyn.io.export import write_table
+from spdyn.io.export import write_workbook
 from spdyn.io.files import replacing
 from spdyn.io.writing import write_layer
 from spdyn.presentation.maps import save_figure
@@ -301,6 +301,6 @@ def test_a_draft_has_the_folders_usual_permissions(tmp_path):
 
 
 def test_text_that_looks_like_an_error_stays_text(tmp_path):
-    write_table(pd.DataFrame({"#REF!": ["#N/A", "=1"]}), "", tmp_path / "t.xlsx", False)
+    write_workbook([("Sheet1", pd.DataFrame({"#REF!": ["#N/A", "=1"]}))], tmp_path / "t.xlsx")
     found = [(cell.value, cell.data_type) for (cell,) in openpyxl.load_workbook(tmp_path / "t.xlsx").active.rows]
     assert found == [("#REF!", "s"), ("#N/A", "s"), ("=1", "s")]

@@ -7,7 +7,7 @@ import pytest
 import spdyn
 from spdyn.presentation.diagnosis import spatial_verdict
 from spdyn.presentation.digits import decimals_for, number, p_equals
-from tests.samples import cross_section, panel, points, weights
+from tests.samples import cross_section, grid, panel, points, weights
 
 FORMULA = "y ~ x1 + x2"
 W = weights("knn", 300)
@@ -46,6 +46,25 @@ def test_a_model_has_its_usual_name_and_says_which_weights(model, durbin, name):
     assert text.startswith(f"{name} of y, by ")
     assert "5 nearest neighbours, row-standardised" in text
     assert "< 0.001" in text
+
+
+def test_every_kind_of_weights_knows_its_source():
+    cells, sites, build = grid(4, 4), points(30), spdyn.weights
+    moving = pd.DataFrame({"id": sites.index, "t": 1, "z": np.arange(30.0)})
+    links = pd.DataFrame({"period": 1, "from": ["a", "b"], "to": ["b", "a"], "weight": 1.0})
+    sources = {
+        "rook contiguity, order 2": build.rook(cells, order=2),
+        "neighbours within 400 m": build.distance_band(sites, 400),
+        "neighbours within 90 m, islands attached": build.distance_band(sites, 90).attach_islands(sites),
+        "exp decay at 0.01, 7 nearest neighbours": build.decay(sites, k=7).at(0.01),
+        "a matrix": build.from_sparse(W.sparse),
+        "libpysal weights": build.from_graph(W.to_graph()),
+        "a table of links": build.from_long(links)[1],
+        "4 nearest neighbours, weighted by z": build.time_varying(
+            moving, build.knn(sites, 4), "inverse_distance", on="z", unit="id", time="t"
+        )[1],
+    }
+    assert [each.summary().splitlines()[0] for each in sources.values()] == [f"Source:       {it}" for it in sources]
 
 
 def test_a_dynamic_summary_explains_its_coefficients_and_names_the_horizon():
