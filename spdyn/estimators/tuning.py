@@ -341,3 +341,67 @@ SCALE_SMOOTHING_STEPS = 4
 
 SCALE_NEIGHBOURHOOD = 20
 """A local scale that rests on fewer residuals is drawn towards the scale of the whole map."""
+
+# Errors that are a moving average
+
+SERIES_TOLERANCES = (1e-10, 1e-7, 1e-4, 1e-3)
+"""Of the solves for each term of the whitened data's series in λ. Later terms are scaled by powers of a short step."""
+
+SERIES_TRUST = 0.6
+"""A step goes at most this share of the way to the nearest pole, where the series stops converging."""
+
+SERIES_REACH = 5e-3
+"""Within this share of the way to a pole, four terms give the peak to about its cube, 1e-7."""
+
+MOST_EXPANSIONS = 60
+"""A search needs two to ten. Halving its bracket this often would leave nothing of it."""
+
+TRUE_RANGE_BEYOND = 0.75
+"""Up to this share of the range that the norm of M assures, finding the true range costs more than it saves."""
+
+OTHER_STARTS = 0.7
+"""With a spatial lag and weak regressors, the search also starts at this share of either end of the range."""
+
+MOVING_AVERAGE_EDGE = 0.999
+"""The share of its range in which λ is sought. Closer to a pole, the whitened data lose their digits."""
+
+MOVING_AVERAGE_PROFILE_EDGE = 0.98
+"""Profile intervals stop here, short of where the likelihood rises again whatever the data."""
+
+PROFILE_HEIGHT_ERROR = 1e-4
+"""In the log-likelihood of a profile. It moves the end of an interval by under 1e-4 standard errors."""
+
+WHITENING_TOLERANCE = 1e-9
+"""Of the regressors in the information matrix. It leaves four digits of one whose level is 1e5 times its spread."""
+
+CHECK_SOLVE_TOLERANCE = 1e-6
+"""The checks judge ratios of variances to a few percent."""
+
+MOVING_AVERAGE_SLACK = 1e-3
+"""In predictions, the standard deviation of the error left to each equation, over σ. Its square is their error."""
+
+# Long-run impacts, and the warnings of dynamic panels
+
+STAND_IN_SHARE = 0.9
+"""For an estimate that is not stable, multipliers are taken this far towards the pole, near where intervals lie."""
+
+LONG_RUN_POINTS = 201
+"""The values of (ρ + η)/(1 − τ) over which the extremes of an impact are sought. They crowd at the ends."""
+
+NOTICEABLE_GROWTH = 1.5
+"""A root that is significantly past one is warned of if it multiplies y by this over the sample, ..."""
+
+CLEAR_GROWTH = 5
+"""... and an uncorrected root that multiplies y by this, whatever its standard error."""
+
+UNIT_ROOT_BIAS_FACTOR = 2.5
+"""The correction leaves about 1/T of the bias that it removes, and in simulations of a unit root this much more."""
+
+TOLERABLE_QML_BIAS = 0.5
+"""In standard errors. A 95% interval then covers 92% of the time."""
+
+LOWEST_QML_COVERAGE = 0.89
+"""QML warns of persistence where the predicted coverage of the 95% interval of τ is below this."""
+
+QML_BIAS_LEFT, QML_SPREAD_LEFT = 0.5, 0.8
+"""In simulations, the shares of the bias and of the extra spread that a first-order argument predicts."""

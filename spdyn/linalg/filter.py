@@ -23,6 +23,8 @@ class Filter:
     coefficient: float
     numerator: sp.csr_array | None = None
     """What takes the place of the first W in the form WS⁻¹, for a parameter that acts through W."""
+    inverted: bool = False
+    """Whether the filter makes the errors, as a moving average with λ = −c, so that its inverse whitens them."""
 
     def lag(self, values: Array, transpose: bool = False) -> Array:
         return multiplied(self.engine.weights.T if transpose else self.engine.weights, values)
@@ -32,6 +34,14 @@ class Filter:
 
     def solve(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
         return self.engine.solve(self.coefficient, values, transpose=transpose, tolerance=tolerance)
+
+    def whiten(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
+        """The innovations behind these errors."""
+        return self.solve(values, transpose, tolerance) if self.inverted else self.apply(values, transpose)
+
+    def colour(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
+        """The errors that these innovations make."""
+        return self.apply(values, transpose) if self.inverted else self.solve(values, transpose, tolerance)
 
     def feedback(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
         """W(I − cW)⁻¹ times ``values``."""

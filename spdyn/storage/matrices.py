@@ -16,6 +16,7 @@ from ..linalg.engine import Engine
 from ..linalg.period_engines import UniformEngine, VaryingEngine
 from ..linalg.sparse.types import Array
 from ..linalg.traces.composite import SumSpectrum, UpdatedSpectrum
+from ..linalg.traces.inverted import InvertedSpectrum
 from ..linalg.traces.refinement import ProbedSpectrum
 from ..linalg.traces.spectrum import EigenSpectrum, Spectrum
 from ..weights import DecayFamily, Weights
@@ -147,4 +148,5 @@ MATRICES = [
     ),
     Codec("updated_spectrum", UpdatedSpectrum, lambda each: _basics(each) | {"core": each.parts[0]}, _updated),
     Codec("sum_spectrum", SumSpectrum, lambda each: {"engine": each.engine, "parts": list(each.parts)}, _sum),
+    Codec("inverted_spectrum", InvertedSpectrum, lambda each: {"original": each.original}, InvertedSpectrum),
 ]

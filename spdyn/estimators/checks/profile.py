@@ -11,11 +11,14 @@ from scipy.optimize import brentq
 
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import log_filter
+from ..core.moving_average import WhitenedSeries
 from ..core.problem import Estimate, Problem, gaussian_loglik
 from ..core.rank import INTERCEPT, triangular_factor
 from ..tuning import (
     MOST_REFINEMENTS,
+    MOVING_AVERAGE_PROFILE_EDGE,
     PROFILE_EDGE,
+    PROFILE_HEIGHT_ERROR,
     PROFILE_REACH,
     RIDGE_CORRELATION,
     STRONG_REGRESSOR,
@@ -34,6 +37,7 @@ class SpatialProfile:
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         self._problem, self._spectra = problem, dict(estimate.spectra)
         self._factor = triangular_factor(problem)
+        self._series = WhitenedSeries(problem, self._factor) if problem.moving_average else None
         at = {name: problem.names.index(name) for name in problem.engines}
         self.centre = {name: float(estimate.coefficients[index]) for name, index in at.items()}
         self.errors = {name: float(np.sqrt(abs(estimate.cov[index, index]))) for name, index in at.items()}
@@ -42,7 +46,10 @@ class SpatialProfile:
         """A row for each ρ and a column for each λ."""
         problem, width = self._problem, len(self._problem.columns)
         factors = self._factor[None]
-        if problem.error is not None:
+        if self._series is not None:
+            filtered = np.array([self._series.anywhere(each, PROFILE_HEIGHT_ERROR / problem.size) for each in lam])
+            factors = np.asarray(np.linalg.qr(filtered, mode="r"))
+        elif problem.error is not None:
             filtered = self._factor[:, :width] - lam[:, None, None] * self._factor[:, width:]
             factors = np.asarray(np.linalg.qr(filtered, mode="r"))
         ssr = factors[None, :, -1, -1] ** 2
@@ -61,7 +68,9 @@ class SpatialProfile:
         """The whole range, and finely around both estimates, since each may be the other's second peak."""
         if name not in self._spectra:
             return np.zeros(1)
-        lower, upper = (PROFILE_EDGE * each for each in self._spectra[name].interval)
+        edge = MOVING_AVERAGE_PROFILE_EDGE if name == "lam" and self._series is not None else PROFILE_EDGE
+        edge = max(edge, *(self.centre[name] / each for each in self._spectra[name].interval))
+        lower, upper = (edge * each for each in self._spectra[name].interval)
         steps = np.linspace(-4, 4, 25)
         near = [self.centre[each] + self.errors[each] * steps for each in self.centre]
         return np.unique(np.clip(np.concatenate([np.linspace(lower, upper, 41), *near]), lower, upper))

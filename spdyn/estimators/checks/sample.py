@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linalg.engine import Engine
-from ...linalg.sparse.blocks import multiplied
+from ...linalg.filter import Filter
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ..core.problem import Problem
-from ..tuning import CHECKED_CELLS, CHECKED_UNITS, FITTED_EXACTLY, RARE_VALUE, REDUNDANT
+from ..tuning import CHECK_SOLVE_TOLERANCE, CHECKED_CELLS, CHECKED_UNITS, FITTED_EXACTLY, RARE_VALUE, REDUNDANT
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,12 @@ class ResidualSample:
 
     @cached_property
     def spatial(self) -> dict[str, float]:
-        return {name: each.coefficient for name, each in self.problem.filters(self.coefficients).items()}
+        values = self.coefficients[len(self.problem.regressors) :].tolist()
+        return dict(zip(self.problem.engines, values, strict=False))
+
+    @cached_property
+    def filters(self) -> dict[str, Filter]:
+        return self.problem.filters(self.coefficients)
 
     @cached_property
     def all_used(self) -> Array | None:
@@ -136,7 +141,7 @@ class ResidualSample:
         """Of every unit, sampled or not. They should be white, and are zero in cells that are not in use."""
         problem, values = self.problem, self._disturbances
         if problem.error is not None:
-            values = values - self.spatial["lam"] * multiplied(problem.error.weights, values)
+            values = self.filters["lam"].whiten(values, tolerance=CHECK_SOLVE_TOLERANCE)
             values = problem.effects.across(values) if self.recovered is None else values
         values = values if self.over_time is None else self.over_time(values)
         if self.variance_left is None:
@@ -169,7 +174,11 @@ class ResidualSample:
         if self.instrumented and problem.lag is not None:
             explained = problem.projected[-1] - self.spatial["rho"] * whole["rho"] - self._disturbances
             columns["rho"] = self.lagged(problem.lag, explained)
-        if error is not None:
+        if problem.moving_average:
+            whole["lam"] = self.filters["lam"].lag(self.all_residuals)
+            whitened = self.filters["lam"].whiten(np.stack(list(whole.values()), 1), tolerance=CHECK_SOLVE_TOLERANCE)
+            columns = dict(zip(whole, whitened[self.rows].transpose(1, 0, 2), strict=True))
+        elif error is not None:
             for name, each in whole.items():
                 columns[name] = columns[name] - self.spatial["lam"] * self.lagged(error, each)
             columns["lam"] = self.lagged(error, self._disturbances)

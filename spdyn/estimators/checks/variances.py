@@ -144,7 +144,8 @@ def _bias(sample: ResidualSample, estimate: Estimate, sizes: Array | None) -> Fi
         if not centred @ centred > 1e-18 * len(centred) * mean**2:
             continue
         if name in estimate.spectra and not problem.changing:
-            trace = float(estimate.spectra[name].trace(feedback(value))) + problem.dropped / (1 - value)
+            trace = float(estimate.spectra[name].trace(feedback(value)))
+            trace += problem.dropped / (1 - sample.filters[name].coefficient)
             slope = trace / (len(problem.outcome) * mean)
         else:
             slope = value / np.sqrt(max(1 - (value * engine.norm) ** 2, 0.05))

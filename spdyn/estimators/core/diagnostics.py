@@ -118,8 +118,8 @@ def spatial_tests(
         rows["lm_error"] = chi_square(z**2, 1)
     elif problem.lag is None:
         errors = filters["lam"]
-        signal = unexplained([errors.apply(each) for each in regressors], errors.apply(weights @ mean)) / sigma2
-        lag_score = float(np.vdot(residuals, errors.apply(weights @ problem.outcome))) / sigma2 - weights.trace()
+        signal = unexplained([errors.whiten(each) for each in regressors], errors.whiten(weights @ mean)) / sigma2
+        lag_score = float(np.vdot(residuals, errors.whiten(weights @ problem.outcome))) / sigma2 - weights.trace()
         rows["lm_lag"] = chi_square(lag_score**2 / (variance + signal), 1)
     return rows
 

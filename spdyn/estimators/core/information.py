@@ -16,8 +16,9 @@ from ...linalg.filter import Filter
 from ...linalg.forms.moments import form_moments, projected_moments
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
+from ...linalg.traces.inverted import of_weights
 from ...linalg.traces.spectrum import Spectrum, feedback
-from ..tuning import DISTINCT_POLES
+from ..tuning import DISTINCT_POLES, WHITENING_TOLERANCE
 from .problem import Problem, Settings
 
 
@@ -42,7 +43,9 @@ class QuadraticTerms:
 def quadratic_terms(
     problem: Problem, filters: dict[str, Filter], spectra: dict[str, Spectrum], settings: Settings
 ) -> QuadraticTerms:
-    rules = [spectra[name] for name in filters if name in spectra]
+    if not filters:
+        return _without_forms(problem, settings.seed)
+    rules = [of_weights(spectra[name]) for name in filters if name in spectra]
     values = np.array([each.coefficient for each in filters.values()])[: len(rules)]
     traces = np.array([rule.trace(feedback(value)) for rule, value in zip(rules, values, strict=True)])
     product = np.full((len(filters),) * 2, np.nan)
@@ -72,6 +75,13 @@ def quadratic_terms(
     diagonal_gram[:-1, :-1] += moments.diagonal_gram - moments.diagonals @ moments.diagonals.T
     symmetric = moments.gram + np.where(np.isnan(product), moments.product - unit_roots, product)
     return QuadraticTerms(traces, symmetric, diagonals, diagonal_gram)
+
+
+def _without_forms(problem: Problem, seed: int) -> QuadraticTerms:
+    identity, space = np.ones((1, len(problem.outcome))), problem.effects.space
+    if space is not None:
+        identity -= (space.complement(np.random.default_rng(seed)) ** 2).sum(axis=1)
+    return QuadraticTerms(np.empty(0), np.empty((0, 0)), identity, identity @ identity.T)
 
 
 def innovation_cumulants(innovations: Array, problem: Problem) -> tuple[float, float]:
@@ -117,7 +127,7 @@ def covariance(
         linear.append(extra.numerator @ (problem.outcome - propagated) + extra.linear)
         filters["extra"] = replace(filters["rho"], numerator=extra.numerator)
     if "lam" in filters:
-        linear = [problem.effects(filters["lam"].apply(column)) for column in linear]
+        linear = [problem.effects(filters["lam"].whiten(column, tolerance=WHITENING_TOLERANCE)) for column in linear]
 
     # In the coordinates φ = R(δ, ρ) the regression block is the identity, whatever the units of measure.
     factor = tall_r(linear) if linear else np.empty((0, 0))
@@ -137,7 +147,7 @@ def covariance(
     spatial[: len(unexplained), : len(unexplained)] += unexplained.T @ unexplained / sigma2
     inverse = block_diag(np.eye(k), _inverse(spatial))
     if settings.cov_type == "qml":
-        innovations = problem.effects(filters["lam"].apply(disturbances)) if "lam" in filters else disturbances
+        innovations = problem.effects(filters["lam"].whiten(disturbances)) if "lam" in filters else disturbances
         third, fourth = innovation_cumulants(innovations, problem)
         halved = np.append(np.ones(len(filters)), 0.5)
         periods = innovations.shape[1]

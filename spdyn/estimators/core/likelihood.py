@@ -3,7 +3,7 @@
     l(ρ, λ) = −(N/2) ln SSR(ρ, λ) + K Σ ln(1 − ρω) + K Σ ln(1 − λω)
 
 with the sums over the retained eigenvalues (Lee and Yu 2010, eq. 14.10). After one QR of the data, an
-evaluation costs O(k³) whatever n is.
+evaluation costs O(k³) whatever n is. Errors that are a moving average have −K Σ ln(1 + λω) as the last term.
 """
 
 from __future__ import annotations
@@ -17,11 +17,13 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from ...linalg.sparse.types import Array
+from ...linalg.traces.inverted import InvertedSpectrum
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, feedback, log_filter
-from ..tuning import MOST_REFINEMENTS
+from ..tuning import MOST_REFINEMENTS, MOVING_AVERAGE_EDGE, STRONG_REGRESSOR
+from .moving_average import WhitenedSeries
 from .problem import Problem, Settings, gaussian_loglik, on_bound
-from .rank import triangular_factor
+from .rank import INTERCEPT, triangular_factor
 
 # Shares of the admissible interval: even in the middle, and within 1e-7 of either end.
 _GRID = expit(np.sinh(np.linspace(-3.47, 3.47, 49)))
@@ -46,6 +48,8 @@ class PeakSearch:
         self._nodes, self._weights = rule.nodes, jacobians * rule.weights
         lower, upper = max(rule.interval[0], floor), rule.interval[1]
         self.grid = lower + (upper - lower) * _GRID
+        if isinstance(rule, InvertedSpectrum):
+            self.grid = np.clip(self.grid, MOVING_AVERAGE_EDGE * lower, MOVING_AVERAGE_EDGE * upper)
         self._grid_slopes = self.jacobian_slope(self.grid)
 
     def jacobian(self, value: float) -> float:
@@ -93,12 +97,17 @@ class ConcentratedLikelihood:
         width = len(problem.columns)
         self._plain, self._lagged = factor[:, :width], factor[:, width:]
         self._k, self._upper = len(problem.regressors), np.tri(width).T
+        self._series = WhitenedSeries(problem, factor[:width, :width]) if problem.moving_average else None
+
+    def filtered(self, lam: float) -> tuple[Array, Array]:
+        """Small matrices with the inner products of the whitened [Z, Wy, y], and of minus their slope in λ."""
+        return (self._plain - lam * self._lagged, self._lagged) if self._series is None else self._series.near(lam)
 
     def _factor(self, lam: float) -> Array:
-        """R of (I − λM)[Z, Wy, y]."""
+        """R of the whitened [Z, Wy, y]."""
         if self._problem.error is None:
             return self._plain
-        return dgeqrf(self._plain - lam * self._lagged)[0][: len(self._upper)] * self._upper
+        return dgeqrf(self.filtered(lam)[0])[0][: len(self._upper)] * self._upper
 
     def _ssr(self, factor: Array, rho: float | Array) -> Array:
         return factor[-1, -1] ** 2 if self._problem.lag is None else _lag_ssr(factor, rho)
@@ -110,8 +119,8 @@ class ConcentratedLikelihood:
 
     def _lam_slope(self, factor: Array, rho: float, lam: float) -> float:
         combination = np.concatenate([-self._delta(factor, rho), [-rho] * (self._problem.lag is not None), [1]])
-        lagged = self._lagged @ combination
-        return self._problem.size * (self._plain @ combination - lam * lagged) @ lagged / self._ssr(factor, rho)
+        whitened, falling = self.filtered(lam)
+        return self._problem.size * (whitened @ combination) @ (falling @ combination) / self._ssr(factor, rho)
 
     def _fit(self, factor: Array, rho: float) -> float:
         return float(gaussian_loglik(self._ssr(factor, rho), self._problem.size))
@@ -131,7 +140,24 @@ class ConcentratedLikelihood:
         def profile_slope(lam: float) -> float:
             return self._lam_slope(factor := self._factor(lam), best_rho(factor), lam)
 
-        lam = searches["lam"].maximise(profile, np.vectorize(profile_slope, [float])) if "lam" in searches else 0.0
+        def weak_regressors(lam: float) -> bool:
+            """Then ρ and λ can nearly cancel, and there may be a peak on either side of that ridge."""
+            rho = best_rho(factor := self._factor(lam))
+            explained = (factor[:, -1] - rho * factor[:, -2])[INTERCEPT in self._problem.regressors : self._k]
+            strength = explained @ explained * self._problem.size / self._ssr(factor, rho)
+            return "rho" in searches and bool(strength < STRONG_REGRESSOR**2)
+
+        if (search := searches.get("lam")) is None:
+            lam = 0.0
+        elif self._series is None:
+            lam = search.maximise(profile, np.vectorize(profile_slope, [float]))
+        else:
+            lam = self._series.peak(
+                lambda lam: profile(lam) + search.jacobian(lam),
+                lambda lam: float(profile_slope(lam) + search.jacobian_slope(lam)),
+                (search.grid[0], search.grid[-1]),
+                weak_regressors,
+            )
         found = {"rho": best_rho(self._factor(lam)), "lam": lam}
         return {name: found[name] for name in searches}
 
@@ -149,6 +175,8 @@ class ConcentratedLikelihood:
                 [fit + searches[name].jacobian_slope(point[name]) for name, fit in zip(point, fits, strict=True)]
             )
 
+        if not spatial:
+            return {}
         curvature = []
         for name, value in spatial.items():
             grid = searches[name].grid
@@ -169,6 +197,8 @@ class ConcentratedLikelihood:
             name: spectrum(engine, settings.logdet, settings.seed, problem.dropped)
             for name, engine in problem.engines.items()
         }
+        if problem.moving_average:
+            spectra["lam"] = InvertedSpectrum(spectra["lam"])
         for refinements in range(MOST_REFINEMENTS + 1):
             searches = {name: PeakSearch(rule, problem.jacobians, settings.floor) for name, rule in spectra.items()}
             spatial = self._argmax(searches)
@@ -185,6 +215,9 @@ class ConcentratedLikelihood:
             spectra |= sharper
         rho, factor = spatial.get("rho", 0.0), self._factor(spatial.get("lam", 0.0))
         bounded = [name for name, value in spatial.items() if value in searches[name].grid[[0, -1]]]
+        failure = None
+        for name in bounded[:1]:
+            failure = on_bound(name, spatial[name], spectra[name].engine, isinstance(spectra[name], InvertedSpectrum))
         return Maximum(
             coefficients=np.concatenate([self._delta(factor, rho), list(spatial.values())]),
             ssr=float(self._ssr(factor, rho)),
@@ -194,7 +227,7 @@ class ConcentratedLikelihood:
             spatial=spatial,
             spectra=spectra,
             error=sum(float(spectra[name].error(feedback(value))) / units[name] for name, value in spatial.items()),
-            failure=on_bound(bounded[0], spatial[bounded[0]], spectra[bounded[0]].engine) if bounded else None,
+            failure=failure,
         )
 
 

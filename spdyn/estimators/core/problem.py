@@ -73,6 +73,19 @@ class Problem:
     case_weights: Array | None = None
     """w in Var(e) = σ²/w: n × 1 if it is the same in every period."""
     unobserved: Unobserved | None = None
+    error_process: str = "ar"
+    """``"ma"`` for u = e + λMe."""
+    dynamic_weights: Engine | None = None
+    """The W of a dynamic panel, which it has even without a spatial lag."""
+
+    @property
+    def moving_average(self) -> bool:
+        return self.error is not None and self.error_process == "ma"
+
+    @property
+    def process_weights(self) -> Engine | None:
+        """The W through which y acts on y, at once or a period later."""
+        return self.lag or self.dynamic_weights
 
     @cached_property
     def weighted_effects(self) -> Effects:
@@ -135,6 +148,8 @@ class Problem:
     def outcome_lags(self) -> list[str]:
         """Which of ``tau`` and ``eta`` are last period's y and Wy; in a static model they are ordinary names."""
         sources = {"tau": self.outcome} | ({} if self.lag is None else {"eta": self.columns[-2]})
+        if self.lag is None and self.dynamic_weights is not None:
+            sources["eta"] = self.dynamic_weights.weights @ self.outcome[:, :1].repeat(2, axis=1)
         return [
             name
             for name, source in sources.items()
@@ -145,10 +160,13 @@ class Problem:
 
     def filters(self, coefficients: Array) -> dict[str, Filter]:
         spatial = coefficients[len(self.regressors) :]
-        return {
+        filters = {
             name: Filter(engine, float(value))
             for (name, engine), value in zip(self.engines.items(), spatial, strict=False)
         }
+        if self.moving_average:
+            filters["lam"] = Filter(filters["lam"].engine, -filters["lam"].coefficient, inverted=True)
+        return filters
 
     def disturbances(self, coefficients: Array, *, projected: bool = True) -> Array:
         """u = y − ρWy − Zδ; without projection it still holds the fixed effects."""
@@ -202,16 +220,20 @@ def gaussian_loglik(ssr: float | Array, size: int) -> Array:
     return -size / 2 * (np.log(2 * np.pi * ssr / size) + 1)
 
 
-def on_bound(name: str, value: float, engine: Engine) -> str:
-    end = 1 / engine.edge(1 if value > 0 else -1)
+def on_bound(name: str, value: float, engine: Engine, moving_average: bool = False) -> str:
+    sign = -1 if moving_average else 1
+    end = sign / engine.edge(sign if value > 0 else -sign)
+    advice = "Check the weights and look for an omitted trend."
+    if moving_average:
+        advice = "A moving average cannot give errors that are so strongly correlated. Use error_process='ar'."
     return (
         f"{name} = {value:.6g} is not inside its admissible range, which ends at {end:.6g}, so the estimates and "
-        "their standard errors are not valid. Check the weights and look for an omitted trend."
+        f"their standard errors are not valid. {advice}"
     )
 
 
 def out_of_range(problem: Problem, coefficients: Array) -> str | None:
     for name, each in problem.filters(coefficients).items():
         if not each.engine.admits(each.coefficient):
-            return on_bound(name, each.coefficient, each.engine)
+            return on_bound(name, -each.coefficient if each.inverted else each.coefficient, each.engine, each.inverted)
     return None

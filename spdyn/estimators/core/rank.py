@@ -15,7 +15,7 @@ INTERCEPT = "Intercept"
 
 
 def triangular_factor(problem: Problem) -> Array:
-    """R of the projected [Z, Wy, y], followed by their lags by the error weights where there are any."""
+    """R of the projected [Z, Wy, y], followed by their lags by the weights of an autoregressive error."""
     parameters = len(problem.names)
     if problem.size <= parameters:
         raise CollinearityError(
@@ -23,8 +23,10 @@ def triangular_factor(problem: Problem) -> Array:
             f" ({listing(problem.names, 8)}) and a variance. Use fewer terms or more data."
         )
     columns = problem.projected
-    if problem.error is not None:
-        columns = [*columns, *(problem.effects(problem.error.weights @ column) for column in problem.columns)]
+    if problem.error is not None and not problem.moving_average:
+        # A dynamic panel has no period dummies, so its period effects must be gone before uneven weights bend them.
+        sources = problem.columns if problem.dynamic_weights is None else problem.projected
+        columns = [*columns, *(problem.effects(problem.error.weights @ column) for column in sources)]
     factor = tall_r(columns)
     width = len(problem.columns)
     _check_rank(problem, factor[:width, :width])

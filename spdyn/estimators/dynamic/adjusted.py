@@ -3,27 +3,23 @@
 With Z = [X, y₋₁, Wy₋₁, Wy] and the residual e projected, and N = n*(T − 1), it solves gⱼ = Zⱼ'e − bⱼe'e = 0 for
 Nbⱼ = Σ_ω tr(MLⱼ). M removes time means, and Lⱼ maps the innovations to their part in Zⱼ: with B the lag matrix and
 R = Σ dʰBʰ/(1 − ρω), it is BR for τ, ωBR for η, ωR for ρ and zero for β. That mean is exact for any T.
+A spatial error filters Z and e by I − λW, and adds Wu to Z, with L = ω/(1 − λω).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import least_squares
 
-from ...linalg.kernels.krylov import probes_or_identity
 from ...linalg.sparse.types import Array
-from ...linalg.traces.spectrum import Spectrum
 from ..core.extras import Extra
-from ..core.information import innovation_cumulants
 from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Problem, Settings
-from ..core.process import DYNAMICS, Eigenvalues, Units, mean_space, whitening
+from ..core.process import DYNAMICS, Eigenvalues, mean_space, whitening
 from ..tuning import (
-    DIAGONAL_PROBE_ENTRIES,
     FARTHEST_MISS,
     FOLD_STEP,
     LONGEST_STEP,
@@ -33,7 +29,9 @@ from ..tuning import (
     SCORE_DIFFERENCE,
     SETTLED_STEP,
 )
+from .excess import excess_variance, linearised
 from .extras import ClosestApproach
+from .qml import process_spectrum
 from .quadratics import refuse_mixed_errors
 from .recentring import Recentring
 from .unequal import UnequalVariances
@@ -56,13 +54,13 @@ def _slope(function: Callable[[Array], Array], values: Array) -> Array:
     return np.array([function(values + step) - function(values - step) for step in steps]).T / (2 * SCORE_DIFFERENCE)
 
 
-def _nearest_root(score: Callable[[Array], Array], start: Array, metric: Array, rule: Spectrum) -> tuple[Array, bool]:
+def _nearest_root(score: _Score, start: Array) -> tuple[Array, bool]:
     """Damped Newton steps that stay where the slope is negative definite. Without a root, the closest approach."""
+    metric, (lower, upper) = score.metric, score.rule.interval
 
     def admissible(values: Array) -> bool:
-        return (
-            rule.interval[0] < values[-1] < rule.interval[1] and np.linalg.eigvals(_slope(score, values)).real.max() < 0
-        )
+        inside = all(lower < each < upper for each in values[score.spatial])
+        return inside and np.linalg.eigvals(_slope(score, values)).real.max() < 0
 
     values = start
     for _ in range(MOST_NEWTON_STEPS):
@@ -79,15 +77,13 @@ def _nearest_root(score: Callable[[Array], Array], start: Array, metric: Array, 
     return values, bool(size < 1e-5 and admissible(values))
 
 
-def _closest_approach(score: Callable[[Array], Array], start: Array, metric: Array, rule: Spectrum) -> Array:
+def _closest_approach(score: _Score, start: Array) -> Array:
     """Newton's steps stall anywhere on the fold of a score without a root. This is its lowest point there."""
     lower, upper = start - LONGEST_STEP, start + LONGEST_STEP
-    lower[-1], upper[-1] = (
-        max(lower[-1], rule.interval[0] * PROFILE_EDGE),
-        min(upper[-1], rule.interval[1] * PROFILE_EDGE),
-    )
+    for bound in (lower, upper):
+        bound[score.spatial] = np.clip(bound[score.spatial], *PROFILE_EDGE * np.array(score.rule.interval))
     found = least_squares(
-        lambda at: metric @ score(at), np.clip(start, lower, upper), bounds=(lower, upper), xtol=1e-10
+        lambda at: score.metric @ score(at), np.clip(start, lower, upper), bounds=(lower, upper), xtol=1e-10
     )
     return start if found.active_mask.any() else found.x
 
@@ -111,21 +107,37 @@ def _secant_slope(
 
 
 class _Score:
-    """g/σ² as a function of (τ, η, ρ), with β solved out."""
+    """g/σ² as a function of (τ, η, ρ, λ), with β solved out."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        likelihood = ConcentratedLikelihood(problem)
+        self._likelihood = likelihood = ConcentratedLikelihood(problem)
         start = likelihood.maximise(settings, share=ROUGH_START)
         n, periods = problem.outcome.shape
         self.problem, self.settings = problem, settings
-        self.centring = Recentring([name for name in problem.names if name in DYNAMICS], periods)
+        self.centring = Recentring([name for name in problem.names if name in (*DYNAMICS, *problem.engines)], periods)
         self.k = k = len(problem.names) - len(self.centring.names)
         self.size = (n - (problem.effects.space.removed if problem.effects.space else 0)) * (periods - 1)
-        self.factor, self.rule, self.start = likelihood.factor, start.spectra["rho"], start.coefficients[k:]
-        self.metric = np.linalg.inv(self.factor[k:-1, k:-1].T) * np.sqrt(start.ssr / self.size)
+        self.rule, self.start = process_spectrum(problem, start.spectra, settings), start.coefficients[k:]
+        self.spatial, factor = slice(len(problem.regressors) - k, None), self._factor(self.start)
+        self.metric = np.linalg.inv(factor[k:-1, k:-1].T) * np.sqrt(start.ssr / self.size)
         self._offset, self._unequal = np.zeros(len(self.start)), None
         if settings.cov_type == "robust":
-            self._unequal = UnequalVariances(problem, self.centring, self.factor, self.rule, settings.seed)
+            self._unequal = UnequalVariances(problem, self.centring, self.rule, settings.seed)
+            self.observe(self.start)
+
+    def observe(self, values: Array) -> None:
+        assert self._unequal is not None
+        self._unequal.observe(linearised(self.problem, self.coefficients(values)[0]), self._factor(values))
+
+    def _factor(self, at: Array) -> Array:
+        """R of [Z, y]. With a spatial error, that of the regression which has the same residual and slopes here."""
+        if self.problem.error is None:
+            return self._likelihood.factor
+        (whitened, lagged), k = self._likelihood.filtered(at[-1]), self.k
+        own, rest = np.asarray(np.linalg.qr(whitened, mode="r")), np.append(-at[:-1], 1)
+        error_lag = lagged @ np.concatenate([-solve_triangular(own[:k, :k], own[:k, k:] @ rest), rest])
+        columns = np.column_stack([whitened[:, :-1], error_lag, whitened[:, -1] + at[-1] * error_lag])
+        return np.asarray(np.linalg.qr(columns, mode="r"))
 
     def spectral_means(self, at: Array) -> Callable[[Array], Array]:
         return lambda omega: self.centring.means(at, Eigenvalues(omega), np.ones(len(omega)))
@@ -134,7 +146,7 @@ class _Score:
         return self.rule.trace(self.spectral_means(at)) - self._offset
 
     def __call__(self, at: Array) -> Array:
-        tail = self.factor[self.k :, self.k :]
+        tail = self._factor(at)[self.k :, self.k :]
         residual = tail @ np.append(-at, 1)
         products = tail[:, :-1].T @ residual - (0 if self._unequal is None else self._unequal.excess_mean(at))
         return self.size * products / (residual @ residual) - self.traces(at)
@@ -146,13 +158,16 @@ class _Score:
             # tr(Jf(W)) = tr f(W) − 1'f(W)1/n.
             space, shares = mean_space(self.rule.engine)
             self._offset = self.centring.means(values, space, np.ones(len(shares))) @ shares
+        refiltered = self._unequal is not None and self.problem.error is not None
+        if refiltered and rounds:
+            self.observe(values)
         # QML's start is too far off to be worth the solves, and probes are not worth repeating.
         if self._unequal is not None and rounds and (self._unequal.exact or rounds == 1):
             self._unequal.settle(values)
-        return direct or (self._unequal is not None and (self._unequal.exact or not rounds))
+        return direct or refiltered or (self._unequal is not None and (self._unequal.exact or not rounds))
 
     def coefficients(self, values: Array) -> tuple[Array, float]:
-        k, factor = self.k, self.factor
+        k, factor = self.k, self._factor(values)
         coefficients = np.concatenate(
             [solve_triangular(factor[:k, :k], factor[:k, k:] @ np.append(-values, 1)), values]
         )
@@ -162,7 +177,7 @@ class _Score:
         """Of all coefficients and σ², where ``inverse`` is that of minus the slope."""
         if self._unequal is not None:
             return self._unequal.covariance(values, self.traces(values), inverse)
-        (coefficients, sigma2), k, factor, size = self.coefficients(values), self.k, self.factor, self.size
+        (coefficients, sigma2), factor, k, size = self.coefficients(values), self._factor(values), self.k, self.size
         residual = factor @ np.append(-coefficients, 1)
         shares = np.concatenate([np.zeros(k), self.traces(values)]) / size
         # The sandwich, in coordinates where Z'Z is the identity and σ² is one.
@@ -173,7 +188,7 @@ class _Score:
         traces = traces - size * np.outer(shares[k:], shares[k:])
         variance = block_diag(recentred.T @ recentred + dynamic.T @ traces @ dynamic, size / 2)
         if self.settings.cov_type == "qml":
-            excess = _excess_variance(self.problem, self.centring, coefficients, shares, sigma2, self.settings.seed)
+            excess = excess_variance(self.problem, self.centring, coefficients, shares, sigma2, self.settings.seed)
             variance += to_natural.T @ excess @ to_natural
         unwhiten = np.linalg.inv(dynamic[:, k:])
         bread = block_diag(np.eye(k), unwhiten @ inverse @ unwhiten.T, 2 / size)
@@ -188,13 +203,16 @@ def fit_adjusted(problem: Problem, settings: Settings) -> Estimate:
     values = score.start
     for rounds in range(8):
         lagging = score.settle(values, rounds)
-        previous, (values, found) = values, _nearest_root(score, values, score.metric, score.rule)
+        previous, (values, found) = values, _nearest_root(score, values)
         whiten = whitening(np.linalg.inv(-_slope(score, values)) if found else score.metric.T @ score.metric)
 
         def whitened(omega: Array) -> Array:
             return whiten @ score.spectral_means(values)(omega)  # noqa: B023
 
-        sharper = score.rule.admitting(values[-1]).resolved(whitened, 1 / np.sqrt(len(values)))
+        sharper = score.rule
+        for value in values[score.spatial]:
+            sharper = sharper.admitting(value)
+        sharper = sharper.resolved(whitened, 1 / np.sqrt(len(values)))
         moved = np.abs(values - previous).max() > SETTLED_STEP / 100
         if (sharper is score.rule and not (lagging and moved)) or (rounds and not found):
             break
@@ -206,37 +224,13 @@ def fit_adjusted(problem: Problem, settings: Settings) -> Estimate:
     if found:
         slope, failure, extras = _slope(score, values), None, tuple[Extra, ...]()
     else:
-        values = _closest_approach(score, values, score.metric, score.rule)
+        values = _closest_approach(score, values)
         slope, distance = _secant_slope(score, values, score.metric, of_values)
         usable = distance < FARTHEST_MISS and np.linalg.eigvals(slope).real.max() < 0
         failure, extras = (_NEAR_MISS, (ClosestApproach(distance),)) if usable else (_NO_ROOT, ())
     coefficients, sigma2 = score.coefficients(values)
     return Estimate(
-        coefficients, sigma2, score.covariance(values, np.linalg.pinv(-slope)), np.nan, {"rho": score.rule},
+        coefficients, sigma2, score.covariance(values, np.linalg.pinv(-slope)), np.nan,
+        dict.fromkeys(["rho", *problem.engines], score.rule),
         error=float(np.linalg.norm(score.rule.error(whitened))), failure=failure, extras=extras,
     )  # fmt: skip
-
-
-def _excess_variance(
-    problem: Problem, centring: Recentring, coefficients: Array, shares: Array, sigma2: float, seed: int
-) -> Array:
-    """The third- and fourth-moment terms of Var(g/σ²), which run through the diagonals of MLⱼ − bⱼM."""
-    assert problem.lag is not None
-    n, k = len(problem.outcome), len(coefficients) - len(centring.names)
-    project = replace(problem.effects, unit=False)
-    halves = []
-    for half in range(2):
-        probes = probes_or_identity(n, DIAGONAL_PROBE_ENTRIES // (2 * n), [seed, half])
-        forms = centring.polynomials(coefficients[k:], Units(problem.lag), probes)
-        by_lag = np.array([[(project(each) * probes).sum(axis=1) for each in form] for form in forms]).transpose(
-            0, 2, 1
-        )
-        identity = np.outer((probes * project(probes)).sum(axis=1), centring.diagonals[0])
-        diagonals = by_lag @ centring.diagonals - shares[k:, None, None] * identity
-        halves.append(np.concatenate([diagonals, [identity / (2 * sigma2)]]).reshape(len(forms) + 1, -1))
-    third, fourth = innovation_cumulants(problem.disturbances(coefficients), problem)
-    excess = np.zeros((len(coefficients) + 1,) * 2)
-    # Two independent halves keep the probing noise out of the squares.
-    excess[k:, k:] = fourth / 2 * halves[0] @ halves[1].T
-    excess[:-1, k:] += third / 2 * np.array([(halves[0] + halves[1]) @ each.ravel() for each in problem.projected[:-1]])
-    return (excess + excess.T) / sigma2**2

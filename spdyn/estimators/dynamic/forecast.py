@@ -34,8 +34,13 @@ def _row_squares(values: Array, probes: Array, engine: Engine) -> Array:
     return (values**2 - (a * basis[0] + b * basis[1]) ** 2).sum(axis=1) + known
 
 
-def error_variances(process: Process, engines: Sequence[Engine], periods: int | Array, seed: int) -> Array:
-    """Per unit of σ², the variance from future innovations and from estimating c on ``periods`` periods."""
+def error_variances(
+    process: Process, engines: Sequence[Engine], periods: int | Array, seed: int, lam: float = 0.0
+) -> Array:
+    """Per unit of σ², the variance from future innovations and from estimating c on ``periods`` periods.
+
+    ``lam`` is that of a spatial error.
+    """
     announce("finding the forecast variances")
     n, horizon, spaces = engines[0].n, len(engines) - 1, [Units(each, 1e-4) for each in engines[1:]]
     count = n if n <= EXACT_FORECAST_UNITS else int(np.clip(FORECAST_PROBE_ENTRIES // n, 64, 1_024))
@@ -47,7 +52,7 @@ def error_variances(process: Process, engines: Sequence[Engine], periods: int | 
         probes = probes_or_identity(n, width, [seed, block])
         lasting = np.zeros((horizon, *probes.shape))
         for origin in range(1 if fixed else horizon):
-            response = spaces[origin].solve(process.rho, probes)
+            response = spaces[origin].solve(process.rho, spaces[origin].solve(lam, probes))
             for step in range(origin, horizon):
                 response = response if step == origin else process.step(spaces[step], response, 0.0, spaces[step - 1])
                 reached = slice(step, None if fixed else step + 1)

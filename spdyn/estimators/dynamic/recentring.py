@@ -9,7 +9,10 @@ from ..core.process import Eigenvalues, Process, Space
 
 
 class Recentring:
-    """The T × T algebra. M removes time means, and Lⱼ maps the innovations to their part in the regressor j."""
+    """The T × T algebra. M removes time means, and Lⱼ maps the innovations to their part in the regressor j.
+
+    That of λ is Wu, and λ comes last. The filter I − λW commutes with the other Lⱼ, and leaves them as they are.
+    """
 
     def __init__(self, names: list[str], periods: int) -> None:
         self.names, self._periods = names, periods
@@ -27,6 +30,9 @@ class Recentring:
         lagged = np.array([space.lag(each) for each in responses])
         delayed = [np.concatenate([np.zeros_like(each[:1]), each[:-1]]) for each in (responses, lagged)]
         forms = {"tau": delayed[0], "eta": delayed[1], "rho": lagged}
+        if "lam" in self.names:
+            forms["lam"] = np.zeros_like(lagged)
+            forms["lam"][0] = space.lag(space.solve(values[-1], start))
         return np.array([forms[name] for name in self.names])
 
     def means(self, values: Array, space: Space, start: Array) -> Array:
@@ -35,6 +41,8 @@ class Recentring:
         for lag, response in enumerate(self.process(values).impulse_responses(space, start, self._periods)):
             current, delayed = current + self._traces[lag] * response, delayed + self._traces[lag + 1] * response
         forms = {"tau": delayed, "eta": space.lag(delayed), "rho": space.lag(current)}
+        if "lam" in self.names:
+            forms["lam"] = self._traces[0] * space.lag(space.solve(values[-1], start))
         return np.array([forms[name] for name in self.names])
 
     def kernel(self) -> Array:

@@ -70,20 +70,34 @@ def _solved(moments: Callable[[Array], tuple[Array, Array]], start: Array) -> tu
     return start, False
 
 
+def _as_lag_model(problem: Problem, coefficients: Array) -> tuple[list[Array], Array]:
+    """[Z, Wy, y] and (δ, ρ) of the same process with white errors. A ρ that the model lacks starts at zero."""
+    assert problem.process_weights is not None
+    columns, filters = list(problem.projected), problem.filters(coefficients)
+    if problem.lag is None:
+        columns.insert(-1, problem.effects(problem.process_weights.weights @ problem.outcome))
+    if "lam" in filters:
+        columns = [problem.effects.across(filters["lam"].whiten(each)) for each in columns]
+        coefficients = coefficients[:-1]
+    return columns, np.append(coefficients, 0.0) if problem.lag is None else coefficients
+
+
 class _Sample:
     """The moments on every ``stride``-th unit, with the variables scaled to unit length."""
 
     def __init__(self, problem: Problem, coefficients: Array, stride: int) -> None:
-        assert problem.lag is not None
-        weights = problem.require(AllLinks).matrix if problem.changing else problem.lag.weights
+        engine = problem.process_weights
+        assert engine is not None
+        weights = problem.require(AllLinks).matrix if problem.changing else engine.weights
+        whitened, coefficients = _as_lag_model(problem, coefficients)
         rows = weights if stride == 1 else weights[::stride]
         # Control functions follow the lags of y, and belong with X.
         lags = [name for name in problem.regressors if name in ("tau", "eta")]
         order = np.argsort([name in lags for name in problem.regressors], kind="stable")
-        projected = [*(problem.projected[at] for at in order), *problem.projected[-2:]]
+        projected = [*(whitened[at] for at in order), *whitened[-2:]]
         coefficients, k = np.append(coefficients[order], coefficients[-1]), len(order) - len(lags)
         columns = np.array([each[::stride] for each in projected])
-        self._stride, self._rows, self._engine = stride, rows, problem.lag
+        self._stride, self._rows, self._engine = stride, rows, engine
         own = weights.diagonal()[::stride, None] - _lost_trace(problem, weights)
         moved = np.array([rows @ whole - own * part for whole, part in zip(projected, columns, strict=True)])
         neighbours = np.tensordot(coefficients[:k], moved[:k], 1)

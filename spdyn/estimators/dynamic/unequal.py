@@ -24,9 +24,9 @@ from .recentring import Recentring
 class UnequalVariances:
     """Each diagonal is that of the nearest polynomial in W, which is known, plus a remainder that solves give."""
 
-    def __init__(self, problem: Problem, centring: Recentring, factor: Array, rule: Spectrum, seed: int) -> None:
-        assert problem.lag is not None
-        self._problem, self._centring, self._factor, self._engine = problem, centring, factor, problem.lag
+    def __init__(self, problem: Problem, centring: Recentring, rule: Spectrum, seed: int) -> None:
+        assert problem.process_weights is not None
+        self._centring, self._engine = centring, problem.process_weights
         self._project = replace(problem.effects, unit=False)
         (n, periods), self._k = problem.outcome.shape, len(problem.names) - len(centring.names)
         self.exact = n * n * periods <= EXACT_PATH_ENTRIES or n <= MOST_PATH_PROBES
@@ -44,8 +44,11 @@ class UnequalVariances:
         self._nodes, roots = rule.nodes, np.sqrt(np.abs(rule.weights))
         basis = (rule.nodes[:, None] / self._engine.norm) ** np.arange(len(known)) * roots[:, None]
         self._fitting = (np.linalg.pinv(basis) * roots).T
+        self._remainder = np.zeros((len(centring.names), n))
 
-        k, columns = self._k, problem.projected
+    def observe(self, columns: list[Array], factor: Array) -> None:
+        """Take the variances from the regression on these projected [Z, y], whose R is ``factor``."""
+        k, self._columns, self._factor = self._k, columns, factor
         self._explained = solve_triangular(factor[:k, :k], factor[:k, k:])
         self._net = np.array(columns[k:])
         for column, shares in zip(columns, self._explained, strict=False):
@@ -53,7 +56,6 @@ class UnequalVariances:
         squares = np.einsum("ait,bit->iab", self._net, self._net)
         self._squares = (squares - squares.mean(axis=0)) * self._per_square
         self._known_sums = np.tensordot(self._known, self._squares, 1)
-        self._remainder = np.zeros((len(centring.names), n))
         self._remainder_sums = np.tensordot(self._remainder, self._squares, 1)
 
     def _powers(self, values: Array, count: int, transpose: bool = False) -> Array:
@@ -102,7 +104,7 @@ class UnequalVariances:
 
     def covariance(self, values: Array, traces: Array, inverse: Array) -> Array:
         """Of all coefficients and σ². ``traces`` are Σᵢfⱼᵢ, and ``inverse`` turns the score over σ² into errors."""
-        k, regressors = self._k, self._problem.projected[: self._k]
+        k, regressors = self._k, self._columns[: self._k]
         residuals = np.tensordot(np.append(-values, 1), self._net, 1)
         sigma2, n = np.vdot(residuals, residuals) / self._size, len(residuals)
         squares = np.einsum("it,it->i", residuals, residuals)
@@ -111,7 +113,7 @@ class UnequalVariances:
         diagonals += traces[:, None] / n - diagonals.mean(axis=1, keepdims=True)
         products = np.einsum("ait,it->ai", self._net[:-1], residuals)
         # A unit pulls the fit towards itself, and its residuals understate its errors.
-        lost = jackknifed(self._problem.projected[:-1], residuals) - residuals
+        lost = jackknifed(self._columns[:-1], residuals) - residuals
         scores = products - diagonals * variances + np.einsum("ait,it->ai", self._net[:-1], lost)
         own = np.reshape([np.einsum("it,it->i", each, residuals + lost) for each in regressors], (k, n))
         triangle = self._factor[:k, :k]

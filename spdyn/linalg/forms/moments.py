@@ -32,7 +32,9 @@ def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, dia
     announce("tracing the information matrix")
     if all(each.engine.dense for each in filters):
         return _from_dense(filters)
-    if all(each.engine.exact_is_cheap for each in filters):
+    # With a moving average on other weights, the lag's form has an inverse on either side.
+    one_inverse = not filters[-1].inverted or filters[0].engine is filters[-1].engine
+    if one_inverse and all(each.engine.exact_is_cheap for each in filters):
         try:
             quick = None if diagonals or len(filters) > 1 else _from_determinant(filters[0], known_product)
             if (moments := quick or _from_factor(filters, known_product)) is not None:

@@ -1,6 +1,7 @@
 """The quadratic forms in the score, applied to vectors.
 
-With S = I − ρW and B = I − λM, they are F = BWS⁻¹B⁻¹ for the lag and F = MB⁻¹ for the error.
+With S = I − ρW and B = I − λM, they are F = BWS⁻¹B⁻¹ for the lag and F = MB⁻¹ for the error. A moving
+average has B = (I + λM)⁻¹, and F = MB for the error.
 """
 
 from __future__ import annotations
@@ -30,10 +31,11 @@ def apply_forms(filters: Sequence[Filter], values: Array, transpose: bool, toler
         # The filters commute, so B drops out.
         return np.array([each.feedback(values, transpose, tolerance) for each in filters])
     if transpose:
-        lag_form = last.solve(first.feedback(last.apply(values, True), True, tolerance), True, tolerance)
+        lag_form = last.colour(first.feedback(last.whiten(values, True, tolerance), True, tolerance), True, tolerance)
         return np.array([lag_form, last.feedback(values, True, tolerance)])
-    unfiltered = last.solve(values, tolerance=tolerance)
-    return np.array([last.apply(first.feedback(unfiltered, tolerance=tolerance)), last.lag(unfiltered)])
+    errors = last.colour(values, tolerance=tolerance)
+    error_form = last.feedback(values, tolerance=tolerance) if last.inverted else last.lag(errors)
+    return np.array([last.whiten(first.feedback(errors, tolerance=tolerance), tolerance=tolerance), error_form])
 
 
 def inner(first: Array, second: Array) -> Array:
