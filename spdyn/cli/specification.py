@@ -75,8 +75,11 @@ class Specification:
     effects: Annotated[
         str | None, option(help="panel: unit (default), time, twoway or random. sdpd: unit (default) or twoway.")
     ] = None
-    lag: Annotated[bool | None, option("--lag/--no-lag", help="panel: include rho (default).")] = None
-    error: Annotated[bool | None, option("--error", help="panel: include lam.")] = None
+    lag: Annotated[bool | None, option("--lag/--no-lag", help="Panels: include rho (default).")] = None
+    error: Annotated[bool | None, option("--error", help="Panels: include lam.")] = None
+    error_process: Annotated[
+        str | None, option(help="sem, sarar, panel: ar (default), or ma for errors that are a moving average.")
+    ] = None
     serial: Annotated[
         bool | None,
         option(

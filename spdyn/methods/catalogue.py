@@ -48,7 +48,7 @@ _PANEL_QML = Method(
     citation="Lee and Yu (2010)",
     estimator=".core.qml:fit_qml",
     options=(_APPROACH,),
-    supports=("lag", "error", *_FIXED_EFFECTS, "case weights"),
+    supports=("lag", "error", "moving average", *_FIXED_EFFECTS, "case weights"),
 )
 _PANEL_MOMENTS = Method(
     name="gm",
@@ -85,6 +85,16 @@ _ROBUST = replace(
     cov_types=("robust",),
     supports=_ANY_CELLS,
 )
+_DEFACTORED = Method(
+    name="iv",
+    models=("SpatialPanel",),
+    label="defactored instruments",
+    citation="Cui, Sarafidis and Yamagata (2023)",
+    estimator=".instruments.factors:fit_common_factors",
+    cov_types=("robust", *DEPENDENT_ERRORS),
+    supports=("lag", *_FIXED_EFFECTS),
+    requires=("common factors",),
+)
 
 
 def _within(record: Method) -> Method:
@@ -120,8 +130,8 @@ METHODS: list[Method] = [
         distribution="t",
     ),
     _QML,
-    replace(_QML, models=("SEM",), requires=("error",)),
-    replace(_QML, models=("SARAR",), requires=("lag", "error")),
+    replace(_QML, models=("SEM",), supports=(*_QML.supports, "moving average"), requires=("error",)),
+    replace(_QML, models=("SARAR",), supports=(*_QML.supports, "moving average"), requires=("lag", "error")),
     Method(
         name="qml",
         models=("MRSAR",),
@@ -189,8 +199,7 @@ METHODS: list[Method] = [
         citation="Yu, de Jong and Lee (2008)",
         estimator=".dynamic.qml:fit_dynamic",
         options=(_DYNAMIC_APPROACH, _BIAS_CORRECTION),
-        supports=_FIXED_EFFECTS,
-        requires=("lag",),
+        supports=("lag", "error", *_FIXED_EFFECTS),
     ),
     Method(
         name="qml",
@@ -210,8 +219,7 @@ METHODS: list[Method] = [
         estimator=".dynamic.adjusted:fit_adjusted",
         cov_types=("normal", "qml", "robust"),
         options=(_DYNAMIC_APPROACH,),
-        supports=_FIXED_EFFECTS,
-        requires=("lag",),
+        supports=("lag", "error", *_FIXED_EFFECTS),
     ),
     Method(
         name="gmm",
@@ -234,16 +242,8 @@ METHODS: list[Method] = [
         supports=_FIXED_EFFECTS,
         requires=("lag", "absent"),
     ),
-    Method(
-        name="iv",
-        models=("SpatialPanel", "SDPD"),
-        label="defactored instruments",
-        citation="Cui, Sarafidis and Yamagata (2023)",
-        estimator=".instruments.factors:fit_common_factors",
-        cov_types=("robust", *DEPENDENT_ERRORS),
-        supports=("lag", *_FIXED_EFFECTS),
-        requires=("common factors",),
-    ),
+    _DEFACTORED,
+    replace(_DEFACTORED, models=("SDPD",), supports=_FIXED_EFFECTS, requires=("lag", "common factors")),
 ]
 
 

@@ -28,7 +28,7 @@ def choose(model: str, features: Collection[str], name: str | None = None, cov_t
         return len(record.unsupported(features) + record.lacking(features)), cov_type not in (None, *record.cov_types)
 
     nearest = min(named, key=distance)
-    conflict = _conflict(nearest, features, cov_type)
+    conflict = _conflict(nearest, features, cov_type, named)
     if valid:
         raise OptionError(f"{conflict} Use {_either(valid)}.")
     robust = [each for each in records if each.suits(features) and "robust" in each.cov_types]
@@ -74,10 +74,15 @@ def _words(features: list[str], joint: str) -> str:
     return joint.join(FEATURES[each] for each in features)
 
 
-def _conflict(record: Method, features: Collection[str], cov_type: str | None) -> str:
+def _conflict(record: Method, features: Collection[str], cov_type: str | None, others: list[Method]) -> str:
     clauses = []
     if unsupported := record.unsupported(features):
-        clauses.append(f"does not take {_words(unsupported, ' or ')}")
+        # Where the method takes these in other company, it is the combination that it lacks.
+        takers = [each for each in others if each.name == record.name and not each.unsupported(unsupported)]
+        company = min((each.unsupported(features) for each in takers), key=len, default=[])
+        clauses.append(
+            f"does not take {_words(unsupported, ' or ')}" + f" with {_words(company, ' and ')}" * bool(company)
+        )
     if lacking := record.lacking(features):
         clauses.append(f"needs {_words(lacking, ' and ')}")
     if cov_type not in (None, *record.cov_types):

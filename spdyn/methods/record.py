@@ -10,6 +10,7 @@ from typing import Any, Literal
 FEATURES = {
     "lag": "a spatial lag",
     "error": "a spatial error",
+    "moving average": "moving-average errors",
     "serial": "serial correlation",
     "unit effects": "fixed unit effects",
     "period effects": "fixed period effects",

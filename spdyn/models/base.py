@@ -72,6 +72,7 @@ class Model(Generic[Outcome]):
         """``options`` are the model's keywords that ``request`` does not hold."""
         if weights is None and self._needs_weights:
             raise WeightsError(f"{self._name} needs weights, for instance spdyn.weights.queen(gdf).")
+        check_choice("error_process", options.get("error_process", "ar"), ("ar", "ma"))
         error_weights = None if error_weights is weights else error_weights
         self._design, place = checked_design(request, data, weights, error_weights, geometry)
         self._geography = Geography(self._design, place)
@@ -140,6 +141,10 @@ class Model(Generic[Outcome]):
         assert self._design.weights is not None
         return engine_of(self._design.weights)
 
+    @property
+    def _error_process(self) -> str:
+        return self._options.get("error_process", "ar")
+
     def _period_approach(self, approach: str | None, engines: Sequence[Engine]) -> str:
         """Removing period effects exactly needs rows that sum to one; the default is direct where they do not."""
         uneven = next((each for each in engines if not each.stochastic), None)
@@ -159,6 +164,8 @@ class Model(Generic[Outcome]):
     def _all_features(self) -> set[str]:
         """With those that the design has, whatever the model."""
         features, case_weights = self._features(), self._design.case_weights
+        if self._error_process == "ma":
+            features |= {"moving average"}
         if case_weights is not None:
             features |= {"case weights"} | ({"changing case weights"} if case_weights.shape[1] > 1 else set())
         return features

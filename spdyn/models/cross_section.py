@@ -193,14 +193,15 @@ class SAR(OneMatrixCrossSection):
 
 
 @with_shared_entries
-class SEM(OneMatrixCrossSection):
-    """The spatial error model y = Xβ + u, with u = λWu + e.
+class SEM(CrossSection):
+    """The spatial error model y = Xβ + u, with u = λWu + e or u = e + λWe.
 
     Parameters
     ----------
     {formula}
     {rows}
     {weights}
+    {error_process}
     {unit}
     {design}
     {case_weights}
@@ -222,6 +223,32 @@ class SEM(OneMatrixCrossSection):
 
     _name = "SEM"
     _spatial = ("lam",)
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        weights: Any = None,
+        *,
+        error_process: str = "ar",
+        unit: Hashable | None = None,
+        geometry: Any = None,
+        durbin: Durbin = False,
+        missing: str = "raise",
+        case_weights: Hashable | None = None,
+        absorb: Hashable | list[Hashable] | None = None,
+    ) -> None:
+        request = Request(
+            formula,
+            RowKeys(unit),
+            durbin,
+            missing,
+            reserved=self._spatial,
+            case_weights=case_weights,
+            absorb=absorbed_names(absorb),
+            gaps=("unobserved",),
+        )
+        super().__init__(request, data, weights, geometry, error_process=error_process)
 
     @with_shared_entries
     def fit(
@@ -284,6 +311,7 @@ class SARAR(CrossSection):
     {rows}
     {weights}
     {error_weights}
+    {error_process}
     {unit}
     {design}
     {case_weights}
@@ -313,6 +341,7 @@ class SARAR(CrossSection):
         weights: Any,
         *,
         error_weights: Any = None,
+        error_process: str = "ar",
         unit: Hashable | None = None,
         geometry: Any = None,
         durbin: Durbin = False,
@@ -330,4 +359,4 @@ class SARAR(CrossSection):
             absorb=absorbed_names(absorb),
             gaps=("unobserved",),
         )
-        super().__init__(request, data, weights, geometry, error_weights)
+        super().__init__(request, data, weights, geometry, error_weights, error_process=error_process)

@@ -43,6 +43,7 @@ class CrossSection(Model[Result]):
             size=len(design.outcome),
             lag=self._engine if "rho" in self._spatial else None,
             error=engine_of(errors) if errors is not None and "lam" in self._spatial else None,
+            error_process=self._error_process,
         )
         return with_cells(problem, design, None if design.weights is None else self._engine)
 

@@ -17,6 +17,9 @@ _ENTRIES = {
     W, used as given. A scipy sparse matrix is matched to the data by position, and the others by id.""",
     "error_weights": """error_weights : Weights, libpysal Graph or W, or sparse matrix, optional
     M, the weights of the error; W by default.""",
+    "error_process": """error_process : {"ar", "ma"}, default "ar"
+    ``"ar"`` is u = λMu + e, in which a shock spreads over the whole map. ``"ma"`` is the moving average
+    u = e + λMe, in which it reaches only the neighbours. That is fitted by QML, and in panels with fixed effects.""",
     "unit": """unit : label, optional
     The column that holds the ids; the index by default.""",
     "keys": """unit, time : label

@@ -51,6 +51,10 @@ class SDPD(Model[DynamicResult]):
     {keys}
     effects : {"unit", "twoway"}, default "unit"
         Without or with αₜ. The effects absorb the intercept.
+    lag : bool, default True
+        Whether to include ρ.
+    error : bool, default False
+        Whether the errors are uₜ = λWuₜ + eₜ. With it or without ρ, the methods are QML and the adjusted score.
     time_lag, space_time_lag : bool, default True
         Whether to include τ and η.
     endogenous : str, optional
@@ -72,6 +76,7 @@ class SDPD(Model[DynamicResult]):
     _name = "SDPD"
     _panel = True
     _takes_case_weights = False
+    _lag, _error = True, False
 
     def __init__(
         self,
@@ -82,6 +87,8 @@ class SDPD(Model[DynamicResult]):
         unit: Hashable | None = None,
         time: Hashable | None = None,
         effects: str = "unit",
+        lag: bool = True,
+        error: bool = False,
         time_lag: bool = True,
         space_time_lag: bool = True,
         endogenous: str | None = None,
@@ -90,7 +97,7 @@ class SDPD(Model[DynamicResult]):
         durbin: Durbin = False,
         missing: str = "raise",
     ) -> None:
-        flags = checked_flags(time_lag=time_lag, space_time_lag=space_time_lag)
+        flags = checked_flags(lag=lag, error=error, time_lag=time_lag, space_time_lag=space_time_lag)
         check_choice("effects", effects, ("unit", "twoway"))
         if not isinstance(endogenous, str | None):
             raise OptionError(f"endogenous must be a formula such as 'z ~ x', not {endogenous!r}.")
@@ -99,6 +106,7 @@ class SDPD(Model[DynamicResult]):
         if not (time_lag or space_time_lag):
             raise OptionError("Without time_lag and space_time_lag the model is not dynamic. Keep at least one.")
         self._effects, self._factors = effects, checked_factors(factors)
+        self._lag, self._error = flags["lag"], flags["error"]
         self._lags = ("tau",) * bool(time_lag) + ("eta",) * bool(space_time_lag)
         request = Request(
             formula,
@@ -108,7 +116,7 @@ class SDPD(Model[DynamicResult]):
             initial_periods=1,
             fewest_periods=3,
             absorbs_intercept=True,
-            reserved=("rho", "tau", "eta"),
+            reserved=("rho", "tau", "eta", *["lam"] * self._error),
             second_formula=endogenous,
             gaps=("absent",),
         )
@@ -147,13 +155,15 @@ class SDPD(Model[DynamicResult]):
 
     def _features(self) -> set[str]:
         in_use = {
+            "lag": self._lag,
+            "error": self._error,
             "period effects": self._effects == "twoway",
             "changing weights": self._changing,
             "endogenous weights": self._design.request.second_formula is not None,
             "common factors": self._factors is not None,
             "absent": self._design.no_outcome is not None,
         }
-        return {"lag", "unit effects", *(name for name, used in in_use.items() if used)}
+        return {"unit effects", *(name for name, used in in_use.items() if used)}
 
     def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
         approach = options.get("approach")
@@ -205,7 +215,9 @@ class SDPD(Model[DynamicResult]):
             outcome,
             design.regressors | lags,
             size=(n - dropped) * periods,
-            lag=current,
+            lag=current if self._lag else None,
+            error=current if self._error else None,
+            dynamic_weights=None if self._engines else current,
             effects=Effects(unit=True, space=space),
             jacobians=1 if self._engines else periods,
             dropped=dropped,

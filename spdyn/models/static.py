@@ -49,6 +49,7 @@ class SpatialPanel(Model[StaticResult]):
     error : bool, default False
         Whether to include λ.
     {error_weights}
+    {error_process}
     serial : bool, default False
         Whether to include φ.
     effects : {"unit", "time", "twoway", "random"}, default "unit"
@@ -88,6 +89,7 @@ class SpatialPanel(Model[StaticResult]):
         lag: bool = True,
         error: bool = False,
         error_weights: Any = None,
+        error_process: str = "ar",
         serial: bool = False,
         effects: str = "unit",
         random_effects: str | None = None,
@@ -106,6 +108,8 @@ class SpatialPanel(Model[StaticResult]):
             raise OptionError("A panel needs time=, the column or index level that holds the periods.")
         if not error and (error_weights is not None or random_effects == "general"):
             raise OptionError("error_weights and random_effects='general' describe a spatial error. Pass error=True.")
+        if not error and error_process == "ma":
+            raise OptionError("error_process='ma' describes a spatial error. Pass error=True.")
         if effects != "random" and (period_effects or random_effects not in (None, "anselin")):
             raise OptionError(
                 "period_effects and random_effects go with effects='random'; for fixed ones use 'twoway'."
@@ -132,6 +136,7 @@ class SpatialPanel(Model[StaticResult]):
             None if error_weights is weights else error_weights,
             effects=effects,
             random_effects=random_effects,
+            error_process=error_process,
             factors=self._factors,
             **flags,
         )
@@ -215,7 +220,7 @@ class SpatialPanel(Model[StaticResult]):
         extra = ("phi",) * bool(self._serial) + ("lam_unit",) * (self._form == "general")
         size = (n - dropped) * jacobians
         problem = Problem(design.outcome, regressors, size, lag, error, effects, jacobians, dropped, extra)
-        return with_cells(problem, design, weights)
+        return with_cells(replace(problem, error_process=self._error_process), design, weights)
 
     def _result(self, fit: Fit, plan: Plan) -> StaticResult:
         return StaticResult(replace(fit, period_engines=tuple(self._engines)))

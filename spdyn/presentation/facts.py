@@ -95,6 +95,8 @@ def _shared_facts(result: Result) -> dict[str, str]:
             facts[label] = weights_in_words(weights, "decay with distance" if fit.family is not None else None)
     if fit.period_engines:
         facts["Weights"] = _by_period_in_words(design.weights, fit.period_engines)
+    if fit.problem.moving_average:
+        facts["Error process"] = "moving average, u = e + lam M e"
     if design.request.case_weights is not None:
         facts["Case weights"] = str(design.request.case_weights)
     facts |= _option_facts(fit.options) | {"Covariance": covariance_in_words(result)} | _explained(result)

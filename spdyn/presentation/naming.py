@@ -43,14 +43,17 @@ def _names(fit: Fit) -> tuple[str, str]:
 
 def short_name(fit: Fit) -> str:
     """Such as "SDM", to head a column."""
-    return _names(fit)[1]
+    return _names(fit)[1] + " (MA)" * fit.problem.moving_average
 
 
 def model_title(fit: Fit) -> str:
     """Such as "Spatial Durbin model (SDM)"."""
     name, short = _names(fit)
     initials = short.split()[-1]
-    return name[0].upper() + name[1:] + f" ({initials})" * initials.isupper()
+    title = name[0].upper() + name[1:] + f" ({initials})" * initials.isupper()
+    if fit.problem.moving_average:
+        return f"{title} with moving-average errors"
+    return title + " with spatial errors" * (fit.model == "SDPD" and fit.problem.error is not None)
 
 
 def own_coefficients(fit: Fit) -> list[str]:

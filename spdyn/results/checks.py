@@ -168,11 +168,14 @@ def _remedy(fit: Fit, assumption: str) -> str:
         return "the unit as one of the clusters"
     by_period = "period effects" in features or bool(fit.model_options.get("period_effects"))
     effects = f'with effects="{"twoway" if by_period else "unit"}"'
+    needs_lag_model = fit.model == "SDPD" and assumption != VARIANCES
     changes = {
         effects: fit.model == "SpatialPanel" and "unit effects" not in features,
         "with fixed, exogenous weights": bool({"changing weights", "endogenous weights"} & features),
         "without serial=True": "serial" in features,
-        "without error=True": assumption == FACTORS and "error" in features,
+        "without error=True": (assumption == FACTORS or needs_lag_model) and "error" in features,
+        "with lag=True": needs_lag_model and "lag" not in features,
+        'with error_process="ar"': "moving average" in features,
     }
     call = 'factors="auto"' if assumption == FACTORS else _robust_call(fit, assumption)
     call = " ".join([call, " and ".join(change for change, needed in changes.items() if needed)]).strip()

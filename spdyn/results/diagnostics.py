@@ -54,6 +54,8 @@ def _classical_tests(fit: Fit) -> dict[str, Row]:
             )
         rows = spatial_tests(problem, estimate, engine, fit.innovations(), kind, fit.settings.seed)
     own = {name: column for name, column in problem.regressors.items() if name not in design.durbin.values()}
+    if problem.moving_average:
+        return rows  # The Durbin model does not nest it.
     if problem.names[len(problem.regressors) :] == (["rho"] if design.durbin else ["lam"]) and (
         not design.durbin or set(own) - {INTERCEPT} == set(design.durbin)
     ):

@@ -155,7 +155,7 @@ class Fit:
             return self.standardised.innovations() / np.sqrt(problem.case_weights)
         errors, values = problem.filters(coefficients).get("lam"), self.disturbances()
         if errors is not None:
-            values = errors.apply(values)
+            values = errors.whiten(values)
             values = values if self.estimate.find(Recovered) else problem.effects.across(values)
         return values @ prais_winsten(self.coefficients["phi"], values.shape[1]) if "phi" in problem.extra else values
 

@@ -98,7 +98,8 @@ def forecast_table(
     mean = forecast(estimate.coefficients)
     skipped = problem.effects.skipped
     periods = problem.outcome.shape[1] if skipped is None else np.maximum((~skipped).sum(axis=1), 1)
-    variance = estimate.sigma2 * error_variances(fit.process, engines, periods, fit.settings.seed)
+    lam = 0.0 if problem.error is None else fit.coefficients["lam"]
+    variance = estimate.sigma2 * error_variances(fit.process, engines, periods, fit.settings.seed, lam)
     # The loadings are estimated from T periods each.
     variance *= 1 + len(exposures) / problem.outcome.shape[1]
     scale = np.sqrt(estimate.cov.diagonal()[:-1])

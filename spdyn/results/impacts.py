@@ -74,7 +74,7 @@ def _decay_step(fit: Fit) -> float:
 
 def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None) -> Multipliers:
     estimate = fit.estimate
-    if fit.problem.lag is None:
+    if fit.problem.process_weights is None:
         engines = fit.period_engines or (() if fit.design.weights is None else (fit.whole_map(),))
         means = np.mean(
             [[each.weights.trace() / each.n, each.weights.sum() / each.n] for each in engines] or [[0, 0]], axis=0
@@ -87,7 +87,7 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
     slopes = [name for name in fit.design.regressors if name != INTERCEPT]
     # A direct multiplier matters as much as the most precise coefficient that it scales.
     precision = max((abs(fit.coefficients[name]) / errors[name] for name in slopes), default=1.0)
-    unit_error = min(1 / max(precision, 1), errors["rho"])
+    unit_error = min(1 / max(precision, 1), dynamics.get("rho", min(dynamics.values())))
     found = multipliers(fit.process, dynamics, rule or fit.spectrum(), horizon, unit_error)
     if fit.family is not None and "decay" in fit.problem.extra:
         decay, step = fit.coefficients["decay"], _decay_step(fit)
@@ -120,7 +120,7 @@ class Response:
     @cached_property
     def _by_unit(self) -> UnitMultipliers | None:
         fit = self._fit
-        if fit.problem.lag is None:
+        if fit.problem.process_weights is None:
             return None if fit.design.weights is None else without_feedback(fit.whole_map().weights)
         rule, repeats = self.rule, 1 if self._period is None else fit.problem.outcome.shape[1]
         responses = UnitResponses(self._horizon, fit.settings.seed, repeats)

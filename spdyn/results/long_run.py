@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.formulas.margins import Change
-from ..estimators.tuning import PROFILE_EDGE
+from ..estimators.tuning import LONG_RUN_POINTS, PROFILE_EDGE, ROUNDING, STAND_IN_SHARE
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import Spectrum
 from .fit import Fit
@@ -23,8 +23,6 @@ from .impacts import KINDS, Loadings, Response, impact_row, tabulated
 from .stability import stability
 
 BOUNDS = [f"{kind}_{side}" for kind in KINDS for side in ("lower", "upper")]
-_REFERENCE = 0.9
-_POINTS = 201
 
 
 def fieller(means: Array, cov: Array, radius2: Array | float) -> Array:
@@ -58,6 +56,26 @@ def _direct_shape(rule: Spectrum, points: Array) -> Array:
     return (rule.trace(response) + dropped) / rule.engine.n
 
 
+def _spatial_term(fit: Fit) -> str | None:
+    """One of the coefficients in b."""
+    return next((name for name in ("rho", "eta") if name in fit.problem.names), None)
+
+
+def _own_lag_bounds(fit: Fit, reference: Fit, loadings: Loadings, critical: float) -> Array:
+    """Without ρ and η, every impact is a ratio to 1 − τ."""
+    used, bounds = [*loadings.positions, fit.problem.names.index("tau")], []
+    for kind in KINDS.values():
+        rows = np.zeros((2, len(used)))
+        rows[0, :-1], rows[1, -1] = loadings.table[:, 0] @ kind * (1 - reference.process.tau), -1
+        if np.abs(rows[0]).max() <= ROUNDING * np.abs(loadings.table[:, 0]).max():
+            bounds.append(np.zeros(2))  # Nothing spills over, whatever τ is.
+            continue
+        values = rows @ fit.estimate.coefficients[used] + [0, 1]
+        cov = rows @ fit.estimate.cov[np.ix_(used, used)] @ rows.T
+        bounds.append(fieller(values, cov, critical**2 + min(values[1], 0) ** 2 / cov[1, 1]))
+    return np.concatenate(bounds)
+
+
 class _Intervals:
     """For one group of responses, which were taken at the stable process of ``reference``."""
 
@@ -78,7 +96,7 @@ class _Intervals:
         self._radius2 = critical**2 + (0 if inside else at_poles.min())
         self._touches = at_poles <= self._radius2
         low, high = np.clip(fieller(means[::-1], cov[::-1, ::-1], self._radius2), *poles)
-        self._points = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _POINTS))) / 2
+        self._points = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, LONG_RUN_POINTS))) / 2
         step = 1e-4 * np.abs(poles - self._c).min()
         shapes = np.mean(
             [_direct_shape(each, np.append(self._points, self._c + step * np.arange(-1, 2))) for each in rules], axis=0
@@ -134,8 +152,8 @@ class _Intervals:
 
     def _static(self, loadings: Loadings) -> tuple[Array, Array]:
         """m and its slope in c, as [coefficient, direct or total]."""
-        by_rho = 1 + self._responses[0].parameters.index("rho")
-        return loadings.table[:, 0] * self._a, loadings.table[:, by_rho] * self._a**2
+        by_b = 1 + self._responses[0].parameters.index(_spatial_term(self._fit) or "")
+        return loadings.table[:, 0] * self._a, loadings.table[:, by_b] * self._a**2
 
     def bounds(self, loadings: Loadings) -> Array:
         used, points, top = loadings.positions, self._points, self._top
@@ -154,7 +172,7 @@ class _Intervals:
 
 def _stable_stand_in(fit: Fit) -> Fit:
     """The multipliers at any c follow from those at one, for which any stable process will do."""
-    process = {"tau": 0.0, "eta": 0.0, "rho": _REFERENCE / fit.spectrum().engine.edge(1)}
+    process = {"tau": 0.0, "eta": 0.0, _spatial_term(fit): STAND_IN_SHARE / fit.spectrum().engine.edge(1)}
     coefficients = np.array([process.get(name, value) for name, value in fit.coefficients.items()])
     return replace(fit, estimate=replace(fit.estimate, coefficients=coefficients))
 
@@ -165,10 +183,11 @@ def long_run_tables(
     """A table for each group of responses. An estimate that is not stable has no impacts, but it has intervals."""
     reference = fit if stability(fit).largest_root < 1 else _stable_stand_in(fit)
     groups = groups_of(reference)
-    intervals = [_Intervals(fit, reference, each, critical) for each in groups]
+    intervals = [_Intervals(fit, reference, each, critical) for each in groups if _spatial_term(fit)]
 
     def row(change: Change, at: int, loadings: Loadings) -> Array:
         usual = impact_row(reference, change, groups[at], loadings)
-        return np.append(usual if reference is fit else usual * np.nan, intervals[at].bounds(loadings))
+        bounds = intervals[at].bounds(loadings) if intervals else _own_lag_bounds(fit, reference, loadings, critical)
+        return np.append(usual if reference is fit else usual * np.nan, bounds)
 
     return tabulated(fit, groups, by, row, BOUNDS)

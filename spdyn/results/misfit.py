@@ -9,16 +9,17 @@ from .._errors import InferenceWarning, Remarks
 from ..estimators.core.extras import Overidentification
 from ..estimators.dynamic.extras import Uncorrected
 from ..estimators.dynamic.qml import largest_root, process_of
+from ..estimators.tuning import (
+    CLEAR_GROWTH,
+    LOWEST_QML_COVERAGE,
+    NOTICEABLE_GROWTH,
+    QML_BIAS_LEFT,
+    QML_SPREAD_LEFT,
+    TOLERABLE_QML_BIAS,
+    UNIT_ROOT_BIAS_FACTOR,
+)
 from .fit import Fit
 from .stability import Stability, whole_outline
-
-_NOTICEABLE_GROWTH = 1.5
-_CLEAR_GROWTH = 5
-_UNIT_ROOT_FACTOR = 2.5
-_TOLERABLE_BIAS = 0.5
-_LOWEST_COVERAGE = 0.89
-# In simulations, the shares of the bias and of the extra spread that a first-order argument predicts.
-_BIAS_LEFT, _SPREAD_LEFT = 0.5, 0.8
 
 
 def warn_of_misfit(fit: Fit, state: Stability, remarks: Remarks) -> None:
@@ -35,16 +36,14 @@ def _explosive(fit: Fit, state: Stability) -> str | None:
     plain_root = float(np.abs(plain.root(whole_outline(fit))).max())
     # Instruments from the regressors can be too weak for their estimate alone to say anything.
     plain_root *= not (fit.options.get("serial") or fit.options.get("factors"))
-    significant = state.regime == "explosive" and state.largest_root > _NOTICEABLE_GROWTH ** (1 / periods)
+    significant = state.regime == "explosive" and state.largest_root > NOTICEABLE_GROWTH ** (1 / periods)
     if fit.options["approach"] == "unified":
-        if significant and (root := largest_root(fit.process, estimate.spectra["rho"])) > _CLEAR_GROWTH ** (
-            1 / periods
-        ):
+        if significant and (root := largest_root(fit.process, estimate.spectra["rho"])) > CLEAR_GROWTH ** (1 / periods):
             return (
                 f"Even after the unified transformation a root of {root:.3f} remains, so the standard errors are not "
                 "reliable. Model the growth rate or the logarithm of the outcome."
             )
-    elif significant or plain_root > _CLEAR_GROWTH ** (1 / periods):
+    elif significant or plain_root > CLEAR_GROWTH ** (1 / periods):
         return (
             f"The process looks explosive (largest root {max(plain_root, state.largest_root):.3f}), and this approach "
             "is not valid then. Use approach='unified', with fixed row-standardised weights."
@@ -59,12 +58,13 @@ def _too_short(fit: Fit) -> str | None:
     shift = estimate.coefficients - (estimate.find(Uncorrected) or estimate).coefficients
     # What the correction leaves is about 1/T of what it removed, and in simulations of a unit root more.
     left = np.abs(shift / np.sqrt(np.abs(estimate.cov.diagonal()[:-1]))).max() / periods
-    left *= _UNIT_ROOT_FACTOR if fit.process.tau >= 1 - 1 / periods else 1
-    if n <= periods**3 and not left > _TOLERABLE_BIAS:
+    left *= UNIT_ROOT_BIAS_FACTOR if fit.process.tau >= 1 - 1 / periods else 1
+    if n <= periods**3 and not left > TOLERABLE_QML_BIAS:
         return None
+    or_gmm = " or method='gmm'" * (list(fit.problem.engines) == ["rho"])
     return (
         f"With {n:,} units and only {periods} periods, QML's remaining bias is large against its standard errors, so "
-        "its intervals cannot be trusted. With fixed weights, use method='adjusted' or method='gmm'."
+        f"its intervals cannot be trusted. With fixed weights, use method='adjusted'{or_gmm}."
     )
 
 
@@ -80,8 +80,8 @@ def _too_persistent(fit: Fit) -> str | None:
     tau, variance = estimate.coefficients[at], abs(estimate.cov[at, at])
     gain = variance * n * np.sum(lags * (1 - (lags + 1) / periods) * np.clip(tau, 0, 1) ** (lags - 1))
     shift = (tau - (estimate.find(Uncorrected) or estimate).coefficients[at]) / np.sqrt(variance)
-    bias, spread = _BIAS_LEFT * gain * shift, 1 + _SPREAD_LEFT * gain
-    if not ndtr((1.96 - bias) / spread) - ndtr((-1.96 - bias) / spread) < _LOWEST_COVERAGE:
+    bias, spread = QML_BIAS_LEFT * gain * shift, 1 + QML_SPREAD_LEFT * gain
+    if not ndtr((1.96 - bias) / spread) - ndtr((-1.96 - bias) / spread) < LOWEST_QML_COVERAGE:
         return None
     return (
         f"The outcome is too persistent (tau = {tau:.2f}) for QML on {periods} periods, so its intervals for tau and "

@@ -41,6 +41,10 @@ def restrictions_between(small: Result, large: Result) -> Restrictions:
         raise EstimationError(
             "The decay is not identified at rho = 0, so this ratio is not chi-square. Use sup_lr_test()."
         )
+    if few.problem.error is not None and few.problem.moving_average != many.problem.moving_average:
+        raise EstimationError(
+            "Neither model is a special case of the other: only one has error_process='ma'. Compare aic or bic instead."
+        )
     forms = [fit.options.get("random_effects") for fit in (few, many)]
     by_name = df and len(extra) == df and (None in forms or forms[1] in (forms[0], "general"))
     common_factor = _is_common_factor(small, large)

@@ -16,7 +16,15 @@ from .fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test
 from .result import Result
 
-_TESTABLE = {"lag", "error", "unit effects", "period effects", "case weights", "changing case weights"}
+_TESTABLE = {
+    "lag",
+    "error",
+    "moving average",
+    "unit effects",
+    "period effects",
+    "case weights",
+    "changing case weights",
+}
 
 
 def j_test(fit: Result, rival: Result) -> HypothesisTest:
@@ -84,7 +92,7 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
     scale = 1.0 if problem.case_weights is None else np.sqrt(problem.case_weights)
 
     def whitened(columns: list[Array]) -> list[Array]:
-        filtered = columns if errors is None else map(errors.apply, columns)
+        filtered = columns if errors is None else map(errors.whiten, columns)
         return [_unless_absorbed(problem.weighted_effects(each * scale), each * scale) for each in filtered]
 
     with serial_blas():

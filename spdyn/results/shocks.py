@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -28,7 +29,8 @@ def pulse(fit: Fit, term: str | None, units: Any, size: float, weights: Callable
     raised = np.zeros(len(ids))
     raised[positions] = size
     if term is None:
-        return raised if fit.problem.error is None else fit.whole_map("lam").solve(fit.coefficients["lam"], raised)
+        errors = fit.problem.filters(fit.estimate.coefficients).get("lam")
+        return raised if errors is None else replace(errors, engine=fit.whole_map("lam")).colour(raised)
     if (change := fit.margins().raised(term, raised)) is None:
         change = {
             name: raised * (each[:, -1] if np.ndim(each) else each) for name, each in change_of(fit, term).items()

@@ -74,10 +74,11 @@ def unit_root_test(fit: Fit) -> HypothesisTest:
     if "tau" not in fit.problem.names:
         raise EstimationError("A unit root has tau = 1, but this model leaves tau out. Fit it with time_lag=True.")
     values, cov = _dynamics(fit)
-    contrasts = np.array([[1, 0, 0], [0, 1, 1]])
-    gap = contrasts @ values - [1, 0]
+    count = 2 if {"rho", "eta"} & {*fit.problem.names} else 1
+    contrasts = np.array([[1, 0, 0], [0, 1, 1]])[:count]
+    gap = contrasts @ values - [1, 0][:count]
     statistic = float(gap @ np.linalg.solve(contrasts @ cov @ contrasts.T, gap))
-    return chi_square_test("Unit-root test", "tau = 1, rho + eta = 0", statistic, 2)
+    return chi_square_test("Unit-root test", "tau = 1" + ", rho + eta = 0" * (count == 2), statistic, count)
 
 
 def whole_outline(fit: Fit) -> Array:

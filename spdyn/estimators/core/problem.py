@@ -76,7 +76,7 @@ class Problem:
     error_process: str = "ar"
     """``"ma"`` for u = e + λMe."""
     dynamic_weights: Engine | None = None
-    """The W of a dynamic panel, which it has even without a spatial lag."""
+    """The one W of a dynamic panel, which it has even without a spatial lag. None where the weights change."""
 
     @property
     def moving_average(self) -> bool:
@@ -149,7 +149,7 @@ class Problem:
         """Which of ``tau`` and ``eta`` are last period's y and Wy; in a static model they are ordinary names."""
         sources = {"tau": self.outcome} | ({} if self.lag is None else {"eta": self.columns[-2]})
         if self.lag is None and self.dynamic_weights is not None:
-            sources["eta"] = self.dynamic_weights.weights @ self.outcome[:, :1].repeat(2, axis=1)
+            sources["eta"] = self.dynamic_weights.weights @ self.outcome[:, :2]
         return [
             name
             for name, source in sources.items()
