@@ -15,6 +15,7 @@ from .._errors import GeometryError, SpdynError
 from .._progress import announce
 from ..io.files import check_writable
 from ..presentation.phrasing import phrased
+from .mapping import MapStyle
 from .options import Conduct, option
 from .printing import as_text, in_words, summary_with
 
@@ -114,12 +115,15 @@ class Tabulation:
 
 
 @dataclasses.dataclass(frozen=True)
-class Outputs(Tabulation):
+class Outputs(MapStyle, Tabulation):
     out: Annotated[Path | None, option(help="Write the layer as .gpkg, .shp, .geojson, .parquet or .csv.")] = None
     map: Annotated[Path | None, option(help="Draw a map as .png, .pdf or .svg.")] = None
     map_column: Annotated[
         str | None,
-        option(help="A column (default: residual, or predictions), cluster, shock, forecast, likelihood or decay."),
+        option(
+            help="A column (default: residual, or predictions), cluster, shock or forecast. Or a chart: coefficients, "
+            "impacts[:long], moran[:observed], residuals, likelihood or decay."
+        ),
     ] = None
 
     report: Annotated[Path | None, option(help="Write a self-contained HTML report.")] = None
@@ -128,6 +132,7 @@ class Outputs(Tabulation):
     def check(self, overwrite: bool) -> None:
         check_outputs(overwrite, layer=self.out, picture=self.map, other=self.report)
         check_outputs(overwrite, other=self.saved)
+        self.check_style(self.map is not None)
         super().check(overwrite)
 
     def print(self, result: Any, header: dict[str, str], statistics: dict[str, Any], tables: dict[str, Any]) -> None:
@@ -186,10 +191,6 @@ class Outputs(Tabulation):
         if self.map is not None and predicted is not None and self.map_column in (None, "prediction", "predictions"):
             from ..results.prediction_layer import prediction_map
 
-            save_map(lambda: prediction_map(result._fit, _with_shapes(predicted)), self.map, overwrite)
-        elif self.map is not None and hasattr(result, chart := f"plot_{self.map_column}"):
-            save_map(getattr(result, chart), self.map, overwrite)
-        elif self.map is not None and self.map_column == "cluster" and "residual_clusters" in tables:
-            save_map(lambda: result.plot(tables["residual_clusters"]["cluster"]), self.map, overwrite)
+            save_map(lambda: prediction_map(result._fit, _with_shapes(predicted), self.style()), self.map, overwrite)
         elif self.map is not None:
-            save_map(lambda: result.plot(tables.get(column, column)), self.map, overwrite)
+            save_map(lambda: self.draw(result, column, tables), self.map, overwrite)

@@ -12,6 +12,7 @@ import spdyn
 
 from .._errors import OptionError
 from .analysis import Analysis
+from .mapping import is_chart
 from .options import Conduct, Workers, grouped, option
 from .output import Outputs
 from .prediction import Prediction
@@ -48,7 +49,7 @@ def show(
     with conduct.reporting(), workers.working():
         result = spdyn.load(file, trust_formula=trust_formula)
         fit, new_rows = result._fit, prediction.rows(reading)
-        if outputs.out or (outputs.map and not hasattr(result, f"plot_{outputs.map_column}")):
+        if outputs.out or (outputs.map and not is_chart(result, outputs.map_column or "")):
             fit.geography.shapes()
         keys = Keys(fit.model_options.get("unit"), fit.model_options.get("time"))
         if variation.vary_on and weights is None:

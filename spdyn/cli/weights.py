@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from .._errors import OptionError
+from .mapping import Framing
 from .options import Conduct, grouped, option
 from .output import check_outputs, save_map
 from .recipe import KINDS, WeightsRecipe
@@ -24,10 +26,13 @@ def weights(
     reading: Reading,
     out: Annotated[Path | None, option(help="Write the weights as .gal or .gwt.")] = None,
     map: Annotated[Path | None, option(help="Draw the links as .png, .pdf or .svg.")] = None,
+    framing: Framing,
     conduct: Conduct,
 ) -> None:
     """Build spatial weights from a layer and describe them."""
     check_outputs(conduct.overwrite, other=out, picture=map)
+    if (frame := framing.framing()) and map is None:
+        raise OptionError("The --map-... flags describe a map. Name its file with --map.")
     with conduct.reporting():
         shapes = reading.read(file)
         built = recipe.build(kind, shapes, unit)
@@ -35,5 +40,5 @@ def weights(
         if out is not None:
             built.to_file(out, overwrite=conduct.overwrite)
         if map is not None:
-            save_map(lambda: built.plot(shapes), map, conduct.overwrite)
+            save_map(lambda: built.plot(shapes, **frame), map, conduct.overwrite)
     print(built.summary())

@@ -15,6 +15,8 @@ from pathlib import Path
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
+from .annotations import quoted
+
 _SHAPEFILE_HEADER = 100
 
 
@@ -64,10 +66,6 @@ def _notes(draft: Path) -> bool:
     return system.count(b"[") == system.count(b"]") > 0
 
 
-def _quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
-
-
 def _geopackage(draft: Path, layer: str, rows: int) -> bool:
     """SQLite undoes a step that fails, so what matters is that the last steps, the rows and their index, are there."""
     if draft.with_name(draft.name + "-journal").exists():
@@ -79,7 +77,7 @@ def _geopackage(draft: Path, layer: str, rows: int) -> bool:
             "WHERE extension_name = 'gpkg_rtree_index' AND table_name = ? COLLATE NOCASE",
             [layer],
         ).fetchone()
-        return found is not None and database.execute(f"SELECT count(*) FROM {_quoted(layer)}").fetchone() == (rows,)
+        return found is not None and database.execute(f"SELECT count(*) FROM {quoted(layer)}").fetchone() == (rows,)
 
 
 def _flatgeobuf(draft: Path, rows: int) -> bool:

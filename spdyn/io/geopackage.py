@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from .._errors import FileError, listing
+from .annotations import MARK
 
 _BUSY_SECONDS = 3
 
@@ -40,7 +41,9 @@ def _version(path: Path) -> tuple[int, int, int] | None:
 def _layers(database: sqlite3.Connection) -> set[str]:
     names = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
     if ("gpkg_contents",) in names:
-        names = database.execute("SELECT table_name FROM gpkg_contents").fetchall()
+        # The tables about a layer come and go with it.
+        theirs = "SELECT table_name FROM gpkg_contents WHERE instr(coalesce(description, ''), ?) != 1"
+        names = database.execute(theirs, [MARK]).fetchall()
     return {name.casefold() for (name,) in names}
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pyogrio
 
 from .._errors import FileError, listing, suggestion
+from .annotations import MARK
 
 _SHAPEFILE_PARTS = {".shx": "the index of its shapes", ".dbf": "its attribute table"}
 _NOT_LAYERS = ("layer_styles", "qgis_projects")
@@ -49,11 +50,19 @@ def read_layer(path: Path, layer: str | None, encoding: str | None) -> pd.DataFr
         source, layer = _in_archive(path, layer)
     elif suffix == ".shp":
         _check_shapefile(path, [each.name for each in path.parent.iterdir()])
-    names = [name for name, _ in pyogrio.list_layers(source) if name not in _NOT_LAYERS]
+    kinds = {name: kind for name, kind in pyogrio.list_layers(source) if name not in _NOT_LAYERS}
+    names = list(kinds)
+    if layer is None and len(names) > 1:
+        names = [name for name in names if kinds[name] is not None or not _is_about_a_layer(source, name)]
     layer = _chosen(names, layer, path)
     if encoding is None and source.lower().endswith((".shp", ".dbf")) and _undeclared(source, layer):
         return _read_undeclared(source, layer)
     return pyogrio.read_dataframe(source, layer=layer, encoding=encoding)
+
+
+def _is_about_a_layer(source: str, table: str) -> bool:
+    metadata = pyogrio.read_info(source, layer=table)["layer_metadata"] or {}
+    return bool(metadata.get("DESCRIPTION", "").startswith(MARK))
 
 
 def _undeclared(source: str, layer: str) -> bool:

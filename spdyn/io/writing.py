@@ -6,12 +6,13 @@ import contextlib
 import re
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._errors import FileError, SpdynError, ignoring_warnings
+from .._errors import DataWarning, FileError, SpdynError, ignoring_warnings, warn
 from .._progress import announce
+from .annotations import Annotations, annotate
 from .fields import distinct, fitted_to_format
 from .files import check_writable, replacing
 from .geopackage import keeping_layers
@@ -30,7 +31,15 @@ def check_layer_path(path: Path, overwrite: bool) -> None:
     check_writable(path, overwrite)
 
 
-def write_layer(table: gpd.GeoDataFrame, path: str | PathLike[str], *, layer: str | None, overwrite: bool) -> None:
+def write_layer(
+    table: gpd.GeoDataFrame,
+    path: str | PathLike[str],
+    *,
+    layer: str | None,
+    overwrite: bool,
+    annotations: Annotations | None = None,
+) -> None:
+    """Only a GeoPackage has a place for ``annotations``."""
     path = Path(path).expanduser()
     check_layer_path(path, overwrite)
     announce(f"writing {path.name}")
@@ -45,14 +54,16 @@ def write_layer(table: gpd.GeoDataFrame, path: str | PathLike[str], *, layer: st
                 table.to_parquet(draft, index=False)
             else:
                 with keeping_layers(path.resolve(), draft) if suffix == ".gpkg" else contextlib.nullcontext():
-                    _write_with_gdal(table, draft, layer or path.stem)
+                    _write_with_gdal(table, draft, layer or path.stem, annotations.metadata if annotations else None)
+                    if annotations is not None:
+                        annotate(draft, layer or path.stem, table, annotations)
         except (SpdynError, OSError):
             raise
         except Exception as error:  # GDAL and Arrow have many types of their own.
             raise FileError(f"Cannot write {path.name}: {error}") from error
 
 
-def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str) -> None:
+def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str, metadata: dict[str, str] | None) -> None:
     import pyogrio
 
     from .complete import is_complete
@@ -64,7 +75,11 @@ def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str) -> None:
     taken = {name.casefold() for name in table.columns}
     free = {key: next(name + "_" * i for i in range(len(taken) + 1) if name + "_" * i not in taken)
             for key, name in (("FID", "fid"), ("GEOMETRY_NAME", "geom"))}  # fmt: skip
-    options = {"layer": layer, "layer_options": free} if driver == "GPKG" else {}
+    options: dict[str, Any] = (
+        {"layer": layer, "layer_options": free, "layer_metadata": metadata} if driver == "GPKG" else {}
+    )
+    if driver == "GPKG":
+        options["dataset_options"] = {"VERSION": "1.2"}  # An older QGIS warns of later ones, which add nothing here.
     if driver == "FlatGeobuf" and (table.geometry.isna() | table.geometry.is_empty).any():
         options = {"layer_options": {"SPATIAL_INDEX": "NO"}}  # Its index has no place for a row without a shape.
     with ignoring_warnings(UserWarning, "'crs' was not provided"):
@@ -113,3 +128,12 @@ def as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
     for name in table.columns[[dtype.kind == "O" for dtype in table.dtypes]]:
         table[name] = table[name].map(guarded)
     return table.rename(columns=guarded)
+
+
+def point_out_missing_crs(table: gpd.GeoDataFrame, path: Path) -> None:
+    if table.crs is None and path.suffix.lower() != ".csv":
+        warn(
+            f"The layer has no CRS, so a GIS cannot place {path.name} on a map. Name the CRS when reading the data, "
+            "as in spdyn.read(..., crs='EPSG:4326') for longitude and latitude.",
+            DataWarning,
+        )

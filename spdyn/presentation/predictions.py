@@ -2,38 +2,41 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import shapely
+import pandas as pd
+from matplotlib.colors import ListedColormap, Normalize
 
-from .maps import _aspect, _height_ratio, _literal, choropleth
+from .maps.canvas import Canvas
+from .maps.choropleth import Theme, choropleth
+from .maps.sheet import literal, new_figure
 
 if TYPE_CHECKING:
     import geopandas as gpd
     from matplotlib.figure import Figure
 
 _BACKDROP = "#d9d9d9"
-_MOST_BEHIND = 30_000
 
 
-def prediction_maps(layer: gpd.GeoDataFrame, fitted: gpd.GeoSeries | None, title: str) -> Figure:
+def prediction_maps(layer: gpd.GeoDataFrame, fitted: gpd.GeoSeries | None, title: str, style: dict[str, Any]) -> Figure:
     """The predictions beside their standard errors, over the ``fitted`` shapes in grey."""
-    import matplotlib.pyplot as plt
-
-    layer = layer[layer["prediction"].notna().to_numpy()]
-    if fitted is not None and fitted.crs is not None and layer.crs is not None:
-        layer = layer.to_crs(fitted.crs)
-    height = 5 * _height_ratio(layer.geometry if fitted is None else fitted) + 0.8
-    figure, axes = plt.subplots(1, 2, figsize=(12, height), layout="constrained", sharex=True, sharey=True)
-    size = float(np.clip(20_000 / (len(layer) + (0 if fitted is None else len(fitted))), 2, 40))
-    points = {"markersize": size} if (shapely.get_dimensions(layer.geometry.to_numpy()) == 0).all() else {}
-    for ax, (column, label, colours) in zip(
-        axes, [("prediction", "prediction", "viridis"), ("std_error", "standard error", "plasma")], strict=True
-    ):
-        if fitted is not None:
-            behind = fitted if len(fitted) <= _MOST_BEHIND else fitted.sample(_MOST_BEHIND, random_state=0)
-            behind.plot(ax=ax, color=_BACKDROP, linewidth=0, markersize=size, aspect=_aspect(fitted), zorder=-1)
-        choropleth(layer, column, label, centred=False, ax=ax, style={"cmap": colours} | points)
-    figure.suptitle(_literal(title + ("" if fitted is None else "; fitted units in grey")))
+    layer, style = layer[layer["prediction"].notna().to_numpy()].reset_index(drop=True), dict(style)
+    shapes = layer.geometry
+    if fitted is not None:
+        if fitted.crs is not None and shapes.crs is not None:
+            shapes = shapes.to_crs(fitted.crs)
+        crs = fitted.crs or shapes.crs
+        shapes = pd.concat([each.set_crs(crs, allow_override=True) for each in (shapes, fitted)], ignore_index=True)
+    title = style.pop("title", title + ("" if fitted is None else "; fitted units in grey"))
+    canvas = Canvas(shapes, style.pop("projection", "auto"), style.pop("extent", None))
+    is_new = np.arange(len(shapes)) < len(layer)
+    behind, predicted = canvas.only(~is_new), canvas.only(is_new)
+    figure = new_figure(12, 4.8 * min(canvas.height_ratio, 1.15) + 1.3, layout="constrained")
+    panels = [("prediction", "prediction", style), ("std_error", "standard error", {"cmap": "plasma"})]
+    for ax, (column, label, look) in zip(figure.subplots(1, 2), panels, strict=True):
+        behind.paint(ax, np.zeros(len(shapes)), ListedColormap([_BACKDROP]), Normalize(0, 1), {"linewidth": 0})
+        theme = Theme(layer[[column]].reindex(range(len(shapes))), label, "", label, "level")
+        choropleth(predicted, theme, look, ax=ax)
+    figure.suptitle(literal(title))
     return figure

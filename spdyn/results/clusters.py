@@ -70,7 +70,9 @@ def cluster_table(
             tables.append(pd.DataFrame(columns, rows[kept]))
     if not tables:
         raise EstimationError("Clusters need at least three units whose residuals differ.")
-    return pd.concat(tables).reindex(range(len(layout.index))).set_axis(layout.index)
+    table = pd.concat(tables).reindex(range(len(layout.index))).set_axis(layout.index)
+    table.attrs = {"level": float(level), "fdr": bool(fdr)}  # For the legend of their map.
+    return table
 
 
 def _among(matrix: sp.csr_array, kept: Array) -> sp.csr_array:

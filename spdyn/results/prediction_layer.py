@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -37,16 +37,16 @@ def prediction_layer(fit: Fit, data: pd.DataFrame, positions: Array, found: pd.D
     return gpd.GeoDataFrame(table, geometry=geometry)
 
 
-def prediction_map(fit: Fit, layer: gpd.GeoDataFrame) -> Figure:
+def prediction_map(fit: Fit, layer: gpd.GeoDataFrame, style: dict[str, Any] | None = None) -> Figure:
     """Of the last period that has predictions, in a panel."""
     from ..presentation.predictions import prediction_maps
 
     keys, fitted = fit.design.request.keys, fitted_parts(fit).shapes
-    title = f"{fit.model} of {fit.design.outcome_name}"
+    title = f"Predicted {fit.design.outcome_name}"
     if keys.time is not None:
         layer = layer[layer["prediction"].notna().to_numpy()]
         times = column_or_level(layer, keys.time, "time")
         last = times.unique()[time_order(times.unique(), keys.time, even=False)[-1]]
         layer, title = layer[times == last], f"{title}, {last}"
         fitted = None if fitted is None else fitted[~units_of(fit.design.data, keys).duplicated()]
-    return prediction_maps(layer, fitted, title)
+    return prediction_maps(layer, fitted, title, style or {})

@@ -36,10 +36,8 @@ from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import CONTRACT
 from ..linalg.unit_root import unit_root_part
-from ..presentation import result_maps
 from ..presentation.facts import full_summary, summarise
 from ..presentation.pysal import to_spreg
-from ..presentation.report import report_html
 from ..presentation.summary import Summary
 from ..weights import Weights
 from ..weights.interface import engine_of, is_row_standardised, reordered
@@ -59,6 +57,7 @@ from .shocks import pulse
 if TYPE_CHECKING:
     import geopandas as gpd
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Result:
@@ -501,6 +500,9 @@ class Result:
     ) -> None:
         """Write the results as a layer for a GIS.
 
+        A GeoPackage opens in QGIS already styled. It also holds the clusters of residuals, and tables of the estimates,
+        the impacts, the checks and how the fit was made.
+
         Parameters
         ----------
         path : str or path-like
@@ -520,16 +522,17 @@ class Result:
         >>> "residual" in spdyn.read("boston.gpkg")
         True
         """
-        from ..io.writing import check_layer_path, write_layer
+        from ..io.writing import check_layer_path, point_out_missing_crs, write_layer
 
         check_flags(overwrite=overwrite)
         check_layer_path(Path(path).expanduser(), overwrite)
-        write_layer(
-            self.to_geodataframe() if values is None else self.on_geometry(values),
-            path,
-            layer=layer,
-            overwrite=overwrite,
-        )
+        table, annotations = self.to_geodataframe() if values is None else self.on_geometry(values), None
+        if Path(path).suffix.lower() == ".gpkg":
+            from ..presentation.package import annotated
+
+            table, annotations = annotated(self, table, whole=values is None)
+        write_layer(table, path, layer=layer, overwrite=overwrite, annotations=annotations)
+        point_out_missing_crs(table, Path(path))
 
     def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
         """The layer with one row for each unit, and the end of its title."""
@@ -543,7 +546,18 @@ class Result:
     def _quick_local_terms(self) -> list[str]:
         return layers.quick_local_terms(self._fit)
 
-    def plot(self, column: Any = "residual", *, period: Any = None, ax: Axes | None = None, **style: Any) -> Any:
+    def plot(
+        self,
+        column: Any = "residual",
+        *,
+        period: Any = None,
+        ax: Axes | None = None,
+        title: str | None = None,
+        classes: int | Sequence[float] | None = None,
+        extent: Any = None,
+        projection: Any = "auto",
+        **style: Any,
+    ) -> Any:
         """Map a result.
 
         Parameters
@@ -555,8 +569,18 @@ class Result:
             The period of a panel to map; the last by default.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
+        title : str, optional
+            In place of the usual one.
+        classes : int or sequence of float, optional
+            A number of classes, or the breaks between them. By default the colours are continuous.
+        extent : sequence of float or "full", optional
+            West, south, east and north, in the layer's coordinates. By default a shock is shown where it acts.
+        projection : "auto", "none" or CRS, default "auto"
+            By default longitude and latitude are drawn in an equal-area projection. ``"none"`` keeps the layer's
+            coordinates, so that you can draw your own layers on top.
         **style
-            Keywords for geopandas' ``plot``, such as ``cmap``.
+            The ``scheme`` of the classes: ``"quantiles"``, ``"equal_interval"``, ``"natural_breaks"`` or ``"sd"``. Also
+            any other keyword of geopandas' ``plot``, such as ``cmap``.
 
         Returns
         -------
@@ -570,9 +594,107 @@ class Result:
         >>> ax = fit.plot("residual")
         >>> ax.figure.savefig("residuals.png")
         """
-        return result_maps.plot(self, column, period, ax, style)
+        from ..presentation.result_maps import plot
 
-    def explore(self, column: str = "residual", *, period: Any = None, **style: Any) -> Any:
+        style |= {"title": title, "classes": classes, "extent": extent, "projection": projection or "none"}
+        return plot(self, column, period, ax, style)
+
+    def plot_coefficients(self, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
+        """Draw the coefficients with their intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Slopes are drawn per standard deviation of their regressor, and printed as estimated.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.plot_coefficients().figure.savefig("coefficients.png")
+        """
+        from ..presentation.fit_charts import coefficients
+
+        return coefficients(self, level, ax)
+
+    def plot_impacts(self, horizon: int | str = "short", *, by: str | None = None, ax: Axes | None = None) -> Axes:
+        """Draw the direct, indirect and total impacts with their 95% intervals.
+
+        Parameters
+        ----------
+        horizon : {"short", "long"} or int, default "short"
+            That of a dynamic panel's impacts.
+        by : {"term", "variable"}, optional
+            As in :meth:`impacts`. By default it is by variable where one enters several terms.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Impacts are drawn per standard deviation, so that regressors in different units compare.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.plot_impacts().figure.savefig("impacts.png")
+        """
+        from ..presentation.fit_charts import chosen_impacts
+
+        return chosen_impacts(self, horizon, by, ax)
+
+    def plot_moran(self, column: str = "residual", *, ax: Axes | None = None) -> Axes:
+        """Draw Moran's scatterplot: each unit's value against its neighbours'.
+
+        Parameters
+        ----------
+        column : {"residual", "observed"}, default "residual"
+            What is drawn. The periods of a panel are pooled, each about its own mean.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            With row-standardised weights, the slope of the line is Moran's I.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.plot_moran().figure.savefig("moran.png")
+        """
+        from ..presentation.fit_charts import moran
+
+        return moran(self, column, ax)
+
+    def plot_residuals(self) -> Figure:
+        """Draw the residuals against the fitted values, against the normal distribution and, in a panel, by period.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The charts side by side.
+
+        Examples
+        --------
+        >>> tracts = spdyn.read("data/boston.shp")
+        >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+        >>> fit.plot_residuals().savefig("residuals.png")
+        """
+        from ..presentation.fit_charts import residuals
+
+        return residuals(self)
+
+    def explore(self, column: str = "residual", *, period: Any = None, label: Any = None, **style: Any) -> Any:
         """Map a result on an interactive web map. It needs folium, which the ``explore`` extra installs.
 
         Parameters
@@ -581,8 +703,10 @@ class Result:
             A column of :meth:`to_geodataframe`, or ``"cluster"`` for :meth:`residual_clusters`.
         period : hashable, optional
             The period of a panel to map; the last by default.
+        label : str or sequence of str, optional
+            The columns that name a unit in its tooltip, beside its id. By default, those called a name or a place.
         **style
-            Keywords for geopandas' ``explore``, such as ``tiles``.
+            ``title``, ``classes`` and ``scheme`` as in :meth:`plot`, or keywords of geopandas' ``explore``.
 
         Returns
         -------
@@ -595,7 +719,9 @@ class Result:
         >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
         >>> fit.explore("fitted").save("fitted.html")
         """
-        return result_maps.explore(self, column, period, style)
+        from ..presentation.result_maps import explore
+
+        return explore(self, column, period, style | {"label": label})
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """The expected outcome at new values of the regressors.
@@ -960,7 +1086,7 @@ class Result:
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a report of the fit as one HTML file that opens offline.
 
-        It holds the specification, estimates, impacts, diagnostics, warnings and maps.
+        It leads with the findings and the verdicts of the checks. Charts, maps and the tables follow.
 
         Parameters
         ----------
@@ -976,6 +1102,7 @@ class Result:
         >>> fit.report("sales.html")
         """
         from ..io.files import replacing
+        from ..presentation.report_page import report_html
 
         check_flags(overwrite=overwrite)
         with replacing(Path(path), overwrite) as draft:

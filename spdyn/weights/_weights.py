@@ -374,8 +374,16 @@ class Weights:
         }
         return "\n".join(f"{label + ':':<14}{value}" for label, value in rows.items())
 
-    def plot(self, gdf: gpd.GeoDataFrame, *, ax: Axes | None = None) -> Axes:
-        """Draw the links on a map, with islands marked.
+    def plot(
+        self,
+        gdf: gpd.GeoDataFrame,
+        *,
+        ax: Axes | None = None,
+        title: str | None = None,
+        extent: Any = None,
+        projection: Any = "auto",
+    ) -> Axes:
+        """Draw the links on a map, with islands marked, and a close-up where they are too dense to tell apart.
 
         Parameters
         ----------
@@ -383,6 +391,12 @@ class Weights:
             The shapes of the units, with their ids.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
+        title : str, optional
+            In place of the usual one.
+        extent : sequence of float, optional
+            West, south, east and north, in the layer's coordinates.
+        projection : "auto", "none" or CRS, default "auto"
+            By default longitude and latitude are drawn in an equal-area projection.
 
         Returns
         -------
@@ -395,9 +409,11 @@ class Weights:
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> w.plot(states).figure.savefig("links.png")
         """
-        from ..presentation.maps import draw_graph
+        from ..presentation.maps.canvas import Canvas
+        from ..presentation.maps.graph import draw_graph
 
-        return draw_graph(geometry_by_id(gdf, self._ids), self._matrix, ax)
+        canvas = Canvas.on(ax, geometry_by_id(gdf, self._ids), projection, extent)
+        return draw_graph(canvas, self._matrix, ax, title=title)
 
 
 def canonical(matrix: Any) -> sp.csr_array:

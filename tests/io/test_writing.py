@@ -37,7 +37,7 @@ def test_an_existing_file_needs_overwrite_and_keeps_its_other_layers(fit, states
         fit.to_file(path)
     for _ in range(2):
         fit.to_file(path, layer="fit", overwrite=True)
-    assert {name: len(gpd.read_file(path, layer=name)) for name, _ in pyogrio.list_layers(path)} == {
+    assert {name: len(gpd.read_file(path, layer=name)) for name, kind in pyogrio.list_layers(path) if kind} == {
         "states": 46,
         "fit": 506,
     }

@@ -45,8 +45,10 @@ def test_statistics_and_pvalues_equal_esda(kind):
     adjusted = fit.residual_clusters(permutations=9999)
     assert_allclose(adjusted["pvalue_fdr"], stats.false_discovery_control(table["pvalue"]))
     assert list(adjusted["cluster"]) == list(np.where(adjusted["pvalue_fdr"] <= 0.05, quadrants, "not significant"))
-    for column in ("cluster", table["cluster"]):
-        assert "high-high" in [text.get_text() for text in fit.plot(column).get_legend().get_texts()]
+    for column, chosen in (("cluster", fit.residual_clusters()["cluster"]), (table["cluster"], table["cluster"])):
+        assert f"high-high ({(chosen == 'high-high').sum()})" in [
+            text.get_text() for text in fit.plot(column).get_legend().get_texts()
+        ]
 
 
 def test_pvalues_equal_those_of_every_permutation():

@@ -61,14 +61,17 @@ def test_the_report_is_complete_offline_and_inert(hostile, tmp_path):
     hostile.report(path := tmp_path / "fit.html")
     page = path.read_text(encoding="utf-8")
     assert re.findall("<h2>(.*?)</h2>", page) == [
-        "Warnings",
+        "Findings",
+        "Verdicts",
+        "Effects",
+        "Residuals",
+        "Maps",
         "Specification",
         "Estimates",
         "Impacts",
         "Checks",
         "Diagnostics",
         "Weights",
-        "Maps",
     ]
     assert "<script" not in page
     assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
@@ -78,9 +81,9 @@ def test_the_report_is_complete_offline_and_inert(hostile, tmp_path):
 
 def test_a_report_says_what_it_cannot_show(tmp_path):
     w = weights("queen", 40)
-    spdyn.SDPD(FORMULA, panel(w, 12, 0.3, 1, -0.3), w, unit="id", time="year").fit().report(tmp_path / "fit.html")
+    spdyn.SDPD(FORMULA, panel(w, 12, 0.3, 1.1, -0.3), w, unit="id", time="year").fit().report(tmp_path / "fit.html")
     assert re.search(
-        "only for a stable process.*no geometry", (tmp_path / "fit.html").read_text(encoding="utf-8"), re.DOTALL
+        "no geometry.*only for a stable process", (tmp_path / "fit.html").read_text(encoding="utf-8"), re.DOTALL
     )
 
 

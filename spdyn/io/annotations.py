@@ -1,0 +1,108 @@
+"""Tables and QGIS styles beside a layer in a GeoPackage. Those that anyone else put there are left alone."""
+
+from __future__ import annotations
+
+import re
+import sqlite3
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+MARK = "spdyn: a table about the layer "
+"""How the description of each of our tables starts. The layer's name follows."""
+_OWNER = "spdyn"
+_STYLE_COLUMNS = (
+    "id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, f_table_catalog TEXT(256), f_table_schema TEXT(256), "
+    "f_table_name TEXT(256), f_geometry_column TEXT(256), styleName TEXT(30), styleQML TEXT, styleSLD TEXT, "
+    "useAsDefault BOOLEAN, description TEXT, owner TEXT(30), ui TEXT(30), "
+    "update_time DATETIME DEFAULT (strftime('%Y-%m-%dT%H:%M:%fZ', 'now'))"
+)
+
+
+@dataclass(frozen=True)
+class Annotations:
+    """``styles`` is given the layer as it is written, and returns QML by name, the default first."""
+
+    description: str
+    about: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame]
+    styles: Callable[[gpd.GeoDataFrame], dict[str, str]]
+
+    @property
+    def metadata(self) -> dict[str, str]:
+        items = {re.sub(r"\W+", "_", name.replace("²", "2")).upper(): text for name, text in self.about.items()}
+        return items | {"DESCRIPTION": self.description}
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def _names(database: sqlite3.Connection) -> set[str]:
+    """Tables, views and identifiers, none of which a new table may repeat."""
+    rows = database.execute("SELECT name FROM sqlite_master UNION SELECT identifier FROM gpkg_contents")
+    return {name.casefold() for (name,) in rows if name}
+
+
+def _create(database: sqlite3.Connection, name: str, columns: str, description: str) -> None:
+    database.execute(f"CREATE TABLE {quoted(name)} ({columns})")
+    database.execute(
+        "INSERT INTO gpkg_contents (table_name, data_type, identifier, description) VALUES (?, 'attributes', ?, ?)",
+        [name, name, description],
+    )
+
+
+def _replace_tables(database: sqlite3.Connection, layer: str, tables: Mapping[str, pd.DataFrame]) -> None:
+    earlier = "SELECT table_name FROM gpkg_contents WHERE description = ? COLLATE NOCASE"
+    for (name,) in database.execute(earlier, [MARK + layer]).fetchall():
+        database.execute(f"DROP TABLE IF EXISTS {quoted(name)}")
+        for register in {"gpkg_contents", "gpkg_ogr_contents"} & _names(database):
+            database.execute(f"DELETE FROM {register} WHERE table_name = ?", [name])
+    for suffix, table in tables.items():
+        name, taken = f"{layer}_{suffix}", _names(database)
+        while name.casefold() in taken:
+            name += "_"
+        fields = [f"{quoted(str(key))} {'REAL' if each.kind == 'f' else 'TEXT'}" for key, each in table.dtypes.items()]
+        _create(database, name, ", ".join(["fid INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL", *fields]), MARK + layer)
+        rows = table.astype(object).where(table.notna(), None).itertuples(index=False, name=None)
+        database.executemany(f"INSERT INTO {quoted(name)} VALUES (NULL{', ?' * len(fields)})", rows)
+
+
+def _replace_styles(database: sqlite3.Connection, layer: str, styles: Mapping[str, str]) -> None:
+    if "layer_styles" not in _names(database):
+        _create(database, "layer_styles", _STYLE_COLUMNS, "")
+    of_layer = "FROM layer_styles WHERE f_table_name = ? COLLATE NOCASE"
+    database.execute(f"DELETE {of_layer} AND owner = ?", [layer, _OWNER])
+    theirs = dict(database.execute(f"SELECT styleName, useAsDefault {of_layer}", [layer]))
+    table, geometry = database.execute(
+        "SELECT table_name, column_name FROM gpkg_geometry_columns WHERE table_name = ? COLLATE NOCASE", [layer]
+    ).fetchone()
+    for at, (name, qml) in enumerate(styles.items()):
+        database.execute(
+            "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, f_geometry_column, styleName, "
+            "styleQML, styleSLD, useAsDefault, description, owner) VALUES ('', '', ?, ?, ?, ?, '', ?, ?, ?)",
+            [
+                table,
+                geometry,
+                name + " (spdyn)" * (name in theirs),
+                qml,
+                not at and not any(theirs.values()),
+                name,
+                _OWNER,
+            ],
+        )
+
+
+def annotate(draft: Path, layer: str, table: gpd.GeoDataFrame, annotations: Annotations) -> None:
+    styles = annotations.styles(table)
+    with closing(sqlite3.connect(draft)) as database, database:
+        database.execute("BEGIN")
+        _replace_tables(database, layer, annotations.tables)
+        _replace_styles(database, layer, styles)

@@ -1,0 +1,106 @@
+"""What a GeoPackage carries beside a result's layer: styles, tables and an account of the fit."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from .. import __version__
+from .._errors import EstimationError, FormulaError, SizeError
+from ..io.annotations import Annotations
+from .impact_rows import impact_rows, impacts_title, is_dynamic
+from .maps.choropleth import Theme
+from .qgis import only_where, style_of
+from .result_maps import cluster_rule, theme_of
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+    from ..results.result import Result
+
+_MOST_CLUSTERED = 50_000
+"""Residuals. The permutations for more would take longer than writing the layer."""
+_MOST_BY_VARIABLE = 200_000
+_MOST_STYLES = 24
+_CLUSTER = "residual_cluster"
+_FIRST_STYLES = ("residual", "observed", "fitted", _CLUSTER, "cluster", "forecast", "prediction", "unit_effect")
+_CANNOT = (EstimationError, FormulaError, SizeError)
+
+
+def _impacts(result: Result) -> pd.DataFrame | None:
+    """A row for each term or variable, horizon and kind."""
+    ways, parts, dynamic = ["term"], [], is_dynamic(result)
+    with suppress(*_CANNOT):
+        ways += ["variable"] * bool(result.nobs <= _MOST_BY_VARIABLE and result._fit.margins().entangled())
+    for horizon in ("short", "long") if dynamic else ("short",):
+        for by in ways:
+            with suppress(*_CANNOT):
+                options: dict[str, Any] = {"horizon": horizon} if dynamic else {}
+                rows = impact_rows(result, result._impacts(by, **options)).rename_axis(["name", "impact"]).reset_index()
+                parts.append(rows.assign(by=by, horizon=impacts_title(True, horizon).split()[0].lower()))
+    return pd.concat(parts).drop(columns=[] if dynamic else ["horizon"]) if parts else None
+
+
+def _themes(result: Result, table: pd.DataFrame, names: list[str]) -> dict[str, Theme]:
+    themes = {}
+    for name in names:
+        theme = theme_of(result, table, name, "")
+        themes[name] = replace(theme, kind="response") if name == "response" or name.startswith("after_") else theme
+    return themes
+
+
+def _styles(result: Result, whole: bool, cluster: str, table: gpd.GeoDataFrame) -> dict[str, str]:
+    """By name, the default first. A panel's shapes lie on one another, so its styles draw the last period."""
+    keys, shapes = result._fit.design.request.keys, np.asarray(table.geometry.array[:: len(table) // 1_000 + 1])
+    dimension, condition, when = int(np.max(shapely.get_dimensions(shapes), initial=0)), None, ""
+    first = [cluster if each == _CLUSTER else each for each in _FIRST_STYLES if not whole or each != "cluster"]
+    numeric = [name for name in table.columns if table[name].dtype.kind == "f" and name not in (keys.unit, keys.time)]
+    if whole:
+        numeric = [name for name in numeric if name.startswith(("direct_", "spill_")) and not name.endswith("]")]
+    names = [name for name in dict.fromkeys([*first, *numeric]) if name in table.columns]
+    if whole:
+        names = [
+            name for name in names if name in ("residual", "observed", "fitted") or name not in result._fit.design.data
+        ]
+    if keys.time in table.columns and table[keys.time].nunique() > 1:
+        periods, times = result._fit.design.layout.periods, table[keys.time]
+        last = times.max() if periods is None or not (times == periods[-1]).any() else periods[-1]
+        table, condition, when = table[times == last], only_where(str(keys.time), last), f", in {last}"
+    styles = {}
+    for name, theme in _themes(result, table, names[:_MOST_STYLES]).items():
+        with suppress(EstimationError):  # A column without values has no classes.
+            styles[name] = style_of(theme, dimension, condition, when)
+    return styles
+
+
+def annotated(result: Result, layer: gpd.GeoDataFrame, whole: bool) -> tuple[gpd.GeoDataFrame, Annotations]:
+    """The ``whole`` layer of a fit gets its clusters and tables. Any other gets styles and metadata alone."""
+    summary, fit, cluster = result._summary(with_impacts=False), result._fit, _CLUSTER
+    about = {"Model": summary._title, **summary._facts, "Software": f"spdyn {__version__}"}
+    about |= {"Model options": str(fit.model_options), "Fit options": str(fit.fit_options)}
+    about["CRS"] = "none: set one in the GIS" if layer.crs is None else layer.crs.name
+    about |= {f"Warning {at}": each for at, each in enumerate(result.warnings, 1)}
+    about |= {f"Note {at}": each for at, each in enumerate(result._remarks.notes, 1)}
+    while cluster in {str(each).casefold() for each in layer.columns}:
+        cluster += "_"
+    tables: dict[str, pd.DataFrame | None] = {}
+    if whole:
+        if fit.design.weights is not None and result.nobs <= _MOST_CLUSTERED:
+            with suppress(EstimationError):
+                found = result.residual_clusters()
+                layer = layer.assign(**{cluster: found["cluster"].array})
+                about["Clusters"] = f"{cluster}: {cluster_rule(found.attrs)}"
+        elif fit.design.weights is not None:
+            about["Clusters"] = f"left out beyond {_MOST_CLUSTERED:,} observations; see residual_clusters()"
+        tables = {"estimates": summary.to_frame(), "impacts": _impacts(result)}
+        tables["checks"] = result.checks().reset_index() if result._is_checked else None
+        tables["about"] = pd.DataFrame({"item": list(about), "value": list(about.values())})
+    kept = {name: table for name, table in tables.items() if table is not None and len(table)}
+    description = f"{summary._title}: {fit.design.request.formula}"
+    return layer, Annotations(description, about, kept, partial(_styles, result, whole, cluster))
