@@ -377,8 +377,8 @@ WHITENING_TOLERANCE = 1e-9
 CHECK_SOLVE_TOLERANCE = 1e-6
 """The checks judge ratios of variances to a few percent."""
 
-MOVING_AVERAGE_SLACK = 1e-3
-"""In predictions, the standard deviation of the error left to each equation, over σ. Its square is their error."""
+MOVING_AVERAGE_SLACK = 3e-3
+"""The error left to each equation of a prediction, over σ. They err by its square, which must dwarf their ridge."""
 
 # Long-run impacts, and the warnings of dynamic panels
 

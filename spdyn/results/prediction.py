@@ -27,6 +27,7 @@ from ..design.build import _check_frame
 from ..design.cell_values import CellValues, cell_values
 from ..design.spanning import Fitted, Spanned, spanned
 from ..estimators.core.conditional import RATIO, Conditional, Equations, Point
+from ..estimators.core.conditional_average import MovingAverageEquations
 from ..estimators.core.effects import cell_columns
 from ..estimators.core.problem import out_of_range
 from ..estimators.static.extras import UnitVariance
@@ -41,10 +42,6 @@ def check_predictable(model: str, options: dict[str, Any]) -> None:
         raise EstimationError(
             "Missing outcomes are predicted in cross-sections and static panels, not in dynamic ones. Use forecast() "
             "for later periods, or fit SpatialPanel to fill gaps."
-        )
-    if options.get("error_process") == "ma":
-        raise EstimationError(
-            "Missing outcomes cannot be predicted under moving-average errors. Fit with error_process='ar'."
         )
     if options.get("factors") is not None:
         raise EstimationError(
@@ -142,7 +139,7 @@ class Predictor:
         if rows.family is not None and "decay" in fit.problem.extra:
             slope = rows.family.slope(fit.coefficients["decay"])
         unit_filter = {"kkp": "lam", "general": "lam_unit"}.get(fit.options.get("random_effects") or "", "")
-        return Equations(
+        return (MovingAverageEquations if fit.problem.moving_average else Equations)(
             np.where(values.no_outcome, 0.0, values.outcome).ravel(),
             self.unknown.ravel(),
             {name: column.ravel() for name, column in values.regressors.items()},

@@ -189,6 +189,28 @@ def test_results_follow_the_moving_average(tmp_path):
             spdyn.lr_test(error, larger.fit(checks=False))
 
 
+@pytest.mark.parametrize("periods", [1, 3])
+def test_missing_outcomes_equal_the_dense_conditional(periods):
+    w = weights("queen", 80)
+    data = drawn(w, 0.3, periods=periods).eval("y = y + 100")
+    data = data.set_index(["year", "id"]).loc[[(t, each) for t in range(periods) for each in w.ids]].reset_index()
+    fit = (section(data, w, True) if periods == 1 else panel(data, w)).fit(checks=False)
+    held, matrix = np.arange(len(data)) % 7 == 0, np.kron(np.eye(periods), w.sparse.toarray())
+    eye, dummies = np.eye(len(data)), np.tile(np.eye(w.n), (periods, 1))[:, : w.n * (periods > 1)]
+    x, known = data.assign(Intercept=1)[fit.params.index[:-2]].to_numpy(), np.where(held, 0, data["y"])
+
+    def conditional(params):
+        s, b = eye - params[-2] * matrix, np.linalg.inv(eye + params[-1] * matrix)
+        inverse = np.linalg.pinv(b @ np.hstack([s[:, held], dummies]))[: held.sum()]
+        return inverse @ b @ (x @ params[:-2] - s @ known), (inverse**2).sum(axis=1)
+
+    mean, variance = conditional(params := fit.params.to_numpy())
+    estimation = dense.delta_method(lambda values: conditional(values)[0], params, fit.cov)
+    found = fit.predict_missing(shuffled(data.assign(y=data["y"].mask(held))), w).sort_index()
+    assert_allclose(found["prediction"], mean, atol=1e-4)
+    assert_allclose(found["std_error"], np.sqrt(fit.sigma2 * variance + estimation**2), rtol=1e-3)
+
+
 def test_errors_beyond_a_moving_average_are_reported():
     w = weights("queen", 100)
     with pytest.warns(spdyn.ConvergenceWarning, match="error_process='ar'"):
