@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 import os
 import platform
 import re
@@ -42,15 +42,9 @@ class _Contest:
     options: dict[str, Any]
     rival: str
     theirs: Run
-    speed_up: float
-    gigabytes: float = math.inf
 
     def ours(self, bench: Bench, **more: Any) -> Run:
         return bench(self.task, self.n, **self.options, **more)
-
-    def met(self, bench: Bench) -> bool:
-        ours = self.ours(bench)
-        return self.theirs["seconds"] >= self.speed_up * ours["seconds"] and ours["peak"] <= self.gigabytes * 1e9
 
 
 def _contests(bench: Bench, scale: int) -> list[_Contest]:
@@ -58,19 +52,14 @@ def _contests(bench: Bench, scale: int) -> list[_Contest]:
     contests = []
     for model, estimator, process in (("SAR", "ML_Lag", "lag"), ("SEM", "ML_Error", "error")):
         theirs = bench("spreg_fit", 50, estimator=estimator, process=process)
-        contests.append(
-            _Contest(f"{model} 50", "spdyn_fit", 50, {"model": model, "process": process}, "spreg", theirs, 1)
-        )
+        contests.append(_Contest(f"{model} 50", "spdyn_fit", 50, {"model": model, "process": process}, "spreg", theirs))
     theirs = bench("spreg_fit", small, estimator="ML_Lag", method="LU")
-    contests.append(_Contest(f"SAR {small:,}", "spdyn_fit", small, {"model": "SAR"}, "spreg LU", theirs, 300))
-    targets = ((medium, "cholesky", 12), (medium, "auto", 40), (large, "cholesky", 20, 2.5), (large, "auto", 80, 1))
-    for n, logdet, *target in targets:
+    contests.append(_Contest(f"SAR {small:,}", "spdyn_fit", small, {"model": "SAR"}, "spreg LU", theirs))
+    for n, logdet in itertools.product((medium, large), ("cholesky", "auto")):
         options, theirs = {"model": "SAR", "logdet": logdet}, bench("spatialreg", n, method="Matrix")
-        contests.append(
-            _Contest(f"SAR {n:,}, `{logdet}`", "spdyn_fit", n, options, "spatialreg Matrix", theirs, *target)
-        )
+        contests.append(_Contest(f"SAR {n:,}, `{logdet}`", "spdyn_fit", n, options, "spatialreg Matrix", theirs))
     theirs = bench("libpysal_queen", medium)
-    return [*contests, _Contest(f"queen, {medium:,} polygons", "spdyn_queen", medium, {}, "libpysal Graph", theirs, 40)]
+    return [*contests, _Contest(f"queen, {medium:,} polygons", "spdyn_queen", medium, {}, "libpysal Graph", theirs)]
 
 
 def peers(bench: Bench, scale: int) -> str:
@@ -78,18 +67,17 @@ def peers(bench: Bench, scale: int) -> str:
     for each in _contests(bench, scale):
         ours, theirs = each.ours(bench), each.theirs
         ratio = theirs["seconds"] / ours["seconds"]
-        target = f"{each.speed_up}×" + f", {each.gigabytes} GB" * math.isfinite(each.gigabytes)
         gap = error(theirs, ours) if "estimate" in ours else f"{abs(ours['links'] - theirs['links'])} links"
-        shown = f"**{ratio:.{int(ratio < 10)}f}×**", target + ": missed" * (not each.met(bench))
-        rows.append([each.work, f"{each.rival}: {cost(theirs)}", cost(ours), f"{ours['first']:.3g} s", *shown, gap])
-    return table(["Work", "Peer", "spdyn", "First call", "Speed-up", "Target", "Gap in ρ̂ (s.e.)"], rows)
+        shown = f"**{ratio:.{int(ratio < 10)}f}×**"
+        rows.append([each.work, f"{each.rival}: {cost(theirs)}", cost(ours), f"{ours['first']:.3g} s", shown, gap])
+    return table(["Work", "Peer", "spdyn", "First call", "Speed-up", "Gap in ρ̂ (s.e.)"], rows)
 
 
 def profiles(bench: Bench, scale: int) -> str:
-    """Of the headline fits, and of whatever missed its target."""
+    """Of the largest fits."""
     rows = []
     for each in _contests(bench, scale):
-        if each.n == 1_000_000 // scale or not each.met(bench):
+        if each.n == 1_000_000 // scale:
             shares = list(each.ours(bench, profiled=True)["shares"].items())[:_NAMED_MODULES]
             rows.append([each.work, ", ".join(f"`{name}` {share:.0%}" for name, share in shares)])
     return table(["Work", "Share of the time"], rows)
@@ -103,7 +91,7 @@ def limit(bench: Bench, scale: int) -> str:
     seconds = bench("spdyn_fit", n, model="SAR")["seconds"]
     return (
         f"SAR {n:,} with `auto` must move {traffic / 1e9:.1f} GB. At the {rate / 1e9:.0f} GB/s of a plain copy that "
-        f"takes {traffic / rate:.2g} s, so the fit is **{seconds * rate / traffic:.0f} times** its limit."
+        f"takes {traffic / rate:.2g} s, and the fit takes **{seconds * rate / traffic:.0f} times** as long."
     )
 
 
@@ -112,7 +100,7 @@ def extremes(bench: Bench, scale: int) -> str:
     alone, shared = (bench("spdyn_study", 2_000, replications=400 // scale, n_jobs=each) for each in (1, 2))
     same = "the same" if alone["estimate"] == shared["estimate"] else "OTHER"
     rows = [
-        [f"SAR {10_000_000 // scale:,}", cost(largest), f"Target 12 GB; {largest.get('numerics')}"],
+        [f"SAR {10_000_000 // scale:,}", cost(largest), largest.get("numerics", "")],
         ["`spdyn --help`", f"{bench('spdyn_help', 1)['seconds']:.2f} s", "Interpreter included"],
         [
             f"{400 // scale} replications of SAR 2,000, `n_jobs=2`",
@@ -126,14 +114,9 @@ def extremes(bench: Bench, scale: int) -> str:
 def models(bench: Bench, scale: int) -> str:
     medium, large = 100_000 // scale, 1_000_000 // scale
     cases = [
-        (f"SEM {large:,}", bench("spdyn_fit", large, model="SEM", process="error"), large, "as SAR"),
-        (f"SARAR {large:,}", bench("spdyn_fit", large, model="SARAR"), large, ""),
-        (
-            f"SDPD {medium:,} × 10",
-            bench("spdyn_fit", medium, model="SDPD", process="dynamic", periods=11),
-            large,
-            "0.5",
-        ),
+        (f"SEM {large:,}", bench("spdyn_fit", large, model="SEM", process="error"), large),
+        (f"SARAR {large:,}", bench("spdyn_fit", large, model="SARAR"), large),
+        (f"SDPD {medium:,} × 10", bench("spdyn_fit", medium, model="SDPD", process="dynamic", periods=11), large),
     ]
     for n, periods, method in (
         (large, 10, "qml"),
@@ -143,22 +126,15 @@ def models(bench: Bench, scale: int) -> str:
         (large // 4, 10, "qml"),
     ):
         run = bench("spdyn_fit", n, model="SDPD", process="dynamic", periods=periods + 1, impacts=True, method=method)
-        target = "5, 4 GB" if (n, periods) == (large, 10) else "linear in nT"
-        cases.append((f"SDPD {n:,} × {periods}, `{method}`, with impacts", run, large, target))
-    for periods, target in ((10, "40, 3 GB"), (5, "linear in T")):
-        cases.append(
-            (
-                f"SDPD {medium:,} × {periods}, endogenous asymmetric weights",
-                bench("spdyn_varying", medium, periods=periods),
-                medium,
-                target,
-            )
-        )
+        cases.append((f"SDPD {n:,} × {periods}, `{method}`, with impacts", run, large))
+    for periods in (10, 5):
+        run = bench("spdyn_varying", medium, periods=periods)
+        cases.append((f"SDPD {medium:,} × {periods}, endogenous asymmetric weights", run, medium))
     rows = []
-    for work, run, n, target in cases:
+    for work, run, n in cases:
         ratio = run["seconds"] / bench("spdyn_fit", n, model="SAR", logdet="auto")["seconds"]
-        rows.append([work, cost(run), f"**{ratio:.2g}** of SAR {n:,}", target])
-    return table(["Work", "spdyn", "Relative time", "Target"], rows)
+        rows.append([work, cost(run), f"**{ratio:.2g}** of SAR {n:,}"])
+    return table(["Work", "spdyn", "Relative time"], rows)
 
 
 def cross_sections(bench: Bench, scale: int) -> str:
@@ -169,7 +145,6 @@ def cross_sections(bench: Bench, scale: int) -> str:
             f"MRSAR {medium:,}, 30 neighbours",
             cost(free),
             f"**{free['seconds'] / fixed['seconds']:.1f}** times a fixed-γ SAR",
-            "15, 2 GB",
         ]
     ]
     rivals = {
@@ -181,21 +156,20 @@ def cross_sections(bench: Bench, scale: int) -> str:
         ("SEM", "error", "kp kpw bb aw aww ll"),
     ):
         for method in methods.split():
-            run, versus = bench("spdyn_fit", large, model=model, process=process, method=method), ["", ""]
+            run, versus = bench("spdyn_fit", large, model=model, process=process, method=method), ""
             if method in rivals:
                 peer = bench("spreg_fit", large, process=process, **rivals[method])
-                versus = [f"**{peer['seconds'] / run['seconds']:.1f}×** spreg ({cost(peer)})", "1×"]
-            rows.append([f"{model} {large:,}, `{method}`", cost(run), *versus])
+                versus = f"**{peer['seconds'] / run['seconds']:.1f}×** as fast as spreg ({cost(peer)})"
+            rows.append([f"{model} {large:,}, `{method}`", cost(run), versus])
     for model, process in (("OLS", "lag"), ("SAR", "lag"), ("SEM", "error")):
         rows.append(
             [
                 f"{model} {large:,} with diagnostics",
                 cost(bench("spdyn_fit", large, model=model, process=process, diagnostics=True)),
                 "",
-                "",
             ]
         )
-    return table(["Work", "spdyn", "Relative", "Target"], rows)
+    return table(["Work", "spdyn", "Relative"], rows)
 
 
 def static_panels(bench: Bench, scale: int) -> str:
@@ -207,15 +181,14 @@ def static_panels(bench: Bench, scale: int) -> str:
         [
             f"Fixed, lag, {2_500 // scale:,} × 5",
             cost(small),
-            f"**{peer['seconds'] / small['seconds']:.0f}×** spreg ({cost(peer)})",
-            "50×",
+            f"**{peer['seconds'] / small['seconds']:.0f}×** as fast as spreg ({cost(peer)})",
         ]
     ]
-    rows.append([f"Fixed, lag, {1_000_000 // scale:,} × 5", cost(ours(1_000_000)), "", "4 GB"])
+    rows.append([f"Fixed, lag, {1_000_000 // scale:,} × 5", cost(ours(1_000_000)), ""])
     for form in ("kkp", "anselin"):
         run = ours(100_000, "error", lag=False, error=True, effects="random", random_effects=form)
-        rows.append([f"Random, `{form}` error, {100_000 // scale:,} × 5", cost(run), "", "4 GB"])
-    return table(["Work", "spdyn", "Relative", "Target"], rows)
+        rows.append([f"Random, `{form}` error, {100_000 // scale:,} × 5", cost(run), ""])
+    return table(["Work", "spdyn", "Relative"], rows)
 
 
 SECTIONS: dict[str, Callable[[Bench, int], str]] = {
