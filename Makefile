@@ -7,7 +7,7 @@ LOWEST ?= $(VENV)/lowest
 HEADERS := $(firstword $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h \
 	/opt/homebrew/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/cholmod.h))
 
-.PHONY: setup demo test test-heavy test-simulations test-lowest lint benchmark validate coverage
+.PHONY: setup demo test test-heavy test-simulations test-lowest lint docs pictures benchmark validate coverage
 
 setup: $(READY)
 
@@ -28,9 +28,9 @@ endif
 
 demo: $(RUNNABLE)
 	mkdir -p demo-output
-	$(BIN)/spdyn fit sar data/boston.shp "log(value) ~ rooms + log(lowstatus) + crime" --unit tract --impacts \
+	$(BIN)/spdyn fit sar sample:boston "log(value) ~ rooms + log(lowstatus) + crime" --unit tract --impacts \
 		--method robust --out demo-output/boston.gpkg --map demo-output/boston.png --overwrite
-	$(BIN)/spdyn fit sdpd data/cigar.csv "log(sales) ~ log(price/cpi) + log(ndi/cpi)" --geometry data/states.gpkg \
+	$(BIN)/spdyn fit sdpd sample:cigar "log(sales) ~ log(price/cpi) + log(ndi/cpi)" --geometry sample:states \
 		--unit abbr --time year --effects twoway --method adjusted --cov-type robust \
 		--out demo-output/cigar.gpkg --map demo-output/cigar.png --map-column unit_effect --overwrite
 	@echo "Layers and maps are in demo-output/."
@@ -62,6 +62,19 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+$(VENV)/.docs: $(RUNNABLE)
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	touch $@
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open build/site/index.html."
+
+# Not strict, since a new picture is a broken link until it has been copied.
+pictures: $(VENV)/.docs
+	$(BIN)/mkdocs build --no-strict
+	cp build/tutorials/*.png docs/tutorials/
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks

@@ -9,7 +9,11 @@ import pytest
 from spdyn.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# test_site.py runs the tutorials.
+WITH_PYTHON = [
+    page for page in PAGES if "```python" in page.read_text(encoding="utf-8") and page.parent.name != "tutorials"
+]
 
 
 def blocks(page, language):
@@ -27,7 +31,7 @@ def beside_the_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
 def test_python_examples_print_results(page, capsys):
     exec(compile("".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
     assert re.search(r"\d", capsys.readouterr().out)

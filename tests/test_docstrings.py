@@ -9,14 +9,28 @@ import pytest
 
 import spdyn
 from tests.samples import DATA, fails_checks
-from tools.api_reference import exported, is_error, is_made_by_users, items, members, sections
+from tools.public_names import public
 
 
-def public():
-    for module, name, value in exported():
-        yield f"{module.__name__}.{name}", value
-        if inspect.isclass(value):
-            yield from ((f"{module.__name__}.{name}.{each}", member) for each, member in members(value))
+def sections(docstring):
+    """The text of a numpydoc docstring under each heading, with its opening under ``""``."""
+    opening, *rest = re.split(r"(?m)^([A-Z][\w ]+)\n-{3,}\n", inspect.cleandoc(docstring or ""))
+    return {name: text.strip() for name, text in [("", opening), *zip(rest[::2], rest[1::2], strict=True)]}
+
+
+def items(section):
+    """The name, type and description of each entry in a section such as Parameters."""
+    entries = re.findall(r"(?ms)^(\S[^\n]*)(.*?)(?=^\S|\Z)", section)
+    return [(*head.partition(" : ")[::2], " ".join(text.split())) for head, text in entries]
+
+
+def is_made_by_users(value):
+    """Functions and models are called. Other classes are only handed out, so their constructors are private."""
+    return not inspect.isclass(value) or hasattr(value, "from_arrays")
+
+
+def is_error(value):
+    return inspect.isclass(value) and issubclass(value, Exception)
 
 
 PUBLIC = dict(public())

@@ -1,4 +1,4 @@
-"""Imports run one way, and the public surface is the one that the manual lists."""
+"""Imports run one way."""
 
 import ast
 import graphlib
@@ -8,8 +8,6 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
-
-from tools import api_reference
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["_legacy", "_errors", "methods", "_flags", "_progress", "_threads", "_parallel", "linalg", "_ids", "io"]
@@ -93,7 +91,3 @@ def test_help_waits_for_no_heavy_library(arguments):
     )
     loaded = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert ("Usage: spdyn" in run.stdout, loaded & {"numpy", "pandas", "scipy", "joblib"}) == (True, set())
-
-
-def test_the_api_reference_is_current():
-    assert api_reference.page() == api_reference.PAGE.read_text(encoding="utf-8"), "run python -m tools.api_reference"

@@ -49,6 +49,15 @@ SAMPLES = {
         "Baltagi and Levin (1992) and the US Census Bureau; from R's plm and spData",
         "GPL-2.0-or-later",
     ),
+    "lucas": SampleFile(
+        "lucas.csv",
+        "25,357 house sales in Lucas County, Ohio, 1993 to 1998",
+        "The Lucas County Auditor, by way of LeSage's Spatial Econometrics Toolbox; from R's spData",
+        "CC0-1.0",
+        x="x",
+        y="y",
+        crs="EPSG:2834",
+    ),
     "states": SampleFile(
         "states.gpkg",
         "The outlines of the 46 states of the cigarette panel",

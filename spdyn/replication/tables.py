@@ -27,6 +27,7 @@ from .._errors import (
 )
 from .._parallel import jobs
 from .._progress import Listener, announce, reporting, silenced
+from ..io.samples import FOLDER as SAMPLES_FOLDER
 from ..studies.monte_carlo import monte_carlo
 from .empirical import APPLICATIONS
 from .simulated import EXPERIMENTS
@@ -58,8 +59,8 @@ def replicate(
     replications : int, default 200
         The number of samples for each simulated design; at most 100,000.
     data : str, path-like or a sequence of them, default "data"
-        Folders to search for the files of the empirical tables. A table whose files are absent is left out, with a
-        warning.
+        Folders to search for the files of the empirical tables, before the sample data. A table whose files are absent
+        is left out, with a warning.
     seed : int, default 0
         The same seed gives the same samples.
     n_jobs : int, optional
@@ -146,7 +147,7 @@ def _judged(rows: pd.DataFrame, ours: Any, unit: Any, limit: float) -> pd.DataFr
 
 def _estimated(family: str, cells: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:
     model, needed = APPLICATIONS[family]
-    beside = (path.parent for each in folders for path in sorted(each.rglob(needed[0])))
+    beside = (path.parent for each in [*folders, SAMPLES_FOLDER] for path in sorted(each.rglob(needed[0])))
     if (folder := next((each for each in beside if all((each / name).exists() for name in needed)), None)) is None:
         tables = ", ".join(cells["table"].unique())
         warn(f"Left out {tables}: no folder in data= (--data) holds {' and '.join(needed)}.", DataWarning)

@@ -11,7 +11,7 @@ from spdyn.cli import main
 from spdyn.io.samples import FOLDER, SAMPLES
 
 ROOT = Path(__file__).parents[2]
-ROWS = {"boston": 506, "cigar": 1380, "decades": 46, "states": 46}
+ROWS = {"boston": 506, "cigar": 1380, "decades": 46, "lucas": 25_357, "states": 46}
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +36,10 @@ def test_each_sample_loads_by_either_name(name):
 def test_each_file_is_listed_and_credited():
     listed = spdyn.datasets.available()
     assert {each.stem for each in FOLDER.iterdir() if each.suffix not in (".md", ".txt", ".R")} == set(listed.index)
+    credits, manual = (path.read_text("utf-8") for path in (FOLDER / "README.md", ROOT / "docs" / "sample-data.md"))
     for each in listed.itertuples():
+        assert f"`{Path(each.path).name}`" in credits
+        assert f"`{each.Index}`" in manual
         assert (FOLDER / f"{each.licence.removesuffix('-or-later')}.txt").is_file()
 
 
@@ -49,6 +52,10 @@ def test_an_unknown_name_is_answered_with_the_nearest():
         spdyn.datasets.load("bostn")
     with pytest.raises(spdyn.FileError, match="no sample 'bostn'.*boston"):
         spdyn.read("sample:bostn")
+
+
+def test_replications_find_the_samples():
+    assert set(spdyn.replicate("qu-lee-yu-6")["table"]) == {"qu-lee-yu-6"}
 
 
 def test_a_file_of_the_users_comes_first():
