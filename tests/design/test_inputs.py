@@ -111,7 +111,7 @@ def test_a_bare_matrix_needs_the_right_size_and_one_order():
 
 def test_islands_and_components_give_one_warning():
     w = weights("islands", 100)
-    with pytest.warns(spdyn.ConnectivityWarning, match=f"{w.islands[0]}.*components.*nearest.*tolerance") as caught:
+    with pytest.warns(spdyn.ConnectivityWarning, match=f"{w.islands[0]}.*components.*nearest.*band") as caught:
         fit = spdyn.SARAR(FORMULA, cross_section(w, 0.4), w).fit()
     assert len(caught) == 1
     assert caught[0].filename == __file__
