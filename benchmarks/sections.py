@@ -111,6 +111,27 @@ def extremes(bench: Bench, scale: int) -> str:
     return table(["Work", "spdyn", "Remark"], rows)
 
 
+def _other_errors(bench: Bench, cells: int) -> dict[str, Run]:
+    """Moving averages, and dynamic panels with spatial errors or without Wy, each on this many observations."""
+    average, both, n = {"error_process": "ma"}, "lag and moving average", cells // 10
+    runs = {
+        f"{model} {cells:,}, moving average": bench("spdyn_fit", cells, model=model, process=process, options=average)
+        for model, process in (("SEM", "moving average"), ("SARAR", both))
+    }
+    runs[f"Fixed effects {n:,} × 10, lag and moving average"] = bench(
+        "spdyn_fit", n, model="SpatialPanel", process=both, periods=10, options=average | {"error": True}
+    )
+    for words, options in (
+        ("spatial errors", {"error": True}),
+        ("spatial errors, no Wy", {"error": True, "lag": False}),
+    ):
+        for method in ("qml", "adjusted"):
+            runs[f"SDPD {n:,} × 10, {words}, `{method}`"] = bench(
+                "spdyn_fit", n, model="SDPD", process="dynamic", periods=11, options=options, method=method
+            )
+    return runs
+
+
 def models(bench: Bench, scale: int) -> str:
     medium, large = 100_000 // scale, 1_000_000 // scale
     cases = [
@@ -130,6 +151,7 @@ def models(bench: Bench, scale: int) -> str:
     for periods in (10, 5):
         run = bench("spdyn_varying", medium, periods=periods)
         cases.append((f"SDPD {medium:,} × {periods}, endogenous asymmetric weights", run, medium))
+    cases += [(work, run, large) for work, run in _other_errors(bench, large).items()]
     rows = []
     for work, run, n in cases:
         ratio = run["seconds"] / bench("spdyn_fit", n, model="SAR", logdet="auto")["seconds"]

@@ -100,14 +100,22 @@ def _drawn(process: str, unscaled: sp.csr_array, periods: int) -> np.ndarray:
     y, blocks = np.zeros(n), []
     for _ in range(periods + 4 * (process == "dynamic")):
         x, noise = rng.standard_normal((n, 3)), rng.standard_normal(n)
+        if process.endswith("moving average"):
+            noise = noise + RHO * (weights @ noise)
         mean = level + x @ BETA + (TAU * y + ETA * (weights @ y) if process == "dynamic" else 0)
-        y = mean + _propagated(weights, noise) if process == "error" else _propagated(weights, mean + noise)
+        if process == "error":
+            y = mean + _propagated(weights, noise)
+        else:
+            y = mean + noise if process == "moving average" else _propagated(weights, mean + noise)
         blocks = [*blocks, np.column_stack([y, x])][-periods:]
     return np.vstack(blocks)
 
 
 def frame(process: str, where: Map, periods: int, folder: Path, kind: str = "queen") -> pd.DataFrame:
-    """Data from a ``"lag"``, ``"error"`` or ``"dynamic"`` process, or a real layer's own."""
+    """A real layer's own data, or those of a process.
+
+    That is ``"lag"``, ``"error"``, ``"dynamic"``, ``"moving average"`` or ``"lag and moving average"``.
+    """
     if not (path := folder / f"{process}-{kind}-{where}-{periods}.npy").exists():
         real = isinstance(where, str)
         values = layer(where, folder)[_COLUMNS] if real else _drawn(process, links(where, folder, kind), periods)

@@ -18,7 +18,8 @@ from ..weights._convert import as_weights
 from ..weights._weights import canonical, scaled
 from ..weights.interface import engine_of, ids_of, matrix_of
 from ._limits import check_panel, check_values
-from ._processes import Errors, Seed, check_range, innovations, long_frame
+from ._processes import Errors, Seed, innovations, long_frame
+from ._ranges import check_range
 
 _MOST_PERIODS = 10_000
 

@@ -16,6 +16,7 @@ from ..weights import Weights
 from ..weights._convert import as_weights
 from ..weights.interface import engine_of, ids_of, matrix_of
 from ._limits import check_panel, check_values
+from ._ranges import check_range, error_filter
 
 Seed = int | Sequence[int] | np.random.Generator
 Errors = str | Callable[[np.random.Generator, int], Array]
@@ -50,14 +51,6 @@ def regression(
     )
 
 
-def check_range(weights: Weights, **coefficients: float) -> None:
-    engine = engine_of(weights)
-    for name, value in coefficients.items():
-        if not engine.admits(value):
-            lower, upper = 1 / engine.edge(-1), 1 / engine.edge(1)
-            raise OptionError(f"{name}={value:g} is outside ({lower:.4g}, {upper:.4g}), its range for these weights.")
-
-
 def long_frame(weights: Weights, values: Array, first_period: int) -> pd.DataFrame:
     """``values`` is [variable, period, unit], with y first."""
     periods, n = values.shape[1:]
@@ -74,6 +67,7 @@ def cross_section(
     *,
     rho: float = 0.0,
     lam: float = 0.0,
+    error_process: str = "ar",
     beta: Sequence[float] = (1.0,),
     theta: Sequence[float] = (),
     intercept: float = 1.0,
@@ -91,6 +85,8 @@ def cross_section(
         The coefficient ρ of the spatial lag.
     lam : float, default 0
         The coefficient λ of the spatial error.
+    error_process : {"ar", "ma"}, default "ar"
+        Whether the errors are u = λWu + e, or the moving average u = e + λWe.
     beta : sequence of float, default (1.0,)
         The coefficients β, one for each regressor ``x1``, ``x2``, ….
     theta : sequence of float, optional
@@ -129,10 +125,10 @@ def cross_section(
     """
     weights, rng = as_weights(weights), np.random.default_rng(seed)
     check_values(weights.n * (1 + len(beta)), "values")
-    check_range(weights, rho=rho, lam=lam)
+    check_range(weights, rho=rho)
     x, mean = regression(weights, rng, beta, theta)
     with serial_blas():
-        disturbances = engine_of(weights).solve(lam, innovations(errors, rng, weights.n, sigma))
+        disturbances = error_filter(weights, lam, error_process).colour(innovations(errors, rng, weights.n, sigma))
         y = engine_of(weights).solve(rho, intercept + mean + disturbances)
     return pd.DataFrame({"y": y} | {f"x{each + 1}": column for each, column in enumerate(x.T)}, weights.ids)
 
@@ -144,6 +140,7 @@ def sdpd(
     rho: float = 0.2,
     tau: float = 0.2,
     eta: float = 0.2,
+    lam: float = 0.0,
     beta: Sequence[float] = (1.0,),
     theta: Sequence[float] = (),
     effects: str = "unit",
@@ -163,6 +160,8 @@ def sdpd(
     rho, tau, eta : float, default 0.2
         The coefficients of the neighbours' outcome (ρ), the unit's own last outcome (τ), and the neighbours' last
         outcome (η).
+    lam : float, default 0
+        The coefficient λ of a spatial error u = λWu + e.
     beta : sequence of float, default (1.0,)
         The coefficients β, one for each regressor ``x1``, ``x2``, ….
     theta : sequence of float, optional
@@ -202,7 +201,7 @@ def sdpd(
     check_choice("effects", effects, ("unit", "twoway"))
     weights, rng = as_weights(weights), np.random.default_rng(seed)
     check_panel(weights.n, periods, 1 + len(beta), burn_in)
-    check_range(weights, rho=rho)
+    check_range(weights, rho=rho, lam=lam)
     process, space = Process(rho, tau, eta), Units(engine_of(weights))
     unit_effects, y = rng.standard_normal((2, weights.n))
     values = np.empty((1 + len(beta), periods + 1, weights.n))
@@ -210,7 +209,8 @@ def sdpd(
         for period in range(-burn_in, periods + 1):
             x, mean = regression(weights, rng, beta, theta)
             mean += unit_effects + (effects == "twoway") * rng.standard_normal()
-            y = process.step(space, y, mean + innovations(errors, rng, weights.n, sigma)) if period > -burn_in else y
+            if period > -burn_in:
+                y = process.step(space, y, mean + space.solve(lam, innovations(errors, rng, weights.n, sigma)))
             if period >= 0:
                 values[0, period], values[1:, period] = y, x.T
     return long_frame(weights, values, 0)
@@ -222,6 +222,7 @@ def static_panel(
     *,
     rho: float = 0.0,
     lam: float = 0.0,
+    error_process: str = "ar",
     phi: float = 0.0,
     lam_unit: float = 0.0,
     beta: Sequence[float] = (1.0,),
@@ -244,6 +245,8 @@ def static_panel(
         The coefficient ρ of the spatial lag.
     lam : float, default 0
         The coefficient λ of the spatial error.
+    error_process : {"ar", "ma"}, default "ar"
+        Whether the errors are u = λWu + e, or the moving average u = e + λWe.
     phi : float, default 0
         The errors' correlation φ from one period to the next, between −1 and 1.
     lam_unit : float, default 0
@@ -285,7 +288,8 @@ def static_panel(
     check_choice("effects", effects, ("unit", "time", "twoway", "random"))
     weights, rng = as_weights(weights), np.random.default_rng(seed)
     check_panel(weights.n, periods, 1 + len(beta))
-    check_range(weights, rho=rho, lam=lam, lam_unit=lam_unit)
+    check_range(weights, rho=rho, lam_unit=lam_unit)
+    spatial = error_filter(weights, lam, error_process)
     if not abs(phi) < 1:
         raise OptionError(f"phi={phi!r} must lie between -1 and 1.")
     engine, values = engine_of(weights), np.empty((1 + len(beta), periods, weights.n))
@@ -298,6 +302,6 @@ def static_panel(
         for period in range(periods):
             x, mean = regression(weights, rng, beta, theta, shift)
             serial = phi * serial + innovations(errors, rng, weights.n, sigma) if period else serial
-            mean += 1 + levels + (effects in ("time", "twoway")) * rng.standard_normal() + engine.solve(lam, serial)
+            mean += 1 + levels + (effects in ("time", "twoway")) * rng.standard_normal() + spatial.colour(serial)
             values[0, period], values[1:, period] = engine.solve(rho, mean), x.T
     return long_frame(weights, values, 1)

@@ -205,6 +205,15 @@ def test_other_methods_refuse_by_name(shape, words):
             attempt()
 
 
+def test_simulated_errors_are_autoregressive():
+    w = weights("queen", 60)
+    mean, white, spread = (
+        spdyn.simulate.sdpd(w, 2, rho=0, tau=0, eta=0, **each)["y"].to_numpy()[-60:]
+        for each in ({"sigma": 0}, {}, {"lam": 0.7})
+    )
+    assert_allclose(spread - mean, solver(w, 0.7)(white - mean), atol=1e-10)
+
+
 @pytest.mark.simulation
 @pytest.mark.parametrize(
     ("shape", "kind", "n", "periods", "method", "cov_type"),

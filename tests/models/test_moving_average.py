@@ -236,6 +236,16 @@ def test_other_methods_refuse_by_name():
         spdyn.SEM(FORMULA, one, w, unit="id", error_process="sma")
 
 
+def test_simulated_errors_are_a_moving_average():
+    w = weights("queen", 60)
+    for draw in (spdyn.simulate.cross_section, lambda *a, **k: spdyn.simulate.static_panel(*a, 2, effects="time", **k)):
+        mean, white, mixed = (
+            draw(w, error_process="ma", **each)["y"].to_numpy().reshape(-1, 60).T
+            for each in ({"sigma": 0}, {}, {"lam": 0.7})
+        )
+        assert_allclose(mixed - white, 0.7 * w.sparse @ (white - mean), atol=1e-12)
+
+
 @pytest.mark.simulation
 @pytest.mark.parametrize("periods", [1, 4])
 def test_intervals_cover(periods):
