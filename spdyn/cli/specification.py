@@ -71,6 +71,9 @@ class Specification:
 
     case_weights: Annotated[str | None, option(help="A column w, where a row's variance is sigma2 / w.")] = None
     absorb: Annotated[list[str] | None, option(help="A column with an effect for each level. Repeatable.")] = None
+    instruments: Annotated[
+        str | None, option(help='Endogenous regressors and their outside instruments, "z1 + z2 ~ q1 + q2".')
+    ] = None
     missing: Annotated[str | None, option(help="What a gap means: raise (default), unobserved, absent or drop.")] = None
     effects: Annotated[
         str | None, option(help="panel: unit (default), time, twoway or random. sdpd: unit (default) or twoway.")
@@ -99,10 +102,10 @@ class Specification:
     ] = None
 
     def checked(self, formulas: list[str]) -> list[str]:
-        """With that of the weights variables, if any; none of them can run code."""
+        """With those of the weights variables and the instruments, if any; none of them can run code."""
         from ..design.formulas.sides import check_plain
 
-        formulas = formulas if self.endogenous is None else [*formulas, self.endogenous]
+        formulas = [*formulas, *(each for each in (self.endogenous, self.instruments) if each is not None)]
         for each in formulas:
             check_plain(each)
         return formulas

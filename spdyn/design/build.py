@@ -38,6 +38,7 @@ from .durbin import Durbin, durbin_names, with_lags
 from .formulas.sides import Side, parse
 from .formulas.variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
 from .gaps import choice_of_meanings, evaluate_with_gaps, warn_of_returns, with_stand_ins
+from .instruments import endogenous_names, instrument_sides
 from .layout import Layout, RowKeys, arrange
 from .new_data import WHY_ALL_UNITS, explain_other_units
 
@@ -61,6 +62,8 @@ class Request:
     absorb: tuple[Hashable, ...] = ()
     gaps: tuple[str, ...] = ()
     """The meanings of ``missing`` that the model has, besides "raise" and "drop"."""
+    instruments: str | None = None
+    """Endogenous regressors ~ outside instruments. It takes the place of the second formula."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,8 @@ class Design:
     """The cells where the arrays hold stand-ins, in all periods and in the fitted ones; None if there are no gaps."""
     lost_share: float = 0.0
     """The average share of a unit's weights that went to dropped units."""
+    endogenous: tuple[str, ...] = ()
+    """The regressors that need instruments."""
 
     @property
     def unknown(self) -> Array | None:
@@ -185,6 +190,8 @@ def _check_balanced(layout: Layout, fix: str) -> None:
 
 
 def _sides(request: Request) -> tuple[Side, ...]:
+    if request.instruments is not None:
+        return (*parse(request.formula), *instrument_sides(request.instruments))
     return (*parse(request.formula), *(parse(request.second_formula, several=True) if request.second_formula else ()))
 
 
@@ -251,6 +258,8 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
         request, data, layout, weights, error_weights, name, values, regressors, sides, second, durbin, kept, dropped,
         remarks, no_outcome=unknown[0], no_regressors=unknown[1], lost_share=lost_share,
     )  # fmt: skip
+    if request.instruments is not None:
+        design = replace(design, endogenous=endogenous_names(sides, data, durbin, second[1]))
     if design.no_outcome is not None and request.missing == "absent":
         warn_of_returns(design.no_outcome, layout, remarks)
     used = None if design.unknown is None else ~design.unknown
@@ -264,7 +273,8 @@ def _with_gaps(
 ) -> tuple[Array, tuple[dict[str, Array], ...], tuple[Side, ...], tuple[Array, Array] | tuple[None, None]]:
     """As :func:`_complete_units`, and the cells without an outcome and without regressors, if there are any."""
     if len(sides) > 2:
-        raise OptionError(f"missing={request.missing!r} does not go with endogenous weights. Use missing='drop'.")
+        second = "endogenous weights" if request.instruments is None else "instruments"
+        raise OptionError(f"missing={request.missing!r} does not go with {second}. Use missing='drop'.")
     case_weight_holes(data, request.case_weights, everyone.rows[:0])
     needed = [*request.absorb, *([] if request.case_weights is None else [request.case_weights])]
     kept, first = np.arange(len(everyone.ids)), request.initial_periods

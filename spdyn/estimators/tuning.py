@@ -115,6 +115,9 @@ INSTRUMENT_DECAYS = (0.0, 0.5, 0.9)
 WEAK_INSTRUMENTS = 10
 """Staiger and Stock's (1997) bound on the first-stage F, here that of the worst-explained combination."""
 
+GROUPS_PER_MOMENT = 20
+"""With fewer independent groups for each instrument, the noise in GMM's weights makes its intervals too short."""
+
 MOST_FACTORS = 8
 """The eigenvalue ratio looks no further, as in Ahn and Horenstein (2013)."""
 

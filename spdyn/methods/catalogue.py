@@ -58,8 +58,45 @@ _PANEL_MOMENTS = Method(
     estimator=".static.moments:fit_panel_moments",
     cov_types=("normal",),
     options=(_APPROACH, Option("moments", "initial", ("initial", "weighted", "full"))),
-    supports=("period effects",),
+    supports=("period effects", "lag", "instruments"),
     requires=("error", "unit effects"),
+)
+_INSTRUMENTED = Method(
+    name="2sls",
+    models=("OLS", "SAR"),
+    label=_TWO_STAGE.label,
+    citation="Kelejian and Prucha (1998)",
+    estimator=_TWO_STAGE.estimator,
+    cov_types=_LINEAR_COV_TYPES,
+    supports=("lag", "case weights", "absorb"),
+    requires=("instruments",),
+    diagnostics="instrumental",
+)
+_PANEL_INSTRUMENTED = replace(
+    _INSTRUMENTED,
+    models=("SpatialPanel",),
+    cov_types=("normal", "qml", "robust", *DEPENDENT_ERRORS),
+    supports=(*_INSTRUMENTED.supports, *_FIXED_EFFECTS),
+    diagnostics=None,
+)
+_DYNAMIC_INSTRUMENTED = replace(
+    _PANEL_INSTRUMENTED,
+    models=("SDPD",),
+    citation="after Lee and Yu (2014)",
+    estimator=".dynamic.instrumental:fit_dynamic_instruments",
+    options=(_DYNAMIC_APPROACH,),
+    supports=_FIXED_EFFECTS,
+    requires=("lag", "instruments"),
+)
+_GENERALISED = Method(
+    name="gmm",
+    models=("SEM", "SARAR"),
+    label="generalised spatial 2SLS",
+    citation="Kelejian and Prucha (2010)",
+    estimator=".cross_section.generalised:fit_generalised",
+    cov_types=_LINEAR_COV_TYPES,
+    supports=("lag", "case weights", "instruments"),
+    requires=("error",),
 )
 _ANY_CELLS = (
     *("lag", "error", *_FIXED_EFFECTS, "absorb", "absent"),
@@ -102,6 +139,12 @@ def _within(record: Method) -> Method:
     cov_types = ("normal", "qml", "robust", *DEPENDENT_ERRORS)
     supports = (*_FIXED_EFFECTS, "case weights", "absorb")
     return replace(record, models=("SpatialPanel",), cov_types=cov_types, supports=supports, diagnostics=None)
+
+
+def _efficient(record: Method) -> Method:
+    """The same instruments, weighted for the errors that the covariance allows. Under equal variances it is 2SLS."""
+    cov_types = ("robust", *(each for each in record.cov_types if each != "robust"))
+    return replace(record, name="gmm", label="two-step GMM", citation="Hansen (1982)", cov_types=cov_types)
 
 
 def _error_moments(name: str, citation: str) -> Method:
@@ -172,6 +215,9 @@ METHODS: list[Method] = [
     _error_moments("aw", "Arnold and Wied (2010)"),
     _error_moments("aww", "Arnold and Wied (2010)"),
     replace(_error_moments("ll", "Lee and Liu (2010)"), diagnostics="likelihood"),
+    _GENERALISED,
+    _INSTRUMENTED,
+    _efficient(_INSTRUMENTED),
     # Without a spatial term, the likelihood's maximum is least squares.
     replace(
         _PANEL_QML,
@@ -189,9 +235,20 @@ METHODS: list[Method] = [
     replace(_ADJUSTED, models=("SpatialPanel",)),
     replace(_ROBUST, models=("SpatialPanel",)),
     _PANEL_MOMENTS,
-    replace(_PANEL_MOMENTS, supports=(), requires=("error", "random effects")),
+    replace(_PANEL_MOMENTS, supports=("lag", "instruments"), requires=("error", "random effects")),
     _within(_TWO_STAGE),
     _within(_BEST_TWO_STAGE),
+    _PANEL_INSTRUMENTED,
+    _efficient(_PANEL_INSTRUMENTED),
+    replace(
+        _PANEL_INSTRUMENTED,
+        label="generalised 2SLS",
+        citation="Balestra and Varadharajan-Krishnakumar (1987)",
+        estimator=_PANEL_MOMENTS.estimator,
+        cov_types=("normal",),
+        supports=("lag", "non-KKP effects"),
+        requires=("instruments", "random effects"),
+    ),
     Method(
         name="qml",
         models=("SDPD",),
@@ -242,6 +299,8 @@ METHODS: list[Method] = [
         supports=_FIXED_EFFECTS,
         requires=("lag", "absent"),
     ),
+    _DYNAMIC_INSTRUMENTED,
+    _efficient(_DYNAMIC_INSTRUMENTED),
     _DEFACTORED,
     replace(_DEFACTORED, models=("SDPD",), supports=_FIXED_EFFECTS, requires=("lag", "common factors")),
 ]

@@ -18,6 +18,7 @@ FEATURES = {
     "non-KKP effects": "random effects other than 'kkp'",
     "changing weights": "weights that change by period",
     "endogenous weights": "endogenous weights",
+    "instruments": "instruments",
     "common factors": "common factors",
     "absorb": "absorbed effects",
     "unobserved": "unobserved cells",

@@ -34,6 +34,7 @@ from ..results.result import Result
 from ..weights import Weights
 from ..weights.interface import engine_of
 from .docstrings import with_shared_entries
+from .instruments import with_instruments
 
 Outcome = TypeVar("Outcome", bound=Result)
 
@@ -59,6 +60,7 @@ class Model(Generic[Outcome]):
     _panel: ClassVar[bool] = False
     _needs_weights: ClassVar[bool] = True
     _takes_case_weights: ClassVar[bool] = True
+    _takes_instruments: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -79,6 +81,7 @@ class Model(Generic[Outcome]):
         keys = {"unit": request.keys.unit} | ({"time": request.keys.time} if self._panel else {})
         options |= {"case_weights": request.case_weights} if self._takes_case_weights else {}
         options |= {"absorb": list(request.absorb) or None} if "unobserved" in request.gaps else {}
+        options |= {"instruments": request.instruments} if self._takes_instruments else {}
         self._options = _plain_data(keys | {"durbin": request.durbin, "missing": request.missing} | options)
 
     def __repr__(self) -> str:
@@ -166,6 +169,7 @@ class Model(Generic[Outcome]):
         features, case_weights = self._features(), self._design.case_weights
         if self._error_process == "ma":
             features |= {"moving average"}
+        features |= {"instruments"} if self._design.endogenous else set()
         if case_weights is not None:
             features |= {"case weights"} | ({"changing case weights"} if case_weights.shape[1] > 1 else set())
         return features
@@ -208,7 +212,7 @@ class Model(Generic[Outcome]):
         shared = {"method": record.name, "logdet": logdet, "cov_type": settings.cov_type, "seed": settings.seed}
         shared |= {} if checks is None else checked_flags(checks=checks)
         problem = replace(self._problem(settings), case_weights=self._design.case_weights)
-        return Plan(record, problem, settings, shared | own | dependent)
+        return Plan(record, with_instruments(problem, self._design), settings, shared | own | dependent)
 
     def _wrap(self, plan: Plan, estimate: Estimate) -> Outcome:
         plan = plan.allowing(estimate.find(Dependence))

@@ -32,6 +32,7 @@ class OLS(OneMatrixCrossSection):
     {design}
     {case_weights}
     {absorb}
+    {instruments}
 
     Notes
     -----
@@ -69,7 +70,7 @@ class OLS(OneMatrixCrossSection):
         Parameters
         ----------
         method : str, optional
-            ``"ols"`` by default.
+            ``"ols"`` by default. With ``instruments``, ``"2sls"`` or the two-step ``"gmm"``.
         {cov_type}
             That changes only the standard error of σ² here. ``"robust"`` allows for unequal variances (HC1),
             and ``"cluster"`` and ``"hac"`` also for errors that are correlated within clusters or across space.
@@ -119,6 +120,7 @@ class SAR(OneMatrixCrossSection):
     {design}
     {case_weights}
     {absorb}
+    {instruments}
 
     Notes
     -----
@@ -156,7 +158,7 @@ class SAR(OneMatrixCrossSection):
         ----------
         method : str, optional
             ``"qml"``, ``"2sls"``, ``"best2sls"``, or ``"linearized"`` QML. By default the first that has the
-            ``cov_type``.
+            ``cov_type``. With ``instruments``, ``"2sls"`` or the two-step ``"gmm"``.
         {cov_type}
             The two IV methods also take ``"robust"``, for unequal variances, and ``"cluster"`` and ``"hac"``, for
             errors that are also correlated within clusters or across space.
@@ -206,6 +208,7 @@ class SEM(CrossSection):
     {design}
     {case_weights}
     {absorb}
+    {instruments}
 
     Notes
     -----
@@ -237,6 +240,7 @@ class SEM(CrossSection):
         missing: str = "raise",
         case_weights: Hashable | None = None,
         absorb: Hashable | list[Hashable] | None = None,
+        instruments: str | None = None,
     ) -> None:
         request = Request(
             formula,
@@ -246,6 +250,7 @@ class SEM(CrossSection):
             reserved=self._spatial,
             case_weights=case_weights,
             absorb=absorbed_names(absorb),
+            instruments=instruments,
             gaps=("unobserved",),
         )
         super().__init__(request, data, weights, geometry, error_process=error_process)
@@ -258,6 +263,8 @@ class SEM(CrossSection):
         hybrid: bool = False,
         logdet: str = "auto",
         cov_type: str | None = None,
+        cluster: Hashable | list[Hashable] | None = None,
+        kernel: Any = None,
         seed: int = 0,
         checks: bool = True,
         progress: bool | Listener = False,
@@ -268,9 +275,12 @@ class SEM(CrossSection):
         ----------
         method : str, optional
             ``"qml"`` by default, or the moments ``"kp"``, ``"kpw"``, ``"bb"``, ``"aw"``, ``"aww"`` or ``"ll"``.
+            ``"gmm"`` is generalised spatial 2SLS, and the default with ``instruments``.
         hybrid : bool, default False
             Replace a moment estimate of λ near its bound by the whole QML fit.
         {cov_type}
+            ``"gmm"`` also takes ``"robust"``, ``"cluster"`` and ``"hac"``.
+        {dependence}
         {numerics}
         {checks}
 
@@ -297,7 +307,15 @@ class SEM(CrossSection):
         False
         """
         return self._run(
-            method, progress, logdet=logdet, cov_type=cov_type, seed=seed, checks=checks, **checked_flags(hybrid=hybrid)
+            method,
+            progress,
+            logdet=logdet,
+            cov_type=cov_type,
+            cluster=cluster,
+            kernel=kernel,
+            seed=seed,
+            checks=checks,
+            **checked_flags(hybrid=hybrid),
         )
 
 
@@ -316,6 +334,7 @@ class SARAR(CrossSection):
     {design}
     {case_weights}
     {absorb}
+    {instruments}
 
     Notes
     -----
@@ -348,6 +367,7 @@ class SARAR(CrossSection):
         missing: str = "raise",
         case_weights: Hashable | None = None,
         absorb: Hashable | list[Hashable] | None = None,
+        instruments: str | None = None,
     ) -> None:
         request = Request(
             formula,
@@ -357,6 +377,7 @@ class SARAR(CrossSection):
             reserved=self._spatial,
             case_weights=case_weights,
             absorb=absorbed_names(absorb),
+            instruments=instruments,
             gaps=("unobserved",),
         )
         super().__init__(request, data, weights, geometry, error_weights, error_process=error_process)

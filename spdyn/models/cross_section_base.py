@@ -54,17 +54,21 @@ class CrossSection(Model[Result]):
         *,
         logdet: str = "auto",
         cov_type: str | None = None,
+        cluster: Hashable | list[Hashable] | None = None,
+        kernel: Any = None,
         seed: int = 0,
         checks: bool = True,
         progress: bool | Listener = False,
     ) -> Result:
-        """Estimate by quasi-maximum likelihood.
+        """Estimate by quasi-maximum likelihood or by generalised spatial 2SLS.
 
         Parameters
         ----------
         method : str, optional
-            ``"qml"`` by default.
+            ``"qml"`` by default, or ``"gmm"``, which is the default with ``instruments``.
         {cov_type}
+            ``"gmm"`` also takes ``"robust"``, ``"cluster"`` and ``"hac"``.
+        {dependence}
         {numerics}
         {checks}
 
@@ -80,7 +84,7 @@ class CrossSection(Model[Result]):
         Notes
         -----
         With S = I − ρW, B = I − λM and e = B(Sy − Xβ), it maximises −(n/2) ln e'e + ln|S| + ln|B|. The covariance is
-        that of Lee (2004, theorem 3.2).
+        that of Lee (2004, theorem 3.2). ``"gmm"`` follows Kelejian and Prucha (2010).
 
         Examples
         --------
@@ -91,7 +95,9 @@ class CrossSection(Model[Result]):
         >>> print(fit.params.round(1).to_dict())
         {'Intercept': 0.9, 'x1': 1.0, 'rho': 0.5, 'lam': 0.3}
         """
-        return self._run(method, progress, logdet=logdet, cov_type=cov_type, seed=seed, checks=checks)
+        return self._run(
+            method, progress, logdet=logdet, cov_type=cov_type, cluster=cluster, kernel=kernel, seed=seed, checks=checks
+        )
 
 
 class OneMatrixCrossSection(CrossSection):
@@ -109,6 +115,7 @@ class OneMatrixCrossSection(CrossSection):
         missing: str = "raise",
         case_weights: Hashable | None = None,
         absorb: Hashable | list[Hashable] | None = None,
+        instruments: str | None = None,
     ) -> None:
         super().__init__(
             Request(
@@ -119,6 +126,7 @@ class OneMatrixCrossSection(CrossSection):
                 reserved=self._spatial,
                 case_weights=case_weights,
                 absorb=absorbed_names(absorb),
+                instruments=instruments,
                 gaps=("unobserved",),
             ),
             data,

@@ -56,6 +56,7 @@ class MRSAR(Model[DecayResult]):
     """
 
     _name = "MRSAR"
+    _takes_instruments = False
 
     def __init__(
         self,

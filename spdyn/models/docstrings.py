@@ -35,6 +35,9 @@ missing : str, default "raise"
     is removed from the map in all periods, and the weights are standardised again.""",
     "absorb": """absorb : label or list of labels, optional
     Categorical columns with an effect for each level, however many. They take the place of the intercept.""",
+    "instruments": """instruments : str, optional
+    ``"z1 + z2 ~ q1 + q2"``: the regressors of the formula that are endogenous, and their outside instruments.
+    ``fit()`` then uses 2SLS, or moments where there is a spatial error.""",
     "case_weights": """case_weights : label, optional
     A column of positive numbers w, such as populations, where the variance of a row's error is σ²/w.""",
     "numerics": """logdet : {"auto", "eigen", "cholesky", "lu", "lanczos"}, default "auto"

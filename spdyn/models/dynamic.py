@@ -60,6 +60,7 @@ class SDPD(Model[DynamicResult]):
     endogenous : str, optional
         The equation of the variables that changing weights are built from, as in ``"z1 + z2 ~ x1 + x2"``. Their own
         lags and the effects are added.
+    {instruments}
     {factors}
     {design}
 
@@ -92,6 +93,7 @@ class SDPD(Model[DynamicResult]):
         time_lag: bool = True,
         space_time_lag: bool = True,
         endogenous: str | None = None,
+        instruments: str | None = None,
         factors: int | str | None = None,
         geometry: Any = None,
         durbin: Durbin = False,
@@ -101,6 +103,8 @@ class SDPD(Model[DynamicResult]):
         check_choice("effects", effects, ("unit", "twoway"))
         if not isinstance(endogenous, str | None):
             raise OptionError(f"endogenous must be a formula such as 'z ~ x', not {endogenous!r}.")
+        if endogenous is not None and instruments is not None:
+            raise OptionError("instruments= does not go with endogenous weights. Leave out one of the two.")
         if time is None:
             raise OptionError("A panel needs time=, the column or index level that holds the periods.")
         if not (time_lag or space_time_lag):
@@ -118,6 +122,7 @@ class SDPD(Model[DynamicResult]):
             absorbs_intercept=True,
             reserved=("rho", "tau", "eta", *["lam"] * self._error),
             second_formula=endogenous,
+            instruments=instruments,
             gaps=("absent",),
         )
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
@@ -146,7 +151,7 @@ class SDPD(Model[DynamicResult]):
             self._design = with_lags_by_period(self._design, VaryingEngine(self._engines[1:]))
 
     def _weights_equation(self) -> WeightsEquation:
-        if not self._design.second:
+        if not self._design.request.second_formula:
             return WeightsEquation({}, {})
         variables, regressors = self._design.second
         lags = {f"{name}(t-1)": values[:, :-1] for name, values in variables.items()}
@@ -296,6 +301,8 @@ class SDPD(Model[DynamicResult]):
         {'x1': 1.0, 'tau': 0.4, 'eta': 0.2, 'rho': 0.2}
         """
         flags = checked_flags(bias_correction=bias_correction, serial=serial)
+        if serial and self._design.endogenous:
+            raise OptionError("serial=True takes every regressor as exogenous, so it does not go with instruments=.")
         if serial and self._factors is not None:
             raise OptionError("The fit with factors= allows for serial correlation as it is. Leave serial=True out.")
         if serial and method in (None, "gmm"):

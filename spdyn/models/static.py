@@ -63,6 +63,7 @@ class SpatialPanel(Model[StaticResult]):
     {design}
     {case_weights}
     {absorb}
+    {instruments}
 
     Examples
     --------
@@ -100,6 +101,7 @@ class SpatialPanel(Model[StaticResult]):
         missing: str = "raise",
         case_weights: Hashable | None = None,
         absorb: Hashable | list[Hashable] | None = None,
+        instruments: str | None = None,
     ) -> None:
         flags = checked_flags(lag=lag, error=error, serial=serial, period_effects=period_effects)
         check_choice("effects", effects, ("unit", "time", "twoway", "random"))
@@ -120,7 +122,7 @@ class SpatialPanel(Model[StaticResult]):
             formula, RowKeys(unit, time, consecutive=serial), durbin, missing,
             fewest_periods=1 + (effects != "time") + bool(serial), absorbs_intercept=effects != "random",
             reserved=("rho", "lam", "phi", "lam_unit"), case_weights=case_weights,
-            absorb=absorbed_names(absorb), gaps=("unobserved", "absent"),
+            absorb=absorbed_names(absorb), instruments=instruments, gaps=("unobserved", "absent"),
         )  # fmt: skip
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
         if varying is not None and missing == "absent":
@@ -241,13 +243,14 @@ class SpatialPanel(Model[StaticResult]):
         checks: bool = True,
         progress: bool | Listener = False,
     ) -> StaticResult:
-        """Estimate by quasi-maximum likelihood, by instruments, or a spatial error alone by moments.
+        """Estimate by quasi-maximum likelihood, by instruments, or by moments.
 
         Parameters
         ----------
         method : str, optional
-            ``"qml"`` by default, or ``"gm"``, which needs ``lag=False``, ``error=True``, and unit or KKP random
-            effects. ``"2sls"`` and ``"best2sls"`` fit a spatial lag alone, with fixed effects.
+            ``"qml"`` by default, or ``"gm"``, which needs ``error=True``, and unit or KKP random effects.
+            ``"2sls"`` and ``"best2sls"`` fit a spatial lag alone, with fixed effects. With ``instruments``, ``"2sls"``
+            or the two-step ``"gmm"``, and ``"gm"`` where there is a spatial error.
         approach : {"transform", "direct"}, optional
             ``"transform"`` counts only the observations that fixed effects leave, so σ² is consistent for any T; it is
             the default. ``"direct"`` counts all, as spreg and splm do.

@@ -18,6 +18,7 @@ from ..weights.interface import distance_unit, matrix_of, origin_of, scaling_in_
 from .diagnosis import diagnostic_table, diagnostic_verdicts
 from .digits import decimals_for, fixed, number
 from .impact_rows import IMPACTS_NOTE, impact_rows, titled_impacts
+from .instruments import instrument_facts
 from .naming import legend, model_title
 from .phrasing import phrased
 from .report import impact_sections, long_run_sections
@@ -169,6 +170,7 @@ def _for_reading(result: Result, table: pd.DataFrame) -> pd.DataFrame:
 
 def _facts(result: Result) -> dict[str, str]:
     facts = _shared_facts(result)
+    facts |= instrument_facts(result._fit)
     for more in _MODEL_FACTS.get(result._fit.model, ()):
         facts |= more(result)
     if result._is_checked:

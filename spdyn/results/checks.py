@@ -141,7 +141,10 @@ def _sample(fit: Fit) -> ResidualSample:
 
 
 def _is_instrumental(fit: Fit) -> bool:
-    return fit.method in ("2sls", "best2sls")
+    if fit.method == "gm":
+        return "lag" in fit.features or "instruments" in fit.features
+    static_gmm = fit.method == "gmm" and fit.model != "SDPD"
+    return fit.method in ("2sls", "best2sls") or static_gmm or "instruments" in fit.features
 
 
 def _time_filter(fit: Fit) -> tuple[Array | None, bool]:
@@ -169,6 +172,16 @@ def _remedy(fit: Fit, assumption: str) -> str:
     by_period = "period effects" in features or bool(fit.model_options.get("period_effects"))
     effects = f'with effects="{"twoway" if by_period else "unit"}"'
     needs_lag_model = fit.model == "SDPD" and assumption != VARIANCES
+    if "instruments" in features and fit.model == "SDPD":
+        cov_type = "driscoll-kraay" if assumption == FACTORS else "robust"
+        return (
+            "more lags of the regressors, or a static panel" if assumption == SERIAL else f'fit(cov_type="{cov_type}")'
+        )
+    if "instruments" in features and fit.model == "SpatialPanel":
+        spatial = "error" in features
+        cov_type = "driscoll-kraay" if assumption == FACTORS else "hac" if spatial else "cluster"
+        call = f'fit("2sls", cov_type="{cov_type}")' + f" {effects}" * ("random effects" in features)
+        return call + ", without error=True" * spatial
     changes = {
         effects: fit.model == "SpatialPanel" and "unit effects" not in features,
         "with fixed, exogenous weights": bool({"changing weights", "endogenous weights"} & features),
@@ -186,9 +199,9 @@ def _remedy(fit: Fit, assumption: str) -> str:
 
 
 def _robust_call(fit: Fit, assumption: str) -> str:
-    if fit.model == "OLS":
+    if fit.model == "OLS" and fit.method != "gmm":
         return 'fit(cov_type="robust")'
-    if _is_instrumental(fit):
+    if _is_instrumental(fit) and fit.method != "gm":
         return f'fit("{fit.method}", cov_type="{"cluster" if fit.model == "SpatialPanel" else "robust"}")'
     if fit.model != "SDPD":
         return 'fit("robust")'

@@ -10,6 +10,7 @@ from ..estimators.core.diagnostics import Row, common_factor_test, general_tests
 from ..estimators.core.effects import Effects
 from ..estimators.core.information import covariance
 from ..estimators.core.rank import INTERCEPT
+from ..estimators.instruments.diagnostics import instrument_tests
 from ..estimators.recentred.score_tests import robust_lagrange_tests
 from ..weights.interface import engine_of
 from .fit import Fit
@@ -30,6 +31,8 @@ def robust_tests(fit: Fit) -> dict[str, Row]:
 def _cross_section(fit: Fit) -> dict[str, Row]:
     if fit.design.weights is None or fit.estimate.failure is not None:
         return {}
+    if "instruments" in fit.features and has_robust_tests(fit):
+        return {}  # The robust score tests take every regressor as exogenous.
     if not has_robust_tests(fit):
         return _classical_tests(fit.standardised)
     # Moran's I after least squares stays, as a description of the residuals.
@@ -53,6 +56,8 @@ def _classical_tests(fit: Fit) -> dict[str, Row]:
                 estimate, cov=covariance(problem, estimate.coefficients, estimate.sigma2, estimate.spectra, normal)
             )
         rows = spatial_tests(problem, estimate, engine, fit.innovations(), kind, fit.settings.seed)
+    if "instruments" in fit.features:
+        return rows
     own = {name: column for name, column in problem.regressors.items() if name not in design.durbin.values()}
     if problem.moving_average:
         return rows  # The Durbin model does not nest it.
@@ -64,7 +69,8 @@ def _classical_tests(fit: Fit) -> dict[str, Row]:
 
 
 def diagnostics_table(fit: Fit, spatial: dict[str, Row] | None = None) -> pd.DataFrame:
-    rows = _cross_section(fit) if spatial is None else spatial
+    rows = instrument_tests(fit.problem, fit.estimate, None if fit.design.weights is None else fit.whole_map())
+    rows |= _cross_section(fit) if spatial is None else spatial
     residuals, regressors, effects = fit.standardised.innovations(), fit.problem.regressors, fit.problem.effects
     if (unknown := fit.design.unknown) is not None:
         residuals, effects = residuals[~unknown][:, None], Effects()

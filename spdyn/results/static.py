@@ -144,6 +144,8 @@ class StaticResult(PanelResult):
         """
         if not self._random:
             raise EstimationError("Only random effects pool a within and a between estimate. Use effects='random'.")
+        if "instruments" in self._fit.features:
+            raise EstimationError("within_between does not take instruments. Compare the fit with effects='unit'.")
         fit, named = self._fit, self._fit.coefficients
         error = {name: named[name] for name in ("lam", "phi", "lam_unit") if name in named}
         at = ErrorParameters(fit.options["random_effects"] or "kkp", ratio=self.sigma2_unit / self.sigma2, **error)
@@ -175,6 +177,9 @@ class StaticResult(PanelResult):
         """
         problem = self._fit.standardised.problem
         with serial_blas():
+            if "instruments" in self._fit.features:
+                # The LM tests take every regressor as exogenous.
+                return diagnostics_table(self._fit, {})
             if has_robust_tests(self._fit):
                 without = replace(self._fit.problem, lag=None, error=None)
                 tests = robust_lagrange_tests(without, {}, self._weights_in(self._cells_in_use), self._fit.settings)

@@ -82,7 +82,7 @@ def test_the_covariance_selects_the_method_where_none_is_named():
 @pytest.mark.parametrize(
     ("case", "options", "message"),
     [
-        ("random", {"method": "gm"}, "'gm' does not take a spatial lag. Use method='qml'"),
+        ("random", {"method": "best2sls"}, "'best2sls' does not take a spatial error.* Use method='qml' or 'gm'"),
         ("mixed", {"method": "gm"}, "needs a spatial error"),
         ("gmm", {"moments": "best"}, "does not apply to method='qml'. It goes with method='gmm'"),
         ("gmm", {"method": "gmm", "moments": "full"}, "Choose from 'optimal'"),

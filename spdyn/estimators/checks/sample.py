@@ -19,6 +19,7 @@ from ...linalg.filter import Filter
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ..core.problem import Problem
+from ..core.two_stage import first_stage_fits
 from ..tuning import CHECK_SOLVE_TOLERANCE, CHECKED_CELLS, CHECKED_UNITS, FITTED_EXACTLY, RARE_VALUE, REDUNDANT
 
 
@@ -170,7 +171,7 @@ class ResidualSample:
         """Z, by term."""
         problem, error = self.problem, self.problem.error
         whole = dict(zip(problem.names, problem.projected[:-1], strict=False))
-        columns = {name: each[self.rows] for name, each in whole.items()}
+        columns = {name: each[self.rows] for name, each in whole.items()} | first_stage_fits(problem, self.rows)
         if self.instrumented and problem.lag is not None:
             explained = problem.projected[-1] - self.spatial["rho"] * whole["rho"] - self._disturbances
             columns["rho"] = self.lagged(problem.lag, explained)

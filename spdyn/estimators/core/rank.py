@@ -14,16 +14,19 @@ from .problem import Problem
 INTERCEPT = "Intercept"
 
 
-def triangular_factor(problem: Problem) -> Array:
-    """R of the projected [Z, Wy, y], followed by their lags by the weights of an autoregressive error."""
+def triangular_factor(problem: Problem, coordinates: Array | None = None) -> Array:
+    """R of the projected [Z, Wy, y], followed by their lags by the weights of an autoregressive error.
+
+    ``coordinates`` has the inner products of those columns, where the caller has been over the data already.
+    """
     parameters = len(problem.names)
     if problem.size <= parameters:
         raise CollinearityError(
             f"{counted(problem.size, 'effective observation')} cannot identify {counted(parameters, 'coefficient')}"
             f" ({listing(problem.names, 8)}) and a variance. Use fewer terms or more data."
         )
-    columns = problem.projected
-    if problem.error is not None and not problem.moving_average:
+    columns = problem.projected if coordinates is None else list(coordinates.T)
+    if coordinates is None and problem.error is not None and not problem.moving_average:
         # A dynamic panel has no period dummies, so its period effects must be gone before uneven weights bend them.
         sources = problem.columns if problem.dynamic_weights is None else problem.projected
         columns = [*columns, *(problem.effects(problem.error.weights @ column) for column in sources)]

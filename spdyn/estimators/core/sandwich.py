@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._errors import OptionError, counted, listing
+from ..._threads import mapped
+from ...linalg.sparse.blocks import spans
 from ...linalg.sparse.types import Array
 from ...methods.record import DEPENDENT_ERRORS
 from ..tuning import FEWEST_EFFECTIVE_GROUPS, FEWEST_GROUPS, NARROW_KERNEL
@@ -141,11 +143,19 @@ def moment_variance(
     -------
     The variance, and what the estimator must return among its extras.
     """
-    rows = np.array([np.broadcast_to(each, residuals.shape).ravel() for each in instruments])
-    rows = rows if combination is None else combination.T @ rows
+    flat = [np.broadcast_to(each, residuals.shape).ravel() for each in instruments]
+
+    def moved(span: slice) -> Array:
+        block = np.array([each[span] for each in flat])
+        return block if combination is None else combination.T @ block
+
+    def share(span: slice) -> Array:
+        block = moved(span) * residuals[span, 0]
+        return block @ block.T
+
     if dependence is None and residuals.shape[1] == 1:
-        rows *= residuals.ravel()
-        return rows @ rows.T, Reliability()
+        return np.sum(mapped(share, spans(len(residuals), 4 * len(flat))), axis=0), Reliability()
+    rows = moved(slice(None))
     influences = rows.reshape(-1, *residuals.shape)
     variance, warnings, counts = np.zeros((len(rows),) * 2), [], []
     for grouping in _groupings(dependence or Dependence(), residuals.shape):
@@ -166,6 +176,13 @@ def moment_variance(
     return variance, Reliability(min(counts), "\n".join(dict.fromkeys(warnings)))
 
 
+def variance_of_mean_square(residuals: Array, dependence: Dependence | None, size: int) -> float:
+    """That of e'e/size. A cell that the effects fit exactly is no observation."""
+    used = residuals != 0
+    squares = residuals**2 - used * (np.vdot(residuals, residuals) / used.sum())
+    return float(moment_variance([used / size], squares, dependence)[0][0, 0])
+
+
 def linear_covariance(
     problem: Problem,
     settings: Settings,
@@ -182,10 +199,7 @@ def linear_covariance(
     sigma2, dependence = float(np.vdot(residuals, residuals)) / df, dependence_in(problem, settings)
     if settings.cov_type == "normal":
         return sigma2 * inverse @ inverse.T, 2 * sigma2**2 / df, ()
-    # A cell that the effects fit exactly is no observation.
-    used = residuals != 0
-    squares = residuals**2 - used * (sigma2 * df / used.sum())
-    own = float(moment_variance([used / problem.size], squares, dependence)[0][0, 0])
+    own = variance_of_mean_square(residuals, dependence, problem.size)
     if settings.cov_type == "qml":
         return sigma2 * inverse @ inverse.T, own, ()
     cov, reliability = moment_variance(instruments, residuals, dependence, basis @ inverse.T, problem.names)

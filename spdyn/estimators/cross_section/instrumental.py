@@ -1,4 +1,4 @@
-"""The spatial lag model without a search: 2SLS, best 2SLS and linearised QML (Lee and Yu 2008, eqs. 10 to 12)."""
+"""Fits without a search: 2SLS and linear GMM, best 2SLS and linearised QML (Lee and Yu 2008, eqs. 10 to 12)."""
 
 from __future__ import annotations
 
@@ -7,73 +7,84 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from ..._errors import CollinearityError
+from ..._errors import CollinearityError, OptionError
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import feedback
 from ..core.information import covariance
-from ..core.moments import instrumented
+from ..core.instrument_tests import with_instrument_tests, with_warning
 from ..core.problem import Estimate, Problem, Settings, out_of_range
-from ..core.rank import INTERCEPT, triangular_factor
-from ..core.sandwich import linear_covariance
-
-_ABSORBED = 1e-13
-
-
-def _instruments(problem: Problem, outside: list[Array]) -> list[Array]:
-    """X and ``outside``, net of the effects. What is left of an instrument that they absorb is rounding, and goes."""
-    inside, lags = problem.projected[: len(problem.regressors)], list(map(problem.effects, outside))
-    if INTERCEPT in problem.regressors:
-        # Net of the intercept's column, a regressor's offset cannot pass for a dependence among the instruments.
-        constant = inside[list(problem.regressors).index(INTERCEPT)]
-        length = np.vdot(constant, constant)
-
-        def centred(column: Array) -> Array:
-            return column if column is constant else column - constant * (np.vdot(constant, column) / length)
-
-        inside, lags = list(map(centred, inside)), list(map(centred, lags))
-    pairs = zip(lags, outside, strict=True)
-    return [*inside, *(net for net, raw in pairs if np.linalg.norm(net) > _ABSORBED * np.linalg.norm(raw))]
+from ..core.rank import triangular_factor
+from ..core.sandwich import dependence_in, linear_covariance, moment_variance
+from ..core.two_stage import (
+    Instruments,
+    InstrumentSpace,
+    Lags,
+    TwoStage,
+    exogenous_columns,
+    net_of_effects,
+    spatial_instruments,
+)
+from ..tuning import GROUPS_PER_MOMENT, REDUNDANT
 
 
-def _two_stage(problem: Problem, outside: list[Array], settings: Settings) -> Estimate:
-    """With instruments X and ``outside``. σ² = e'e/n, and no covariance has a small-sample factor, both as in spreg."""
-    k, instruments = len(problem.regressors), _instruments(problem, outside)
-    projected, combination = instrumented(instruments, problem.projected) if instruments else (np.empty((0, 0)),) * 2
-    if len(projected) <= k:
-        raise CollinearityError(
-            "No spatial lag of the regressors can instrument Wy. Add a regressor, or use method='qml'."
+def _efficient_step(problem: Problem, settings: Settings, stage: TwoStage) -> tuple[Array, float]:
+    """What takes Q'y to the GMM estimate that the 2SLS residuals weigh, and how many groups that weighting rests on."""
+    space, residuals = stage.space, stage.residuals(stage.coefficients)
+    dependence = dependence_in(problem, settings)
+    variance, reliability = moment_variance(space.instruments, residuals, dependence, space.combination)
+    if np.linalg.cond(variance) > 1 / REDUNDANT:
+        raise OptionError(
+            f"method='gmm' cannot weigh {len(variance)} instruments: there are too few clusters or periods, or a dummy "
+            "marks a single one. Use method='2sls'."
         )
-    rotation, factor = np.linalg.qr(projected[:, :-1])
-    inverse = solve_triangular(factor, np.eye(k + 1))
-    coefficients = solve_triangular(factor, rotation.T @ projected[:, -1])
-    residuals, size = problem.disturbances(coefficients), problem.size
-    cov, own, extras = linear_covariance(
-        problem, settings, instruments, residuals, combination @ rotation, inverse, size
-    )
-    joint = np.vstack([np.eye(k + 1), [-2 * np.vdot(each, residuals) / size for each in problem.projected[:-1]]])
-    cov = joint @ cov @ joint.T + block_diag(np.zeros((k + 1, k + 1)), own)
+    weighted = np.linalg.solve(variance, stage.rotation)
+    return np.linalg.solve(stage.rotation.T @ weighted, weighted.T), reliability.df or len(residuals)
+
+
+def linear_estimate(problem: Problem, settings: Settings, stage: TwoStage, size: int) -> Estimate:
+    """2SLS, or for ``"gmm"`` its efficient second step. σ² = e'e/size, with no small-sample factor, as in spreg."""
+    space, coefficients, basis, count = stage.space, stage.coefficients, stage.basis, len(stage.inside)
+    groups = np.inf
+    if settings.method == "gmm" and settings.cov_type not in ("normal", "qml") and count > len(coefficients):
+        step, groups = _efficient_step(problem, settings, stage)
+        coefficients, basis = stage.inverse @ (step @ stage.inside[:, -1]), space.combination @ step.T
+    residuals = stage.residuals(coefficients)
+    cov, own, extras = linear_covariance(problem, settings, space.instruments, residuals, basis, stage.inverse, size)
+    if groups < GROUPS_PER_MOMENT * count:
+        extras = with_warning(
+            extras,
+            f"GMM weighs {count} instruments on only {groups:.0f} independent groups, so its standard errors tend to "
+            "be too small. Use method='2sls'.",
+        )
+    if problem.find(Instruments) is not None:
+        extras = with_instrument_tests(extras, problem, settings, stage, size)
+    joint = np.vstack([np.eye(len(cov)), -2 * stage.products(coefficients) / size])
+    cov = joint @ cov @ joint.T + block_diag(np.zeros_like(cov), own)
     sigma2 = float(np.vdot(residuals, residuals)) / size
     return Estimate(coefficients, sigma2, cov, np.nan, failure=out_of_range(problem, coefficients), extras=extras)
 
 
+def _two_stage(problem: Problem, instruments: list[Array], settings: Settings) -> Estimate:
+    space = InstrumentSpace(instruments, problem.projected)
+    triangular_factor(problem, space.coordinates)
+    if len(space.inside) <= len(problem.regressors) and problem.find(Instruments) is None:
+        raise CollinearityError(
+            "No spatial lag of the regressors can instrument Wy. Add a regressor, or use method='qml'."
+        )
+    return linear_estimate(problem, settings, TwoStage(space), problem.size)
+
+
 def fit_2sls(problem: Problem, settings: Settings) -> Estimate:
-    """Instruments X, WX and W²X."""
-    assert problem.lag is not None
-    triangular_factor(problem)
-    weights, varying = problem.lag.weights, [each for name, each in problem.regressors.items() if name != INTERCEPT]
-    if not varying:
-        return _two_stage(problem, [], settings)
-    once = weights @ np.hstack(varying)
-    lags = [*np.hsplit(once, len(varying)), *np.hsplit(weights @ once, len(varying))]
-    return _two_stage(problem, list(map(np.ascontiguousarray, lags)), settings)
+    """Instruments X and any outside ones, and with a spatial lag their lags by W and W²."""
+    return _two_stage(problem, spatial_instruments(problem, Lags(problem)), settings)
 
 
 def fit_best_2sls(problem: Problem, settings: Settings) -> Estimate:
     """As :func:`fit_2sls`, with P on X and GXβ, the expectation of Wy at the 2SLS estimates."""
     first = fit_2sls(problem, replace(settings, cov_type="normal")).coefficients
     expected = problem.columns[-2] - problem.filters(first)["rho"].feedback(problem.disturbances(first))
-    return _two_stage(problem, [expected], settings)
+    return _two_stage(problem, [*exogenous_columns(problem), *net_of_effects(problem, [expected])], settings)
 
 
 def fit_linearized(problem: Problem, settings: Settings) -> Estimate:

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from ...linalg.sparse.types import Array
 from ..core.moments import Moments
 from ..core.problem import Problem
+from ..core.two_stage import first_stage_fits
 from ..tuning import FEWEST_SAMPLED_UNITS, REDUNDANT, SETTLED_STEP, TEST_STEPS
 from .changing_qml import AllLinks
 from .extras import SerialCorrelation
@@ -100,10 +101,15 @@ class _Sample:
         self._stride, self._rows, self._engine = stride, rows, engine
         own = weights.diagonal()[::stride, None] - _lost_trace(problem, weights)
         moved = np.array([rows @ whole - own * part for whole, part in zip(projected, columns, strict=True)])
-        neighbours = np.tensordot(coefficients[:k], moved[:k], 1)
+        # An endogenous regressor serves as an instrument only through its first stage.
+        known, around = columns.copy(), moved[:k].copy()
+        for name, fitted in first_stage_fits(problem).items():
+            at = order.tolist().index(list(problem.regressors).index(name))
+            known[at], around[at] = fitted[::stride], rows @ fitted - own * fitted[::stride]
+        neighbours = np.tensordot(coefficients[:k], around, 1)
         if problem.effects.space is not None:
             neighbours = problem.effects.space(neighbours) if stride == 1 else neighbours - neighbours.mean(axis=0)
-        self.instruments = _instruments(lags, columns, coefficients, neighbours)
+        self.instruments = _instruments(lags, known, coefficients, neighbours)
         flat = columns.reshape(len(columns), -1)
         self._norms = np.maximum(np.sqrt(np.einsum("ki,ki->k", flat, flat)), 1e-300)
         self.start = coefficients * self._norms[:-1] / self._norms[-1]

@@ -1,0 +1,195 @@
+"""Generalised spatial 2SLS for SEM and SARAR, in the steps of spreg's ``_Hom`` and ``_Het`` classes.
+
+λ comes from E e'Ae = 0 for A = M'M and (M + M')/2, each less a diagonal: its mean under equal variances (Drukker,
+Egger and Prucha 2013), and otherwise all of it (Kelejian and Prucha 2010; Arraiz, Drukker, Kelejian and Prucha 2010).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import block_diag
+
+from ...linalg.engine import Engine
+from ...linalg.sparse.blocks import multiplied
+from ...linalg.sparse.types import Array
+from ..core.extras import Extra
+from ..core.instrument_tests import with_instrument_tests
+from ..core.moments import inner_products, trace_probes
+from ..core.problem import Estimate, Problem, Settings, on_bound, out_of_range
+from ..core.rank import triangular_factor
+from ..core.sandwich import Dependence, dependence_in, moment_variance, variance_of_mean_square
+from ..core.two_stage import (
+    Instruments,
+    InstrumentSpace,
+    Lags,
+    TwoStage,
+    combined,
+    exogenous_columns,
+    spatial_instruments,
+)
+from .error_moments import lowest_minimum
+
+
+class _Forms:
+    """The two matrices A, which are applied and never formed."""
+
+    def __init__(self, engine: Engine, robust: bool, seed: int) -> None:
+        self.engine, self.weights, self.robust, self._seed = engine, engine.weights, robust, seed
+        weights = self.weights
+        diagonals = np.array([np.bincount(weights.indices, weights.data**2, engine.n), weights.diagonal()])
+        means = diagonals.mean(axis=1, keepdims=True)
+        self._removed = diagonals if robust else np.broadcast_to(means, diagonals.shape)
+        self._scales = np.array([1.0 if robust else 1 / (1 + means[0, 0] ** 2), 1.0])
+        self.diagonals = (diagonals - self._removed) * self._scales[:, None]
+
+    def times(self, values: Any) -> list[Any]:
+        """Each A times a dense or sparse array."""
+        if sp.issparse(values):
+            lagged = self.weights @ values
+            twice, back = self.weights.T @ lagged, self.weights.T @ values
+        else:
+            lagged = multiplied(self.weights, values)
+            twice, back = np.hsplit(self.weights.T @ np.hstack([lagged, values]), 2)
+        parts = zip((twice, (lagged + back) / 2), self._removed, self._scales, strict=True)
+        return [(whole - _rows_scaled(values, removed)) * scale for whole, removed, scale in parts]
+
+    def of(self, disturbances: Array, lagged: Array) -> Array:
+        """[u, Mu]'A[u, Mu] for each A, so that e'Ae is its form in (1, −λ)."""
+        powers = np.array([disturbances.ravel(), lagged.ravel(), multiplied(self.weights, lagged).ravel()])
+        gram, pair = powers @ powers.T, powers[:2]
+        whole = np.array([gram[1:, 1:], (gram[:2, 1:] + gram[1:, :2]) / 2])
+        return (whole - np.array([(pair * each) @ pair.T for each in self._removed])) * self._scales[:, None, None]
+
+    @cached_property
+    def _probes(self) -> Any:
+        return trace_probes(self.weights, self._seed)
+
+    @cached_property
+    def _products(self) -> Array:
+        return inner_products(self.times(self._probes))
+
+    def variance(self, errors: Array, linear: Array) -> Array:
+        """That of e'Ae + a'e, with a row of ``linear`` for each a."""
+        errors = errors.ravel()
+        squares = errors**2
+        if self.robust:
+            sizes = np.abs(errors)
+            moved = [_rows_scaled(each, sizes) for each in self.times(_rows_scaled(self._probes, sizes))]
+            return 2 * inner_products(moved) + (linear * squares) @ linear.T
+        sigma2, skew = squares.mean(), squares @ errors / len(errors) * linear @ self.diagonals.T
+        tails = (squares @ squares / len(errors) - 3 * sigma2**2) * self.diagonals @ self.diagonals.T
+        return 2 * sigma2**2 * self._products + tails + sigma2 * linear @ linear.T + skew + skew.T
+
+    def earlier_sums(self, mixture: Array, errors: Array, dependence: Dependence) -> Array:
+        """s with e'Ae = s'e for this ``mixture`` of the A, where each pair of units is counted at the later one.
+
+        The sums of sᵢeᵢ in different clusters are then uncorrelated, although neighbours straddle their borders.
+        """
+        weights, n = self.weights, len(errors)
+        links = sp.coo_array(2 * mixture[0] * (weights.T @ weights) + mixture[1] * (weights + weights.T))
+        place = np.arange(n) + (0 if dependence.clusters is None else n * dependence.clusters[0, :, 0].astype(np.int64))
+        parts = links.data * errors[links.col, 0] * (place[links.col] < place[links.row])
+        return np.bincount(links.row, parts, n)[:, None]
+
+
+def _rows_scaled(values: Any, scale: Array) -> Any:
+    return sp.diags_array(scale) @ values if sp.issparse(values) else values * scale[:, None]
+
+
+class _Steps:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        assert problem.error is not None
+        self.problem, self.settings, self.width = problem, settings, len(problem.columns)
+        self.forms = _Forms(problem.error, settings.cov_type not in ("normal", "qml"), settings.seed)
+        self.instrumented = problem.lag is not None or problem.find(Instruments) is not None
+        lags = Lags(problem)
+        lagged = lags(problem.error, problem.columns)
+        # 2SLS on X and MX is least squares for every filter.
+        instruments = (
+            spatial_instruments(problem, lags) if self.instrumented else [*exogenous_columns(problem), *lagged[:-1]]
+        )
+        self.space = InstrumentSpace(instruments, [*problem.columns, *lagged])
+
+    def stage(self, lam: float) -> TwoStage:
+        return TwoStage(self.space, np.kron([[1], [-lam]], np.eye(self.width)))
+
+    def disturbances(self, coefficients: Array) -> tuple[Array, Array]:
+        """u and Mu."""
+        columns, weights = self.space.columns, np.append(-coefficients, 1)
+        return combined(columns[: self.width], weights), combined(columns[self.width :], weights)
+
+    def solve(self, forms: Array, weighting: Array) -> tuple[float, bool]:
+        size = np.abs(forms).max()
+        weighting = weighting / np.abs(weighting).max()
+
+        def mismatch(lam: float) -> float:
+            values = forms @ [1, -lam] @ [1, -lam] / size
+            return float(values @ weighting @ values)
+
+        return lowest_minimum(mismatch, self.forms.engine)
+
+    def through_estimates(self, stage: TwoStage, errors: Array) -> tuple[Array, Array]:
+        """The a by which the error of δ adds a'e to each moment: in the stage's basis, and by unit."""
+        if not self.instrumented:
+            return np.zeros((len(stage.inverse), 2)), np.zeros((2, len(errors)))
+        moved = np.hstack(self.forms.times(errors))
+        slopes = -2 * stage.mixing[:, :-1].T @ np.array([each.ravel() @ moved for each in self.space.columns])
+        small = stage.inverse.T @ slopes
+        return small, np.array([combined(self.space.instruments, each).ravel() for each in (stage.basis @ small).T])
+
+    def covariance(self, lam: float, forms: Array, errors: Array) -> tuple[Array, tuple[Extra, ...]]:
+        """Of δ and λ."""
+        stage, instruments = self.stage(lam), self.space.instruments
+        small, linear = self.through_estimates(stage, errors)
+        slopes = 2 * (forms @ [1, -lam])[:, 1]
+        weighted = np.linalg.pinv(self.forms.variance(errors, linear)) @ slopes
+        own = 1 / (slopes @ weighted)
+        mixture, names = weighted * own, self.problem.names
+        if (dependence := dependence_in(self.problem, self.settings)) is not None:
+            pull = self.forms.earlier_sums(mixture, errors, dependence) + (mixture @ linear)[:, None]
+            combination = block_diag(stage.basis @ stage.inverse.T, 1)
+            cov, reliability = moment_variance([*instruments, pull], errors, dependence, combination, names)
+            return cov, (reliability,)
+        if self.forms.robust:
+            inner = moment_variance(instruments, errors, None, stage.basis)[0]
+            shared = inner @ small @ mixture
+        else:
+            squares, diagonal = errors.ravel() ** 2, mixture @ self.forms.diagonals
+            inner, third = np.eye(len(small)) * squares.mean(), squares @ errors.ravel() / len(errors)
+            skewed = stage.basis.T @ np.array([each.ravel() @ diagonal for each in instruments])
+            shared = inner @ small @ mixture + third * skewed
+        outer = block_diag(stage.inverse, 1)
+        return outer @ np.block([[inner, shared[:, None]], [shared[None], own]]) @ outer.T, ()
+
+
+def fit_generalised(problem: Problem, settings: Settings) -> Estimate:
+    """2SLS, λ from its residuals, 2SLS on the filtered data, and λ again with efficient weights."""
+    steps = _Steps(problem, settings)
+    triangular_factor(problem, steps.space.coordinates)
+    rough = steps.solve(steps.forms.of(*steps.disturbances(steps.stage(0).coefficients)), np.eye(2))[0]
+    stage = steps.stage(rough)
+    disturbances, lagged = steps.disturbances(stage.coefficients)
+    forms, errors = steps.forms.of(disturbances, lagged), disturbances - rough * lagged
+    variance = steps.forms.variance(errors, steps.through_estimates(stage, errors)[1])
+    lam, interior = steps.solve(forms, np.linalg.pinv(variance))
+
+    coefficients, errors, n = np.append(stage.coefficients, lam), disturbances - lam * lagged, problem.size
+    cov, extras = steps.covariance(lam, forms, errors)
+    sigma2 = float(np.vdot(errors, errors)) / n
+    pull = -2 * np.append(steps.stage(lam).products(stage.coefficients), np.vdot(lagged, errors)) / n
+    joint, own = (
+        np.vstack([np.eye(len(cov)), pull]),
+        variance_of_mean_square(errors, dependence_in(problem, settings), n),
+    )
+    return Estimate(
+        coefficients,
+        sigma2,
+        joint @ cov @ joint.T + block_diag(np.zeros_like(cov), own),
+        np.nan,
+        failure=out_of_range(problem, coefficients) if interior else on_bound("lam", lam, steps.forms.engine),
+        extras=with_instrument_tests(extras, problem, settings, stage, n),
+    )
