@@ -26,8 +26,7 @@ def commands(page):
 
 
 @pytest.fixture(autouse=True)
-def beside_the_data(tmp_path, monkeypatch):
-    (tmp_path / "data").symlink_to(ROOT / "data")
+def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 

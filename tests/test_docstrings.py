@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import spdyn
-from tests.samples import DATA, fails_checks
+from tests.samples import fails_checks
 from tools.public_names import public
 
 
@@ -91,7 +91,6 @@ def test_an_incomplete_docstring_is_noticed():
 @pytest.mark.parametrize("docstring", EXAMPLES, ids=EXAMPLES.get)
 @fails_checks
 def test_examples(docstring, tmp_path, monkeypatch):
-    (tmp_path / "data").symlink_to(DATA)
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(docstring, {"spdyn": spdyn}, EXAMPLES[docstring], None, 0)
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)

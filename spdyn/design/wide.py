@@ -74,7 +74,7 @@ def wide_to_long(
 
     Examples
     --------
-    >>> decades = spdyn.read("data/decades.zip")
+    >>> decades = spdyn.read("sample:decades")
     >>> panel = spdyn.wide_to_long(decades, ["SALES", "PRICE"], unit="abbr")
     >>> panel.loc[panel["abbr"] == "KY", ["time", "SALES"]]
          time  SALES

@@ -74,7 +74,7 @@ def read(
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> tracts[["tract", "value", "rooms"]].head(2)
       tract  value  rooms
     0  0001   17.8  6.212

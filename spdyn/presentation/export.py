@@ -68,7 +68,7 @@ def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str],
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
     >>> spdyn.export(fit.summary(impacts=True), "estimates.docx")
     >>> spdyn.export(fit.impacts(), "impacts.csv")

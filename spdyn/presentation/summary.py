@@ -33,7 +33,7 @@ class Summary(str):
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
     >>> "rooms" in fit.summary()
     True
@@ -88,7 +88,7 @@ class Summary(str):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> print(fit.summary().as_text().splitlines()[0])
         Spatial lag model (SAR) of log(value), by quasi-maximum likelihood
@@ -105,7 +105,7 @@ class Summary(str):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.summary().to_frame()[["term", "estimate"]].round(2)
                 term  estimate
@@ -134,7 +134,7 @@ class Summary(str):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> "<table" in fit.summary().as_html()
         True
@@ -156,7 +156,7 @@ class Summary(str):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> print(fit.summary().as_latex().splitlines()[0])
         \begin{table}
@@ -184,7 +184,7 @@ class Summary(str):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> "| rooms" in fit.summary().as_markdown()
         True

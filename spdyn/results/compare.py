@@ -87,7 +87,7 @@ def compare(
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> w = spdyn.weights.queen(tracts)
     >>> ols = spdyn.OLS("log(value) ~ rooms", tracts, w).fit()
     >>> sar = spdyn.SAR("log(value) ~ rooms", tracts, w).fit()

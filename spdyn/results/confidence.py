@@ -32,7 +32,7 @@ class ConfidenceSet:
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
     >>> round(fit.conf_set(["rooms", "rho"]).critical_value, 2)
     5.99
@@ -61,7 +61,7 @@ class ConfidenceSet:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.conf_set(["rooms", "rho"]).contains({"rooms": 0.2, "rho": 0.0})
         False
@@ -87,7 +87,7 @@ class ConfidenceSet:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.conf_set(["rooms", "rho"]).boundary(100).head(2).round(2)
         term  rooms   rho

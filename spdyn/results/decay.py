@@ -42,7 +42,7 @@ class DecayResult(Result):
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp").head(150)
+    >>> tracts = spdyn.read("sample:boston").head(150)
     >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
     >>> print(f"{fit.decay:.1f}")
     3.4
@@ -110,7 +110,7 @@ class DecayResult(Result):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> tracts = spdyn.read("sample:boston").head(150)
         >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
         >>> lower, upper = fit.decay_interval()
         >>> print(f"{lower:.1f} to {upper:.1f}")
@@ -156,7 +156,7 @@ class DecayResult(Result):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> tracts = spdyn.read("sample:boston").head(150)
         >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
         >>> fit.sup_lr_test(draws=19).pvalue
         0.05
@@ -190,7 +190,7 @@ class DecayResult(Result):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> tracts = spdyn.read("sample:boston").head(150)
         >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
         >>> print(f"{fit.wald_test('decay = 3').pvalue:.2f}")
         0.30
@@ -222,7 +222,7 @@ class DecayResult(Result):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> tracts = spdyn.read("sample:boston").head(150)
         >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
         >>> fit.plot_likelihood().figure.savefig("likelihood.png")
         """
@@ -254,7 +254,7 @@ class DecayResult(Result):
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").head(150)
+        >>> tracts = spdyn.read("sample:boston").head(150)
         >>> fit = spdyn.MRSAR("log(value) ~ rooms + crime", tracts, spdyn.weights.decay(tracts, "power")).fit()
         >>> fit.plot_decay().figure.savefig("decay.png")
         """

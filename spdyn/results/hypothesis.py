@@ -37,7 +37,7 @@ class HypothesisTest:
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
     >>> test = fit.wald_test("rho = 0.7")
     >>> print(f"{test.distribution}({test.df}), p = {test.pvalue:.2f}")

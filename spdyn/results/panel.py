@@ -32,7 +32,7 @@ class PanelResult(Result):
 
     Examples
     --------
-    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> panel, states = spdyn.read("sample:cigar"), spdyn.read("sample:states")
     >>> w = spdyn.weights.queen(states, ids="abbr")
     >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year").fit()
     >>> fit.unit_effects[["KY", "UT"]].round(2)
@@ -181,7 +181,7 @@ class PanelResult(Result):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> panel, states = spdyn.read("sample:cigar"), spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> keys = {"unit": "abbr", "time": "year", "geometry": states}
         >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, **keys).fit()

@@ -83,7 +83,7 @@ class Result:
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
     >>> fit.params.round(2)
     term
@@ -189,7 +189,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.conf_int(0.9).round(2)
                    lower  upper
@@ -227,7 +227,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.conf_set(["rooms", "rho"]).contains({"rooms": 0.2, "rho": 0.0})
         False
@@ -255,7 +255,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.tidy()[["estimate", "std_error", "p"]].round(2)
                    estimate  std_error    p
@@ -376,7 +376,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").set_index("tract")
+        >>> tracts = spdyn.read("sample:boston").set_index("tract")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.local_impacts("rooms").head(3).round(2)
                direct  spill_in  spill_out
@@ -463,7 +463,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> layer = fit.to_geodataframe()
         >>> layer[["observed", "fitted", "residual", "spill_in_rooms"]].head(2).round(2)
@@ -488,7 +488,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> list(fit.on_geometry(fit.local_impacts("rooms")).columns)
         ['direct', 'spill_in', 'spill_out', 'geometry']
@@ -516,7 +516,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.to_file("boston.gpkg")
         >>> "residual" in spdyn.read("boston.gpkg")
@@ -589,7 +589,7 @@ class Result:
 
         Examples
         --------
-        >>> states = spdyn.read("data/decades.zip")
+        >>> states = spdyn.read("sample:decades")
         >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
         >>> ax = fit.plot("residual")
         >>> ax.figure.savefig("residuals.png")
@@ -616,7 +616,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.plot_coefficients().figure.savefig("coefficients.png")
         """
@@ -643,7 +643,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.plot_impacts().figure.savefig("impacts.png")
         """
@@ -668,7 +668,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.plot_moran().figure.savefig("moran.png")
         """
@@ -686,7 +686,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.plot_residuals().savefig("residuals.png")
         """
@@ -715,7 +715,7 @@ class Result:
 
         Examples
         --------
-        >>> states = spdyn.read("data/decades.zip")
+        >>> states = spdyn.read("sample:decades")
         >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
         >>> fit.explore("fitted").save("fitted.html")
         """
@@ -747,7 +747,7 @@ class Result:
         --------
         Add a room to the average house of every tract:
 
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> larger = fit.predict(tracts.assign(rooms=tracts["rooms"] + 1))
         >>> print(f"{(larger - fit.fitted).mean():.2f}")
@@ -809,7 +809,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").set_index("tract")
+        >>> tracts = spdyn.read("sample:boston").set_index("tract")
         >>> old, new = tracts.iloc[2:], tracts.iloc[:2].drop(columns="value")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", old, spdyn.weights.queen(old)).fit()
         >>> fit.predict_missing(new).round(1)
@@ -855,7 +855,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.impacts()[["direct", "indirect", "total"]].round(2)
                direct  indirect  total
@@ -897,7 +897,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").set_index("tract")
+        >>> tracts = spdyn.read("sample:boston").set_index("tract")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.shock("rooms", ["0001"]).nlargest(3).round(3)
         tract
@@ -942,7 +942,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.components().head(2).round(2)
            stable  unstable
@@ -986,7 +986,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.OLS("log(value) ~ rooms + crime", tracts).fit(checks=False)
         >>> fit.checks()[["verdict", "remedy"]]
                                 verdict                  remedy
@@ -1011,7 +1011,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> w = spdyn.weights.queen(tracts)
         >>> fit = spdyn.OLS("log(value) ~ rooms + crime", tracts, w).fit()
         >>> fit.diagnostics()[["statistic", "pvalue"]].head(3).round(2)
@@ -1045,7 +1045,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> test = fit.wald_test("rooms = 0.2, crime = 0")
         >>> test.df, test.pvalue < 0.05
@@ -1073,7 +1073,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> print(fit.summary().splitlines()[0])
         Spatial lag model (SAR) of log(value), by quasi-maximum likelihood
@@ -1097,7 +1097,7 @@ class Result:
 
         Examples
         --------
-        >>> states = spdyn.read("data/decades.zip")
+        >>> states = spdyn.read("sample:decades")
         >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
         >>> fit.report("sales.html")
         """
@@ -1120,7 +1120,7 @@ class Result:
 
         Examples
         --------
-        >>> states = spdyn.read("data/decades.zip")
+        >>> states = spdyn.read("sample:decades")
         >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
         >>> fit.save("sales.spdyn")
         """
@@ -1147,7 +1147,7 @@ class Result:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.to_spreg().betas.shape
         (4, 1)

@@ -35,7 +35,7 @@ class StaticResult(PanelResult):
 
     Examples
     --------
-    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> panel, states = spdyn.read("sample:cigar"), spdyn.read("sample:states")
     >>> w = spdyn.weights.queen(states, ids="abbr")
     >>> keys = {"unit": "abbr", "time": "year"}
     >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, effects="random", **keys).fit()
@@ -73,7 +73,7 @@ class StaticResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> panel, states = spdyn.read("sample:cigar"), spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year").fit()
         >>> dearer = fit.predict(panel.assign(price=1.1 * panel["price"]))
@@ -133,7 +133,7 @@ class StaticResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> panel, states = spdyn.read("sample:cigar"), spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> keys = {"unit": "abbr", "time": "year"}
         >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, effects="random", **keys).fit()
@@ -166,7 +166,7 @@ class StaticResult(PanelResult):
 
         Examples
         --------
-        >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+        >>> panel, states = spdyn.read("sample:cigar"), spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> fit = spdyn.SpatialPanel("log(sales) ~ log(price/cpi)", panel, w, unit="abbr", time="year").fit()
         >>> fit.diagnostics()[["statistic", "pvalue"]].head(2).round(2)
@@ -216,7 +216,7 @@ def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
 
     Examples
     --------
-    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> panel, states = spdyn.read("sample:cigar"), spdyn.read("sample:states")
     >>> w = spdyn.weights.queen(states, ids="abbr")
     >>> formula, keys = "log(sales) ~ log(price/cpi)", {"unit": "abbr", "time": "year"}
     >>> fe = spdyn.SpatialPanel(formula, panel, w, effects="unit", **keys).fit()

@@ -79,7 +79,7 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False) -> Result:
 
     Examples
     --------
-    >>> states = spdyn.read("data/decades.zip")
+    >>> states = spdyn.read("sample:decades")
     >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
     >>> fit.save("sales.spdyn")
     >>> spdyn.load("sales.spdyn").summary() == fit.summary()

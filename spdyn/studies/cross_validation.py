@@ -43,7 +43,7 @@ class CrossValidation:
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> found = spdyn.cross_validate(spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)))
     >>> print(f"{found.rmse:.2f}")
     0.16
@@ -70,7 +70,7 @@ class CrossValidation:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> print(spdyn.cross_validate(spdyn.OLS("log(value) ~ rooms", tracts)).summary().splitlines()[0])
         OLS of log(value), held out in 5 random folds
         """
@@ -144,7 +144,7 @@ def cross_validate(
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> model = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts))
     >>> spdyn.cross_validate(model, blocks="spatial").rmse > spdyn.cross_validate(model).rmse
     True

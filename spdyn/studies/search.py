@@ -47,7 +47,7 @@ class Search:
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> w = spdyn.weights.queen(tracts)
     >>> found = spdyn.search(["log(value) ~ rooms", "log(value) ~ rooms + crime"], tracts, w)
     >>> list(found.best.params.index)
@@ -82,7 +82,7 @@ class Search:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp")
+        >>> tracts = spdyn.read("sample:boston")
         >>> w = spdyn.weights.queen(tracts)
         >>> found = spdyn.search(["log(value) ~ rooms", "log(value) ~ rooms + crime"], tracts, w)
         >>> print(found.summary().splitlines()[0])
@@ -159,7 +159,7 @@ def search(
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> w = spdyn.weights.queen(tracts)
     >>> choices = {"queen": w, "nearest 6": spdyn.weights.knn(tracts, 6)}
     >>> found = spdyn.search("log(value) ~ rooms", tracts, choices, models=[spdyn.SAR, spdyn.SEM])

@@ -60,7 +60,7 @@ def queen(
 
     Examples
     --------
-    >>> states = spdyn.read("data/states.gpkg")
+    >>> states = spdyn.read("sample:states")
     >>> spdyn.weights.queen(states, ids="abbr")
     <Weights: 46 units, 188 links, row-standardised>
     """
@@ -103,7 +103,7 @@ def rook(
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> spdyn.weights.rook(tracts, ids="tract")
     <Weights: 506 units, 2,676 links, row-standardised>
     """

@@ -96,7 +96,7 @@ def from_graph(graph: Any, *, standardize: str | None = "row") -> Weights:
     Examples
     --------
     >>> from libpysal.graph import Graph
-    >>> states = spdyn.read("data/states.gpkg").set_index("abbr")
+    >>> states = spdyn.read("sample:states").set_index("abbr")
     >>> spdyn.weights.from_graph(Graph.build_contiguity(states, rook=False))
     <Weights: 46 units, 188 links, row-standardised>
     """

@@ -33,7 +33,7 @@ class DecayFamily:
 
     Examples
     --------
-    >>> family = spdyn.weights.decay(spdyn.read("data/states.gpkg"), "power", ids="abbr")
+    >>> family = spdyn.weights.decay(spdyn.read("sample:states"), "power", ids="abbr")
     >>> family.kernel, family.n
     ('power', 46)
     """
@@ -117,7 +117,7 @@ class DecayFamily:
         --------
         Inverse squared distance:
 
-        >>> family = spdyn.weights.decay(spdyn.read("data/states.gpkg"), "power", ids="abbr")
+        >>> family = spdyn.weights.decay(spdyn.read("sample:states"), "power", ids="abbr")
         >>> family.at(2)
         <Weights: 46 units, 2,070 links, row-standardised>
         """
@@ -180,7 +180,7 @@ def decay(
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> spdyn.weights.decay(tracts, "power", k=30)
     <DecayFamily: power kernel, 506 units, 18,922 links>
     """

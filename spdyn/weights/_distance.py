@@ -40,7 +40,7 @@ def knn(
 
     Examples
     --------
-    >>> states = spdyn.read("data/states.gpkg")
+    >>> states = spdyn.read("sample:states")
     >>> spdyn.weights.knn(states, 4, ids="abbr")
     <Weights: 46 units, 184 links, row-standardised>
     """
@@ -79,7 +79,7 @@ def distance_band(
     --------
     These states are projected in metres, so this band is 700 km:
 
-    >>> states = spdyn.read("data/states.gpkg")
+    >>> states = spdyn.read("sample:states")
     >>> spdyn.weights.distance_band(states, 700_000, ids="abbr")
     <Weights: 46 units, 356 links, row-standardised>
     """

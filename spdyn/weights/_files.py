@@ -60,7 +60,7 @@ def read(
 
     Examples
     --------
-    >>> tracts = spdyn.read("data/boston.shp")
+    >>> tracts = spdyn.read("sample:boston")
     >>> spdyn.weights.queen(tracts, ids="tract").to_file("tracts.gal")
     >>> spdyn.weights.read("tracts.gal").n
     506

@@ -170,7 +170,7 @@ def time_varying(
 
     Examples
     --------
-    >>> panel, states = spdyn.read("data/cigar.csv"), spdyn.read("data/states.gpkg")
+    >>> panel, states = spdyn.read("sample:cigar"), spdyn.read("sample:states")
     >>> w = spdyn.weights.queen(states, ids="abbr")
     >>> weights = spdyn.weights.time_varying(panel, w, "price_ratio", on="price", unit="abbr", time="year")
     >>> weights[1990]

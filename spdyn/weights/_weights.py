@@ -42,7 +42,7 @@ class Weights:
 
     Examples
     --------
-    >>> states = spdyn.read("data/states.gpkg")
+    >>> states = spdyn.read("sample:states")
     >>> w = spdyn.weights.queen(states, ids="abbr")
     >>> w
     <Weights: 46 units, 188 links, row-standardised>
@@ -145,7 +145,7 @@ class Weights:
 
         Examples
         --------
-        >>> tracts = spdyn.read("data/boston.shp").set_index("tract")
+        >>> tracts = spdyn.read("sample:boston").set_index("tract")
         >>> spdyn.weights.queen(tracts).lag(tracts["value"]).head(2).round(1)
         tract
         0001    28.7
@@ -189,7 +189,7 @@ class Weights:
 
         Examples
         --------
-        >>> states = spdyn.read("data/states.gpkg")
+        >>> states = spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> w.standardize(None)
         <Weights: 46 units, 188 links, binary, not standardised>
@@ -237,7 +237,7 @@ class Weights:
 
         Examples
         --------
-        >>> states = spdyn.read("data/states.gpkg")
+        >>> states = spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> w.subset(["ME", "NH", "VT", "TX"]).islands
         ['TX']
@@ -268,7 +268,7 @@ class Weights:
 
         Examples
         --------
-        >>> states = spdyn.read("data/states.gpkg").set_index("abbr").loc[["ME", "NH", "VT", "NJ"]]
+        >>> states = spdyn.read("sample:states").set_index("abbr").loc[["ME", "NH", "VT", "NJ"]]
         >>> w = spdyn.weights.queen(states)
         >>> w.islands, w.attach_islands(states).islands
         (['NJ'], [])
@@ -293,7 +293,7 @@ class Weights:
 
         Examples
         --------
-        >>> states = spdyn.read("data/states.gpkg")
+        >>> states = spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> w.to_graph().neighbors["ME"]
         ('NH',)
@@ -310,7 +310,7 @@ class Weights:
 
         Examples
         --------
-        >>> states = spdyn.read("data/states.gpkg")
+        >>> states = spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> w.to_W().neighbors["ME"]
         ['NH']
@@ -330,7 +330,7 @@ class Weights:
 
         Examples
         --------
-        >>> states = spdyn.read("data/states.gpkg")
+        >>> states = spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> w.to_file("states.gal")
         >>> spdyn.weights.read("states.gal").n
@@ -348,7 +348,7 @@ class Weights:
 
         Examples
         --------
-        >>> states = spdyn.read("data/states.gpkg")
+        >>> states = spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> print(w.summary())
         Source:       queen contiguity
@@ -405,7 +405,7 @@ class Weights:
 
         Examples
         --------
-        >>> states = spdyn.read("data/states.gpkg")
+        >>> states = spdyn.read("sample:states")
         >>> w = spdyn.weights.queen(states, ids="abbr")
         >>> w.plot(states).figure.savefig("links.png")
         """
