@@ -27,6 +27,7 @@ _COEFFICIENTS = {
     "lam_unit": ("spatial error of the unit effects", "how a unit's effect moves with its neighbours' effects"),
     "decay": ("distance decay", "how fast the weights fall with distance"),
 }
+_MOVING_AVERAGE = ("spatial moving average", "how much of the neighbours' own shocks enters the error")
 
 
 def _names(fit: Fit) -> tuple[str, str]:
@@ -50,10 +51,9 @@ def model_title(fit: Fit) -> str:
     """Such as "Spatial Durbin model (SDM)"."""
     name, short = _names(fit)
     initials = short.split()[-1]
-    title = name[0].upper() + name[1:] + f" ({initials})" * initials.isupper()
-    if fit.problem.moving_average:
-        return f"{title} with moving-average errors"
-    return title + " with spatial errors" * (fit.model == "SDPD" and fit.problem.error is not None)
+    if fit.problem.error is not None and (fit.problem.moving_average or fit.model == "SDPD"):
+        return name[0].upper() + name[1:] + f" ({initials}, {'MA' if fit.problem.moving_average else 'spatial'} errors)"
+    return name[0].upper() + name[1:] + f" ({initials})" * initials.isupper()
 
 
 def own_coefficients(fit: Fit) -> list[str]:
@@ -67,7 +67,8 @@ def role_of(name: str) -> str:
 
 def legend(fit: Fit) -> list[str]:
     """A line for each coefficient that is not the slope of a regressor."""
-    lines = [f"{name}: the {', '.join(_COEFFICIENTS[name])}." for name in own_coefficients(fit)]
+    meanings = _COEFFICIENTS | ({"lam": _MOVING_AVERAGE} if fit.problem.moving_average else {})
+    lines = [f"{name}: the {', '.join(meanings[name])}." for name in own_coefficients(fit)]
     if fit.design.durbin:
         own, lagged = next(iter(fit.design.durbin.items()))
         lines.append(

@@ -72,6 +72,11 @@ def _decay_step(fit: Fit) -> float:
     return min(_std_errors(fit)["decay"], fit.coefficients["decay"] * share)
 
 
+def _stays_put(fit: Fit, horizon: Horizon) -> bool:
+    """Whether no outcome of a dynamic panel has reached a neighbour's. Rounding must not pass for a spillover then."""
+    return fit.problem.lag is None and (horizon == 0 or "eta" not in fit.problem.names)
+
+
 def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None) -> Multipliers:
     estimate = fit.estimate
     if fit.problem.process_weights is None:
@@ -89,6 +94,9 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
     precision = max((abs(fit.coefficients[name]) / errors[name] for name in slopes), default=1.0)
     unit_error = min(1 / max(precision, 1), dynamics.get("rho", min(dynamics.values())))
     found = multipliers(fit.process, dynamics, rule or fit.spectrum(), horizon, unit_error)
+    if _stays_put(fit, horizon):
+        for table in (found.values, *found.slopes.values()):
+            table[0, 0] = table[1, 0]
     if fit.family is not None and "decay" in fit.problem.extra:
         decay, step = fit.coefficients["decay"], _decay_step(fit)
         below, above = (
@@ -122,6 +130,10 @@ class Response:
         fit = self._fit
         if fit.problem.process_weights is None:
             return None if fit.design.weights is None else without_feedback(fit.whole_map().weights)
+        if _stays_put(fit, self._horizon):
+            own = without_feedback(fit.whole_map().weights).values
+            slopes = {name: own * each[0, 0] for name, each in self._average.slopes.items()}
+            return UnitMultipliers(own * self._average.values[0, 0], slopes)
         rule, repeats = self.rule, 1 if self._period is None else fit.problem.outcome.shape[1]
         responses = UnitResponses(self._horizon, fit.settings.seed, repeats)
         steps = difference_steps(fit.process, _dynamics(fit), rule, self._horizon)

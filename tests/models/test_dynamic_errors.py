@@ -181,7 +181,16 @@ def test_a_process_without_spatial_terms_has_no_spillover():
     fit = model(drawn(w, 10, truth_of("own lag")), w, "own lag").fit("adjusted", checks=False)
     row = fit.impacts("long").loc["x1"]
     assert_allclose(row["direct"], fit.params["x1"] / (1 - fit.params["tau"]))
-    assert_allclose(row[["indirect", "indirect_lower", "indirect_upper"]].astype(float), 0, atol=1e-12)
+    assert not row[["indirect", "indirect_se", "indirect_lower", "indirect_upper"]].any()
+
+
+def test_without_rho_nothing_spills_over_at_once():
+    w = weights("queen", 60)
+    data = drawn(w, 10, truth_of("neither"))
+    fit = spdyn.SDPD("y ~ x1 + I(x1**2)", data, w, **KEYS, lag=False).fit("adjusted", checks=False)
+    row, (linear, square) = fit.impacts(by="variable").loc["x1"], fit.params.iloc[:2]
+    assert_allclose(row["direct"], linear + 2 * square * data.loc[data["year"] > 0, "x1"].mean(), rtol=1e-6)
+    assert not row[["indirect", "indirect_se"]].any()
 
 
 @pytest.mark.parametrize("shape", ["both", "neither"])
