@@ -31,6 +31,7 @@ nav:
           - dynamic-panels.md
           - common-factors.md
           - changing-weights.md
+          - instruments.md
           - combinations.md
       - Inference:
           - inference.md
