@@ -183,6 +183,21 @@ def cross_sections(bench: Bench, scale: int) -> str:
                 peer = bench("spreg_fit", large, process=process, **rivals[method])
                 versus = f"**{peer['seconds'] / run['seconds']:.1f}×** as fast as spreg ({cost(peer)})"
             rows.append([f"{model} {large:,}, `{method}`", cost(run), versus])
+    for model, method, cov_type, instrumented, rival in (
+        ("SAR", "2sls", "normal", True, rivals["2sls"]),
+        ("SAR", "2sls", "robust", True, rivals["2sls"] | {"robust": "white"}),
+        ("SEM", "gmm", "normal", False, {"estimator": "GM_Error_Hom"}),
+        ("SEM", "gmm", "robust", False, {"estimator": "GM_Error_Het"}),
+        ("SEM", "gmm", "robust", True, {"estimator": "GM_Endog_Error_Het"}),
+        ("SARAR", "gmm", "normal", False, {"estimator": "GM_Combo_Hom", "w_lags": 2}),
+        ("SARAR", "gmm", "robust", False, {"estimator": "GM_Combo_Het", "w_lags": 2}),
+    ):
+        process, options = "error" if model == "SEM" else "lag", {"instruments": workloads.INSTRUMENTS}
+        ours = {"model": model, "method": method, "cov_type": cov_type, "options": options if instrumented else None}
+        run = bench("spdyn_fit", large, process=process, **ours)
+        peer = bench("spreg_fit", large, process=process, instrumented=instrumented, **rival)
+        label = f"{model} {large:,}, `{method}`" + ", robust" * (cov_type == "robust") + ", instruments" * instrumented
+        rows.append([label, cost(run), f"**{peer['seconds'] / run['seconds']:.1f}×** as fast as spreg ({cost(peer)})"])
     for model, process in (("OLS", "lag"), ("SAR", "lag"), ("SEM", "error")):
         rows.append(
             [

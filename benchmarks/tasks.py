@@ -43,6 +43,8 @@ def spdyn_fit(
 
     links, data = workloads.links(where, folder, kind), workloads.frame(process, where, periods, folder, kind)
     options = (options or {}) | ({"unit": "unit", "time": "time"} if periods > 1 else {})
+    if "instruments" in options:
+        data = workloads.with_instruments(data)
 
     def work() -> dict[str, Any]:
         result = getattr(spdyn, model)(workloads.FORMULA, data, spdyn.weights.from_sparse(links), **options).fit(**fit)
@@ -103,12 +105,17 @@ def spreg_fit(
     kind: str = "queen",
     process: str = "lag",
     periods: int = 1,
+    instrumented: bool = False,
     **options: Any,
 ) -> Work:
     import libpysal
     import spreg
 
-    data = workloads.frame(process, where, periods, folder, kind).to_numpy()[:, :4]
+    frame = workloads.frame(process, where, periods, folder, kind)
+    data = frame.to_numpy()[:, :4]
+    if instrumented:
+        options |= {"yend": data[:, 3:], "q": workloads.with_instruments(frame)[["q1", "q2"]].to_numpy()}
+        data = data[:, :3]
     weights = libpysal.weights.W.from_sparse(workloads.links(where, folder, kind))
     weights.transform = "r"
 

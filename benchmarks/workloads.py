@@ -14,6 +14,7 @@ from scipy.spatial import Delaunay
 Map = int | str
 
 FORMULA = "y ~ x1 + x2 + x3"
+INSTRUMENTS = "x3 ~ q1 + q2"
 RHO, TAU, ETA = 0.6, 0.3, -0.1
 BETA = np.array([1.0, -0.5, 0.25])
 NEAREST, DECAY_SUPPORT = 6, 10
@@ -127,6 +128,12 @@ def frame(process: str, where: Map, periods: int, folder: Path, kind: str = "que
     return data.assign(
         unit=np.tile(np.arange(n, dtype=np.int32), periods), time=np.arange(periods, dtype=np.int8).repeat(n)
     )
+
+
+def with_instruments(data: pd.DataFrame) -> pd.DataFrame:
+    """With two outside instruments of x3, as ``INSTRUMENTS`` names them."""
+    noise = np.random.default_rng(1).standard_normal((2, len(data)))
+    return data.assign(q1=data["x3"] + noise[0], q2=data["x3"] + noise[1])
 
 
 def polygons(n: int, folder: Path) -> pd.DataFrame:

@@ -24,8 +24,10 @@ def choose(model: str, features: Collection[str], name: str | None = None, cov_t
         if each in valid:
             return each
 
-    def distance(record: Method) -> tuple[int, bool]:
-        return len(record.unsupported(features) + record.lacking(features)), cov_type not in (None, *record.cov_types)
+    def distance(record: Method) -> tuple[bool, int, bool]:
+        # Without its instruments a fit is biased, so they are the last thing to give up.
+        changes = record.unsupported(features) + record.lacking(features)
+        return "instruments" in changes, len(changes), cov_type not in (None, *record.cov_types)
 
     nearest = min(named, key=distance)
     conflict = _conflict(nearest, features, cov_type, named)

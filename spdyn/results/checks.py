@@ -172,16 +172,8 @@ def _remedy(fit: Fit, assumption: str) -> str:
     by_period = "period effects" in features or bool(fit.model_options.get("period_effects"))
     effects = f'with effects="{"twoway" if by_period else "unit"}"'
     needs_lag_model = fit.model == "SDPD" and assumption != VARIANCES
-    if "instruments" in features and fit.model == "SDPD":
-        cov_type = "driscoll-kraay" if assumption == FACTORS else "robust"
-        return (
-            "more lags of the regressors, or a static panel" if assumption == SERIAL else f'fit(cov_type="{cov_type}")'
-        )
-    if "instruments" in features and fit.model == "SpatialPanel":
-        spatial = "error" in features
-        cov_type = "driscoll-kraay" if assumption == FACTORS else "hac" if spatial else "cluster"
-        call = f'fit("2sls", cov_type="{cov_type}")' + f" {effects}" * ("random effects" in features)
-        return call + ", without error=True" * spatial
+    if "instruments" in features and fit.design.layout.periods is not None:
+        return _remedy_with_instruments(fit, assumption, effects)
     changes = {
         effects: fit.model == "SpatialPanel" and "unit effects" not in features,
         "with fixed, exogenous weights": bool({"changing weights", "endogenous weights"} & features),
@@ -196,6 +188,18 @@ def _remedy(fit: Fit, assumption: str) -> str:
         # Period effects remove a factor that moves all units alike.
         return f'effects="twoway" or {call}'
     return call + ", or serial=True" * (assumption == SERIAL and "random effects" in features)
+
+
+def _remedy_with_instruments(fit: Fit, assumption: str, fixed_effects: str) -> str:
+    """In a panel, where neither the robust score nor a model of the factors takes instruments."""
+    spatial = "error" in fit.features
+    if assumption == FACTORS and "period effects" not in fit.features:
+        return 'effects="twoway"'
+    if assumption == SERIAL and fit.model == "SDPD":
+        return "more lags of the regressors, or a static panel"
+    cov_type = "driscoll-kraay" if assumption == FACTORS else "hac" if spatial else "cluster"
+    call = f'fit("2sls", cov_type="{cov_type}")' + f" {fixed_effects}" * ("random effects" in fit.features)
+    return call + ", without error=True" * spatial + ", on instruments free of the factors" * (assumption == FACTORS)
 
 
 def _robust_call(fit: Fit, assumption: str) -> str:

@@ -79,6 +79,16 @@ def test_the_tests_equal_their_regressions():
     assert_allclose(table.loc["overidentification", "statistic"], N * (1 - np.linalg.lstsq(h, e)[1][0] / (e**2).sum()))
 
 
+def test_robust_first_stage_equals_its_regression():
+    h = np.hstack([np.ones((N, 1)), X, Q])
+    slopes = (influence := np.linalg.pinv(h)) @ Z
+    scores = influence[2:] * (Z - h @ slopes).T
+    wald = slopes[2:].T @ np.linalg.solve(scores @ scores.T * N / (N - 4), slopes[2:])
+    for options in ({"cov_type": "robust"}, {"cluster": "own"}):
+        table = fitted("OLS", data=DATA.assign(own=DATA.index), **options).diagnostics()
+        assert_allclose(table.loc["first_stage[z]", "statistic"], wald.item() / 2)
+
+
 def test_two_step_gmm_equals_its_formula():
     h, z = np.hstack([np.ones((N, 1)), X, Q]), np.hstack([np.ones((N, 1)), X, Z])
     scores = h * (Y - z @ two_stage(Y, z, h)[0])
@@ -217,6 +227,15 @@ def test_gmm_on_few_clusters_warns_or_refuses():
 def test_refusals(changes, message):
     with pytest.raises(spdyn.SpdynError, match=message):
         fitted("OLS", **changes)
+
+
+def test_a_refusal_keeps_the_instruments():
+    with pytest.raises(spdyn.OptionError, match="nearest is method='2sls' without serial correlation"):
+        fitted("SpatialPanel", data=PANEL, options=KEYS | {"serial": True})
+
+
+def test_a_regressor_that_instruments_itself_has_no_endogeneity_test():
+    assert np.isnan(fitted("OLS", data=DATA.assign(q1=2 * DATA["z"])).diagnostics().loc["durbin_wu_hausman", "pvalue"])
 
 
 def test_interactions_and_categories_can_be_endogenous():

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..._errors import listing
+from ..._threads import mapped
+from ...linalg.sparse.blocks import spans
 from ...linalg.sparse.types import Array
-from ..tuning import REDUNDANT, WEAK_INSTRUMENTS
+from ..tuning import REDUNDANT, ROUNDING, WEAK_INSTRUMENTS
 from .extras import Extra, Overidentification
 from .problem import Problem, Settings
 from .sandwich import Reliability, dependence_in, moment_variance
@@ -47,7 +49,7 @@ class InstrumentTests(Extra, tag="instrument_tests"):
 
 def _wald(values: Array, variance: Array) -> float:
     """NaN where the variance is singular, as it is with fewer clusters than values."""
-    scale = np.sqrt(variance.diagonal())
+    scale = np.sqrt(np.maximum(variance.diagonal(), 0))
     if not scale.all() or np.linalg.cond(variance / np.outer(scale, scale)) > 1 / REDUNDANT:
         return np.nan
     return float(values @ np.linalg.solve(variance, values))
@@ -59,43 +61,58 @@ class _Tests:
     def __init__(self, problem: Problem, settings: Settings, stage: TwoStage, size: int) -> None:
         self.stage, self.size = stage, size
         self.classical, self.dependence = settings.cov_type in ("normal", "qml"), dependence_in(problem, settings)
-        self.width = stage.inside.shape[1]
-
-    def _variance(self, directions: Array, residuals: Array) -> Array:
-        space = self.stage.space
-        return moment_variance(space.instruments, residuals, self.dependence, space.combination @ directions)[0]
+        self.width, self._cells = stage.inside.shape[1], [*stage.space.instruments, *stage.space.columns]
 
     def _unexplained(self, weights: Array) -> Array:
-        """What the instruments leave of [Z, y] times ``weights``."""
-        stage, space = self.stage, self.stage.space
-        fitted = space.combination @ (stage.inside @ weights)
-        return combined([*space.columns, *space.instruments], np.append(stage.mixing @ weights, -fitted))
+        """The weights on ``_cells`` of what the instruments leave of [Z, y] times ``weights``."""
+        stage = self.stage
+        return np.append(-stage.space.combination @ (stage.inside @ weights), stage.mixing @ weights)
+
+    def _variances(self, residuals: list[Array]) -> list[Array]:
+        """That of Q'e for each e, which is given by its weights on ``_cells``."""
+        space, cells = self.stage.space, self._cells
+        if self.dependence is not None or cells[0].shape[1] > 1:
+            values = (combined(cells, each) for each in residuals)
+            return [moment_variance(space.instruments, each, self.dependence, space.combination)[0] for each in values]
+
+        # White's variances share one pass over the data.
+        def share(span: slice) -> list[Array]:
+            block = np.array([each[span, 0] for each in cells])
+            basis = space.combination.T @ block[: len(space.instruments)]
+            return [scores @ scores.T for scores in (basis * each for each in np.array(residuals) @ block)]
+
+        return list(np.sum(mapped(share, spans(len(cells[0]), 4 * len(cells))), axis=0))
 
     def _beyond(self, positions: list[int]) -> Array:
         """The directions of the instruments that these columns do not use."""
         used = self.stage.inside[:, positions]
         return np.linalg.qr(used, mode="complete")[0][:, len(positions) :]
 
-    def _first_stage(self, weights: Array, directions: Array) -> tuple[Array, Array]:
-        """The first-stage coefficients of [Z, y] times ``weights`` along the ``directions``, and their variance."""
-        stage = self.stage
-        explained, df = directions.T @ (stage.inside @ weights), max(self.size - len(stage.inside), 1)
-        if self.classical:
-            return explained, np.eye(len(explained)) * np.sum((stage.rest @ weights) ** 2) / df
-        return explained, self._variance(directions, self._unexplained(weights)) * self.size / df
-
-    def strength(self, at: int, instrumented: list[int]) -> tuple[float, float]:
-        """The ordinary and the conditional F."""
+    def _given_the_others(self, at: int) -> tuple[Array, Array]:
+        """The weights of a column less its 2SLS fit on the others, and the directions that those leave."""
         inside, weights = self.stage.inside, np.eye(self.width)[at]
         others = [each for each in range(self.width - 1) if each != at]
-        exogenous = [each for each in others if each not in instrumented]
-        explained, variance = self._first_stage(weights, self._beyond(exogenous))
-        ordinary = _wald(explained, variance) / len(explained)
-        if len(instrumented) > 1:
-            norms = np.linalg.norm(inside[:, others], axis=0)
-            weights[others] = -np.linalg.lstsq(inside[:, others] / norms, inside[:, at])[0] / norms
-            explained, variance = self._first_stage(weights, self._beyond(others))
-        return ordinary, float(explained @ explained / max(variance.trace(), 1e-300))
+        norms = np.linalg.norm(inside[:, others], axis=0)
+        weights[others] = -np.linalg.lstsq(inside[:, others] / norms, inside[:, at])[0] / norms
+        return weights, self._beyond(others)
+
+    def strength(self, instrumented: list[int]) -> tuple[Array, Array]:
+        """The ordinary and the conditional F of each of these columns."""
+        stage, df = self.stage, max(self.size - len(self.stage.inside), 1)
+        excluded = self._beyond([each for each in range(self.width - 1) if each not in instrumented])
+        targets = [(np.eye(self.width)[at], excluded) for at in instrumented]
+        targets += map(self._given_the_others, instrumented if len(instrumented) > 1 else [])
+        if self.classical:
+            variances = [np.eye(len(stage.inside)) * np.sum((stage.rest @ each) ** 2) for each, _ in targets]
+        else:
+            variances = [self.size * each for each in self._variances([self._unexplained(each) for each, _ in targets])]
+        parts = [
+            (directions.T @ (stage.inside @ weights), directions.T @ variance @ directions / df)
+            for (weights, directions), variance in zip(targets, variances, strict=True)
+        ]
+        ordinary = [_wald(slopes, variance) / len(slopes) for slopes, variance in parts[: len(instrumented)]]
+        effective = [slopes @ slopes / max(variance.trace(), 1e-200) for slopes, variance in parts]
+        return np.array(ordinary), np.array(effective[-len(instrumented) :])
 
     def overidentification(self) -> tuple[Extra, ...]:
         """Sargan's statistic, or with a robust covariance Hansen's J of the efficient second step."""
@@ -107,15 +124,19 @@ class _Tests:
             squares = np.sum((stage.inside @ weights) ** 2) + np.sum((stage.rest @ weights) ** 2)
             statistic = float(values @ values * self.size / squares)
         else:
-            statistic = _wald(values, self._variance(spare, stage.values(weights)))
+            space, residuals = stage.space, stage.values(weights)
+            variance = moment_variance(space.instruments, residuals, self.dependence, space.combination @ spare)[0]
+            statistic = _wald(values, variance)
         return () if np.isnan(statistic) else (Overidentification(statistic, len(values)),)
 
     def endogeneity(self, tested: list[int]) -> float:
         """The F of the first-stage residuals v as further regressors; lags of y stay instrumented."""
         stage, weights = self.stage, np.append(-self.stage.coefficients, 1)
-        if not tested:
-            return np.nan
         controls, errors = stage.rest[:, tested], stage.rest @ weights
+        sizes = np.linalg.norm(stage.inside[:, tested], axis=0)
+        # Where the instruments explain some sum of the regressors exactly, only rounding is left to test.
+        if not tested or np.linalg.matrix_rank(controls / sizes, ROUNDING) < len(tested):
+            return np.nan
         score, slopes = controls.T @ errors, np.linalg.lstsq(controls, errors)[0]
         # v'e moves with δ, by v'Z.
         through_estimates = stage.inverse.T @ (stage.rest[:, :-1].T @ controls)
@@ -124,7 +145,7 @@ class _Tests:
             products = controls.T @ controls + through_estimates.T @ through_estimates
             variance = products * squares / max(self.size - (self.width - 1) - len(tested), 1)
         else:
-            cells = [self._unexplained(each) for each in np.eye(self.width)[tested]]
+            cells = [combined(self._cells, self._unexplained(each)) for each in np.eye(self.width)[tested]]
             combination = np.vstack([np.eye(len(tested)), -stage.basis @ through_estimates])
             residuals = stage.values(weights) - combined(cells, slopes)
             variance = moment_variance([*cells, *stage.space.instruments], residuals, self.dependence, combination)[0]
@@ -142,7 +163,7 @@ def with_instrument_tests(
     if not positions:
         return extras
     tests, reliability = _Tests(problem, settings, stage, size), _reliability(extras)
-    ordinary, conditional = np.array([tests.strength(at, positions) for at in positions]).T
+    ordinary, conditional = tests.strength(positions)
     count, width = len(stage.inside), len(stage.coefficients)
     found = InstrumentTests(
         np.array(positions), ordinary, conditional, count - width + len(positions),
