@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import spdyn
 from tests.reference.make_pickles import inputs, models, observed
 
-pytestmark = pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
+pytestmark = [pytest.mark.stored_pickle, pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")]
 FROZEN = Path(__file__).parents[1] / "reference" / "pickles-0.1.zip.xz"
 ARCHIVE = zipfile.ZipFile(io.BytesIO(lzma.decompress(FROZEN.read_bytes())))
 VALUES = json.loads(ARCHIVE.read("values.json"))
