@@ -10,6 +10,7 @@ import pyogrio
 
 from .._errors import FileError, listing, suggestion
 from .annotations import MARK
+from .batches import read_in_batches
 
 _SHAPEFILE_PARTS = {".shx": "the index of its shapes", ".dbf": "its attribute table"}
 _NOT_LAYERS = ("layer_styles", "qgis_projects")
@@ -57,7 +58,12 @@ def read_layer(path: Path, layer: str | None, encoding: str | None) -> pd.DataFr
     layer = _chosen(names, layer, path)
     if encoding is None and source.lower().endswith((".shp", ".dbf")) and _undeclared(source, layer):
         return _read_undeclared(source, layer)
-    return pyogrio.read_dataframe(source, layer=layer, encoding=encoding)
+    return _features(source, layer, encoding)
+
+
+def _features(source: str, layer: str, encoding: str | None) -> pd.DataFrame:
+    table = read_in_batches(source, layer, encoding)
+    return pyogrio.read_dataframe(source, layer=layer, encoding=encoding) if table is None else table
 
 
 def _is_about_a_layer(source: str, table: str) -> bool:
@@ -71,7 +77,7 @@ def _undeclared(source: str, layer: str) -> bool:
 
 def _read_undeclared(source: str, layer: str) -> pd.DataFrame:
     """With no code page marked, text that is valid UTF-8 hardly ever is anything else."""
-    table = pyogrio.read_dataframe(source, layer=layer, encoding="ISO-8859-1")
+    table = _features(source, layer, "ISO-8859-1")
     text = [name for name in table.columns if pd.api.types.infer_dtype(table[name]) == "string"]
     raw = "\n".join([*table.columns, *(value for name in text for value in table[name].dropna().unique())])
     if raw.isascii():
@@ -79,5 +85,5 @@ def _read_undeclared(source: str, layer: str) -> pd.DataFrame:
     try:
         raw.encode("latin-1").decode("utf-8")
     except UnicodeError:
-        return pyogrio.read_dataframe(source, layer=layer, encoding="cp1252")
-    return pyogrio.read_dataframe(source, layer=layer, encoding="UTF-8")
+        return _features(source, layer, "cp1252")
+    return _features(source, layer, "UTF-8")

@@ -66,6 +66,7 @@ def write_layer(
 def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str, metadata: dict[str, str] | None) -> None:
     import pyogrio
 
+    from .batches import write_in_batches
     from .complete import is_complete
 
     driver = _DRIVERS[draft.suffix.lower()]
@@ -83,7 +84,8 @@ def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str, metadata:
     if driver == "FlatGeobuf" and (table.geometry.isna() | table.geometry.is_empty).any():
         options = {"layer_options": {"SPATIAL_INDEX": "NO"}}  # Its index has no place for a row without a shape.
     with ignoring_warnings(UserWarning, "'crs' was not provided"):
-        pyogrio.write_dataframe(table, draft, driver=driver, **options)
+        if not (driver == "GPKG" and write_in_batches(table, draft, **options)):
+            pyogrio.write_dataframe(table, draft, driver=driver, **options)
     if not is_complete(draft, layer, len(table)):
         raise FileError(
             f"Cannot write {draft.name}: only part of it reached the disk, which may be full. "
