@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -27,8 +28,12 @@ def on_page_markdown(markdown: str, page: Any, **kwargs: Any) -> str:
     """Have markdown-exec run a tutorial's Python blocks in one session, and show what each prints."""
     if not page.file.src_uri.startswith("tutorials/"):
         return markdown
-    options = f'exec="on" session="{page.file.name}" source="material-block" result="text" workdir="{SCRATCH}"'
-    return markdown.replace("```python\n", f"```python {options}\n")
+
+    def executed(block: re.Match[str]) -> str:
+        layout = 'source="material-block" result="text"' if "print(" in block[1] else 'source="above"'
+        return f'```python exec="on" session="{page.file.name}" workdir="{SCRATCH}" {layout}\n{block[1]}```'
+
+    return re.sub(r"(?s)```python\n(.*?)```", executed, markdown)
 
 
 def on_post_build(config: Any) -> None:
