@@ -16,7 +16,7 @@ from .future import forecast_from
 from .options import call, given, option, whole_or_word
 from .source import Reading
 
-_TESTS = ("cointegration", "unit-root", "hansen", "serial", "sup-lr", "endogeneity", "hausman")
+_TESTS = ("chow", "cointegration", "unit-root", "hansen", "serial", "sup-lr", "endogeneity", "hausman")
 _TESTS_HELP = (
     "mrsar: sup-lr. panel: hausman or hansen. Repeatable. "
     "sdpd: cointegration, unit-root, hansen, serial or endogeneity. Repeatable."
@@ -58,7 +58,7 @@ class Analysis:
         None
     )
     by: Annotated[
-        str | None, option("--by", "--impacts-by", help="Impacts by term or variable. Default: both, if they differ.")
+        str | None, option("--by", "--impacts-by", help="Impacts by term, variable or regime. Default: the first two.")
     ] = None
     by_period: Annotated[bool, option("--by-period", help="Panels: impacts for each period's weights.")] = False
     wald: Annotated[list[str] | None, option(help='Test restrictions such as "x1 = x2". Repeatable.')] = None
@@ -95,7 +95,7 @@ class Analysis:
             )
 
         if self.by is not None:
-            check_choice("--by", self.by, ("term", "variable"))
+            check_choice("--by", self.by, ("term", "variable", "regime"))
             return {"impacts": table(self.by)}
         if not result._fit.margins().entangled():
             return {"impacts": table("term")}
@@ -121,6 +121,8 @@ class Analysis:
             horizon=self._horizon().get("horizon", "short") if wanted and hasattr(result, "stability") else None,
             wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
             tests=tests or None,
+            chow_tests=result.chow_table() if "chow" in (self.test or ()) else None,
+            regimes=None if result._fit.design.regimes is None else result.regime_table(),
             diagnostics=result.diagnostics() if self.diagnostics else None,
             checks=result.checks() if self.checks_table else None,
             conf_int=None if self.conf_int is None else _intervals(result, self.conf_int),

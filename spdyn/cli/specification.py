@@ -74,6 +74,12 @@ class Specification:
     instruments: Annotated[
         str | None, option(help='Endogenous regressors and their outside instruments, "z1 + z2 ~ q1 + q2".')
     ] = None
+    regimes: Annotated[str | None, option(help="A column of groups, each with coefficients of its own.")] = None
+    regime_terms: Annotated[
+        list[str] | None, option("--regime-term", help="A term that differs by regime. Repeatable. Default: all.")
+    ] = None
+    regime_lag: Annotated[bool | None, option("--regime-lag", help="sar: a rho for each regime.")] = None
+    regime_variance: Annotated[bool | None, option("--regime-variance", help="A variance for each regime.")] = None
     missing: Annotated[str | None, option(help="What a gap means: raise (default), unobserved, absent or drop.")] = None
     effects: Annotated[
         str | None, option(help="panel: unit (default), time, twoway or random. sdpd: unit (default) or twoway.")

@@ -41,6 +41,7 @@ from .gaps import choice_of_meanings, evaluate_with_gaps, warn_of_returns, with_
 from .instruments import endogenous_names, instrument_sides
 from .layout import Layout, RowKeys, arrange
 from .new_data import WHY_ALL_UNITS, explain_other_units
+from .regimes import RegimeRequest, Regimes, RegimeSide, absorbed_intercepts, check_sizes, regimes_of, split_instruments
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Request:
     absorb: tuple[Hashable, ...] = ()
     gaps: tuple[str, ...] = ()
     """The meanings of ``missing`` that the model has, besides "raise" and "drop"."""
+    regimes: RegimeRequest | None = None
     instruments: str | None = None
     """Endogenous regressors ~ outside instruments. It takes the place of the second formula."""
 
@@ -97,6 +99,13 @@ class Design:
     """The cells where the arrays hold stand-ins, in all periods and in the fitted ones; None if there are no gaps."""
     lost_share: float = 0.0
     """The average share of a unit's weights that went to dropped units."""
+    regimes: Regimes | None = None
+
+    @property
+    def intercepts(self) -> list[str]:
+        """The names that an intercept can have: the one, or those of the regimes."""
+        return [INTERCEPT, *(() if self.regimes is None else self.regimes.intercepts)]
+
     endogenous: tuple[str, ...] = ()
     """The regressors that need instruments."""
 
@@ -190,9 +199,11 @@ def _check_balanced(layout: Layout, fix: str) -> None:
 
 
 def _sides(request: Request) -> tuple[Side, ...]:
+    left, right = parse(request.formula)
+    right = right if request.regimes is None else RegimeSide(right, request.regimes)
     if request.instruments is not None:
-        return (*parse(request.formula), *instrument_sides(request.instruments))
-    return (*parse(request.formula), *(parse(request.second_formula, several=True) if request.second_formula else ()))
+        return (left, right, *instrument_sides(request.instruments))
+    return (left, right, *(parse(request.second_formula, several=True) if request.second_formula else ()))
 
 
 def _cells(request: Request, sides: tuple[Side, ...], layout: Layout) -> list[tuple[Side, Array]]:
@@ -249,16 +260,20 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
         raise FormulaError(f"The outcome must be one numeric column, but it expands to {listing(outcome)}.")
     if request.absorbs_intercept or request.absorb:
         regressors.pop(INTERCEPT, None)
-    durbin = durbin_names(request.durbin, regressors, sides[1], weights)
+    regimes = _settled_regimes(request, sides[1], data, layout, regressors, unknown)
+    durbin = durbin_names(request.durbin, regressors, sides[1], weights, regimes.intercepts if regimes else ())
     if clash := [name for name in regressors if name in (*request.reserved, *durbin.values())]:
         raise FormulaError(f"{listing(clash)} is also the name of a coefficient of this model. Rename the column.")
     ((name, values),) = outcome.items()
     regressors = with_lags(regressors, durbin, weights)
     design = Design(
         request, data, layout, weights, error_weights, name, values, regressors, sides, second, durbin, kept, dropped,
-        remarks, no_outcome=unknown[0], no_regressors=unknown[1], lost_share=lost_share,
+        remarks, no_outcome=unknown[0], no_regressors=unknown[1], lost_share=lost_share, regimes=regimes,
     )  # fmt: skip
-    if request.instruments is not None:
+    if request.instruments is not None and regimes is not None:
+        endogenous, outside = split_instruments(regimes, sides, data, durbin, second[1])
+        design = replace(design, endogenous=endogenous, second=[second[0], outside])
+    elif request.instruments is not None:
         design = replace(design, endogenous=endogenous_names(sides, data, durbin, second[1]))
     if design.no_outcome is not None and request.missing == "absent":
         warn_of_returns(design.no_outcome, layout, remarks)
@@ -266,6 +281,22 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     groups, levels = levels_of(data, request.absorb, design.regressor_rows, used, remarks)
     case_weights = case_weights_of(data, request.case_weights, layout, design.no_regressors)
     return replace(design, case_weights=case_weights, groups=groups, levels=levels)
+
+
+def _settled_regimes(
+    request: Request, side: Side, data: pd.DataFrame, layout: Layout, regressors: dict[str, Array], unknown: Any
+) -> Regimes | None:
+    """Any intercepts that the fixed effects absorb are taken out of ``regressors``."""
+    rows = with_stand_ins(layout.rows[:, request.initial_periods :], unknown[1])
+    if request.regimes is None or (regimes := regimes_of(side, data, rows)) is None:
+        return None
+    used = None if unknown[0] is None else ~(unknown[0][:, request.initial_periods :] | unknown[1])
+    if request.absorbs_intercept or request.absorb:
+        groups = [pd.factorize(data[name])[0][rows] for name in request.absorb]
+        for name in absorbed_intercepts(regimes, request.regimes.axes, groups, used):
+            del regressors[name]
+    check_sizes(regimes, request.regimes, regressors, used)
+    return regimes
 
 
 def _with_gaps(

@@ -18,7 +18,10 @@ from .formulas.sides import Side
 Durbin = bool | str | Sequence[str]
 
 
-def durbin_names(durbin: Durbin, regressors: dict[str, Array], side: Side, weights: Weights | None) -> dict[str, str]:
+def durbin_names(
+    durbin: Durbin, regressors: dict[str, Array], side: Side, weights: Weights | None, intercepts: Sequence[str] = ()
+) -> dict[str, str]:
+    """``intercepts`` are those of the regimes."""
     if isinstance(durbin, np.bool_):
         durbin = bool(durbin)
     if durbin is None or durbin is False:
@@ -26,7 +29,7 @@ def durbin_names(durbin: Durbin, regressors: dict[str, Array], side: Side, weigh
     if weights is None:
         raise OptionError("Durbin terms are spatial lags, so they need weights.")
     if durbin is True:
-        chosen = set(regressors) - {INTERCEPT}
+        chosen = set(regressors) - {INTERCEPT, *intercepts}
     elif isinstance(durbin, str | Sequence | pd.Index):
         chosen = {name for term in ([durbin] if isinstance(durbin, str) else durbin) for name in side.named(term)}
     else:

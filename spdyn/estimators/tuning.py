@@ -408,3 +408,15 @@ LOWEST_QML_COVERAGE = 0.89
 
 QML_BIAS_LEFT, QML_SPREAD_LEFT = 0.5, 0.8
 """In simulations, the shares of the bias and of the extra spread that a first-order argument predicts."""
+
+SMALL_REGIME_FIT = 10_000
+"""Up to this many cells, a rho or a variance for each regime is found to rounding error."""
+
+REGIME_TOLERANCES = (1e-6, 0.02)
+"""The change in a regime's variance, in standard errors, at which turns end: in a small fit and in a large one."""
+
+MOST_REGIME_STEPS = 60
+"""Newton's method takes about five steps, and the variances about as many turns."""
+
+REGIME_PROBE_ENTRIES = 400_000
+"""Units times probes for the traces by regime. They then move a standard error by about 0.1%."""

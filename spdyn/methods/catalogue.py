@@ -160,6 +160,12 @@ def _error_moments(name: str, citation: str) -> Method:
     )
 
 
+def _with_regimes(record: Method) -> Method:
+    """Regimes are only further regressors, and their variances are case weights that are estimated in turn."""
+    weighted = "case weights" in record.supports and not {"MRSAR", "SDPD"} & {*record.models}
+    return replace(record, supports=(*record.supports, "regimes", *["regime variances"] * weighted))
+
+
 METHODS: list[Method] = [
     Method(
         name="ols",
@@ -196,6 +202,14 @@ METHODS: list[Method] = [
         options=(Option("decay"),),
         supports=("case weights",),
         requires=("lag",),
+    ),
+    replace(
+        _QML,
+        estimator=".regimes.lags:fit_regime_lags",
+        cov_types=("normal",),
+        requires=("lag", "regime lags"),
+        diagnostics=None,
+        weighs_cases=True,
     ),
     _TWO_STAGE,
     _BEST_TWO_STAGE,
@@ -304,6 +318,7 @@ METHODS: list[Method] = [
     _DEFACTORED,
     replace(_DEFACTORED, models=("SDPD",), supports=_FIXED_EFFECTS, requires=("lag", "common factors")),
 ]
+METHODS[:] = map(_with_regimes, METHODS)
 
 
 def methods_of(model: str) -> list[Method]:

@@ -23,6 +23,11 @@ FEATURES = {
     "absorb": "absorbed effects",
     "unobserved": "unobserved cells",
     "absent": "absent cells",
+    "regimes": "regimes",
+    "regime variances": "a variance for each regime",
+    "uneven regime variances": "a variance for each regime beside gaps, absorbed effects or units that change regime",
+    "regime lags": "a rho for each regime",
+    "Durbin regime lags": "Durbin terms beside a rho for each regime",
     "case weights": "case weights",
     "changing case weights": "case weights that change over time",
 }

@@ -35,6 +35,7 @@ from ..weights import Weights
 from ..weights.interface import engine_of
 from .docstrings import with_shared_entries
 from .instruments import with_instruments
+from .regimes import at_estimate, regime_features, with_regime_variances
 
 Outcome = TypeVar("Outcome", bound=Result)
 
@@ -82,6 +83,7 @@ class Model(Generic[Outcome]):
         options |= {"case_weights": request.case_weights} if self._takes_case_weights else {}
         options |= {"absorb": list(request.absorb) or None} if "unobserved" in request.gaps else {}
         options |= {"instruments": request.instruments} if self._takes_instruments else {}
+        options |= {} if request.regimes is None else request.regimes.options
         self._options = _plain_data(keys | {"durbin": request.durbin, "missing": request.missing} | options)
 
     def __repr__(self) -> str:
@@ -166,7 +168,7 @@ class Model(Generic[Outcome]):
 
     def _all_features(self) -> set[str]:
         """With those that the design has, whatever the model."""
-        features, case_weights = self._features(), self._design.case_weights
+        features, case_weights = self._features() | regime_features(self._design), self._design.case_weights
         if self._error_process == "ma":
             features |= {"moving average"}
         features |= {"instruments"} if self._design.endogenous else set()
@@ -216,19 +218,32 @@ class Model(Generic[Outcome]):
 
     def _wrap(self, plan: Plan, estimate: Estimate) -> Outcome:
         plan = plan.allowing(estimate.find(Dependence))
-        fit = Fit(
+        return self._result(self._gathered(plan, estimate), plan)
+
+    def _gathered(self, plan: Plan, estimate: Estimate) -> Fit:
+        return Fit(
             model=self._name,
             method=plan.record.name,
             design=self._design,
             geography=self._geography,
-            problem=self._fitted_problem(plan, estimate),
+            problem=at_estimate(self._fitted_problem(plan, estimate), self._design, estimate),
             settings=plan.settings,
             estimate=estimate,
             features=tuple(sorted(self._all_features())),
             model_options=dict(self._options),
             fit_options=plan.fit_options,
         )
-        return self._result(fit, plan)
+
+    def _estimate(self, plan: Plan) -> Estimate:
+        def solved(problem: Problem) -> Estimate:
+            return plan.record.load()(problem if plan.record.weighs_cases else problem.whitened(), plan.settings)
+
+        def fitted(problem: Problem) -> Fit:
+            return self._gathered(replace(plan, problem=problem), solved(problem))
+
+        if "regime variances" in self._all_features():
+            return with_regime_variances(plan.problem, self._design, plan.record, fitted)
+        return solved(plan.problem)
 
     def _run(self, method: str | None, progress: bool | Listener, **options: Any) -> Outcome:
         check_progress(progress)
@@ -236,8 +251,7 @@ class Model(Generic[Outcome]):
             plan = self._plan(method, **options)
             dependence = dependence_of(self._design, self._geography.place, plan.settings.cov_type, options)
             plan = plan.allowing(dependence)
-            problem = plan.problem if plan.record.weighs_cases else plan.problem.whitened()
-            estimate = plan.record.load()(problem, plan.settings)
+            estimate = self._estimate(plan)
             if dependence is not None:
                 estimate = replace(estimate, extras=(*estimate.extras, dependence))
             result = self._wrap(plan, estimate)

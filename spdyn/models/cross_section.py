@@ -13,6 +13,7 @@ from ..design.absorbed import absorbed_names
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
+from ..design.regimes import regime_request
 from ..results.result import Result
 from .base import checked_flags
 from .cross_section_base import CrossSection, OneMatrixCrossSection
@@ -30,6 +31,7 @@ class OLS(OneMatrixCrossSection):
     {weights}
     {unit}
     {design}
+    {regimes}
     {case_weights}
     {absorb}
     {instruments}
@@ -118,6 +120,7 @@ class SAR(OneMatrixCrossSection):
     {weights}
     {unit}
     {design}
+    {regimes}
     {case_weights}
     {absorb}
     {instruments}
@@ -206,6 +209,7 @@ class SEM(CrossSection):
     {error_process}
     {unit}
     {design}
+    {regimes}
     {case_weights}
     {absorb}
     {instruments}
@@ -241,6 +245,10 @@ class SEM(CrossSection):
         case_weights: Hashable | None = None,
         absorb: Hashable | list[Hashable] | None = None,
         instruments: str | None = None,
+        regimes: Hashable | None = None,
+        regime_terms: list[str] | None = None,
+        regime_lag: bool = False,
+        regime_variance: bool = False,
     ) -> None:
         request = Request(
             formula,
@@ -252,6 +260,7 @@ class SEM(CrossSection):
             absorb=absorbed_names(absorb),
             instruments=instruments,
             gaps=("unobserved",),
+            regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance),
         )
         super().__init__(request, data, weights, geometry, error_process=error_process)
 
@@ -332,6 +341,7 @@ class SARAR(CrossSection):
     {error_process}
     {unit}
     {design}
+    {regimes}
     {case_weights}
     {absorb}
     {instruments}
@@ -368,6 +378,10 @@ class SARAR(CrossSection):
         case_weights: Hashable | None = None,
         absorb: Hashable | list[Hashable] | None = None,
         instruments: str | None = None,
+        regimes: Hashable | None = None,
+        regime_terms: list[str] | None = None,
+        regime_lag: bool = False,
+        regime_variance: bool = False,
     ) -> None:
         request = Request(
             formula,
@@ -379,5 +393,6 @@ class SARAR(CrossSection):
             absorb=absorbed_names(absorb),
             instruments=instruments,
             gaps=("unobserved",),
+            regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance),
         )
         super().__init__(request, data, weights, geometry, error_weights, error_process=error_process)

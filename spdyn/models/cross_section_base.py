@@ -12,6 +12,7 @@ from ..design.absorbed import absorbed_names
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
+from ..design.regimes import regime_request
 from ..estimators.core.problem import Problem, Settings
 from ..results.fit import Fit
 from ..results.result import Result
@@ -19,6 +20,7 @@ from ..weights.interface import engine_of
 from .base import Model, Plan
 from .cells import cell_features, with_cells
 from .docstrings import with_shared_entries
+from .regimes import with_regime_lags
 
 
 class CrossSection(Model[Result]):
@@ -45,6 +47,7 @@ class CrossSection(Model[Result]):
             error=engine_of(errors) if errors is not None and "lam" in self._spatial else None,
             error_process=self._error_process,
         )
+        problem = with_regime_lags(problem, design)
         return with_cells(problem, design, None if design.weights is None else self._engine)
 
     @with_shared_entries
@@ -116,6 +119,10 @@ class OneMatrixCrossSection(CrossSection):
         case_weights: Hashable | None = None,
         absorb: Hashable | list[Hashable] | None = None,
         instruments: str | None = None,
+        regimes: Hashable | None = None,
+        regime_terms: list[str] | None = None,
+        regime_lag: bool = False,
+        regime_variance: bool = False,
     ) -> None:
         super().__init__(
             Request(
@@ -128,6 +135,7 @@ class OneMatrixCrossSection(CrossSection):
                 absorb=absorbed_names(absorb),
                 instruments=instruments,
                 gaps=("unobserved",),
+                regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance),
             ),
             data,
             weights,

@@ -13,6 +13,7 @@ from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
+from ..design.regimes import regime_request
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.decay.profile import DecayWeights, Profile, ProfileHeights
 from ..methods.record import Method
@@ -36,6 +37,7 @@ class MRSAR(Model[DecayResult]):
         A row-standardised family from :func:`spdyn.weights.decay`.
     {unit}
     {design}
+    {regimes}
     {case_weights}
 
     Notes
@@ -69,12 +71,24 @@ class MRSAR(Model[DecayResult]):
         durbin: Durbin = False,
         missing: str = "raise",
         case_weights: Hashable | None = None,
+        regimes: Hashable | None = None,
+        regime_terms: list[str] | None = None,
+        regime_lag: bool = False,
+        regime_variance: bool = False,
     ) -> None:
         if not is_row_family(weights):
             raise WeightsError(
                 "MRSAR needs a row-standardised family of weights: spdyn.weights.decay(gdf), without .at()."
             )
-        request = Request(formula, RowKeys(unit), durbin, missing, reserved=("rho", "decay"), case_weights=case_weights)
+        request = Request(
+            formula,
+            RowKeys(unit),
+            durbin,
+            missing,
+            reserved=("rho", "decay"),
+            case_weights=case_weights,
+            regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance),
+        )
         super().__init__(request, data, weights.at(0), geometry)
         self._family = restricted_family(weights, self._design.kept)
 

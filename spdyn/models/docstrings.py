@@ -38,6 +38,12 @@ missing : str, default "raise"
     "instruments": """instruments : str, optional
     ``"z1 + z2 ~ q1 + q2"``: the regressors of the formula that are endogenous, and their outside instruments.
     ``fit()`` then uses 2SLS, or moments where there is a spatial error.""",
+    "regimes": """regimes : label, optional
+    A column of groups, each of which gets coefficients of its own, named as ``x[north]``. See ``chow_test()``.
+regime_terms : list of str, optional
+    The terms that differ by regime, with ``"Intercept"`` if it does. All by default.
+regime_lag, regime_variance : bool, default False
+    Give each regime its own ρ (SAR only), and its own error variance (not MRSAR or SDPD).""",
     "case_weights": """case_weights : label, optional
     A column of positive numbers w, such as populations, where the variance of a row's error is σ²/w.""",
     "numerics": """logdet : {"auto", "eigen", "cholesky", "lu", "lanczos"}, default "auto"

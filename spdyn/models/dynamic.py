@@ -15,6 +15,7 @@ from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
 from ..design.period_weights import PeriodWeights
+from ..design.regimes import EFFECT_AXES, regime_request
 from ..estimators.core.effects import Effects
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.rank import INTERCEPT
@@ -63,6 +64,7 @@ class SDPD(Model[DynamicResult]):
     {instruments}
     {factors}
     {design}
+    {regimes}
 
     Examples
     --------
@@ -98,6 +100,10 @@ class SDPD(Model[DynamicResult]):
         geometry: Any = None,
         durbin: Durbin = False,
         missing: str = "raise",
+        regimes: Hashable | None = None,
+        regime_terms: list[str] | None = None,
+        regime_lag: bool = False,
+        regime_variance: bool = False,
     ) -> None:
         flags = checked_flags(lag=lag, error=error, time_lag=time_lag, space_time_lag=space_time_lag)
         check_choice("effects", effects, ("unit", "twoway"))
@@ -122,6 +128,7 @@ class SDPD(Model[DynamicResult]):
             absorbs_intercept=True,
             reserved=("rho", "tau", "eta", *["lam"] * self._error),
             second_formula=endogenous,
+            regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance, EFFECT_AXES[effects]),
             instruments=instruments,
             gaps=("absent",),
         )

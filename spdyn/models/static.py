@@ -16,9 +16,9 @@ from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
 from ..design.period_weights import PeriodWeights
+from ..design.regimes import EFFECT_AXES, regime_request
 from ..estimators.core.effects import Effects
 from ..estimators.core.problem import Problem, Settings
-from ..estimators.core.rank import INTERCEPT
 from ..estimators.static.components import RANDOM_EFFECTS
 from ..linalg.engine import Engine
 from ..linalg.period_engines import UniformEngine, VaryingEngine, without_absent
@@ -61,6 +61,7 @@ class SpatialPanel(Model[StaticResult]):
         Add period dummies to random effects.
     {factors}
     {design}
+    {regimes}
     {case_weights}
     {absorb}
     {instruments}
@@ -102,6 +103,10 @@ class SpatialPanel(Model[StaticResult]):
         case_weights: Hashable | None = None,
         absorb: Hashable | list[Hashable] | None = None,
         instruments: str | None = None,
+        regimes: Hashable | None = None,
+        regime_terms: list[str] | None = None,
+        regime_lag: bool = False,
+        regime_variance: bool = False,
     ) -> None:
         flags = checked_flags(lag=lag, error=error, serial=serial, period_effects=period_effects)
         check_choice("effects", effects, ("unit", "time", "twoway", "random"))
@@ -122,6 +127,7 @@ class SpatialPanel(Model[StaticResult]):
             formula, RowKeys(unit, time, consecutive=serial), durbin, missing,
             fewest_periods=1 + (effects != "time") + bool(serial), absorbs_intercept=effects != "random",
             reserved=("rho", "lam", "phi", "lam_unit"), case_weights=case_weights,
+            regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance, EFFECT_AXES[effects]),
             absorb=absorbed_names(absorb), instruments=instruments, gaps=("unobserved", "absent"),
         )  # fmt: skip
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
@@ -215,7 +221,7 @@ class SpatialPanel(Model[StaticResult]):
         regressors = dict(design.regressors)
         assert design.layout.periods is not None
         for at, period in enumerate(design.layout.periods):
-            if dummies and (at or not (by_unit or INTERCEPT in regressors)):
+            if dummies and (at or not (by_unit or regressors.keys() & design.intercepts)):
                 regressors[f"period[{period}]"] = np.tile(np.eye(periods)[at], (n, 1))
         jacobians = periods - (by_unit and approach != "direct")
         effects = Effects(by_unit, Demeaning(np.zeros(n, dtype=int)) if by_period else None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -80,6 +81,18 @@ def _explained(result: Result) -> dict[str, str]:
     return {"R²" if fit.method == "ols" else "Pseudo-R²": f"{text} ({'; '.join(others)})" if others else text}
 
 
+def _regime_facts(result: Result) -> dict[str, str]:
+    table = result.regime_table()
+    sizes = ", ".join(f"{level} ({count:,})" for level, count in table["nobs"].items())
+    facts = {"Regimes": f"{table.index.name}: {sizes}"}
+    if "regime variances" in result._fit.features:
+        facts["sigma2 by regime"] = ", ".join(f"{level}: {number(each)}" for level, each in table["sigma2"].items())
+    # Too few clusters leave no joint test, and with variances alone there is nothing to test.
+    with suppress(EstimationError):
+        facts["Chow test"] = str(result.chow_test()).rpartition(": ")[2]
+    return facts
+
+
 def _shared_facts(result: Result) -> dict[str, str]:
     fit, design = result._fit, result._fit.design
     n, periods = fit.problem.outcome.shape
@@ -100,6 +113,8 @@ def _shared_facts(result: Result) -> dict[str, str]:
         facts["Error process"] = "moving average, u = e + lam M e"
     if design.request.case_weights is not None:
         facts["Case weights"] = str(design.request.case_weights)
+    if design.regimes is not None:
+        facts |= _regime_facts(result)
     facts |= _option_facts(fit.options) | {"Covariance": covariance_in_words(result)} | _explained(result)
     facts["sigma2"] = _with_error(result.sigma2, result.sigma2_se)
     if np.isfinite(result.loglik):

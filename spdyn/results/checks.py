@@ -113,6 +113,8 @@ def _obstacle(fit: Fit, sample: ResidualSample) -> str | None:
     variances = fit.estimate.cov.diagonal()[: len(fit.problem.regressors) + len(fit.problem.engines)]
     if fit.estimate.failure is not None or not (variances > 0).all():
         return "the fit did not converge"
+    if "regime lags" in fit.features:
+        return "not for a rho by regime: see diagnostics()"
     if fit.problem.size - len(fit.problem.names) < FEWEST_CHECKED_CELLS:
         return "too few observations"
     if not sample.residuals.any() or not sample.columns:

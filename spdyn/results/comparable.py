@@ -51,7 +51,7 @@ class Footing:
     @classmethod
     def of(cls, fit: Fit) -> Footing:
         problem, outcome = fit.problem, fit.problem.outcome
-        logs = np.zeros(1) if problem.case_weights is None else np.log(problem.case_weights)
+        logs = np.zeros(1) if fit.design.case_weights is None else np.log(fit.design.case_weights)
         logs = logs - logs.mean()
         weights = float(np.mean(logs**2)), float(np.mean(logs * (outcome - outcome.mean())) / (outcome.std() or 1))
         dynamics = tuple(name for name in ("tau", "eta") if fit.model == "SDPD" and name in problem.regressors)

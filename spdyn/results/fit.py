@@ -19,7 +19,8 @@ from ..design.formulas.variables import raw_holes
 from ..design.gaps import with_stand_ins
 from ..design.layout import Layout
 from ..design.new_data import WHY_ALL_UNITS, check_same_places
-from ..estimators.core.extras import Fallback
+from ..design.regimes import RegimeMargins
+from ..estimators.core.extras import Fallback, RegimeWeights
 from ..estimators.core.likelihood import exact_loglik
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.process import Process
@@ -76,9 +77,17 @@ class Fit:
         return dict(zip(self.problem.names, self.estimate.coefficients.tolist(), strict=True))
 
     @property
+    def parameter_count(self) -> int:
+        """The coefficients, and any variances beyond the first."""
+        own = self.estimate.find(RegimeWeights)
+        return len(self.problem.names) + (0 if own is None else len(own.weights) - 1)
+
+    @property
     def process(self) -> Process:
         return Process.of(
             {name: value for name, value in self.coefficients.items() if name not in self.design.regressors}
+            # The weights of the problem already hold each regime's rho.
+            | ({"rho": 1.0} if "regime lags" in self.features else {})
         )
 
     def slopes(self, regressor: str) -> tuple[float, float]:
@@ -88,6 +97,8 @@ class Fit:
 
     def margins(self) -> Margins:
         design = self.design
+        if design.regimes is not None:
+            return RegimeMargins(design.learned[1], design.data, design.regressor_rows, design.regimes)
         return Margins(design.learned[1], design.data, design.regressor_rows)
 
     def layout_of(self, data: pd.DataFrame) -> Layout:
@@ -125,6 +136,8 @@ class Fit:
         """The one W behind that coefficient: with every unit present, and of the last period if it changes."""
         if name == "lam" and self.design.error_weights is not None:
             return engine_of(self.design.error_weights)
+        if "regime lags" in self.features:
+            return self.problem.engines["rho"]
         assert self.design.weights is not None
         return self.period_engines[-1] if self.period_engines else engine_of(self.design.weights)
 

@@ -98,12 +98,15 @@ def wald_test(params: pd.Series, cov: Array, restrictions: str | Sequence[str]) 
     null = ", ".join(restrictions)
     if not len(matrix) or np.linalg.matrix_rank(matrix) < len(matrix):
         raise OptionError(f"The restrictions {null!r} are empty, repeat or contradict each other. Remove the surplus.")
-    spread = matrix @ cov @ matrix.T
+    statistic = wald_statistic(matrix @ params.to_numpy() - values, matrix @ cov @ matrix.T, null)
+    return chi_square_test("Wald test", null, statistic, len(matrix))
+
+
+def wald_statistic(gap: Array, spread: Array, null: str) -> float:
     scale = np.sqrt(spread.diagonal())
     if np.isfinite(spread).all() and (not scale.all() or _is_singular(spread / np.outer(scale, scale))):
         raise EstimationError(
             f"The covariance of {null!r} is singular, as it is with as many restrictions as clusters or periods. "
             "Test fewer at once."
         )
-    gap = (matrix @ params.to_numpy() - values) / scale
-    return chi_square_test("Wald test", null, gap @ np.linalg.solve(spread / np.outer(scale, scale), gap), len(matrix))
+    return float(gap / scale @ np.linalg.solve(spread / np.outer(scale, scale), gap / scale))

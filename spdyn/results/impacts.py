@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -24,13 +25,15 @@ from ..linalg.sparse.types import Array
 from ..linalg.traces.composite import SumSpectrum
 from ..linalg.traces.spectrum import Spectrum
 from .fit import Fit
+from .regime_lags import RegimeResponse
+from .regimes import averaged, changes_by_regime, term_change, unsplit
 
 KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
 
 
 def impact_terms(fit: Fit) -> list[str]:
     lags = set(fit.design.durbin.values())
-    return [name for name in fit.design.regressors if name != INTERCEPT and name not in lags]
+    return [name for name in fit.design.regressors if name not in fit.design.intercepts and name not in lags]
 
 
 def change_of(fit: Fit, label: str) -> Change:
@@ -38,15 +41,15 @@ def change_of(fit: Fit, label: str) -> Change:
     if (change := fit.margins().change(label)) is not None:
         return change
     terms = impact_terms(fit)
-    for name in terms:
+    for name in (*terms, *unsplit(fit, terms)):
         if spelling_free(name) == spelling_free(label):
-            return {name: 1.0}
+            return term_change(fit, name)
     raise OptionError(f"{label!r} is not a regressor of this model. {suggestion(label, terms)}")
 
 
 def check_by(fit: Fit, by: str) -> None:
     """Check ``by``, and warn if a table by term would mislead."""
-    check_choice("by", by, ("term", "variable"))
+    check_choice("by", by, ("term", "variable", *["regime"] * (fit.design.regimes is not None)))
     if by == "term" and (entangled := fit.margins().entangled()):
         warn(
             f"Several terms hold {listing(entangled)}, and impacts by term change each one while the others stay as "
@@ -197,6 +200,8 @@ def _loadings(fit: Fit, positions: dict[str, int], change: Change, responses: Se
 
 def responses_of(fit: Fit, horizon: Horizon) -> list[Response]:
     """One for each period where the weights change. Absent units do not change them: impacts are on the whole map."""
+    if "regime lags" in fit.features:
+        return [cast(Response, RegimeResponse(fit))]
     if not fit.problem.changing:
         return [Response(fit, horizon)]
     if "absent" in fit.features:
@@ -226,6 +231,10 @@ def tabulated(
     changes: Iterable[tuple[str, Change]] = [(name, {name: 1.0}) for name in impact_terms(fit)]
     if by == "variable":
         changes = fit.margins().changes()
+    elif by == "regime":
+        changes = changes_by_regime(fit)
+    elif "regime lags" in fit.features:
+        changes = [(name, averaged(term_change(fit, name))) for name in impact_terms(fit)]
     positions = {name: at for at, name in enumerate(fit.problem.names)}
     with serial_blas():
         rows = {

@@ -20,6 +20,7 @@ from .clusters import cluster_table
 from .fit import Fit
 from .impacts import impact_terms
 from .local import local_impact_tables
+from .regimes import term_change, unsplit
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -50,12 +51,12 @@ def local_terms(fit: Fit) -> list[str]:
         and not (fit.model == "SDPD" and fit.problem.changing)
         else []
     )
-    return [term for term in terms if fit.problem.lag is not None or term in fit.design.durbin]
+    return unsplit(fit, [term for term in terms if fit.problem.lag is not None or term in fit.design.durbin])
 
 
 def _local_changes(fit: Fit, terms: list[str]) -> dict[str, Change]:
     """``terms``, and through the formula each variable that enters several."""
-    changes: dict[str, Change] = {name: {name: 1.0} for name in terms}
+    changes: dict[str, Change] = {name: term_change(fit, name) for name in terms}
     margins = fit.margins()
     for name in margins.entangled():
         try:
@@ -91,7 +92,7 @@ def build_layer(fit: Fit, columns: dict[str, pd.Series], local_impacts: bool | N
         local_impacts = 0 < len(terms) <= _AUTOMATIC_TERMS and bool(quick_local_terms(fit))
     check_flags(local_impacts=local_impacts)
     if terms and (local_impacts or wanted.startswith(_LOCAL)):
-        tables = local_impact_tables(fit, engine_of(needed_weights(fit)), _local_changes(fit, terms), 0)
+        tables = local_impact_tables(fit, fit.whole_map(), _local_changes(fit, terms), 0)
         for term, table in tables.items():
             columns = columns | {f"{kind}_{term}": unit_column(fit, table[kind].to_numpy()) for kind in _LOCAL}
     if wanted == "cluster":

@@ -69,7 +69,7 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
     """
     if not (isinstance(a, Result) and isinstance(b, Result)):
         raise OptionError("lr_test compares two results: call .fit() on each model first.")
-    small, large = sorted((a, b), key=lambda result: len(result.params))
+    small, large = sorted((a, b), key=lambda result: result._fit.parameter_count)
     for result in (small, large):
         if np.isnan(result.loglik):
             raise EstimationError(f"method={result._fit.method!r} has no likelihood. {_wald_advice(small, large)}")

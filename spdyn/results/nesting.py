@@ -36,6 +36,8 @@ def restrictions_between(small: Result, large: Result) -> Restrictions:
     """What turns ``large`` into ``small``, judged by the values of their terms and weights and not by names alone."""
     few, many = small._fit, large._fit
     pairing, names = Pairing(many, few), many.problem.names
+    if _differ_in_regimes(small, large):
+        return _pooling(small, large, pairing)
     extra, df = [name for name in names if name not in few.problem.names], len(names) - len(few.problem.names)
     if "decay" in many.problem.extra and few.problem.lag is None:
         raise EstimationError(
@@ -61,6 +63,42 @@ def restrictions_between(small: Result, large: Result) -> Restrictions:
         values["decay"] = small.decay
     equations = {name: f"{name} = {values.get(name, 0)}" for name in extra}
     return Restrictions("the fixed decay" if extra == ["decay"] else ", ".join(equations.values()), df, equations)
+
+
+def _differ_in_regimes(small: Result, large: Result) -> bool:
+    requests = [each._fit.design.request.regimes for each in (small, large)]
+    return requests[0] != requests[1] or any(each is not None and (each.lag or each.variance) for each in requests)
+
+
+def _pooling(small: Result, large: Result, pairing: Pairing) -> Restrictions:
+    """Where ``small`` has in common what ``large`` has by regime, or lacks some of its terms."""
+    few, many = small._fit, large._fit
+    if many.settings.cov_type not in ("normal", "qml"):
+        raise EstimationError(
+            f"The likelihood ratio does not allow for cov_type={many.settings.cov_type!r}. Use chow_test()."
+        )
+    own = {"regime lags", "regime variances"} & {*few.features}
+    groups = few.design.regimes, many.design.regimes
+    same_groups = groups[0] and groups[1] and np.array_equal(pairing.moved(groups[0].codes), groups[1].codes)
+    pairs = [
+        (many.whole_map(name), few.whole_map(name)) for name in few.problem.engines if name in many.problem.engines
+    ]
+    if "regime lags" in many.features and many.design.weights and few.design.weights:
+        pairs = [(engine_of(many.design.weights), engine_of(few.design.weights))]
+    if not (
+        (df := many.parameter_count - few.parameter_count)
+        and own <= {*many.features}
+        and (same_groups or not own)
+        and few.problem.engines.keys() <= many.problem.engines.keys()
+        and few.problem.extra == many.problem.extra
+        and few.options.get("random_effects") == many.options.get("random_effects")
+        and all(pairing.same_weights(*each, many.problem.outcome.shape) for each in pairs)
+        and all(_in_span(pairing.moved(each), large) for each in few.problem.regressors.values())
+    ):
+        raise EstimationError(
+            "Neither model is the other with less that differs by regime. Use chow_test(), or compare aic or bic."
+        )
+    return Restrictions("what the smaller model has in common or leaves out", df, {})
 
 
 def _is_common_factor(small: Result, large: Result) -> bool:
@@ -106,4 +144,7 @@ def _in_span(column: Array, large: Result) -> bool:
     target, regressors = problem.effects(column), problem.projected[: len(problem.regressors)]
     inside, combination = instrumented(regressors, [target])
     fitted = sum(weight * each for weight, each in zip((combination @ inside)[:, 0], regressors, strict=True))
-    return bool(np.sum((target - fitted) ** 2) <= _OUTSIDE_SPAN * np.sum((target - target.mean()) ** 2))
+    return bool(
+        np.sum((target - fitted) ** 2)
+        <= _OUTSIDE_SPAN * np.sum((target - target.mean() * np.ptp(target).astype(bool)) ** 2)
+    )

@@ -126,7 +126,7 @@ class Predictor:
         size, durbin = values.outcome.size, fit.design.durbin
         weights = _stacked(rows.weights, self._present) if rows.weights else None
         errors = weights if rows.error_weights is None else _stacked([rows.error_weights], self._present)
-        skipped, lagging = values.no_regressors.ravel(), "rho" in self._at or bool(durbin)
+        skipped, lagging = values.no_regressors.ravel(), fit.problem.lag is not None or bool(durbin)
         if weights is not None and lagging and not self._present.all():
             # The fit gives an effect of its own to a cell whose neighbours are all absent.
             whole = _stacked(rows.weights, np.ones_like(self._present))
@@ -147,10 +147,11 @@ class Predictor:
             weights,
             errors if fit.problem.error is not None else None,
             sp.hstack(free, format="csr"),
-            values.scale.ravel(),
+            values.scale.ravel() * scale,
             values.outcome.shape[1],
             slope,
             unit_filter if RATIO in self._at else None,
+            regime_lags,
         )
 
     def moments(self) -> tuple[Array, Array]:

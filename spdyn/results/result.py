@@ -52,6 +52,7 @@ from .impacts import change_of, check_by, impact_table
 from .local import local_impact_tables
 from .numerics import Numerics, numerics_of
 from .prediction import degrees_of_freedom, missing_outcomes
+from .regime_members import RegimeMembers
 from .shocks import pulse
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result:
+class Result(RegimeMembers):
     """The estimates of a fitted model, with their inference, impacts and maps.
 
     Get one from the ``fit`` method of a model. Tables by term are indexed by the names in ``params``. Values by row
@@ -274,12 +275,12 @@ class Result:
         It ranks only fits with the same observations, effects, approach, case weights and lags of the outcome.
         :func:`compare` and :func:`search` check that.
         """
-        return -2 * self.loglik + 2 * len(self._names)
+        return -2 * self.loglik + 2 * self._fit.parameter_count
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, −2 ``loglik`` + k ln ``nobs``. Lower is better, among the fits that ``aic`` can rank."""
-        return -2 * self.loglik + float(np.log(self.nobs)) * len(self._names)
+        return -2 * self.loglik + float(np.log(self.nobs)) * self._fit.parameter_count
 
     @property
     def r2(self) -> float:
@@ -631,7 +632,7 @@ class Result:
         ----------
         horizon : {"short", "long"} or int, default "short"
             That of a dynamic panel's impacts.
-        by : {"term", "variable"}, optional
+        by : {"term", "variable", "regime"}, optional
             As in :meth:`impacts`. By default it is by variable where one enters several terms.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
@@ -834,9 +835,10 @@ class Result:
 
         Parameters
         ----------
-        by : {"term", "variable"}, default "term"
+        by : {"term", "variable", "regime"}, default "term"
             ``"term"`` changes one regressor at a time, and warns if a variable enters several. ``"variable"`` gives the
             average marginal effect of each column of the data, and contrasts for a categorical one.
+            ``"regime"`` gives those for a change in the units of each regime.
 
         Returns
         -------
@@ -949,8 +951,8 @@ class Result:
         0    0.75      2.13
         1    0.95      2.13
         """
-        if self._fit.problem.lag is None:
-            raise EstimationError("Only a model with a spatial lag has an unstable component. Fit SAR.")
+        if self._fit.problem.lag is None or "regime lags" in self._fit.features:
+            raise EstimationError("Only a model with one spatial lag has an unstable component. Fit SAR.")
         return self._components(self._fit.problem.outcome, self._fit.process.rho)
 
     @cached_property

@@ -110,6 +110,8 @@ def _check_design(design: Design, family: Any, engines: Any) -> None:
         require(
             integers(codes, 0, len(design.levels[name]), "the levels").shape == later, "levels do not fit the cells"
         )
+    if (regimes := design.regimes) is not None:
+        require(integers(regimes.codes, 0, len(regimes.levels), "the regimes").shape == later, "regimes do not fit")
     sized = [design.weights, design.error_weights, family, *(engines or ())]
     require(all(each is None or each.n == n for each in sized), "the weights do not fit the units")
     require(engines is None or len(engines) == width, "the weights do not fit the periods")
@@ -138,7 +140,7 @@ def rebuilt(stored: dict[str, Any], trust_formula: bool) -> Result:
         settings = replace(settings, options=plan.settings.options | settings.options)
         problem = replace(model._problem(settings), case_weights=design.case_weights)
         plan = replace(plan, settings=settings, problem=problem)
-    require(model._fitted_problem(plan, estimate).names == stored["names"], "the estimates are not of this model")
+    require(model._gathered(plan, estimate).problem.names == stored["names"], "the estimates are not of this model")
     result = model._wrap(plan, estimate)
     result.numerics, result._remarks = stored["numerics"], stored["remarks"]
     require(all(isinstance(each, str) for each in result.warnings + result._remarks.notes), "a remark is not text")

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -51,6 +52,8 @@ class Equations:
         Columns whose coefficients are unknown: fixed effects, and what stands for unknown regressors.
     unit_filter
         With random effects, the name of the coefficient of their spatial filter, or an empty name if they have none.
+    regime_lags
+        The name of each regime's ρ → its cells.
     """
 
     outcome: Array
@@ -64,6 +67,13 @@ class Equations:
     periods: int = 1
     slope: sp.csr_array | None = None
     unit_filter: str | None = None
+    regime_lags: dict[str, Array] | None = None
+
+    def rho(self, at: Point) -> Any:
+        """One number, or one for each cell where regimes have their own."""
+        if self.regime_lags is None:
+            return at.get("rho", 0.0)
+        return sum(at[name] * cells for name, cells in self.regime_lags.items())
 
     def lag(self, at: Point, values: Array, transpose: bool = False) -> Array:
         assert self.weights is not None
@@ -114,8 +124,8 @@ class Equations:
     def columns(self, at: Point) -> sp.csr_array:
         """C without the rows of the prior."""
         own = cell_columns(self.unknown)
-        if "rho" in at and self.weights is not None:
-            own = own - at["rho"] * (self.weights @ own)
+        if ("rho" in at or self.regime_lags) and self.weights is not None:
+            own = own - sp.diags_array(self.rho(at) * np.ones(len(self.scale))) @ (self.weights @ own)
         return sp.csr_array(self.whitened(at, sp.hstack([own, -self.effects], format="csr")))
 
     def score(self, at: Point, solution: Array) -> Array:
@@ -125,11 +135,13 @@ class Equations:
         disturbances = outcome - self.effects @ solution[self.count :]
         for name, column in self.regressors.items():
             disturbances -= at[name] * column
-        if "rho" in at or self.durbin:
+        if self.regime_lags:
+            disturbances -= self.rho(at) * self.lag(at, outcome)
+        elif "rho" in at or self.durbin:
             spilling = sum(at[lagged] * self.regressors[name] for name, lagged in self.durbin.items())
             disturbances -= self.lag(at, at.get("rho", 0.0) * outcome + spilling)
         back = self.whitened(at, self.whitened(at, disturbances), transpose=True)
-        through = back - at["rho"] * self.lag(at, back, transpose=True) if "rho" in at else back
+        through = back - self.lag(at, self.rho(at) * back, transpose=True) if "rho" in at or self.regime_lags else back
         prior = self.prior(at)
         return np.concatenate([through[self.unknown], -(self.effects.T @ back)]) + prior.T @ (prior @ solution)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
+from ...linalg.sparse.types import Array
 from ...methods.catalogue import METHODS
 
 _BY_TAG: dict[str, type[Extra]] = {}
@@ -44,3 +45,10 @@ class Overidentification(Extra, tag="overidentification"):
 
     statistic: float
     df: int
+
+
+@dataclass(frozen=True)
+class RegimeWeights(Extra, tag="regime_weights"):
+    """σ²/σᵣ² for each regime."""
+
+    weights: Array

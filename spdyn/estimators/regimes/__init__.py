@@ -1,0 +1,1 @@
+"""A spatial lag and a variance for each regime."""

@@ -1,0 +1,117 @@
+"""Tests of whether regimes differ, and what a change does in each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._errors import EstimationError, OptionError, suggestion
+from ..design.formulas.margins import Change
+from ..design.formulas.sides import spelling_free
+from ..design.regimes import Regimes, RegimeSide, by_regime
+from ..estimators.core.extras import RegimeWeights
+from ..linalg.sparse.types import Array
+from .fit import Fit
+from .hypothesis import HypothesisTest, chi_square_test, wald_statistic
+
+
+def needed_regimes(fit: Fit) -> Regimes:
+    if fit.design.regimes is None:
+        raise EstimationError("This fit has no regimes. Name the column of the groups with regimes= in the model.")
+    return fit.design.regimes
+
+
+def _contrasts(fit: Fit) -> dict[str, Array]:
+    """For each term that differs, R in Rθ = 0: every regime's coefficient less the first one's."""
+    regimes, names, durbin = needed_regimes(fit), fit.problem.names, fit.design.durbin
+    groups = dict(regimes.parts)
+    groups |= {
+        f"W_{name}": [durbin.get(each, "") for each in parts]
+        for name, parts in regimes.parts.items()
+        if any(each in durbin for each in parts)
+    }
+    if "regime lags" in fit.features:
+        groups["rho"] = [by_regime("rho", level) for level in regimes.levels]
+    found = {}
+    for term, parts in groups.items():
+        # A coefficient that the model leaves out is zero, as is the first intercept beside fixed effects.
+        picks = np.array([[name == part for name in names] for part in parts], dtype=float)
+        if (rows := np.unique(picks[1:] - picks[0], axis=0)).any():
+            found[term] = rows[rows.any(axis=1)]
+    return found
+
+
+def _equality(fit: Fit, null: str, matrix: Array) -> HypothesisTest:
+    statistic = wald_statistic(matrix @ fit.estimate.coefficients, matrix @ fit.estimate.cov[:-1, :-1] @ matrix.T, null)
+    return chi_square_test("Chow test", null, statistic, len(matrix))
+
+
+def chow_test(fit: Fit, term: str | None) -> HypothesisTest:
+    contrasts = _contrasts(fit)
+    if not contrasts:
+        raise EstimationError("No coefficient of this fit differs by regime. For the variances, use regime_table().")
+    if term is None:
+        return _equality(fit, "equal coefficients in all regimes", np.vstack(list(contrasts.values())))
+    wanted = spelling_free(term)
+    chosen = [rows for name, rows in contrasts.items() if wanted in spelling_free(name).partition("[T.")[:1]]
+    chosen = chosen or [rows for name, rows in contrasts.items() if wanted == spelling_free(name)]
+    if not chosen:
+        raise OptionError(f"{term!r} does not differ by regime in this fit. {suggestion(term, list(contrasts))}")
+    return _equality(fit, f"equal {term} in all regimes", np.vstack(chosen))
+
+
+def chow_table(fit: Fit) -> pd.DataFrame:
+    joint = chow_test(fit, None)
+    tests = [*(_equality(fit, term, rows) for term, rows in _contrasts(fit).items()), replace(joint, null="(joint)")]
+    rows = [(each.statistic, each.df, each.pvalue) for each in tests]
+    return pd.DataFrame(rows, pd.Index([each.null for each in tests], name="term"), ["statistic", "df", "pvalue"])
+
+
+def regime_table(fit: Fit) -> pd.DataFrame:
+    regimes, unknown, own = needed_regimes(fit), fit.design.unknown, fit.estimate.find(RegimeWeights)
+    codes = regimes.codes.ravel() if unknown is None else regimes.codes[~unknown]
+    table = pd.DataFrame({"nobs": np.bincount(codes, minlength=len(regimes.levels))}, regimes.levels)
+    return table.assign(sigma2=fit.estimate.sigma2 / (1.0 if own is None else own.weights))
+
+
+def by_cell(fit: Fit, data: pd.DataFrame, rows: Array) -> tuple[float | Array, dict[str, Array] | None]:
+    """For those ``rows`` of new data, σ/σᵣ, and the cells that have each regime's ρ, where regimes have their own."""
+    side, own = fit.design.learned[1], fit.estimate.find(RegimeWeights)
+    if not isinstance(side, RegimeSide):
+        return 1.0, None
+    codes, levels = side.codes(data, rows).ravel(), needed_regimes(fit).levels
+    lags = {by_regime("rho", level): codes == at for at, level in enumerate(levels)} if side.request.lag else None
+    return 1.0 if own is None else np.sqrt(own.weights)[codes], lags
+
+
+def term_change(fit: Fit, name: str) -> Change:
+    """A rise by one in a regressor of the formula, or in one regime's part of it, wherever it applies."""
+    if (regimes := fit.design.regimes) is None:
+        return {name: 1.0}
+    if (owner := regimes.owners.get(name)) is not None:
+        return {name: 1.0 * (regimes.codes == owner[1])}
+    return regimes.split({name: 1.0})
+
+
+def unsplit(fit: Fit, names: list[str]) -> list[str]:
+    """The formula's regressors behind these columns."""
+    owners = {} if fit.design.regimes is None else fit.design.regimes.owners
+    return list(dict.fromkeys(owners[name][0] if name in owners else name for name in names))
+
+
+def averaged(change: Change) -> Change:
+    """Scaled so that the impacts are averages over the cells that change."""
+    return {name: size / np.mean(size) for name, size in change.items()}
+
+
+def changes_by_regime(fit: Fit) -> Iterator[tuple[str, Change]]:
+    """Each variable's change within each regime, scaled so that its impacts are averages over that regime."""
+    regimes = needed_regimes(fit)
+    for label, change in fit.margins().changes():
+        for at, level in enumerate(regimes.levels):
+            shares = (regimes.codes == at) / np.mean(regimes.codes == at)
+            within = {name: size * shares for name, size in change.items()}
+            yield by_regime(label, level), {name: size for name, size in within.items() if size.any()}
