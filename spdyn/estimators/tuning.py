@@ -420,3 +420,12 @@ MOST_REGIME_STEPS = 60
 
 REGIME_PROBE_ENTRIES = 400_000
 """Units times probes for the traces by regime. They then move a standard error by about 0.1%."""
+
+MOST_WHITE_TERMS = 500
+"""The squares and products of 30 regressors. With more, White's test has no power, and is made on the fitted values."""
+
+MOST_WHITE_WORK = 10_000_000_000
+"""Rows times squared terms, about a second's work: 12 regressors at a million rows."""
+
+WHITE_BLOCK_ENTRIES = 250_000
+"""The products are made for a block of rows that stays in cache."""

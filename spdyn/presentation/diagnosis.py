@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _LEVEL = 0.05
 # Belsley, Kuh and Welsch's (1980) rule of thumb, which GeoDa uses too.
 _COLLINEAR = 30
+# The usual rule: other regressors explain nine tenths of this one.
+_INFLATED = 10
 # For each row: its name, what a small p-value says, and what a large one says.
 _TESTS = {
     "moran": ("Moran's I", "neighbours' residuals alike", "no spatial pattern"),
@@ -31,6 +33,9 @@ _TESTS = {
     "bsk_error": ("BSK error", "spatial error", "no sign of an error"),
     "bsk_effects_given_error": ("BSK effects, given error", "unit effects", "no sign of unit effects"),
     "bsk_error_given_effects": ("BSK error, given effects", "spatial error", "no sign of an error"),
+    "white": ("White", "unequal variances", "variances look equal"),
+    "white_fitted": ("White, on fitted values", "unequal variances", "variances look equal"),
+    "vif": ("Largest VIF", "{} nearly repeats others", "little collinearity"),
     "breusch_pagan": ("Breusch-Pagan", "unequal variances", "variances look equal"),
     "koenker_bassett": ("Koenker-Bassett", "unequal variances", "variances look equal"),
     "jarque_bera": ("Jarque-Bera", "residuals not normal", "residuals look normal"),
@@ -51,6 +56,7 @@ def _reading(name: str, row: pd.Series) -> str:
 
 def diagnostic_table(tests: pd.DataFrame, *, with_keys: bool = False) -> Table:
     """``with_keys`` adds the names that the rows have in ``diagnostics`` and in JSON."""
+    inflation = tests.index.str.startswith("vif[")
     rows = [
         [
             _TESTS.get(name, (name,))[0],
@@ -61,8 +67,12 @@ def diagnostic_table(tests: pd.DataFrame, *, with_keys: bool = False) -> Table:
             _reading(name, row),
             *[name] * with_keys,
         ]
-        for name, row in tests.iterrows()
+        for name, row in tests[~inflation].iterrows()
     ]
+    if (factors := tests.loc[inflation, "statistic"].dropna()).size:
+        title, found, not_found = _TESTS["vif"]
+        reading = found.format(str(factors.idxmax())[len("vif[") : -1]) if factors.max() > _INFLATED else not_found
+        rows.append([title, number(factors.max()), "", "", "", reading, *[factors.idxmax()] * with_keys])
     return Table(["Diagnostics", "statistic", "df", "z", "p", "at 5%", *["key"] * with_keys], rows)
 
 

@@ -75,5 +75,7 @@ def diagnostics_table(fit: Fit, spatial: dict[str, Row] | None = None) -> pd.Dat
     if (unknown := fit.design.unknown) is not None:
         residuals, effects = residuals[~unknown][:, None], Effects()
         regressors = {name: column[~unknown][:, None] for name, column in regressors.items()}
-    rows |= general_tests(residuals, regressors, effects)
+    rows |= general_tests(
+        residuals, regressors, effects, fit.linear_index(regressors, residuals.shape), fit.design.intercepts
+    )
     return pd.DataFrame([asdict(row) for row in rows.values()], pd.Index(list(rows), name="test"), dtype=float)

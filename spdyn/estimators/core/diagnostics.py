@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from .effects import Effects
 from .likelihood import ConcentratedLikelihood, exact_loglik
 from .problem import Estimate, Problem, Settings
 from .rank import INTERCEPT
+from .regressor_tests import inflation_factors, is_affordable, white_statistic
 
 
 @dataclass(frozen=True)
@@ -35,15 +37,39 @@ def unexplained(columns: list[Array], target: Array) -> float:
     return float(tall_r([*columns, target])[-1, -1] ** 2)
 
 
-def general_tests(residuals: Array, regressors: dict[str, Array], effects: Effects) -> dict[str, Row]:
-    """Breusch and Pagan (1979) and Koenker's (1981) form on the regressors, Jarque–Bera, and the condition number.
+def _white(residuals: Array, varying: list[Array], mean: Array) -> dict[str, Row]:
+    """On the regressors or, where their products are too many for the rows or the time, on the ``mean`` alone."""
+    if is_affordable(len(varying), residuals.size):
+        statistic, df = white_statistic(residuals, varying)
+        if 0 < df < residuals.size - 1:
+            return {"white": chi_square(statistic, df)}
+    statistic, df = white_statistic(residuals, [mean])
+    return {"white_fitted": chi_square(statistic, df)} if df else {}
 
-    Variances go with the levels of the regressors. Only the condition number is of what the ``effects`` leave.
+
+def _inflation(columns: dict[str, Array], factor: Array, intercepts: Collection[str]) -> dict[str, Row]:
+    """Without a constant, a regressor's variation is measured from zero."""
+    centred = any(name in intercepts for name in columns)
+    variations = np.array([each.size * each.var() if centred else np.vdot(each, each) for each in columns.values()])
+    found = zip(columns, inflation_factors(factor, variations), strict=True)
+    return {f"vif[{name}]": Row(float(value)) for name, value in found if name not in intercepts}
+
+
+def general_tests(
+    residuals: Array, regressors: dict[str, Array], effects: Effects, mean: Array, intercepts: Collection[str]
+) -> dict[str, Row]:
+    """White, Breusch and Pagan (1979) and Koenker's (1981) form, Jarque–Bera, and the measures of collinearity.
+
+    Variances go with the levels of the regressors. Only collinearity is of what the ``effects`` leave. ``mean`` is Xβ.
     """
     centred, size = residuals - residuals.mean(), residuals.size
     standard = centred / centred.std()
-    rows, varying = {}, [column for name, column in regressors.items() if name != INTERCEPT]
+    rows: dict[str, Row] = {}
+    varying = [column for name, column in regressors.items() if name != INTERCEPT]
+    left_over = {name: effects(each) for name, each in regressors.items()}
+    triangle = tall_r(list(left_over.values())) if regressors else np.empty((0, 0))
     if varying:
+        rows |= _inflation(left_over, triangle, intercepts) | _white(residuals, varying, mean)
         squares = residuals**2 / np.mean(residuals**2) - 1
         factor = tall_r([np.ones(size), *varying, squares])
         # A full set of dummies repeats the constant.
@@ -55,8 +81,7 @@ def general_tests(residuals: Array, regressors: dict[str, Array], effects: Effec
         rows["koenker_bassett"] = chi_square(explained / np.mean(squares**2), df)
     rows["jarque_bera"] = chi_square(size * (np.mean(standard**3) ** 2 / 6 + (np.mean(standard**4) - 3) ** 2 / 24), 2)
     if regressors:
-        factor = tall_r([effects(each) for each in regressors.values()])
-        rows["condition_number"] = Row(float(np.linalg.cond(factor / np.linalg.norm(factor, axis=0))))
+        rows["condition_number"] = Row(float(np.linalg.cond(triangle / np.linalg.norm(triangle, axis=0))))
     return rows
 
 
