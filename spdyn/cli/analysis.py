@@ -73,7 +73,7 @@ class Analysis:
     conf_int: Annotated[
         str | None, option(help="Add 95% intervals: wald, or profile for those of rho and lam from the likelihood.")
     ] = None
-    decay_interval: Annotated[bool, option("--decay-interval", help="mrsar: add the profile interval.")] = False
+    decay_interval: Annotated[bool, option("--decay-interval", help="Add a decay's profile interval.")] = False
     shock: Annotated[list[str] | None, option(help="Trace a shock to the unit with this id. Repeatable.")] = None
     shock_term: Annotated[str | None, option(help="The variable or term to raise. Default: the innovation.")] = None
     shock_size: Annotated[float | None, option(help="By how much. Default: 1.")] = None

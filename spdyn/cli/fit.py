@@ -17,7 +17,7 @@ from .covariance import Correlation
 from .options import Conduct, Workers, call, given, grouped, option
 from .output import Outputs
 from .prediction import Prediction, Validation
-from .recipe import KINDS, WeightsRecipe
+from .recipe import FAMILIES, KINDS, WeightsRecipe
 from .source import Keys, Reading
 from .specification import DESCRIPTIONS, Specification, base_model, has_durbin_terms, model_name, specified
 from .variation import Variation
@@ -35,7 +35,10 @@ class SpatialTerms:
 
     weights: Annotated[
         str | None,
-        option(help=f"ols, sar, sem, sarar, panel, sdpd: {KINDS}. Default: queen. mrsar: exp (default) or power."),
+        option(
+            help=f"ols, sar, sem, sarar, panel, sdpd: {KINDS}. Default: queen. "
+            "mrsar, sem and panel estimate the decay of exp (mrsar's default), power or own."
+        ),
     ] = None
     error_weights: Annotated[
         str | None, option(help="sarar, panel: other weights for the error term, spelt as --weights.")
@@ -60,7 +63,7 @@ class Estimation:
     ] = None
     moments: Annotated[str | None, option(help=option_help("moments"))] = None
     hybrid: Annotated[bool | None, option("--hybrid", help="sem: fall back to QML near the bound.")] = None
-    decay: Annotated[float | None, option(help="mrsar: hold the decay fixed.")] = None
+    decay: Annotated[float | None, option(help="Hold an estimated decay fixed.")] = None
     logdet: Annotated[str | None, option(help="auto (default), eigen, cholesky, lu or lanczos.")] = None
     cov_type: Annotated[str | None, option(help=f"Default: the method's first. {cov_type_help()}")] = None
     seed: Annotated[int | None, option(help="Seed of the probes. Default: 0.")] = None
@@ -84,10 +87,11 @@ def _spatial_arguments(
     unit, durbin = keys.unit, terms.durbin or terms.durbin_term
     if model == "ols" and not (terms.weights or durbin):
         return given(unit=unit, time=keys.time)
-    if model == "mrsar":
-        weights = recipe.family(terms.weights or "exp", shapes, unit)
+    spelling = terms.weights or ("own" if recipe.decay_kernel else "exp" if model == "mrsar" else "queen")
+    if model == "mrsar" or (model in ("sem", "panel") and spelling.lower() in FAMILIES):
+        weights = recipe.family(spelling, shapes, unit)
     else:
-        weights = recipe.build(terms.weights or "queen", shapes, unit)
+        weights = recipe.build(spelling, shapes, unit)
     if unit is None and weights.ids.name in data.columns:
         unit = weights.ids.name
     second = terms.error_weights and recipe.for_errors(terms.error_weights).build(terms.error_weights, shapes, unit)

@@ -17,7 +17,11 @@ from .weights_file import weights_from_file
 if TYPE_CHECKING:
     import pandas as pd
 
-KINDS = "queen, rook, knn:K, band:DISTANCE, exp:GAMMA, power:GAMMA, or a file such as .gal, .gwt, .swm, .mat or .csv"
+KINDS = (
+    "queen, rook, knn:K, band:DISTANCE, exp:GAMMA, power:GAMMA, own:GAMMA, "
+    "or a file such as .gal, .gwt, .swm, .mat or .csv"
+)
+FAMILIES = ("exp", "power", "own")
 
 
 def _number(spec: str, convert: Callable[[str], Any]) -> Any:
@@ -39,6 +43,12 @@ class WeightsRecipe:
     cutoff: Annotated[float | None, option(help="exp, power: keep links up to this distance.")] = None
     symmetric: Annotated[
         bool | None, option("--symmetric/--directed", help="Make nearest-neighbour links mutual (default for decay).")
+    ] = None
+    decay_kernel: Annotated[
+        str | None, option(help='For --weights own: arithmetic in gamma and d, such as "1 / (1 + gamma * d)".')
+    ] = None
+    decay_bounds: Annotated[
+        tuple[float, float] | None, option(help="For --weights own: the lowest and highest gamma to try.")
     ] = None
     distances: Annotated[Path | None, option(help="exp, power: a square table of distances, ids first.")] = None
     attach_islands: Annotated[bool, option("--attach-islands", help="Link each island to its nearest unit.")] = False
@@ -69,13 +79,20 @@ class WeightsRecipe:
         )
 
     def family(self, kernel: str, shapes: pd.DataFrame, ids: str | None) -> Any:
-        if kernel.lower() not in ("exp", "power"):
-            raise OptionError(f"mrsar estimates the decay, so --weights is exp or power, not {kernel!r}.")
-        return call(spdyn.weights.decay, kernel, shapes, kernel.lower(), ids=ids, **self._options())
+        if kernel.lower() not in FAMILIES:
+            raise OptionError(f"mrsar estimates the decay, so --weights is exp or power, or own, not {kernel!r}.")
+        self._check_own(kernel.lower())
+        options = self._options() | given(bounds=self.decay_bounds)
+        return call(spdyn.weights.decay, kernel, shapes, self.decay_kernel or kernel.lower(), ids=ids, **options)
+
+    def _check_own(self, kind: str) -> None:
+        if (kind == "own") != (self.decay_kernel is not None) or (self.decay_bounds and kind != "own"):
+            raise OptionError("--weights own and --decay-kernel go together, and --decay-bounds goes with them.")
 
     def build(self, spec: str, shapes: pd.DataFrame, ids: str | None) -> Any:
         builders, kind, options = spdyn.weights, spec.partition(":")[0].lower(), self._options()
-        if spec.lower() not in ("queen", "rook") and kind not in ("knn", "band", "exp", "power"):
+        self._check_own(kind)
+        if spec.lower() not in ("queen", "rook") and kind not in ("knn", "band", *FAMILIES):
             if not (Path(spec).suffix or Path(spec).is_file()):
                 raise OptionError(f"{spec!r} is not a kind of weights. Use {KINDS}.")
             built = weights_from_file(Path(spec), shapes, ids, options)

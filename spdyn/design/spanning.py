@@ -202,8 +202,8 @@ def _uncovered(joined: Joined, option: str) -> str:
 def _shapes_for(weights: Weights, joined: Joined, option: str) -> gpd.GeoSeries:
     if origin_of(weights).rule is None:
         raise WeightsError(
-            f"{_uncovered(joined, option)} They came from a file, a matrix or given distances, so there is no rule to "
-            f"extend them by. {remedy(option)}"
+            f"{_uncovered(joined, option)} They came from a file, a matrix, given distances or a function, so "
+            f"there is no rule to extend them by. {remedy(option)}"
         )
     if (shapes := joined.shapes()) is None:
         raise GeometryError(

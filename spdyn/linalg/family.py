@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from .._errors import WeightsError
 from .engine import Engine
 from .sparse.csr import by_row, row_sums, same_links, with_data
 from .sparse.structure import Structure
@@ -56,6 +57,20 @@ class Family:
         weights = self.shifted(decay)[0]
         means = row_sums(with_data(weights, weights.data * self._excess))
         return with_data(weights, weights.data * (by_row(weights, means) - self._excess))
+
+    def limits(self) -> tuple[str, str]:
+        """What the weights are at the two ends of the search."""
+        return "equal weights", "the nearest neighbour alone"
+
+    def search_range(self, weakest: float, strongest: float) -> tuple[float, float]:
+        """From γ times a row's range of costs at ``weakest``, to γ times its first gap at ``strongest``."""
+        spread, gap = self.typical_differences()
+        if not gap > 0:
+            raise WeightsError(
+                "Each unit's neighbours are all equally far away, so the decay changes nothing and cannot be "
+                "estimated. Use a wider support: a larger k or cutoff."
+            )
+        return weakest / spread, strongest / gap
 
     def typical_differences(self) -> tuple[float, float]:
         """The median lead of a row's nearest neighbour over its farthest, and over its second nearest."""

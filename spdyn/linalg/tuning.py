@@ -251,3 +251,15 @@ SPAN_TOLERANCE = 1e-13
 
 MOST_SPAN_ITERATIONS = 5_000
 """Dummies that need more are linked by so few rows that they are barely identified."""
+
+KERNEL_SCAN = (-40.0, 40.0, 0.25)
+"""The logarithms of γ at which a user's kernel is tried. They allow for squared metres across a continent."""
+
+KERNEL_SCAN_LINKS = 3_000
+"""That scan looks at whole rows with about this many links in all."""
+
+NEGLIGIBLE_MOVEMENT = 0.003
+"""The search for γ leaves out the ends over which no more than this share of a row's weight still moves."""
+
+KERNEL_STEP = 1e-5
+"""The relative step in γ for the slope of a user's kernel, which is then good to about ten digits."""

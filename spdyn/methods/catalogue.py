@@ -147,6 +147,18 @@ def _efficient(record: Method) -> Method:
     return replace(record, name="gmm", label="two-step GMM", citation="Hansen (1982)", cov_types=cov_types)
 
 
+def _with_decay(record: Method, spatial: str, *supports: str) -> Method:
+    """The same likelihood for one spatial coefficient, profiled over the decay of its weights."""
+    return replace(
+        record,
+        citation="after Benjanuvatra (2012)",
+        estimator=".decay.profile:fit_decay",
+        options=(*record.options, Option("decay")),
+        supports=("case weights", *supports),
+        requires=(spatial, "decay"),
+    )
+
+
 def _error_moments(name: str, citation: str) -> Method:
     return Method(
         name=name,
@@ -162,7 +174,7 @@ def _error_moments(name: str, citation: str) -> Method:
 
 def _with_regimes(record: Method) -> Method:
     """Regimes are only further regressors, and their variances are case weights that are estimated in turn."""
-    weighted = "case weights" in record.supports and not {"MRSAR", "SDPD"} & {*record.models}
+    weighted = "case weights" in record.supports and record.option("decay") is None and "SDPD" not in record.models
     return replace(record, supports=(*record.supports, "regimes", *["regime variances"] * weighted))
 
 
@@ -248,6 +260,9 @@ METHODS: list[Method] = [
     ),
     replace(_ADJUSTED, models=("SpatialPanel",)),
     replace(_ROBUST, models=("SpatialPanel",)),
+    _with_decay(replace(_QML, models=("SEM",)), "error"),
+    _with_decay(_PANEL_QML, "lag", *_FIXED_EFFECTS),
+    _with_decay(_PANEL_QML, "error", *_FIXED_EFFECTS),
     _PANEL_MOMENTS,
     replace(_PANEL_MOMENTS, supports=("lag", "instruments"), requires=("error", "random effects")),
     _within(_TWO_STAGE),

@@ -23,6 +23,7 @@ FEATURES = {
     "absorb": "absorbed effects",
     "unobserved": "unobserved cells",
     "absent": "absent cells",
+    "decay": "an estimated decay",
     "regimes": "regimes",
     "regime variances": "a variance for each regime",
     "uneven regime variances": "a variance for each regime beside gaps, absorbed effects or units that change regime",

@@ -228,6 +228,7 @@ class SEM(CrossSection):
     {'Intercept': 0.9, 'x1': 1.0, 'lam': 0.5}
     """
 
+    _estimates_decay = True
     _name = "SEM"
     _spatial = ("lam",)
 
@@ -270,6 +271,7 @@ class SEM(CrossSection):
         method: str | None = None,
         *,
         hybrid: bool = False,
+        decay: float | None = None,
         logdet: str = "auto",
         cov_type: str | None = None,
         cluster: Hashable | list[Hashable] | None = None,
@@ -290,6 +292,7 @@ class SEM(CrossSection):
         {cov_type}
             ``"gmm"`` also takes ``"robust"``, ``"cluster"`` and ``"hac"``.
         {dependence}
+        {decay}
         {numerics}
         {checks}
 
@@ -318,6 +321,7 @@ class SEM(CrossSection):
         return self._run(
             method,
             progress,
+            decay=decay,
             logdet=logdet,
             cov_type=cov_type,
             cluster=cluster,

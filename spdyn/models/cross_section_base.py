@@ -17,13 +17,14 @@ from ..estimators.core.problem import Problem, Settings
 from ..results.fit import Fit
 from ..results.result import Result
 from ..weights.interface import engine_of
-from .base import Model, Plan
+from .base import Plan
 from .cells import cell_features, with_cells
+from .decaying import Decaying
 from .docstrings import with_shared_entries
 from .regimes import with_regime_lags
 
 
-class CrossSection(Model[Result]):
+class CrossSection(Decaying[Result]):
     """One row for each unit. ``_spatial`` names the spatial coefficients."""
 
     _spatial: ClassVar[tuple[str, ...]]

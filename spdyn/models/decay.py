@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from .._errors import WeightsError, check_positive
+from .._errors import WeightsError
 from .._progress import Listener
 from ..design.build import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
 from ..design.regimes import regime_request
-from ..estimators.core.problem import Estimate, Problem, Settings
-from ..estimators.decay.profile import DecayWeights, Profile, ProfileHeights
-from ..methods.record import Method
+from ..estimators.core.problem import Problem, Settings
 from ..results.decay import DecayResult
-from ..results.fit import Fit
 from ..weights import DecayFamily
-from ..weights.interface import is_row_family, matrices_of, restricted_family
-from .base import Model, Plan
+from ..weights.interface import is_row_family
+from .decaying import Decaying
 from .docstrings import with_shared_entries
 
 
 @with_shared_entries
-class MRSAR(Model[DecayResult]):
+class MRSAR(Decaying[DecayResult]):
     """The spatial lag model y = ρW(γ)y + Xβ + e, whose weights fall with distance at an estimated rate γ.
 
     Parameters
@@ -58,6 +54,7 @@ class MRSAR(Model[DecayResult]):
     """
 
     _name = "MRSAR"
+    _estimates_decay = True
     _takes_instruments = False
 
     def __init__(
@@ -89,34 +86,14 @@ class MRSAR(Model[DecayResult]):
             case_weights=case_weights,
             regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance),
         )
-        super().__init__(request, data, weights.at(0), geometry)
-        self._family = restricted_family(weights, self._design.kept)
+        super().__init__(request, data, weights, geometry)
 
     def _features(self) -> set[str]:
         return {"lag"}
 
-    def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
-        if options.get("decay") is not None:
-            check_positive("decay", options["decay"], or_zero=True)
-        return options
-
     def _problem(self, settings: Settings) -> Problem:
         design = self._design
-        weights = DecayWeights(matrices_of(self._family), design.durbin)
-        return Problem(design.outcome, design.regressors, len(design.outcome), self._engine, inputs=(weights,))
-
-    def _fitted_problem(self, plan: Plan, estimate: Estimate) -> Problem:
-        decay, extra = _decay(plan, estimate), ("decay",) if plan.settings.options.get("decay") is None else ()
-        # The estimator's own engine already holds what it found out about these weights.
-        engine = estimate.spectra["rho"].engine if estimate.spectra else matrices_of(self._family).engine(decay)
-        problem = Profile.of(replace(plan.problem, case_weights=None), plan.settings).problem_on(engine)
-        return replace(problem, extra=extra, case_weights=plan.problem.case_weights)
-
-    def _result(self, fit: Fit, plan: Plan) -> DecayResult:
-        family, decay = self._family, _decay(plan, fit.estimate)
-        profile = Profile.of(plan.problem, plan.settings, fit.estimate.find(ProfileHeights))
-        design = replace(fit.design, weights=family.at(decay), regressors=fit.problem.regressors)
-        return DecayResult(replace(fit, design=design, family=matrices_of(family)), family, profile, decay)
+        return Problem(design.outcome, design.regressors, len(design.outcome), self._engine)
 
     @with_shared_entries
     def fit(
@@ -167,8 +144,3 @@ class MRSAR(Model[DecayResult]):
         2.0
         """
         return self._run(method, progress, decay=decay, logdet=logdet, cov_type=cov_type, seed=seed, checks=checks)
-
-
-def _decay(plan: Plan, estimate: Estimate) -> float:
-    held = plan.settings.options.get("decay")
-    return float(estimate.coefficients[-1] if held is None else held)

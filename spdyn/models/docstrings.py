@@ -46,6 +46,9 @@ regime_lag, regime_variance : bool, default False
     Give each regime its own ρ (SAR only), and its own error variance (not MRSAR or SDPD).""",
     "case_weights": """case_weights : label, optional
     A column of positive numbers w, such as populations, where the variance of a row's error is σ²/w.""",
+    "decay": """decay : float, optional
+    Where the weights are a family from :func:`spdyn.weights.decay`, hold its γ at this value. By default γ is
+    estimated, and the result is a :class:`DecayResult`.""",
     "numerics": """logdet : {"auto", "eigen", "cholesky", "lu", "lanczos"}, default "auto"
     How determinants and traces are computed. ``"auto"`` is exact where that is cheap.
 seed : int, default 0

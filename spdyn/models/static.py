@@ -27,14 +27,15 @@ from ..methods.record import Method
 from ..results.fit import Fit
 from ..results.static import StaticResult
 from ..weights.interface import engine_of
-from .base import Model, Plan, checked_flags
+from .base import Plan, checked_flags
 from .cells import cell_features, with_cells, with_lags_by_period
+from .decaying import Decaying
 from .docstrings import with_shared_entries
 from .factors import checked_factors
 
 
 @with_shared_entries
-class SpatialPanel(Model[StaticResult]):
+class SpatialPanel(Decaying[StaticResult]):
     """The static panel yₜ = ρWyₜ + Xₜβ + effects + uₜ, with uₜ = λMuₜ + vₜ and vₜ = φvₜ₋₁ + eₜ.
 
     Parameters
@@ -76,6 +77,7 @@ class SpatialPanel(Model[StaticResult]):
     {'x1': 1.0, 'rho': 0.4}
     """
 
+    _estimates_decay = True
     _name = "SpatialPanel"
     _panel = True
     _engines: Sequence[Engine] = ()
@@ -240,6 +242,7 @@ class SpatialPanel(Model[StaticResult]):
         *,
         approach: str | None = None,
         moments: str | None = None,
+        decay: float | None = None,
         logdet: str = "auto",
         cov_type: str | None = None,
         cluster: Hashable | list[Hashable] | None = None,
@@ -267,6 +270,7 @@ class SpatialPanel(Model[StaticResult]):
             they go with the IV methods, and with fixed effects and no spatial term.
         {dependence}
         {lags}
+        {decay}
         {numerics}
         {checks}
 
@@ -298,6 +302,7 @@ class SpatialPanel(Model[StaticResult]):
             progress,
             approach=approach,
             moments=moments,
+            decay=decay,
             logdet=logdet,
             cov_type=cov_type,
             cluster=cluster,

@@ -38,6 +38,7 @@ _DIAGNOSED_UNITS = 50_000
 _FIRST = ("effects", "approach", "random_effects")
 # These show as a note and as facts of their own.
 _SHOWN_ELSEWHERE = ("hybrid", "decay")
+_KERNELS = {"exp": "exp(-decay * d)", "power": "d ** -decay", "function": "a function of decay and d"}
 _WORDS = {("approach", "mixed"): "transform for units, direct for periods"}
 
 
@@ -132,7 +133,7 @@ def _static_facts(result: Result) -> dict[str, str]:
 
 
 def _decay_facts(result: DecayResult) -> dict[str, str]:
-    kernel = "exp(-decay * d)" if result._family.kernel == "exp" else "d ** -decay"
+    kernel = _KERNELS.get(name := result._family.kernel) or name.replace("gamma", "decay")
     held, unit = "" if "decay" in result.params else f", held at {result.decay:g}", distance_unit(result._family)
     return {
         "Decay": f"{kernel}{held}, d in {unit}",
@@ -164,7 +165,6 @@ def _changing_facts(result: VaryingResult) -> dict[str, str]:
 
 
 _MODEL_FACTS: dict[str, tuple[Callable[[Any], dict[str, str]], ...]] = {
-    "MRSAR": (_decay_facts,),
     "SpatialPanel": (_static_facts, _instrument_facts),
     "SDPD": (_dynamic_facts, _instrument_facts, _changing_facts),
 }
@@ -186,6 +186,8 @@ def _for_reading(result: Result, table: pd.DataFrame) -> pd.DataFrame:
 def _facts(result: Result) -> dict[str, str]:
     facts = _shared_facts(result)
     facts |= instrument_facts(result._fit)
+    if result._fit.family is not None:
+        facts |= _decay_facts(cast("DecayResult", result))
     for more in _MODEL_FACTS.get(result._fit.model, ()):
         facts |= more(result)
     if result._is_checked:

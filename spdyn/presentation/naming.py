@@ -37,6 +37,7 @@ def _names(fit: Fit) -> tuple[str, str]:
         return ("dynamic spatial Durbin panel", "Dynamic SDM") if durbin else ("spatial dynamic panel", "SDPD")
     if fit.model == "MRSAR":
         return f"{name} with distance decay", "MRSAR"
+    name += " with distance decay" * (fit.family is not None)
     if fit.design.layout.periods is not None:
         return ("panel regression", "Panel") if short == "OLS" else (f"panel {name}", f"Panel {short}")
     return name, short

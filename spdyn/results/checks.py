@@ -179,6 +179,7 @@ def _remedy(fit: Fit, assumption: str) -> str:
     changes = {
         effects: fit.model == "SpatialPanel" and "unit effects" not in features,
         "with fixed, exogenous weights": bool({"changing weights", "endogenous weights"} & features),
+        "on the weights family.at(decay)": "decay" in features,
         "without serial=True": "serial" in features,
         "without error=True": (assumption == FACTORS or needs_lag_model) and "error" in features,
         "with lag=True": needs_lag_model and "lag" not in features,
@@ -255,7 +256,7 @@ def has_profile(fit: Fit) -> bool:
 
 def profile_intervals(fit: Fit, critical: float) -> dict[str, tuple[float, float]]:
     if not has_profile(fit):
-        hint = " For the decay, use decay_interval()." * (fit.model == "MRSAR")
+        hint = " For the decay, use decay_interval()." * (fit.family is not None)
         raise EstimationError(
             "Profile intervals are for rho and lam in SAR, SEM, SARAR and fixed-effects panels, fitted by 'qml'. "
             f"Use method='wald' here.{hint}"

@@ -1,4 +1,4 @@
-"""The result of an MR-SAR fit."""
+"""The result of a fit with estimated distance decay."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from .._threads import serial_blas
 from ..estimators.decay.profile import Profile
 from ..estimators.decay.sup_lr import sup_lr
 from ..weights import DecayFamily
-from ..weights.interface import distance_unit, support_of
+from ..weights._own_kernel import NEEDS_FUNCTION
+from ..weights.interface import distance_unit, own_kernel, support_of
 from .fit import Fit
 from .hypothesis import HypothesisTest, linear_restrictions
 from .result import Result, critical_value
@@ -27,15 +28,18 @@ _MOST_DRAWS = 100_000
 
 
 class DecayResult(Result):
-    """The result of a model that estimates how fast weights fall with distance. Get one from :meth:`MRSAR.fit`.
+    """The result of a model that estimates how fast weights fall with distance.
+
+    Get one from :class:`MRSAR`, or from :class:`SEM` or :class:`SpatialPanel` on a family of weights. With a spatial
+    error, read ``lam`` for ``rho`` below.
 
     Attributes
     ----------
     decay : float
         The rate γ, estimated or fixed.
     half_distance : float
-        For exponential decay, the distance over which a weight halves. For power decay, where it is half that of the
-        typical nearest neighbour.
+        For exponential decay, the distance over which a weight halves. For other kernels, where it is half that of
+        the typical nearest neighbour.
     edge_weight : float
         The typical weight of a unit's farthest neighbour, relative to its nearest. Above 0.1, the estimates depend on
         where the links were cut off, and the fit warns.
@@ -57,6 +61,9 @@ class DecayResult(Result):
         with np.errstate(divide="ignore", over="ignore"):
             halving = np.log(2) / np.float64(decay)
             self.half_distance = float(halving if family.kernel == "exp" else self._reach[0] * np.exp(halving))
+        if own_kernel(family) is not None:
+            distances = np.linspace(support.nearest, support.farthest, 2_000)
+            self.half_distance = float(np.append(distances[self._relative_weight(distances, decay) <= 0.5], np.inf)[0])
         self.edge_weight = float(self._relative_weight(np.array(self._reach[1]), decay))
         if support.truncated and self.edge_weight > _HEAVY_EDGE:
             self._remarks.warn(
@@ -68,7 +75,7 @@ class DecayResult(Result):
             top = self.loglik if np.isfinite(self.loglik) else profile.heights.max()
             open_ends = profile.heights[[0, -1]] > top - chdtri(1, 0.05) / 2
             if open_ends.any():
-                limits = " or ".join(np.array(["equal weights", "the nearest neighbour alone"])[open_ends])
+                limits = " or ".join(np.array(profile.family.limits())[open_ends])
                 self._remarks.warn(
                     f"The likelihood is flat in the decay: it cannot rule out {limits}. Use decay_interval(), not "
                     "the standard error.",
@@ -77,9 +84,17 @@ class DecayResult(Result):
 
     def _relative_weight(self, distances: np.ndarray, decay: float) -> np.ndarray:
         nearest = self._reach[0]
+        if (kernel := own_kernel(self._family)) is not None:
+            values = kernel(decay, np.append(distances, nearest))
+            return (values[:-1] / max(values[-1], np.finfo(float).tiny)).reshape(distances.shape)
         return np.exp(-decay * (distances - nearest if self._family.kernel == "exp" else np.log(distances / nearest)))
 
+    def _check_kernel(self) -> None:
+        if (kernel := own_kernel(self._family)) is not None and not kernel.is_whole:
+            raise EstimationError(NEEDS_FUNCTION)
+
     def _estimated(self, what: str) -> None:
+        self._check_kernel()
         if "decay" not in self.params:
             raise EstimationError(f"{what} needs an estimated decay, and this fit holds it fixed. Fit without decay=.")
 
@@ -166,7 +181,7 @@ class DecayResult(Result):
         check_seed(seed)
         with serial_blas(), jobs(n_jobs):
             null_loglik, statistics = sup_lr(self._profile, draws, seed)
-        null = "rho = 0" + " and no Durbin terms" * bool(self._profile.durbin)
+        null = f"{self._profile.spatial} = 0" + " and no Durbin terms" * bool(self._profile.durbin)
         statistic, pvalue = 2 * (self._fit.exact_loglik() - null_loglik), float(np.mean(statistics >= statistics[0]))
         statistic = statistic if np.isfinite(statistic) else float(statistics[0])
         return HypothesisTest("Sup-LR test", null, statistic, pvalue, 1 + len(self._profile.durbin), "bootstrap LR")
@@ -197,10 +212,15 @@ class DecayResult(Result):
         """
         test, names = super().wald_test(restrictions), list(self.params.index)
         matrix, values = linear_restrictions([test.null], names)
-        only_rho = (np.count_nonzero(matrix, axis=1) == 1) & (matrix[:, names.index("rho")] != 0) & (values == 0)
+        only_rho = (
+            (np.count_nonzero(matrix, axis=1) == 1)
+            & (matrix[:, names.index(self._profile.spatial)] != 0)
+            & (values == 0)
+        )
         if "decay" in names and only_rho.any():
             warn(
-                "The decay is not identified at rho = 0, so this test is not valid. Use sup_lr_test().",
+                f"The decay is not identified at {self._profile.spatial} = 0, so this test is not valid. "
+                "Use sup_lr_test().",
                 InferenceWarning,
             )
         return test
@@ -228,16 +248,21 @@ class DecayResult(Result):
         """
         from ..presentation.charts import likelihood_surface
 
-        grid, centre, (rho, error) = self._profile.grid, np.log(self.decay or 1e-300), self.tidy().loc["rho"].iloc[:2]
+        self._check_kernel()
+        grid, centre, name = self._profile.grid, np.log(self.decay or 1e-300), self._profile.spatial
+        rho, error = self.params[name], self.std_errors[name]
         reach = 6 * self.std_errors.get("decay", np.inf) / (self.decay or 1)
         log_decays = np.linspace(
             np.fmax(grid[0], centre - reach), np.fmin(grid[-1], centre + reach), 41 if self.nobs < 5_000 else 11
         )
         rhos = np.linspace(np.fmax(rho - 5 * error, -0.999), np.fmin(rho + 5 * error, 0.9999), 81)
         with serial_blas():
-            return likelihood_surface(
+            ax = likelihood_surface(
                 np.exp(log_decays), rhos, self._profile.surface(log_decays, rhos), (self.decay, rho), ax
             )
+        if name == "lam":
+            ax.set_ylabel(name)
+        return ax
 
     def plot_decay(self, *, ax: Axes | None = None) -> Axes:
         """Draw the fitted weight against distance, with the band of :meth:`decay_interval`.
@@ -263,5 +288,7 @@ class DecayResult(Result):
         nearest, farthest = self._reach
         distances = np.linspace(nearest, min(farthest, nearest + 8 * self.half_distance), 200)
         ends = self.decay_interval() if "decay" in self.params else ()
+        if ends and own_kernel(self._family) is not None:
+            ends = tuple(np.clip(ends, *np.exp(self._profile.grid[[0, -1]])))
         curves = [self._relative_weight(distances, min(each, 1e3 * self.decay)) for each in (self.decay, *ends)]
         return decay_curve(distances, curves, distance_unit(self._family), ax)

@@ -39,9 +39,9 @@ def restrictions_between(small: Result, large: Result) -> Restrictions:
     if _differ_in_regimes(small, large):
         return _pooling(small, large, pairing)
     extra, df = [name for name in names if name not in few.problem.names], len(names) - len(few.problem.names)
-    if "decay" in many.problem.extra and few.problem.lag is None:
+    if "decay" in many.problem.extra and not few.problem.engines.keys() & many.problem.engines.keys():
         raise EstimationError(
-            "The decay is not identified at rho = 0, so this ratio is not chi-square. Use sup_lr_test()."
+            "The decay is not identified without its spatial term, so this ratio is not chi-square. Use sup_lr_test()."
         )
     if few.problem.error is not None and few.problem.moving_average != many.problem.moving_average:
         raise EstimationError(
@@ -119,7 +119,7 @@ def _check_shared(small: Result, large: Result, pairing: Pairing, common_factor:
     engines, columns = dict(many.problem.engines), dict(few.problem.regressors)
     if "decay" in many.problem.extra and isinstance(small, DecayResult) and isinstance(large, DecayResult):
         # The weights move with the decay, and the lags of the regressors with them.
-        engines["rho"] = engine_of(large._family.at(small.decay))
+        engines[large._profile.spatial] = engine_of(large._family.at(small.decay))
         columns = {name: each for name, each in columns.items() if name not in few.design.durbin.values()}
     for name, engine in few.problem.engines.items():
         if not pairing.same_weights(engines["rho" if common_factor else name], engine, many.problem.outcome.shape):

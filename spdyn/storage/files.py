@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import zipfile
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._errors import FileError, OptionError, SpdynWarning, ignoring_warnings
+from .._errors import FileError, OptionError, SpdynError, SpdynWarning, ignoring_warnings
 from .._flags import check_flags
 from .._progress import announce
 from .._threads import serial_blas
 from ..io.files import existing, replacing
 from ..results.result import Result
+from ..weights.parts import with_code
 from .archive import MANIFEST, ArchiveReader, ArchiveWriter, Damaged, Unknown, require
 from .codec import Codec, Decoder, Encoder, Unstorable
 from .frames import FRAMES
@@ -53,7 +55,7 @@ def save(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
         writer.add_manifest(header | {"result": stored, "objects": encode.objects})
 
 
-def load(path: str | PathLike[str], *, trust_formula: bool = False) -> Result:
+def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Callable[..., Any] | None = None) -> Result:
     """The result that :meth:`Result.save` wrote, without fitting again.
 
     The file may come from a stranger: nothing in it is run. The fit's warnings are in ``warnings``, and are not
@@ -66,6 +68,9 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False) -> Result:
     trust_formula : bool, default False
         Run a formula that holds Python beyond arithmetic and the listed functions. Without it, such a fit has its
         estimates, impacts by term, maps and report, but does not predict for new data.
+    kernel : callable, optional
+        The function that the fit's decay was given, if it was more than arithmetic. Without it, such a fit has all but
+        what needs other decays: ``decay_interval``, ``sup_lr_test`` and the two charts of the decay.
 
     Returns
     -------
@@ -92,11 +97,13 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False) -> Result:
     announce(f"loading {path.name}")
     try:
         with _opened(path) as archive, ignoring_warnings(SpdynWarning), serial_blas():
-            return _read(ArchiveReader(archive, path.stat().st_size), trust_formula)
+            return _read(ArchiveReader(archive, path.stat().st_size), trust_formula, kernel)
     except Unknown as error:
         raise FileError(
             f"{path.name} was saved by a newer spdyn than this one, {__version__}: it has {error}. Upgrade spdyn."
         ) from None
+    except _OtherKernel as error:
+        raise OptionError(str(error)) from None
     except (_NotOurs, MemoryError, Warning):
         raise
     except Exception as error:
@@ -107,6 +114,10 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False) -> Result:
 
 class _NotOurs(FileError):
     """The file cannot be read, or is of another kind."""
+
+
+class _OtherKernel(Exception):
+    """The fault is in the function that was passed, and not in the file."""
 
 
 def _opened(path: Path) -> zipfile.ZipFile:
@@ -124,7 +135,7 @@ def _opened(path: Path) -> zipfile.ZipFile:
     raise _NotOurs(f"{path.name} is damaged, or is not a fit that save() or --save wrote.{hint}")
 
 
-def _read(reader: ArchiveReader, trust_formula: bool) -> Result:
+def _read(reader: ArchiveReader, trust_formula: bool, kernel: Any = None) -> Result:
     manifest = reader.manifest()
     require(isinstance(manifest, dict) and manifest.get("format") == FORMAT, "its manifest is not that of a saved fit")
     version = manifest.get("version")
@@ -132,4 +143,10 @@ def _read(reader: ArchiveReader, trust_formula: bool) -> Result:
     if version > VERSION:
         raise Unknown(f"format version {version}, and this release reads up to {VERSION}")
     decode = Decoder(reader, _codecs(), manifest["objects"])
-    return rebuilt({name: decode(node) for name, node in manifest["result"].items()}, trust_formula)
+    stored = {name: decode(node) for name, node in manifest["result"].items()}
+    if kernel is not None and stored["decay_family"] is not None:
+        try:
+            stored["decay_family"] = with_code(stored["decay_family"], kernel)
+        except SpdynError as error:
+            raise _OtherKernel(str(error)) from error
+    return rebuilt(stored, trust_formula)

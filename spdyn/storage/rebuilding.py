@@ -19,6 +19,8 @@ from ..models.base import Model
 from ..results.geography import Geography
 from ..results.result import Result
 from ..weights._geometry import active_geometry
+from ..weights.interface import even_weights, matrices_of, own_kernel
+from ..weights.parts import without_code
 from .archive import Unknown, integers, require
 from .formulas import outlines, with_formulas
 
@@ -33,7 +35,7 @@ def contents(result: Result) -> dict[str, Any]:
         "design": replace(fit.design, sides=()),
         "terms": outlines(fit.design),
         "shapes": _separate_shapes(fit.geography),
-        "decay_family": getattr(result, "_family", None),
+        "decay_family": _storable_family(result),
         "period_engines": (list(fit.period_engines) or getattr(result, "_engines", None))
         if "changing weights" in fit.features
         else None,
@@ -42,6 +44,13 @@ def contents(result: Result) -> dict[str, Any]:
         "numerics": result.numerics,
         "remarks": result._remarks,
     }
+
+
+def _storable_family(result: Any) -> Any:
+    if (family := getattr(result, "_family", None)) is None or own_kernel(family) is None:
+        return family
+    searched = matrices_of(family).search_range(0, 0) if "decay" in result._fit.problem.extra else None
+    return without_code(family, result.decay, searched)
 
 
 def _separate_shapes(geography: Geography) -> dict[str, Any] | None:
@@ -79,7 +88,7 @@ def model_on(name: str, design: Design, options: dict[str, Any], family: Any = N
     whole = replace(design, kept=np.arange(len(design.kept)))
     weights = design.weights if family is None else family
     model = _without_intake(name)(design.request.formula, whole, weights, **options)
-    model._design, model._options = design if family is None else replace(design, weights=family.at(0)), options
+    model._design, model._options = design if family is None else replace(design, weights=even_weights(family)), options
     if engines is not None:
         model._engines, model._changing = engines, True
     return model
@@ -88,7 +97,7 @@ def model_on(name: str, design: Design, options: dict[str, Any], family: Any = N
 def model_of(result: Result) -> Any:
     """The model that gave ``result``, ready to be fitted again."""
     fit = result._fit
-    family, engines = getattr(result, "_family", None), fit.period_engines or None
+    family, engines = _storable_family(result), fit.period_engines or None
     model = model_on(fit.model, fit.design, fit.model_options, family, engines)
     model._geography = fit.geography
     return model

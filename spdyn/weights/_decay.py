@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,11 +13,13 @@ import scipy.sparse as sp
 
 from .._errors import DataWarning, GeometryError, OptionError, check_choice, check_positive, counted, listing, warn
 from ..linalg.family import Family
+from ..linalg.kernel_family import KernelFamily
 from ..linalg.sparse.csr import by_row, with_data
 from ..linalg.sparse.types import Array
 from ._geometry import layer
 from ._given import distance_ids, given_distances
 from ._origin import Origin, counts_from
+from ._own_kernel import OwnKernel
 from ._sites import Sites
 from ._weights import SCALINGS, Weights, canonical, scaled
 
@@ -29,7 +32,7 @@ _LARGEST_EXPONENT = 700.0
 
 
 class DecayFamily:
-    """The weights W(γ) = exp(−γd) or d^−γ on a fixed set of links, for every rate γ. Get one from :func:`decay`.
+    """The weights W(γ) = exp(−γd), d^−γ or f(γ, d) on a fixed set of links, for every γ. Get one from :func:`decay`.
 
     Examples
     --------
@@ -39,6 +42,7 @@ class DecayFamily:
     """
 
     _origin = Origin()
+    _own: OwnKernel | None = None
 
     def __init__(self, distances: sp.csr_array, ids: pd.Index, kernel: str, standardize: str | None, unit: str) -> None:
         """Internal. ``distances`` stores one entry for each link, zeros included."""
@@ -53,7 +57,7 @@ class DecayFamily:
 
     @property
     def _costs(self) -> Array:
-        return self._distances if self._kernel == "exp" else np.log(self._distances)
+        return np.log(self._distances) if self._kernel == "power" else self._distances
 
     @property
     def _truncated(self) -> bool:
@@ -61,7 +65,14 @@ class DecayFamily:
 
     @cached_property
     def _rows(self) -> Family:
+        if self._own is not None:
+            return KernelFamily(self._links, self._own, self._own.bounds)
         return Family(self._links, self._costs)
+
+    def _with_own(self, own: OwnKernel | None) -> DecayFamily:
+        family = DecayFamily(self._links, self._ids, self._kernel, self._standardize, self._unit)
+        family._origin, family._own = self._origin, own
+        return family
 
     def _subset(self, positions: Array) -> DecayFamily:
         if np.array_equal(positions, np.arange(self.n)):
@@ -96,7 +107,7 @@ class DecayFamily:
 
     @property
     def kernel(self) -> str:
-        """``"exp"`` or ``"power"``."""
+        """``"exp"``, ``"power"``, your own kernel as arithmetic, or ``"function"`` if it cannot be written so."""
         return self._kernel
 
     def at(self, gamma: float) -> Weights:
@@ -105,8 +116,8 @@ class DecayFamily:
         Parameters
         ----------
         gamma : float
-            The rate γ, zero or more. For the exponential kernel it is per unit of distance. Zero weights all links
-            equally.
+            The rate γ, zero or more. For the exponential kernel it is per unit of distance. With that and the
+            power kernel, zero weights all links equally.
 
         Returns
         -------
@@ -126,7 +137,11 @@ class DecayFamily:
         origin = replace(self._origin, source=self._source_at(gamma)).then(gamma=float(gamma))
         if self._standardize == "row":
             matrix, log_sums = self._rows.shifted(gamma)
+            log_sums = np.nan_to_num(log_sums)
             return Weights(matrix, self._ids, np.exp(np.clip(log_sums, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), origin)
+        if self._own is not None:
+            raw = canonical(with_data(links.copy(), self._own(gamma, self._distances)))
+            return scaled(raw, self._ids, self._standardize)._from(origin)
         exponents = -gamma * self._costs
         if links.nnz and abs(exponents.max()) > _LARGEST_EXPONENT:
             raise OptionError(
@@ -138,7 +153,7 @@ class DecayFamily:
 
 def decay(
     gdf: gpd.GeoDataFrame | None = None,
-    kernel: str = "exp",
+    kernel: str | Callable[[float, Array], Any] = "exp",
     k: int | None = None,
     cutoff: float | None = None,
     *,
@@ -146,18 +161,21 @@ def decay(
     distances: Any = None,
     ids: Any = None,
     standardize: str | None = "row",
+    bounds: tuple[float, float] | None = None,
 ) -> DecayFamily:
     """Weights that fall with distance, at a rate γ that is left open.
 
-    Pass the family to :class:`~spdyn.MRSAR` to estimate γ, or take one member with :meth:`DecayFamily.at`.
+    Pass the family to :class:`~spdyn.MRSAR`, :class:`~spdyn.SEM` or :class:`~spdyn.SpatialPanel` to estimate γ, or
+    take one member with :meth:`DecayFamily.at`.
 
     Parameters
     ----------
     gdf : geopandas.GeoDataFrame, optional
         Points, or polygons whose centroids are used. Distances are in the units of a projected CRS, or in great-circle
         kilometres for a geographic one. It may be left out if ``distances`` are given.
-    kernel : {"exp", "power"}, default "exp"
-        The weight at distance d before standardising: exp(−γd) or d^−γ.
+    kernel : str or callable, default "exp"
+        The weight at distance d before standardising: ``"exp"`` for exp(−γd), ``"power"`` for d^−γ, arithmetic such as
+        ``"1 / (1 + gamma * d)"``, or a function ``f(gamma, d)`` of a number and an array of distances.
     k : int, optional
         Keep only each unit's ``k`` nearest neighbours. With neither ``k`` nor ``cutoff``, all pairs are kept up to
         2,000 units, and above that the 30 nearest, with a warning.
@@ -172,6 +190,8 @@ def decay(
         The name of the id column, or one id for each row. By default the index is used.
     standardize : {"row", "spectral", None}, default "row"
         Make each row sum to one, divide all weights by the largest eigenvalue, or leave them as they are.
+    bounds : pair of float, optional
+        With your own kernel, the lowest and highest γ that a model tries. By default, all that change the weights.
 
     Returns
     -------
@@ -184,7 +204,10 @@ def decay(
     >>> spdyn.weights.decay(tracts, "power", k=30)
     <DecayFamily: power kernel, 506 units, 18,922 links>
     """
-    check_choice("kernel", kernel, ("exp", "power"))
+    own = None if isinstance(kernel, str) and kernel in ("exp", "power") else OwnKernel.of(kernel, bounds)
+    if own is None and bounds is not None:
+        raise OptionError("bounds= goes with your own kernel, such as 'exp(-gamma * d)'. Leave it out here.")
+    kernel = str(kernel) if own is None else own.name
     check_choice("symmetric", symmetric, (True, False))
     check_choice("standardize", standardize, SCALINGS)
     if distances is not None:
@@ -195,7 +218,7 @@ def decay(
         labelled = isinstance(distances, pd.DataFrame) and counts_from(distances.index) != 0
         positional = not labelled and gdf is None and ids is None
         family._origin = Origin("positions" if positional else "labels", geographic=not labelled, values="declared")
-        return family
+        return family._with_own(own)
     geometry, index = layer(gdf, ids)
     sites = Sites(geometry, index)
     links = canonical(_support(sites, k, cutoff, symmetric))
@@ -212,7 +235,7 @@ def decay(
         cutoff=cutoff,
         symmetric=symmetric,
     )
-    return family
+    return family._with_own(own)
 
 
 def _support_in_words(n: int, k: int | None, cutoff: float | None) -> str:

@@ -16,6 +16,7 @@ from ..linalg.family import Family, row_minima
 from ..linalg.sparse.types import Array
 from ._decay import DecayFamily
 from ._origin import Origin
+from ._own_kernel import OwnKernel
 from ._weights import Weights
 
 
@@ -72,6 +73,15 @@ def relabelled(weights: Weights, ids: pd.Index) -> Weights:
 def is_row_family(family: object) -> bool:
     """Whether it is a ``DecayFamily`` whose members are row-standardised."""
     return isinstance(family, DecayFamily) and family._standardize == "row"
+
+
+def even_weights(family: DecayFamily) -> Weights:
+    """Equal weights on the family's links."""
+    return (family if family._own is None else family._with_own(None)).at(0)
+
+
+def own_kernel(family: DecayFamily) -> OwnKernel | None:
+    return family._own
 
 
 def restricted_family(family: DecayFamily, positions: Array) -> DecayFamily:

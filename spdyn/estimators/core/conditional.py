@@ -86,7 +86,10 @@ class Equations:
         """F or F' times a vector or a sparse matrix."""
         steps = []
         if self.error_weights is not None:
-            errors = self.error_weights.T if transpose else self.error_weights
+            errors = self.error_weights
+            if self.slope is not None and at.get("decay"):
+                errors = errors + at["decay"] * self.slope
+            errors = errors.T if transpose else errors
             steps.append(lambda each: each - at["lam"] * (errors @ each))
         if "phi" in at:
             first = np.arange(len(self.scale)) % self.periods == 0

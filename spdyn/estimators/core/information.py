@@ -24,7 +24,7 @@ from .problem import Problem, Settings
 
 @dataclass(frozen=True)
 class WeightsParameter:
-    """A further parameter whose derivative of the residual is −(``numerator`` @ y + ``linear``)."""
+    """A further parameter of the one W, whose slope times ρ or λ is ``numerator``. It moves Zδ by ``linear``."""
 
     numerator: sp.csr_array
     linear: Array
@@ -57,7 +57,10 @@ def quadratic_terms(
         distinct = abs(gap) > DISTINCT_POLES * (rules[0].interval[1] - values.max())
         product[0, 1] = product[1, 0] = (traces[0] - traces[1]) / gap if distinct else product.trace() / 2
 
-    at_one = 1 / (1 - values) if problem.dropped else np.zeros(len(filters))
+    # The rows of a slope of W sum to zero, so its form has no share in the unit eigenvalues.
+    at_one = np.zeros(len(filters))
+    if problem.dropped:
+        at_one[: len(rules)] = 1 / (1 - values)
     unit_roots = problem.dropped * np.outer(at_one, at_one)
     whole = moments = form_moments(
         list(filters.values()), product + unit_roots, settings.seed, settings.cov_type == "qml"
@@ -124,8 +127,13 @@ def covariance(
         propagated = filters["rho"].solve(disturbances, tolerance=tolerance)
         linear = [*linear, problem.projected[k] - problem.effects(filters["rho"].lag(propagated))]
     if extra is not None:
-        linear.append(extra.numerator @ (problem.outcome - propagated) + extra.linear)
-        filters["extra"] = replace(filters["rho"], numerator=extra.numerator)
+        (spatial_filter,) = filters.values()
+        if "rho" in filters:
+            linear.append(problem.effects(extra.numerator @ (problem.outcome - propagated) + extra.linear))
+        else:
+            # The score of λ, which comes between, has no linear part.
+            linear = [*linear, np.zeros_like(disturbances), problem.effects(extra.linear)]
+        filters["extra"] = replace(spatial_filter, numerator=extra.numerator)
     if "lam" in filters:
         linear = [problem.effects(filters["lam"].whiten(column, tolerance=WHITENING_TOLERANCE)) for column in linear]
 

@@ -129,6 +129,15 @@ class ConcentratedLikelihood:
         """The likelihood of a lag model without its Jacobian."""
         return gaussian_loglik(self._ssr(self._plain, rho), self._problem.size)
 
+    def fit_of_lam(self, lams: Array) -> Array:
+        """The likelihood of an error model without its Jacobian."""
+        return np.array([self._fit(self._factor(each), 0.0) for each in lams])
+
+    def height(self, name: str, search: PeakSearch) -> float:
+        """The maximum over the one spatial coefficient, by a search that several outcomes share."""
+        found = self._argmax({name: search})
+        return self._fit(self._factor(found.get("lam", 0.0)), found.get("rho", 0.0)) + search.jacobian(found[name])
+
     def _argmax(self, searches: dict[str, PeakSearch]) -> dict[str, float]:
         def best_rho(factor: Array) -> float:
             return best_lag(factor, self._problem.size, searches["rho"]) if "rho" in searches else 0.0

@@ -1,4 +1,4 @@
-"""MR-SAR: the spatial lag model with the decay γ of its weights estimated (Benjanuvatra 2012, chapter 3)."""
+"""A spatial lag or a spatial error with the decay γ of its weights estimated (after Benjanuvatra 2012, chapter 3)."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from ..._errors import WeightsError
 from ..._progress import announce
 from ...linalg.engine import Engine
 from ...linalg.family import Family
@@ -56,19 +55,24 @@ class Profile:
             problem.whitened(), weights.family, weights.durbin, replace(settings, floor=LOWEST_RHO), known_heights
         )
 
+    @property
+    def spatial(self) -> str:
+        """The name of the one spatial coefficient."""
+        return next(iter(self.base.engines))
+
     def problem(self, log_decay: float) -> Problem:
         return self.problem_on(self.family.engine(np.exp(log_decay)))
 
     def problem_on(self, engine: Engine) -> Problem:
         engine = engine if self.base.effects.scale is None else similar_engine(engine, self.base.effects.scale)
         lags = {lagged: engine.weights @ self.base.regressors[name] for name, lagged in self.durbin.items()}
-        return replace(self.base, regressors=self.base.regressors | lags, lag=engine)
+        lag, error = self.base.lag and engine, self.base.error and engine
+        return replace(self.base, regressors=self.base.regressors | lags, lag=lag, error=error)
 
     @cached_property
     def _rough_settings(self) -> Settings:
         """One set of probes for every γ keeps their error smooth."""
-        assert self.base.lag is not None
-        return replace(self.settings, logdet="eigen" if self.base.lag.dense else "lanczos")
+        return replace(self.settings, logdet="eigen" if self.base.engines[self.spatial].dense else "lanczos")
 
     def rough(self, log_decay: float) -> Maximum:
         announce(f"trying a decay of {np.exp(log_decay):.4g}")
@@ -80,21 +84,19 @@ class Profile:
         top = (
             self.rough(log_decay) if large else ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
         )
-        value = exact_loglik(top.loglik, top.spectra, top.spatial, 1)
-        top.spectra["rho"].engine.release()
+        value = exact_loglik(top.loglik, top.spectra, top.spatial, self.base.jacobians)
+        top.spectra[self.spatial].engine.release()
         return value
 
     @cached_property
     def grid(self) -> Array:
         """From nearly equal weights to the nearest neighbour alone, whatever the unit of distance."""
-        spread, gap = self.family.typical_differences()
-        if not gap > 0:
-            raise WeightsError(
-                "Each unit's neighbours are all equally far away, so the decay changes nothing and cannot be "
-                "estimated. Use a wider support: a larger k or cutoff."
-            )
-        low, high = np.log(WEAKEST_DECAY / spread), np.log(STRONGEST_DECAY / gap)
-        return np.linspace(low, high, int((high - low) / (0.9 if self.base.size > SHARP_PEAKS else 0.4)) + 2)
+        low, high = np.log(self.family.search_range(WEAKEST_DECAY, STRONGEST_DECAY))
+        return (
+            np.linspace(low, high, int((high - low) / (0.9 if self.base.size > SHARP_PEAKS else 0.4)) + 2)
+            if high - low > 4
+            else np.linspace(low, high, 12)
+        )
 
     @cached_property
     def heights(self) -> Array:
@@ -153,19 +155,19 @@ class Profile:
         rows = []
         for each in log_decays:
             likelihood = ConcentratedLikelihood(problem := self.problem(each))
-            rows.append(likelihood.fit_of_rho(rhos) + self.rule(problem).trace(log_filter(rhos)))
+            fit = likelihood.fit_of_rho(rhos) if self.spatial == "rho" else likelihood.fit_of_lam(rhos)
+            rows.append(fit + problem.jacobians * self.rule(problem).trace(log_filter(rhos)))
         return np.array(rows)
 
     def rule(self, problem: Problem) -> Spectrum:
-        assert problem.lag is not None
-        return spectrum(problem.lag, self._rough_settings.logdet, self.settings.seed)
+        return spectrum(problem.engines[self.spatial], self._rough_settings.logdet, self.settings.seed, problem.dropped)
 
 
-def on_decay_bound(decay: float, lower: bool) -> str:
-    limit = "equal weights on all neighbours" if lower else "the nearest neighbour alone"
+def on_decay_bound(decay: float, lower: bool, family: Family) -> str:
+    limit = family.limits()[not lower]
     return (
         f"decay = {decay:.4g} is on the bound of its search: the data favour {limit}, so its standard error is "
-        "not valid. Hold it fixed with decay=, or use such weights in SAR."
+        "not valid. Hold it fixed with decay=, or pass such weights in place of the family."
     )
 
 
@@ -185,17 +187,17 @@ def fit_decay(problem: Problem, settings: Settings) -> Estimate:
     coefficients, slope = np.append(top.coefficients, decay), profile.family.slope(decay)
     slope = slope if problem.effects.scale is None else similar_matrix(slope, problem.effects.scale[:, 0])
     lagged = sum(
-        (named[lag] * problem.regressors[name] for name, lag in profile.durbin.items()), np.zeros((problem.size, 1))
+        (named[lag] * problem.regressors[name] for name, lag in profile.durbin.items()), np.zeros(problem.outcome.shape)
     )
-    extra = WeightsParameter(named["rho"] * slope, slope @ lagged)
+    extra = WeightsParameter(named[profile.spatial] * slope, slope @ lagged)
     cov = covariance(problem, coefficients, sigma2, top.spectra, profile.settings, extra=extra)
     failure = top.failure
-    if failure is not None and named["rho"] < 0:
+    if failure is not None and named[profile.spatial] < 0:
         failure = (
-            "rho is on its bound of -1, so the estimates and their standard errors are not valid: these data show no "
-            "positive dependence at any decay. Hold it fixed with decay=, or use SAR."
+            f"{profile.spatial} is on its bound of -1, so the estimates and their standard errors are not valid: these "
+            "data show no positive dependence at any decay. Hold it fixed with decay=, or use fixed weights."
         )
     elif not interior:
-        failure = on_decay_bound(decay, log_decay < profile.grid.mean())
+        failure = on_decay_bound(decay, log_decay < profile.grid.mean(), profile.family)
     extras = (ProfileHeights(profile.heights),)
     return Estimate(coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, top.error, failure, extras)

@@ -41,5 +41,5 @@ def fit_robust_decay(problem: Problem, settings: Settings) -> Estimate:
         estimate = replace(estimate, extras=(ProfileHeights(profile.heights),))
     found = root.at.residuals.point["decay"]
     if not root.found and not grid[1] < np.log(found) < grid[-2]:
-        return replace(estimate, failure=on_decay_bound(found, np.log(found) < grid.mean()))
+        return replace(estimate, failure=on_decay_bound(found, np.log(found) < grid.mean(), profile.family))
     return estimate

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._parallel import in_order
 from ..._progress import announce
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum, feedback, log_filter
+from ..core.likelihood import ConcentratedLikelihood, PeakSearch
 from ..core.problem import gaussian_loglik
 from ..tuning import BOOTSTRAP_BATCH_ENTRIES, LOWEST_RHO
 from .profile import Profile
@@ -22,10 +24,14 @@ def sup_lr(profile: Profile, draws: int, seed: int) -> tuple[float, Array]:
     Draws resample the residuals of that null model. Each γ is a task, in which they all share its eigenvalues.
     """
     base = profile.base
-    basis = _basis(base.size, (x for name, x in base.regressors.items() if name not in profile.durbin.values()))
-    residuals = (base.outcome - basis @ (basis.T @ base.outcome)).ravel()
+    own = [x for name, x in base.regressors.items() if name not in profile.durbin.values()]
+    basis = _basis(base.outcome.size, (base.effects(each).reshape(-1, 1) for each in own))
+    residuals = _net(basis, base.effects(base.outcome).ravel())
     seeds = np.random.default_rng(seed).integers(2**63, size=draws + 1)
-    ratios = in_order(partial(_ratios, profile, basis, residuals, seeds), list(profile.grid))
+    ratios = in_order(
+        partial(_ratios if base.lag and base.effects.empty else _refitted_ratios, profile, basis, residuals, seeds),
+        list(profile.grid),
+    )
     return float(gaussian_loglik(residuals @ residuals, base.size)) + base.whitening_jacobian, np.max(
         ratios, axis=0, initial=0
     )
@@ -33,6 +39,26 @@ def sup_lr(profile: Profile, draws: int, seed: int) -> tuple[float, Array]:
 
 def _basis(n: int, columns: Iterable[Array]) -> Array:
     return np.linalg.qr(np.hstack([np.empty((n, 0)), *columns]))[0]
+
+
+def _net(basis: Array, values: Array) -> Array:
+    return values - basis @ (basis.T @ values)
+
+
+def _refitted_ratios(profile: Profile, basis: Array, residuals: Array, seeds: Array, log_decay: float) -> Array:
+    """For a spatial error or fixed effects, where each draw needs a likelihood of its own."""
+    announce(f"bootstrapping at a decay of {np.exp(log_decay):.4g}")
+    problem, ratios = profile.problem(log_decay), []
+    search = PeakSearch(profile.rule(problem), problem.jacobians, LOWEST_RHO)
+    # The effects took their share of the residuals' variance.
+    pool = (residuals - residuals.mean()) * np.sqrt(len(residuals) / problem.size)
+    for at, seed in enumerate(seeds):
+        errors = np.random.default_rng(seed).choice(pool, len(pool)) if at else residuals
+        outcome = problem.outcome + (errors - residuals).reshape(problem.outcome.shape)
+        null = _net(basis, problem.effects(outcome).ravel())
+        top = ConcentratedLikelihood(replace(problem, outcome=outcome)).height(profile.spatial, search)
+        ratios.append(2 * (top - gaussian_loglik(null @ null, problem.size)))
+    return np.array(ratios)
 
 
 def _ratios(profile: Profile, basis: Array, residuals: Array, seeds: Array, log_decay: float) -> Array:
