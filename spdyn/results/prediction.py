@@ -25,6 +25,7 @@ from .._errors import (
 from .._ids import locate
 from ..design.build import _check_frame
 from ..design.cell_values import CellValues, cell_values
+from ..design.gaps import with_stand_ins
 from ..design.spanning import Fitted, Spanned, spanned
 from ..estimators.core.conditional import RATIO, Conditional, Equations, Point
 from ..estimators.core.conditional_average import MovingAverageEquations
@@ -35,6 +36,7 @@ from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights.interface import matrix_of, restricted
 from .fit import Fit
+from .regimes import by_cell
 
 
 def check_predictable(model: str, options: dict[str, Any]) -> None:
@@ -139,6 +141,7 @@ class Predictor:
         if rows.family is not None and "decay" in fit.problem.extra:
             slope = rows.family.slope(fit.coefficients["decay"])
         unit_filter = {"kkp": "lam", "general": "lam_unit"}.get(fit.options.get("random_effects") or "", "")
+        scale, regime_lags = by_cell(fit, rows.frame, with_stand_ins(rows.layout.rows, values.no_regressors))
         return (MovingAverageEquations if fit.problem.moving_average else Equations)(
             np.where(values.no_outcome, 0.0, values.outcome).ravel(),
             self.unknown.ravel(),

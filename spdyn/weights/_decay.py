@@ -19,7 +19,7 @@ from ..linalg.sparse.types import Array
 from ._geometry import layer
 from ._given import distance_ids, given_distances
 from ._origin import Origin, counts_from
-from ._own_kernel import OwnKernel
+from ._own_kernel import OPAQUE, OwnKernel
 from ._sites import Sites
 from ._weights import SCALINGS, Weights, canonical, scaled
 
@@ -86,7 +86,7 @@ class DecayFamily:
             self._standardize,
             self._unit,
         )
-        family._origin = self._origin
+        family._origin, family._own = self._origin, self._own
         return family
 
     def _source_at(self, gamma: float) -> str:
@@ -235,6 +235,8 @@ def decay(
         cutoff=cutoff,
         symmetric=symmetric,
     )
+    if kernel == OPAQUE:
+        family._origin = replace(family._origin, rule=None)
     return family._with_own(own)
 
 

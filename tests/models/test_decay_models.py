@@ -64,7 +64,9 @@ def assert_dense(fit, data, weights_at, periods=1, twoway=False):
     ends = [(moments(theta + each), moments(theta - each)) for each in steps]
     means = np.array([(up[0] - down[0]) / 2e-4 for up, down in ends])
     covs = np.array([precision @ (up[1] - down[1]) / 2e-4 for up, down in ends])
-    information = np.einsum("ait,bit->ab", means, precision @ means) + means.shape[2] * np.einsum("aij,bji->ab", covs, covs) / 2
+    information = (
+        np.einsum("ait,bit->ab", means, precision @ means) + means.shape[2] * np.einsum("aij,bji->ab", covs, covs) / 2
+    )
     assert_allclose(np.linalg.inv(information).diagonal(), 1, rtol=2e-5)
 
 
@@ -127,6 +129,18 @@ def test_a_restated_kernel_gives_the_same_fit_and_survives_saving(kernel, tmp_pa
             spdyn.load(path, kernel=rational)
         again = spdyn.load(path, kernel=branching)
     assert_allclose(again.decay_interval(), usual.decay_interval(), rtol=1e-4)
+
+
+def test_an_own_kernel_stays_when_units_are_dropped():
+    data, own = (
+        DATA.assign(x1=DATA["x1"].mask(np.arange(len(DATA)) < 2)),
+        spdyn.weights.decay(SITES, "d ** -gamma", k=10),
+    )
+    fits = [
+        spdyn.MRSAR(FORMULA, data, each, missing="drop").fit()
+        for each in (own, spdyn.weights.decay(SITES, "power", k=10))
+    ]
+    assert_allclose(fits[0].params, fits[1].params, atol=1e-4)
 
 
 def test_gamma_may_be_a_bandwidth():
