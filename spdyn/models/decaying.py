@@ -25,7 +25,13 @@ class Decaying(Model[Outcome]):
     _family: DecayFamily | None = None
 
     def __init__(
-        self, request: Request, data: pd.DataFrame, weights: Any, geometry: Any, error_weights: Any = None, **options: Any
+        self,
+        request: Request,
+        data: pd.DataFrame,
+        weights: Any,
+        geometry: Any,
+        error_weights: Any = None,
+        **options: Any,
     ) -> None:
         if not (self._estimates_decay and isinstance(weights, DecayFamily)):
             super().__init__(request, data, weights, geometry, error_weights, **options)
@@ -69,9 +75,14 @@ class Decaying(Model[Outcome]):
         if (family := self._family) is None:
             return super()._wrap(plan, estimate)
         plan, decay = self._with_family(plan), _decay(plan, estimate)
-        fit, profile = self._gathered(plan, estimate), Profile.of(plan.problem, plan.settings, estimate.find(ProfileHeights))
+        fit, profile = (
+            self._gathered(plan, estimate),
+            Profile.of(plan.problem, plan.settings, estimate.find(ProfileHeights)),
+        )
         regressors = {name: fit.problem.regressors[name] for name in fit.design.regressors}
-        fit = replace(fit, design=replace(fit.design, weights=family.at(decay), regressors=regressors), family=matrices_of(family))
+        fit = replace(
+            fit, design=replace(fit.design, weights=family.at(decay), regressors=regressors), family=matrices_of(family)
+        )
         return cast(Outcome, (DecayPanelResult if self._panel else DecayResult)(fit, family, profile, decay))
 
 

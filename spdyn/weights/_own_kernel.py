@@ -94,7 +94,9 @@ class OwnKernel:
         assert again is not None
         same_slopes = np.allclose(again[2] * self.at, self.table[2] * self.at, atol=1e-6)
         if not (same_slopes and np.allclose(again[1], self.table[1], rtol=1e-9, atol=0)):
-            raise OptionError("kernel= gives other weights than those of the saved fit. Pass the function that it used.")
+            raise OptionError(
+                "kernel= gives other weights than those of the saved fit. Pass the function that it used."
+            )
         return whole
 
 
