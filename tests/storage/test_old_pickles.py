@@ -29,13 +29,14 @@ def old(name):
 def assert_answers_as_then(fit, name, rtol=1e-5, atol=1e-7):
     for question, answer in observed(fit, name).items():
         if (expected := VALUES[name][question]) is not None:
+            if question == "diagnostics":
+                # Release 0.1 gave this robust fit the LM tests that assume equal variances.
+                table = (models()[name][0].fit() if name == "slx" else fit).diagnostics()
+                answer = table.loc[~table.index.str.startswith(("white", "vif[")), "statistic"]
             if question == "diagnostics" and isinstance(fit, spdyn.PanelResult):
                 # Release 0.1 tested a panel's variances against demeaned regressors, which was wrong.
-                kept = ~fit.diagnostics().index.isin(["breusch_pagan", "koenker_bassett"])
+                kept = ~answer.index.isin(["breusch_pagan", "koenker_bassett"])
                 answer, expected = np.asarray(answer)[kept], np.asarray(expected)[kept]
-            if question == "diagnostics" and name == "slx":
-                # Release 0.1 gave this robust fit the LM tests that assume equal variances.
-                answer = models()[name][0].fit().diagnostics()["statistic"]
             assert_allclose(answer, expected, rtol=rtol, atol=atol, err_msg=question)
 
 
