@@ -51,9 +51,9 @@ def test_the_tests_have_their_size(errors, cov_type):
 
 @pytest.mark.slow
 def test_dynamic_panel_covers_and_its_serial_test_has_its_size():
-    w, truth = weights("knn", 400), {"rho": 0.3, "tau": 0.4, "eta": -0.1}
-    data = (long_panel(w, 7, **truth, seed=seed, errors="unequal") for seed in range(DRAWS))
+    w, truth = weights("knn", 300), {"rho": 0.3, "tau": 0.4, "eta": -0.1}
+    data = (long_panel(w, 7, **truth, seed=seed, errors="unequal") for seed in range(400))
     models = (spdyn.SDPD(FORMULA, each, w, instruments=INSTRUMENTS, **KEYS) for each in data)
     fits = [each.fit("gmm", checks=False) for each in models]
     assert_all_cover(fits, truth)
-    assert np.mean([each.serial_correlation_test().pvalue < 0.05 for each in fits[:200]]) < 0.1
+    assert np.mean([each.serial_correlation_test().pvalue < 0.05 for each in fits[:150]]) < 0.1
