@@ -27,6 +27,7 @@ nav:
       - Models:
           - cross-sections.md
           - distance-decay.md
+          - regimes.md
           - static-panels.md
           - dynamic-panels.md
           - common-factors.md

@@ -132,6 +132,23 @@ def _other_errors(bench: Bench, cells: int) -> dict[str, Run]:
     return runs
 
 
+def _regimes_and_decays(bench: Bench, n: int) -> dict[str, Run]:
+    def regimes(**more: bool) -> Run:
+        return bench("spdyn_fit", n, model="SAR", options={"regimes": "side", **more})
+
+    def decay(units: int, model: str, process: str, **more: Any) -> Run:
+        return bench("spdyn_other_decay", units, model=model, process=process, **more)
+
+    return {
+        f"SAR {n:,}, two regimes": regimes(),
+        f"SAR {n:,}, two regimes with their variances": regimes(regime_variance=True),
+        f"SAR {n:,}, two regimes with their ρ": regimes(regime_lag=True),
+        f"SEM {n:,}, estimated decay": decay(n, "SEM", "error"),
+        f"Panel {n // 10:,} × 10, estimated decay": decay(n // 10, "SpatialPanel", "lag", periods=10),
+        f"MRSAR {n:,}, own kernel": decay(n, "MRSAR", "lag", kernel="exp(-gamma * d)"),
+    }
+
+
 def models(bench: Bench, scale: int) -> str:
     medium, large = 100_000 // scale, 1_000_000 // scale
     cases = [
@@ -152,6 +169,7 @@ def models(bench: Bench, scale: int) -> str:
         run = bench("spdyn_varying", medium, periods=periods)
         cases.append((f"SDPD {medium:,} × {periods}, endogenous asymmetric weights", run, medium))
     cases += [(work, run, large) for work, run in _other_errors(bench, large).items()]
+    cases += [(work, run, medium) for work, run in _regimes_and_decays(bench, medium).items()]
     rows = []
     for work, run, n in cases:
         ratio = run["seconds"] / bench("spdyn_fit", n, model="SAR", logdet="auto")["seconds"]

@@ -45,6 +45,8 @@ def spdyn_fit(
     options = (options or {}) | ({"unit": "unit", "time": "time"} if periods > 1 else {})
     if "instruments" in options:
         data = workloads.with_instruments(data)
+    if "regimes" in options:
+        data = data.assign(side=np.tile(workloads.points(links.shape[0])[:, 0] > 5e4, periods))
 
     def work() -> dict[str, Any]:
         result = getattr(spdyn, model)(workloads.FORMULA, data, spdyn.weights.from_sparse(links), **options).fit(**fit)
@@ -78,6 +80,16 @@ def spdyn_decay(folder: Path, n: int, estimated: bool, support: int = 30) -> Wor
         )
 
     return work
+
+
+def spdyn_other_decay(folder: Path, n: int, model: str, process: str, periods: int = 1, kernel: str = "exp") -> Work:
+    """An estimated decay on the support of the ``"decay"`` weights, whose data these are."""
+    import spdyn
+
+    untouched = spdyn.weights.decay(workloads.layer(n, folder), kernel, k=workloads.DECAY_SUPPORT)
+    data = workloads.frame(process, n, periods, folder, "decay")
+    keys = {"unit": "unit", "time": "time"} if periods > 1 else {}
+    return lambda: _found(getattr(spdyn, model)(workloads.FORMULA, data, copy.copy(untouched), **keys).fit())
 
 
 def spdyn_varying(folder: Path, n: int, periods: int, kind: str = "queen") -> Work:

@@ -33,11 +33,11 @@ class RegimeRequest:
     variance: bool = False
     axes: tuple[int, ...] = ()
 
-    @property
-    def options(self) -> dict[str, Any]:
-        """The model's keywords that make this request."""
-        given = {"regime_terms": self.terms, "regime_lag": self.lag or None, "regime_variance": self.variance or None}
-        return {"regimes": self.column} | {name: value for name, value in given.items() if value is not None}
+
+def regime_options(request: RegimeRequest | None) -> dict[str, Any]:
+    """The model's keywords that make this request."""
+    own = request or RegimeRequest(None)
+    return {"regimes": own.column, "regime_terms": own.terms, "regime_lag": own.lag, "regime_variance": own.variance}
 
 
 def regime_request(

@@ -21,6 +21,7 @@ from ..design.arrays import frame_from_arrays
 from ..design.build import Request
 from ..design.dependence import covariance_options, dependence_of
 from ..design.intake import checked_design
+from ..design.regimes import regime_options
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.sandwich import Dependence
 from ..linalg.engine import Engine
@@ -83,7 +84,7 @@ class Model(Generic[Outcome]):
         options |= {"case_weights": request.case_weights} if self._takes_case_weights else {}
         options |= {"absorb": list(request.absorb) or None} if "unobserved" in request.gaps else {}
         options |= {"instruments": request.instruments} if self._takes_instruments else {}
-        options |= {} if request.regimes is None else request.regimes.options
+        options |= regime_options(request.regimes)
         self._options = _plain_data(keys | {"durbin": request.durbin, "missing": request.missing} | options)
 
     def __repr__(self) -> str:
