@@ -362,6 +362,9 @@ MOST_EXPANSIONS = 60
 TRUE_RANGE_BEYOND = 0.75
 """Up to this share of the range that the norm of M assures, finding the true range costs more than it saves."""
 
+ONE_PEAK_STRENGTH = 8.0
+"""The regressors' joint z-value above which one search is enough. In simulations, others won only near 1."""
+
 OTHER_STARTS = 0.7
 """With a spatial lag and weak regressors, the search also starts at this share of either end of the range."""
 

@@ -224,13 +224,14 @@ def test_simulated_errors_are_autoregressive():
 
 
 @pytest.mark.simulation
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "kind", "n", "periods", "method", "cov_type"),
     [
         ("both", "uneven", 60, 30, "qml", "qml"),
         ("error", "islands", 100, 25, "qml", "normal"),
-        ("error", "binary", 200, 5, "adjusted", "qml"),
-        ("both", "uneven", 150, 5, "adjusted", "robust"),
+        ("error", "binary", 120, 5, "adjusted", "qml"),
+        ("error", "uneven", 80, 6, "adjusted", "robust"),
     ],
 )
 def test_intervals_cover(shape, kind, n, periods, method, cov_type):

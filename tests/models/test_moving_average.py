@@ -247,9 +247,9 @@ def test_simulated_errors_are_a_moving_average():
 
 
 @pytest.mark.simulation
-@pytest.mark.parametrize("periods", [1, 4])
-def test_intervals_cover(periods):
-    w, draws = map_of("uneven", 300 if periods == 1 else 120), []
+@pytest.mark.parametrize(("kind", "n", "periods"), [("queen", 200, 1), ("uneven", 120, 16)])
+def test_intervals_cover(kind, n, periods):
+    w, draws = map_of(kind, n), []
     for seed in range(400):
         data = drawn(w, 0.3, 0.4, periods, seed, errors="skewed", twoway=True)
         with quietly(spdyn.ConvergenceWarning):

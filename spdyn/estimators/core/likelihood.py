@@ -20,7 +20,7 @@ from ...linalg.sparse.types import Array
 from ...linalg.traces.inverted import InvertedSpectrum
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, feedback, log_filter
-from ..tuning import MOST_REFINEMENTS, MOVING_AVERAGE_EDGE, STRONG_REGRESSOR
+from ..tuning import MOST_REFINEMENTS, MOVING_AVERAGE_EDGE, ONE_PEAK_STRENGTH
 from .moving_average import WhitenedSeries
 from .problem import Problem, Settings, gaussian_loglik, on_bound
 from .rank import INTERCEPT, triangular_factor
@@ -154,7 +154,7 @@ class ConcentratedLikelihood:
             rho = best_rho(factor := self._factor(lam))
             explained = (factor[:, -1] - rho * factor[:, -2])[INTERCEPT in self._problem.regressors : self._k]
             strength = explained @ explained * self._problem.size / self._ssr(factor, rho)
-            return "rho" in searches and bool(strength < STRONG_REGRESSOR**2)
+            return "rho" in searches and bool(strength < ONE_PEAK_STRENGTH**2)
 
         if (search := searches.get("lam")) is None:
             lam = 0.0
