@@ -18,7 +18,7 @@ from . import profiling, tasks, workloads
 from .cells import Run
 
 _WARM_UP_UNITS = 600
-_REPEAT_WITHIN_SECONDS = 8
+_REPEAT_WITHIN_SECONDS = 3
 _ENOUGH_REPEATS, _ENOUGH_SECONDS = 5, 1
 _PATIENCE_SECONDS = 600
 _DEFAULTS = {"kind": "queen", "logdet": "auto", "process": "lag", "options": {}}

@@ -17,6 +17,7 @@ from tools.pages import table
 from . import profiling, scaling, workloads
 from .cells import Run, cost, error
 from .measure import Bench
+from .real_data import GM_LAG, instruments, other_models, real_data
 
 _NAMED_MODULES = 6
 
@@ -111,44 +112,6 @@ def extremes(bench: Bench, scale: int) -> str:
     return table(["Work", "spdyn", "Remark"], rows)
 
 
-def _other_errors(bench: Bench, cells: int) -> dict[str, Run]:
-    """Moving averages, and dynamic panels with spatial errors or without Wy, each on this many observations."""
-    average, both, n = {"error_process": "ma"}, "lag and moving average", cells // 10
-    runs = {
-        f"{model} {cells:,}, moving average": bench("spdyn_fit", cells, model=model, process=process, options=average)
-        for model, process in (("SEM", "moving average"), ("SARAR", both))
-    }
-    runs[f"Fixed effects {n:,} × 10, lag and moving average"] = bench(
-        "spdyn_fit", n, model="SpatialPanel", process=both, periods=10, options=average | {"error": True}
-    )
-    for words, options in (
-        ("spatial errors", {"error": True}),
-        ("spatial errors, no Wy", {"error": True, "lag": False}),
-    ):
-        for method in ("qml", "adjusted"):
-            runs[f"SDPD {n:,} × 10, {words}, `{method}`"] = bench(
-                "spdyn_fit", n, model="SDPD", process="dynamic", periods=11, options=options, method=method
-            )
-    return runs
-
-
-def _regimes_and_decays(bench: Bench, n: int) -> dict[str, Run]:
-    def regimes(**more: bool) -> Run:
-        return bench("spdyn_fit", n, model="SAR", options={"regimes": "side", **more})
-
-    def decay(units: int, model: str, process: str, **more: Any) -> Run:
-        return bench("spdyn_other_decay", units, model=model, process=process, **more)
-
-    return {
-        f"SAR {n:,}, two regimes": regimes(),
-        f"SAR {n:,}, two regimes with their variances": regimes(regime_variance=True),
-        f"SAR {n:,}, two regimes with their ρ": regimes(regime_lag=True),
-        f"SEM {n:,}, estimated decay": decay(n, "SEM", "error"),
-        f"Panel {n // 10:,} × 10, estimated decay": decay(n // 10, "SpatialPanel", "lag", periods=10),
-        f"MRSAR {n:,}, own kernel": decay(n, "MRSAR", "lag", kernel="exp(-gamma * d)"),
-    }
-
-
 def models(bench: Bench, scale: int) -> str:
     medium, large = 100_000 // scale, 1_000_000 // scale
     cases = [
@@ -168,8 +131,6 @@ def models(bench: Bench, scale: int) -> str:
     for periods in (10, 5):
         run = bench("spdyn_varying", medium, periods=periods)
         cases.append((f"SDPD {medium:,} × {periods}, endogenous asymmetric weights", run, medium))
-    cases += [(work, run, large) for work, run in _other_errors(bench, large).items()]
-    cases += [(work, run, medium) for work, run in _regimes_and_decays(bench, medium).items()]
     rows = []
     for work, run, n in cases:
         ratio = run["seconds"] / bench("spdyn_fit", n, model="SAR", logdet="auto")["seconds"]
@@ -187,10 +148,7 @@ def cross_sections(bench: Bench, scale: int) -> str:
             f"**{free['seconds'] / fixed['seconds']:.1f}** times a fixed-γ SAR",
         ]
     ]
-    rivals = {
-        "2sls": {"estimator": "GM_Lag", "w_lags": 2, "spat_diag": False, "spat_impacts": None},
-        "kp": {"estimator": "GM_Error"},
-    }
+    rivals = {"2sls": GM_LAG, "kp": {"estimator": "GM_Error"}}
     for model, process, methods in (
         ("SAR", "lag", "2sls best2sls linearized"),
         ("SEM", "error", "kp kpw bb aw aww ll"),
@@ -201,21 +159,6 @@ def cross_sections(bench: Bench, scale: int) -> str:
                 peer = bench("spreg_fit", large, process=process, **rivals[method])
                 versus = f"**{peer['seconds'] / run['seconds']:.1f}×** as fast as spreg ({cost(peer)})"
             rows.append([f"{model} {large:,}, `{method}`", cost(run), versus])
-    for model, method, cov_type, instrumented, rival in (
-        ("SAR", "2sls", "normal", True, rivals["2sls"]),
-        ("SAR", "2sls", "robust", True, rivals["2sls"] | {"robust": "white"}),
-        ("SEM", "gmm", "normal", False, {"estimator": "GM_Error_Hom"}),
-        ("SEM", "gmm", "robust", False, {"estimator": "GM_Error_Het"}),
-        ("SEM", "gmm", "robust", True, {"estimator": "GM_Endog_Error_Het"}),
-        ("SARAR", "gmm", "normal", False, {"estimator": "GM_Combo_Hom", "w_lags": 2}),
-        ("SARAR", "gmm", "robust", False, {"estimator": "GM_Combo_Het", "w_lags": 2}),
-    ):
-        process, options = "error" if model == "SEM" else "lag", {"instruments": workloads.INSTRUMENTS}
-        ours = {"model": model, "method": method, "cov_type": cov_type, "options": options if instrumented else None}
-        run = bench("spdyn_fit", large, process=process, **ours)
-        peer = bench("spreg_fit", large, process=process, instrumented=instrumented, **rival)
-        label = f"{model} {large:,}, `{method}`" + ", robust" * (cov_type == "robust") + ", instruments" * instrumented
-        rows.append([label, cost(run), f"**{peer['seconds'] / run['seconds']:.1f}×** as fast as spreg ({cost(peer)})"])
     for model, process in (("OLS", "lag"), ("SAR", "lag"), ("SEM", "error")):
         rows.append(
             [
@@ -255,6 +198,9 @@ SECTIONS: dict[str, Callable[[Bench, int], str]] = {
     "models": models,
     "cross-sections": cross_sections,
     "static-panels": static_panels,
+    "real-data": real_data,
+    "instruments": instruments,
+    "other-models": other_models,
     "by-model": scaling.by_model,
     "methods": scaling.methods,
 }

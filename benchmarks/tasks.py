@@ -59,6 +59,31 @@ def spdyn_fit(
     return work
 
 
+def spdyn_zones(folder: Path, n: int, zones: int) -> Work:
+    import spdyn
+
+    links, data = workloads.links(n, folder), workloads.frame("lag", n, 1, folder)
+    # The small run that warms the process up needs fewer zones than units too.
+    side = round(min(zones, n / 10) ** 0.5)
+    data["zone"] = np.floor(workloads.points(n) / 1e5 * side).astype(int) @ [1, side]
+    return lambda: _found(spdyn.SAR(workloads.FORMULA, data, spdyn.weights.from_sparse(links), absorb="zone").fit())
+
+
+def spdyn_unobserved(folder: Path, n: int, predict: bool = False) -> Work:
+    import spdyn
+
+    links, data = workloads.links(n, folder), workloads.frame("lag", n, 1, folder)
+    data["y"] = data["y"].mask(np.arange(n) % 10 == 0)
+
+    def fit() -> Any:
+        return spdyn.SAR(workloads.FORMULA, data, spdyn.weights.from_sparse(links), missing="unobserved").fit()
+
+    if not predict:
+        return lambda: _found(fit())
+    fitted = fit()
+    return lambda: {"predictions": len(fitted.predict_missing())}
+
+
 def spdyn_decay(folder: Path, n: int, estimated: bool, support: int = 30) -> Work:
     import spdyn
 

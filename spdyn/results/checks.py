@@ -206,6 +206,8 @@ def _remedy_with_instruments(fit: Fit, assumption: str, fixed_effects: str) -> s
 
 
 def _robust_call(fit: Fit, assumption: str) -> str:
+    if "unobserved" in fit.features:
+        return "case_weights=, or " * (assumption == VARIANCES) + 'fit("robust") with missing="drop"'
     if fit.model == "OLS" and fit.method != "gmm":
         return 'fit(cov_type="robust")'
     if _is_instrumental(fit) and fit.method != "gm":
