@@ -1,19 +1,89 @@
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
 from spdyn.estimators.dynamic.joint_likelihood import Joint
+from spdyn.replication.causes import causes
 from spdyn.replication.empirical import cigarettes
+from spdyn.replication.figures import efficiency, figures
+from spdyn.replication.published import printed_figures
+from spdyn.replication.recovered import band_of_nine, decay_by_least_squares, triangulated_columbus
+from spdyn.replication.simulated import Experiment, error_moments
 from tests.samples import DATA
+from tools import validation
 
 
 @pytest.mark.heavy
-def test_every_simulated_table_runs():
-    cells = spdyn.replicate(["handbook-14.3", "near-unit-root-5", "qu-lee-yu-1", "thesis-2.2"], replications=3)
-    cells = pd.concat([cells, spdyn.replicate("thesis-3.5", replications=2)])
-    assert cells.groupby("table").size().tolist() == [156, 192, 105, 84, 10]
+@pytest.mark.parametrize(
+    ("table", "size", "recovered"),
+    [("handbook-14.3", 156, 156), ("near-unit-root-5", 192, 192), ("near-unit-root-6", 223, 223),
+     ("qu-lee-yu-1", 210, 0), ("thesis-2.2", 84, 0), ("thesis-2.11", 252, 0), ("thesis-3.5", 10, 0)],
+)  # fmt: skip
+def test_every_kind_of_simulated_table_runs(table, size, recovered):
+    cells = spdyn.replicate(table, replications=2)
+    assert (len(cells), cells["recovered_agrees"].count()) == (size, recovered)
     assert cells.loc[cells["draws"] > 1, "ours"].notna().all()
+    assert cells.loc[cells["recovered_draws"] > 1, "recovered"].notna().all()
+    assert (cells["cause"] == "").equals(cells["agrees"])
+
+
+def test_a_whole_name_picks_one_table():
+    assert set(printed_figures(["thesis-2.1"])["table"]) == {"thesis-2.1"}
+    assert printed_figures(["thesis-2"])["table"].nunique() == 19
+
+
+def test_wild_draws_do_not_widen_the_tolerance():
+    rows = printed_figures(["thesis-3.5"]).query("design == 'n=200 decay=5 rho=0.9' and statistic == 'mean'")
+    study = spdyn.simulate.monte_carlo(lambda rng: rng.normal(38, 400), {"estimated": lambda x: {"decay": x}}, 200)
+    found = figures(study, rows, Experiment(None, None, {"decay": 5}, 1_000))
+    assert_allclose(found["simulation_error"], 0.5005 * np.sqrt(1 / 200 + 1 / 1_000))
+
+
+def test_the_size_of_an_exact_t_test():
+    def mean(sample):
+        return {"x1": (sample.mean(), sample.std(ddof=1) / 2)}
+
+    rows = printed_figures(["thesis-2.11"]).query("design == 'n=20 lam=0.0' and estimator == 'ols' and term == 'x1'")
+    study = spdyn.simulate.monte_carlo(lambda rng: rng.standard_normal(4), {"ols": mean}, 2_000)
+    assert_allclose(figures(study, rows, Experiment(None, None, {"x1": 0}, 3_000, 3))["ours"], [0.05, 0.1], atol=0.015)
+
+
+def test_efficiency_and_its_error():
+    rng = np.random.default_rng(0)
+    mixing = [[1, 0.6, 0], [0, 0.3, 0], [0, 0, 2]]
+    ratios, errors, _ = np.transpose([efficiency(pd.DataFrame(rng.normal(size=(300, 3)) @ mixing)) for _ in range(400)])
+    assert_allclose(ratios.mean(), np.hypot(0.6, 0.3), atol=0.005)
+    assert_allclose(errors.mean(), ratios.std(), rtol=0.1)
+    assert efficiency(pd.DataFrame([[1, 2], [-1, 3]]))[0] == 1
+
+
+@pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
+def test_the_thesis_varies_the_variance_on_columbus():
+    experiment, rng = error_moments(n=49, lam=0.5, variance=0.25), np.random.default_rng(0)
+    variances = [experiment.fit("qml", experiment.generate(rng))["sigma2"] for _ in range(10)]
+    assert_allclose(np.mean(variances), 0.25 * 45 / 49, atol=0.05)
+
+
+def test_the_recovered_maps():
+    assert np.diff(band_of_nine().sparse.indptr).tolist() == [4, 5, 6, 7, 8, 7, 6, 5, 4]
+    assert triangulated_columbus().sparse.nnz == 270
+
+
+@pytest.mark.simulation
+def test_the_recovered_design_gives_the_thesis_figures_for_a_fixed_decay():
+    experiment, rng = decay_by_least_squares(n=200, decay=7, rho=0.5), np.random.default_rng(0)
+    estimates = [experiment.fit("fixed at 5", experiment.generate(rng))["rho"] for _ in range(400)]
+    assert_allclose([np.mean(estimates), np.std(estimates)], [0.773, 0.337], atol=0.06)
+
+
+def test_the_page_counts_the_stored_rows():
+    cells = validation.stored()
+    assert validation.outcome(cells) in validation.PAGE.read_text(encoding="utf-8")
+    assert causes(cells).tolist() == cells["cause"].tolist()
+    again = validation.merged(cells, cells[5:7].assign(ours=9.0))
+    assert again["ours"].ne(cells["ours"])[cells["ours"].notna()].loc[lambda each: each].index.tolist() == [5, 6]
 
 
 @pytest.mark.simulation
@@ -27,6 +97,7 @@ def test_simulated_figures_agree_and_resume(tmp_path):
 @pytest.mark.heavy
 def test_the_cigarette_tables():
     cells = spdyn.replicate(["qu-lee-yu-5", "qu-lee-yu-6"], data=DATA)
+    assert cells.query("table == 'qu-lee-yu-6' and statistic == 'std_error'")["agrees"].tolist() == [True] * 36
     assert cells.groupby("table")["gap"].agg(lambda gap: gap.abs().max()).lt([0.7, 0.15]).all()
 
 
@@ -52,11 +123,12 @@ def test_the_printed_joint_estimates_take_the_price_as_uncorrelated_with_its_con
 
 def test_the_growth_tables(reference):
     cells = spdyn.replicate("thesis-4", data=[DATA, reference])
-    assert cells.query("term != 'loglik'")["agrees"].tolist() == [True] * 22
+    assert cells.query("term != 'loglik' and statistic == 'estimate'")["agrees"].tolist() == [True] * 22
+    assert cells.query("table in ['thesis-4.3', 'thesis-4.4']")["agrees"].tolist() == [True] * 30
 
 
 def test_missing_data_and_unknown_tables(tmp_path):
-    with pytest.warns(spdyn.DataWarning, match="Left out thesis-4.2, thesis-4.5.*ertur_koch.csv"):
+    with pytest.warns(spdyn.DataWarning, match="Left out thesis-4.2, thesis-4.3.*ertur_koch.csv"):
         assert set(spdyn.replicate(["thesis-4", "qu-lee-yu-6"], data=DATA)["table"]) == {"qu-lee-yu-6"}
     with pytest.warns(spdyn.DataWarning), pytest.raises(spdyn.FileError, match="--data"):
         spdyn.replicate("thesis-4", data=tmp_path)

@@ -1,4 +1,4 @@
-"""Runs every table again, and rewrites docs/validation.csv and the table in docs/validation.md."""
+"""Runs the papers' tables again, and rewrites their rows in docs/validation.csv and the table in docs/validation.md."""
 
 from __future__ import annotations
 
@@ -9,31 +9,56 @@ from pathlib import Path
 import pandas as pd
 
 import spdyn
+from spdyn.replication.published import KEYS, printed_figures
 
 from .pages import table, with_block
 
 ROOT = Path(__file__).parents[1]
-_KINDS = {"Estimates": ["estimate"], "Means and biases": ["mean", "bias"], "SDs": ["sd"], "Coverage": ["coverage"]}
+PAGE = ROOT / "docs" / "validation.md"
+_FIGURE = [*KEYS, "statistic"]
+_HEADER = ["Table", "Agree, as stated", "Draws", "Agree, as recovered", "Draws", "Cause not known", "No stored run"]
+
+
+def stored() -> pd.DataFrame:
+    return pd.read_csv(PAGE.with_suffix(".csv"), dtype={"recovered_agrees": "boolean"}).fillna({"cause": ""})
+
+
+def merged(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """The new rows, and the old ones that they do not replace, in the order of the print."""
+    return printed_figures()[_FIGURE].merge(pd.concat([new, old]).drop_duplicates(_FIGURE), on=_FIGURE)
+
+
+def _agreeing(agrees: pd.Series, attempts: pd.Series) -> list[str]:
+    agrees, counts = agrees.dropna(), sorted(attempts.dropna().astype(int))
+    draws = " to ".join(map(str, dict.fromkeys(counts[:1] + counts[-1:])))
+    return [f"{agrees.sum()} of {len(agrees)}" if len(agrees) else "", draws]
 
 
 def outcome(cells: pd.DataFrame) -> str:
-    def row(name: str, part: pd.DataFrame) -> list[str]:
-        kinds = (part.loc[part["statistic"].isin(each), "agrees"] for each in _KINDS.values())
-        return [name, *(f"{agrees.sum()} of {len(agrees)}" if len(agrees) else "" for agrees in kinds)]
+    def row(name: str, part: pd.DataFrame, printed: int) -> list[str]:
+        stated = _agreeing(part["agrees"], part["draws"] + part["failed"])
+        # A design's replications are the draws of its estimator that failed least.
+        recovered = _agreeing(part["recovered_agrees"], part.groupby("design")["recovered_draws"].max())
+        counts = ((part["cause"] == "not known").sum(), printed - len(part))
+        return [name, *stated, *recovered, *(str(count or "") for count in counts)]
 
-    rows = [row(*each) for each in (*cells.groupby("table"), ("All", cells))]
-    heading = f"Figures that agree, with {cells['draws'].max():.0f} replications of each design:"
-    return f"{heading}\n\n{table(['Table', *_KINDS], rows)}"
+    sizes = printed_figures().groupby("table", sort=False).size()
+    rows = [row(str(name), cells[cells["table"] == name], size) for name, size in sizes.items()]
+    return table(_HEADER, [*rows, row("All", cells, sizes.sum())])
+
+
+def write(cells: pd.DataFrame) -> None:
+    cells.to_csv(PAGE.with_suffix(".csv"), index=False, float_format="%.7g")
+    PAGE.write_text(with_block(PAGE.read_text(encoding="utf-8"), "outcome", outcome(cells)), encoding="utf-8")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.validation", description=__doc__)
+    parser.add_argument("tables", nargs="*", help="the tables to run; the others keep their rows. Default: all")
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--checkpoints", help="a folder to resume from")
     folders = [ROOT / "data", *filter(None, [os.environ.get("SPDYN_REFERENCE_DATA")])]
-    cells = spdyn.replicate(data=folders, n_jobs=-1, checkpoints=parser.parse_args().checkpoints, progress=True)
-    page = ROOT / "docs" / "validation.md"
-    cells.to_csv(page.with_suffix(".csv"), index=False, float_format="%.7g")
-    page.write_text(with_block(page.read_text(encoding="utf-8"), "outcome", outcome(cells)), encoding="utf-8")
+    write(merged(stored(), spdyn.replicate(data=folders, n_jobs=-1, progress=True, **vars(parser.parse_args()))))
 
 
 if __name__ == "__main__":

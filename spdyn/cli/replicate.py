@@ -13,8 +13,8 @@ from .options import Conduct, Workers, given, grouped, option
 from .output import Tabulation
 
 _TABLES = (
-    "handbook-14.1 to 14.3; near-unit-root-1, 2, 5; qu-lee-yu-1 to 6; thesis-2.1 to 2.6, 3.1, 3.4 to 3.6, 4.2, 4.5. "
-    "The start of a name picks all such. Default: all."
+    "handbook-14.1 to 14.3; near-unit-root-1, 2, 5, 6; qu-lee-yu-1 to 6; thesis-2.1 to 2.19, 3.1, 3.4 to 3.6, "
+    "4.2 to 4.9. The start of a name picks all such. Default: all."
 )
 
 
@@ -31,12 +31,21 @@ def _summary(cells: Any) -> Any:
             figure(each.gap, ".1f"),
             "" if each.agrees else "differs",
             figure(each.failed, ".0f") if each.failed else "",
+            figure(each.recovered),
+            figure(each.recovered_gap, ".1f"),
         ]
         for each in cells.itertuples(index=False)
     ]
-    header = [*cells.columns[:7], "sim. error", "gap", "", "failed"]
-    counts = cells.groupby("table", sort=False)["agrees"]
-    remarks = [f"{name}: {agrees.sum()} of {len(agrees)} figures agree." for name, agrees in counts]
+    header = [*cells.columns[:7], "sim. error", "gap", "", "failed", "recovered", "its gap"]
+    if cells["recovered_agrees"].isna().all():
+        header, rows = header[:-2], [row[:-2] for row in rows]
+    remarks = []
+    for name, part in cells.groupby("table", sort=False):
+        remarks.append(f"{name}: {part['agrees'].sum()} of {len(part)} figures agree.")
+        if len(again := part["recovered_agrees"].dropna()):
+            remarks.append(f"Under a design inferred from the printed numbers, {again.sum()} of {len(again)} agree.")
+        counts = part.loc[~part["agrees"], "cause"].value_counts()
+        remarks += [f"Cause of {count}: {cause}." for cause, count in counts.items()]
     return Summary("The published figures and ours", {}, Table(header, rows), remarks, cells)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..models.dynamic import SDPD
 from .simulated import held_decay
 
 _KILOMETRES = 1_000
+_USUAL_DECAY = 2
 
 
 def _with_loglik(tables: list[pd.DataFrame], loglik: float) -> pd.DataFrame:
@@ -59,8 +61,16 @@ def growth(folder: Path, estimator: str, design: dict[str, Any]) -> pd.DataFrame
     per, held = _KILOMETRES if design["kernel"] == "exp" else 1, held_decay(estimator)
     model = MRSAR("gy ~ lny60 + lns + lnngd", capitals, weights.decay(capitals, design["kernel"]))
     fit = model.fit(decay=held and held / per, checks=False)
-    table = fit.tidy()
-    return _with_loglik([table.mul(np.where(table.index == "decay", per, 1), axis=0)], fit.loglik)
+    units = pd.Series(np.where(fit.params.index == "decay", per, 1), fit.params.index)
+    table, cov = _with_loglik([fit.tidy().mul(units, axis=0)], fit.loglik), fit.cov * np.outer(units, units)
+    null = np.where(table.index == "decay", _USUAL_DECAY, 0)
+    table["wald"] = ((table["estimate"] - null) / table["std_error"]) ** 2
+    # A covariance is judged against the product of its two standard errors.
+    pairs = {
+        f"{one} & {other}": (cov.loc[one, other], np.sqrt(cov.loc[one, one] * cov.loc[other, other]))
+        for one, other in product(cov.index, repeat=2)
+    }
+    return pd.concat([table, pd.DataFrame.from_dict(pairs, orient="index", columns=["covariance", "std_error"])])
 
 
 APPLICATIONS: dict[str, tuple[Callable[[Path, str, dict[str, Any]], pd.DataFrame], tuple[str, ...]]] = {

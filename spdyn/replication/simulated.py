@@ -8,18 +8,22 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from .. import simulate, weights
 from .._errors import EstimationError
-from ..models.cross_section import SAR, SEM
+from ..models.cross_section import OLS, SAR, SEM
 from ..models.decay import MRSAR
 from ..models.dynamic import SDPD
 from ..simulate._maps import triangulated
 
 _KEYS: dict[str, Any] = {"unit": "unit", "time": "time"}
-_THESIS_BOUND = 0.99
+THESIS_BOUND = 0.99
+RANDOM_MAP = "random map"
+_PANEL_LENGTH = 45
+"""Lee and Yu (2008) give none for Table 6. The printed means of QML need 40 to 50 periods."""
 
 
 @dataclass(frozen=True)
@@ -29,11 +33,33 @@ class Experiment:
     """Of an estimator's name and a sample."""
     truth: dict[str, float]
     printed_replications: int
+    degrees_of_freedom: float = np.inf
+    """Of the t tests whose size is printed."""
 
 
-def handbook(tau: float, eta: float, rho: float, *, n: int, T: int, effects: str) -> Experiment:
+Block = Callable[[], weights.Weights]
+
+
+def _queen_of_nine() -> weights.Weights:
+    return simulate.lattice(3, 3)
+
+
+def _columbus() -> weights.Weights:
+    from libpysal.examples import get_path
+
+    return weights.read(get_path("columbus.gal"))
+
+
+def _copies(block: Block, n: int) -> weights.Weights:
+    one = block()
+    return weights.from_sparse(sp.block_diag([one.sparse] * (n // one.n)))
+
+
+def handbook(
+    tau: float, eta: float, rho: float, *, n: int, T: int, effects: str, block: Block = _queen_of_nine
+) -> Experiment:
     """Lee and Yu (2010), section 14.4: unconnected 3 × 3 queen blocks."""
-    w = simulate.lattice(3, 3, blocks=n // 9)
+    w = _copies(block, n)
 
     def generate(rng: np.random.Generator) -> SDPD:
         data = simulate.sdpd(w, T, rho=rho, tau=tau, eta=eta, effects=effects, seed=rng)
@@ -43,11 +69,9 @@ def handbook(tau: float, eta: float, rho: float, *, n: int, T: int, effects: str
     return Experiment(generate, lambda approach, model: model.fit(approach=approach, checks=False), truth, 1_000)
 
 
-def near_unit_root(*, n: int, rho: float, errors: str) -> Experiment:
+def near_unit_root(*, n: int, rho: float, errors: str, block: Block = _columbus) -> Experiment:
     """Lee and Yu (2008), section 5: copies of the districts of Columbus."""
-    from libpysal.examples import get_path
-
-    w = weights.from_sparse(sp.block_diag([weights.read(get_path("columbus.gal")).sparse] * (n // 49)))
+    w = _copies(block, n)
 
     def generate(rng: np.random.Generator) -> SAR:
         data = simulate.cross_section(w, rho=rho, beta=(-1, 0, 1), intercept=0, errors=errors, seed=rng)
@@ -61,15 +85,27 @@ def near_unit_root(*, n: int, rho: float, errors: str) -> Experiment:
     return Experiment(generate, fit, {"rho": rho, "x1": -1, "x2": 0, "x3": 1}, 1_000)
 
 
+def last_period(*, n: int, rho: float, tau: float, eta: float, block: Block = _columbus) -> Experiment:
+    """Lee and Yu (2008), Table 6: a SAR fitted to the last period of a dynamic panel."""
+    w = _copies(block, n)
+
+    def generate(rng: np.random.Generator) -> SAR:
+        panel = simulate.sdpd(w, 2, rho=rho, tau=tau, eta=eta, beta=(-1, 0, 1), burn_in=_PANEL_LENGTH - 2, seed=rng)
+        return SAR("y ~ 0 + x1 + x2 + x3", panel[panel["time"] == panel["time"].max()], w, unit="unit")
+
+    truth = {"rho": rho, "x1": -1, "x2": 0, "x3": 1}
+    return Experiment(generate, lambda method, model: model.fit(method, checks=False), truth, 1_000)
+
+
 def endogenous_weights(*, T: int, delta: float) -> Experiment:
-    """Qu, Lee and Yu (2017), section 5.1, after bias correction."""
+    """Qu, Lee and Yu (2017), section 5.1."""
     base = simulate.lattice(10, 10)
 
     def fit(estimator: str, sample: Any) -> dict[str, tuple[float, float]]:
-        kind, approach = estimator.split()
+        kind, approach = estimator.split()[:2]
         endogenous = "z1 ~ x2" if kind == "joint" else None
         result: Any = SDPD("y ~ x1", *sample, effects="twoway", endogenous=endogenous, **_KEYS).fit(
-            approach=approach, checks=False
+            approach=approach, bias_correction=not estimator.endswith("uncorrected"), checks=False
         )
         tables = [result.tidy(), *([result.weights_equation().droplevel(0)] if endogenous else [])]
         return {term: (row["estimate"], row["std_error"]) for each in tables for term, row in each.iterrows()}
@@ -79,25 +115,36 @@ def endogenous_weights(*, T: int, delta: float) -> Experiment:
 
 
 @cache
-def _normal_voronoi(n: int, seed: int) -> weights.Weights:
+def normal_voronoi(n: int, seed: int) -> weights.Weights:
     return triangulated(np.random.default_rng(seed).standard_normal((n, 2)))
 
 
 def _bounded(result: Any, name: str) -> dict[str, float]:
-    return {name: float(np.clip(result.params[name], -_THESIS_BOUND, _THESIS_BOUND))}
+    return {name: float(np.clip(result.params[name], -THESIS_BOUND, THESIS_BOUND))}
 
 
-def error_moments(*, n: int, lam: float) -> Experiment:
-    """Benjanuvatra (2012), section 2.3.1: three random maps, pooled."""
+def error_moments(*, n: int, lam: float, variance: float | None = None) -> Experiment:
+    """Benjanuvatra (2012), section 2.3.1: three random maps, pooled, or Columbus where the variance is varied."""
+    columbus = None if variance is None else _copies(_columbus, n)
+    sigma2 = variance or 1.0
 
-    def generate(rng: np.random.Generator) -> SEM:
-        w = _normal_voronoi(n, int(rng.integers(3)))
-        return SEM("y ~ x1 + x2", simulate.cross_section(w, lam=lam, beta=(0, -1), seed=rng), w)
+    def generate(rng: np.random.Generator) -> tuple[SEM, pd.DataFrame]:
+        w = normal_voronoi(n, int(rng.integers(3))) if columbus is None else columbus
+        data = simulate.cross_section(w, lam=lam, beta=(0, -1), sigma=sigma2**0.5, seed=rng)
+        return SEM("y ~ x1 + x2", data, w), data
 
-    def fit(estimator: str, model: SEM) -> dict[str, float]:
-        return _bounded(model.fit(estimator.split()[0], hybrid=estimator.endswith("hybrid"), checks=False), "lam")
+    def fit(estimator: str, sample: tuple[SEM, pd.DataFrame]) -> dict[str, Any]:
+        model, data = sample
+        result: Any
+        if estimator == "ols":
+            result, spatial = OLS("y ~ x1 + x2", data).fit(checks=False), {}
+        else:
+            result = model.fit(estimator.split()[0], hybrid=estimator.endswith("hybrid"), checks=False)
+            spatial = _bounded(result, "lam")
+        pairs = dict(zip(result.params.index, zip(result.params, result.std_errors, strict=True), strict=True))
+        return pairs | spatial | {"sigma2": result.sigma2}
 
-    return Experiment(generate, fit, {"lam": lam}, 3_000)
+    return Experiment(generate, fit, {"lam": lam, "Intercept": 1, "x1": 0, "x2": -1, "sigma2": sigma2}, 3_000, n - 3)
 
 
 def distance_decay(*, n: int, decay: float, rho: float) -> Experiment:
@@ -106,11 +153,13 @@ def distance_decay(*, n: int, decay: float, rho: float) -> Experiment:
     family = weights.decay(distances=cdist(sites, sites))
     w = family.at(decay)
 
-    def generate(rng: np.random.Generator) -> MRSAR:
-        return MRSAR("y ~ x1 + x2", simulate.cross_section(w, rho=rho, beta=(0, -1), seed=rng), family)
+    def generate(rng: np.random.Generator) -> pd.DataFrame:
+        return simulate.cross_section(w, rho=rho, beta=(0, -1), seed=rng)
 
-    def fit(estimator: str, model: MRSAR) -> dict[str, float]:
-        result = model.fit(decay=held_decay(estimator), checks=False)
+    def fit(estimator: str, data: pd.DataFrame) -> dict[str, float]:
+        if estimator == RANDOM_MAP:
+            return _bounded(SAR("y ~ x1 + x2", data, normal_voronoi(n, 0)).fit(checks=False), "rho")
+        result = MRSAR("y ~ x1 + x2", data, family).fit(decay=held_decay(estimator), checks=False)
         return _bounded(result, "rho") | {"decay": result.decay}
 
     return Experiment(generate, fit, {"rho": rho, "decay": decay}, 1_000)
@@ -125,8 +174,9 @@ EXPERIMENTS: dict[str, Callable[..., Experiment]] = {
     "handbook-14.2": partial(handbook, 0.4, 0.2, 0.4),
     "handbook-14.3": partial(handbook, 0.4, 0.4, 0.4),
     "near-unit-root": near_unit_root,
+    "near-unit-root-6": last_period,
     "qu-lee-yu": endogenous_weights,
     "thesis-2": error_moments,
     "thesis-3": distance_decay,
 }
-"""By the start of the names of their tables."""
+"""By the start of the names of their tables; the longest that fits."""

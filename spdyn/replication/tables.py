@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from importlib.resources import files
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,26 +13,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import (
-    DataWarning,
-    FileError,
-    OptionError,
-    SpdynWarning,
-    check_count,
-    check_seed,
-    ignoring_warnings,
-    suggestion,
-    warn,
-)
+from .._errors import DataWarning, FileError, SpdynWarning, check_count, check_seed, ignoring_warnings, warn
 from .._parallel import jobs
 from .._progress import Listener, announce, reporting, silenced
 from ..io.samples import FOLDER as SAMPLES_FOLDER
 from ..studies.monte_carlo import monte_carlo
+from .causes import causes
 from .empirical import APPLICATIONS
-from .simulated import EXPERIMENTS
+from .figures import estimators_behind, figures
+from .published import EMPIRICAL, KEYS, printed_figures
+from .recovered import RECOVERED, WITHOUT_RECOVERED
+from .simulated import EXPERIMENTS, Experiment
 
-_KEYS = ["table", "design", "estimator", "term"]
-_COLUMNS = [*_KEYS, "statistic", "published", "ours", "simulation_error", "gap", "agrees", "draws", "failed"]
+_RECOVERED = {
+    "ours": "recovered",
+    "simulation_error": "recovered_error",
+    "gap": "recovered_gap",
+    "agrees": "recovered_agrees",
+    "draws": "recovered_draws",
+}
+_COLUMNS = [*KEYS, "statistic", "published", "ours", "simulation_error", "gap", "agrees", "draws", "failed"]
+_COLUMNS += _RECOVERED.values()
 _MOST_REPLICATIONS = 100_000
 _SIMULATION_ERRORS = 3
 _STANDARD_ERRORS = 0.1
@@ -73,13 +73,16 @@ def replicate(
     Returns
     -------
     pandas.DataFrame
-        A row for each published figure, with ``published``, ``ours``, ``gap`` and ``agrees``.
+        A row for each published figure, with ``published``, ``ours``, ``gap`` and ``agrees`` under the design that
+        the paper states. The columns that begin with ``recovered`` give the same under a design inferred from the
+        printed numbers, where one is known. ``cause`` says why a figure does not agree.
 
     Notes
     -----
     ``gap`` is our figure less the published one, beyond rounding. For a simulation it is in units of
-    ``simulation_error``, ours and the paper's together, and ``agrees`` within 3. For an empirical estimate it is in
-    standard errors and ``agrees`` within 0.1; for a log-likelihood, in its own units.
+    ``simulation_error``, ours and the paper's together, and ``agrees`` within 3. Where our draws are wider than the
+    printed SD, that error is scaled down to it. For an empirical estimate or standard error, ``gap`` is in standard
+    errors and ``agrees`` within 0.1; for a log-likelihood, in its own units.
 
     Examples
     --------
@@ -93,9 +96,9 @@ def replicate(
     """
     check_count("replications", replications, _MOST_REPLICATIONS)
     check_seed(seed)
-    cells = _chosen([tables] if isinstance(tables, str) else list(tables))
+    cells = printed_figures([tables] if isinstance(tables, str) else list(tables))
     folders = [Path(each).expanduser() for each in ([data] if isinstance(data, str | PathLike) else data)]
-    empirical = cells["statistic"] == "estimate"
+    empirical = cells["statistic"].isin(EMPIRICAL)
     with jobs(n_jobs), reporting(progress):
         found = [_estimated(family, rows, folders) for family, rows in _by_family(cells[empirical], APPLICATIONS)]
         designs = [
@@ -105,27 +108,22 @@ def replicate(
         ]
         for at, (family, design, rows) in enumerate(designs, 1):
             announce(f"design {at} of {len(designs)}: {family}, {design}")
-            found.append(_simulated(family, rows, replications, seed, checkpoints))
+            run = partial(_simulated, family, replications=replications, seed=seed, checkpoints=checkpoints)
+            stated, known = run(rows), rows[rows["estimator"] != WITHOUT_RECOVERED]
+            if family in RECOVERED and len(known):
+                stated = stated.join(run(known, recovered=True)[list(_RECOVERED)].rename(columns=_RECOVERED))
+            found.append(stated)
     if (compared := pd.concat(found).sort_index()).empty:
         raise FileError("None of the files that these tables need was found. Name their folder with data= (--data).")
-    return compared.reindex(columns=_COLUMNS).astype({"agrees": bool}).reset_index(drop=True)
-
-
-def _chosen(wanted: list[str]) -> pd.DataFrame:
-    with files(__package__).joinpath("published.csv").open(encoding="utf-8") as file:
-        printed = pd.read_csv(file, dtype=str, index_col=_KEYS).rename_axis(columns="statistic").stack().dropna()
-    cells = printed.rename("printed").reset_index()
-    names = cells["table"].unique()
-    for unknown in (each for each in wanted if not any(name.startswith(each) for name in names)):
-        raise OptionError(f"{unknown!r} is not a table. {suggestion(unknown, names)}")
-    cells = cells[cells["table"].str.startswith(tuple(wanted) or "")]
-    decimals = cells["printed"].str.partition(".")[2].str.len()
-    return cells.assign(published=cells["printed"].astype(float), rounding=0.5 * 10.0**-decimals)
+    compared = compared.reindex(columns=_COLUMNS).astype({"agrees": bool, "recovered_agrees": "boolean"})
+    return compared.assign(cause=causes(compared)).reset_index(drop=True)
 
 
 def _by_family(cells: pd.DataFrame, families: dict[str, Any]) -> list[tuple[str, pd.DataFrame]]:
-    parts = {name: cells[cells["table"].str.startswith(name)] for name in families}
-    return [(name, part) for name, part in parts.items() if len(part)]
+    def family(table: str) -> str:
+        return max((name for name in families if table.startswith(name)), key=len)
+
+    return [(str(name), part) for name, part in cells.groupby(cells["table"].map(family), sort=False)]
 
 
 @contextmanager
@@ -141,7 +139,8 @@ def _settings(design: str) -> dict[str, Any]:
 
 def _judged(rows: pd.DataFrame, ours: Any, unit: Any, limit: float) -> pd.DataFrame:
     difference = ours - rows["published"]
-    gap = np.sign(difference) * (difference.abs() - rows["rounding"]).clip(lower=0) / unit
+    excess = np.sign(difference) * (difference.abs() - rows["rounding"]).clip(lower=0)
+    gap = (excess / unit).mask(excess == 0, 0.0)
     return rows.assign(ours=ours, gap=gap, agrees=gap.abs() <= limit)
 
 
@@ -157,40 +156,43 @@ def _estimated(family: str, cells: pd.DataFrame, folders: list[Path]) -> pd.Data
         announce(f"{family}, {design}, {estimator}")
         with _quietly():
             fitted = model(folder, estimator, _settings(design)).loc[rows["term"]].set_axis(rows.index)
-        parts.append(_judged(rows, fitted["estimate"], fitted["std_error"].fillna(1), _STANDARD_ERRORS))
+        ours = pd.Series([fitted.loc[at, name] for at, name in rows["statistic"].items()], rows.index, float)
+        # A Wald statistic is z², so it moves by 2z when its estimate moves by a standard error.
+        unit = fitted["std_error"].fillna(1).mask(rows["statistic"] == "wald", 2 * np.sqrt(ours.abs()))
+        parts.append(_judged(rows, ours, unit, _STANDARD_ERRORS))
     return pd.concat(parts)
 
 
-def _checkpoint(folder: str | PathLike[str], name: str, estimators: Sequence[str]) -> Path:
+def _checkpoint(folder: str | PathLike[str], name: str, contents: Sequence[str]) -> Path:
     folder = Path(folder).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(f"Cannot use {str(folder)!r} as a folder for checkpoints: {error.strerror}.") from error
-    return folder / f"{name.replace(' ', '_')}_{zlib.crc32(' '.join(estimators).encode()):08x}.jsonl"
+    return folder / f"{name.replace(' ', '_')}_{zlib.crc32(' '.join(contents).encode()):08x}.jsonl"
 
 
 def _simulated(
-    family: str, rows: pd.DataFrame, replications: int, seed: int, checkpoints: str | PathLike[str] | None
+    family: str,
+    rows: pd.DataFrame,
+    *,
+    replications: int,
+    seed: int,
+    checkpoints: str | PathLike[str] | None,
+    recovered: bool = False,
 ) -> pd.DataFrame:
     """One study serves all the tables of a design, so that they share their samples as the papers' do."""
-    design, estimators = rows["design"].iloc[0], list(rows["estimator"].unique())
-    experiment, name = EXPERIMENTS[family](**_settings(design)), f"{family} {design} seed={seed}"
+    design = rows["design"].iloc[0]
+    estimators = list(dict.fromkeys(each for name in rows["estimator"] for each in estimators_behind(name)))
+    build: Callable[..., Experiment] = (RECOVERED if recovered else EXPERIMENTS)[family]
+    experiment, name = build(**_settings(design)), f"{family} {design} seed={seed}"
+    saved_as, contents = f"{name} recovered" if recovered else name, [*estimators, *experiment.truth]
     with _quietly():  # Failures have a column of their own.
         study = monte_carlo(
             experiment.generate, {each: partial(experiment.fit, each) for each in estimators}, replications,
             truth={term: experiment.truth[term] for term in rows["term"]}, seed=zlib.crc32(name.encode()),
-            checkpoint=None if checkpoints is None else _checkpoint(checkpoints, name, estimators),
+            checkpoint=None if checkpoints is None else _checkpoint(checkpoints, saved_as, contents),
         )  # fmt: skip
-    found = study.tidy().reindex(pd.MultiIndex.from_frame(rows[["estimator", "term"]])).set_axis(rows.index)
-    ours, errors = (
-        pd.Series([found.loc[at].get(column, np.nan) for at, column in columns.items()], rows.index, float)
-        for columns in (rows["statistic"], rows["statistic"].replace("bias", "mean") + "_se")
-    )
-    draws, theirs = found["draws"].fillna(0), experiment.printed_replications
-    # A share of zero or one has no spread of its own, so the two samples are pooled.
-    share = ((draws * ours + theirs * rows["published"] + 1) / (draws + theirs + 2)).clip(0, 1)
-    errors = errors.mask(rows["statistic"] == "coverage", np.sqrt(share * (1 - share) / draws))
-    errors *= np.sqrt(1 + draws / theirs)
-    counts = {"draws": draws, "failed": replications - draws}
-    return _judged(rows, ours, errors, _SIMULATION_ERRORS).assign(simulation_error=errors, **counts)
+    found = figures(study, rows, experiment)
+    judged = _judged(rows, found["ours"], found["simulation_error"], _SIMULATION_ERRORS)
+    return judged.assign(**found[["simulation_error", "draws"]], failed=replications - found["draws"])
