@@ -24,6 +24,7 @@ from ..estimators.core.extras import Fallback, RegimeWeights
 from ..estimators.core.likelihood import exact_loglik
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.process import Process
+from ..estimators.core.sandwich import Reliability
 from ..estimators.instruments.components import CommonFactors
 from ..estimators.recentred.extras import Recovered
 from ..estimators.static.components import prais_winsten
@@ -81,6 +82,13 @@ class Fit:
         """The coefficients, and any variances beyond the first."""
         own = self.estimate.find(RegimeWeights)
         return len(self.problem.names) + (0 if own is None else len(own.weights) - 1)
+
+    @property
+    def residual_df(self) -> float:
+        """Least squares has exact t statistics, and a sum over few clusters or periods has nearly such."""
+        if (reliability := self.estimate.find(Reliability)) is not None and reliability.df:
+            return reliability.df
+        return self.problem.size - len(self.problem.names) if self.record.distribution == "t" else np.inf
 
     @property
     def process(self) -> Process:

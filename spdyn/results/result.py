@@ -156,10 +156,7 @@ class Result(RegimeMembers):
 
     @property
     def _residual_df(self) -> float:
-        """Least squares has exact t statistics, and a sum over few clusters or periods has nearly such."""
-        if (reliability := self._fit.estimate.find(Reliability)) is not None and reliability.df:
-            return reliability.df
-        return self._fit.problem.size - len(self._names) if self._fit.record.distribution == "t" else np.inf
+        return self._fit.residual_df
 
     @property
     def pvalues(self) -> pd.Series:
