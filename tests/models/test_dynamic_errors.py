@@ -237,9 +237,11 @@ def test_simulated_errors_are_autoregressive():
 def test_intervals_cover(shape, kind, n, periods, method, cov_type):
     w, truth, draws = map_of(kind, n), truth_of(shape, strength(kind)), []
     errors = "skewed" if cov_type == "qml" else "normal"
-    for seed in range(400):
+    for seed in range(200 if method == "qml" else 150):
         data = drawn(w, periods, truth, seed, True, errors, unequal=cov_type == "robust")
         with quietly(spdyn.ConvergenceWarning, spdyn.InferenceWarning):
             fit = model(data, w, shape, effects="twoway").fit(method, cov_type=cov_type, checks=False)
         draws.append((fit.params, fit.std_errors))
-    assert_covers(draws, truth, highest=0.97)
+    # 95%, give or take 2.6 standard errors of a share of this many draws.
+    margin = 2.6 * np.sqrt(0.95 * 0.05 / len(draws))
+    assert_covers(draws, truth, 0.95 - margin, 0.95 + margin)

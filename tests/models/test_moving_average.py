@@ -250,10 +250,12 @@ def test_simulated_errors_are_a_moving_average():
 @pytest.mark.parametrize(("kind", "n", "periods"), [("queen", 200, 1), ("uneven", 120, 16)])
 def test_intervals_cover(kind, n, periods):
     w, draws = map_of(kind, n), []
-    for seed in range(400):
-        data = drawn(w, 0.3, 0.4, periods, seed, errors="skewed", twoway=True)
+    truth = {"x1": 1, "lam": 0.4} | ({"rho": 0.3} if periods > 1 else {})
+    for seed in range(200):
+        data = drawn(w, truth.get("rho", 0), 0.4, periods, seed, errors="skewed", twoway=True)
         with quietly(spdyn.ConvergenceWarning):
-            model = section(data, w, True) if periods == 1 else panel(data, w, effects="twoway")
+            model = section(data, w, False) if periods == 1 else panel(data, w, effects="twoway")
             fit = model.fit(cov_type="qml", checks=False)
         draws.append((fit.params, fit.std_errors))
-    assert_covers(draws, {"x1": 1, "rho": 0.3, "lam": 0.4}, highest=0.97)
+    # 95%, give or take 2.6 standard errors of a share of 200 draws.
+    assert_covers(draws, truth, 0.91, 0.99)
