@@ -36,6 +36,8 @@ def test_a_models_help_has_all_that_it_takes(run, model):
     text, records = run("fit", model, "--help").out, methods_of(MODELS[model])
     taken = inspect.signature(getattr(spdyn, MODELS[model])).parameters
     names = [each.name for each in dataclasses.fields(Specification) if each.name in taken]
+    # The others take it only to refuse it by name.
+    names = [each for each in names if each != "regime_lag" or model == "sar"]
     names += [option.name for each in records for option in each.options]
     assert {FLAGS[each] for each in names} <= listed(text)
     assert all(re.search(rf"^  {each.name} ", text, re.MULTILINE) for each in records)

@@ -27,7 +27,9 @@ def model(name, **options):
 
 
 def flags(function):
-    return [name for name, each in inspect.signature(function).parameters.items() if "bool" in str(each.annotation)]
+    parameters = inspect.signature(function).parameters
+    # impacts= also takes a horizon, and has a message of its own.
+    return [name for name, each in parameters.items() if "bool" in str(each.annotation) and name != "impacts"]
 
 
 @pytest.mark.parametrize("value", ["no", 2, 0.5])
