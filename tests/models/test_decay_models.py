@@ -179,6 +179,7 @@ def test_command_line(tmp_path, capsys):
 
 
 @pytest.mark.simulation
+@pytest.mark.slow
 @pytest.mark.parametrize("spatial", ["rho", "lam"])
 def test_intervals_cover_in_panels(spatial):
     family = spdyn.weights.decay(points(60), "exp", k=8)

@@ -271,6 +271,7 @@ def test_command_line(tmp_path, capsys):
 
 
 @pytest.mark.simulation
+@pytest.mark.slow
 def test_intervals_cover_with_a_lag_and_a_variance_for_each():
     w, draws = weights("knn", 300), []
     for seed in range(400):
