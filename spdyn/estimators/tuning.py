@@ -432,3 +432,6 @@ MOST_WHITE_WORK = 10_000_000_000
 
 WHITE_BLOCK_ENTRIES = 250_000
 """The products are made for a block of rows that stays in cache."""
+
+SHORT_OF_MAXIMUM = 1.0
+"""Standard errors between linearized QML and the maximum. A bias of one leaves a 95% interval covering 83%."""

@@ -213,3 +213,14 @@ def test_qml_and_its_intervals_at_rho_0_9999():
     fits = [spdyn.SAR("y ~ 0 + x1 + x2", data, w).fit() for data in samples]
     assert_covers([(fit.params, fit.std_errors) for fit in fits], truth)
     assert 0.92 <= np.mean([fit.conf_set().contains(truth) for fit in fits]) <= 0.98
+
+
+def test_a_step_that_ends_far_from_the_maximum_says_so():
+    w = weights("queen", 300)
+    data = cross_section(w, 0.2)
+    # A smooth omitted variable, which the likelihood takes for dependence and the instruments do not.
+    omitted = np.linalg.solve(np.eye(w.n) - 0.995 * w.sparse.toarray(), np.random.default_rng(1).standard_normal(w.n))
+    model = spdyn.SAR("y ~ x1 + x2", data.assign(y=data["y"] + 0.5 * pd.Series(omitted, w.ids)), w)
+    with pytest.warns(spdyn.InferenceWarning, match="from the likelihood's maximum"):
+        step = model.fit("linearized", checks=False)
+    assert abs(step.params["rho"] - model.fit(checks=False).params["rho"]) > step.std_errors["rho"]

@@ -25,7 +25,7 @@ from ..core.two_stage import (
     net_of_effects,
     spatial_instruments,
 )
-from ..tuning import GROUPS_PER_MOMENT, REDUNDANT
+from ..tuning import GROUPS_PER_MOMENT, REDUNDANT, SHORT_OF_MAXIMUM
 
 
 def _efficient_step(problem: Problem, settings: Settings, stage: TwoStage) -> tuple[Array, float]:
@@ -117,6 +117,16 @@ def fit_linearized(problem: Problem, settings: Settings) -> Estimate:
     if failure is not None:
         return replace(first, coefficients=coefficients, cov=first.cov * np.nan, failure=failure + " Use method='qml'.")
     spectra = {"rho": rule.admitting(coefficients[-1]).resolved_for_information(coefficients[-1])}
-    return Estimate(
-        coefficients, sigma2, covariance(problem, coefficients, sigma2, spectra, settings), np.nan, spectra, error=error
-    )
+    cov = covariance(problem, coefficients, sigma2, spectra, settings)
+    estimate = Estimate(coefficients, sigma2, cov, np.nan, spectra, error=error)
+    # How far a second step would go, from the score of ρ with β and σ² at their best.
+    rho, (along_lag, along_outcome, rest) = coefficients[-1], (factor[-2, -2], factor[-2, -1], factor[-1, -1])
+    misfit = along_outcome - rho * along_lag
+    score = problem.size * along_lag * misfit / (misfit**2 + rest**2) - spectra["rho"].trace(feedback(rho))
+    if (distance := abs(score) * np.sqrt(cov[-2, -2])) > SHORT_OF_MAXIMUM:
+        warning = (
+            f"One step from 2SLS ended about {distance:.1f} standard errors from the likelihood's maximum, so the "
+            "estimates and their intervals cannot be trusted. Use method='qml'."
+        )
+        return replace(estimate, extras=with_warning(estimate.extras, warning))
+    return estimate
