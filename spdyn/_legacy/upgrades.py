@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._errors import ignoring_warnings
-from ..design.build import Design, Request
+from ..design.aligned import Design, Request
 from ..design.layout import Layout, RowKeys
 from ..estimators.core.effects import Effects
 from ..estimators.core.extras import Extra, Fallback, Overidentification

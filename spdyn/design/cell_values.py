@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import MissingValueError, listing
 from ..linalg.sparse.types import Array
-from .build import Design
+from .aligned import Design
 from .case_weights import case_weight_holes, case_weights_of
 from .formulas.sides import Side
 from .formulas.variables import Holes, evaluate, raw_holes

@@ -33,8 +33,8 @@ from ..methods.record import DEPENDENT_ERRORS
 from ..weights._convert import as_weights, is_bare_matrix
 from ..weights._kernel import spelt_kernel
 from ..weights.interface import ids_of, matrix_of, origin_of
+from .aligned import Design
 from .alignment import Placement, check_alignment, with_numbers_settled
-from .build import Design
 from .layout import arrange
 from .periods import time_order
 

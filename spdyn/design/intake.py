@@ -15,8 +15,9 @@ from ..weights._convert import as_weights, is_bare_matrix
 from ..weights._geometry import active_geometry, geometry_by_id
 from ..weights._rounding import with_exact_row_sums
 from ..weights.interface import ids_of, matrix_of, origin_of
+from .aligned import Design, Request
 from .alignment import Placement, check_alignment, with_numbers_settled
-from .build import Design, Request, build
+from .build import build
 from .layout import Layout, RowKeys, arrange
 
 

@@ -13,7 +13,7 @@ from .._ids import as_ids, column_or_level, locate
 from ..linalg.sparse.types import Array
 from ..weights._geometry import active_geometry
 from ..weights._origin import counts_from
-from .build import Design
+from .aligned import Design
 from .layout import Layout, RowKeys, arrange
 from .new_data import check_same_places
 

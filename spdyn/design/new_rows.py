@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import DataWarning, IdError, warn
 from ..linalg.sparse.types import Array
 from ..weights._geometry import active_geometry
-from .build import Design, _check_frame
+from .aligned import Design, check_frame
 from .formulas.variables import raw_holes
 from .joining import Joined, MovedIds, in_crs_of, units_of
 from .spanning import Fitted
@@ -16,7 +16,7 @@ from .spanning import Fitted
 
 def without_known_outcome(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     """If every row has an outcome, the only rows to predict are all of them."""
-    _check_frame(rows)
+    check_frame(rows)
     left, right, *_ = design.learned
     own = [name for name in left.columns(design.data) if name not in right.columns(design.data)]
     if any(name not in rows.columns for name in left.columns(design.data)) or raw_holes(

@@ -24,8 +24,9 @@ from ..weights.interface import (
     scaling_in_words,
     stored_links,
 )
+from .aligned import Design
 from .alignment import check_alignment
-from .build import Design, _in_order
+from .build import in_order
 from .intake import _prepared, placement_of
 from .joining import Joined, stacked_rows, units_of
 from .layout import Layout, arrange
@@ -221,7 +222,7 @@ def _error_weights(fitted: Fitted, data: pd.DataFrame, rows: Spanned, given: Any
         whole, given = _prepared(given, design.request, data, None, remarks)
         assert whole is not None
         _check_scale(whole, own, "error weights")
-        ordered = _in_order(given, rows.layout, remarks)
+        ordered = in_order(given, rows.layout, remarks)
         place = placement_of(rows.frame, keys, rows.layout.ids, None, remarks)
         check_alignment(ordered, rows.layout, keys, place, remarks, "error weights")
         return ordered
@@ -232,4 +233,4 @@ def _error_weights(fitted: Fitted, data: pd.DataFrame, rows: Spanned, given: Any
         own = extended(own, _shapes_for(own, joined, "error_weights"), "error_weights")
     else:
         own = relabelled(own, design.layout.ids)
-    return _in_order(own, rows.layout, remarks)
+    return in_order(own, rows.layout, remarks)

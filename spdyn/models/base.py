@@ -17,8 +17,8 @@ from .._errors import WeightsError, check_choice, check_seed, listing, plain
 from .._flags import check_flags, check_progress
 from .._progress import Listener, reporting
 from .._threads import serial_blas
+from ..design.aligned import Request
 from ..design.arrays import frame_from_arrays
-from ..design.build import Request
 from ..design.dependence import covariance_options, dependence_of
 from ..design.intake import checked_design
 from ..design.regimes import regime_options

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..design.build import Design
+from ..design.aligned import Design
 from ..estimators.core.problem import Problem, Unobserved
 from ..linalg.engine import Engine
 from ..linalg.period_engines import VaryingEngine

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import WeightsError
 from .._progress import Listener
-from ..design.build import Request
+from ..design.aligned import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
 from ..design.regimes import regime_request

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, cast
 import pandas as pd
 
 from .._errors import OptionError, WeightsError, check_positive
-from ..design.build import Request
+from ..design.aligned import Request
 from ..estimators.core.problem import Estimate, Problem
 from ..estimators.decay.profile import DecayWeights, Profile, ProfileHeights
 from ..results.decay import DecayResult

@@ -11,7 +11,7 @@ import pandas as pd
 from .._errors import OptionError, check_choice
 from .._parallel import jobs
 from .._progress import Listener
-from ..design.build import Request
+from ..design.aligned import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
 from ..design.period_weights import PeriodWeights

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..design.build import Design
+from ..design.aligned import Design
 from ..estimators.core.problem import Problem
 from ..estimators.core.rank import INTERCEPT
 from ..estimators.core.two_stage import Instruments

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..design.build import Design
+from ..design.aligned import Design
 from ..design.regimes import by_regime
 from ..estimators.core.extras import RegimeWeights
 from ..estimators.core.problem import Estimate, Problem

@@ -12,7 +12,7 @@ import pandas as pd
 from .._errors import OptionError, WeightsError, check_choice
 from .._progress import Listener
 from ..design.absorbed import absorbed_names
-from ..design.build import Request
+from ..design.aligned import Request
 from ..design.durbin import Durbin
 from ..design.layout import RowKeys
 from ..design.period_weights import PeriodWeights

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from .._errors import EstimationError, IdError, OptionError, listing
 from .._flags import check_flags
 from .._ids import locate
-from ..design.build import complete
+from ..design.aligned import complete
 from ..design.layout import Layout
 from ..design.period_weights import PeriodWeights
 from ..estimators.dynamic.extras import WeightsEstimate

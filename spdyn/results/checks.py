@@ -12,7 +12,7 @@ from .._errors import EstimationError
 from .._threads import serial_blas
 from ..estimators.checks.factors import check_factors
 from ..estimators.checks.finding import Finding, Verdict
-from ..estimators.checks.profile import SpatialProfile, check_identification
+from ..estimators.checks.profile import SpatialProfile, check_identification, check_size_for_moving_average
 from ..estimators.checks.sample import ResidualSample, variance_left
 from ..estimators.checks.serial import check_serial, judge_dynamic_serial
 from ..estimators.checks.variances import check_variances
@@ -29,12 +29,13 @@ from .fit import Fit
 from .serial import serial_check
 
 VARIANCES, SERIAL, FACTORS = "equal variances", "no serial correlation", "no common factors"
-IDENTIFIED = "rho and lam told apart"
+IDENTIFIED, ENOUGH = "rho and lam told apart", "enough observations"
 _FAILURES = {
     VARIANCES: "unequal variances",
     SERIAL: "serial correlation",
     FACTORS: "common factors",
     IDENTIFIED: "regressors too weak to tell rho from lam",
+    ENOUGH: "few observations for a moving average beside rho",
 }
 _WORST_FIRST: tuple[Verdict, ...] = ("fails", "minor", "ok", "not assumed", "not tested")
 _CLASSICAL = ("normal", "qml")
@@ -85,6 +86,8 @@ def assumptions_of(fit: Fit) -> list[Assumption]:
         )
     if len(problem.engines) == 2 and has_profile(fit):
         checks[IDENTIFIED] = "identification", True, lambda: check_identification(sample.problem, estimate)
+    if "moving average" in features and problem.lag is not None and fit.model != "SDPD":
+        checks[ENOUGH] = "observations", True, lambda: check_size_for_moving_average(problem)
 
     assumptions = []
     with serial_blas():
@@ -167,7 +170,7 @@ def _time_filter(fit: Fit) -> tuple[Array | None, bool]:
 def _remedy(fit: Fit, assumption: str) -> str:
     """The call, and what else of the model must change for it to be accepted."""
     features = set(fit.features)
-    if assumption == IDENTIFIED:
+    if assumption in (IDENTIFIED, ENOUGH):
         return 'conf_int(method="profile")'
     if assumption == SERIAL and fit.settings.cov_type == "cluster" and fit.model != "SDPD":
         return "the unit as one of the clusters"

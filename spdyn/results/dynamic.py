@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import EstimationError, InferenceWarning, OptionError, PanelError, SizeError, check_count, warn
 from .._flags import check_flags
-from ..design.build import complete
+from ..design.aligned import complete
 from ..design.gaps import with_stand_ins
 from ..design.layout import Layout
 from ..estimators.core.process import Horizon, Units

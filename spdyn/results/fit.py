@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._errors import GeometryError, InferenceWarning, counted, warn
 from ..design.absorbed import codes_in
-from ..design.build import Design
+from ..design.aligned import Design
 from ..design.formulas.margins import Margins
 from ..design.formulas.variables import raw_holes
 from ..design.gaps import with_stand_ins

@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._errors import GeometryError, IdError, listing
 from .._ids import column_or_level, locate
+from ..design.aligned import Design
 from ..design.alignment import Placement
-from ..design.build import Design
 
 if TYPE_CHECKING:
     import geopandas as gpd

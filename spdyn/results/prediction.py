@@ -23,7 +23,7 @@ from .._errors import (
     warn,
 )
 from .._ids import locate
-from ..design.build import _check_frame
+from ..design.aligned import check_frame
 from ..design.cell_values import CellValues, cell_values
 from ..design.gaps import with_stand_ins
 from ..design.spanning import Fitted, Spanned, spanned
@@ -191,7 +191,7 @@ def missing_outcomes(
             raise EstimationError(f"This fit gives no predictions, because it did not converge: {failure}")
         warn(f"These predictions come from a fit that did not converge: {failure}", ConvergenceWarning)
     data = fit.design.data if data is None else data
-    _check_frame(data)
+    check_frame(data)
     rows = spanned(fitted_parts(fit), data, weights, error_weights)
     values, layout = cell_values(fit.design, rows.frame, rows.layout, absorbed_columns(fit.model_options)), rows.layout
     wanted = values.no_outcome & (layout.rows >= 0) & (layout.rows < len(data))

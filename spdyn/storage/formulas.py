@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 from .._errors import EstimationError, FormulaError, SpdynError
-from ..design.build import Design, _sides
+from ..design.aligned import Design, sides_of
 from ..design.formulas.expressions import check_plain_expression
 from ..design.formulas.sides import Learned, Side
 
@@ -72,7 +72,7 @@ def _is_plain(sides: Iterable[Side]) -> bool:
 
 def with_formulas(design: Design, stored: list[dict[str, Any]] | None, trusted: bool) -> Design:
     """``design``, which came without its sides, with them."""
-    sides, reason = _sides(design.request), _UNTRUSTED
+    sides, reason = sides_of(design.request), _UNTRUSTED
     if trusted or _is_plain(sides):
         try:
             return replace(design, sides=replace(design, sides=sides).learned)

@@ -11,8 +11,8 @@ import numpy as np
 import spdyn
 
 from .._errors import GeometryError
+from ..design.aligned import Design
 from ..design.alignment import Placement
-from ..design.build import Design
 from ..estimators.core.problem import Estimate
 from ..methods.catalogue import METHODS
 from ..models.base import Model

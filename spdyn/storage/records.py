@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import Remarks
-from ..design.build import Design, Request
+from ..design.aligned import Design, Request
 from ..design.layout import Layout, RowKeys
 from ..estimators.core.extras import extra_kinds
 from ..estimators.core.problem import Estimate, Settings

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from .._errors import GeometryError, OptionError, check_choice, check_seed
 from .._ids import column_or_level
-from ..design.build import Design
+from ..design.aligned import Design
 from ..design.joining import units_of
 from ..linalg.sparse.types import Array
 from ..results.geography import Geography

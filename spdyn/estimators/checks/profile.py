@@ -15,6 +15,7 @@ from ..core.moving_average import WhitenedSeries
 from ..core.problem import Estimate, Problem, gaussian_loglik
 from ..core.rank import INTERCEPT, triangular_factor
 from ..tuning import (
+    FEWEST_FOR_MOVING_AVERAGE,
     MOST_REFINEMENTS,
     MOVING_AVERAGE_PROFILE_EDGE,
     PROFILE_EDGE,
@@ -153,3 +154,9 @@ def check_identification(problem: Problem, estimate: Estimate) -> Finding:
         harm = f"their estimates have a correlation of {correlation:.2f} and their standard errors are no guide"
     measure = f"reach of the profile interval of {term} over that of the printed one"
     return Finding(verdict, strength, effect=reach, measure=measure, harm=harm)
+
+
+def check_size_for_moving_average(problem: Problem) -> Finding:
+    """Beside ρ, the likelihood of a moving average is lopsided in a small sample."""
+    verdict: Verdict = "fails" if problem.size < FEWEST_FOR_MOVING_AVERAGE else "ok"
+    return Finding(verdict, problem.size, measure="observations", harm="lam's 95% interval may cover only 90%")
