@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, check_choice
+from .._errors import EstimationError
+from .._flags import check_flags
 from ..estimators.core.extras import Overidentification
 from ..estimators.core.sandwich import Dependence
 from ..estimators.static.extras import UnitVariance
@@ -22,8 +23,8 @@ from .impact_rows import IMPACTS_NOTE, impact_rows, titled_impacts
 from .instruments import instrument_facts
 from .naming import legend, model_title
 from .phrasing import phrased
-from .report import impact_sections, long_run_sections
 from .summary import Summary
+from .summary_impacts import impact_sections, long_run_sections
 from .tables import formatted, row_name
 
 if TYPE_CHECKING:
@@ -238,6 +239,7 @@ def unasked_diagnostics(result: Result) -> pd.DataFrame | None:
 
 def full_summary(result: Result, impacts: bool | str | int, diagnostics: bool | None) -> Summary:
     """With the tables that ``Result.summary`` is asked for."""
-    check_choice("diagnostics", diagnostics, (True, False, None))
+    if diagnostics is not None:
+        check_flags(diagnostics=diagnostics)
     tests = unasked_diagnostics(result) if diagnostics is None else result.diagnostics() if diagnostics else None
     return summarise(result, True, titled_impacts(result, impacts), tests)

@@ -84,11 +84,15 @@ class Fit:
         return len(self.problem.names) + (0 if own is None else len(own.weights) - 1)
 
     @property
+    def covariance_df(self) -> float:
+        """A sum over few clusters or periods gives nearly t statistics. Infinite for any other covariance."""
+        return (self.estimate.find(Reliability) or Reliability()).df or np.inf
+
+    @property
     def residual_df(self) -> float:
-        """Least squares has exact t statistics, and a sum over few clusters or periods has nearly such."""
-        if (reliability := self.estimate.find(Reliability)) is not None and reliability.df:
-            return reliability.df
-        return self.problem.size - len(self.problem.names) if self.record.distribution == "t" else np.inf
+        """That, or the degrees of freedom of least squares' exact t statistics."""
+        exact = np.isinf(self.covariance_df) and self.record.distribution == "t"
+        return self.problem.size - len(self.problem.names) if exact else self.covariance_df
 
     @property
     def process(self) -> Process:

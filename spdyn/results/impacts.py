@@ -256,4 +256,4 @@ def impact_row(fit: Fit, change: Change, responses: Sequence[Response], loadings
     errors = np.sqrt(variances)
     # An impact that the model rules out, such as a spillover in SEM, has no p-value.
     z = np.divide(values, errors, out=np.full(3, np.nan), where=errors > 0)
-    return np.concatenate([values, errors, 2 * stdtr(fit.residual_df, -np.abs(z))])
+    return np.concatenate([values, errors, 2 * stdtr(fit.covariance_df, -np.abs(z))])

@@ -277,7 +277,7 @@ def test_a_saved_fit_keeps_its_verdicts_and_does_not_warn_again(tmp_path):
 def test_the_command_line_gives_the_verdicts(run):
     command = ["fit", "sar", DATA / "boston.shp", BOSTON]
     assert "equal variances: fails" in run(*command).out
-    assert json.loads(run(*command, "--json").out)["checks"]["variance_by_area"]["remedy"] == 'fit("robust")'
+    assert json.loads(run(*command, "--json").out)["checks"]["variance_by_area"]["remedy"] == "--method robust"
     unchecked = json.loads(run(*command, "--json", "--no-checks", "--conf-int", "profile").out)
     assert ("checks" in unchecked, unchecked["warnings"]) == (False, [])
     assert unchecked["conf_int"]["rho"]["lower"] < unchecked["params"]["rho"] < unchecked["conf_int"]["rho"]["upper"]

@@ -203,7 +203,8 @@ def test_impacts_by_term_warn_and_outputs_show_both(right, tmp_path, run):
     command = ["fit", "sar", "layer.gpkg", f"y ~ {right}", "--weights", "knn:5", "--impacts"]
     report, printed = (tmp_path / "report.html").read_text(encoding="utf-8"), run(*command).out
     for text in (summary, summary.as_html(), summary.as_latex(), report, printed):
-        assert text.count("by variable") == 1
+        # The report has a chart of them too.
+        assert text.count("by variable") == (2 if text is report else 1)
         assert f"{expected['total']:.4g}" in text
     assert json.loads(run(*command, "--json").out)["impacts_by_variable"]["x1"] == pytest.approx(expected.to_dict())
     assert json.loads(run(*command, "--by", "variable", "--json").out)["impacts"]["x1"] == pytest.approx(dict(expected))
