@@ -41,7 +41,7 @@ class PeriodWeights:
 
     def union(self) -> Any:
         """Every link of any period, both ways, in the form that the weights were given in."""
-        either = sum(stored_links(each).astype(bool) for each in self._weights)
+        either: Any = sum(stored_links(each).astype(bool) for each in self._weights)
         links = canonical(either + either.T)
         return links if self.bare else Weights(links, self.ids, origin=origin_of(self._weights[0]))
 

@@ -145,14 +145,15 @@ def test_the_command_line(run, tmp_path):
 
 @pytest.mark.simulation
 @pytest.mark.parametrize(
-    ("kind", "dynamic", "design"),
+    ("kind", "dynamic", "design", "draws"),
     [
-        ("queen", True, {}),
-        ("uneven", False, {"factors_in_x": True, "unequal": True, "phi": 0.3, **STATIC}),
-        pytest.param("uneven", True, {"factors_in_x": True, "persistence": 0.9}, marks=pytest.mark.slow),
+        ("queen", True, {}, 400),
+        # Here rho covers 0.93, which fewer draws cannot tell from the edge of the band.
+        ("uneven", False, {"factors_in_x": True, "unequal": True, "phi": 0.3, **STATIC}, 1_200),
+        pytest.param("uneven", True, {"factors_in_x": True, "persistence": 0.9}, 400, marks=pytest.mark.slow),
     ],
 )
-def test_coverage(kind, dynamic, design):
+def test_coverage(kind, dynamic, design, draws):
     w = map_of(kind, 120)
-    fits = (fitted(drawn(w, 20, seed, factors=1, burn=15, **design), w, "auto", dynamic) for seed in range(400))
+    fits = (fitted(drawn(w, 20, seed, factors=1, burn=15, **design), w, "auto", dynamic) for seed in range(draws))
     assert_allclose(coverage(fits, [1, 0.4, 0.1, 0.3] if dynamic else [1, 0.3]), 0.95, atol=0.03)

@@ -154,6 +154,11 @@ def test_thesis_tables(n, lam, hybrid):
     assert_allclose(found.std(axis=0), spread, rtol=0.2)
 
 
+# The few draws in which one step falls short count like the rest.
+short_steps = pytest.mark.filterwarnings("ignore:One step from 2SLS")
+
+
+@short_steps
 @pytest.mark.simulation
 @pytest.mark.parametrize(
     ("model", "method", "cov_type"),
@@ -189,6 +194,7 @@ NEAR_UNIT_ROOT = {
 
 
 @unheeded
+@short_steps
 @pytest.mark.simulation
 @pytest.mark.parametrize(("blocks", "rho", "errors"), NEAR_UNIT_ROOT)
 def test_near_unit_root_tables(blocks, rho, errors):

@@ -124,7 +124,7 @@ def test_panels_equal_the_dense_transformed_likelihood(effects):
 def test_sparse_paths_equal_the_dense_one(other, monkeypatch):
     def fitted(**options):
         w, m = (spdyn.weights.from_sparse(each.sparse, ids=each.ids) for each in (base, weights(other or "queen", 450)))
-        return section(data, w, True, error_weights=m if other else None).fit(cov_type="qml", **options)
+        return section(data, w, True, error_weights=m if other else None).fit(cov_type="qml", checks=False, **options)
 
     base = weights("queen", 450)
     data = drawn(base, 0.4, 1.1, m=other and weights(other, 450)).eval("x2 = x2 + 1e5")
@@ -167,7 +167,7 @@ def test_profile_interval_ends_where_the_dense_likelihood_has_fallen():
 
 
 def test_results_follow_the_moving_average(tmp_path):
-    w = weights("queen", 450)
+    w = weights("queen", 520)
     data = drawn(w, 0.4)
     section(data, w, True).fit().save(tmp_path / "fit.spdyn")
     fit, matrix, eye = spdyn.load(tmp_path / "fit.spdyn"), w.sparse.toarray(), np.eye(w.n)

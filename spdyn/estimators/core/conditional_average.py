@@ -23,7 +23,8 @@ class MovingAverageEquations(Equations):
         average = sp.eye_array(len(self.scale)) + at["lam"] * self.error_weights
         own = {each.name: getattr(self, each.name) for each in fields(self)}
         own |= {"free": sp.hstack([self.free, average], format="csr"), "error_weights": None}
-        return Equations(**own | {"scale": self.scale / MOVING_AVERAGE_SLACK})
+        own["scale"] = self.scale / MOVING_AVERAGE_SLACK
+        return Equations(**own)
 
     def whitened(self, at: Point, values: Array, transpose: bool = False) -> Array:
         return sp.diags_array(self.scale / MOVING_AVERAGE_SLACK) @ values

@@ -94,10 +94,10 @@ def _serial_correlation(
     changed = ~(problem.effects.skipped[:, 1:] | problem.effects.skipped[:, :-1])
     if not (pairs := int((changed[:, 2:] & changed[:, :-2]).sum())):
         return ()
-    errors = changed * np.diff(problem.disturbances(coefficients))
+    errors: Array = changed * np.diff(problem.disturbances(coefficients))
     by_unit = (errors[:, 2:] * errors[:, :-2]).sum(axis=1)
     changes = (changed * np.diff(each) for each in problem.projected[:-1])
-    slopes = -np.array([np.sum(each[:, 2:] * errors[:, :-2] + each[:, :-2] * errors[:, 2:]) for each in changes])
+    slopes = [-float(np.sum(each[:, 2:] * errors[:, :-2] + each[:, :-2] * errors[:, 2:])) for each in changes]
     influence = np.tensordot(slopes, moments.influence(coefficients)[0], 1)
     spread = np.linalg.norm(by_unit + (influence * moments.residuals(coefficients)).sum(axis=1))
     # Errors with a small correlation φ give −φ/2.

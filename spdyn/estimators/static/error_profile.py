@@ -99,7 +99,7 @@ class ErrorProfile:
     def first_peak(self) -> dict[str, float]:
         """From several starts under the form that needs no factorisation, then under the one asked for."""
         cheap, top = self.form and "kkp", self.bounds("lam")[1] if "lam" in self.names else 0.0
-        starts = [{"lam": lam, "ratio": ratio} for lam in {0.0, 0.7 * top} for ratio in ((0.3, 3.0) if cheap else (0,))]
+        starts = [{"lam": lam, "ratio": ratio} for lam in {0.0, 0.7 * top} for ratio in ((0.3, 3.0) if cheap else (0.0,))]
         best = max((self.climb(each, cheap) for each in starts), key=lambda found: found[0])[1]
         if self.form in (None, "kkp"):
             return best

@@ -181,7 +181,7 @@ class Canvas:
             image = np.where(owner < 0, np.nan, values[owner])
             if (unknown := np.isnan(image) & (owner >= 0)).any():
                 ax.imshow(unknown[..., None] * cmap.get_bad(), **place)
-            ax.imshow(image, **place, **colours | {"cmap": cmap.with_extremes(bad=(0, 0, 0, 0))})
+            ax.imshow(image, cmap.with_extremes(bad=(0, 0, 0, 0)), norm, alpha=look.get("alpha"), **place)
         count, box = len(self.visible), ax.get_position(original=True)
         width, height = np.array([box.width, box.height]) * ax.figure.bbox.size / ax.figure.dpi
         across = min(width, height / self.height_ratio)
