@@ -18,7 +18,7 @@ INSTRUMENTS = "x3 ~ q1 + q2"
 RHO, TAU, ETA = 0.6, 0.3, -0.1
 BETA = np.array([1.0, -0.5, 0.25])
 NEAREST, DECAY_SUPPORT = 6, 10
-_COLUMNS = ["y", "x1", "x2", "x3"]
+COLUMNS = ["y", "x1", "x2", "x3"]
 _HOUSES = """suppressMessages(library(sp)); data(house, package = "spData")
 write.csv(as.data.frame(house), commandArgs(TRUE)[1], row.names = FALSE)"""
 
@@ -45,7 +45,7 @@ def layer(where: Map, folder: Path) -> pd.DataFrame:
         table = pd.read_csv(path)
         shapes = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["long"], table["lat"]), crs=2834)
         terms = "log(price)", "age", "log(TLA)", "log(lotsize)"
-    values = {name: pd.DataFrame(shapes).eval(term) for name, term in zip(_COLUMNS, terms, strict=True)}
+    values = {name: pd.DataFrame(shapes).eval(term) for name, term in zip(COLUMNS, terms, strict=True)}
     return gpd.GeoDataFrame(values, geometry=shapes.geometry.to_crs(shapes.estimate_utm_crs()))
 
 
@@ -94,7 +94,7 @@ def _propagated(weights: sp.csr_array, shock: np.ndarray) -> np.ndarray:
     return values
 
 
-def _drawn(process: str, unscaled: sp.csr_array, periods: int) -> np.ndarray:
+def drawn(process: str, unscaled: sp.csr_array, periods: int) -> np.ndarray:
     n = unscaled.shape[0]
     weights, rng = sp.diags_array(1 / unscaled.sum(axis=1)) @ unscaled, np.random.default_rng([n, periods])
     level = rng.standard_normal(n) if periods > 1 else 1.0
@@ -119,9 +119,9 @@ def frame(process: str, where: Map, periods: int, folder: Path, kind: str = "que
     """
     if not (path := folder / f"{process}-{kind}-{where}-{periods}.npy").exists():
         real = isinstance(where, str)
-        values = layer(where, folder)[_COLUMNS] if real else _drawn(process, links(where, folder, kind), periods)
+        values = layer(where, folder)[COLUMNS] if real else drawn(process, links(where, folder, kind), periods)
         np.save(path, np.asfortranarray(values, dtype=float))
-    data = pd.DataFrame(np.load(path), columns=_COLUMNS, copy=False)
+    data = pd.DataFrame(np.load(path), columns=COLUMNS, copy=False)
     if periods == 1:
         return data
     n = len(data) // periods

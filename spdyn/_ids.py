@@ -55,6 +55,13 @@ def column_or_level(frame: pd.DataFrame, name: Hashable, option: str) -> pd.Inde
     return values
 
 
+def _are_distinct(ids: pd.Index) -> bool:
+    """For text in Arrow, ``is_unique`` would make and keep a Python string for every id."""
+    if not isinstance(ids.array, pd.arrays.ArrowStringArray):
+        return ids.is_unique
+    return len(ids.array.unique()) == len(ids)
+
+
 def as_ids(values: Any, what: str, hint: str = "") -> pd.Index:
     """``values`` as a flat index without gaps or repeats."""
     ids = values.to_flat_index() if isinstance(values, pd.Index) else pd.Index(values, tupleize_cols=False)
@@ -62,7 +69,7 @@ def as_ids(values: Any, what: str, hint: str = "") -> pd.Index:
         ids = ids.astype(ids.categories.dtype) if not ids.hasnans else ids.astype(object)
     if ids.hasnans:
         raise IdError(f"{what} have no id at positions {listing(np.flatnonzero(ids.isna()))}. Give every unit an id.")
-    if not ids.is_unique:
+    if not _are_distinct(ids):
         repeated = ids[ids.duplicated()].unique()
         raise IdError(
             f"{what} repeat {counted(len(repeated), 'id')}: {listing(repeated)}. Ids must be unique. {hint}".strip()
@@ -124,6 +131,8 @@ def locate(wanted: pd.Index, among: pd.Index, remarks: Remarks | None = None) ->
 
 
 def _locate_spelt(wanted: pd.Index, among: pd.Index, remarks: Remarks | None) -> Array:
+    if wanted.dtype == among.dtype and wanted.equals(among):
+        return np.arange(len(wanted))
     positions = among.get_indexer(wanted)
     if (positions >= 0).all():
         return positions

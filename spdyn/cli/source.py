@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
@@ -13,6 +14,20 @@ from .options import option
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_NEEDED_LATER = ("..models.cross_section", "..presentation.package")
+
+
+def _import_the_rest() -> None:
+    for name in _NEEDED_LATER:
+        importlib.import_module(name, __package__)
+
+
+def _read(path: Path, **options: Any) -> pd.DataFrame:
+    from ..io.encoded import postponing_shapes
+
+    with postponing_shapes(meanwhile=_import_the_rest):
+        return spdyn.read(path, **options)
 
 
 @dataclass(frozen=True)
@@ -30,7 +45,7 @@ class Reading:
 
     def read(self, path: Path, *, main: bool = True) -> pd.DataFrame:
         own: dict[str, Any] = {"layer": self.layer, "x": self.x, "y": self.y, "crs": self.crs} if main else {}
-        return spdyn.read(path, **own, na_values=self.na_values or (), decimal=self.decimal, encoding=self.encoding)
+        return _read(path, **own, na_values=self.na_values or (), decimal=self.decimal, encoding=self.encoding)
 
 
 @dataclass(frozen=True)
@@ -74,7 +89,7 @@ class Keys:
             return None
         if self.unit is None:
             raise IdError("A table is joined to --geometry by id. Name the id column with --unit.")
-        shapes = spdyn.read(self.geometry, layer=self.geometry_layer)
+        shapes = _read(self.geometry, layer=self.geometry_layer)
         return shapes.assign(**{self.unit: column_or_level(shapes, self.geometry_unit or self.unit, "--geometry-unit")})
 
     def shapes(self, data: pd.DataFrame, joined: pd.DataFrame | None) -> pd.DataFrame:

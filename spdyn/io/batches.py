@@ -5,8 +5,7 @@ Only numbers and text take this way. For dates, flags, lists and curves, pyogrio
 
 from __future__ import annotations
 
-import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,9 +19,12 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-# Below this a layer takes a fraction of a second either way.
-FEWEST_ROWS = 20_000
+from .encoded import FEWEST_ROWS, decoded, is_encoded, kept_encoded, postponed, without_collection
+from .wkb import as_multipolygons
+
 _BATCH_ROWS = 32_768
+# The spatial index is written in no order, and would otherwise fetch each of its pages many times.
+_CACHE_MEGABYTES = 64
 _NUMBERS = ("float64", "float32", "int64", "int32", "int16")
 _FAULTS = (
     pa.ArrowException,
@@ -35,18 +37,6 @@ _FAULTS = (
 )
 _POLYGON, _MULTIPOLYGON = 3, 6
 _SHAPES = {0: "Point", 1: "LineString", 3: "Polygon", 4: "MultiPoint", 5: "MultiLineString", 6: "MultiPolygon"}
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Shapes hold no references, but making them would have the collector walk all earlier ones again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _is_plain(info: dict[str, Any]) -> bool:
@@ -63,32 +53,35 @@ def read_in_batches(source: str, layer: str, encoding: str | None) -> gpd.GeoDat
         return None
     options = {"layer": layer, "encoding": encoding, "batch_size": _BATCH_ROWS, "use_pyarrow": True}
     try:
-        with (
-            _without_collection(),
-            pyogrio.open_arrow(source, **options) as (meta, reader),
-            ThreadPoolExecutor(1) as pool,
-        ):
-            column, batches, shapes = meta["geometry_name"] or "wkb_geometry", [], []
-            for batch in reader:
-                batch.validate(full=True)
-                # GDAL reads the next batch meanwhile, without Python's lock.
-                shapes.append(pool.submit(_decoded, batch[column]))
-                batches.append(batch.drop_columns([column]))
-            geometry = np.concatenate([each.result() for each in shapes])
+        with pyogrio.open_arrow(source, **options) as (meta, reader):
+            table, geometry = _split(reader, meta["geometry_name"] or "wkb_geometry", meta["crs"])
+        table.validate(full=True)
     except _FAULTS:
         return None
-    table = pa.Table.from_batches(batches)
     types = [each.type for each in table.schema]
     if len(geometry) != info["features"] or not all(
         pa.types.is_primitive(each) or each == pa.string() for each in types
     ):
         return None
     fields = table.to_pandas() if types else pd.DataFrame(index=pd.RangeIndex(len(geometry)))
-    return gpd.GeoDataFrame(fields, geometry=geometry, crs=meta["crs"])
+    return gpd.GeoDataFrame(fields, geometry=geometry, crs=meta["crs"], copy=False)
 
 
-def _decoded(encoded: pa.Array) -> Any:
-    return shapely.from_wkb(encoded.to_numpy(zero_copy_only=False))
+def _split(reader: pa.RecordBatchReader, column: str, crs: Any) -> tuple[pa.Table, Any]:
+    """The fields and the shapes. GDAL reads without Python's lock, which leaves a core for other work."""
+    with ThreadPoolExecutor(1) as pool:
+        if (meanwhile := postponed.get()) is not None:
+            reading = pool.submit(reader.read_all)
+            meanwhile()
+            table = reading.result()
+            return table.drop_columns([column]), kept_encoded(table[column], crs)
+        batches, shapes = [], []
+        with without_collection():
+            for batch in reader:
+                shapes.append(pool.submit(decoded, batch[column]))
+                batches.append(batch.drop_columns([column]))
+            geometry = np.concatenate([each.result() for each in shapes])
+        return pa.Table.from_batches(batches), geometry
 
 
 def _arrow_type(column: pd.Series) -> pa.DataType | None:
@@ -97,37 +90,56 @@ def _arrow_type(column: pd.Series) -> pa.DataType | None:
     return pa.string() if pd.api.types.infer_dtype(column) == "string" else None
 
 
+def _encoder(array: Any) -> tuple[str, Callable[[slice], pa.Array]] | None:
+    """The one type of shape that a GeoPackage layer has, and what gives some rows in that type as WKB."""
+    if is_encoded(array):
+        if len(kinds := array.geometry_types) == 1:
+            return kinds[0], array.encoded
+        multiple = array.multiple
+        return "MultiPolygon", lambda rows: as_multipolygons(array.encoded(rows), multiple[rows])
+    shapes = np.asarray(array)
+    codes = set(np.unique(shapely.get_type_id(shapes)).tolist()) - {-1}
+    if shapely.has_z(shapes).any():
+        return None
+    if codes == {_POLYGON, _MULTIPOLYGON}:
+        shapes, codes = shapes.copy(), {_MULTIPOLYGON}
+        single = shapely.get_type_id(shapes) == _POLYGON
+        with without_collection():
+            shapes[single] = shapely.multipolygons(shapes[single, None])
+    if len(codes) != 1 or (kind := _SHAPES.get(codes.pop())) is None:
+        return None
+    return kind, lambda rows: pa.array(shapely.to_wkb(shapes[rows]), pa.large_binary())
+
+
+@contextmanager
+def _larger_cache() -> Iterator[None]:
+    usual = pyogrio.get_gdal_config_option("OGR_SQLITE_CACHE")
+    pyogrio.set_gdal_config_options({"OGR_SQLITE_CACHE": usual or _CACHE_MEGABYTES})
+    try:
+        yield
+    finally:
+        pyogrio.set_gdal_config_options({"OGR_SQLITE_CACHE": usual})
+
+
 def write_in_batches(table: gpd.GeoDataFrame, draft: Path, **options: Any) -> bool:
     """Into a GeoPackage. False, with nothing written, for a layer that is small or not plain."""
     if len(table) < FEWEST_ROWS:
         return False
     types = {name: _arrow_type(table[name]) for name in table.columns.drop("geometry")}
-    shapes = np.asarray(table.geometry.values)
-    kinds = set(np.unique(shapely.get_type_id(shapes)).tolist()) - {-1}
-    if any(each is None for each in types.values()) or shapely.has_z(shapes).any():
+    if any(each is None for each in types.values()) or (encoder := _encoder(table.geometry.array)) is None:
         return False
-    schema = pa.schema([*types.items(), ("geometry", pa.binary())])
-
-    if kinds == {_POLYGON, _MULTIPOLYGON}:
-        # A GeoPackage layer has one type of shape.
-        shapes, kinds = shapes.copy(), {_MULTIPOLYGON}
-        single = shapely.get_type_id(shapes) == _POLYGON
-        with _without_collection():
-            shapes[single] = shapely.multipolygons(shapes[single, None])
-    if len(kinds) != 1 or (kind := _SHAPES.get(kinds.pop())) is None:
-        return False
+    (shape, encode), schema = encoder, pa.schema([*types.items(), ("geometry", pa.large_binary())])
 
     def batches() -> Iterator[pa.RecordBatch]:
         for start in range(0, len(table), _BATCH_ROWS):
             rows = slice(start, start + _BATCH_ROWS)
             columns = [pa.array(table[name].iloc[rows], kind, from_pandas=True) for name, kind in types.items()]
-            yield from pa.table(
-                [*columns, pa.array(shapely.to_wkb(shapes[rows]), pa.binary())], schema=schema
-            ).to_batches()
+            yield from pa.table([*columns, encode(rows)], schema=schema).to_batches()
 
     crs = table.crs and (f"EPSG:{code}" if (code := table.crs.to_epsg()) else table.crs.to_wkt("WKT1_GDAL"))
-    pyogrio.write_arrow(
-        pa.RecordBatchReader.from_batches(schema, batches()), draft, driver="GPKG", geometry_name="geometry",
-        geometry_type=kind, crs=crs, **options,
-    )  # fmt: skip
+    with _larger_cache():
+        pyogrio.write_arrow(
+            pa.RecordBatchReader.from_batches(schema, batches()), draft, driver="GPKG", geometry_name="geometry",
+            geometry_type=shape, crs=crs, **options,
+        )  # fmt: skip
     return True

@@ -78,7 +78,8 @@ def _undeclared(source: str, layer: str) -> bool:
 def _read_undeclared(source: str, layer: str) -> pd.DataFrame:
     """With no code page marked, text that is valid UTF-8 hardly ever is anything else."""
     table = _features(source, layer, "ISO-8859-1")
-    text = [name for name in table.columns if pd.api.types.infer_dtype(table[name]) == "string"]
+    fields = [name for name, dtype in table.dtypes.items() if dtype.name != "geometry"]
+    text = [name for name in fields if pd.api.types.infer_dtype(table[name]) == "string"]
     raw = "\n".join([*table.columns, *(value for name in text for value in table[name].dropna().unique())])
     if raw.isascii():
         return table

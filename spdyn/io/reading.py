@@ -125,11 +125,9 @@ def _read(path: Path, layer: str | None, decimal: str | None, encoding: str | No
     if suffix == ".dta":
         return read_stata(path, spelling)
     if suffix in _OTHERS:
-        import geopandas as gpd
-        import pyarrow.parquet
+        from .geoparquet import read_parquet
 
-        has_geometry = b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
-        return gpd.read_parquet(path) if has_geometry else pd.read_parquet(path)
+        return read_parquet(path)
     known = " ".join(_LAYERS + _DELIMITED + _OTHERS)
     raise FileError(f"{path.name} is not a kind of file that spdyn reads. Save it as one of {known}.")
 

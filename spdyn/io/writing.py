@@ -51,7 +51,9 @@ def write_layer(
             if suffix == ".csv":
                 as_plain_text(pd.DataFrame(table.drop(columns="geometry"))).to_csv(draft, index=False)
             elif suffix == ".parquet":
-                table.to_parquet(draft, index=False)
+                from .geoparquet import write_parquet
+
+                write_parquet(table, draft)
             else:
                 with keeping_layers(path.resolve(), draft) if suffix == ".gpkg" else contextlib.nullcontext():
                     _write_with_gdal(table, draft, layer or path.stem, annotations.metadata if annotations else None)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -17,6 +19,8 @@ _RELATIVE_SNAP = 1e-13
 # Around a single corner, each unit's border stays within the tolerance for at most a few times its length.
 _CORNER_LENGTHS = 4
 _BUCKETS = 2**18
+_GRID = 1_024
+_ROUNDS_FROM_THE_RIM = 4
 _SLIVER = 1e-4
 _PATCH_UNITS = 60
 _MOST_CHECKED_UNITS = 1_000
@@ -25,10 +29,8 @@ _MOST_CHECKED_PAIRS = 60
 _NOTICEABLE_SHARE = 0.01
 
 
-def typical_size(shapes: Array) -> float:
-    import shapely
-
-    bounds = shapely.bounds(shapes[sampled(len(shapes), 500)])
+def typical_size(shapes: Any) -> float:
+    bounds = shapes[sampled(len(shapes), 500)].bounds
     return float(np.median((bounds[:, 2:] - bounds[:, :2]).max(axis=1)))
 
 
@@ -87,14 +89,37 @@ def _share_an_edge(first: Array, second: Array, reach: float) -> Array:
     return np.maximum(*along) > _CORNER_LENGTHS * reach
 
 
-def _unlinked_pairs(shapes: Array, reach: float, by_edge: bool, known: sp.csr_array) -> tuple[Array, Array]:
-    """Pairs that are not yet linked and whose bounding boxes allow a border."""
+def _around(bounds: Array, boxes: Array) -> Array:
+    """The rows of ``bounds`` that meet a cell of a coarse grid which one of ``boxes`` meets too."""
+    low, high = boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)
+    scale = _GRID / np.maximum(high - low, 1e-300)
+
+    def cells(corners: Array) -> list[Array]:
+        ends = (np.clip((corners[:, at] - low[at % 2]) * scale[at % 2], 0, _GRID - 1).astype(int) for at in range(4))
+        return [each + (at > 1) for at, each in enumerate(ends)]
+
+    marks, (west, south, east, north) = np.zeros((_GRID + 1, _GRID + 1), dtype=np.int32), cells(boxes)
+    for x, y, sign in ((west, south, 1), (east, south, -1), (west, north, -1), (east, north, 1)):
+        np.add.at(marks, (x, y), sign)
+    sums = np.pad(marks.cumsum(0).cumsum(1) > 0, (1, 0)).cumsum(0, np.int32).cumsum(1, np.int32)
+    west, south, east, north = cells(bounds)
+    return np.flatnonzero(sums[east, north] - sums[west, north] - sums[east, south] + sums[west, south])
+
+
+def _unlinked_pairs(
+    shapes: Array, bounds: Array, reach: float, by_edge: bool, known: sp.csr_array, among: Array | None = None
+) -> tuple[Array, Array]:
+    """Pairs that are not yet linked and whose bounding boxes allow a border. One of each is ``among`` the marked."""
     import shapely
 
-    bounds = shapely.bounds(shapes)
     widened = bounds + reach * np.array([-1, -1, 1, 1])
-    first, second = shapely.STRtree(shapes).query(shapely.box(*widened.T))
-    first, second = first[first < second], second[first < second]
+    among = np.ones(len(shapes), dtype=bool) if among is None else among
+    asked = np.flatnonzero(among)
+    near = asked if among.all() else _around(bounds, widened[asked])
+    first, second = shapely.STRtree(shapes[near]).query(shapely.box(*widened[asked].T))
+    first, second = asked[first], near[second]
+    once = (first < second) | ~among[second]
+    first, second = first[once], second[once]
     if len(first):
         new = ~known[first, second]
         first, second = first[new], second[new]
@@ -116,8 +141,13 @@ def _bordering(first: Array, second: Array, reach: float, by_edge: bool) -> Arra
     return close
 
 
-def near_pairs(shapes: Array, tolerance: float, snap: float, by_edge: bool, known: sp.csr_array) -> sp.csr_array:
-    """Links, besides the ``known`` ones, between shapes within ``tolerance`` of each other."""
+def near_pairs(
+    shapes: Array, tolerance: float, snap: float, by_edge: bool, known: sp.csr_array, rim: Array | None
+) -> sp.csr_array:
+    """Links, besides the ``known`` ones, between shapes within ``tolerance`` of each other.
+
+    The search starts from the ``rim``, if it is given, and follows the contacts that it finds.
+    """
     import shapely
 
     n, reach = len(shapes), max(tolerance, snap)
@@ -128,10 +158,18 @@ def near_pairs(shapes: Array, tolerance: float, snap: float, by_edge: bool, know
     check_links(
         meeting.mean() * n * n, f"tolerance={tolerance:g}", "It is in the layer's coordinates: use a much smaller one."
     )
-    first, second = _unlinked_pairs(shapes, reach, by_edge, known)
-    shared = _bordering(shapes[first], shapes[second], reach, by_edge)
-    pairs = sp.csr_array((np.ones(shared.sum(), dtype=bool), (first[shared], second[shared])), shape=(n, n))
-    return pairs + pairs.T
+    found, left = sp.csr_array((n, n), dtype=bool), np.ones(n, dtype=bool)
+    among = left if rim is None else rim
+    for rounds in range(_ROUNDS_FROM_THE_RIM, -1, -1):
+        if not among.any():
+            break
+        among = among if rounds else left
+        first, second = _unlinked_pairs(shapes, boxes, reach, by_edge, known, among)
+        shared = _bordering(shapes[first], shapes[second], reach, by_edge)
+        pairs = sp.csr_array((np.ones(shared.sum(), dtype=bool), (first[shared], second[shared])), shape=(n, n))
+        found, left = found + pairs + pairs.T, left & ~among
+        among = left & (np.diff(found.indptr) > 0)
+    return found
 
 
 def _patches(corners: Array, size: float, most: int) -> Array:
@@ -147,17 +185,18 @@ def _patches(corners: Array, size: float, most: int) -> Array:
 
 
 def missed_borders(
-    shapes: Array, corners: Array, size: float, snap: float, by_edge: bool, links: sp.csr_array
+    layer: Any, corners: Array, size: float, snap: float, by_edge: bool, links: sp.csr_array
 ) -> tuple[float, float, tuple[int, int]] | None:
     """If enough borders have no link to matter: their share, the tolerance that finds them, and one such pair."""
     import shapely
 
-    vertices = shapely.get_num_coordinates(shapes[sampled(len(shapes), 500)]).mean()
+    vertices = shapely.get_num_coordinates(np.asarray(layer[sampled(len(layer), 500)])).mean()
     units = _patches(
         corners, size, int(np.clip(_MOST_CHECKED_VERTICES / vertices, 2 * _PATCH_UNITS, _MOST_CHECKED_UNITS))
     )
     known, reach = links[units][:, units], max(_SLIVER * size, snap)
-    first, second = (units[each] for each in _unlinked_pairs(shapes[units], reach, by_edge, known))
+    shapes = np.asarray(layer[units])
+    first, second = _unlinked_pairs(shapes, shapely.bounds(shapes), reach, by_edge, known)
     candidates, tried = len(first), sampled(len(first), _MOST_CHECKED_PAIRS * (1 if by_edge else 5))
     first, second = first[tried], second[tried]
     shared = _bordering(shapes[first], shapes[second], reach, by_edge)
@@ -167,4 +206,4 @@ def missed_borders(
     first, second = first[shared], second[shared]
     widest = np.quantile(shapely.distance(shapes[first], shapes[second]), 0.9)
     tolerance = 0.0 if widest <= snap else 10.0 ** np.ceil(np.log10(2 * widest))
-    return float(share), float(tolerance), (int(first[0]), int(second[0]))
+    return float(share), float(tolerance), (int(units[first[0]]), int(units[second[0]]))

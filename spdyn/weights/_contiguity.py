@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import DataWarning, GeometryError, OptionError, check_count, check_positive, listing, warn
+from .._errors import DataWarning, OptionError, check_count, check_positive, listing, warn
 from .._progress import announce
-from ..linalg.sparse.types import Array
 from ._borders import has_near_copies, missed_borders, near_pairs, snap_distance, snap_together, typical_size
 from ._geometry import layer
 from ._limits import check_links
 from ._origin import Origin
+from ._outlines import Outlines
+from ._rim import rim
 from ._sharing import sharing
 from ._weights import Weights, canonical, scaled
 
@@ -113,37 +114,25 @@ def rook(
 def _contiguity(
     gdf: Any, by_edge: bool, order: int, include_lower: bool, tolerance: float | None, ids: Any, standardize: str | None
 ) -> Weights:
-    import shapely
-
     check_count("order", order, most=_HIGHEST_ORDER)
     if not isinstance(include_lower, bool):
         raise OptionError(f"include_lower must be True or False, not {include_lower!r}.")
     if tolerance is not None:
         check_positive("tolerance", tolerance, or_zero=True)
     geometry, index = layer(gdf, ids)
-    shapes = geometry.to_numpy()
-    if (points := shapely.get_dimensions(shapes) == 0).any():
-        raise GeometryError(
-            f"Contiguity needs polygons, but {listing(index[points])} are points. Use knn or distance_band."
-        )
     announce("finding shared borders")
-    coordinates, owner, ring = _ring_vertices(shapes) if by_edge else (*_vertices(shapes), None)
-    size = typical_size(shapes)
-    snap, links = snap_distance(coordinates, size), None
-    if ring is None:
-        # Most layers are clean, and their distinct vertices show it at a fraction of the cost of snapping all.
-        links = sharing(coordinates, owner, len(shapes), lambda distinct: not has_near_copies(distinct, snap))
-    if links is None:
-        snap_together(coordinates, snap)
-        links = sharing(*((coordinates, owner) if ring is None else _edges(coordinates, owner, ring)), len(shapes))
-        assert links is not None
+    shapes = geometry.array
+    outlines, size = Outlines.of(shapes, index, by_edge or tolerance is not None), typical_size(shapes)
+    snap = snap_distance(outlines.coordinates, size)
+    links = _shared(outlines, len(index), snap, by_edge)
     source, caveat = "rook contiguity" if by_edge else "queen contiguity", None
     if tolerance is not None:
-        links = links + near_pairs(shapes, tolerance, snap, by_edge, links)
+        shapes = np.asarray(shapes)
+        suspects = rim(shapes, outlines) if tolerance <= snap else None
+        links = links + near_pairs(shapes, tolerance, snap, by_edge, links, suspects)
         source += f" within {tolerance:g}"
     else:
-        corners = coordinates[np.flatnonzero(np.append(True, owner[1:] != owner[:-1]))]
-        if missed := missed_borders(shapes, corners, size, snap, by_edge, links):
+        if missed := missed_borders(shapes, outlines.corners(), size, snap, by_edge, links):
             share, needed, pair = missed
             caveat = (
                 f"About {share:.0%} of the borders between these shapes have no link, because the two sides share no "
@@ -158,42 +147,17 @@ def _contiguity(
     return scaled(canonical(higher_order(links, order, include_lower)), index, standardize)._from(origin)
 
 
-def _vertices(shapes: Array) -> tuple[Array, Array]:
-    """The coordinates of each vertex, and the shape it belongs to."""
-    import shapely
-
-    coordinates, owner = shapely.get_coordinates(shapes, return_index=True)
-    if not np.isfinite(coordinates).all():
-        raise GeometryError("The layer has NaN or infinite coordinates, as a failed reprojection gives. Check its CRS.")
-    # Adding zero turns −0.0 into 0.0.
-    coordinates += 0.0
-    return coordinates, owner
-
-
-def _ring_vertices(shapes: Array) -> tuple[Array, Array, Array]:
-    """As :func:`_vertices`, and the ring that each vertex is on."""
-    import shapely
-
-    parts, owner = shapes, np.arange(len(shapes))
-    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-        parts, whole = shapely.get_parts(parts, return_index=True)
-        owner = owner[whole]
-    holed = shapely.get_num_interior_rings(parts) > 0
-    rings, whole = shapely.get_rings(parts[holed], return_index=True)
-    parts, owner = (np.concatenate([parts[~holed], rings]), np.concatenate([owner[~holed], owner[holed][whole]]))
-    order = np.argsort(owner, kind="stable")
-    coordinates, ring = _vertices(parts[order])
-    return coordinates, owner[order][ring], ring
-
-
-def _edges(coordinates: Array, owner: Array, ring: Array) -> tuple[Array, Array]:
-    """The ends of each segment of each ring, lowest first, and the shape it belongs to."""
-    vertex = coordinates.view(np.complex128).ravel()
-    segment = (ring[:-1] == ring[1:]) & (vertex[:-1] != vertex[1:])
-    start, end = vertex[:-1][segment], vertex[1:][segment]
-    if not segment.any():
-        raise GeometryError("Rook contiguity needs shapes with edges, but every shape collapses to a point.")
-    return np.column_stack([np.minimum(start, end), np.maximum(start, end)]).view(float), owner[:-1][segment]
+def _shared(outlines: Outlines, n: int, snap: float, by_edge: bool) -> sp.csr_array:
+    """Links through shared vertices or edges, which are snapped together if they need it."""
+    # Most layers are clean, and their distinct vertices show it at a fraction of the cost of snapping all.
+    links = None if by_edge else sharing(*outlines.vertices(), n, lambda distinct: not has_near_copies(distinct, snap))
+    if links is None:
+        snap_together(outlines.coordinates, snap)
+        if by_edge:
+            ends, ring, _ = outlines.edges()
+        links = sharing(*((ends, outlines.owners[ring]) if by_edge else outlines.vertices()), n)
+    assert links is not None
+    return links
 
 
 def higher_order(links: sp.csr_array, order: int, include_lower: bool) -> sp.csr_array:

@@ -46,9 +46,7 @@ def layer(gdf: Any, ids: Any) -> tuple[gpd.GeoSeries, pd.Index]:
 
 
 def check_not_empty(geometry: gpd.GeoSeries, ids: pd.Index) -> None:
-    import shapely
-
-    empty = shapely.get_num_coordinates(geometry.to_numpy()) == 0
+    empty = geometry.array.isna() | geometry.array.is_empty
     if empty.any():
         raise GeometryError(
             f"Empty or missing geometry for {counted(int(empty.sum()), 'unit')}: {listing(ids[empty])}. "

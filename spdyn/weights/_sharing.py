@@ -17,7 +17,7 @@ from ._limits import check_links
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _grouped(items: Array) -> tuple[Array, Array]:
+def grouped(items: Array) -> tuple[Array, Array]:
     """An order that brings equal rows together, and whether each then equals the next.
 
     Sorting plain integers is several times quicker than any other way of grouping, so each key holds a hash of its
@@ -56,7 +56,7 @@ def sharing(items: Array, owner: Array, n: int, accept: Callable[[Array], bool] 
 
     None if ``accept``, which is shown a copy of the distinct rows, says no.
     """
-    order, same = _grouped(items)
+    order, same = grouped(items)
     ends = np.flatnonzero(~same)
     if accept is not None and not accept(items.take(order.take(ends), axis=0)):
         return None
@@ -66,7 +66,7 @@ def sharing(items: Array, owner: Array, n: int, accept: Callable[[Array], bool] 
     def pairs(span: slice) -> Array:
         """Of the groups that end in this range."""
         members = slice(ends[span.start - 1] + 1 if span.start else 0, ends[span.stop - 1] + 1)
-        owners, more = owner.take(order[members]), same[members]
+        owners, more = owner.take(order[members]).astype(np.int64), same[members]
         # A ring ends on its first vertex, which would repeat every pair.
         distinct = ~more
         distinct[:-1] |= owners[:-1] != owners[1:]

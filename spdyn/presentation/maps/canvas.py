@@ -15,7 +15,7 @@ from matplotlib.path import Path
 
 from ..._errors import GeometryError, OptionError
 from ...linalg.sparse.types import Array
-from .projection import MapPlane
+from .projection import MapPlane, enclosing
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -38,7 +38,7 @@ def _paths(polygons: Array) -> list[Path]:
 
 def padded(boxes: Array, share: float) -> Array:
     """The bounds of ``boxes`` with a margin, and no more than four times as long as wide."""
-    low, high = np.nanmin(boxes[:, :2], axis=0), np.nanmax(boxes[:, 2:], axis=0)
+    low, high = np.split(enclosing(boxes), 2)
     longest = (high - low).max() or 1.0
     half = np.maximum(high - low, longest / 4) / 2 + share * longest
     return np.r_[(low + high) / 2 - half, (low + high) / 2 + half]
@@ -48,13 +48,13 @@ class Canvas:
     """``boxes``, ``centres``, ``whole`` and ``view`` are on the projected plane."""
 
     def __init__(self, geometry: gpd.GeoSeries, projection: Any = "auto", extent: Any = None) -> None:
-        self._shapes = np.asarray(geometry.array)
-        boxes = shapely.bounds(self._shapes)
+        self._shapes = geometry.array
+        boxes = self._shapes.bounds
         self.present = np.isfinite(boxes[:, 0])
         if not self.present.any():
             raise GeometryError("No unit has a shape to draw.")
-        self.projection = MapPlane(geometry.crs, boxes[self.present], projection)
-        self.is_points = bool((boxes[:, :2] == boxes[:, 2:])[self.present].all())
+        self.projection = MapPlane(geometry.crs, boxes if self.present.all() else boxes[self.present], projection)
+        self.is_points = bool(((boxes[:, 0] == boxes[:, 2]) & (boxes[:, 1] == boxes[:, 3]))[self.present].all())
         self.boxes = self._projected_boxes(boxes) if self.projection.moves else boxes
         self.centres = (self.boxes[:, :2] + self.boxes[:, 2:]) / 2
         self.view = self.whole = padded(self.boxes, 0.02)
@@ -107,7 +107,7 @@ class Canvas:
         return part
 
     def shapes(self, units: Any) -> Array:
-        chosen = self._shapes[units]
+        chosen = np.asarray(self._shapes[units])
         return shapely.transform(chosen, self.projection.forward) if self.projection.moves else chosen
 
     @property
@@ -116,8 +116,8 @@ class Canvas:
 
     @cached_property
     def visible(self) -> Array:
-        inside = (self.boxes[:, 2:] >= self.view[:2]) & (self.boxes[:, :2] <= self.view[2:])
-        return np.flatnonzero(inside.all(axis=1) & self.present)
+        (west, south, east, north), (left, bottom, right, top) = self.boxes.T, self.view
+        return np.flatnonzero((east >= left) & (north >= bottom) & (west <= right) & (south <= top) & self.present)
 
     @cached_property
     def _raster(self) -> tuple[Array, Array, Array] | None:
@@ -126,8 +126,9 @@ class Canvas:
             return None
         units = self.visible
         boxes = self.boxes if len(units) == len(self.boxes) else self.boxes[units]
-        low = np.maximum(boxes[:, :2].min(axis=0), self.view[:2])
-        size = np.minimum(boxes[:, 2:].max(axis=0), self.view[2:]) - low
+        whole = enclosing(boxes)
+        low = np.maximum(whole[:2], self.view[:2])
+        size = np.minimum(whole[2:], self.view[2:]) - low
         pixel = (size.max() or 1.0) / _PIXELS
         shape = np.maximum(np.ceil(size / pixel), 1).astype(int)
         # A point has no extent, so it is given a few pixels.
@@ -137,7 +138,8 @@ class Canvas:
         across, up = (last - first).T
         small = np.maximum(across, up) <= _LARGEST_BOX
         owner = np.full(shape[::-1], -1)
-        for right, above in product(range(_LARGEST_BOX - 1, -1, -1), repeat=2):
+        widest = np.maximum(across, up).max(where=small, initial=0)
+        for right, above in product(range(widest - 1, -1, -1), repeat=2):
             covering = np.flatnonzero(small & (across > right) & (up > above))
             owner[first[covering, 1] + above, first[covering, 0] + right] = units[covering]
         return owner, np.c_[low, low + shape * pixel].ravel(), units[~small]

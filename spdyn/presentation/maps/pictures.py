@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..._errors import FileError
 from ...io.files import check_writable, replacing
@@ -23,6 +23,8 @@ def check_picture_path(path: Path, overwrite: bool) -> None:
 
 def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
     # Drawn in memory, since matplotlib's PDF writer hides a full disk behind an error of its own.
-    figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+    kind = path.suffix[1:].lower()
+    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
+    figure.savefig(picture := io.BytesIO(), format=kind, dpi=150, bbox_inches="tight", **quick)
     with replacing(path, overwrite) as draft:
         draft.write_bytes(picture.getbuffer())

@@ -18,6 +18,12 @@ _WORLD_DEGREES = 200
 _CONIC_DEGREES = 15
 
 
+def enclosing(boxes: Array) -> Array:
+    """The one box around them all. Column by column is several times quicker than along an axis."""
+    west, south, east, north = boxes.T
+    return np.array([np.nanmin(west), np.nanmin(south), np.nanmax(east), np.nanmax(north)])
+
+
 def looks_like_degrees(bounds: Array) -> bool:
     west, south, east, north = bounds
     if west < -180.001 or east > 360.001 or east - west > 360.01 or max(-south, north) > 90.001:
@@ -48,7 +54,7 @@ class MapPlane:
     """``wanted`` is ``"auto"``, ``"none"`` or a CRS. ``boxes`` are the bounds of the shapes that exist."""
 
     def __init__(self, crs: CRS | None, boxes: Array, wanted: Any) -> None:
-        bounds = np.r_[boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)]
+        bounds = enclosing(boxes)
         choice = wanted if isinstance(wanted, str) else "none" if wanted is None or wanted is False else ""
         self.note, self.aspect, self.crs = "", 1.0, crs
         self._transformer: Transformer | None = None

@@ -1,0 +1,93 @@
+"""The rings and vertices of polygons, straight from their well-known binary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..linalg.sparse.types import Array
+
+_POLYGON, _MULTIPOLYGON, _LITTLE_ENDIAN = 3, 6, 1
+_HEADER, _COUNT, _POINT = 9, 4, 16
+_FEWEST_POINTS = 4
+_ONE_PART = bytes([_LITTLE_ENDIAN]) + np.array([_MULTIPOLYGON, 1], "<u4").tobytes()
+
+
+class NotPlain(ValueError):
+    """Some shape is missing, empty, damaged, or other than a polygon in the plane."""
+
+
+def _require(condition: Array) -> None:
+    if not np.all(condition):
+        raise NotPlain
+
+
+def _at_every_byte(data: Array, kind: str) -> Array:
+    """Values of a type that may start anywhere. Index it: ``take`` would copy it whole."""
+    return np.ndarray((len(data) - np.dtype(kind).itemsize + 1,), kind, data.data, strides=(1,))
+
+
+@dataclass(frozen=True)
+class Rings:
+    """For each ring in stored order: its shape, the byte where its points start, their number, and if it is a hole."""
+
+    data: Array
+    multiple: Array
+    """For each shape, whether it is a multipolygon."""
+    owners: Array
+    starts: Array
+    counts: Array
+    holes: Array
+
+    @classmethod
+    def of(cls, encoded: pa.LargeBinaryArray) -> Rings:
+        """All shapes are walked in step, one ring at a time."""
+        offsets = np.frombuffer(encoded.buffers()[1], np.int64, len(encoded) + 1, 8 * encoded.offset)
+        cursor, end, shapes = offsets[:-1], offsets[1:], np.arange(len(encoded))
+        _require((end - cursor > _HEADER) & (encoded.null_count == 0))
+        data = np.frombuffer(encoded.buffers()[2], np.uint8)
+        words = _at_every_byte(data, "<u4")
+        multiple = (data[cursor] == _LITTLE_ENDIAN) & (words[cursor + 1] == _MULTIPOLYGON)
+        parts_left, rings_left = np.where(multiple, words[cursor + 5], 1).astype(np.int64), np.zeros_like(shapes)
+        cursor, found = cursor + _HEADER * multiple, []
+        while len(shapes):
+            opening = rings_left == 0
+            at, cursor = cursor[opening], cursor + _HEADER * opening
+            _require(cursor + _COUNT <= end)
+            _require((data[at] == _LITTLE_ENDIAN) & (words[at + 1] == _POLYGON))
+            rings_left[opening] = words[at + 5]
+            counts, rings_left, parts_left = words[cursor].astype(np.int64), rings_left - 1, parts_left - opening
+            found.append((shapes, cursor + _COUNT, counts, ~opening))
+            cursor = cursor + _COUNT + _POINT * counts
+            more = (rings_left > 0) | (parts_left > 0)
+            _require((counts >= _FEWEST_POINTS) & (rings_left >= 0) & (parts_left >= 0) & (more | (cursor == end)))
+            shapes, cursor, end, rings_left, parts_left = (
+                each[more] for each in (shapes, cursor, end, rings_left, parts_left)
+            )
+        columns = [np.concatenate(each) for each in zip(*found, strict=True)]
+        order = np.argsort(columns[1], kind="stable")
+        return cls(data, multiple, *(each[order] for each in columns))
+
+    def points(self) -> Array:
+        """One row of x and y for each vertex."""
+        ends = np.cumsum(self.counts)
+        places = np.repeat(self.starts - _POINT * (ends - self.counts), self.counts)
+        places += np.arange(0, _POINT * len(places), _POINT)
+        points = _at_every_byte(self.data, "<c16")[places]
+        _require(points[ends - self.counts] == points[ends - 1])
+        return points.view("<f8").reshape(-1, 2)
+
+    def bounds(self) -> Array:
+        points, first_rings = self.points(), np.flatnonzero(np.diff(self.owners, prepend=-1))
+        starts = (np.cumsum(self.counts) - self.counts)[first_rings]
+        boxes = np.column_stack([end.reduceat(axis, starts) for end in (np.minimum, np.maximum) for axis in points.T])
+        _require(np.isfinite(boxes))
+        return boxes
+
+
+def as_multipolygons(encoded: pa.Array, multiple: Array) -> pa.Array:
+    header, nothing = (pa.scalar(each, encoded.type) for each in (_ONE_PART, b""))
+    return pc.binary_join_element_wise(pc.if_else(multiple, nothing, header), encoded, nothing)
