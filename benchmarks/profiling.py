@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import signal
 import time
 from collections import Counter
@@ -17,7 +18,12 @@ import scipy.sparse as sp
 
 _TICK = 0.001
 _LEAST_SECONDS = 2
-_PLUMBING = ("_threads.py", "linalg/blocks.py")
+_PLUMBING = ("_threads.py", "linalg/sparse/blocks.py")
+
+
+def peak_bytes() -> int:
+    # Unlike ru_maxrss, this does not start from the parent's size.
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def time_by_module(work: Callable[[], Any]) -> dict[str, float]:

@@ -7,6 +7,8 @@ import copy
 import io
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,8 @@ import numpy as np
 import pandas as pd
 
 from . import workloads
+from .layers import layer_file
+from .profiling import peak_bytes
 
 Work = Callable[[], dict[str, Any]]
 
@@ -57,6 +61,17 @@ def spdyn_fit(
         return _found(result)
 
     return work
+
+
+def spdyn_afterwards(folder: Path, where: workloads.Map, call: str, model: str = "SAR", process: str = "lag") -> Work:
+    """A method of a finished fit, such as ``local_impacts``."""
+    import spdyn
+
+    links, data = workloads.links(where, folder), workloads.frame(process, where, 1, folder)
+    shapes = workloads.layer(where, folder).geometry if call == "report" else None
+    fit = getattr(spdyn, model)(workloads.FORMULA, data, spdyn.weights.from_sparse(links), geometry=shapes).fit()
+    arguments = {"report": {"path": folder / "report.html", "overwrite": True}, "local_impacts": {"term": "x1"}}
+    return lambda: {"made": type(getattr(fit, call)(**arguments.get(call, {}))).__name__}
 
 
 def spdyn_zones(folder: Path, n: int, zones: int) -> Work:
@@ -163,17 +178,47 @@ def spreg_fit(
     return work
 
 
-def spdyn_queen(folder: Path, n: int) -> Work:
+def spdyn_queen(folder: Path, n: int, **options: Any) -> Work:
     import spdyn
 
-    layer = workloads.polygons(n, folder)
-    return lambda: {"links": spdyn.weights.queen(layer).sparse.nnz}
+    layer = spdyn.read(layer_file(folder, n))
+    return lambda: {"links": spdyn.weights.queen(layer, **options).sparse.nnz}
+
+
+def job_stages(folder: Path, n: int) -> Work:
+    """The whole job as the command line does it, with the time of each stage and the peak up to its end."""
+    import spdyn
+    from spdyn.cli.output import save_map
+    from spdyn.cli.source import Reading
+
+    file = layer_file(folder, n)
+
+    def work() -> dict[str, Any]:
+        stages = {}
+
+        def timed(name: str, step: Callable[[], Any]) -> Any:
+            start, value = time.perf_counter(), step()
+            stages[name] = {"seconds": time.perf_counter() - start, "peak": peak_bytes()}
+            return value
+
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            layer = timed("Read", lambda: Reading().read(file))
+            w = timed("Weights", lambda: spdyn.weights.queen(layer, ids="id"))
+            fit = timed("Fit", lambda: spdyn.SAR(workloads.FORMULA, layer, w, unit="id").fit())
+            timed("Summary and impacts", lambda: fit.summary(impacts=True))
+            timed("Write", lambda: fit.to_file(Path(scratch, "o.gpkg")))
+            timed("Map", lambda: save_map(fit.plot, Path(scratch, "o.png"), False))
+        return {"stages": stages}
+
+    return work
 
 
 def libpysal_queen(folder: Path, n: int) -> Work:
     from libpysal.graph import Graph
 
-    layer = workloads.polygons(n, folder)
+    import spdyn
+
+    layer = spdyn.read(layer_file(folder, n))
     return lambda: {"links": int(Graph.build_contiguity(layer, rook=False).transform("r").nonzero)}
 
 

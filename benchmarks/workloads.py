@@ -17,7 +17,7 @@ FORMULA = "y ~ x1 + x2 + x3"
 INSTRUMENTS = "x3 ~ q1 + q2"
 RHO, TAU, ETA = 0.6, 0.3, -0.1
 BETA = np.array([1.0, -0.5, 0.25])
-NEAREST, DECAY_SUPPORT = 6, 10
+NEAREST, DECAY_SUPPORT, HUBS = 6, 10, 20
 COLUMNS = ["y", "x1", "x2", "x3"]
 _HOUSES = """suppressMessages(library(sp)); data(house, package = "spData")
 write.csv(as.data.frame(house), commandArgs(TRUE)[1], row.names = FALSE)"""
@@ -64,6 +64,8 @@ def _built(where: Map, kind: str, folder: Path) -> sp.csr_array:
 
     if kind == "queen" and isinstance(where, int):
         return _triangulated(points(where))
+    if kind in ("hubs", "flows"):
+        return _network(links(where, folder), kind)
     shapes = layer(where, folder)
     if kind == "knn":
         return spdyn.weights.knn(shapes, NEAREST, standardize=None).sparse
@@ -74,6 +76,20 @@ def _built(where: Map, kind: str, folder: Path) -> sp.csr_array:
     return spdyn.weights.queen(shapes, standardize=None).sparse
 
 
+def _network(local: sp.csr_array, kind: str) -> sp.csr_array:
+    """A map with hubs that are each linked to a twentieth of it, or with lognormal flows to five units anywhere."""
+    n, rng = local.shape[0], np.random.default_rng(2)
+    if kind == "hubs":
+        ends = np.arange(HUBS).repeat(n // 20), rng.integers(HUBS, n, HUBS * (n // 20))
+        far = sp.csr_array((np.ones(len(ends[0])), ends), shape=local.shape)
+        return sp.csr_array((local + far + far.T) > 0, dtype=float)
+    origins = np.arange(n).repeat(5)
+    destinations = (origins + rng.integers(1, n, len(origins))) % n
+    flows = local + sp.csr_array((np.ones(len(origins)), (origins, destinations)), shape=local.shape)
+    flows.data = rng.lognormal(0, 2, flows.nnz)
+    return flows
+
+
 def _triangulated(sites: np.ndarray) -> sp.csr_array:
     """Queen contiguity of the points' Voronoi cells."""
     pointers, neighbours = Delaunay(sites - sites.min(axis=0).round(-3)).vertex_neighbor_vertices
@@ -81,7 +97,7 @@ def _triangulated(sites: np.ndarray) -> sp.csr_array:
 
 
 def links(where: Map, folder: Path, kind: str = "queen") -> sp.csr_array:
-    """Unstandardised ``"queen"``, ``"knn"`` or ``"decay"`` weights."""
+    """Unstandardised ``"queen"``, ``"knn"``, ``"decay"``, ``"hubs"`` or ``"flows"`` weights."""
     if not (path := folder / f"{kind}-{where}.npz").exists():
         sp.save_npz(path, _built(where, kind, folder), compressed=False)
     return sp.load_npz(path)
@@ -134,14 +150,3 @@ def with_instruments(data: pd.DataFrame) -> pd.DataFrame:
     """With two outside instruments of x3, as ``INSTRUMENTS`` names them."""
     noise = np.random.default_rng(1).standard_normal((2, len(data)))
     return data.assign(q1=data["x3"] + noise[0], q2=data["x3"] + noise[1])
-
-
-def polygons(n: int, folder: Path) -> pd.DataFrame:
-    import geopandas as gpd
-    import shapely
-
-    path = folder / f"voronoi-{n}.parquet"
-    if not path.exists():
-        cells = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(points(n)), ordered=True))
-        gpd.GeoDataFrame(geometry=cells, crs=3857).to_parquet(path)
-    return gpd.read_parquet(path)

@@ -102,6 +102,14 @@ def _spelling_free(ids: pd.Index) -> pd.Index:
     return pd.Index([number[1] if (number := _WHOLE_NUMBER.fullmatch(text)) else text for text in texts])
 
 
+def positions_of_few(few: pd.Index, among: pd.Index) -> Array:
+    """Exact matches, or −1, without the cost of a hash table of ``among``."""
+    if not isinstance(among.array, pd.arrays.ArrowStringArray) or few.dtype != among.dtype:
+        return among.get_indexer(few)
+    found = np.flatnonzero(among.isin(few))
+    return np.append(found, -1)[among[found].get_indexer(few)]
+
+
 def locate(wanted: pd.Index, among: pd.Index, remarks: Remarks | None = None) -> Array:
     """Positions of the unique ``wanted`` ids in ``among``, or −1.
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -55,6 +57,8 @@ def _advice(group: Any, command: str) -> Advice:
 
 def main(arguments: list[str] | None = None) -> None:
     os.environ["MPLBACKEND"] = "agg"
+    if arguments is None:
+        atexit.register(gc.freeze)  # The last collection takes half a second, and the process is ending anyway.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -19,8 +19,11 @@ _NEEDED_LATER = ("..models.cross_section", "..presentation.package")
 
 
 def _import_the_rest() -> None:
-    for name in _NEEDED_LATER:
-        importlib.import_module(name, __package__)
+    from ..io.encoded import without_collection
+
+    with without_collection():
+        for name in _NEEDED_LATER:
+            importlib.import_module(name, __package__)
 
 
 def _read(path: Path, **options: Any) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._errors import DataWarning, IdError, Remarks, listing, plain
-from .._ids import as_ids, column_or_level
+from .._ids import as_ids, column_or_level, positions_of_few
 from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights._geometry import active_geometry, geometry_by_id, in_degrees
@@ -137,7 +137,7 @@ def _landmarks_agree(weights: Weights, rows: Array, place: Placement, label: str
 
     if (marks := origin_of(weights).landmarks) is None:
         return False
-    units = ids_of(weights).get_indexer(marks.ids)
+    units = positions_of_few(marks.ids, ids_of(weights))
     own = np.where(units >= 0, rows[units], -1)
     if not (known := own >= 0).any():
         return False

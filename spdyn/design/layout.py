@@ -73,7 +73,11 @@ def arrange(
     if keys.time is None:
         codes, period_codes, periods = np.arange(len(data)), np.zeros(len(data), dtype=int), None
         hint = "Name the id column with unit=; a panel needs a panel model."
-        units = pd.RangeIndex(len(data)) if keys.by_position and keys.unit is None else as_ids(labels, "The data", hint)
+        if keys.by_position and keys.unit is None:
+            units = pd.RangeIndex(len(data))
+        else:
+            as_the_weights = type(labels) is type(ids) and labels.dtype == ids.dtype and labels.equals(ids)
+            units = labels if as_the_weights else as_ids(labels, "The data", hint)
     else:
         codes, units = pd.factorize(labels)
         units = as_ids(units, "The data")

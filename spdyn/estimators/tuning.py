@@ -28,6 +28,12 @@ DISTINCT_POLES = 1e-4
 PROFILE_EDGE = 1 - 1e-5
 """The search stays this far inside a parameter's range, where the likelihood is finite."""
 
+DEAR_PROFILE_UNITS = 20_000
+"""With more units, a search whose every value needs a factorisation settles for 0.005 standard errors."""
+
+DEAR_PROFILE_STEP = 2.5e-4
+"""The step of its one-sided slopes, in standard errors. Half of it is their bias."""
+
 PROFILE_STEP = 5e-4
 """The share of the room to its bound by which a parameter moves for the numerical curvature."""
 
@@ -65,11 +71,17 @@ WEAKEST_DECAY = 0.02
 STRONGEST_DECAY = 20.0
 """And ends where the second nearest has exp(−20) of it."""
 
+RATIO_ACCURACY = 0.02
+"""The error that probing may leave in the root of a likelihood ratio, which is in standard errors."""
+
 RIVAL_PEAK = 3.0
 """A peak within this much log-likelihood of the best may win once it is polished."""
 
 SHARP_PEAKS = 3_000
 """Above this n the profile has one clear peak, and a coarser grid finds it."""
+
+STEEP_PROFILE = 1.0
+"""A fall of this times √N from the best point of the grid to the third is many times the error of two probes."""
 
 ROUGH_PROFILE_UNITS = 50_000
 """Above this n, each point of the profile gets one factorisation, at a ρ found by probes alone."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -51,37 +51,35 @@ def read_in_batches(source: str, layer: str, encoding: str | None) -> gpd.GeoDat
     info = pyogrio.read_info(source, layer=layer, encoding=encoding)
     if info["features"] < FEWEST_ROWS or not _is_plain(info):
         return None
+    # A shapefile's two halves are files of their own, and take about equally long.
+    apart = info["driver"] == "ESRI Shapefile" and len(info["fields"]) > 0
+    parts: list[dict[str, Any]] = [{"read_geometry": False}, {"columns": []}] if apart else [{}]
     options = {"layer": layer, "encoding": encoding, "batch_size": _BATCH_ROWS, "use_pyarrow": True}
     try:
-        with pyogrio.open_arrow(source, **options) as (meta, reader):
-            table, geometry = _split(reader, meta["geometry_name"] or "wkb_geometry", meta["crs"])
+        with ExitStack() as stack:
+            opened = [stack.enter_context(pyogrio.open_arrow(source, **options, **each)) for each in parts]
+            tables = _read_together([reader for _, reader in opened])
+        column, crs = opened[-1][0]["geometry_name"] or "wkb_geometry", opened[-1][0]["crs"]
+        geometry = (decoded if postponed.get() is None else kept_encoded)(tables[-1][column])
+        table = tables[0] if apart else tables[0].drop_columns([column])
         table.validate(full=True)
     except _FAULTS:
         return None
     types = [each.type for each in table.schema]
-    if len(geometry) != info["features"] or not all(
-        pa.types.is_primitive(each) or each == pa.string() for each in types
-    ):
+    whole = len(geometry) == info["features"] and (len(table) == len(geometry) or not types)
+    if not whole or not all(pa.types.is_primitive(each) or each == pa.string() for each in types):
         return None
     fields = table.to_pandas() if types else pd.DataFrame(index=pd.RangeIndex(len(geometry)))
-    return gpd.GeoDataFrame(fields, geometry=geometry, crs=meta["crs"], copy=False)
+    return gpd.GeoDataFrame(fields, geometry=geometry, crs=crs, copy=False)
 
 
-def _split(reader: pa.RecordBatchReader, column: str, crs: Any) -> tuple[pa.Table, Any]:
-    """The fields and the shapes. GDAL reads without Python's lock, which leaves a core for other work."""
-    with ThreadPoolExecutor(1) as pool:
+def _read_together(readers: list[pa.RecordBatchReader]) -> list[pa.Table]:
+    """GDAL reads without Python's lock, which leaves this thread free for other work."""
+    with ThreadPoolExecutor(len(readers)) as pool:
+        reading = [pool.submit(each.read_all) for each in readers]
         if (meanwhile := postponed.get()) is not None:
-            reading = pool.submit(reader.read_all)
             meanwhile()
-            table = reading.result()
-            return table.drop_columns([column]), kept_encoded(table[column], crs)
-        batches, shapes = [], []
-        with without_collection():
-            for batch in reader:
-                shapes.append(pool.submit(decoded, batch[column]))
-                batches.append(batch.drop_columns([column]))
-            geometry = np.concatenate([each.result() for each in shapes])
-        return pa.Table.from_batches(batches), geometry
+        return [each.result() for each in reading]
 
 
 def _arrow_type(column: pd.Series) -> pa.DataType | None:

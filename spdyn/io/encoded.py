@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import shapely
 from geopandas.array import GeometryArray
 
@@ -42,7 +43,7 @@ def postponing_shapes(meanwhile: Callable[[], None]) -> Iterator[None]:
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """Shapes hold no references, but making them would have the collector walk all earlier ones again and again."""
+    """Making many objects that all stay would have the collector walk the earlier ones again and again."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -56,7 +57,7 @@ def _blocks(encoded: Any) -> list[slice]:
     return spans(len(encoded), encoded.nbytes / 8 / max(len(encoded), 1))
 
 
-def decoded(encoded: pa.Array) -> Array:
+def decoded(encoded: pa.Array | pa.ChunkedArray) -> Array:
     shapes = np.empty(len(encoded), dtype=object)
     with without_collection():
         for block in _blocks(encoded):
@@ -117,7 +118,9 @@ class EncodedShapes(GeometryArray):
         ends = np.cumsum([0, *(each.counts.sum() for each in found)])
         points = np.empty((ends[-1], 2))
         mapped(lambda at: np.copyto(points[ends[at] : ends[at + 1]], found[at].points()), range(len(found)))
-        parts = [(each.counts, each.owners + block.start, each.holes) for each, block in zip(found, blocks, strict=True)]
+        parts = [
+            (each.counts, each.owners + block.start, each.holes) for each, block in zip(found, blocks, strict=True)
+        ]
         counts, owners, holes = map(np.concatenate, zip(*parts, strict=True))
         return points, counts, owners, holes
 
@@ -160,9 +163,11 @@ def is_encoded(shapes: Any) -> bool:
     return isinstance(shapes, EncodedShapes) and "_data" not in vars(shapes)
 
 
-def kept_encoded(column: pa.ChunkedArray, crs: Any) -> GeometryArray:
+def kept_encoded(column: pa.ChunkedArray, crs: Any = None) -> GeometryArray:
     """Or decoded, where it holds anything but sound polygons."""
-    encoded = column.cast(pa.large_binary()).combine_chunks()
+    # Arrow's own pool would keep the memory of these steps.
+    pool = pa.system_memory_pool()
+    encoded = pa.concat_arrays(pc.cast(column, pa.large_binary(), memory_pool=pool).chunks, pool)
     try:
         return EncodedShapes(_Layer(encoded), None, crs)
     except NotPlain:

@@ -93,6 +93,8 @@ class Engine:
     @cached_property
     def norm(self) -> float:
         """A bound on the eigenvalues that does not wait for the ordering."""
+        if "structure" in vars(self) and self.structure.radius_bound == 1:
+            return 1.0
         return radius_bound(self.weights)
 
     @cached_property
@@ -217,6 +219,11 @@ class Engine:
                 factor = SuperluFactor((sp.eye_array(self.n) - rho * structure.matrix).tocsc(), definite=False)
             self._factor = (method, rho), factor
         return self._factor[1]
+
+    def factorise_with(self, factoriser: DefiniteFactoriser) -> None:
+        """Until it is released, use one that may have analysed the same links before."""
+        with self._factor_lock:
+            self._factor, self._factoriser = None, factoriser
 
     def release(self) -> None:
         """Free the factor, by far the largest thing held."""

@@ -32,6 +32,9 @@ MOST_HUB_PRODUCTS = 20_000_000
 MOST_STRAGGLERS = 0.05
 """The share of units that one search may miss and still give an order that is good for the cache."""
 
+ALIKE_ROWS = 512
+"""So many neighbouring rows are sorted by length: a product's inner loop is then predicted, and stays in the cache."""
+
 TRIANGLE_UNITS = 16
 """Triangles among so many units show most directed weights up at once, before the full check."""
 
@@ -188,6 +191,12 @@ MOST_ANCHORS = 40
 CLOSE_TO_EDGE = 0.9
 """Once ρ is this far towards the cheap bound on its range, the true edge is worth finding."""
 
+LANCZOS_OUTLINE_STEPS = ((EXACT_LIMIT, 300), (float("inf"), 48))
+"""Up to so many units, so many steps find the outermost eigenvalues, which decide stability."""
+
+ARNOLDI_OUTLINE_STEPS = ((3_000, 300), (EXACT_LIMIT, 100), (float("inf"), 24))
+"""The same for directed weights, where the work grows with the square of the steps."""
+
 UPDATE_STEPS = 60
 """Arnoldi steps for the rank-one term of rows that link to all units; one vector makes many cheap."""
 
@@ -202,6 +211,9 @@ MOST_PATTERN_PRODUCTS = 200_000_000
 NUDGE = 3e-7
 """The step of a difference of determinants, which balances truncation and rounding at about 1e-6."""
 
+FEWEST_NUDGED_UNITS = 4_000
+"""With more, two forms on one W get such differences too: their selected inverse has a pattern four links wide."""
+
 MOST_NUDGED_REACH = 0.95
 """Nearer to a pole, that difference loses its accuracy."""
 
@@ -210,6 +222,12 @@ FORM_RELATIVE_ERROR = 5e-4
 
 FORM_SOLVE_TOLERANCE = 1e-4
 """The solves behind those probes need only be somewhat better than that."""
+
+SKEW_SOLVE_TOLERANCE = 1e-3
+"""Where W is nearly symmetric, what is probed is at most about a tenth of the trace."""
+
+FEWEST_CONTROLLED_PROBES = 16
+"""A regression on four controls needs so many probes before its own error can be trusted."""
 
 FORM_PROBE_ENTRIES = 400_000
 """The size of one batch of probes, after which their error is looked at."""

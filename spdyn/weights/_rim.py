@@ -45,8 +45,8 @@ def rim(shapes: Array, outlines: Outlines) -> Array:
     paired = same & (forward != np.roll(forward, -1)) & ~np.roll(same, 1) & ~np.roll(same, -1)
     found = ~np.isin(shapely.get_type_id(shapes), [shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON])
     found[outlines.owners[ring[order[~(paired | np.roll(paired, 1))]]]] = True
-    doubtful = np.bincount(outlines.owners, 2 - simple, len(shapes)) > 1
-    doubtful = np.flatnonzero(doubtful & ~found)
+    # Those with several rings, or with one that may cross itself.
+    doubtful = np.flatnonzero((np.bincount(outlines.owners, 2 - simple, len(shapes)) > 1) & ~found)
     valid = mapped(lambda block: shapely.is_valid(shapes[doubtful[block]]), spans(len(doubtful), 64))
     found[doubtful] = ~np.concatenate([np.ones(0, dtype=bool), *valid])
     return found

@@ -440,7 +440,10 @@ def scaled(matrix: sp.csr_array, ids: pd.Index, how: str | None) -> Weights:
             "Remove the negative weights, or use standardize=None."
         )
     divisors = by_row(matrix, sums)
-    return Weights(with_data(matrix, np.divide(matrix.data, divisors, out=divisors)), ids, sums)
+    weights = Weights(with_data(matrix, np.divide(matrix.data, divisors, out=divisors)), ids, sums)
+    if matrix.data.min() > 0 and np.isfinite(sums).all():
+        weights._row_standardised = True
+    return weights
 
 
 def _spectral(matrix: sp.csr_array, ids: pd.Index) -> Weights:

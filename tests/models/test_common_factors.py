@@ -149,7 +149,13 @@ def test_the_command_line(run, tmp_path):
     [
         ("queen", True, {}, 400),
         # Here rho covers 0.93, which fewer draws cannot tell from the edge of the band.
-        ("uneven", False, {"factors_in_x": True, "unequal": True, "phi": 0.3, **STATIC}, 1_200),
+        pytest.param(
+            "uneven",
+            False,
+            {"factors_in_x": True, "unequal": True, "phi": 0.3, **STATIC},
+            1_200,
+            marks=pytest.mark.slow,
+        ),
         pytest.param("uneven", True, {"factors_in_x": True, "persistence": 0.9}, 400, marks=pytest.mark.slow),
     ],
 )

@@ -162,6 +162,7 @@ def test_invalid_requests():
         decay(distances=-np.ones((3, 3)))
 
 
+@pytest.mark.slow
 @unheeded
 @pytest.mark.simulation
 def test_the_sup_lr_test_holds_its_size():

@@ -143,6 +143,7 @@ def test_handbook_tables(regime, periods, approach):
     assert (errors.std() / spread).between(lowest, 1.15).all()
 
 
+@pytest.mark.slow
 @unheeded
 @pytest.mark.simulation
 def test_size_and_power_of_the_cointegration_test():
@@ -154,6 +155,7 @@ def test_size_and_power_of_the_cointegration_test():
     assert min(rejections(0.8, ["two-sided", "less"]) + rejections(1.2, ["two-sided", "greater"])) > 0.9
 
 
+@pytest.mark.slow
 @unheeded
 @pytest.mark.simulation
 @pytest.mark.parametrize(

@@ -163,6 +163,7 @@ def test_coverage_on_a_large_map_with_five_periods(errors):
         assert_covers(results, TRUTH)
 
 
+@pytest.mark.slow
 @pytest.mark.simulation
 @pytest.mark.parametrize("form", ["best", "many", "robust"])
 def test_coverage_and_size_of_the_other_forms_of_gmm(form):

@@ -292,6 +292,7 @@ def test_coverage(name):
     assert_covers(draws, {"x1": 1, "sigma2": 1} | process | ({"unit": 1} if options.get("effects") == "random" else {}))
 
 
+@pytest.mark.slow
 @pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore::spdyn.InferenceWarning")
 def test_size_and_power_of_the_hausman_and_lm_tests():

@@ -107,6 +107,7 @@ def test_the_cigarette_panel_has_long_run_impacts(cigar, states):
         assert fit.impacts("long")["total"].iloc[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.simulation
 @pytest.mark.parametrize("effects", ["unit", "twoway"])
 def test_coverage_of_forecasts_and_impacts(effects):

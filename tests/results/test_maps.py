@@ -247,3 +247,12 @@ def test_the_command_line_styles_maps_and_draws_charts(fit, tmp_path, monkeypatc
     assert drawn[-1].get_title().startswith("Moran's I of y")
     assert run("show", "fit.spdyn", "--map-extent", "1,2") == 2
     assert "--map-extent is west" in capsys.readouterr().err
+
+
+def test_a_shape_off_the_globe_is_named_as_the_cause(boston):
+    layer = boston.copy()
+    layer.loc[layer.index[0], "geometry"] = shapely.box(50_000, 42, 50_001, 43)
+    fit = spdyn.OLS("value ~ rooms", layer).fit()
+    with pytest.raises(spdyn.GeometryError, match="do not fit the layer's CRS"):
+        fit.plot()
+    assert fit.plot(projection="none").collections

@@ -249,8 +249,9 @@ def test_probing_moves_an_impact_by_a_sliver_of_its_standard_error(monkeypatch):
     assert_allclose(probed[ERRORS], exact[ERRORS], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.simulation
-@pytest.mark.parametrize("kind", ["knn", pytest.param("islands", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["knn", "islands"])
 def test_coverage(kind):
     w, rng = weights(kind, 300), np.random.default_rng(8)
     rows = enriched(cross_section(w)).loc[w.ids]

@@ -14,8 +14,10 @@ from ...linalg.engine import Engine
 from ...linalg.forms.probed import traces_with
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
+from ...linalg.traces.spectrum import log_filter
+from ..tuning import RATIO_ACCURACY
 from .effects import Effects
-from .likelihood import ConcentratedLikelihood, exact_loglik
+from .likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from .problem import Estimate, Problem, Settings
 from .rank import INTERCEPT
 from .regressor_tests import inflation_factors, is_affordable, white_statistic
@@ -164,5 +166,17 @@ def common_factor_test(
         ]
     except CollinearityError:
         return {}  # Some lag repeats a regressor, so the Durbin model does not exist in this form.
-    small, large = (exact_loglik(top.loglik, top.spectra, top.spatial, 1) for top in tops)
-    return {"common_factor": chi_square(2 * (large - small), len(lags))} if lags else {}
+    return {"common_factor": chi_square(_likelihood_ratio(*tops), len(lags))} if lags else {}
+
+
+def _likelihood_ratio(small: Maximum, large: Maximum) -> float:
+    """Both fits have one W, so only the difference of their determinants counts, which probes often give well."""
+    rule, lam, rho = large.spectra["rho"], small.spatial["lam"], large.spatial["rho"]
+    if rule.method == "lanczos" and not rule.engine.exact_is_cheap and rule.interval[0] < lam < rule.interval[1]:
+        shift = rule.trace(log_filter(lam)) - small.spectra["lam"].trace(log_filter(lam))
+        ratio = max(2 * float(large.loglik - small.loglik - shift), 0.0)
+        error = rule.error(lambda omega: log_filter(rho)(omega) - log_filter(lam)(omega))
+        if error <= RATIO_ACCURACY * np.sqrt(max(ratio, 1)):
+            return ratio
+    first, second = (exact_loglik(top.loglik, top.spectra, top.spatial, 1) for top in (small, large))
+    return 2 * (second - first)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from ..._progress import announce
 from ...linalg.engine import Engine
 from ...linalg.family import Family
 from ...linalg.similar import similar_engine, similar_matrix
+from ...linalg.solvers.factor import DefiniteFactoriser
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, log_filter
@@ -20,7 +22,15 @@ from ..core.information import WeightsParameter, covariance
 from ..core.likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from ..core.problem import Estimate, Problem, Settings
 from ..core.qml import fit_qml
-from ..tuning import LOWEST_RHO, RIVAL_PEAK, ROUGH_PROFILE_UNITS, SHARP_PEAKS, STRONGEST_DECAY, WEAKEST_DECAY
+from ..tuning import (
+    LOWEST_RHO,
+    RIVAL_PEAK,
+    ROUGH_PROFILE_UNITS,
+    SHARP_PEAKS,
+    STEEP_PROFILE,
+    STRONGEST_DECAY,
+    WEAKEST_DECAY,
+)
 
 
 @dataclass(frozen=True)
@@ -74,9 +84,26 @@ class Profile:
         """One set of probes for every γ keeps their error smooth."""
         return replace(self.settings, logdet="eigen" if self.base.engines[self.spatial].dense else "lanczos")
 
-    def rough(self, log_decay: float) -> Maximum:
+    @property
+    def _is_large(self) -> bool:
+        return len(self.base.outcome) > ROUGH_PROFILE_UNITS
+
+    def rough(self, log_decay: float, quick: bool = False) -> Maximum:
+        """A ``quick`` one has the few probes that ``auto`` starts with on a large map."""
         announce(f"trying a decay of {np.exp(log_decay):.4g}")
-        return ConcentratedLikelihood(self.problem(log_decay)).maximise(self._rough_settings, refine=False)
+        settings = replace(self.settings, logdet="auto") if quick else self._rough_settings
+        return ConcentratedLikelihood(self.problem(log_decay)).maximise(settings, refine=False)
+
+    def _factorised(self, top: Maximum, factoriser: DefiniteFactoriser) -> float:
+        engine = top.spectra[self.spatial].engine
+        engine.factorise_with(factoriser)
+        value = exact_loglik(top.loglik, top.spectra, top.spatial, self.base.jacobians)
+        engine.release()
+        return value
+
+    def _is_steep(self, heights: Array) -> bool:
+        """Whether the profile falls away from its top by far more than the error of quick values."""
+        return self._is_large and heights.max() - np.sort(heights)[-3] > STEEP_PROFILE * np.sqrt(self.base.size)
 
     def exact(self, log_decay: float) -> float:
         """At large n, the rough maximum with its determinant factorised: the error in ρ̂ counts only squared."""
@@ -84,24 +111,23 @@ class Profile:
         top = (
             self.rough(log_decay) if large else ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
         )
-        value = exact_loglik(top.loglik, top.spectra, top.spatial, self.base.jacobians)
-        top.spectra[self.spatial].engine.release()
-        return value
+        return self._factorised(top, DefiniteFactoriser())
 
     @cached_property
     def grid(self) -> Array:
         """From nearly equal weights to the nearest neighbour alone, whatever the unit of distance."""
         low, high = np.log(self.family.search_range(WEAKEST_DECAY, STRONGEST_DECAY))
-        return (
-            np.linspace(low, high, int((high - low) / (0.9 if self.base.size > SHARP_PEAKS else 0.4)) + 2)
-            if high - low > 4
-            else np.linspace(low, high, 12)
-        )
+        if self.known_heights is not None:
+            return np.linspace(low, high, len(self.known_heights.values))
+        spacing = 1.4 if self._is_large else 0.9 if self.base.size > SHARP_PEAKS else 0.4
+        return np.linspace(low, high, int((high - low) / spacing) + 2 if high - low > 4 else 12)
 
     @cached_property
     def heights(self) -> Array:
         if self.known_heights is not None:
             return self.known_heights.values
+        if self._is_large and self._is_steep(quick := np.array([self.rough(each, True).loglik for each in self.grid])):
+            return quick
         return np.array([self.rough(each).loglik for each in self.grid])
 
     def rough_peak(self) -> float:
@@ -111,20 +137,31 @@ class Profile:
         # Between grid points a peak can rise by about as much as it falls to them.
         reach = heights + np.abs(np.gradient(heights)) + RIVAL_PEAK >= heights.max()
         peaks = [(heights.max(), grid[heights.argmax()])]
+        quick = self._is_steep(heights) and (local & reach).sum() == 1
         for at in np.flatnonzero(local & reach).tolist():
             bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
-            best = minimize_scalar(lambda each: -self.rough(each).loglik, bounds=bounds, options={"xatol": 1e-2})
+            best = minimize_scalar(lambda each: -self.rough(each, quick).loglik, bounds=bounds, options={"xatol": 1e-2})
             peaks.append((-best.fun, best.x))
         return float(max(peaks)[1])
+
+    def _parabola(self, at: float, step: float, factoriser: DefiniteFactoriser) -> Sequence[float]:
+        """Exact values at −``step``, zero and ``step``. On a steep profile, quick ones give the bend between them."""
+        if not self._is_steep(self.heights):
+            return [self.exact(at + each) for each in (-step, 0, step)]
+        ends, bend = [], 2 * self.rough(at, True).loglik
+        for each in (-step, step):
+            bend -= (top := self.rough(at + each, True)).loglik
+            ends.append(self._factorised(top, factoriser))
+        return ends[0], (bend + sum(ends)) / 2, ends[1]
 
     def peak(self) -> tuple[float, bool]:
         """The global maximum, polished by parabolas through exact values, and whether it is inside the grid."""
         at = self.rough_peak()
-        step = 0.01
+        step, factoriser = 0.01, DefiniteFactoriser()
         for _ in range(8):
             if not self.grid[0] + step < at < self.grid[-1] - step:
                 return float(self.grid[0] if at < self.grid.mean() else self.grid[-1]), False
-            below, middle, above = (self.exact(at + each) for each in (-step, 0, step))
+            below, middle, above = self._parabola(at, step, factoriser)
             if (bend := 2 * middle - below - above) <= 1e-10:
                 break
             at += (shift := float(np.clip(step * (above - below) / (2 * bend), -0.5, 0.5)))

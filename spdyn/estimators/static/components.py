@@ -10,12 +10,15 @@ the within part alone.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._progress import announce
 from ...linalg.filter import Filter
 from ...linalg.solvers.factor import DefiniteFactoriser
+from ...linalg.sparse.csr import with_data
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array, Operator
 from ..core.problem import Problem
@@ -78,15 +81,26 @@ class Components:
         errors = Filter(self.problem.error, coefficient)
         return errors.apply(errors.apply(values), transpose=True)
 
+    @cached_property
+    def _normal_terms(self) -> tuple[sp.csr_array, Array]:
+        """Where Q has entries, and the values there of I, M + M' and M'M."""
+        assert self.problem.error is not None
+        weights, identity = self.problem.error.weights, sp.eye_array(self.n, format="csr")
+        step = identity + abs(weights)
+        pattern = sp.csr_array(step.T @ step).sorted_indices()
+        # An imaginary part keeps every entry of the pattern, where a sum would drop its zeros.
+        terms = (1j * pattern + each for each in (identity, weights + weights.T, weights.T @ weights))
+        return pattern, np.array([sp.csr_array(each).sorted_indices().data.real for each in terms])
+
     def between_precision(self, at: ErrorParameters, kappa: float) -> tuple[Operator, float]:
         """Q(κQ + P)⁻¹P, and half its log-determinant less ln|B|."""
         errors = self.problem.error
         if errors is None or at.form == "kkp":
             return lambda values: self._normal(values, at.lam) / (1 + kappa), -self.n / 2 * float(np.log1p(kappa))
         announce(f"factorising the between part at {at.lam:.5g}")
-        # Nudged off zero, so that every matrix stores the same entries.
-        b, a = (Filter(errors, each or 1e-100).matrix() for each in (at.lam, at.lam_unit))
-        factor = self._factoriser(kappa * (b.T @ b) + a.T @ a)
+        pattern, terms = self._normal_terms
+        powers = kappa * (-at.lam) ** np.arange(3) + (-at.lam_unit) ** np.arange(3)
+        factor = self._factoriser(with_data(pattern, powers @ terms))
         own = errors.logdet(at.lam_unit, errors.factorisation) if at.lam_unit else 0.0
         return lambda values: self._normal(
             factor.solve(self._normal(values, at.lam_unit)), at.lam

@@ -15,7 +15,7 @@ from ...linalg.traces.spectrum import log_filter
 from ..core.likelihood import PeakSearch, best_lag
 from ..core.problem import Problem, Settings, gaussian_loglik
 from ..core.rank import triangular_factor
-from ..tuning import PROFILE_EDGE, PROFILE_STEP
+from ..tuning import DEAR_PROFILE_STEP, DEAR_PROFILE_UNITS, PROFILE_EDGE, PROFILE_STEP
 from .components import Components, ErrorParameters
 
 
@@ -79,6 +79,12 @@ class ErrorProfile:
         free = [name for name in self.names if name != "rho" and (name != "lam_unit" or form == "general")]
         search = PeakSearch(self.spectra["rho"], self.problem.jacobians) if "rho" in self.spectra else None
         scale = np.array([1.0 if name in ("phi", "ratio") else self.bounds(name)[1] for name in free])
+        size, how = self.problem.size, {"jac": "3-point"}
+        options = {"ftol": 1e-15, "gtol": 1e-5 / np.sqrt(size), "maxls": 8}
+        if form in ("anselin", "general") and len(self.problem.outcome) > DEAR_PROFILE_UNITS:
+            # Each value is a factorisation. Measured in standard errors, few steps and one-sided slopes will do.
+            scale, size, how = self._spreads(start, free), 1, {}
+            options |= {"eps": DEAR_PROFILE_STEP, "gtol": 4 * DEAR_PROFILE_STEP}
 
         def completed(values: Array) -> dict[str, float]:
             point = dict(zip(free, values * scale, strict=True))
@@ -89,20 +95,39 @@ class ErrorProfile:
             )
 
         found = minimize(
-            lambda values: -self.evaluate(completed(values), form)[0] / self.problem.size,
-            np.array([start.get(name, 0.0) for name in free]) / scale, method="L-BFGS-B", jac="3-point",
+            lambda values: -self.evaluate(completed(values), form)[0] / size,
+            np.array([start.get(name, 0.0) for name in free]) / scale, method="L-BFGS-B", **how,
             bounds=[np.array(self.bounds(name)) / each for name, each in zip(free, scale, strict=True)],
-            options={"ftol": 1e-15, "gtol": 1e-5 / np.sqrt(self.problem.size), "maxls": 8},
+            options=options,
         )  # fmt: skip
         return -found.fun, completed(found.x)
+
+    def _spreads(self, point: dict[str, float], names: list[str]) -> Array:
+        """Rough standard errors, from the curvature under the form that needs no factorisation."""
+        step = self.steps(point, ["lam"])[0]
+        below, middle, above = (
+            self.evaluate(point | {"lam": point["lam"] + each}, "kkp")[0] for each in (-step, 0, step)
+        )
+        n, bend = len(self.problem.outcome), (2 * middle - below - above) / step**2
+        lam = max(bend, n / self.bounds("lam")[1] ** 2 / 10) ** -0.5
+        spreads = {"lam": lam, "lam_unit": lam * self.periods**0.5, "ratio": (2 / n) ** 0.5}
+        return np.array([spreads.get(name, self.problem.size**-0.5) for name in names])
 
     def first_peak(self) -> dict[str, float]:
         """From several starts under the form that needs no factorisation, then under the one asked for."""
         cheap, top = self.form and "kkp", self.bounds("lam")[1] if "lam" in self.names else 0.0
-        starts = [{"lam": lam, "ratio": ratio} for lam in {0.0, 0.7 * top} for ratio in ((0.3, 3.0) if cheap else (0.0,))]
+        starts = [
+            {"lam": lam, "ratio": ratio} for lam in {0.0, 0.7 * top} for ratio in ((0.3, 3.0) if cheap else (0.0,))
+        ]
         best = max((self.climb(each, cheap) for each in starts), key=lambda found: found[0])[1]
         if self.form in (None, "kkp"):
             return best
+        if len(self.problem.outcome) > DEAR_PROFILE_UNITS:
+            # Sharpened now, so that the dear search is not made twice.
+            unit_error = 1 / (3 * self.problem.jacobians * self._spreads(best, ["lam"])[0])
+            self.spectra = {
+                name: rule.improved_at(best[name], unit_error) or rule for name, rule in self.spectra.items()
+            }
         starts = [best, best | {"lam_unit": best["lam"]}] if self.form == "general" else [best]
         return max((self.climb(each, self.form) for each in starts), key=lambda found: found[0])[1]
 

@@ -17,7 +17,7 @@ from ..solvers.selected_inverse import selected_inverse
 from ..sparse.csr import radius_bound, with_data
 from ..sparse.projection import Projection
 from ..sparse.types import Array
-from ..tuning import MOST_NUDGED_REACH, MOST_PATTERN_ENTRIES, MOST_PATTERN_PRODUCTS, NUDGE
+from ..tuning import FEWEST_NUDGED_UNITS, MOST_NUDGED_REACH, MOST_PATTERN_ENTRIES, MOST_PATTERN_PRODUCTS, NUDGE
 from .probed import probed_moments
 from .products import FormMoments, apply_forms, inner
 
@@ -26,8 +26,8 @@ def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, dia
     """Moments for one filter, for the lag and the error filter, or for the lag and a filter with a numerator.
 
     ``known_product`` holds tr FᵢFⱼ from the spectrum, with NaN for a pair with different weights.
-    Exact where the sparse factor is affordable, and otherwise probed to 0.05%. The diagonals of a single form can
-    only be relied on with ``diagonals``.
+    Exact where the sparse factor is affordable, and otherwise probed to 0.05%. The diagonals can only be relied on
+    with ``diagonals``.
     """
     announce("tracing the information matrix")
     if all(each.engine.dense for each in filters):
@@ -36,7 +36,7 @@ def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, dia
     one_inverse = not filters[-1].inverted or filters[0].engine is filters[-1].engine
     if one_inverse and all(each.engine.exact_is_cheap for each in filters):
         try:
-            quick = None if diagonals or len(filters) > 1 else _from_determinant(filters[0], known_product)
+            quick = None if diagonals else _from_determinants(filters, known_product)
             if (moments := quick or _from_factor(filters, known_product)) is not None:
                 return moments
         except np.linalg.LinAlgError:
@@ -68,19 +68,28 @@ def _normal_pattern(filters: Sequence[Filter]) -> sp.csr_array | None:
     return pattern
 
 
-def _from_determinant(lag: Filter, known_product: Array) -> FormMoments | None:
-    """tr G'G alone, as the slope of ln|S'S + tW'W| at zero: one factorisation, and no inverse.
+def _from_determinants(filters: Sequence[Filter], known_product: Array) -> FormMoments | None:
+    """tr Gᵢ'Gⱼ alone, as the slope of ln|Sᵢ'Sⱼ + tW'W| at zero: a factorisation for each, and no inverse.
 
     The difference is good to about 1e-6 unless a pole is near.
     """
-    engine, rho = lag.engine, lag.coefficient
-    weights, reach = engine.structure.matrix, abs(rho) * engine.norm
-    if reach > MOST_NUDGED_REACH or engine.power_costs[4] > MOST_PATTERN_ENTRIES * 4:
+    engine, count = filters[0].engine, len(filters)
+    plain = all(each.engine is engine and each.numerator is None and not each.inverted for each in filters)
+    if count > 1 and not (plain and engine.n > FEWEST_NUDGED_UNITS and np.isfinite(known_product).all()):
         return None
-    step, transpose = NUDGE * ((1 - reach) / engine.norm) ** 2, weights.T.tocsr()
-    nudged = sp.eye_array(engine.n, format="csr") - rho * (weights + transpose) + (rho**2 + step) * transpose @ weights
-    slope = (DefiniteFactoriser()(nudged).logdet() - 2 * engine.logdet(rho, engine.factorisation)) / step
-    return FormMoments(known_product, np.array([[slope]]), np.zeros((1, engine.n)), np.zeros((1, 1)))
+    weights, values = engine.structure.matrix, np.array([each.coefficient for each in filters])
+    room = 1 - np.abs(values) * engine.norm
+    if room.min() < 1 - MOST_NUDGED_REACH or engine.power_costs[4] > MOST_PATTERN_ENTRIES * 4:
+        return None
+    transpose, gram = weights.T.tocsr(), np.empty((count, count))
+    square, logdets = transpose @ weights, [engine.logdet(float(each), engine.factorisation) for each in values]
+    for i, j in zip(*np.tril_indices(count), strict=True):
+        step = NUDGE * room[i] * room[j] / engine.norm**2
+        nudged = sp.eye_array(engine.n, format="csr") - values[i] * transpose - values[j] * weights
+        nudged += (values[i] * values[j] + step) * square
+        factor = DefiniteFactoriser()(nudged) if i == j else SuperluFactor(nudged.tocsc(), definite=False)
+        gram[i, j] = gram[j, i] = (factor.logdet() - logdets[i] - logdets[j]) / step
+    return FormMoments(known_product, gram, np.zeros((count, engine.n)), np.zeros((count, count)))
 
 
 def _from_factor(filters: Sequence[Filter], known_product: Array) -> FormMoments | None:

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..engine import Engine
 from ..filter import Filter
 from ..kernels.krylov import signs
+from ..sparse.csr import with_data
+from ..sparse.structure import Structure
 from ..sparse.types import Array
 from ..tuning import (
+    FEWEST_CONTROLLED_PROBES,
     FORM_PROBE_ENTRIES,
     FORM_RELATIVE_ERROR,
     FORM_SOLVE_TOLERANCE,
@@ -18,23 +23,59 @@ from ..tuning import (
     MOST_FORM_PROBE_ENTRIES,
     MOST_FORM_PROBES,
     MOST_IDENTITY_PROBES,
+    NEAR_POLE,
+    SKEW_SOLVE_TOLERANCE,
 )
 from .products import FormMoments, apply_forms, inner
 
 
-def _both_ways(filters: Sequence[Filter], values: Array) -> tuple[Array, Array]:
-    """F and F' times ``values``. Where W' = DWD⁻¹, one solve serves both, and takes little longer than either."""
+def _share_weights(filters: Sequence[Filter]) -> bool:
+    return all(each.engine is filters[0].engine and each.numerator is None for each in filters)
+
+
+def _in_working_order(filters: Sequence[Filter]) -> tuple[Sequence[Filter], Structure | None]:
+    """Filters whose products stay in the cache, and the structure that orders them; or else the same filters."""
+    engine = filters[0].engine
+    iterative = not engine.exact_is_cheap and all(abs(each.coefficient) * engine.norm <= NEAR_POLE for each in filters)
+    if type(engine) is not Engine or not (iterative and _share_weights(filters)):
+        return filters, None
+    matrix = engine.structure.matrix
+    ordered = Engine(with_data(matrix, matrix.data.astype(np.float32)), engine.structure.in_own_order(), dense=False)
+    return [replace(each, engine=ordered) for each in filters], engine.structure
+
+
+def _both_ways(filters: Sequence[Filter], values: Array, tolerance: float) -> list[Array]:
+    """F and F' times ``values``, by column. Where W' = DWD⁻¹, one solve serves both in little longer than either."""
     structure = filters[0].engine.structure
-    plain = all(each.engine is filters[0].engine and each.numerator is None for each in filters)
-    if not plain or structure.scale is None or structure.scale.max() > MILD_SCALE * structure.scale.min():
-        return apply_forms(filters, values, False, FORM_SOLVE_TOLERANCE), apply_forms(
-            filters, values, True, FORM_SOLVE_TOLERANCE
-        )
-    d = structure.restore(structure.scale**2)[:, None]
+    mild = structure.scale is not None and structure.scale.max() <= MILD_SCALE * structure.scale.min()
+    if structure.scale is None or not (mild and _share_weights(filters)):
+        both = [apply_forms(filters, values, transpose, FORM_SOLVE_TOLERANCE) for transpose in (False, True)]
+        return [np.ascontiguousarray(each.transpose(2, 0, 1), float) for each in both]
+    d, width = structure.restore(structure.scale**2), values.shape[1]
+    stacked = np.empty((len(d), 2 * width), values.dtype)
+    for column in range(width):
+        stacked[:, column], stacked[:, width + column] = values[:, column], values[:, column] / d
     forward, backward = np.split(
-        apply_forms(filters, np.hstack([values, values / d]), False, FORM_SOLVE_TOLERANCE), 2, axis=2
+        apply_forms(filters, stacked, False, tolerance).transpose(2, 0, 1).astype(float, "C"), 2
     )
-    return forward, backward * d
+    backward *= d
+    return [forward, backward]
+
+
+def _controls(lag: Filter, probes: Array, forward: Array, backward: Array) -> Array:
+    """For each probe z of one form F: z'F²z, z'(F'F − FF')z, z'W²z and z'W'Wz, whose means are known."""
+    there, back, ahead, behind = forward[:, 0], backward[:, 0], lag.lag(probes).T, lag.lag(probes, transpose=True).T
+    pairs = (there, back), (there - back, there + back), (ahead, behind), (ahead, ahead)
+    return np.column_stack([np.einsum("pi,pi->p", *each, dtype=float) for each in pairs])
+
+
+def _controlled_mean(values: Array, controls: Array) -> tuple[float, float]:
+    """The mean of ``values`` without the part that moves with zero-mean ``controls``, and its standard deviation."""
+    design = np.column_stack([np.ones(len(values)), controls / np.maximum(np.abs(controls).max(axis=0), 1e-300)])
+    inverse = np.linalg.pinv(design, 1e-6)
+    left = values - design @ (inverse @ values)
+    spread = np.linalg.norm(left) / np.sqrt(len(values) - design.shape[1])
+    return float(inverse[0] @ values), float(spread * np.linalg.norm(inverse[0]))
 
 
 def traces_with(matrix: sp.csr_array, filters: Sequence[Filter], seed: int) -> Array:
@@ -60,26 +101,47 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
     spectral = not np.isnan(known_product).any()
     # A form with its own numerator has no known product to lean on; its standard error settles for 0.2% at most.
     tolerance = FORM_RELATIVE_ERROR * (1 if filters[-1].numerator is None else 8)
+    alone = len(filters) == 1 and spectral and filters[0].numerator is None
+    # An error in the solves enters that small term alone.
+    accuracy = FORM_SOLVE_TOLERANCE if diagonals or not alone else SKEW_SOLVE_TOLERANCE
+    filters, structure = _in_working_order(filters)
+    controls: list[Array] = []
+    skew = None
     products: list[Array] = []
     skews: list[Array] = []
     diagonal_sum, own_squares = np.zeros((len(filters), n)), np.zeros(known_product.shape)
     while len(skews) < most:
-        probes = signs(rng, (n, width))
-        forward, backward = (np.ascontiguousarray(each.transpose(2, 0, 1)) for each in _both_ways(filters, probes))
+        probes = signs(rng, (n, width), np.int8)
+        probes = probes.astype(float) if structure is None else probes.take(structure.order, axis=0).astype(np.float32)
+        forward, backward = _both_ways(filters, probes, accuracy)
         for column, (there, back) in enumerate(zip(forward, backward, strict=True)):
-            skews.append(inner(there - back, there - back) / 2)
-            products.append(inner(there + back, there + back) / 4 - skews[-1] / 2)
-            diagonal = (there + back) * (probes[:, column] / 2)
+            gap, diagonal = there - back, there + back
+            skews.append(inner(gap, gap) / 2)
+            products.append(inner(diagonal, diagonal) / 4 - skews[-1] / 2)
+            diagonal *= probes[:, column] / 2
             diagonal_sum += diagonal
             own_squares += inner(diagonal, diagonal)
         # Unless every product is known, all are probed: errors that move together cancel in the inverse.
         totals = np.array(skews) + 2 * (known_product if spectral else np.array(products))
         scatter = np.einsum("pii->pi", totals)
         settled = scatter.std(axis=0, ddof=1) <= tolerance * np.sqrt(len(skews)) * scatter.mean(axis=0)
+        if alone and not settled.all() and (controls or most - len(skews) > FEWEST_CONTROLLED_PROBES):
+            # Hubs and uneven flows make the second term large and noisy, mostly by way of W itself.
+            if not controls:
+                weights = filters[0].engine.weights.astype(float, copy=False)
+                means = [known_product[0, 0], 0, weights.multiply(weights.T).sum(), weights.data @ weights.data]
+            controls.extend(_controls(filters[0], probes, forward, backward) - means)
+            if len(controls) >= FEWEST_CONTROLLED_PROBES:
+                skew, noise = _controlled_mean(np.ravel(skews[-len(controls) :]), np.array(controls))
+                settled |= noise <= tolerance * (skew + 2 * known_product[0, 0])
+        else:
+            skew = None
         if settled.all() and (not diagonals or n * len(skews) >= FORM_RELATIVE_ERROR**-2):
             break
     count = len(skews)
     product = known_product if spectral else np.mean(products, axis=0)
     # Leaving out each probe's product with itself keeps its noise out of the squares.
     diagonal_gram = (inner(diagonal_sum, diagonal_sum) - own_squares) / (count * (count - 1))
-    return FormMoments(product, product + np.mean(skews, axis=0), diagonal_sum / count, diagonal_gram)
+    diagonal_sum = diagonal_sum if structure is None else diagonal_sum.take(structure.position, axis=1)
+    gram = product + (np.mean(skews, axis=0) if skew is None else skew)
+    return FormMoments(product, gram, diagonal_sum / count, diagonal_gram)

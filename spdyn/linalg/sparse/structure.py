@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,6 +11,9 @@ from scipy.sparse import csgraph
 
 from ..._threads import mapped
 from ..tuning import (
+    ALIKE_ROWS,
+    CACHE_BLOCK_ENTRIES,
+    EXACT_LIMIT,
     LARGEST_LOG_SCALE,
     MOST_HUB_PRODUCTS,
     MOST_STRAGGLERS,
@@ -39,6 +43,43 @@ def _local_order(weights: sp.csr_array, reached: Array) -> Array:
     return np.concatenate([reached, np.flatnonzero(left).astype(reached.dtype)])
 
 
+def _group_by_length(order: Array, weights: sp.csr_array) -> None:
+    """In place, within short runs. The first is left alone, since its triangles are looked at."""
+    runs = order[ALIKE_ROWS : len(order) // ALIKE_ROWS * ALIKE_ROWS].reshape(-1, ALIKE_ROWS)
+    lengths = np.diff(weights.indptr).astype(np.uint8).take(runs)
+    runs[:] = np.take_along_axis(runs, lengths.argsort(axis=1, kind="stable"), axis=1)
+
+
+def _averages_mutual_neighbours(matrix: sp.csr_array) -> bool:
+    """Whether W is binary and symmetric before its rows are scaled to one, told without the cost of transposing it."""
+    degrees = np.diff(matrix.indptr).astype(float)
+
+    def equal(span: slice) -> bool:
+        rows = rows_of(matrix, span)
+        return bool(np.abs(by_row(rows, degrees[span]) * rows.data - 1).max(initial=0) <= SYMMETRY_TOLERANCE / 2)
+
+    first, *rest = link_spans(matrix)
+    if not (equal(first) and all(mapped(equal, rest))):
+        return False
+    # Whole numbers, so that a link without its reverse moves a sum by far more than rounding can.
+    marks = np.random.default_rng(0).integers(1, 2**30, len(degrees)).astype(float)
+    outward, inward = mapped(
+        lambda make: make(), [lambda: degrees * (matrix @ marks), lambda: degrees * marks @ matrix]
+    )
+    return bool(np.abs(outward - inward).max() < 0.5)
+
+
+def _over_both_ends(matrix: sp.csr_array, scale: Array) -> sp.csr_array:
+    inverse, data = 1 / scale, np.empty(matrix.nnz)
+
+    def fill(span: slice) -> None:
+        rows = rows_of(matrix, span)
+        np.multiply(by_row(rows, inverse[span]), inverse.take(rows.indices), out=data[stored(matrix, span)])
+
+    mapped(fill, link_spans(matrix))
+    return with_data(matrix, data)
+
+
 class Structure:
     """W in working order, with the facts about it that do not depend on any parameter.
 
@@ -59,16 +100,32 @@ class Structure:
         self.n = weights.shape[0]
         reached = first_search(weights) if reached is None else reached
         self.order = _local_order(weights, reached)
+        if self.n > EXACT_LIMIT:
+            _group_by_length(self.order, weights)
         self.matrix = permuted(weights, self.order)
-        transpose = self.matrix.T.tocsr()
-        self.mutual = same_links(self.matrix, transpose)
+        self.scale: Array | None = None
+        self.symmetric: sp.csr_array | None = None
+        if self.matrix.nnz > CACHE_BLOCK_ENTRIES and _averages_mutual_neighbours(self.matrix):
+            self.mutual, self.scale = True, np.sqrt(np.maximum(np.diff(self.matrix.indptr), 1.0))
+            self.symmetric = _over_both_ends(self.matrix, self.scale)
+            vars(self).update(row_sums=(np.diff(self.matrix.indptr) > 0) * 1.0, nonnegative=True, radius_bound=1.0)
+        else:
+            transpose = self.matrix.T.tocsr()
+            self.mutual = same_links(self.matrix, transpose)
         self.n_components, self.labels = 1, np.zeros(self.n, dtype=np.int32)
         if len(reached) < self.n:
             self.n_components, self.labels = csgraph.connected_components(
                 self.matrix, directed=True, connection="strong" if self.mutual else "weak"
             )
-        self.scale = self._symmetrising_scale(transpose.data) if self.mutual else None
-        self.symmetric = None if self.scale is None else with_data(self.matrix, self._geometric_means(transpose.data))
+        if self.mutual and self.scale is None and (scale := self._symmetrising_scale(transpose.data)) is not None:
+            self.scale, self.symmetric = scale, with_data(self.matrix, self._geometric_means(transpose.data))
+
+    def in_own_order(self) -> Structure:
+        """That of ``matrix``, whose rows need no reordering."""
+        other = copy.copy(self)
+        other.order = other.position = np.arange(self.n, dtype=self.order.dtype)
+        other._source = None
+        return other
 
     def _geometric_means(self, mirrored: Array) -> Array:
         """Of each weight and its mirror image, whose storage they take over."""

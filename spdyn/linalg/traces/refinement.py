@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
@@ -14,8 +15,9 @@ from ..sparse.types import Array, SpectralFunction
 from ..tuning import (
     ANCHOR_SPACING,
     ARNOLDI_BASIS_ENTRIES,
+    ARNOLDI_OUTLINE_STEPS,
     CLOSE_TO_EDGE,
-    EXACT_LIMIT,
+    LANCZOS_OUTLINE_STEPS,
     MOST_ANCHORS,
     MOST_KRYLOV_STEPS,
     MOST_NEAR_ANCHORS,
@@ -76,8 +78,13 @@ class ProbedSpectrum(Spectrum):
         return whole - (self.dropped and self.dropped * float(np.log1p(-rho)))
 
     def outline(self) -> Array:
+        return self._outline
+
+    @cached_property
+    def _outline(self) -> Array:
         engine, plan = self.engine, self._plan
-        steps = min(self._most_steps(1), 300 if engine.n <= EXACT_LIMIT else 48 if engine.symmetric else 24)
+        limits = LANCZOS_OUTLINE_STEPS if engine.symmetric else ARNOLDI_OUTLINE_STEPS
+        steps = min(self._most_steps(1), next(each for most, each in limits if engine.n <= most))
         [projected] = engine.krylov(plan.seed, 1, 1, steps, self._deflated)
         return self._with_unit_roots(GaussRule.within(projected, engine.symmetric, *plan.edges).nodes)
 
@@ -93,8 +100,8 @@ class ProbedSpectrum(Spectrum):
         if (wider := self.admitting(rho)) is not self:
             return wider
         policy, slope = self._policy, feedback(rho)
-        curvature = abs(float(self.trace(lambda omega: slope(omega) ** 2)))
-        allowed = np.array([[policy.accuracy * unit_error], [policy.curvature * max(curvature, 1e-300)]])
+        curvature = self._curvature(rho)
+        allowed = np.array([[policy.accuracy * unit_error], [policy.curvature * curvature]])
 
         def scaled(omega: Array) -> Array:
             return slope(omega) ** np.array([[1], [2]]) / allowed
@@ -145,10 +152,18 @@ class ProbedSpectrum(Spectrum):
 
     def resolved_for_information(self, rho: float) -> Spectrum:
         slope = feedback(rho)
-        curvature = max(abs(float(self.trace(lambda omega: slope(omega) ** 2))), 1e-300)
+        curvature = self._curvature(rho)
         sizes = np.array([np.sqrt(curvature * self.engine.n), curvature])
         unit_error = sizes * self._policy.curvature / self._policy.accuracy
         return self.resolved(lambda omega: slope(omega) ** np.array([[1], [2]]), unit_error)
+
+    def _curvature(self, rho: float) -> float:
+        """What an error in tr G² counts against: half of tr G² + tr G'G, as far as that is known."""
+        engine, own = self.engine, float(self.trace(lambda omega: feedback(rho)(omega) ** 2))
+        if self._policy.may_probe and rho >= 0 and not engine.symmetric and engine.structure.nonnegative:
+            # Links that seldom return leave tr G² small, but no entry of G is below that of W.
+            own = max(own, (own + engine.weights.data @ engine.weights.data) / 2)
+        return max(abs(own), 1e-300)
 
     def _position(self, rho: float | Array) -> Array:
         lower, upper = self.interval

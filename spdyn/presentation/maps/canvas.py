@@ -108,7 +108,13 @@ class Canvas:
 
     def shapes(self, units: Any) -> Array:
         chosen = np.asarray(self._shapes[units])
-        return shapely.transform(chosen, self.projection.forward) if self.projection.moves else chosen
+        try:
+            return shapely.transform(chosen, self.projection.forward) if self.projection.moves else chosen
+        except shapely.errors.GEOSException:
+            raise GeometryError(
+                "Some shapes have no place in the map's projection, so their coordinates do not fit the layer's CRS. "
+                "Correct the CRS or those shapes, or draw with projection='none'."
+            ) from None
 
     @property
     def height_ratio(self) -> float:

@@ -1,0 +1,151 @@
+"""On the command line, polygons stay encoded. Everything must come out as it does from shapely's objects."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyogrio
+import pytest
+import shapely.affinity
+from geopandas.testing import assert_geodataframe_equal
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import spdyn
+from spdyn.io import batches, encoded, geoparquet
+from spdyn.io.encoded import is_encoded, kept_encoded, postponing_shapes
+from tests.samples import fails_checks
+
+HOLED = shapely.box(0, 0, 9, 9).difference(shapely.box(1, 1, 2, 2) | shapely.box(4, 4, 6, 5))
+SHAPES = np.array(
+    [
+        HOLED,
+        shapely.box(1, 1, 2, 2),
+        shapely.MultiPolygon([shapely.box(-3, 0, -2, 1), HOLED]),
+        shapely.Point(0, 3).buffer(1),
+    ]
+)
+
+
+def kept(values):
+    return kept_encoded(pa.chunked_array([list(values[:1]), list(values[1:])], pa.binary()), 4326)
+
+
+@pytest.fixture(autouse=True)
+def every_layer_is_large(monkeypatch):
+    for module in (batches, geoparquet):
+        monkeypatch.setattr(module, "FEWEST_ROWS", 1)
+    monkeypatch.setattr(batches, "_BATCH_ROWS", 100)
+    monkeypatch.setattr("spdyn.linalg.sparse.blocks.CACHE_BLOCK_ENTRIES", 2_000)
+
+
+@pytest.fixture
+def tracts(boston):
+    tracts = boston.reset_index()[["tract", "value", "rooms", "geometry"]]
+    islet = shapely.affinity.translate(tracts.geometry[5], 0.5)
+    tracts.loc[5, "geometry"] = shapely.MultiPolygon([tracts.geometry[5], islet])
+    return tracts
+
+
+@given(st.lists(st.integers(-4, 3), min_size=1, max_size=9))
+def test_any_rows_have_the_vertices_and_bounds_of_their_objects(rows):
+    shapes, expected = kept(shapely.to_wkb(SHAPES)).take(rows)[::-1].copy(), SHAPES[rows][::-1]
+    points, counts, owners, holes = shapes.rings()
+    assert_array_equal(
+        np.c_[points, owners.repeat(counts)], np.c_[*shapely.get_coordinates(expected, return_index=True)]
+    )
+    assert holes.sum() == shapely.get_num_interior_rings(shapely.get_parts(expected)).sum()
+    assert_array_equal(shapes.bounds, shapely.bounds(expected))
+    assert shapes[-1] == expected[-1]
+    assert is_encoded(shapes)
+    assert list(np.asarray(shapes)) == list(expected)
+
+
+def test_an_array_that_is_changed_leaves_its_bytes_and_its_copies_behind():
+    shapes = kept(shapely.to_wkb(SHAPES))
+    copy, shapes[0] = shapes.copy(), None
+    assert (shapes.isna()[0], np.isnan(shapes.bounds[0, 0]), is_encoded(shapes)) == (True, True, False)
+    assert list(np.asarray(copy)) == list(SHAPES)
+    assert list(kept(shapely.to_wkb(SHAPES)).take([1, -1], allow_fill=True)) == [SHAPES[1], None]
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [None, shapely.Polygon().wkb, shapely.MultiPolygon().wkb, shapely.Point(1, 2).wkb, shapely.force_3d(HOLED).wkb,
+     shapely.to_wkb(HOLED, byte_order=0), shapely.GeometryCollection([HOLED]).wkb, shapely.box(0, 0, np.inf, 1).wkb],
+)  # fmt: skip
+def test_anything_but_sound_polygons_is_decoded(odd):
+    shapes = kept([HOLED.wkb, odd])
+    assert not is_encoded(shapes)
+    assert list(shapes) == [HOLED, shapely.from_wkb(odd)]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_damaged_bytes_are_left_to_shapely():
+    whole = SHAPES[2].wkb
+    changed = (whole[:at] + bytes([value]) + whole[at + 1 :] for at in range(130) for value in (0, 7, 255))
+    for damaged in [*changed, *(whole[:length] for length in range(0, len(whole), 7))]:
+        try:
+            shapes = kept([HOLED.wkb, damaged])
+        except shapely.errors.ShapelyError:
+            assert shapely.from_wkb(damaged, on_invalid="ignore") is None
+        else:
+            if is_encoded(shapes):
+                assert_array_equal(shapes[1:].rings()[0], shapely.get_coordinates(shapely.from_wkb(damaged)))
+
+
+@pytest.mark.parametrize("build", [spdyn.weights.queen, spdyn.weights.rook])
+@pytest.mark.parametrize("tolerance", [None, 0])
+def test_contiguity_is_the_same(tracts, build, tolerance, tmp_path):
+    tracts.to_file(path := tmp_path / "a.shp")
+    with postponing_shapes(lambda: None):
+        layer = spdyn.read(path)
+    assert is_encoded(layer.geometry.array)
+    assert not is_encoded(spdyn.read(path).geometry.array)
+    assert (build(layer, tolerance=tolerance).sparse != build(tracts, tolerance=tolerance).sparse).nnz == 0
+
+
+@fails_checks
+@pytest.mark.parametrize(("source", "target"), [(".shp", ".gpkg"), (".gpkg", ".parquet"), (".parquet", ".parquet")])
+def test_the_whole_job_is_the_same_and_writes_the_bytes_that_it_read(tracts, source, target, run, monkeypatch):
+    tracts.to_parquet("a.parquet") if source == ".parquet" else tracts.to_file(f"a{source}")
+    layer = spdyn.read(f"a{source}")
+    spdyn.SAR("value ~ rooms", layer, spdyn.weights.queen(layer, ids="tract"), unit="tract").fit().to_file(f"b{target}")
+    monkeypatch.setattr("spdyn.presentation.maps.canvas.MOST_SHAPES", 10)
+    written = []
+    for module, name in ((batches, "_encoder"), (geoparquet, "is_encoded")):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda shapes, real=real: written.append(is_encoded(shapes)) or real(shapes))
+    done = run("fit", "sar", f"a{source}", "value ~ rooms", "--unit", "tract", "--out", f"o{target}", "--map", "o.png")
+    assert done.code == 0, done.err
+    assert written == [True]
+    read = gpd.read_parquet if target == ".parquet" else lambda path: pyogrio.read_dataframe(path, layer=0)
+    assert_geodataframe_equal(read(f"o{target}"), read(f"b{target}"), check_geom_type=True)
+    assert pyogrio.get_gdal_config_option("OGR_SQLITE_CACHE") is None
+
+
+@fails_checks
+def test_a_panel_joined_to_a_layer_gets_its_own_shapes(tracts, run):
+    tracts[["tract", "geometry"]].to_file("a.gpkg")
+    rng = np.random.default_rng(0)
+    panel = pd.DataFrame({"tract": np.tile(tracts["tract"], 3), "year": np.repeat([1, 2, 3], len(tracts))})
+    panel.assign(y=rng.random(len(panel)), x=rng.random(len(panel))).sample(frac=1, random_state=1).to_parquet(
+        "t.parquet"
+    )
+    keys = "--geometry a.gpkg --unit tract --time year --out o.gpkg --save o.spdyn --report o.html"
+    assert run("fit", "panel", "t.parquet", "y ~ x", *keys.split()).code == 0
+    for layer in (spdyn.read("o.gpkg"), spdyn.load("o.spdyn").to_geodataframe()):
+        assert_allclose(layer.bounds, tracts.set_index("tract").loc[layer["tract"]].bounds)
+
+
+@pytest.mark.parametrize("crs", [None, 32617])
+def test_geoparquet_keeps_its_crs_index_and_column_order(crs, tmp_path):
+    layer = gpd.GeoDataFrame(
+        {"shape": SHAPES, "v": range(4)}, pd.Index(list("dcab"), name="id"), geometry="shape", crs=crs
+    )
+    layer.to_parquet(path := tmp_path / "a.parquet")
+    with postponing_shapes(lambda: None):
+        found = spdyn.read(path)
+    assert encoded.is_encoded(found.geometry.array)
+    assert_geodataframe_equal(found, layer)
