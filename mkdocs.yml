@@ -52,6 +52,7 @@ nav:
           - simulation.md
           - many-fits.md
           - migrating.md
+          - upgrading.md
   - Reference:
       - api.md
       - reference/data.md

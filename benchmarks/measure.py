@@ -22,7 +22,7 @@ from .cells import Run
 _WARM_UP_UNITS = 600
 _REPEAT_WITHIN_SECONDS = 3
 _ENOUGH_REPEATS, _ENOUGH_SECONDS = 5, 1
-PATIENCE_SECONDS = 600
+PATIENCE_SECONDS = 1_200
 _DEFAULTS = {"kind": "queen", "logdet": "auto", "process": "lag", "options": {}}
 # Started from this small process, a command's peak does not include the benchmark's own memory.
 _TIMER = """import json, resource, subprocess, sys, time

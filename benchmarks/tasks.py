@@ -122,7 +122,9 @@ def spdyn_decay(folder: Path, n: int, estimated: bool, support: int = 30) -> Wor
     return work
 
 
-def spdyn_other_decay(folder: Path, n: int, model: str, process: str, periods: int = 1, kernel: str = "exp") -> Work:
+def spdyn_other_decay(
+    folder: Path, n: int, model: str, process: str = "lag", periods: int = 1, kernel: str = "exp"
+) -> Work:
     """An estimated decay on the support of the ``"decay"`` weights, whose data these are."""
     import spdyn
 

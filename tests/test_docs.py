@@ -30,12 +30,14 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
 def test_python_examples_print_results(page, capsys):
     exec(compile("".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
     assert re.search(r"\d", capsys.readouterr().out)
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("always::spdyn.SpdynWarning", "error::spdyn.InferenceWarning")
 @pytest.mark.parametrize("arguments", [each for page in PAGES for each in commands(page)], ids=" ".join)
 def test_shell_examples_succeed(arguments):

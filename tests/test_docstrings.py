@@ -88,6 +88,7 @@ def test_an_incomplete_docstring_is_noticed():
     ]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("docstring", EXAMPLES, ids=EXAMPLES.get)
 @fails_checks
 def test_examples(docstring, tmp_path, monkeypatch):

@@ -175,9 +175,7 @@ class Outputs(MapStyle, Tabulation):
             if predicted is None:
                 result.to_file(self.out, overwrite=overwrite)
             else:
-                from ..io.writing import write_layer
-
-                write_layer(_with_shapes(predicted), self.out, layer=None, overwrite=overwrite)
+                result._write(_with_shapes(predicted), self.out, None, overwrite, whole=False)
             for name, table in (tables | ({} if predicted is None else {"fitted": None})).items():
                 if self.out.suffix.lower() == ".gpkg":
                     result.to_file(self.out, values=table, layer=f"{self.out.stem}_{name}", overwrite=True)

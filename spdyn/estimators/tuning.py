@@ -450,3 +450,17 @@ SHORT_OF_MAXIMUM = 1.0
 
 FEWEST_FOR_MOVING_AVERAGE = 500
 """Beside ρ, λ's interval covered 0.875 to 0.91 in four of five simulated designs of 200 to 480 observations."""
+
+# Prediction
+
+PREDICTION_RIDGE = 1e-10
+"""Added to the unit diagonal of a prediction's normal equations, so that dependent effects can be factorised."""
+
+PREDICTION_REFINEMENTS = 2
+"""Each takes back all but ridge/eigenvalue of what the ridge moved."""
+
+UNDETERMINED_SHARE = 1e-6
+"""An outcome is undetermined if a random direction that changes no innovation moves it by more than rounding would."""
+
+PREDICTION_STEP = 1e-3
+"""In standard errors, for the slope of a prediction in a coefficient. Central differences then err by about 1e-6."""

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import WeightsError
+from .._threads import mapped
 from .engine import Engine
+from .sparse.blocks import link_spans, rows_of, stored
 from .sparse.csr import by_row, row_sums, same_links, with_data
 from .sparse.structure import Structure
 from .sparse.types import Array
@@ -39,10 +41,16 @@ class Family:
 
     def shifted(self, decay: float) -> tuple[sp.csr_array, Array]:
         """W(γ), and the logarithm of each row's sum before it was standardised."""
-        raw = with_data(self._links, np.exp(np.maximum(-decay * self._excess, SMALLEST_EXPONENT)))
-        sums = np.maximum(row_sums(raw), 1)
-        raw.data /= by_row(raw, sums)
-        return raw, np.log(sums) - decay * self._nearest
+        weights = with_data(self._links, np.empty(self._links.nnz))
+
+        def fill(span: slice) -> Array:
+            rows = rows_of(weights, span)
+            np.exp(np.maximum(-decay * self._excess[stored(weights, span)], SMALLEST_EXPONENT), out=rows.data)
+            sums = np.maximum(row_sums(rows), 1)
+            rows.data /= by_row(rows, sums)
+            return np.log(sums)
+
+        return weights, np.concatenate(mapped(fill, link_spans(weights))) - decay * self._nearest
 
     @cached_property
     def _template(self) -> Structure:

@@ -520,17 +520,23 @@ class Result(RegimeMembers):
         >>> "residual" in spdyn.read("boston.gpkg")
         True
         """
-        from ..io.writing import check_layer_path, point_out_missing_crs, write_layer
+        from ..io.writing import check_layer_path
 
         check_flags(overwrite=overwrite)
         check_layer_path(Path(path).expanduser(), overwrite)
-        table, annotations = self.to_geodataframe() if values is None else self.on_geometry(values), None
-        if Path(path).suffix.lower() == ".gpkg":
+        table = self.to_geodataframe() if values is None else self.on_geometry(values)
+        self._write(table, Path(path), layer, overwrite, whole=values is None)
+
+    def _write(self, table: gpd.GeoDataFrame, path: Path, layer: str | None, overwrite: bool, whole: bool) -> None:
+        from ..io.writing import point_out_missing_crs, write_layer
+
+        annotations = None
+        if path.suffix.lower() == ".gpkg":
             from ..presentation.package import annotated
 
-            table, annotations = annotated(self, table, whole=values is None)
+            table, annotations = annotated(self, table, whole)
         write_layer(table, path, layer=layer, overwrite=overwrite, annotations=annotations)
-        point_out_missing_crs(table, Path(path))
+        point_out_missing_crs(table, path)
 
     def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
         """The layer with one row for each unit, and the end of its title."""

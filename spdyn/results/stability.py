@@ -46,9 +46,9 @@ class Stability:
     std_error: float
 
     def __str__(self) -> str:
-        return (
-            f"{self.regime}; roots from {self.smallest_root:.3f} to {self.largest_root:.3f} (s.e. {self.std_error:.3f})"
-        )
+        roots = f"roots from {self.smallest_root:.3f} to {self.largest_root:.3f} (s.e. {self.std_error:.3f})"
+        undecided = self.regime in ("cointegrated", "unit root")
+        return f"{self.regime}; {roots}" + ", so a root of one is not ruled out" * undecided
 
 
 def _dynamics(fit: Fit) -> tuple[Array, Array]:

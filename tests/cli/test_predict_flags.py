@@ -49,6 +49,8 @@ def test_the_new_layer_is_joined(kind, unit, split):
     found = gpd.read_file("out.gpkg", layer="out")
     np.testing.assert_allclose(found[list(expected)], expected, atol=1e-6)
     assert len(gpd.read_file("out.gpkg", layer="out_fitted")) == 88
+    styles = gpd.read_file("out.gpkg", layer="layer_styles").query("f_table_name == 'out' and useAsDefault")
+    assert list(styles["styleName"]) == ["prediction"]
 
 
 def test_a_saved_fit_predicts_and_maps(split, tmp_path, capsys):

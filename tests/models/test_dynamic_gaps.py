@@ -106,6 +106,7 @@ def test_serial_correlation_is_found():
 
 @pytest.mark.simulation
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The process looks explosive")  # By chance, in one draw.
 @pytest.mark.parametrize(("effects", "trend"), [("unit", 0.0), ("twoway", 0.5)])
 def test_intervals_cover(effects, trend):
     w = weights("queen", 150)

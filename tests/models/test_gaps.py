@@ -278,6 +278,7 @@ def test_the_error_explains_the_choice_and_dropping_warns():
     assert spdyn.SAR("y ~ x1 + x2", cross_section(w, 0.6).iloc[3:], w, missing="drop").fit().warnings == []
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "options", [{"missing": "unobserved"}, {"missing": "absent", "absorb": "kind"}, {"missing": "absent", "lag": False}]
 )

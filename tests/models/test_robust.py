@@ -65,7 +65,7 @@ def dense_fit(start, y, x, w, m=None, dummies=None, robust=True, case=None, peri
     if robust:
         by_unit, hat = np.kron(np.eye(size // periods), np.ones(periods)), z @ np.linalg.pinv(z)
         left_out = np.linalg.solve(identity - hat * (by_unit.T @ by_unit), e)
-        scores, q = by_unit @ (z * left_out[:, None]), by_unit @ (e[:, None] * form * e) @ by_unit.T
+        scores, q = by_unit @ (z * left_out[:, None]), by_unit @ (left_out[:, None] * form * left_out) @ by_unit.T
         np.fill_diagonal(q, 0)
         variance, extra = scores.T @ scores, np.trace(q @ q)
     else:

@@ -210,6 +210,7 @@ def fit_of(kind):
     }[kind]()
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
 @pytest.mark.parametrize(
     "kind", ["no weights", "absorbed", "unobserved", "dropped", "decay", "gaps", "random", "changing", "dynamic"]

@@ -191,6 +191,7 @@ def test_a_lasting_shock_is_the_difference_of_two_forecasts():
     assert_allclose(fit.shock("x1", W.ids[4], horizon=2, lasting=True), expected, atol=1e-10)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("right", ["x1 + I(x1**2)", "x1 * x2", "poly(x1, 2)"])
 def test_impacts_by_term_warn_and_outputs_show_both(right, tmp_path, run):
     layer = points(80).join(DATA)

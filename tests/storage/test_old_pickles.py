@@ -76,6 +76,7 @@ def test_an_old_fit_makes_its_report(tmp_path):
     assert "<img" in (tmp_path / "fit.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("member", ["fits/mrsar", "fits/changing-endogenous", "others/summary"])
 def test_a_program_need_not_import_spdyn_first(member):
     program = "import pickle, sys; old = pickle.load(sys.stdin.buffer); print(getattr(old, 'summary', old.__str__)())"

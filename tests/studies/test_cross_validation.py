@@ -72,6 +72,7 @@ def test_spatial_folds_keep_neighbours_together(shapes, layer, w):
     assert shares["random"] < 0.25 < 0.6 < shares["spatial"]
 
 
+@pytest.mark.heavy
 def test_the_seed_matters_and_workers_do_not(layer, w):
     fit = spdyn.SAR(FORMULA, layer, w).fit("2sls")
     one, two = (spdyn.cross_validate(fit, folds=3, seed=4, n_jobs=each) for each in (1, 2))

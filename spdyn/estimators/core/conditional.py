@@ -18,19 +18,8 @@ from ..._progress import announce
 from ...linalg.solvers.factor import DefiniteFactoriser
 from ...linalg.solvers.selected_inverse import selected_inverse
 from ...linalg.sparse.types import Array
+from ..tuning import PREDICTION_REFINEMENTS, PREDICTION_RIDGE, PREDICTION_STEP, UNDETERMINED_SHARE
 from .effects import cell_columns
-
-PREDICTION_RIDGE = 1e-10
-"""Added to the unit diagonal of a prediction's normal equations, so that dependent effects can be factorised."""
-
-PREDICTION_REFINEMENTS = 2
-"""Each takes back all but ridge/eigenvalue of what the ridge moved."""
-
-UNDETERMINED_SHARE = 1e-6
-"""An outcome is undetermined if a random direction that changes no innovation moves it by more than rounding would."""
-
-PREDICTION_STEP = 1e-3
-"""In standard errors, for the slope of a prediction in a coefficient. Central differences then err by about 1e-6."""
 
 RATIO = "unit variance ratio"
 """σ_c²/σ² of random effects, among the coefficients."""

@@ -136,7 +136,9 @@ def _first_effort(score: Score, start: dict[str, float]) -> tuple[ScorePoint, Ef
         score.settings.logdet != "auto" or all(each.exact_is_cheap for each in engines)
     )
     exact = wanted and all(each.has_exact_diagonal for each in at.forms)
-    final = Effort(EXACT if exact else 1, EXACT if entries <= FINALLY_EXACT_ENTRIES else 6)
+    # Where the rest is probed anyway, an exact projection would take the longest by far.
+    most_entries = FINALLY_EXACT_ENTRIES if wanted else FINALLY_EXACT_ENTRIES / 10
+    final = Effort(EXACT if exact else 1, EXACT if entries <= most_entries else 6)
     if final == Effort(EXACT, EXACT) and entries <= ALWAYS_EXACT_ENTRIES and all(each.dense for each in engines):
         return score.at(start, final), final, final
     return at, rough, final

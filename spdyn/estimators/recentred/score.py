@@ -157,12 +157,16 @@ class ScorePoint:
         )
         return at.innovations * np.sqrt(np.clip((1 - own) / np.maximum(1 - self.centrings[0].leverage, 0.1), 1, 4))
 
+    @cached_property
+    def _held_out(self) -> Array:
+        """A few large errors pull the estimates their way, which would hide them from both parts of the variance."""
+        return jackknifed(self._projected, self._rescaled_innovations)
+
     def linear_root(self) -> Array:
         """R, with R'R the variance of (X'e, g) as if Z did not depend on e."""
         if not self.score.robust:
             return np.sqrt(self.residuals.sigma2) * tall_r(self._projected)
-        innovations = jackknifed(self._projected, self._rescaled_innovations)
-        return tall_r([np.einsum("it,it->i", each, innovations) for each in self._projected])
+        return tall_r([np.einsum("it,it->i", each, self._held_out) for each in self._projected])
 
     def _centred_form(self, at: int, values: Array, transpose: bool) -> Array:
         """F − Λ or its transpose, on values that J leaves alone, and J of the result."""
@@ -184,7 +188,7 @@ class ScorePoint:
             if length * entries <= EXACT_VARIANCE_ENTRIES
             else int(np.clip(VARIANCE_PROBE_ENTRIES // entries, 1, 512))
         )
-        weights = self._rescaled_innovations[..., None] if robust else 1.0
+        weights = self._held_out[..., None] if robust else 1.0
 
         def project(values: Array) -> Array:
             if one_period:

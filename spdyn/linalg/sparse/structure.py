@@ -22,7 +22,7 @@ from ..tuning import (
     TRIANGLE_UNITS,
     WIDEST_SCALE_RANGE,
 )
-from .blocks import link_spans, rows_of, stored
+from .blocks import link_spans, rows_of, spans, stored
 from .csr import by_row, inverted, permuted, radius_bound, row_sums, same_links, with_data
 from .fill import is_map_with_shortcuts, is_wide
 from .types import Array
@@ -80,6 +80,12 @@ def _over_both_ends(matrix: sp.csr_array, scale: Array) -> sp.csr_array:
     return with_data(matrix, data)
 
 
+def _gathered(values: Array, places: Array) -> Array:
+    found = np.empty(len(places))
+    mapped(lambda span: values.take(places[span], out=found[span], mode="clip"), spans(len(places)))
+    return found
+
+
 class Structure:
     """W in working order, with the facts about it that do not depend on any parameter.
 
@@ -118,7 +124,10 @@ class Structure:
                 self.matrix, directed=True, connection="strong" if self.mutual else "weak"
             )
         if self.mutual and self.scale is None and (scale := self._symmetrising_scale(transpose.data)) is not None:
-            self.scale, self.symmetric = scale, with_data(self.matrix, self._geometric_means(transpose.data))
+            self.scale, self.symmetric = (
+                scale,
+                with_data(self.matrix, self._geometric_means(self.matrix.data, transpose.data)),
+            )
 
     def in_own_order(self) -> Structure:
         """That of ``matrix``, whose rows need no reordering."""
@@ -127,11 +136,11 @@ class Structure:
         other._source = None
         return other
 
-    def _geometric_means(self, mirrored: Array) -> Array:
+    def _geometric_means(self, data: Array, mirrored: Array) -> Array:
         """Of each weight and its mirror image, whose storage they take over."""
 
         def fill(span: slice) -> None:
-            own, other = (each[stored(self.matrix, span)] for each in (self.matrix.data, mirrored))
+            own, other = (each[stored(self.matrix, span)] for each in (data, mirrored))
             np.copysign(np.sqrt(np.abs(own)) * np.sqrt(np.abs(other)), own, out=other)
 
         mapped(fill, link_spans(self.matrix))
@@ -154,10 +163,10 @@ class Structure:
         other = object.__new__(Structure)
         shared = ("n", "order", "mutual", "n_components", "labels", "strong_labels", "has_dense_factor", "fills_in")
         vars(other).update({name: getattr(self, name) for name in shared}, scale=None, symmetric=None)
-        other.matrix = with_data(self.matrix, data := weights.data[self._source])
+        other.matrix = with_data(self.matrix, data := _gathered(weights.data, self._source))
         if log_sums is not None and np.ptp(log_sums) < 2 * LARGEST_LOG_SCALE:
             other.scale = np.exp((log_sums - log_sums.mean()) / 2)[self.order]
-            other.symmetric = with_data(self.matrix, np.sqrt(data * data[self._mirror]))
+            other.symmetric = with_data(self.matrix, self._geometric_means(data, _gathered(data, self._mirror)))
         return other
 
     @property
