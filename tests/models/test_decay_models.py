@@ -196,5 +196,5 @@ def test_intervals_cover_in_panels(spatial):
 def test_intervals_cover_in_an_error_model():
     family = spdyn.weights.decay(points(400), "exp", k=8)
     w = family.at(0.04)
-    fits = (spdyn.SEM(FORMULA, drawn(w, 1, lam=0.7, seed=seed), family, unit="id").fit() for seed in range(200))
+    fits = (spdyn.SEM(FORMULA, drawn(w, 1, lam=0.7, seed=seed), family, unit="id").fit() for seed in range(600))
     assert_covers([(fit.params, fit.std_errors) for fit in fits], {"x1": 2, "lam": 0.7, "decay": 0.04}, highest=0.97)

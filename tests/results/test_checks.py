@@ -354,3 +354,11 @@ def test_profile_intervals_are_refused_without_a_likelihood():
         fit.conf_int(method="profile")
     with pytest.raises(spdyn.OptionError, match="'wald', 'profile'"):
         fit.conf_int(method="lr")
+
+
+@pytest.mark.parametrize("rows", [2, 3, 5])
+def test_rare_categories_do_not_pass_for_unequal_variances(rows):
+    w = samples.weights("queen", 600)
+    for seed in range(4):
+        data = samples.cross_section(w, 0.5, seed=seed).assign(kind=np.arange(w.n) // rows)
+        assert "fails" not in set(spdyn.SAR("y ~ x1 + C(kind)", data, w).fit().checks()["verdict"])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc
 
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import feedback
@@ -104,7 +104,10 @@ def _standard_errors(sample: ResidualSample, residuals: Array, used: Array, spre
     ratios = weights @ squares / totals / (counts.ravel() @ squares / counts.sum())
     # A term that rests on few cells has a noisy ratio, and among many terms one will be large by chance.
     noise = np.sqrt(2 * np.einsum("kc,kc->k", weights, weights)) / totals
-    too_small = ratios > 1 - ndtri(SUPPORTING_LEVEL / len(terms)) * noise
+    # It is skewed like a chi-square, and the few rows of a rare category share the error of their one coefficient.
+    spare = weights @ (1 - influence.leverage).ravel() / totals
+    df = np.maximum(2 * spare / np.maximum(noise, 1e-150) ** 2, 1)
+    too_small = chdtrc(df, df * ratios) < SUPPORTING_LEVEL / len(terms)
     too_large = (z < 0) & (pvalues < CHECK_LEVEL / len(terms))
     credible = too_small | too_large
     spoilt = credible & [spoils_interval(each) for each in np.sqrt(ratios)]
