@@ -21,7 +21,7 @@ _NUMERIC_TYPES = dict(zip(b"bilfd", range(251, 256), strict=True))
 def read_stata(path: Path, spelling: Spelling) -> pd.DataFrame:
     """Numbers stay numbers, unless every value has a label. Every kind of missing value becomes NaN."""
     # Stata computes in double precision whatever it stores; in a byte, the square of an age would overflow.
-    with pd.read_stata(_readable(path), iterator=True, convert_categoricals=False, preserve_dtypes=False) as file:
+    with pd.read_stata(readable_stata(path), iterator=True, convert_categoricals=False, preserve_dtypes=False) as file:
         reader: Any = file
         table, label_sets = reader.read(), reader.value_labels()
         # Nothing public says which set a column uses, and pandas' own conversion fails on repeated labels.
@@ -35,7 +35,7 @@ def read_stata(path: Path, spelling: Spelling) -> pd.DataFrame:
     return with_na_resolved(table, spelling, from_r=True) if from_r else table
 
 
-def _readable(path: Path) -> Path | io.BytesIO:
+def readable_stata(path: Path) -> Path | io.BytesIO:
     """pandas 2 does not know format 110, which R writes. It is format 111 with other codes for the columns' types."""
     with path.open("rb") as file:
         if file.read(1) != bytes([110]) or pd.__version__ >= "3":

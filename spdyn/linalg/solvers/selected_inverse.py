@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from ..sparse.csr import by_row, permuted, with_data
+from ..sparse.csr import by_row, permuted
 from ..sparse.types import Array
 from ..tuning import LARGE_FRONT, SMALL_FRONT
 from .factor import DefiniteFactoriser
@@ -32,7 +32,8 @@ def selected_inverse(matrix: sp.csr_array, pattern: sp.csr_array) -> sp.csr_arra
 
 def _elimination_tree(upper: sp.csr_array) -> list[int]:
     # Only the lightest spanning tree under the weight max(i, j) matters, which leaves n links to loop over.
-    tree = minimum_spanning_tree(with_data(upper, upper.indices + 1.0)).tocoo()
+    links = (each.astype(np.int32, copy=False) for each in (upper.indices, upper.indptr))  # As SciPy 1.15 needs them.
+    tree = minimum_spanning_tree(sp.csr_array((upper.indices + 1.0, *links), shape=upper.shape)).tocoo()
     low, high = np.minimum(tree.row, tree.col), np.maximum(tree.row, tree.col)
     order = np.argsort(high, kind="stable")
     parent = [-1] * upper.shape[0]

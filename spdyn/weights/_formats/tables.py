@@ -49,7 +49,9 @@ def parse_workbook(path: Path) -> Links:
 def parse_table(path: Path) -> Links:
     """Formats whose columns always have names."""
     if path.suffix.lower() == ".dta":
-        table = pd.read_stata(path, convert_categoricals=False)
+        from ...io.stata import readable_stata
+
+        table = pd.read_stata(readable_stata(path), convert_categoricals=False)
     elif path.suffix.lower() == ".parquet":
         table = pd.read_parquet(path)
     else:
