@@ -13,6 +13,7 @@ from .._errors import GeometryError, OptionError, check_choice, check_seed
 from .._ids import column_or_level
 from ..design.aligned import Design
 from ..design.joining import units_of
+from ..linalg.sparse.csr import by_row, with_data
 from ..linalg.sparse.types import Array
 from ..results.geography import Geography
 from ..weights._geometry import check_not_empty, in_degrees
@@ -92,11 +93,14 @@ def _regions(design: Design, units: Array, count: int, generator: np.random.Gene
     links, rows = abs(stored_links(design.weights)), design.layout.rows.max(axis=1)
     present = np.flatnonzero(rows >= 0)
     # Drawn in the order of the data, so that the order of the weights does not matter.
-    centres = generator.choice(present[np.argsort(rows[present])], min(count, len(present)), replace=False)
-    source = dijkstra(links, False, centres, return_predecessors=True, unweighted=True, min_only=True)[2]
+    order = present[np.argsort(rows[present])]
+    centres, jitter = generator.choice(order, min(count, len(present)), replace=False), np.zeros(len(rows))
+    # Without it, a unit that is equally far from two centres would go where the version of SciPy puts it.
+    jitter[order] = 1e-6 * generator.random(len(order))
+    lengths = with_data(links, 1 + by_row(links, jitter) + jitter[links.indices])
+    source = dijkstra(lengths, False, centres, return_predecessors=True, min_only=True)[2]
     source = np.where(source < 0, -1 - connected_components(links, directed=False)[1], source)
     block = generator.integers(count, size=units.max() + 1)
-    order = present[np.argsort(rows[present])]
     block[units[rows[order]]] = pd.factorize(source[order])[0]
     return block
 

@@ -161,7 +161,7 @@ def every_kind_of_fit():
     ]
 
 
-@pytest.mark.parametrize("stored", [False, True], ids=["now", "by 0.1"])
+@pytest.mark.parametrize("stored", [False, pytest.param(True, marks=pytest.mark.stored_pickle)], ids=["now", "by 0.1"])
 def test_results_survive_pickling(stored):
     fits = every_kind_of_fit()
     content = (
