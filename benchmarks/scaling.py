@@ -68,7 +68,9 @@ def draw(bench: Bench, path: Path) -> None:
         time.set_title(title)
         memory.set_xlabel("units")
         memory.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, fontsize=9)
+        memory.set_yticks([0.2, 0.5, 1, 2, 5])
         for each in (time, memory):
+            each.yaxis.set_minor_formatter("")
             each.grid(alpha=0.3)
             each.yaxis.set_major_formatter("{x:g}")
     axes[0, 0].set_ylabel("seconds")
