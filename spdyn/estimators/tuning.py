@@ -71,9 +71,6 @@ WEAKEST_DECAY = 0.02
 STRONGEST_DECAY = 20.0
 """And ends where the second nearest has exp(−20) of it."""
 
-RATIO_ACCURACY = 0.02
-"""The error that probing may leave in the root of a likelihood ratio, which is in standard errors."""
-
 RIVAL_PEAK = 3.0
 """A peak within this much log-likelihood of the best may win once it is polished."""
 

@@ -20,7 +20,7 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from .encoded import FEWEST_ROWS, decoded, is_encoded, kept_encoded, postponed, without_collection
-from .wkb import as_multipolygons
+from .wkb import MULTIPOLYGON, POLYGON, as_multipolygons
 
 _BATCH_ROWS = 32_768
 # The spatial index is written in no order, and would otherwise fetch each of its pages many times.
@@ -35,7 +35,6 @@ _FAULTS = (
     ValueError,
     NotImplementedError,
 )
-_POLYGON, _MULTIPOLYGON = 3, 6
 _SHAPES = {0: "Point", 1: "LineString", 3: "Polygon", 4: "MultiPoint", 5: "MultiLineString", 6: "MultiPolygon"}
 
 
@@ -99,9 +98,9 @@ def _encoder(array: Any) -> tuple[str, Callable[[slice], pa.Array]] | None:
     codes = set(np.unique(shapely.get_type_id(shapes)).tolist()) - {-1}
     if shapely.has_z(shapes).any():
         return None
-    if codes == {_POLYGON, _MULTIPOLYGON}:
-        shapes, codes = shapes.copy(), {_MULTIPOLYGON}
-        single = shapely.get_type_id(shapes) == _POLYGON
+    if codes == {POLYGON, MULTIPOLYGON}:
+        shapes, codes = shapes.copy(), {MULTIPOLYGON}
+        single = shapely.get_type_id(shapes) == POLYGON
         with without_collection():
             shapes[single] = shapely.multipolygons(shapes[single, None])
     if len(codes) != 1 or (kind := _SHAPES.get(codes.pop())) is None:

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from ..linalg.sparse.types import Array
 
-_POLYGON, _MULTIPOLYGON, _LITTLE_ENDIAN = 3, 6, 1
+POLYGON, MULTIPOLYGON, _LITTLE_ENDIAN = 3, 6, 1
 _HEADER, _COUNT, _POINT = 9, 4, 16
 _FEWEST_POINTS = 4
-_ONE_PART = bytes([_LITTLE_ENDIAN]) + np.array([_MULTIPOLYGON, 1], "<u4").tobytes()
+_ONE_PART = bytes([_LITTLE_ENDIAN]) + np.array([MULTIPOLYGON, 1], "<u4").tobytes()
 
 
 class NotPlain(ValueError):
@@ -50,14 +50,14 @@ class Rings:
         _require((end - cursor > _HEADER) & (encoded.null_count == 0))
         data = np.frombuffer(encoded.buffers()[2], np.uint8)
         words = _at_every_byte(data, "<u4")
-        multiple = (data[cursor] == _LITTLE_ENDIAN) & (words[cursor + 1] == _MULTIPOLYGON)
+        multiple = (data[cursor] == _LITTLE_ENDIAN) & (words[cursor + 1] == MULTIPOLYGON)
         parts_left, rings_left = np.where(multiple, words[cursor + 5], 1).astype(np.int64), np.zeros_like(shapes)
         cursor, found = cursor + _HEADER * multiple, []
         while len(shapes):
             opening = rings_left == 0
             at, cursor = cursor[opening], cursor + _HEADER * opening
             _require(cursor + _COUNT <= end)
-            _require((data[at] == _LITTLE_ENDIAN) & (words[at + 1] == _POLYGON))
+            _require((data[at] == _LITTLE_ENDIAN) & (words[at + 1] == POLYGON))
             rings_left[opening] = words[at + 5]
             counts, rings_left, parts_left = words[cursor].astype(np.int64), rings_left - 1, parts_left - opening
             found.append((shapes, cursor + _COUNT, counts, ~opening))

@@ -14,8 +14,7 @@ from ...linalg.engine import Engine
 from ...linalg.forms.probed import traces_with
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
-from ...linalg.traces.spectrum import log_filter
-from ..tuning import RATIO_ACCURACY
+from ...linalg.traces.spectrum import CONTRACT, log_filter
 from .effects import Effects
 from .likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from .problem import Estimate, Problem, Settings
@@ -176,7 +175,8 @@ def _likelihood_ratio(small: Maximum, large: Maximum) -> float:
         shift = rule.trace(log_filter(lam)) - small.spectra["lam"].trace(log_filter(lam))
         ratio = max(2 * float(large.loglik - small.loglik - shift), 0.0)
         error = rule.error(lambda omega: log_filter(rho)(omega) - log_filter(lam)(omega))
-        if error <= RATIO_ACCURACY * np.sqrt(max(ratio, 1)):
+        # The root of the ratio is in standard errors.
+        if error <= CONTRACT * np.sqrt(max(ratio, 1)):
             return ratio
     first, second = (exact_loglik(top.loglik, top.spectra, top.spatial, 1) for top in (small, large))
     return 2 * (second - first)
