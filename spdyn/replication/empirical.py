@@ -35,7 +35,7 @@ def cigarettes(folder: Path, estimator: str, design: dict[str, Any]) -> pd.DataF
     data = data.assign(
         price=np.log(data["price"] / data["cpi"]),
         income=np.log(data["ndi"] / data["cpi"]),
-        adults=np.log(data["pop16"] / data["pop"]),
+        adults=data["pop16"] / data["pop"],
     )
     joint, approach = estimator.startswith("joint"), estimator.split()[1]
     options: dict[str, Any] = {"endogenous": "price ~ income + adults" if joint else None, **keys}

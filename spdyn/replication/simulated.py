@@ -14,16 +14,16 @@ from scipy.spatial.distance import cdist
 
 from .. import simulate, weights
 from .._errors import EstimationError
-from ..models.cross_section import OLS, SAR, SEM
+from ..models.cross_section import SAR
 from ..models.decay import MRSAR
 from ..models.dynamic import SDPD
 from ..simulate._maps import triangulated
+from .error_model import THESIS_BOUND, ErrorSample
 
 _KEYS: dict[str, Any] = {"unit": "unit", "time": "time"}
-THESIS_BOUND = 0.99
 RANDOM_MAP = "random map"
-_PANEL_LENGTH = 45
-"""Lee and Yu (2008) give none for Table 6. The printed means of QML need 40 to 50 periods."""
+_PANEL_LENGTH = 40
+"""Lee and Yu (2008) give none for Table 6. The printed means of QML need 40 periods."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Experiment:
     printed_replications: int
     degrees_of_freedom: float = np.inf
     """Of the t tests whose size is printed."""
+    edition: int = 0
+    """Raised whenever the samples or the fits change, so that older checkpoints are not mixed with new draws."""
 
 
 Block = Callable[[], weights.Weights]
@@ -42,6 +44,10 @@ Block = Callable[[], weights.Weights]
 
 def _queen_of_nine() -> weights.Weights:
     return simulate.lattice(3, 3)
+
+
+def _queen_of_a_hundred() -> weights.Weights:
+    return simulate.lattice(10, 10)
 
 
 def _columbus() -> weights.Weights:
@@ -69,6 +75,12 @@ def handbook(
     return Experiment(generate, lambda approach, model: model.fit(approach=approach, checks=False), truth, 1_000)
 
 
+def starting_below_one(model: SAR) -> Any:
+    if (first := model.fit("2sls", checks=False)).params["rho"] >= 1:
+        raise EstimationError("2SLS gives no start below one, and the paper leaves such samples out.")
+    return first
+
+
 def near_unit_root(*, n: int, rho: float, errors: str, block: Block = _columbus) -> Experiment:
     """Lee and Yu (2008), section 5: copies of the districts of Columbus."""
     w = _copies(block, n)
@@ -78,8 +90,8 @@ def near_unit_root(*, n: int, rho: float, errors: str, block: Block = _columbus)
         return SAR("y ~ 0 + x1 + x2 + x3", data, w)
 
     def fit(method: str, model: SAR) -> Any:
-        if method in ("best2sls", "linearized") and model.fit("2sls", checks=False).params["rho"] >= 1:
-            raise EstimationError("2SLS gives no start below one, and the paper leaves such samples out.")
+        if method in ("best2sls", "linearized"):
+            starting_below_one(model)
         return model.fit(method, cov_type="normal" if errors == "normal" else "qml", checks=False)
 
     return Experiment(generate, fit, {"rho": rho, "x1": -1, "x2": 0, "x3": 1}, 1_000)
@@ -94,12 +106,12 @@ def last_period(*, n: int, rho: float, tau: float, eta: float, block: Block = _c
         return SAR("y ~ 0 + x1 + x2 + x3", panel[panel["time"] == panel["time"].max()], w, unit="unit")
 
     truth = {"rho": rho, "x1": -1, "x2": 0, "x3": 1}
-    return Experiment(generate, lambda method, model: model.fit(method, checks=False), truth, 1_000)
+    return Experiment(generate, lambda method, model: model.fit(method, checks=False), truth, 1_000, edition=1)
 
 
-def endogenous_weights(*, T: int, delta: float) -> Experiment:
+def endogenous_weights(*, T: int, delta: float, block: Block = _queen_of_a_hundred) -> Experiment:
     """Qu, Lee and Yu (2017), section 5.1."""
-    base = simulate.lattice(10, 10)
+    base = block()
 
     def fit(estimator: str, sample: Any) -> dict[str, tuple[float, float]]:
         kind, approach = estimator.split()[:2]
@@ -128,23 +140,12 @@ def error_moments(*, n: int, lam: float, variance: float | None = None) -> Exper
     columbus = None if variance is None else _copies(_columbus, n)
     sigma2 = variance or 1.0
 
-    def generate(rng: np.random.Generator) -> tuple[SEM, pd.DataFrame]:
+    def generate(rng: np.random.Generator) -> ErrorSample:
         w = normal_voronoi(n, int(rng.integers(3))) if columbus is None else columbus
-        data = simulate.cross_section(w, lam=lam, beta=(0, -1), sigma=sigma2**0.5, seed=rng)
-        return SEM("y ~ x1 + x2", data, w), data
+        return ErrorSample(simulate.cross_section(w, lam=lam, beta=(0, -1), sigma=sigma2**0.5, seed=rng), w)
 
-    def fit(estimator: str, sample: tuple[SEM, pd.DataFrame]) -> dict[str, Any]:
-        model, data = sample
-        result: Any
-        if estimator == "ols":
-            result, spatial = OLS("y ~ x1 + x2", data).fit(checks=False), {}
-        else:
-            result = model.fit(estimator.split()[0], hybrid=estimator.endswith("hybrid"), checks=False)
-            spatial = _bounded(result, "lam")
-        pairs = dict(zip(result.params.index, zip(result.params, result.std_errors, strict=True), strict=True))
-        return pairs | spatial | {"sigma2": result.sigma2}
-
-    return Experiment(generate, fit, {"lam": lam, "Intercept": 1, "x1": 0, "x2": -1, "sigma2": sigma2}, 3_000, n - 3)
+    truth = {"lam": lam, "Intercept": 1, "x1": 0, "x2": -1, "sigma2": sigma2}
+    return Experiment(generate, lambda estimator, sample: sample.estimates(estimator), truth, 3_000, n - 3, edition=1)
 
 
 def distance_decay(*, n: int, decay: float, rho: float) -> Experiment:

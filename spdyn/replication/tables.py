@@ -186,8 +186,7 @@ def _simulated(
     estimators = list(dict.fromkeys(each for name in rows["estimator"] for each in estimators_behind(name)))
     build: Callable[..., Experiment] = (RECOVERED if recovered else EXPERIMENTS)[family]
     experiment, name = build(**_settings(design)), f"{family} {design} seed={seed}"
-    # Release 0.1 kept λ alone for the thesis's second chapter, so those files cannot serve and need other names.
-    contents = [*estimators, *(experiment.truth if family == "thesis-2" else ())]
+    contents = [*estimators, *([f"edition {experiment.edition}"] if experiment.edition else [])]
     saved_as = f"{name} recovered" if recovered else name
     with _quietly():  # Failures have a column of their own.
         study = monte_carlo(

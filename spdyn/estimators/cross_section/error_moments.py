@@ -72,6 +72,10 @@ def moment_forms(weights: sp.csr_array, left: Array, right: Array) -> Array:
     return np.array([left.T @ right, lagged_left.T @ lagged_right, (left.T @ lagged_right + lagged_left.T @ right) / 2])
 
 
+def _best_multiple(unit: Array, observed: Array, weighting: Array) -> float:
+    return max(float(unit @ weighting @ observed / (unit @ weighting @ unit)), 0)
+
+
 class _Moments:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         assert problem.error is not None
@@ -123,18 +127,22 @@ class _Moments:
         below, above = exact(centre - step), exact(centre + step)
         return lambda lam: (below + above) / 2 + (above - below) / (2 * step) * (lam - centre)
 
-    def solve(self, method: str) -> tuple[float, bool, Array]:
-        """λ, whether it is interior, and how λ and the mean square of e respond to the three moments."""
+    def conditions(self, method: str) -> tuple[Array, Callable[[float], Array], Array]:
+        """The three forms in the residuals and their lag over ``scale``, tr(D'PD) by λ, and their weighting."""
         lagged = self.weights @ self.residuals
         if method in ("aw", "aww"):
             lagged -= (basis := self.basis()) @ (basis.T @ lagged)
         pair = np.column_stack([self.residuals, lagged])
-        forms, expected = moment_forms(self.weights, pair, pair) / self.scale, self._expectations(method)
         weighting = np.eye(3) if method in ("kp", "aw") else self.n * np.linalg.pinv(self.products, 1e-12)
+        return moment_forms(self.weights, pair, pair) / self.scale, self._expectations(method), weighting
+
+    def solve(self, method: str) -> tuple[float, bool, Array]:
+        """λ, whether it is interior, and how λ and the mean square of e respond to the three moments."""
+        forms, expected, weighting = self.conditions(method)
 
         def mismatch(lam: float) -> tuple[float, Array]:
             observed, unit = forms @ [1, -lam] @ [1, -lam], expected(lam)
-            gap = (observed - max(unit @ weighting @ observed / (unit @ weighting @ unit), 0) * unit) / self.n
+            gap = (observed - _best_multiple(unit, observed, weighting) * unit) / self.n
             return gap @ weighting @ gap, unit
 
         lam, interior = lowest_minimum(lambda value: mismatch(value)[0], self.engine)
@@ -201,6 +209,13 @@ class _Moments:
             spectra,
             error=error,
         )
+
+
+def matched_variance(problem: Problem, settings: Settings, lam: float) -> float:
+    """The σ² that best meets the method's moments at ``lam``. A fit reports that of its GLS residuals instead."""
+    moments = _Moments(problem, settings)
+    forms, expected, weighting = moments.conditions(settings.method)
+    return moments.scale * _best_multiple(expected(lam), forms @ [1, -lam] @ [1, -lam], weighting)
 
 
 def fit_error_moments(problem: Problem, settings: Settings) -> Estimate:
