@@ -80,6 +80,12 @@ SHARP_PEAKS = 3_000
 STEEP_PROFILE = 1.0
 """A fall of this times √N from the best point of the grid to the third is many times the error of two probes."""
 
+CLOSE_DECAYS = 0.03
+"""Two heights this near in ln γ fix the slope of a steep profile, and so its peak to well within the polishing step."""
+
+MOST_DECAY_TRIALS = 12
+"""A spline finds that peak in three or four trials; polishing goes on from wherever it stopped."""
+
 ROUGH_PROFILE_UNITS = 50_000
 """Above this n, each point of the profile gets one factorisation, at a ρ found by probes alone."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +18,12 @@ from .sparse.types import Array
 from .tuning import SMALLEST_EXPONENT
 
 
-def row_minima(links: sp.csr_array, values: Array) -> Array:
-    """The least of each row's values; zero in an empty row."""
+def row_extremes(links: sp.csr_array, values: Array, pick: np.ufunc) -> Array:
+    """The least or the greatest of each row's values; zero in an empty row."""
     linked = np.diff(links.indptr) > 0
-    minima = np.zeros(len(linked))
-    minima[linked] = np.minimum.reduceat(values, links.indptr[:-1][linked])
-    return minima
+    extremes = np.zeros(len(linked))
+    extremes[linked] = pick.reduceat(values, links.indptr[:-1][linked])
+    return extremes
 
 
 class Family:
@@ -30,7 +31,7 @@ class Family:
 
     def __init__(self, links: sp.csr_array, costs: Array) -> None:
         self._links = links
-        self._nearest = row_minima(links, costs)
+        self._nearest = row_extremes(links, costs, np.minimum)
         transpose = with_data(links, costs).T.tocsr()
         self._symmetric = same_links(links, transpose) and np.allclose(transpose.data, costs, rtol=1e-12, atol=0)
         # Measured from each row's nearest neighbour, so that a remote unit does not underflow into an island.
@@ -55,6 +56,14 @@ class Family:
     @cached_property
     def _template(self) -> Structure:
         return Structure(self.shifted(0.0)[0])
+
+    def in_working_order(self) -> tuple[Family, Array]:
+        """The family with its units in an order that makes products quick, and the original row of each."""
+        template, other = self._template, copy.copy(self)
+        other._links, other._nearest = template.reordered(self._links), self._nearest[template.order]
+        other._excess = template.reordered(with_data(self._links, self._excess)).data
+        other._template = template.in_own_order()
+        return other, template.order
 
     def engine(self, decay: float) -> Engine:
         weights, log_sums = self.shifted(decay)
@@ -82,10 +91,10 @@ class Family:
 
     def typical_differences(self) -> tuple[float, float]:
         """The median lead of a row's nearest neighbour over its farthest, and over its second nearest."""
-        farthest = -row_minima(self._links, -self._excess)
+        farthest = row_extremes(self._links, self._excess, np.maximum)
         distinct = np.where(
             self._excess > 1e-9 * by_row(self._links, farthest + np.abs(self._nearest)), self._excess, np.inf
         )
-        second = row_minima(self._links, distinct)
+        second = row_extremes(self._links, distinct, np.minimum)
         varied = np.isfinite(second) & (second > 0)
         return (float(np.median(farthest[varied])), float(np.median(second[varied]))) if varied.any() else (0.0, 0.0)

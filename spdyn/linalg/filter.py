@@ -26,6 +26,10 @@ class Filter:
     inverted: bool = False
     """Whether the filter makes the errors, as a moving average with λ = −c, so that its inverse whitens them."""
 
+    @property
+    def top(self) -> sp.csr_array:
+        return self.engine.weights if self.numerator is None else self.numerator
+
     def lag(self, values: Array, transpose: bool = False) -> Array:
         return multiplied(self.engine.weights.T if transpose else self.engine.weights, values)
 
@@ -45,10 +49,9 @@ class Filter:
 
     def feedback(self, values: Array, transpose: bool = False, tolerance: float = 1e-11) -> Array:
         """W(I − cW)⁻¹ times ``values``."""
-        top = self.engine.weights if self.numerator is None else self.numerator
         if transpose:
-            return self.solve(top.T @ values, True, tolerance)
-        return multiplied(top, self.solve(values, False, tolerance))
+            return self.solve(self.top.T @ values, True, tolerance)
+        return multiplied(self.top, self.solve(values, False, tolerance))
 
     def matrix(self) -> sp.csr_array:
         return sp.eye_array(self.engine.n, format="csr") - self.coefficient * self.engine.weights

@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import WeightsError
-from .family import Family, row_minima
+from .._threads import mapped
+from .family import Family, row_extremes
+from .sparse.blocks import link_spans, rows_of, stored
 from .sparse.csr import by_row, row_sums, with_data
 from .sparse.structure import Structure
 from .sparse.types import Array
@@ -19,24 +21,40 @@ from .tuning import KERNEL_SCAN, KERNEL_SCAN_LINKS, KERNEL_STEP, NEGLIGIBLE_MOVE
 class KernelFamily(Family):
     """The costs are distances. A unit that the ``kernel`` leaves without any weight keeps its nearest neighbours."""
 
+    _arithmetic = False
+
     def __init__(
-        self, links: sp.csr_array, kernel: Callable[[float, Array], Array], bounds: tuple[float, float] | None
+        self,
+        links: sp.csr_array,
+        kernel: Callable[[float, Array], Array],
+        bounds: tuple[float, float] | None,
+        arithmetic: bool,
     ) -> None:
+        """Only an ``arithmetic`` kernel is called on parts of the links, and from other threads."""
         super().__init__(links, links.data)
-        self._kernel, self._bounds = kernel, bounds
+        self._kernel, self._bounds, self._arithmetic = kernel, bounds, arithmetic
 
     def shifted(self, decay: float) -> tuple[sp.csr_array, Array]:
-        links, values = self._links, self._kernel(decay, self._links.data)
-        largest = -row_minima(links, -values)
-        # Below this a weight has lost its digits, as exp(−γd) does far out.
-        alive = largest > np.finfo(float).tiny
-        largest = np.where(alive, largest, 1.0)
-        relative = np.where(by_row(links, alive), values / by_row(links, largest), self._excess == 0)
-        raw = with_data(links, np.maximum(relative, np.exp(SMALLEST_EXPONENT)))
-        sums = np.maximum(row_sums(raw), 1)
-        raw.data /= by_row(raw, sums)
-        # NaN says that the weights are no longer similar to symmetric ones.
-        return raw, np.where(alive | (np.diff(links.indptr) == 0), np.log(sums) + np.log(largest), np.nan)
+        distances, weights = self._links.data, with_data(self._links, np.empty(self._links.nnz))
+        whole = None if self._arithmetic else self._kernel(decay, distances)
+
+        def fill(span: slice) -> Array:
+            rows, at = rows_of(weights, span), stored(weights, span)
+            values = self._kernel(decay, distances[at]) if whole is None else whole[at]
+            largest = row_extremes(rows, values, np.maximum)
+            # Below this a weight has lost its digits, as exp(−γd) does far out.
+            dead = (largest <= np.finfo(float).tiny) & (np.diff(rows.indptr) > 0)
+            largest[largest <= np.finfo(float).tiny] = 1
+            np.divide(values, by_row(rows, largest), out=rows.data)
+            if dead.any():
+                np.copyto(rows.data, self._excess[at] == 0, where=by_row(rows, dead))
+            np.maximum(rows.data, np.exp(SMALLEST_EXPONENT), out=rows.data)
+            sums = np.maximum(row_sums(rows), 1)
+            rows.data /= by_row(rows, sums)
+            # NaN says that the weights are no longer similar to symmetric ones.
+            return np.where(dead, np.nan, np.log(sums) + np.log(largest))
+
+        return weights, np.concatenate(mapped(fill, link_spans(weights)))
 
     @cached_property
     def _template(self) -> Structure:

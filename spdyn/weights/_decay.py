@@ -66,7 +66,7 @@ class DecayFamily:
     @cached_property
     def _rows(self) -> Family:
         if self._own is not None:
-            return KernelFamily(self._links, self._own, self._own.bounds)
+            return KernelFamily(self._links, self._own, self._own.bounds, self._own.name != OPAQUE)
         return Family(self._links, self._costs)
 
     def _with_own(self, own: OwnKernel | None) -> DecayFamily:

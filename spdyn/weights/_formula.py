@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -47,8 +48,13 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
     raise ValueError(ast.unparse(node))
 
 
+@lru_cache(maxsize=8)
+def _parsed(text: str) -> ast.expr:
+    return ast.parse(text, mode="eval").body
+
+
 def evaluated(text: str, gamma: float, distances: Any) -> Any:
-    return _value(ast.parse(text, mode="eval").body, {"gamma": np.float64(gamma), "d": distances})
+    return _value(_parsed(text), {"gamma": np.float64(gamma), "d": distances})
 
 
 def checked_formula(text: str) -> str:

@@ -57,7 +57,8 @@ class OwnKernel:
             values = np.asarray(self._unchecked(float(gamma), distances), dtype=float)
         if values.shape != distances.shape:
             raise WeightsError("The kernel f(gamma, d) must return one weight for each distance in d.")
-        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        if not (values.min(initial=0) >= 0 and values.max(initial=0) < np.inf):
+            bad = ~(np.isfinite(values) & (values >= 0))
             raise WeightsError(
                 f"The kernel gives {values[bad][0]:g} at gamma={gamma:g} and d={distances[bad][0]:g}, and a weight "
                 "must be a finite number of zero or more. Change it, or keep gamma away from there with bounds=."

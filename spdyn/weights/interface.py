@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..linalg.engine import Engine
-from ..linalg.family import Family, row_minima
+from ..linalg.family import Family, row_extremes
 from ..linalg.sparse.types import Array
 from ._decay import DecayFamily
 from ._origin import Origin
@@ -105,7 +105,8 @@ class Support:
 def support_of(family: DecayFamily) -> Support:
     linked = np.diff(family._links.indptr) > 0
     nearest, farthest = (
-        float(np.median(sign * row_minima(family._links, sign * family._distances)[linked])) for sign in (1, -1)
+        float(np.median(row_extremes(family._links, family._distances, pick)[linked]))
+        for pick in (np.minimum, np.maximum)
     )
     return Support(nearest, farthest, family._truncated)
 

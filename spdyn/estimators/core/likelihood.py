@@ -44,7 +44,6 @@ class PeakSearch:
     """Finds the highest maximum of ``fit(c)`` + K ln|I − cW| over the admissible c."""
 
     def __init__(self, rule: Spectrum, jacobians: int, floor: float = -np.inf) -> None:
-        # Not the rule itself: brentq keeps its function in a reference cycle, which would keep all of W alive.
         self._nodes, self._weights = rule.nodes, jacobians * rule.weights
         lower, upper = max(rule.interval[0], floor), rule.interval[1]
         self.grid = lower + (upper - lower) * _GRID
@@ -61,18 +60,20 @@ class PeakSearch:
     def maximise(self, fit: Callable[[float], float], slope: Callable[..., Array]) -> float:
         """Roots of the score are found to rounding error, which comparing heights alone cannot do."""
 
-        def score(value: float) -> float:
-            return float(slope(value) + self.jacobian_slope(value))
-
         grid = self.grid
         rising = slope(grid) + self._grid_slopes > 0
         peaks = [*grid[:1][~rising[:1]], *grid[-1:][rising[-1:]]]
         for left in np.flatnonzero(rising[:-1] & ~rising[1:]):
             try:
-                peaks.append(brentq(score, grid[left], grid[left + 1], xtol=1e-15 * (grid[-1] - grid[0])))
+                # brentq keeps its function in a reference cycle, so a closure would keep all of W alive.
+                peaks.append(brentq(_score, *grid[left : left + 2], (slope, self), 1e-15 * (grid[-1] - grid[0])))
             except ValueError:  # The score is zero, to rounding, at one end of the bracket.
-                peaks.append(min(grid[left : left + 2], key=lambda value: abs(score(value))))
+                peaks.append(min(grid[left : left + 2], key=lambda value: abs(_score(value, slope, self))))
         return float(peaks[0] if len(peaks) == 1 else max(peaks, key=lambda value: fit(value) + self.jacobian(value)))
+
+
+def _score(value: float, slope: Callable[..., Array], search: PeakSearch) -> float:
+    return float(slope(value) + search.jacobian_slope(value))
 
 
 def _lag_ssr(factor: Array, rho: float | Array) -> Array:
@@ -203,7 +204,7 @@ class ConcentratedLikelihood:
         """
         problem = self._problem
         spectra = {
-            name: spectrum(engine, settings.logdet, settings.seed, problem.dropped)
+            name: spectrum(engine, settings.logdet, settings.seed, problem.dropped, glance=not refine)
             for name, engine in problem.engines.items()
         }
         if problem.moving_average:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq, minimize_scalar
 
 from ..._progress import announce
@@ -23,7 +24,9 @@ from ..core.likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from ..core.problem import Estimate, Problem, Settings
 from ..core.qml import fit_qml
 from ..tuning import (
+    CLOSE_DECAYS,
     LOWEST_RHO,
+    MOST_DECAY_TRIALS,
     RIVAL_PEAK,
     ROUGH_PROFILE_UNITS,
     SHARP_PEAKS,
@@ -88,11 +91,24 @@ class Profile:
     def _is_large(self) -> bool:
         return len(self.base.outcome) > ROUGH_PROFILE_UNITS
 
+    @cached_property
+    def _ordered(self) -> Profile:
+        """The same profile, on a large map with its units in working order. Only unit effects are blind to that."""
+        base, effects = self.base, self.base.effects
+        if not (self._is_large and effects.balanced and effects.space is None and effects.scale is None):
+            return self
+        family, order = self.family.in_working_order()
+        regressors = {name: column[order] for name, column in base.regressors.items()}
+        return replace(self, base=replace(base, outcome=base.outcome[order], regressors=regressors), family=family)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_ordered"}
+
     def rough(self, log_decay: float, quick: bool = False) -> Maximum:
         """A ``quick`` one has the few probes that ``auto`` starts with on a large map."""
         announce(f"trying a decay of {np.exp(log_decay):.4g}")
         settings = replace(self.settings, logdet="auto") if quick else self._rough_settings
-        return ConcentratedLikelihood(self.problem(log_decay)).maximise(settings, refine=False)
+        return ConcentratedLikelihood(self._ordered.problem(log_decay)).maximise(settings, refine=False)
 
     def _factorised(self, top: Maximum, factoriser: DefiniteFactoriser) -> float:
         engine = top.spectra[self.spatial].engine
@@ -136,13 +152,29 @@ class Profile:
         local = (heights >= padded[:-2]) & (heights >= padded[2:])
         # Between grid points a peak can rise by about as much as it falls to them.
         reach = heights + np.abs(np.gradient(heights)) + RIVAL_PEAK >= heights.max()
+        if self._is_steep(heights) and (local & reach).sum() == 1:
+            return self._steep_peak()
         peaks = [(heights.max(), grid[heights.argmax()])]
-        quick = self._is_steep(heights) and (local & reach).sum() == 1
         for at in np.flatnonzero(local & reach).tolist():
             bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
-            best = minimize_scalar(lambda each: -self.rough(each, quick).loglik, bounds=bounds, options={"xatol": 1e-2})
+            best = minimize_scalar(lambda each: -self.rough(each).loglik, bounds=bounds, options={"xatol": 1e-2})
             peaks.append((-best.fun, best.x))
         return float(max(peaks)[1])
+
+    def _steep_peak(self) -> float:
+        """Quick values at the top of a spline through all those known, until two of them lie close together."""
+        known = dict(zip(self.grid.tolist(), self.heights.tolist(), strict=True))
+        gap = np.inf
+        for _ in range(MOST_DECAY_TRIALS):
+            points = sorted(known)
+            spline = CubicSpline(points, [known[each] for each in points])
+            best = points.index(max(points, key=known.__getitem__))
+            low, high = points[max(best - 1, 0)], points[min(best + 1, len(points) - 1)]
+            at = float(max([points[best], *(x for x in spline.derivative().roots() if low < x < high)], key=spline))
+            if gap < CLOSE_DECAYS or not (gap := min(abs(at - each) for each in points)):
+                break
+            known[at] = self.rough(at, True).loglik
+        return at
 
     def _parabola(self, at: float, step: float, factoriser: DefiniteFactoriser) -> Sequence[float]:
         """Exact values at −``step``, zero and ``step``. On a steep profile, quick ones give the bend between them."""

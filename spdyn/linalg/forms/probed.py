@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..engine import Engine
 from ..filter import Filter
 from ..kernels.krylov import signs
-from ..sparse.csr import with_data
+from ..sparse.csr import permuted, with_data
 from ..sparse.structure import Structure
 from ..sparse.types import Array
 from ..tuning import (
@@ -33,15 +33,20 @@ def _share_weights(filters: Sequence[Filter]) -> bool:
     return all(each.engine is filters[0].engine and each.numerator is None for each in filters)
 
 
+def _single(matrix: sp.csr_array) -> sp.csr_array:
+    return with_data(matrix, matrix.data.astype(np.float32))
+
+
 def _in_working_order(filters: Sequence[Filter]) -> tuple[Sequence[Filter], Structure | None]:
     """Filters whose products stay in the cache, and the structure that orders them; or else the same filters."""
     engine = filters[0].engine
     iterative = not engine.exact_is_cheap and all(abs(each.coefficient) * engine.norm <= NEAR_POLE for each in filters)
-    if type(engine) is not Engine or not (iterative and _share_weights(filters)):
+    if type(engine) is not Engine or not (iterative and all(each.engine is engine for each in filters)):
         return filters, None
-    matrix = engine.structure.matrix
-    ordered = Engine(with_data(matrix, matrix.data.astype(np.float32)), engine.structure.in_own_order(), dense=False)
-    return [replace(each, engine=ordered) for each in filters], engine.structure
+    structure = engine.structure
+    ordered = Engine(_single(structure.matrix), structure.in_own_order(), dense=False)
+    tops = [None if each.numerator is None else _single(permuted(each.numerator, structure.order)) for each in filters]
+    return [replace(each, engine=ordered, numerator=top) for each, top in zip(filters, tops, strict=True)], structure
 
 
 def _both_ways(filters: Sequence[Filter], values: Array, tolerance: float) -> list[Array]:
@@ -49,7 +54,8 @@ def _both_ways(filters: Sequence[Filter], values: Array, tolerance: float) -> li
     structure = filters[0].engine.structure
     mild = structure.scale is not None and structure.scale.max() <= MILD_SCALE * structure.scale.min()
     if structure.scale is None or not (mild and _share_weights(filters)):
-        both = [apply_forms(filters, values, transpose, FORM_SOLVE_TOLERANCE) for transpose in (False, True)]
+        tolerance = FORM_SOLVE_TOLERANCE if filters[-1].numerator is None else tolerance
+        both = [apply_forms(filters, values, transpose, tolerance) for transpose in (False, True)]
         return [np.ascontiguousarray(each.transpose(2, 0, 1), float) for each in both]
     d, width = structure.restore(structure.scale**2), values.shape[1]
     stacked = np.empty((len(d), 2 * width), values.dtype)
@@ -78,6 +84,12 @@ def _controlled_mean(values: Array, controls: Array) -> tuple[float, float]:
     return float(inverse[0] @ values), float(spread * np.linalg.norm(inverse[0]))
 
 
+def _with_first_known(products: Array, known: float) -> Array:
+    """Each probe's z'FᵢFⱼz, less its error in tr F₁² and what moves with that in the other entries."""
+    along = products[:, 0].sum(axis=0) / products[:, 0, 0].sum()
+    return products - (products[:, :1, :1] - known) * np.outer(along, along)
+
+
 def traces_with(matrix: sp.csr_array, filters: Sequence[Filter], seed: int) -> Array:
     """tr(matrix'F) for each form: exact up to a few thousand units, and above that probed to about 0.05%."""
     n = matrix.shape[0]
@@ -102,8 +114,9 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
     # A form with its own numerator has no known product to lean on; its standard error settles for 0.2% at most.
     tolerance = FORM_RELATIVE_ERROR * (1 if filters[-1].numerator is None else 8)
     alone = len(filters) == 1 and spectral and filters[0].numerator is None
-    # An error in the solves enters that small term alone.
-    accuracy = FORM_SOLVE_TOLERANCE if diagonals or not alone else SKEW_SOLVE_TOLERANCE
+    # An error in the solves enters that small term alone, or is small beside that wider tolerance.
+    loose = not diagonals and (alone or filters[-1].numerator is not None)
+    accuracy = SKEW_SOLVE_TOLERANCE if loose else FORM_SOLVE_TOLERANCE
     filters, structure = _in_working_order(filters)
     controls: list[Array] = []
     skew = None
@@ -122,7 +135,10 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
             diagonal_sum += diagonal
             own_squares += inner(diagonal, diagonal)
         # Unless every product is known, all are probed: errors that move together cancel in the inverse.
-        totals = np.array(skews) + 2 * (known_product if spectral else np.array(products))
+        each_product = known_product[None] if spectral else np.array(products)
+        if filters[-1].numerator is not None:
+            each_product = _with_first_known(each_product, known_product[0, 0])
+        totals = np.array(skews) + 2 * each_product
         scatter = np.einsum("pii->pi", totals)
         settled = scatter.std(axis=0, ddof=1) <= tolerance * np.sqrt(len(skews)) * scatter.mean(axis=0)
         if alone and not settled.all() and (controls or most - len(skews) > FEWEST_CONTROLLED_PROBES):
@@ -139,7 +155,7 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
         if settled.all() and (not diagonals or n * len(skews) >= FORM_RELATIVE_ERROR**-2):
             break
     count = len(skews)
-    product = known_product if spectral else np.mean(products, axis=0)
+    product = each_product.mean(axis=0)
     # Leaving out each probe's product with itself keeps its noise out of the squares.
     diagonal_gram = (inner(diagonal_sum, diagonal_sum) - own_squares) / (count * (count - 1))
     diagonal_sum = diagonal_sum if structure is None else diagonal_sum.take(structure.position, axis=1)

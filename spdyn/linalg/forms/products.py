@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..filter import Filter
+from ..sparse.blocks import multiplied
 from ..sparse.types import Array
 
 
@@ -27,6 +28,13 @@ class FormMoments:
 
 def apply_forms(filters: Sequence[Filter], values: Array, transpose: bool, tolerance: float) -> Array:
     first, last = filters[0], filters[-1]
+    if first.engine is last.engine and last.numerator is not None:
+        # A parameter of the weights has the same S as their coefficient, so one solve serves both.
+        if transpose:
+            pulled = np.stack([each.top.T @ values for each in filters], axis=1)
+            return np.moveaxis(first.solve(pulled, True, tolerance), 1, 0)
+        solved = first.solve(values, False, tolerance)
+        return np.array([multiplied(each.top, solved) for each in filters])
     if first.engine is last.engine:
         # The filters commute, so B drops out.
         return np.array([each.feedback(values, transpose, tolerance) for each in filters])

@@ -100,6 +100,7 @@ class Structure:
     """
 
     _source: Array | None = None
+    _in_order = False
 
     def __init__(self, weights: sp.csr_array, reached: Array | None = None) -> None:
         """``reached`` is the outcome of :func:`first_search`, if that is at hand."""
@@ -114,7 +115,7 @@ class Structure:
         if self.matrix.nnz > CACHE_BLOCK_ENTRIES and _averages_mutual_neighbours(self.matrix):
             self.mutual, self.scale = True, np.sqrt(np.maximum(np.diff(self.matrix.indptr), 1.0))
             self.symmetric = _over_both_ends(self.matrix, self.scale)
-            vars(self).update(row_sums=(np.diff(self.matrix.indptr) > 0) * 1.0, nonnegative=True, radius_bound=1.0)
+            self._know_standardised()
         else:
             transpose = self.matrix.T.tocsr()
             self.mutual = same_links(self.matrix, transpose)
@@ -129,11 +130,15 @@ class Structure:
                 with_data(self.matrix, self._geometric_means(self.matrix.data, transpose.data)),
             )
 
+    def _know_standardised(self) -> None:
+        """Saves the passes over all links that would find these out."""
+        self.row_sums, self.nonnegative, self.radius_bound = (np.diff(self.matrix.indptr) > 0) * 1.0, True, 1.0
+
     def in_own_order(self) -> Structure:
         """That of ``matrix``, whose rows need no reordering."""
         other = copy.copy(self)
         other.order = other.position = np.arange(self.n, dtype=self.order.dtype)
-        other._source = None
+        other._source, other._in_order = None, True
         return other
 
     def _geometric_means(self, data: Array, mirrored: Array) -> Array:
@@ -156,18 +161,30 @@ class Structure:
         """For each stored entry of ``matrix``, where its transpose is stored."""
         return with_data(self.matrix, np.arange(self.matrix.nnz)).T.tocsr().data
 
-    def reweighted(self, weights: sp.csr_array, log_sums: Array | None) -> Structure:
-        """The structure of other weights on the same links, from symmetric ones with ``log_sums`` by row if given."""
+    def reordered(self, values: sp.csr_array) -> sp.csr_array:
+        """Other values on the same links, in working order."""
+        if self._in_order:
+            return values
         if self._source is None:
-            self._source = permuted(with_data(weights, np.arange(weights.nnz)), self.order).data
+            self._source = permuted(with_data(values, np.arange(values.nnz)), self.order).data
+        return with_data(self.matrix, _gathered(values.data, self._source))
+
+    def reweighted(self, weights: sp.csr_array, log_sums: Array | None) -> Structure:
+        """That of other row-standardised weights on these links, from symmetric ones with ``log_sums`` if given."""
         other = object.__new__(Structure)
         shared = ("n", "order", "mutual", "n_components", "labels", "strong_labels", "has_dense_factor", "fills_in")
         vars(other).update({name: getattr(self, name) for name in shared}, scale=None, symmetric=None)
-        other.matrix = with_data(self.matrix, data := _gathered(weights.data, self._source))
+        other.matrix = self.reordered(weights)
+        other._know_standardised()
         if log_sums is not None and np.ptp(log_sums) < 2 * LARGEST_LOG_SCALE:
             other.scale = np.exp((log_sums - log_sums.mean()) / 2)[self.order]
-            other.symmetric = with_data(self.matrix, self._geometric_means(data, _gathered(data, self._mirror)))
+            other.symmetric = with_data(self.matrix, self._mirrored_means(other.matrix.data))
         return other
+
+    def _mirrored_means(self, positive: Array) -> Array:
+        roots, means, mirror = np.sqrt(positive), np.empty(len(positive)), self._mirror
+        mapped(lambda span: np.multiply(roots[span], roots.take(mirror[span]), out=means[span]), spans(len(roots)))
+        return means
 
     @property
     def working(self) -> sp.csr_array:

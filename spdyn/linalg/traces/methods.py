@@ -20,8 +20,11 @@ from .spectrum import CONTRACT, EigenSpectrum, Spectrum
 LOGDETS = ("auto", "eigen", "cholesky", "lu", "lanczos")
 
 
-def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectrum:
-    """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues."""
+def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0, glance: bool = False) -> Spectrum:
+    """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues.
+
+    One for a ``glance`` will not be refined, and has the fewest probes that a large map ever starts with.
+    """
     check_choice("logdet", method, LOGDETS)
     engine = engine.original if isinstance(engine, SimilarEngine) else engine
     if isinstance(engine, VaryingEngine):
@@ -62,7 +65,7 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0) -> Spectr
     )
     if engine.n > EXACT_LIMIT and method != "lanczos":
         # One long probe already shows the spectrum's shape, from which refinement buys just what the fit needs.
-        runs = 2 if engine.n > FEW_PROBES_SUFFICE else 4
+        runs = 2 if glance or engine.n > FEW_PROBES_SUFFICE else 4
         plan = replace(plan, block=1, runs=runs, degree=2, steps=12 if engine.symmetric else 16)
     return ProbedSpectrum(engine, plan, policy, dropped)
 
