@@ -59,11 +59,14 @@ class Family:
 
     def in_working_order(self) -> tuple[Family, Array]:
         """The family with its units in an order that makes products quick, and the original row of each."""
-        template, other = self._template, copy.copy(self)
-        other._links, other._nearest = template.reordered(self._links), self._nearest[template.order]
-        other._excess = template.reordered(with_data(self._links, self._excess)).data
-        other._template = template.in_own_order()
-        return other, template.order
+        other = copy.copy(self)
+        other._reorder(self._template)
+        return other, self._template.order
+
+    def _reorder(self, template: Structure) -> None:
+        self._excess = template.reordered(with_data(self._links, self._excess)).data
+        self._links, self._nearest = template.reordered(self._links), self._nearest[template.order]
+        self._template = template.in_own_order()
 
     def engine(self, decay: float) -> Engine:
         weights, log_sums = self.shifted(decay)

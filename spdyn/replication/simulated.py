@@ -145,7 +145,7 @@ def error_moments(*, n: int, lam: float, variance: float | None = None) -> Exper
         return ErrorSample(simulate.cross_section(w, lam=lam, beta=(0, -1), sigma=sigma2**0.5, seed=rng), w)
 
     truth = {"lam": lam, "Intercept": 1, "x1": 0, "x2": -1, "sigma2": sigma2}
-    return Experiment(generate, lambda estimator, sample: sample.estimates(estimator), truth, 3_000, n - 3, edition=1)
+    return Experiment(generate, lambda estimator, sample: sample.estimates(estimator), truth, 3_000, n - 3, edition=2)
 
 
 def distance_decay(*, n: int, decay: float, rho: float) -> Experiment:

@@ -1,11 +1,14 @@
 """Intervals of the fits with instruments cover, and their tests have the right size."""
 
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import spdyn
 from tests.instrument_samples import FORMULA, INSTRUMENTS, KEYS, SLOPES, long_panel, section
-from tests.samples import assert_covers, weights
+from tests.samples import assert_covers, points, weights
 
 pytestmark = [pytest.mark.simulation, pytest.mark.filterwarnings("ignore::spdyn.InferenceWarning")]
 
@@ -13,7 +16,7 @@ DRAWS = 500
 
 
 def assert_all_cover(fits, truth):
-    assert_covers([(each.params, each.std_errors) for each in fits], SLOPES | truth, 0.92, 0.972)
+    assert_covers([(each.params, each.std_errors) for each in fits], SLOPES | truth, highest=0.97)
 
 
 @pytest.mark.parametrize(
@@ -57,3 +60,43 @@ def test_dynamic_panel_covers_and_its_serial_test_has_its_size():
     fits = [each.fit("gmm", checks=False) for each in models]
     assert_all_cover(fits, truth)
     assert np.mean([each.serial_correlation_test().pvalue < 0.05 for each in fits[:150]]) < 0.1
+
+
+@pytest.mark.slow
+def test_regimes_with_instruments_cover_and_their_chow_test_has_its_size():
+    w, fits = weights("knn", 3_000), []
+    west = points(w.n).geometry.x < 400
+    for seed in range(DRAWS):
+        data = section(w, 0.4, 0.4, seed=seed, errors="unequal").assign(west=west)
+        fits.append(
+            spdyn.SARAR(FORMULA, data, w, instruments=INSTRUMENTS, regimes="west").fit(cov_type="robust", checks=False)
+        )
+    truth = {f"{name}[{side}]": value for name, value in SLOPES.items() for side in (False, True)}
+    assert_covers([(each.params, each.std_errors) for each in fits], truth | {"rho": 0.4, "lam": 0.4}, highest=0.97)
+    assert 0.025 < np.mean([each.chow_test().pvalue < 0.05 for each in fits]) < 0.08
+
+
+@pytest.mark.parametrize(("regimes", "warned"), [(1, 0), (4, 1)])
+def test_the_bias_from_many_instruments_is_foretold(regimes, warned):
+    w, found = weights("queen", 500), []
+    zones = pd.qcut(points(w.n).geometry.x, regimes, labels=False)
+    for seed in range(200):
+        data = spdyn.simulate.cross_section(w, rho=0.5, beta=(1, 0, -1), seed=seed).assign(zone=zones)
+        fit = spdyn.SAR("y ~ x1 + x2 + x3", data, w, regimes="zone" if regimes > 1 else None).fit("2sls", checks=False)
+        told = re.search(r"rho may be biased towards least squares by (\S+) standard", " ".join(fit.warnings))
+        found.append([(fit.params["rho"] - 0.5) / fit.std_errors["rho"], bool(told), float(told[1]) if told else 0])
+    actual, share, foretold = np.mean(found, axis=0)
+    assert share == warned
+    assert foretold == pytest.approx(actual, abs=0.2)
+
+
+@pytest.mark.parametrize(("model", "process"), [("SAR", {"rho": 0.5}), ("SARAR", {"rho": 0.3, "lam": 0.5})])
+def test_predictions_of_missing_outcomes_cover(model, process):
+    w, covered = weights("knn", 2_000), []
+    for seed in range(10):
+        data = section(w, **process, seed=seed)
+        fit = getattr(spdyn, model)(FORMULA, data, w, instruments=INSTRUMENTS).fit(checks=False)
+        held = data.index[::7]
+        found = fit.predict_missing(data.assign(y=data["y"].drop(held)), w)
+        covered += data["y"][found.index].between(found["lower"], found["upper"]).tolist()
+    assert 0.935 < np.mean(covered) < 0.965

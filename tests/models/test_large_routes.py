@@ -11,6 +11,7 @@ from spdyn.linalg.engine import Engine
 from spdyn.linalg.filter import Filter
 from spdyn.linalg.forms.probed import probed_moments
 from spdyn.linalg.sparse.structure import Structure
+from spdyn.weights.interface import matrices_of
 from tests.samples import cross_section, points, shuffled, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.InferenceWarning")
@@ -52,6 +53,35 @@ def test_probes_on_networks_give_the_dense_trace(kind, monkeypatch):
     assert np.corrcoef(found[0].diagonals[0], g.diagonal())[0, 1] > 0.3
 
 
+@pytest.mark.parametrize(("rho", "symmetric"), [(0.6, True), (0.9, True), (-0.4, False)])
+def test_probes_give_the_dense_traces_of_a_decay(rho, symmetric, monkeypatch):
+    family = matrices_of(spdyn.weights.decay(points(1_500), k=8, symmetric=symmetric))
+    monkeypatch.setattr("spdyn.linalg.engine.EXACT_LIMIT", 0)
+    engine, slope = family.engine(0.08), rho * family.slope(0.08)
+    inverse = np.linalg.inv(np.eye(engine.n) - rho * engine.weights.toarray())
+    forms = [engine.weights @ inverse, slope @ inverse]
+    exact = np.array([[np.sum(one * (other + other.T)) for other in forms] for one in forms])
+    known = np.array([[np.sum(forms[0] * forms[0].T), np.nan], [np.nan, np.nan]])
+    for seed in range(3):
+        found = probed_moments([Filter(engine, rho), Filter(engine, rho, slope)], known, seed, False)
+        errors = [np.sqrt(np.linalg.inv(each).diagonal()) for each in (found.gram + found.product, exact)]
+        assert_allclose(*errors, rtol=6e-3)  # Three times the 0.2% at which probing stops.
+
+
+@pytest.mark.parametrize(
+    "kernel", ["exp", "1 / (1 + (gamma * d) ** 2)", lambda gamma, d: np.interp(gamma * d, [0, 2], [1, 0])]
+)
+def test_a_family_in_working_order_and_in_blocks_has_the_same_members(kernel, monkeypatch):
+    family = matrices_of(spdyn.weights.decay(points(600), kernel, k=6))
+    whole = family.engine(0.06).weights.toarray()
+    monkeypatch.setattr("spdyn.linalg.sparse.blocks.CACHE_BLOCK_ENTRIES", 500)
+    ordered, order = family.in_working_order()
+    engine = ordered.engine(0.06)
+    assert (order != np.arange(600)).any()
+    assert_allclose(engine.weights.toarray(), whole[order][:, order], rtol=1e-14)
+    assert_allclose(engine.power_traces(4)[4], np.linalg.matrix_power(whole, 4).trace())
+
+
 @pytest.mark.parametrize("kind", ["queen", "knn"])
 def test_two_forms_by_determinants_equal_the_selected_inverse(kind, monkeypatch):
     w = weights(kind, 600)
@@ -77,14 +107,19 @@ def test_the_short_search_for_random_effects_ends_at_the_peak(form, ratio, monke
 
 @pytest.mark.heavy
 @pytest.mark.parametrize(
-    ("model", "process"), [("MRSAR", {"rho": 0.6}), ("SEM", {"lam": 0.8}), ("MRSAR", {"rho": 0.03})]
+    ("model", "process", "kernel"),
+    [
+        ("MRSAR", {"rho": 0.6}, "1 / (1 + (gamma * d) ** 3)"),
+        ("SEM", {"lam": 0.8}, "exp"),
+        ("MRSAR", {"rho": 0.03}, "exp"),
+    ],
 )
-def test_the_quick_profile_of_a_decay_has_the_same_peak(model, process, monkeypatch):
+def test_the_quick_profile_of_a_decay_has_the_same_peak(model, process, kernel, monkeypatch):
     sites = points(52_000)
-    family = spdyn.weights.decay(sites, k=6)
+    family = spdyn.weights.decay(sites, kernel, k=6)
     rate = (len(sites) / np.prod(np.ptp(sites.total_bounds.reshape(2, 2), axis=0))) ** 0.5
     unfitted = getattr(spdyn, model)(
-        "y ~ x1", shuffled(spdyn.simulate.cross_section(family.at(rate), **process)), family
+        "y ~ x1", shuffled(spdyn.simulate.cross_section(family.at(rate), **process)), family, durbin=kernel != "exp"
     )
     quick = unfitted.fit()
     monkeypatch.setattr("spdyn.estimators.decay.profile.Profile._is_large", False)

@@ -14,7 +14,7 @@ from spdyn import simulate
 from spdyn.estimators.core import moments
 from spdyn.estimators.cross_section import error_moments
 from tests.models.test_peers import arrays
-from tests.samples import assert_covers, cross_section, weights
+from tests.samples import assert_covers, cross_section, quietly, weights
 
 ERROR_MOMENTS = ("kp", "kpw", "bb", "aw", "aww", "ll")
 FORMULA = "y ~ x1 + x2"
@@ -108,6 +108,16 @@ def test_units_of_measure_change_no_z_value(model, method):
     assert_allclose(fits[0].zvalues[1:], fits[1].zvalues[1:], atol=1e-4)
 
 
+def test_bb_does_not_fall_into_the_false_minimum_at_the_pole():
+    """On Columbus that one is the lowest in one sample of fifteen. The thesis's Table A.1 has an SD of 0.237."""
+    w = spdyn.weights.read(libpysal.examples.get_path("columbus.gal"))
+    samples = (spdyn.simulate.cross_section(w, beta=(0, -1), seed=seed) for seed in range(80))
+    with quietly(spdyn.ConvergenceWarning):
+        estimates = [spdyn.SEM("y ~ x1 + x2", data, w).fit("bb", checks=False).params["lam"] for data in samples]
+    assert np.std(estimates) == pytest.approx(0.237, abs=0.045)
+
+
+@pytest.mark.filterwarnings("ignore:With 3 instruments to spare:spdyn.InferenceWarning")
 def test_estimates_near_or_past_the_bound_are_reported():
     w = weights("queen", 30)
     samples = [cross_section(w, 0.995, seed=seed, signal=0.3) for seed in range(12)]

@@ -247,15 +247,21 @@ def test_simulated_errors_are_a_moving_average():
 
 
 @pytest.mark.simulation
-@pytest.mark.parametrize(("kind", "n", "periods"), [("queen", 200, 1), ("uneven", 120, 16)])
-def test_intervals_cover(kind, n, periods):
+@pytest.mark.parametrize(
+    ("kind", "n", "periods", "rho"),
+    [
+        ("queen", 200, 1, 0),
+        pytest.param("uneven", 400, 1, 0, marks=pytest.mark.slow),
+        pytest.param("queen", 500, 1, 0.3, marks=pytest.mark.slow),
+        pytest.param("uneven", 120, 16, 0.3, marks=pytest.mark.slow),
+    ],
+)
+def test_intervals_cover(kind, n, periods, rho):
     w, draws = map_of(kind, n), []
-    truth = {"x1": 1, "lam": 0.4} | ({"rho": 0.3} if periods > 1 else {})
-    for seed in range(200):
-        data = drawn(w, truth.get("rho", 0), 0.4, periods, seed, errors="skewed", twoway=True)
+    for seed in range(800):
+        data = drawn(w, rho, 0.4, periods, seed, errors="skewed", twoway=True)
         with quietly(spdyn.ConvergenceWarning):
-            model = section(data, w, False) if periods == 1 else panel(data, w, effects="twoway")
+            model = section(data, w, bool(rho)) if periods == 1 else panel(data, w, effects="twoway")
             fit = model.fit(cov_type="qml", checks=False)
         draws.append((fit.params, fit.std_errors))
-    # 95%, give or take 2.6 standard errors of a share of 200 draws.
-    assert_covers(draws, truth, 0.91, 0.99)
+    assert_covers(draws, {"x1": 1, "lam": 0.4} | ({"rho": rho} if rho else {}), highest=0.97)

@@ -1,6 +1,7 @@
 """Coefficients, spatial lags and variances by regime."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 import spdyn
 from spdyn.cli import main
-from tests.samples import assert_covers, panel, points, quietly, shuffled, weights
+from tests.samples import BOSTON, assert_covers, panel, points, quietly, shuffled, weights
 
 N, FORMULA = 150, "y ~ x1 + x2"
 TRUTH = {"Intercept[east]": 1, "Intercept[west]": 2, "x1[east]": 1, "x1[west]": 0.5, "x2[east]": -1, "x2[west]": -1}
@@ -38,6 +39,14 @@ def in_spreg(kind, data=DATA, w=W, **options):
         return kind(*arrays, w=w.to_W(), **options)
 
 
+def within_regimes():
+    same = DATA["west"].to_numpy()[:, None] == DATA["west"].to_numpy()
+    with quietly():
+        return spdyn.weights.from_sparse(
+            sp.csr_array((W.sparse.toarray() > 0) * same * 1.0), ids=W.ids, standardize="row"
+        )
+
+
 def by_regime(values):
     return values.iloc[[0, 2, 4, 1, 3, 5, *range(6, len(values))]]
 
@@ -59,6 +68,50 @@ def test_estimates_and_chow_tests_equal_spregs(model, peer, options):
     assert fit.chow_test("x1").statistic == pytest.approx(fit.wald_test("x1[east] = x1[west]").statistic)
 
 
+@pytest.mark.parametrize("name", ["SEM", "SAR", "variances", "stsls"])
+def test_estimates_and_chow_tests_equal_rs(name, boston):
+    expected = json.loads((Path(__file__).parents[1] / "reference" / "regimes.json").read_text())[name]
+    data = boston.assign(part=np.where(boston["town"].str.startswith("Boston"), "city", "suburb"))
+    made = (spdyn.SAR if name in ("SAR", "stsls") else spdyn.SEM)(
+        BOSTON, data, spdyn.weights.queen(boston), regimes="part", regime_variance=name == "variances"
+    )
+    fit = made.fit("2sls" if name == "stsls" else "qml", checks=False)
+    if name == "stsls":
+        assert_allclose([fit.params["rho"], fit.std_errors["rho"]], [expected["rho"], expected["error"]], rtol=1e-8)
+        return
+    assert_allclose(fit.params, expected["estimates"], rtol=0, atol=1e-6)
+    assert_allclose([fit.loglik, fit.chow_test().statistic], [expected["loglik"], expected["chow"]], rtol=1e-5)
+    # R takes the ratio of the variances as known, which bears on lam's standard error alone.
+    shown = slice(-1 if name == "variances" else None)
+    assert_allclose(fit.std_errors.iloc[shown], expected["errors"][shown], rtol=1e-5)
+    if name == "variances":
+        assert np.divide(*fit.regime_table()["sigma2"]) == pytest.approx(expected["ratio"], rel=1e-5)
+
+
+@pytest.mark.parametrize("endogenous", [False, True])
+@pytest.mark.parametrize(("cov_type", "kind"), [("normal", "Hom"), ("robust", "Het")])
+def test_generalised_2sls_equals_spregs_where_no_link_crosses_a_border(cov_type, kind, endogenous):
+    """spreg filters X before it splits it, which comes to the same only there."""
+    data, w = DATA.assign(q=DATA["x2"] + np.random.default_rng(1).standard_normal(N) / 2), within_regimes()
+    with quietly():
+        made = spdyn.SEM(FORMULA, shuffled(data), w, regimes="side", instruments="x2 ~ q" if endogenous else None)
+        fit = made.fit("gmm", cov_type=cov_type, checks=False)
+    columns = (["y"], ["x1"], ["x2"], ["q"]) if endogenous else (["y"], ["x1", "x2"])
+    peer = getattr(spreg, f"GM_{'Endog_' * endogenous}Error_{kind}_Regimes")
+    with quietly(Warning):
+        arrays = (data[each].to_numpy() for each in columns)
+        theirs = peer(
+            *arrays,
+            data["side"].tolist(),
+            w=w.to_W(),
+            regime_err_sep=False,
+            **{"A1": "hom_sc"} if kind == "Hom" else {},
+        )
+    order = [0, 2, 1, 3, 4, 5, 6] if endogenous else [0, 2, 4, 1, 3, 5, 6]
+    assert_allclose(fit.params.iloc[order], theirs.betas.ravel(), rtol=0, atol=1e-5)
+    assert_allclose(fit.std_errors.iloc[order], np.sqrt(theirs.vm.diagonal()), rtol=0, atol=1e-5)
+
+
 def test_instruments_are_split_too_as_in_spreg():
     data = DATA.assign(q=DATA["x2"] + np.random.default_rng(1).standard_normal(N) / 2)
     fit = spdyn.OLS(FORMULA, shuffled(data), regimes="side", instruments="x2 ~ q").fit()
@@ -78,9 +131,8 @@ def test_least_squares_with_a_variance_for_each_equals_spregs():
 
 
 def test_separate_lags_equal_spregs_where_no_link_crosses_a_border():
-    same = DATA["west"].to_numpy()[:, None] == DATA["west"].to_numpy()
+    w = within_regimes()
     with quietly():
-        w = spdyn.weights.from_sparse(sp.csr_array((W.sparse.toarray() > 0) * same * 1.0), ids=W.ids, standardize="row")
         data = drawn(w, (0.2, 0.6), (1, 2))
         fit = spdyn.SAR(FORMULA, shuffled(data), w, regimes="side", regime_lag=True, regime_variance=True).fit()
     theirs = in_spreg(spreg.ML_Lag_Regimes, data, w, regime_lag_sep=True, epsilon=1e-10)

@@ -13,6 +13,7 @@ from ...linalg.sparse.blocks import spans
 from ...linalg.sparse.types import Array
 from ..tuning import REDUNDANT, ROUNDING, WEAK_INSTRUMENTS
 from .extras import Extra, Overidentification
+from .instrument_bias import bias_warning
 from .problem import Problem, Settings
 from .sandwich import Reliability, dependence_in, moment_variance
 from .two_stage import TwoStage, combined, instruments_in
@@ -177,6 +178,8 @@ def with_instrument_tests(
             f"The instruments of {listing(weak)} are weak (F = {conditional.min():.1f}, below {WEAK_INSTRUMENTS}), so "
             f"the estimates lean towards least squares and their intervals may not cover. {remedy}",
         )
+    else:
+        extras = with_warning(extras, bias_warning(problem, stage, size))
     return *extras, found, *tests.overidentification()
 
 
@@ -185,6 +188,8 @@ def _reliability(extras: tuple[Extra, ...]) -> Reliability:
 
 
 def with_warning(extras: tuple[Extra, ...], warning: str) -> tuple[Extra, ...]:
+    if not warning:
+        return extras
     known = _reliability(extras)
     others = (each for each in extras if each is not known)
     return *others, replace(known, warnings=f"{known.warnings}\n{warning}".strip())

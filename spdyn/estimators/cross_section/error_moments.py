@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,20 +34,41 @@ from ..core.rank import triangular_factor
 from ..tuning import HYBRID_LIMIT, MOMENT_EDGE, SMALL_SAMPLE
 
 
+def _dips(
+    objective: Callable[[float], float], low: float, high: float, start: float | None
+) -> list[tuple[float, float]]:
+    """The height and place of each local minimum, or of the one that lies downhill from ``start``."""
+    # A walk can afford steps that shrink towards the poles, where minima crowd.
+    reach = np.arctanh(MOMENT_EDGE)
+    shares = np.linspace(-1, 1, 41) if start is None else np.tanh(np.linspace(-reach, reach, 201)) / MOMENT_EDGE
+    grid = ((low + high) / 2 + (high - low) / 2 * shares) * MOMENT_EDGE
+    height = cache(lambda at: objective(float(grid[at])) if 0 <= at < len(grid) else np.inf)
+    if start is None:
+        places = [at for at in range(len(grid)) if height(at) <= min(height(at - 1), height(at + 1))]
+    else:
+        places = [int(np.abs(grid - start).argmin())]
+        while height(lower := min(places[0] - 1, places[0] + 1, key=height)) < height(places[0]):
+            places = [lower]
+
+    def polished(at: int) -> tuple[float, float]:
+        # Measured from the grid point, so that the search's relative tolerance is a fine one.
+        bounds = grid[max(at - 1, 0)] - grid[at], grid[min(at + 1, len(grid) - 1)] - grid[at]
+        best = minimize_scalar(lambda step: objective(grid[at] + step), bounds=bounds, options={"xatol": 1e-12})
+        return min((best.fun, grid[at] + best.x), (height(at), grid[at]))
+
+    return [polished(at) for at in places]
+
+
 def lowest_minimum(
-    objective: Callable[[float], float], engine: Engine, nearest: float | None = None
+    objective: Callable[[float], float], engine: Engine, nearest: float | None = None, start: float | None = None
 ) -> tuple[float, bool]:
-    """The lowest local minimum over the admissible range, or the zero closest to ``nearest``; and if it is interior."""
+    """The lowest local minimum over the admissible range, and whether it is interior.
+
+    If there are zeros it is that closest to ``nearest``. With a ``start``, only what lies downhill from there counts.
+    """
     ends = [-1 / engine.norm, 1 / engine.norm]
     for _ in range(3):
-        grid = np.linspace(ends[0] * MOMENT_EDGE, ends[1] * MOMENT_EDGE, 41)
-        heights = np.array([np.inf, *map(objective, grid), np.inf])
-        found: list[tuple[float, float]] = []
-        for at in np.flatnonzero((heights[1:-1] <= heights[:-2]) & (heights[1:-1] <= heights[2:])).tolist():
-            # Measured from the grid point, so that the search's relative tolerance is a fine one.
-            bounds = grid[max(at - 1, 0)] - grid[at], grid[min(at + 1, 40)] - grid[at]
-            best = minimize_scalar(lambda step: objective(grid[at] + step), bounds=bounds, options={"xatol": 1e-12})  # noqa: B023
-            found.append(min((best.fun, grid[at] + best.x), (heights[at + 1], grid[at])))
+        found = _dips(objective, ends[0], ends[1], start)
         zeros = [] if nearest is None else [(abs(value - nearest), value) for height, value in found if height < 1e-12]
         value = float(min(zeros or found)[1])
         side = int(value > 0)
@@ -108,6 +130,10 @@ class _Moments:
         )
         return self.diagonals.sum(axis=1) - lost
 
+    @cached_property
+    def _start(self) -> float:
+        return self.solve("kpw")[0]
+
     def _expectations(self, method: str) -> Callable[[float], Array]:
         basis = np.empty((self.n, 0)) if method in ("kp", "kpw") else self.basis()
         if method != "bb":
@@ -121,7 +147,7 @@ class _Moments:
         if self.n <= SMALL_SAMPLE:
             return exact
         # The adjustment moves λ by O(k/n), so its tangent at the KPW estimate is enough.
-        centre = self.solve("kpw")[0] * MOMENT_EDGE
+        centre = self._start * MOMENT_EDGE
         norm = self.engine.norm
         step = 1e-4 * (1 / norm if centre * norm < 0.9 else 1 / self.engine.edge(1) - centre)
         below, above = exact(centre - step), exact(centre + step)
@@ -145,7 +171,9 @@ class _Moments:
             gap = (observed - _best_multiple(unit, observed, weighting) * unit) / self.n
             return gap @ weighting @ gap, unit
 
-        lam, interior = lowest_minimum(lambda value: mismatch(value)[0], self.engine)
+        # BB's expectations grow without bound at a pole, where they fit almost any moments. That minimum is false.
+        start = self._start if method == "bb" else None
+        lam, interior = lowest_minimum(lambda value: mismatch(value)[0], self.engine, start=start)
         # Eq. 2.18, with Ψ and its inverse the right way round.
         slopes = np.column_stack([2 * self.scale * (forms @ [1, -lam])[:, 1], mismatch(lam)[1]])
         influence = np.linalg.solve(slopes.T @ weighting @ slopes, slopes.T @ weighting)[0]

@@ -12,6 +12,7 @@ from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import feedback
 from ..core.information import covariance
+from ..core.instrument_bias import bias_warning
 from ..core.instrument_tests import with_instrument_tests, with_warning
 from ..core.problem import Estimate, Problem, Settings, out_of_range
 from ..core.rank import triangular_factor
@@ -59,6 +60,8 @@ def linear_estimate(problem: Problem, settings: Settings, stage: TwoStage, size:
         )
     if problem.find(Instruments) is not None:
         extras = with_instrument_tests(extras, problem, settings, stage, size)
+    elif problem.lag is not None:
+        extras = with_warning(extras, bias_warning(problem, stage, size))
     joint = np.vstack([np.eye(len(cov)), -2 * stage.products(coefficients) / size])
     cov = joint @ cov @ joint.T + block_diag(np.zeros_like(cov), own)
     sigma2 = float(np.vdot(residuals, residuals)) / size
