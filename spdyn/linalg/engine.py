@@ -95,7 +95,11 @@ class Engine:
         """A bound on the eigenvalues that does not wait for the ordering."""
         if "structure" in vars(self) and self.structure.radius_bound == 1:
             return 1.0
-        return radius_bound(self.weights)
+        return radius_bound(self.weights, self._row_sums)
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return row_sums(self.weights)
 
     @cached_property
     def n_components(self) -> int:
@@ -107,15 +111,14 @@ class Engine:
     @cached_property
     def stochastic(self) -> bool:
         """Whether every row sums to one."""
-        return bool((np.abs(row_sums(self.weights) - 1) <= ROW_SUM_TOLERANCE).all())
+        return bool((np.abs(self._row_sums - 1) <= ROW_SUM_TOLERANCE).all())
 
     @cached_property
     def island_share(self) -> float | None:
         """Where W1 is one except on islands, which no unit links to, the share of those; otherwise None."""
         if self.stochastic:
             return 0.0
-        sums = row_sums(self.weights)
-        linked = np.diff(self.weights.indptr) > 0
+        sums, linked = self._row_sums, np.diff(self.weights.indptr) > 0
         simple = (np.abs([sums - linked, self.weights @ sums - linked]) <= ROW_SUM_TOLERANCE).all()
         return float(1 - linked.mean()) if simple else None
 

@@ -5,48 +5,79 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+_CHANCE = 4
+"""Among 4,000 figures that are all right, about ten are 3 to 4 simulation errors off, and hardly any is further."""
+
 
 def causes(cells: pd.DataFrame) -> np.ndarray:
     """The first cause that fits each row, and nothing for a row that agrees."""
     estimator, term, statistic = (cells[name] for name in ("estimator", "term", "statistic"))
     recovered = cells["recovered_agrees"].fillna(False).astype(bool)
+    nearly_recovered = cells["recovered_gap"].abs() <= _CHANCE
+    joint, corrected = estimator.str.startswith("joint"), ~estimator.str.endswith("uncorrected")
 
     def of(*tables: str, design: str = "") -> pd.Series:
         return cells["table"].str.startswith(tables) & cells["design"].str.contains(design)
 
-    near_unit_root = of("near-unit-root")
+    near_unit_root, very_near = of("near-unit-root"), of("near-unit-root", design=r"rho=0\.99")
+    simulated_weights = of("qu-lee-yu-1", "qu-lee-yu-2", "qu-lee-yu-3", "qu-lee-yu-4")
     known = {
         "": cells["agrees"],
         "too few draws": cells["draws"] < 2,
-        "the print's blocks are bands of nine (inferred)": of("handbook") & recovered,
+        "the print's queen runs on over the edges of its lattice (inferred)": (
+            (of("handbook") | (simulated_weights & (term == "rho"))) & recovered
+        ),
         "the print's estimates break down on explosive data, and ours do not": (
             of("handbook-14.3", design="T=50") & (estimator == "transform")
         ),
         "we correct the bias with a finite series near a unit root": (
             of("handbook-14.2", "handbook-14.3", design="T=10") & (estimator == "transform")
         ),
-        "the print's log-determinant is a series cut at 50 terms (inferred)": (
-            of("near-unit-root", design=r"n=245 rho=0\.99") & (estimator == "qml") & (term == "rho")
+        "the printed QML intervals do not follow from the paper's own formula": (
+            very_near & (estimator == "qml") & (statistic == "coverage")
+        ),
+        "the print's log-determinant is a series cut at 50 terms, and its map a triangulation (inferred)": (
+            (of("near-unit-root-6") | (very_near & of("near", design="n=245")))
+            & (estimator == "qml")
+            & nearly_recovered
         ),
         "the print's 2SLS variance has the expected Wy for Wy (inferred)": (
-            near_unit_root & (estimator == "2sls") & (term == "rho") & (statistic == "coverage")
+            near_unit_root & estimator.str.endswith("2sls") & (term == "rho") & (statistic == "coverage")
         ),
         "a few wild draws set the mean and SD of best 2SLS": (
             near_unit_root & (estimator == "best2sls") & (statistic != "coverage")
         ),
-        "the print's map is a triangulation of Columbus (inferred)": (
-            of("near-unit-root", design="errors") & recovered
+        "the print's Newton step has a sign reversed, and its map is a triangulation (inferred)": (
+            near_unit_root & (estimator == "linearized") & nearly_recovered
         ),
-        "the printed SD exceeds the printed RMSE": (
-            of("qu-lee-yu-1", "qu-lee-yu-3", design="T=50") & (term == "rho") & (statistic == "sd")
+        "the print's map is a triangulation of Columbus (inferred)": near_unit_root & recovered,
+        "a few of the print's joint fits end far from the maximum (inferred)": (
+            of("qu-lee-yu-1", "qu-lee-yu-3", design="T=50")
+            & ((term == "rho") | (term.isin(["z1(t-1)", "x2"]) & (statistic == "sd")))
         ),
-        "the print takes the price as uncorrelated with its control (inferred)": (
-            of("qu-lee-yu-5") & term.isin(["tau", "price", "control_price"])
+        "a misprint: the SD repeats the bias above it": (
+            of("qu-lee-yu-2", design="T=50 delta=0.5") & corrected & (term == "rho") & (statistic == "sd")
         ),
-        "the print has no log-determinant, and n coordinates for each point (inferred)": of("thesis-3.1") & recovered,
+        "the print's bias correction is smaller than its eq. 9 gives (inferred)": (
+            (simulated_weights & corrected & (term == "z1(t-1)") & (statistic == "bias"))
+            | (of("qu-lee-yu-5") & (term == "z: price(t-1)") & (statistic == "estimate"))
+            | (of("qu-lee-yu-6") & estimator.str.endswith("direct") & (term == "rho") & (statistic == "estimate"))
+        ),
+        "the paper's eq. 24 takes the price as uncorrelated with its control": (
+            of("qu-lee-yu-5") & joint & term.isin(["tau", "price", "control_price"])
+        ),
+        "the print has no log-determinant, and n coordinates for each point (inferred)": (
+            of("thesis-3.1") & nearly_recovered
+        ),
         "the decay is barely identified, and the printed SDs are too small for that": (
             of("thesis-3") & (estimator == "estimated")
         ),
         "our capitals stand in for the author's coordinates": of("thesis-4") & (term == "loglik"),
+        "the print departs from the thesis's own formula where that involves the decay": (
+            of("thesis-4.6", "thesis-4.8", design="kernel=exp") & (estimator == "estimated")
+        ),
+        "no more than chance gives among so many figures": (
+            cells["simulation_error"].notna() & (cells["gap"].abs() <= _CHANCE)
+        ),
     }
     return np.select(list(known.values()), list(known), "not known")

@@ -77,10 +77,11 @@ class _Tests:
             return [moment_variance(space.instruments, each, self.dependence, space.combination)[0] for each in values]
 
         # White's variances share one pass over the data.
-        def share(span: slice) -> list[Array]:
+        def share(span: slice) -> Array:
             block = np.array([each[span, 0] for each in cells])
             basis = space.combination.T @ block[: len(space.instruments)]
-            return [scores @ scores.T for scores in (basis * each for each in np.array(residuals) @ block)]
+            weighted = basis * (np.array(residuals) @ block)[:, None] ** 2
+            return (weighted.reshape(-1, basis.shape[1]) @ basis.T).reshape(len(residuals), len(basis), -1)
 
         return list(np.sum(mapped(share, spans(len(cells[0]), 4 * len(cells))), axis=0))
 
