@@ -7,9 +7,10 @@ import spdyn
 from spdyn.estimators.dynamic.joint_likelihood import Joint
 from spdyn.replication.causes import causes
 from spdyn.replication.empirical import cigarettes
+from spdyn.replication.error_model import ErrorSample
 from spdyn.replication.figures import efficiency, figures
 from spdyn.replication.published import printed_figures
-from spdyn.replication.recovered import band_of_nine, decay_by_least_squares, triangulated_columbus
+from spdyn.replication.recovered import RECOVERED, decay_by_least_squares, queen_without_edges, triangulated_columbus
 from spdyn.replication.simulated import Experiment, error_moments
 from tests.samples import DATA
 from tools import validation
@@ -19,7 +20,7 @@ from tools import validation
 @pytest.mark.parametrize(
     ("table", "size", "recovered"),
     [("handbook-14.3", 156, 156), ("near-unit-root-5", 192, 192), ("near-unit-root-6", 223, 223),
-     ("qu-lee-yu-1", 210, 0), ("thesis-2.2", 84, 0), ("thesis-2.11", 252, 0), ("thesis-3.5", 10, 0)],
+     ("qu-lee-yu-2", 140, 140), ("thesis-2.2", 84, 0), ("thesis-2.11", 252, 0), ("thesis-3.5", 10, 0)],
 )  # fmt: skip
 def test_every_kind_of_simulated_table_runs(table, size, recovered):
     cells = spdyn.replicate(table, replications=2)
@@ -67,8 +68,37 @@ def test_the_thesis_varies_the_variance_on_columbus():
 
 
 def test_the_recovered_maps():
-    assert np.diff(band_of_nine().sparse.indptr).tolist() == [4, 5, 6, 7, 8, 7, 6, 5, 4]
+    assert np.diff(queen_without_edges(3).sparse.indptr).tolist() == [4, 5, 6, 7, 8, 7, 6, 5, 4]
+    assert queen_without_edges(10).sparse[[19]].indices.tolist() == [8, 9, 10, 18, 20, 28, 29, 30]
     assert triangulated_columbus().sparse.nnz == 270
+
+
+@pytest.mark.simulation
+@pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
+@pytest.mark.parametrize(
+    ("family", "design", "method", "printed"),
+    [
+        ("near-unit-root", {"rho": 0.999, "errors": "normal"}, "qml", (0.9993, 0.0003)),
+        ("near-unit-root-6", {"rho": 0, "tau": 0, "eta": 0.6}, "linearized", (0.3042, 0.0840)),
+    ],
+)
+def test_the_recovered_estimators_give_the_printed_mean_and_sd(family, design, method, printed):
+    """Ours give 0.9989 and 0.40 for the means."""
+    experiment, rng = RECOVERED[family](n=245, **design), np.random.default_rng(0)
+    estimates = [experiment.fit(method, experiment.generate(rng))["rho"][0] for _ in range(100)]
+    assert_allclose([np.mean(estimates), np.std(estimates)], printed, rtol=0, atol=0.3 * printed[1] + 5e-5)
+
+
+@pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
+def test_the_thesis_reports_our_fits_with_the_variance_of_the_moments():
+    w = spdyn.simulate.delaunay(30)
+    data = spdyn.simulate.cross_section(w, lam=0.4, beta=(0, -1))
+    found, fit = ErrorSample(data, w).estimates("kp hybrid"), spdyn.SEM("y ~ x1 + x2", data, w).fit("kp")
+    m, u = w.sparse.toarray(), spdyn.OLS("y ~ x1 + x2", data).fit().residuals.to_numpy()
+    e = u - fit.params["lam"] * m @ u
+    observed, expected = np.array([e @ e, e @ m.T @ m @ e, e @ m @ e]), np.array([30, np.sum(m**2), 0])
+    assert_allclose([found["lam"], found["sigma2"]], [fit.params["lam"], expected @ observed / (expected @ expected)])
+    assert_allclose(found["x2"], [fit.params["x2"], fit.std_errors["x2"] * np.sqrt(found["sigma2"] / fit.sigma2)])
 
 
 @pytest.mark.simulation
@@ -82,6 +112,8 @@ def test_the_page_counts_the_stored_rows():
     cells = validation.stored()
     assert validation.outcome(cells) in validation.PAGE.read_text(encoding="utf-8")
     assert causes(cells).tolist() == cells["cause"].tolist()
+    assert len(cells) == len(printed_figures())
+    assert "not known" not in set(cells["cause"])
     again = validation.merged(cells, cells[5:7].assign(ours=9.0))
     assert again["ours"].ne(cells["ours"])[cells["ours"].notna()].loc[lambda each: each].index.tolist() == [5, 6]
 
@@ -98,12 +130,13 @@ def test_simulated_figures_agree_and_resume(tmp_path):
 def test_the_cigarette_tables():
     cells = spdyn.replicate(["qu-lee-yu-5", "qu-lee-yu-6"], data=DATA)
     assert cells.query("table == 'qu-lee-yu-6' and statistic == 'std_error'")["agrees"].tolist() == [True] * 36
+    assert cells.query("term in ['z: adults', 'loglik']")["agrees"].tolist() == [True] * 32
     assert cells.groupby("table")["gap"].agg(lambda gap: gap.abs().max()).lt([0.7, 0.15]).all()
 
 
 @pytest.mark.filterwarnings("ignore:The outcome is too persistent:spdyn.InferenceWarning")
 def test_the_printed_joint_estimates_take_the_price_as_uncorrelated_with_its_control(monkeypatch):
-    """Table 5's coefficients and standard errors follow once the information matrix loses δ's cross terms."""
+    """Table 5's coefficients and standard errors follow once δ has no cross terms, as in the paper's eq. 24."""
     derivatives = Joint.derivatives
 
     def without_cross_terms(self, theta, rule, variances=None):
@@ -118,7 +151,7 @@ def test_the_printed_joint_estimates_take_the_price_as_uncorrelated_with_its_con
     table = cigarettes(DATA, "joint direct", {"weights": "ratio", "eta": "zero"})
     printed = {"tau": (0.906, 0.013), "income": (0.086, 0.025), "control_price": (-0.390, 0.027)}
     assert_allclose(table.loc[list(printed)], list(printed.values()), atol=1e-3)
-    assert_allclose(table.loc["price"], (-0.021, 0.023), atol=4e-3)
+    assert_allclose(table.loc["price"], (-0.021, 0.023), atol=3e-3)
 
 
 def test_the_growth_tables(reference):

@@ -89,6 +89,7 @@ class Profile:
 
     @property
     def _is_large(self) -> bool:
+        """Whether the map is, so that each trial is dear."""
         return len(self.base.outcome) > ROUGH_PROFILE_UNITS
 
     @cached_property
@@ -103,6 +104,11 @@ class Profile:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_ordered"}
+
+    @property
+    def _has_many_observations(self) -> bool:
+        """Then the profile is sharp, even on a small map with many periods."""
+        return self.base.size > ROUGH_PROFILE_UNITS
 
     def rough(self, log_decay: float, quick: bool = False) -> Maximum:
         """A ``quick`` one has the few probes that ``auto`` starts with on a large map."""
@@ -123,10 +129,10 @@ class Profile:
 
     def exact(self, log_decay: float) -> float:
         """At large n, the rough maximum with its determinant factorised: the error in ρ̂ counts only squared."""
-        large = self.base.size > ROUGH_PROFILE_UNITS
-        top = (
-            self.rough(log_decay) if large else ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
-        )
+        if self._has_many_observations:
+            top = self.rough(log_decay)
+        else:
+            top = ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
         return self._factorised(top, DefiniteFactoriser())
 
     @cached_property
@@ -197,7 +203,7 @@ class Profile:
             if (bend := 2 * middle - below - above) <= 1e-10:
                 break
             at += (shift := float(np.clip(step * (above - below) / (2 * bend), -0.5, 0.5)))
-            if abs(shift) < step * (1 if self.base.size > ROUGH_PROFILE_UNITS else 0.1):
+            if abs(shift) < step * (1 if self._has_many_observations else 0.1):
                 break
         return at, True
 

@@ -68,11 +68,27 @@ def _both_ways(filters: Sequence[Filter], values: Array, tolerance: float) -> li
     return [forward, backward]
 
 
-def _controls(lag: Filter, probes: Array, forward: Array, backward: Array) -> Array:
-    """For each probe z of one form F: z'F²z, z'(F'F − FF')z, z'W²z and z'W'Wz, whose means are known."""
-    there, back, ahead, behind = forward[:, 0], backward[:, 0], lag.lag(probes).T, lag.lag(probes, transpose=True).T
-    pairs = (there, back), (there - back, there + back), (ahead, behind), (ahead, ahead)
-    return np.column_stack([np.einsum("pi,pi->p", *each, dtype=float) for each in pairs])
+class _SkewControls:
+    """Hubs and uneven flows make ‖F − F'‖² large and noisy, mostly by way of W itself, whose traces are known."""
+
+    def __init__(self, lag: Filter, square_trace: float) -> None:
+        weights = lag.engine.weights.astype(float, copy=False)
+        self._means = [square_trace, 0, weights.multiply(weights.T).sum(), weights.data @ weights.data]
+        self._lag, self._rows = lag, np.empty((0, len(self._means)))
+
+    def add(self, probes: Array, forward: Array, backward: Array) -> None:
+        """For each probe z of the one form F: z'F²z, z'(F'F − FF')z, z'W²z and z'W'Wz."""
+        there, back = forward[:, 0], backward[:, 0]
+        ahead, behind = self._lag.lag(probes).T, self._lag.lag(probes, transpose=True).T
+        pairs = (there, back), (there - back, there + back), (ahead, behind), (ahead, ahead)
+        found = np.column_stack([np.einsum("pi,pi->p", *each, dtype=float) for each in pairs])
+        self._rows = np.vstack([self._rows, found - self._means])
+
+    def mean(self, skews: Sequence[Array]) -> tuple[float, float] | None:
+        """That of the last ``skews`` and its noise, once there are enough controls."""
+        if len(self._rows) < FEWEST_CONTROLLED_PROBES:
+            return None
+        return _controlled_mean(np.ravel(skews[-len(self._rows) :]), self._rows)
 
 
 def _controlled_mean(values: Array, controls: Array) -> tuple[float, float]:
@@ -111,15 +127,14 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
     width = int(np.clip(FORM_PROBE_ENTRIES // n, 2, 64))
     most = int(np.clip(MOST_FORM_PROBE_ENTRIES // n, 8, MOST_FORM_PROBES))
     spectral = not np.isnan(known_product).any()
-    # A form with its own numerator has no known product to lean on; its standard error settles for 0.2% at most.
+    # A form with its own numerator has no known product, so its standard error settles for 0.2% at most.
     tolerance = FORM_RELATIVE_ERROR * (1 if filters[-1].numerator is None else 8)
     alone = len(filters) == 1 and spectral and filters[0].numerator is None
     # An error in the solves enters that small term alone, or is small beside that wider tolerance.
     loose = not diagonals and (alone or filters[-1].numerator is not None)
     accuracy = SKEW_SOLVE_TOLERANCE if loose else FORM_SOLVE_TOLERANCE
     filters, structure = _in_working_order(filters)
-    controls: list[Array] = []
-    skew = None
+    controls: _SkewControls | None = None
     products: list[Array] = []
     skews: list[Array] = []
     diagonal_sum, own_squares = np.zeros((len(filters), n)), np.zeros(known_product.shape)
@@ -141,17 +156,13 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
         totals = np.array(skews) + 2 * each_product
         scatter = np.einsum("pii->pi", totals)
         settled = scatter.std(axis=0, ddof=1) <= tolerance * np.sqrt(len(skews)) * scatter.mean(axis=0)
+        skew = np.mean(skews, axis=0)
         if alone and not settled.all() and (controls or most - len(skews) > FEWEST_CONTROLLED_PROBES):
-            # Hubs and uneven flows make the second term large and noisy, mostly by way of W itself.
-            if not controls:
-                weights = filters[0].engine.weights.astype(float, copy=False)
-                means = [known_product[0, 0], 0, weights.multiply(weights.T).sum(), weights.data @ weights.data]
-            controls.extend(_controls(filters[0], probes, forward, backward) - means)
-            if len(controls) >= FEWEST_CONTROLLED_PROBES:
-                skew, noise = _controlled_mean(np.ravel(skews[-len(controls) :]), np.array(controls))
+            controls = controls or _SkewControls(filters[0], known_product[0, 0])
+            controls.add(probes, forward, backward)
+            if controlled := controls.mean(skews):
+                skew, noise = controlled
                 settled |= noise <= tolerance * (skew + 2 * known_product[0, 0])
-        else:
-            skew = None
         if settled.all() and (not diagonals or n * len(skews) >= FORM_RELATIVE_ERROR**-2):
             break
     count = len(skews)
@@ -159,5 +170,4 @@ def probed_moments(filters: Sequence[Filter], known_product: Array, seed: int, d
     # Leaving out each probe's product with itself keeps its noise out of the squares.
     diagonal_gram = (inner(diagonal_sum, diagonal_sum) - own_squares) / (count * (count - 1))
     diagonal_sum = diagonal_sum if structure is None else diagonal_sum.take(structure.position, axis=1)
-    gram = product + (np.mean(skews, axis=0) if skew is None else skew)
-    return FormMoments(product, gram, diagonal_sum / count, diagonal_gram)
+    return FormMoments(product, product + skew, diagonal_sum / count, diagonal_gram)
