@@ -1,3 +1,6 @@
+import pickle
+
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +12,10 @@ from spdyn.replication.causes import causes
 from spdyn.replication.empirical import cigarettes
 from spdyn.replication.error_model import ErrorSample
 from spdyn.replication.figures import efficiency, figures
-from spdyn.replication.published import printed_figures
+from spdyn.replication.published import EMPIRICAL, printed_figures
 from spdyn.replication.recovered import RECOVERED, decay_by_least_squares, queen_without_edges, triangulated_columbus
-from spdyn.replication.simulated import Experiment, error_moments
+from spdyn.replication.simulated import EXPERIMENTS, Experiment, error_moments
+from spdyn.replication.tables import _by_family, _settings
 from tests.samples import DATA
 from tools import validation
 
@@ -28,6 +32,14 @@ def test_every_kind_of_simulated_table_runs(table, size, recovered):
     assert cells.loc[cells["draws"] > 1, "ours"].notna().all()
     assert cells.loc[cells["recovered_draws"] > 1, "recovered"].notna().all()
     assert (cells["cause"] == "").equals(cells["agrees"])
+
+
+def test_every_design_can_be_sent_to_a_worker():
+    simulated = printed_figures().loc[lambda cells: ~cells["statistic"].isin(EMPIRICAL)]
+    for family, rows in _by_family(simulated, EXPERIMENTS):
+        for build in (EXPERIMENTS[family], RECOVERED.get(family, EXPERIMENTS[family])):
+            experiment = build(**_settings(rows["design"].iloc[0]))
+            assert pickle.loads(cloudpickle.dumps(experiment)).truth == experiment.truth
 
 
 def test_a_whole_name_picks_one_table():
@@ -58,6 +70,8 @@ def test_efficiency_and_its_error():
     assert_allclose(ratios.mean(), np.hypot(0.6, 0.3), atol=0.005)
     assert_allclose(errors.mean(), ratios.std(), rtol=0.1)
     assert efficiency(pd.DataFrame([[1, 2], [-1, 3]]))[0] == 1
+    twins = pd.DataFrame(rng.normal(size=(300, 3)) @ [[1, 1, 1], [0, 0.01, 0], [0, 0, 0.5]])
+    assert efficiency(twins, printed_winner=2)[1] > 10 * efficiency(twins)[1]
 
 
 @pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")

@@ -16,7 +16,7 @@ from .pages import table, with_block
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "validation.md"
 _FIGURE = [*KEYS, "statistic"]
-_HEADER = ["Table", "Agree, as stated", "Draws", "Agree, as recovered", "Draws", "Cause not known", "No stored run"]
+_HEADER = ["Table", "Agree, as stated", "Draws", "Agree, as recovered", "Draws"]
 
 
 def stored() -> pd.DataFrame:
@@ -35,16 +35,18 @@ def _agreeing(agrees: pd.Series, attempts: pd.Series) -> list[str]:
 
 
 def outcome(cells: pd.DataFrame) -> str:
-    def row(name: str, part: pd.DataFrame, printed: int) -> list[str]:
+    def row(name: str, part: pd.DataFrame) -> list[str]:
         stated = _agreeing(part["agrees"], part["draws"] + part["failed"])
         # A design's replications are the draws of its estimator that failed least.
         recovered = _agreeing(part["recovered_agrees"], part.groupby("design")["recovered_draws"].max())
-        counts = ((part["cause"] == "not known").sum(), printed - len(part))
-        return [name, *stated, *recovered, *(str(count or "") for count in counts)]
+        return [name, *stated, *recovered]
 
-    sizes = printed_figures().groupby("table", sort=False).size()
-    rows = [row(str(name), cells[cells["table"] == name], size) for name, size in sizes.items()]
-    return table(_HEADER, [*rows, row("All", cells, sizes.sum())])
+    rows = [row(str(name), part) for name, part in cells.groupby("table", sort=False)]
+    counts = (
+        cells.loc[~cells["agrees"], "cause"].value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    )
+    by_cause = table(["Cause", "Figures"], [[str(cause), str(count)] for cause, count in counts.items()])
+    return f"{table(_HEADER, [*rows, row('All', cells)])}\n\n{by_cause}"
 
 
 def write(cells: pd.DataFrame) -> None:

@@ -13,7 +13,7 @@ def causes(cells: pd.DataFrame) -> np.ndarray:
     """The first cause that fits each row, and nothing for a row that agrees."""
     estimator, term, statistic = (cells[name] for name in ("estimator", "term", "statistic"))
     recovered = cells["recovered_agrees"].fillna(False).astype(bool)
-    nearly_recovered = cells["recovered_gap"].abs() <= _CHANCE
+    recovered |= cells["recovered_gap"].abs() <= (cells["gap"].abs() - 1).clip(upper=_CHANCE)
     joint, corrected = estimator.str.startswith("joint"), ~estimator.str.endswith("uncorrected")
 
     def of(*tables: str, design: str = "") -> pd.Series:
@@ -31,15 +31,22 @@ def causes(cells: pd.DataFrame) -> np.ndarray:
             of("handbook-14.3", design="T=50") & (estimator == "transform")
         ),
         "we correct the bias with a finite series near a unit root": (
-            of("handbook-14.2", "handbook-14.3", design="T=10") & (estimator == "transform")
+            of("handbook-14.2", "handbook-14.3") & (estimator == "transform")
+        ),
+        "the printed SD is the mean standard error (inferred)": (
+            of("handbook", design="T=10") & (term == "sigma2") & (statistic == "sd")
+        ),
+        "a misprint: the bias does not fit the RMSE below it": (
+            of("handbook-14.1", design="n=18 T=50 effects=twoway")
+            & (estimator == "unified")
+            & (term == "sigma2")
+            & (statistic == "bias")
         ),
         "the printed QML intervals do not follow from the paper's own formula": (
             very_near & (estimator == "qml") & (statistic == "coverage")
         ),
         "the print's log-determinant is a series cut at 50 terms, and its map a triangulation (inferred)": (
-            (of("near-unit-root-6") | (very_near & of("near", design="n=245")))
-            & (estimator == "qml")
-            & nearly_recovered
+            (of("near-unit-root-6") | (very_near & of("near", design="n=245"))) & (estimator == "qml") & recovered
         ),
         "the print's 2SLS variance has the expected Wy for Wy (inferred)": (
             near_unit_root & estimator.str.endswith("2sls") & (term == "rho") & (statistic == "coverage")
@@ -48,7 +55,7 @@ def causes(cells: pd.DataFrame) -> np.ndarray:
             near_unit_root & (estimator == "best2sls") & (statistic != "coverage")
         ),
         "the print's Newton step has a sign reversed, and its map is a triangulation (inferred)": (
-            near_unit_root & (estimator == "linearized") & nearly_recovered
+            near_unit_root & (estimator == "linearized") & recovered
         ),
         "the print's map is a triangulation of Columbus (inferred)": near_unit_root & recovered,
         "a few of the print's joint fits end far from the maximum (inferred)": (
@@ -66,9 +73,10 @@ def causes(cells: pd.DataFrame) -> np.ndarray:
         "the paper's eq. 24 takes the price as uncorrelated with its control": (
             of("qu-lee-yu-5") & joint & term.isin(["tau", "price", "control_price"])
         ),
-        "the print has no log-determinant, and n coordinates for each point (inferred)": (
-            of("thesis-3.1") & nearly_recovered
+        "BB has a second minimum at the bound, which the print sometimes takes (inferred)": (
+            of("thesis-2.9", "thesis-2.10", design="lam=0.9") & (statistic == "efficiency")
         ),
+        "the print has no log-determinant, and n coordinates for each point (inferred)": (of("thesis-3.1") & recovered),
         "the decay is barely identified, and the printed SDs are too small for that": (
             of("thesis-3") & (estimator == "estimated")
         ),

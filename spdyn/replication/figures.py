@@ -34,7 +34,8 @@ def figures(study: Study, rows: pd.DataFrame, experiment: Experiment) -> pd.Data
             return np.nan, np.nan, 0
         truth = experiment.truth[row.term]
         if row.statistic == "efficiency":
-            return efficiency(pd.concat([draws[key]["estimate"] - truth for key in keys], axis=1).dropna())
+            misses = pd.concat([draws[key]["estimate"] - truth for key in keys], axis=1).dropna()
+            return efficiency(misses, _RIVALS.index(row.estimator.removeprefix(_BEST).split()[0]))
         own, found = draws[keys[0]], summary.loc[keys[0]]
         if row.statistic in ("mean", "bias", "sd"):
             error = found["sd_se" if row.statistic == "sd" else "mean_se"]
@@ -57,14 +58,17 @@ def capped(error: Any, our_sd: Any, printed_sd: Any) -> Any:
     return error * printed_sd / our_sd if our_sd > printed_sd else error
 
 
-def efficiency(misses: pd.DataFrame) -> tuple[float, float, int]:
-    """The least RMSE among the columns over that of the first, and the error of the ratio for its best rival."""
+def efficiency(misses: pd.DataFrame, printed_winner: int = 0) -> tuple[float, float, int]:
+    """The least RMSE among the columns over that of the first.
+
+    Its error is that of the ratio for our best rival or for the printed one, whichever is larger, since a near twin
+    of the first column may win by chance and has almost none.
+    """
     squares, count = misses.to_numpy() ** 2, len(misses)
     if count < 2:
         return np.nan, np.nan, count
     means = squares.mean(axis=0)
-    rival = 1 + means[1:].argmin()
-    ratio = np.sqrt(means[rival] / means[0])
+    ratios, rivals = np.sqrt(means / means[0]), [1 + means[1:].argmin(), printed_winner]
     # The delta method, on pairs: both estimators see the same samples.
-    influence = ratio / 2 * (squares[:, rival] / means[rival] - squares[:, 0] / means[0])
-    return min(ratio, 1.0), influence.std(ddof=1) / np.sqrt(count), count
+    influences = ratios / 2 * (squares / means - squares[:, :1] / means[0])
+    return ratios.min(), influences[:, rivals].std(axis=0, ddof=1).max() / np.sqrt(count), count

@@ -53,23 +53,32 @@ def near_unit_root_as_printed(stated: Callable[..., Experiment], **design: Any) 
     return replace(stated(**design, block=triangulated_columbus), fit=estimators.fit, edition=2)
 
 
+@cache
+def _among_far_points(n: int, which: int, decay: float) -> np.ndarray:
+    sites = np.random.default_rng([n, which]).random((n, n))
+    return weights.decay(distances=cdist(sites, sites)).at(decay).sparse.toarray()
+
+
 def decay_by_least_squares(*, n: int, decay: float, rho: float) -> Experiment:
     """Thesis Table 3.1, with n coordinates for each point, and no log-determinant in the likelihood."""
 
-    @cache
-    def at(held: float, which: int) -> sp.csr_array:
-        sites = np.random.default_rng([n, which]).random((n, n))
-        return weights.decay(distances=cdist(sites, sites)).at(held).sparse
-
-    multiplier = cache(lambda which: np.linalg.inv(np.eye(n) - rho * at(decay, which).toarray()))
-
     def generate(rng: np.random.Generator) -> tuple[int, np.ndarray, np.ndarray]:
         which, x = int(rng.integers(_POOLED_MAPS)), np.column_stack([np.ones(n), rng.standard_normal((n, 2))])
-        return which, x, multiplier(which) @ (x @ [1, 0, -1] + rng.standard_normal(n))
+        return (
+            which,
+            x,
+            np.linalg.solve(
+                np.eye(n) - rho * _among_far_points(n, which, decay), x @ [1, 0, -1] + rng.standard_normal(n)
+            ),
+        )
 
     def fit(estimator: str, sample: tuple[int, np.ndarray, np.ndarray]) -> dict[str, float]:
         which, x, y = sample
-        w = normal_voronoi(n, 0).sparse if estimator == RANDOM_MAP else at(held_decay(estimator), which)
+        w = (
+            normal_voronoi(n, 0).sparse
+            if estimator == RANDOM_MAP
+            else _among_far_points(n, which, held_decay(estimator))
+        )
         estimate = np.linalg.lstsq(np.column_stack([w @ y, x]), y, rcond=None)[0][0]
         return {"rho": float(np.clip(estimate, -THESIS_BOUND, THESIS_BOUND))}
 
