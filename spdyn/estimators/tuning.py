@@ -77,7 +77,7 @@ RIVAL_PEAK = 3.0
 SHARP_PEAKS = 3_000
 """Above this n the profile has one clear peak, and a coarser grid finds it."""
 
-STEEP_PROFILE = 1.0
+STEEP_PROFILE = 0.5
 """A fall of this times √N from the best point of the grid to the third is many times the error of two probes."""
 
 CLOSE_DECAYS = 0.03
@@ -86,8 +86,20 @@ CLOSE_DECAYS = 0.03
 MOST_DECAY_TRIALS = 12
 """A spline finds that peak in three or four trials; polishing goes on from wherever it stopped."""
 
-ROUGH_PROFILE_UNITS = 50_000
+ROUGH_PROFILE_UNITS = 8_000
 """Above this n, each point of the profile gets one factorisation, at a ρ found by probes alone."""
+
+ROUGH_PROFILE_OBSERVATIONS = 50_000
+"""So it does on a smaller map with more observations than this."""
+
+ROUGH_COEFFICIENT = 1.0
+"""Where the probes' bound on that ρ exceeds this many standard errors, it is found with more care."""
+
+ROUGH_REACH = 0.9
+"""So it is beyond this |ρ|, where few probes understate their own error."""
+
+ROUGH_PROFILE_ERROR = 0.015
+"""In standard errors, more than that short cut has moved γ in any comparison with the exact search."""
 
 BOOTSTRAP_BATCH_ENTRIES = 20_000_000
 """Bootstrap draws are held 160 MB at a time."""

@@ -208,6 +208,9 @@ MOST_PATTERN_ENTRIES = 2_500_000
 MOST_PATTERN_PRODUCTS = 200_000_000
 """Nor is that pattern formed, only to be refused, where it takes more products than this."""
 
+MOST_EXACT_NUMERATOR_UNITS = 8_000
+"""The form of a parameter of the weights takes six LU factors as well, so on a larger map it is probed."""
+
 NUDGE = 3e-7
 """The step of a difference of determinants, which balances truncation and rounding at about 1e-6."""
 

@@ -107,15 +107,16 @@ def test_the_short_search_for_random_effects_ends_at_the_peak(form, ratio, monke
 
 @pytest.mark.heavy
 @pytest.mark.parametrize(
-    ("model", "process", "kernel"),
+    ("n", "model", "process", "kernel"),
     [
-        ("MRSAR", {"rho": 0.6}, "1 / (1 + (gamma * d) ** 3)"),
-        ("SEM", {"lam": 0.8}, "exp"),
-        ("MRSAR", {"rho": 0.03}, "exp"),
+        (52_000, "MRSAR", {"rho": 0.6}, "1 / (1 + (gamma * d) ** 3)"),
+        (8_100, "SEM", {"lam": 0.8}, "exp"),
+        (8_100, "SEM", {"lam": 0.995}, "exp"),
+        (8_100, "MRSAR", {"rho": 0.08}, "exp"),
     ],
 )
-def test_the_quick_profile_of_a_decay_has_the_same_peak(model, process, kernel, monkeypatch):
-    sites = points(52_000)
+def test_the_quick_profile_of_a_decay_has_the_same_peak(n, model, process, kernel, monkeypatch):
+    sites = points(n)
     family = spdyn.weights.decay(sites, kernel, k=6)
     rate = (len(sites) / np.prod(np.ptp(sites.total_bounds.reshape(2, 2), axis=0))) ** 0.5
     unfitted = getattr(spdyn, model)(
@@ -123,6 +124,7 @@ def test_the_quick_profile_of_a_decay_has_the_same_peak(model, process, kernel, 
     )
     quick = unfitted.fit()
     monkeypatch.setattr("spdyn.estimators.decay.profile.Profile._is_large", False)
+    monkeypatch.setattr("spdyn.linalg.forms.moments.MOST_EXACT_NUMERATOR_UNITS", n)
     assert_within(quick, unfitted.fit(), 0.02, 5e-3)
 
 

@@ -197,14 +197,14 @@ class ConcentratedLikelihood:
         variances = np.abs(np.linalg.pinv(curvature).diagonal())
         return dict(zip(spatial, 1 / (self._problem.jacobians * np.sqrt(variances)), strict=True))
 
-    def maximise(self, settings: Settings, share: float = 1.0, refine: bool = True) -> Maximum:
+    def maximise(self, settings: Settings, share: float = 1.0, refine: bool = True, glance: bool = False) -> Maximum:
         """Optimise, let each spectrum sharpen itself where the optimum fell, and repeat until none needs to.
 
-        ``share`` is the part of the accuracy contract that this step may use.
+        ``share`` is the part of the accuracy contract that this step may use. A ``glance`` starts from few probes.
         """
         problem = self._problem
         spectra = {
-            name: spectrum(engine, settings.logdet, settings.seed, problem.dropped, glance=not refine)
+            name: spectrum(engine, settings.logdet, settings.seed, problem.dropped, glance)
             for name, engine in problem.engines.items()
         }
         if problem.moving_average:

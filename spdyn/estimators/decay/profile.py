@@ -28,7 +28,11 @@ from ..tuning import (
     LOWEST_RHO,
     MOST_DECAY_TRIALS,
     RIVAL_PEAK,
+    ROUGH_COEFFICIENT,
+    ROUGH_PROFILE_ERROR,
+    ROUGH_PROFILE_OBSERVATIONS,
     ROUGH_PROFILE_UNITS,
+    ROUGH_REACH,
     SHARP_PEAKS,
     STEEP_PROFILE,
     STRONGEST_DECAY,
@@ -108,13 +112,18 @@ class Profile:
     @property
     def _has_many_observations(self) -> bool:
         """Then the profile is sharp, even on a small map with many periods."""
-        return self.base.size > ROUGH_PROFILE_UNITS
+        return self._is_large or self.base.size > ROUGH_PROFILE_OBSERVATIONS
+
+    @property
+    def search_error(self) -> float:
+        """What the short cuts of :meth:`peak` may move γ by, in standard errors."""
+        return ROUGH_PROFILE_ERROR if self._has_many_observations else 0.0
 
     def rough(self, log_decay: float, quick: bool = False) -> Maximum:
         """A ``quick`` one has the few probes that ``auto`` starts with on a large map."""
         announce(f"trying a decay of {np.exp(log_decay):.4g}")
         settings = replace(self.settings, logdet="auto") if quick else self._rough_settings
-        return ConcentratedLikelihood(self._ordered.problem(log_decay)).maximise(settings, refine=False)
+        return ConcentratedLikelihood(self._ordered.problem(log_decay)).maximise(settings, refine=False, glance=quick)
 
     def _factorised(self, top: Maximum, factoriser: DefiniteFactoriser) -> float:
         engine = top.spectra[self.spatial].engine
@@ -127,13 +136,18 @@ class Profile:
         """Whether the profile falls away from its top by far more than the error of quick values."""
         return self._is_large and heights.max() - np.sort(heights)[-3] > STEEP_PROFILE * np.sqrt(self.base.size)
 
+    def _good_enough(self, log_decay: float, quick: bool = False) -> Maximum | None:
+        """The rough maximum, if one factorisation makes it exact: the error in ρ̂ then counts only squared."""
+        if not self._has_many_observations:
+            return None
+        top = self.rough(log_decay, quick)
+        return top if top.error <= ROUGH_COEFFICIENT and abs(top.spatial[self.spatial]) <= ROUGH_REACH else None
+
+    def _refined(self, log_decay: float) -> Maximum:
+        return ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
+
     def exact(self, log_decay: float) -> float:
-        """At large n, the rough maximum with its determinant factorised: the error in ρ̂ counts only squared."""
-        if self._has_many_observations:
-            top = self.rough(log_decay)
-        else:
-            top = ConcentratedLikelihood(self.problem(log_decay)).maximise(self.settings)
-        return self._factorised(top, DefiniteFactoriser())
+        return self._factorised(self._good_enough(log_decay) or self._refined(log_decay), DefiniteFactoriser())
 
     @cached_property
     def grid(self) -> Array:
@@ -184,9 +198,15 @@ class Profile:
 
     def _parabola(self, at: float, step: float, factoriser: DefiniteFactoriser) -> Sequence[float]:
         """Exact values at −``step``, zero and ``step``. On a steep profile, quick ones give the bend between them."""
-        if not self._is_steep(self.heights):
-            return [self.exact(at + each) for each in (-step, 0, step)]
-        ends, bend = [], 2 * self.rough(at, True).loglik
+        steep = self._is_steep(self.heights)
+        # All three are found alike, so that what is left of their errors cancels.
+        if (centre := self._good_enough(at, steep)) is None:
+            return [self._factorised(self._refined(at + each), DefiniteFactoriser()) for each in (-step, 0, step)]
+        if not steep:
+            return [
+                self._factorised(self.rough(at + each) if each else centre, factoriser) for each in (-step, 0, step)
+            ]
+        ends, bend = [], 2 * centre.loglik
         for each in (-step, step):
             bend -= (top := self.rough(at + each, True)).loglik
             ends.append(self._factorised(top, factoriser))
@@ -274,5 +294,5 @@ def fit_decay(problem: Problem, settings: Settings) -> Estimate:
         )
     elif not interior:
         failure = on_decay_bound(decay, log_decay < profile.grid.mean(), profile.family)
-    extras = (ProfileHeights(profile.heights),)
-    return Estimate(coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, top.error, failure, extras)
+    error, extras = max(top.error, profile.search_error), (ProfileHeights(profile.heights),)
+    return Estimate(coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, error, failure, extras)

@@ -17,7 +17,14 @@ from ..solvers.selected_inverse import selected_inverse
 from ..sparse.csr import radius_bound, with_data
 from ..sparse.projection import Projection
 from ..sparse.types import Array
-from ..tuning import FEWEST_NUDGED_UNITS, MOST_NUDGED_REACH, MOST_PATTERN_ENTRIES, MOST_PATTERN_PRODUCTS, NUDGE
+from ..tuning import (
+    FEWEST_NUDGED_UNITS,
+    MOST_EXACT_NUMERATOR_UNITS,
+    MOST_NUDGED_REACH,
+    MOST_PATTERN_ENTRIES,
+    MOST_PATTERN_PRODUCTS,
+    NUDGE,
+)
 from .probed import probed_moments
 from .products import FormMoments, apply_forms, inner
 
@@ -34,7 +41,8 @@ def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, dia
         return _from_dense(filters)
     # With a moving average on other weights, the lag's form has an inverse on either side.
     one_inverse = not filters[-1].inverted or filters[0].engine is filters[-1].engine
-    if one_inverse and all(each.engine.exact_is_cheap for each in filters):
+    affordable = filters[-1].numerator is None or filters[0].engine.n <= MOST_EXACT_NUMERATOR_UNITS
+    if one_inverse and affordable and all(each.engine.exact_is_cheap for each in filters):
         try:
             quick = None if diagonals else _from_determinants(filters, known_product)
             if (moments := quick or _from_factor(filters, known_product)) is not None:

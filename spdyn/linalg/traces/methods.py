@@ -23,7 +23,7 @@ LOGDETS = ("auto", "eigen", "cholesky", "lu", "lanczos")
 def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0, glance: bool = False) -> Spectrum:
     """The starting rule for a ``logdet`` method, without ``dropped`` unit eigenvalues.
 
-    One for a ``glance`` will not be refined, and has the fewest probes that a large map ever starts with.
+    A ``glance`` has the two probes that ``auto`` starts with on the largest maps.
     """
     check_choice("logdet", method, LOGDETS)
     engine = engine.original if isinstance(engine, SimilarEngine) else engine
@@ -48,7 +48,7 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0, glance: b
             f"logdet={method!r} would fill a nearly dense factor (about {engine.n**2 / 1e9:,.0f} GB): "
             "these weights link units at random, not as neighbours on a map. Use logdet='auto'."
         )
-    if method == "lanczos" or (method == "auto" and not engine.exact_is_cheap):
+    if method == "lanczos" or (method == "auto" and (glance or not engine.exact_is_cheap)):
         policy = Policy(True, method == "auto" and not structure.fills_in, CONTRACT, 2e-3)
     elif engine.n <= EXACT_LIMIT:
         policy = Policy(False, True, 1e-6, 1e-7)
@@ -63,7 +63,7 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0, glance: b
         edges=(-structure.radius_bound, structure.radius_bound),
         factorisation=method if method in ("cholesky", "lu") else engine.factorisation,
     )
-    if engine.n > EXACT_LIMIT and method != "lanczos":
+    if (glance or engine.n > EXACT_LIMIT) and method != "lanczos":
         # One long probe already shows the spectrum's shape, from which refinement buys just what the fit needs.
         runs = 2 if glance or engine.n > FEW_PROBES_SUFFICE else 4
         plan = replace(plan, block=1, runs=runs, degree=2, steps=12 if engine.symmetric else 16)
