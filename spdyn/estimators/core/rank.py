@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..._errors import CollinearityError, counted, listing
+from ...linalg.sparse.blocks import each_multiplied
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ..tuning import ABSORBED_ROUNDING, COLLINEAR, COLLINEAR_LAG, ROUNDING
@@ -29,7 +30,10 @@ def triangular_factor(problem: Problem, coordinates: Array | None = None) -> Arr
     if coordinates is None and problem.error is not None and not problem.moving_average:
         # A dynamic panel has no period dummies, so its period effects must be gone before uneven weights bend them.
         sources = problem.columns if problem.dynamic_weights is None else problem.projected
-        columns = [*columns, *(problem.effects(problem.error.weights @ column) for column in sources)]
+        # A panel's periods already share each product.
+        batches = [sources] if problem.outcome.shape[1] == 1 else [[each] for each in sources]
+        lags = (each for batch in batches for each in each_multiplied(problem.error.weights, batch))
+        columns = [*columns, *map(problem.effects, lags)]
     factor = tall_r(columns)
     width = len(problem.columns)
     _check_rank(problem, factor[:width, :width])

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from ..._errors import CollinearityError
 from ..._threads import mapped
 from ...linalg.engine import Engine
-from ...linalg.sparse.blocks import multiplied, spans
+from ...linalg.sparse.blocks import each_multiplied, spans
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ..tuning import REDUNDANT
@@ -49,18 +49,8 @@ def combined(columns: Sequence[Array], weights: Array) -> Array:
     return total
 
 
-def _side_by_side(columns: Sequence[Array]) -> Array:
-    """``np.hstack``, in blocks that stay in the cache while their columns are filled in."""
-    stacked = np.empty((len(columns[0]), sum(each.shape[1] for each in columns)))
-    mapped(
-        lambda span: np.concatenate([each[span] for each in columns], axis=1, out=stacked[span]),
-        spans(len(stacked), 4 * stacked.shape[1]),
-    )
-    return stacked
-
-
 class Lags:
-    """Spatial lags of a problem's columns, each made once. Many at once cost little more than one."""
+    """Spatial lags of a problem's columns, each made once."""
 
     def __init__(self, problem: Problem) -> None:
         # Each entry keeps its source, whose id could otherwise pass to another array.
@@ -73,8 +63,7 @@ class Lags:
 
     def __call__(self, engine: Engine, columns: Sequence[Array]) -> list[Array]:
         if new := [each for each in columns if (id(engine), id(each)) not in self._made]:
-            parts = np.hsplit(multiplied(engine.weights, _side_by_side(new)), len(new))
-            for source, lagged in zip(new, mapped(np.ascontiguousarray, parts), strict=True):
+            for source, lagged in zip(new, each_multiplied(engine.weights, new), strict=True):
                 self._made[id(engine), id(source)] = source, lagged
         return [self._made[id(engine), id(each)][1] for each in columns]
 

@@ -19,8 +19,10 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
 
+from ..._threads import mapped
 from ...linalg.engine import Engine
 from ...linalg.filter import Filter
+from ...linalg.sparse.blocks import multiplied
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
@@ -31,7 +33,7 @@ from ..core.moments import inner_products, trace_probes
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from ..core.qml import fit_qml
 from ..core.rank import triangular_factor
-from ..tuning import HYBRID_LIMIT, MOMENT_EDGE, SMALL_SAMPLE
+from ..tuning import EXACT_MOMENT_UNITS, HYBRID_LIMIT, MOMENT_EDGE, SMALL_SAMPLE
 
 
 def _dips(
@@ -84,13 +86,14 @@ def moment_products(engine: Engine, seed: int) -> Array:
     """tr PᵢPⱼ."""
     weights, probes = engine.weights, trace_probes(engine.weights, seed)
     lagged = weights @ probes
-    return inner_products([probes, weights.T @ lagged, (lagged + weights.T @ probes) / 2])
+    twice, back = mapped(lambda each: weights.T @ each, [lagged, probes], engine.n > EXACT_MOMENT_UNITS)
+    return inner_products([probes, twice, (lagged + back) / 2])
 
 
 def moment_forms(weights: sp.csr_array, left: Array, right: Array) -> Array:
     """left'Pright for the three P."""
-    lagged_left = weights @ left
-    lagged_right = lagged_left if right is left else weights @ right
+    lagged_left = multiplied(weights, left)
+    lagged_right = lagged_left if right is left else multiplied(weights, right)
     return np.array([left.T @ right, lagged_left.T @ lagged_right, (left.T @ lagged_right + lagged_left.T @ right) / 2])
 
 
@@ -107,10 +110,13 @@ class _Moments:
         self.weights = weights = self.engine.weights
         self.residuals = problem.disturbances(self.gls(0.0)[0]).ravel()
         self.scale = float(np.mean(self.residuals**2))
-        self.diagonals = np.array(
-            [np.ones(self.n), np.bincount(weights.indices, weights.data**2, self.n), weights.diagonal()]
-        )
+        self.traces = np.array([self.n, weights.data @ weights.data, weights.trace()])
         self.products = moment_products(self.engine, settings.seed)
+
+    @cached_property
+    def diagonals(self) -> Array:
+        weights = self.weights
+        return np.array([np.ones(self.n), np.bincount(weights.indices, weights.data**2, self.n), weights.diagonal()])
 
     def gls(self, lam: float) -> tuple[Array, Array]:
         """β at ``lam``, and R of the filtered [X, y]."""
@@ -128,7 +134,7 @@ class _Moments:
         lost = 2 * np.einsum("pii->p", moment_forms(self.weights, right, left)) - np.einsum(
             "pij,ij->p", moment_forms(self.weights, left, left), right.T @ right
         )
-        return self.diagonals.sum(axis=1) - lost
+        return self.traces - lost
 
     @cached_property
     def _start(self) -> float:
@@ -155,7 +161,7 @@ class _Moments:
 
     def conditions(self, method: str) -> tuple[Array, Callable[[float], Array], Array]:
         """The three forms in the residuals and their lag over ``scale``, tr(D'PD) by λ, and their weighting."""
-        lagged = self.weights @ self.residuals
+        lagged = multiplied(self.weights, self.residuals)
         if method in ("aw", "aww"):
             lagged -= (basis := self.basis()) @ (basis.T @ lagged)
         pair = np.column_stack([self.residuals, lagged])

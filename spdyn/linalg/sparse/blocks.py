@@ -6,6 +6,7 @@ separate threads.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,3 +52,14 @@ def multiplied(matrix: Any, values: Array) -> Array:
 
     mapped(fill, spans(len(result), values.size / len(values)))
     return result
+
+
+def each_multiplied(matrix: Any, columns: Sequence[Array]) -> list[Array]:
+    """``matrix`` times each of these n × T arrays. Many at once cost little more than one."""
+    if len(columns) == 1:
+        return [multiplied(matrix, columns[0])]
+    stacked = np.empty((len(columns[0]), sum(each.shape[1] for each in columns)))
+    blocks = spans(len(stacked), 4 * stacked.shape[1])
+    mapped(lambda span: np.concatenate([each[span] for each in columns], axis=1, out=stacked[span]), blocks)
+    stacked = multiplied(matrix, stacked)
+    return mapped(np.ascontiguousarray, np.hsplit(stacked, len(columns)), len(blocks) > 1)
