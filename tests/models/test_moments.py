@@ -117,7 +117,7 @@ def test_bb_does_not_fall_into_the_false_minimum_at_the_pole():
     assert np.std(estimates) == pytest.approx(0.237, abs=0.045)
 
 
-@pytest.mark.filterwarnings("ignore:With 3 instruments to spare:spdyn.InferenceWarning")
+@spare_instruments
 def test_estimates_near_or_past_the_bound_are_reported():
     w = weights("queen", 30)
     samples = [cross_section(w, 0.995, seed=seed, signal=0.3) for seed in range(12)]
@@ -165,6 +165,7 @@ def test_thesis_tables(n, lam, hybrid):
 
 
 # The few draws in which one step falls short count like the rest.
+spare_instruments = pytest.mark.filterwarnings("ignore:With . instruments to spare:spdyn.InferenceWarning")
 short_steps = pytest.mark.filterwarnings("ignore:One step from 2SLS")
 
 
@@ -206,6 +207,7 @@ NEAR_UNIT_ROOT = {
 @unheeded
 @short_steps
 @pytest.mark.simulation
+@spare_instruments
 @pytest.mark.parametrize(("blocks", "rho", "errors"), NEAR_UNIT_ROOT)
 def test_near_unit_root_tables(blocks, rho, errors):
     w, draws = columbus(blocks), 250
