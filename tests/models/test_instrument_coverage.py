@@ -83,7 +83,7 @@ def test_the_bias_from_many_instruments_is_foretold(regimes, warned):
     for seed in range(200):
         data = spdyn.simulate.cross_section(w, rho=0.5, beta=(1, 0, -1), seed=seed).assign(zone=zones)
         fit = spdyn.SAR("y ~ x1 + x2 + x3", data, w, regimes="zone" if regimes > 1 else None).fit("2sls", checks=False)
-        told = re.search(r"'rho' may be biased towards least squares by (\S+) standard", " ".join(fit.warnings))
+        told = re.search(r"'rho'.* may be biased towards least squares by (\S+) standard", " ".join(fit.warnings))
         found.append([(fit.params["rho"] - 0.5) / fit.std_errors["rho"], bool(told), float(told[1]) if told else 0])
     actual, share, foretold = np.mean(found, axis=0)
     assert share == warned

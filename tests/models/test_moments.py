@@ -20,6 +20,7 @@ ERROR_MOMENTS = ("kp", "kpw", "bb", "aw", "aww", "ll")
 FORMULA = "y ~ x1 + x2"
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.ConnectivityWarning")
 unheeded = pytest.mark.filterwarnings("ignore::spdyn.ConvergenceWarning")
+spare_instruments = pytest.mark.filterwarnings("ignore:With . instruments to spare:spdyn.InferenceWarning")
 
 
 @pytest.mark.parametrize("kind", ["queen", "knn", "islands", "binary"])
@@ -165,7 +166,6 @@ def test_thesis_tables(n, lam, hybrid):
 
 
 # The few draws in which one step falls short count like the rest.
-spare_instruments = pytest.mark.filterwarnings("ignore:With . instruments to spare:spdyn.InferenceWarning")
 short_steps = pytest.mark.filterwarnings("ignore:One step from 2SLS")
 
 

@@ -47,7 +47,7 @@ def bias_warning(problem: Problem, stage: TwoStage, size: int) -> str:
     if spare < 2 or problem.outcome_lags:
         return ""
     bias = np.abs(instrument_bias(problem, stage, size))
-    if not (pulled := [name for name, each in zip(problem.names, bias, strict=False) if each > INSTRUMENT_BIAS]):
+    if not (pulled := [problem.names[at] for at in np.argsort(-bias) if bias[at] > INSTRUMENT_BIAS]):
         return ""
     other = "fewer outside instruments" if instruments_in(problem).endogenous else "method='qml'"
     return (
