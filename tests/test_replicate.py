@@ -24,7 +24,8 @@ from tools import validation
 @pytest.mark.parametrize(
     ("table", "size", "recovered"),
     [("handbook-14.3", 156, 156), ("near-unit-root-5", 192, 192), ("near-unit-root-6", 223, 223),
-     ("qu-lee-yu-2", 140, 140), ("thesis-2.2", 84, 0), ("thesis-2.11", 252, 0), ("thesis-3.5", 10, 0)],
+     ("qu-lee-yu-1", 210, 210), ("qu-lee-yu-2", 140, 140),
+     ("thesis-2.2", 84, 0), ("thesis-2.11", 252, 0), ("thesis-3.5", 10, 0)],
 )  # fmt: skip
 def test_every_kind_of_simulated_table_runs(table, size, recovered):
     cells = spdyn.replicate(table, replications=2)

@@ -12,18 +12,10 @@ from .._errors import WeightsError
 from .._threads import mapped
 from .engine import Engine
 from .sparse.blocks import link_spans, rows_of, stored
-from .sparse.csr import by_row, row_sums, same_links, with_data
+from .sparse.csr import by_row, reduced_by_row, row_sums, same_links, with_data
 from .sparse.structure import Structure
 from .sparse.types import Array
 from .tuning import SMALLEST_EXPONENT
-
-
-def row_extremes(links: sp.csr_array, values: Array, pick: np.ufunc) -> Array:
-    """The least or the greatest of each row's values; zero in an empty row."""
-    linked = np.diff(links.indptr) > 0
-    extremes = np.zeros(len(linked))
-    extremes[linked] = pick.reduceat(values, links.indptr[:-1][linked])
-    return extremes
 
 
 class Family:
@@ -31,7 +23,7 @@ class Family:
 
     def __init__(self, links: sp.csr_array, costs: Array) -> None:
         self._links = links
-        self._nearest = row_extremes(links, costs, np.minimum)
+        self._nearest = reduced_by_row(links, costs, np.minimum)
         transpose = with_data(links, costs).T.tocsr()
         self._symmetric = same_links(links, transpose) and np.allclose(transpose.data, costs, rtol=1e-12, atol=0)
         # Measured from each row's nearest neighbour, so that a remote unit does not underflow into an island.
@@ -94,10 +86,10 @@ class Family:
 
     def typical_differences(self) -> tuple[float, float]:
         """The median lead of a row's nearest neighbour over its farthest, and over its second nearest."""
-        farthest = row_extremes(self._links, self._excess, np.maximum)
+        farthest = reduced_by_row(self._links, self._excess, np.maximum)
         distinct = np.where(
             self._excess > 1e-9 * by_row(self._links, farthest + np.abs(self._nearest)), self._excess, np.inf
         )
-        second = row_extremes(self._links, distinct, np.minimum)
+        second = reduced_by_row(self._links, distinct, np.minimum)
         varied = np.isfinite(second) & (second > 0)
         return (float(np.median(farthest[varied])), float(np.median(second[varied]))) if varied.any() else (0.0, 0.0)

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from .._errors import WeightsError
 from .._threads import mapped
-from .family import Family, row_extremes
+from .family import Family
 from .sparse.blocks import link_spans, rows_of, stored
-from .sparse.csr import by_row, row_sums, with_data
+from .sparse.csr import by_row, reduced_by_row, row_sums, with_data
 from .sparse.structure import Structure
 from .sparse.types import Array
 from .tuning import KERNEL_SCAN, KERNEL_SCAN_LINKS, KERNEL_STEP, NEGLIGIBLE_MOVEMENT, SMALLEST_EXPONENT
@@ -41,7 +41,7 @@ class KernelFamily(Family):
         def fill(span: slice) -> Array:
             rows, at = rows_of(weights, span), stored(weights, span)
             values = self._kernel(decay, distances[at]) if whole is None else whole[at]
-            largest = row_extremes(rows, values, np.maximum)
+            largest = reduced_by_row(rows, values, np.maximum)
             # Below this a weight has lost its digits, as exp(−γd) does far out.
             dead = (largest <= np.finfo(float).tiny) & (np.diff(rows.indptr) > 0)
             largest[largest <= np.finfo(float).tiny] = 1

@@ -12,7 +12,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..linalg.engine import Engine
-from ..linalg.family import Family, row_extremes
+from ..linalg.family import Family
+from ..linalg.sparse.csr import reduced_by_row
 from ..linalg.sparse.types import Array
 from ._decay import DecayFamily
 from ._origin import Origin
@@ -105,7 +106,7 @@ class Support:
 def support_of(family: DecayFamily) -> Support:
     linked = np.diff(family._links.indptr) > 0
     nearest, farthest = (
-        float(np.median(row_extremes(family._links, family._distances, pick)[linked]))
+        float(np.median(reduced_by_row(family._links, family._distances, pick)[linked]))
         for pick in (np.minimum, np.maximum)
     )
     return Support(nearest, farthest, family._truncated)

@@ -68,26 +68,28 @@ def linear_estimate(problem: Problem, settings: Settings, stage: TwoStage, size:
     return Estimate(coefficients, sigma2, cov, np.nan, failure=out_of_range(problem, coefficients), extras=extras)
 
 
-def _two_stage(problem: Problem, instruments: list[Array], settings: Settings) -> Estimate:
+def _two_stage(problem: Problem, instruments: list[Array]) -> TwoStage:
     space = InstrumentSpace(instruments, problem.projected)
     triangular_factor(problem, space.coordinates)
     if len(space.inside) <= len(problem.regressors) and problem.find(Instruments) is None:
         raise CollinearityError(
             "No spatial lag of the regressors can instrument Wy. Add a regressor, or use method='qml'."
         )
-    return linear_estimate(problem, settings, TwoStage(space), problem.size)
+    return TwoStage(space)
 
 
 def fit_2sls(problem: Problem, settings: Settings) -> Estimate:
     """Instruments X and any outside ones, and with a spatial lag their lags by W and W²."""
-    return _two_stage(problem, spatial_instruments(problem, Lags(problem)), settings)
+    stage = _two_stage(problem, spatial_instruments(problem, Lags(problem)))
+    return linear_estimate(problem, settings, stage, problem.size)
 
 
 def fit_best_2sls(problem: Problem, settings: Settings) -> Estimate:
     """As :func:`fit_2sls`, with P on X and GXβ, the expectation of Wy at the 2SLS estimates."""
-    first = fit_2sls(problem, replace(settings, cov_type="normal")).coefficients
+    first = _two_stage(problem, spatial_instruments(problem, Lags(problem))).coefficients
     expected = problem.columns[-2] - problem.filters(first)["rho"].feedback(problem.disturbances(first))
-    return _two_stage(problem, [*exogenous_columns(problem), *net_of_effects(problem, [expected])], settings)
+    stage = _two_stage(problem, [*exogenous_columns(problem), *net_of_effects(problem, [expected])])
+    return linear_estimate(problem, settings, stage, problem.size)
 
 
 def fit_linearized(problem: Problem, settings: Settings) -> Estimate:

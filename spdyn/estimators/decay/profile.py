@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq, minimize_scalar
 
 from ..._progress import announce
@@ -97,11 +96,11 @@ class Profile:
         return len(self.base.outcome) > ROUGH_PROFILE_UNITS
 
     @cached_property
-    def _ordered(self) -> Profile:
+    def _ordered(self) -> Profile | None:
         """The same profile, on a large map with its units in working order. Only unit effects are blind to that."""
         base, effects = self.base, self.base.effects
         if not (self._is_large and effects.balanced and effects.space is None and effects.scale is None):
-            return self
+            return None
         family, order = self.family.in_working_order()
         regressors = {name: column[order] for name, column in base.regressors.items()}
         return replace(self, base=replace(base, outcome=base.outcome[order], regressors=regressors), family=family)
@@ -123,7 +122,8 @@ class Profile:
         """A ``quick`` one has the few probes that ``auto`` starts with on a large map."""
         announce(f"trying a decay of {np.exp(log_decay):.4g}")
         settings = replace(self.settings, logdet="auto") if quick else self._rough_settings
-        return ConcentratedLikelihood(self._ordered.problem(log_decay)).maximise(settings, refine=False, glance=quick)
+        problem = (self._ordered or self).problem(log_decay)
+        return ConcentratedLikelihood(problem).maximise(settings, refine=False, glance=quick)
 
     def _factorised(self, top: Maximum, factoriser: DefiniteFactoriser) -> float:
         engine = top.spectra[self.spatial].engine
@@ -183,6 +183,8 @@ class Profile:
 
     def _steep_peak(self) -> float:
         """Quick values at the top of a spline through all those known, until two of them lie close together."""
+        from scipy.interpolate import CubicSpline  # Every model imports this module, and few come here.
+
         known = dict(zip(self.grid.tolist(), self.heights.tolist(), strict=True))
         gap = np.inf
         for _ in range(MOST_DECAY_TRIALS):

@@ -42,11 +42,16 @@ def by_row(matrix: sp.csr_array, values: Array) -> Array:
     return np.repeat(values, np.diff(matrix.indptr))
 
 
+def reduced_by_row(matrix: sp.csr_array, values: Array, operation: np.ufunc) -> Array:
+    """The sum, least or greatest of ``values``, one for each stored entry, in each row; zero in an empty row."""
+    found, linked = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    found[linked] = operation.reduceat(values, matrix.indptr[:-1][linked])
+    return found
+
+
 def row_sums(matrix: sp.csr_array) -> Array:
     """Unlike a product with ones, this does not follow the links through memory."""
-    sums, linked = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
-    sums[linked] = np.add.reduceat(matrix.data, matrix.indptr[:-1][linked])
-    return sums
+    return reduced_by_row(matrix, matrix.data, np.add)
 
 
 def same_links(first: sp.csr_array, second: sp.csr_array) -> bool:
