@@ -1,7 +1,7 @@
 """Lists the flags, JSON keys, columns, attributes and arguments of the spdyn that is imported.
 
-``released_surface.json`` is its output for release 0.1 (commit 9699f9d). To make it again, put that release first on
-PYTHONPATH and run this file with the path to write.
+``released_surface.json`` is its output for release 0.1 (commit 9699f9d), and ``released_surface_0_2.json`` that for 0.2
+(commit 24f6c0b). To make one again, put that release first on PYTHONPATH and run this file with the path to write.
 """
 
 import contextlib

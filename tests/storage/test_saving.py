@@ -5,7 +5,7 @@ import json
 import warnings
 import zipfile
 from decimal import Decimal
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import geopandas as gpd
@@ -21,6 +21,7 @@ from spdyn.cli import main
 from spdyn.methods.catalogue import METHODS
 from spdyn.methods.choice import choose
 from tests.reference.make_pickles import FORMULA, KEYS, inputs, models, observed
+from tests.reference.make_release_0_2 import later_models
 from tests.samples import BOSTON, DATA, cross_section, panel, points, quietly, weights
 from tests.storage.test_old_pickles import assert_answers_as_then
 
@@ -31,29 +32,7 @@ REFERENCE = Path(__file__).parents[1] / "reference"
 @cache
 def MODELS():
     """Those of the oldest stored fits, and at least one for each method and kind of design that they lack."""
-    layer, w, section, long, _ = inputs()
-    holed = section.assign(x1=section["x1"].mask(section.index == "u03"), people=np.exp(section["x2"]))
-    static = partial(spdyn.SpatialPanel, FORMULA, **KEYS)
-    family, endogenous = spdyn.weights.decay(layer, k=6), {"instruments": "x2 ~ q"}
-    section, long = (each.assign(q=each["x2"] + each["z"]) for each in (section, long))
-    return models() | {
-        "ols-instruments": (spdyn.OLS(FORMULA, section, w, **endogenous), {}),
-        "static-instruments": (static(long, w, **endogenous), {}),
-        "random-instruments": (static(long, w, effects="random", **endogenous), {}),
-        "sdpd-instruments": (spdyn.SDPD(FORMULA, long, w, **endogenous, **KEYS), {}),
-        "sdpd-factors": (spdyn.SDPD(FORMULA, long, w, factors=1, **KEYS), {}),
-        "sar-regimes": (spdyn.SAR("y ~ x1", section, w, regimes="kind", regime_lag=True), {}),
-        "sem-decay": (spdyn.SEM(FORMULA, section, family), {}),
-        "static-decay": (static(long, family), {}),
-        "static-error-decay": (static(long, family, lag=False, error=True), {}),
-        "slx-unobserved": (spdyn.OLS(FORMULA, holed, w, durbin=True, missing="unobserved"), {}),
-        "sar-unobserved": (spdyn.SAR(FORMULA, holed, w, missing="unobserved"), {}),
-        "sar-absorbed": (spdyn.SAR(FORMULA, section, w, absorb="kind"), {"method": "robust"}),
-        "sem-weighted": (spdyn.SEM("y ~ x2", holed, w, case_weights="people"), {}),
-        "static-absent": (static(long.drop(long[KEYS["time"]].idxmax()), w, missing="absent"), {}),
-        "sdpd-absent": (spdyn.SDPD(FORMULA, long.drop(long[KEYS["time"]].idxmax()), w, missing="absent", **KEYS), {}),
-        "static-factors": (static(long, w, factors=1), {}),
-    }
+    return models() | later_models()
 
 
 @pytest.fixture

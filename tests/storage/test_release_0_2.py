@@ -1,0 +1,75 @@
+"""What release 0.2 saved and pickled opens, and answers as it did then."""
+
+import io
+import json
+import lzma
+import pickle
+import zipfile
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import spdyn
+from tests.reference.make_pickles import inputs, observed
+
+pytestmark = pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
+FROZEN = Path(__file__).parents[1] / "reference" / "release-0.2.zip.xz"
+ARCHIVE = zipfile.ZipFile(io.BytesIO(lzma.decompress(FROZEN.read_bytes())))
+VALUES = json.loads(ARCHIVE.read("values.json"))
+PICKLED = [member for member in ARCHIVE.namelist() if member.startswith(("fits/", "used/"))]
+
+
+def unpickled(member):
+    return pickle.loads(ARCHIVE.read(member))
+
+
+def loaded(name, folder):
+    path = folder / "fit.spdyn"
+    path.write_bytes(ARCHIVE.read(f"saved/{name}"))
+    return spdyn.load(path)
+
+
+def assert_answers_as_then(fit, name):
+    for question, answer in observed(fit, name).items():
+        expected = VALUES[name][question]
+        if expected is not None:
+            assert_allclose(answer, expected, rtol=1e-4, atol=1e-6, err_msg=question)
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_a_saved_fit_loads(name, tmp_path):
+    assert_answers_as_then(loaded(name, tmp_path), name)
+
+
+@pytest.mark.stored_pickle
+@pytest.mark.parametrize("member", PICKLED)
+def test_a_pickled_fit_loads_and_can_be_saved(member, tmp_path):
+    name = member.partition("/")[2]
+    fit = unpickled(member)
+    assert_answers_as_then(fit, name)
+    fit.save(tmp_path / "fit.spdyn")
+    assert_allclose(spdyn.load(tmp_path / "fit.spdyn").std_errors, VALUES[name]["std_errors"])
+
+
+@pytest.mark.stored_pickle
+@pytest.mark.parametrize("name", VALUES)
+def test_a_pickled_model_can_be_fitted(name):
+    model, options = unpickled(f"models/{name}")
+    assert_allclose(model.fit(**options).params, VALUES[name]["params"], atol=1e-4)
+
+
+@pytest.mark.stored_pickle
+def test_other_pickled_objects_work():
+    w = inputs()[1]
+    assert (unpickled("others/weights").sparse != w.sparse).nnz == 0
+    assert "largest eigenvalue" in unpickled("others/weights-spectral").summary()
+    assert_allclose(unpickled("others/weights-by-period")[2003].sparse.sum(axis=1), 1)
+    assert unpickled("others/family").at(1).n == w.n
+    assert unpickled("others/summary") == VALUES["sar-qml"]["summary"]
+    assert "rank" in unpickled("others/search").summary()
+    assert "rho" in unpickled("others/study").summary()
+    assert "rho" in str(unpickled("others/comparison"))
+    assert "RMSE" in unpickled("others/cross-validation").summary().upper()
+    assert unpickled("others/likelihood-ratio").df == 1
+    assert all(map(str, unpickled("others/small")))
