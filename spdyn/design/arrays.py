@@ -39,9 +39,12 @@ def frame_from_arrays(
         default if len(default) == regressors.shape[1] else [f"x{each + 1}" for each in range(regressors.shape[1])]
     )
     names = [str(each) for each in (default if name_x is None else name_x)]
-    if len({name_y, *names}) != regressors.shape[1] + 1 or any("`" in name for name in (name_y, *names)):
+    # Either would end the quoting in the formula below, and the next name would be read as Python.
+    unquotable = any("`" in name or name.endswith("\\") for name in (name_y, *names))
+    if len({name_y, *names}) != regressors.shape[1] + 1 or unquotable:
         raise OptionError(
-            f"name_x must give {regressors.shape[1]} distinct names without backticks, not {listing(names)}."
+            f"name_x must give {regressors.shape[1]} distinct names without backticks or a final backslash, not "
+            f"{listing(names)}."
         )
     index = None
     if weights is not None:

@@ -128,11 +128,40 @@ def test_plain_terms_fit_and_predict(term):
     "term",
     ["center(x * (g == 'a\"b'))", "I(g == '\\x22')", "x.mean()", "np.load('f')", "np.poly(x)", "I(x[0])", "I(1 << 9)",
      "open('f')", "center(x, _state=x)", "log(**x)", "log(*x)", "I([0] * 9)", "C(g, [[1]])", "I(f'{x}')", "I(np.pi)",
-     "{lambda: 1}", "log(x)(x)", "I(b'a')"],
+     "{lambda: 1}", "log(x)(x)", "I(b'a')", "I(x - median(x, overwrite_input=1))", "I(x - median(x, 0, None, 1))",
+     "exp(x, where=p)", "I(x - mean(x, dtype='f2'))"],
 )  # fmt: skip
 def test_what_is_not_plain(term):
     with pytest.raises(spdyn.FormulaError, match="not allowed here"):
         check_plain(f"y ~ {term}")
+
+
+@pytest.mark.parametrize("right", ["x + (%a%)", "x %a% b", "x + 'a'", "x:--a", "x $ a"])
+def test_only_known_symbols_join_terms(right):
+    with pytest.raises(spdyn.FormulaError, match=r"not an operator|not a term"):
+        fit(right)
+
+
+@pytest.mark.parametrize(
+    ("name", "right"),
+    [("1", "log(x) + `1`"), (".", "log(x) + `.`"), ("log(x)", "log(x) + `log(x)`"), ("_factor1_", "log(x) + _factor1_"),
+     ("_column0_", "log(x) + I(_column0_ + 0 * `my x`)")],
+)  # fmt: skip
+def test_a_column_is_itself_whatever_its_name(name, right):
+    renamed = DATA.rename(columns={"a": name})
+    result = fit(right, renamed)
+    assert_allclose(result.params, fit("log(x) + a").params)
+    assert_allclose(result.predict(renamed), result.fitted)
+
+
+@pytest.mark.parametrize(("name", "right"), [("Intercept", "x"), ("x:b", "x:b"), ("g[T.mid]", "g")])
+def test_two_terms_cannot_share_a_name(name, right):
+    with pytest.raises(spdyn.FormulaError, match="both be named"):
+        fit(f"{right} + `{name}`", DATA.rename(columns={"a": name}))
+
+
+def test_a_column_of_ones_may_be_named_intercept():
+    assert_allclose(fit("Intercept + x", DATA.assign(Intercept=1.0)).params, fit("x").params)
 
 
 def test_a_double_quote_is_only_text_in_python():

@@ -1,10 +1,8 @@
 """A damaged, foreign or newer file gets a clear error."""
 
 import io
-import json
 import pickle
 import struct
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -13,20 +11,13 @@ import pytest
 import spdyn
 from spdyn.storage.archive import Damaged
 from spdyn.storage.buffers import shapes_of
+from tests.storage.editing import members, written
 
 GOOD = Path(__file__).parents[1] / "reference" / "format-1" / "sar-lanczos.spdyn"
 
 
-def members():
-    with zipfile.ZipFile(GOOD) as archive:
-        content = {name: archive.read(name) for name in archive.namelist()}
-    return json.loads(content.pop("manifest.json")), content
-
-
 def assert_refused(tmp_path, manifest, content, message):
-    with zipfile.ZipFile(tmp_path / "bad.spdyn", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, each in (content | {"manifest.json": json.dumps(manifest)}).items():
-            archive.writestr(name, each)
+    written(tmp_path / "bad.spdyn", manifest, content)
     with pytest.raises(spdyn.FileError, match=message):
         spdyn.load(tmp_path / "bad.spdyn")
 
@@ -46,7 +37,7 @@ def assert_refused(tmp_path, manifest, content, message):
     ],
 )
 def test_a_changed_manifest_is_refused(change, message, tmp_path):
-    manifest, content = members()
+    manifest, content = members(GOOD)
     change(manifest)
     assert_refused(tmp_path, manifest, content, message)
 
@@ -62,7 +53,7 @@ def test_a_changed_manifest_is_refused(change, message, tmp_path):
     ],
 )
 def test_a_bad_matrix_is_refused(part, change, message, tmp_path):
-    manifest, content = members()
+    manifest, content = members(GOOD)
     matrix = next(each for each in manifest["objects"] if each["type"] == "matrix")
     name = manifest["objects"][matrix[part]["ref"]]["file"]
     np.save(buffer := io.BytesIO(), change(np.load(io.BytesIO(content[name]))))
@@ -71,7 +62,7 @@ def test_a_bad_matrix_is_refused(part, change, message, tmp_path):
 
 def test_unpacking_is_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr("spdyn.storage.archive._FREE_BYTES", 2**20)
-    manifest, content = members()
+    manifest, content = members(GOOD)
     assert_refused(tmp_path, manifest, content | {"arrays/0.npy": bytes(2**23)}, "would unpack to")
 
 

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..._errors import FormulaError
-from .functions import CATEGORIES, FUNCTIONS, LISTED_FUNCTIONS, PLAIN_CALLS
+from .functions import CATEGORIES, FUNCTIONS, LISTED_FUNCTIONS, is_plain_call
 
 _STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*\'"""
 _PIECES = re.compile(_STRING + r"|`[^`]*`|(?<![\w.])(?:as\.factor\b|[^\W\d]\w*)|&&?|\|\|?|!(?!=)|\^")
 _STAND_IN = re.compile(r"\b_column\d+_\b")
+_STRING_OR_STAND_IN = re.compile(f"{_STRING}|{_STAND_IN.pattern}")
 # Python's own &, | and ~ bind tighter than a comparison, which nobody means in a > 0 & b > 0.
 _SPELLINGS = {"as.factor": "factor", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
 _ALWAYS_SYNTAX = frozenset({"and", "or", "not", "True", "False", "None"})
@@ -37,11 +38,13 @@ class Expression:
     def name(self) -> str:
         """One spelling for all ways to write it, which reads back as the same expression."""
 
-        def real(stand_in: re.Match[str]) -> str:
-            name = self.aliases.get(stand_in[0], stand_in[0])
+        def real(found: re.Match[str]) -> str:
+            if found[0] not in self.aliases:
+                return found[0]
+            name = self.aliases[found[0]]
             return name if name.isidentifier() and name not in _OFTEN_SYNTAX else f"`{name}`"
 
-        return _STAND_IN.sub(real, ast.unparse(self.tree))
+        return _STRING_OR_STAND_IN.sub(real, ast.unparse(self.tree))
 
     @property
     def calls(self) -> list[ast.Call]:
@@ -95,7 +98,7 @@ def _read(text: str, syntax: frozenset[str], caret: str) -> Expression:
         if piece == "^" or piece in _SPELLINGS:
             return _SPELLINGS.get(piece, caret)
         # Python would change some letters outside ASCII, such as µ, into their look-alikes.
-        if name.isidentifier() and name.isascii() and not keyword.iskeyword(name):
+        if name.isidentifier() and name.isascii() and not keyword.iskeyword(name) and not _STAND_IN.fullmatch(name):
             return name
         return stand_ins.setdefault(name, f"_column{len(stand_ins)}_")
 
@@ -132,9 +135,9 @@ def check_plain_expression(text: str) -> None:
 def is_plain(node: ast.AST) -> bool:
     """Whether it holds only names, constants, arithmetic and the listed functions."""
     if isinstance(node, ast.Call):
-        named = all(each.arg and not each.arg.startswith("_") for each in node.keywords)
-        arguments = (*node.args, *(each.value for each in node.keywords))
-        return ast.unparse(node.func) in PLAIN_CALLS and named and all(map(_is_plain_argument, arguments))
+        known = is_plain_call(ast.unparse(node.func), len(node.args), [option.arg for option in node.keywords])
+        arguments = [*node.args, *(option.value for option in node.keywords)]
+        return known and all(map(_is_plain_argument, arguments))
     if isinstance(node, ast.Constant):
         return isinstance(node.value, int | float | str | None)
     return isinstance(node, _PLAIN_SYNTAX) and all(map(is_plain, ast.iter_child_nodes(node)))

@@ -44,10 +44,25 @@ FUNCTIONS: dict[str, Any] = {**TRANSFORMS, **{name: getattr(np, name) for name i
 # formulaic's exp10 is the tenth power.
 FUNCTIONS |= {"exp10": lambda values: 10.0**values, "TRUE": True, "FALSE": False, "int": int, "float": float}
 LISTED_FUNCTIONS = ("log", *_NUMPY, "sd", "center", "scale", "poly", *SPLINES, *CATEGORIES, "Treatment", "Sum", "I")
-PLAIN_CALLS = frozenset(
+_PLAIN_CALLS = frozenset(
     {*LISTED_FUNCTIONS, *(f"np.{name}" for name in ("log", "std", *_NUMPY))}
     | {"Q", "standardize", "contr.treatment", "contr.sum"}
 )
+# Left out are NumPy's out=, overwrite_input=, where= and dtype=, which change a column or read unset memory.
+_PLAIN_KEYWORDS = frozenset(
+    {"x", "values", "data", "base", "axis", "ddof", "center", "scale", "rescale", "degree", "raw"}
+    | {"df", "knots", "include_intercept", "lower_bound", "upper_bound", "extrapolation", "constraints", "cyclic"}
+    | {"contrasts", "levels", "reference", "spans_intercept"}
+)
+_STATISTICS = ("mean", "median", "std")
+
+
+def is_plain_call(name: str, positional: int, keywords: list[str | None]) -> bool:
+    """Whether it is a listed function, with no argument that makes it do more than compute a value."""
+    # After the values and the axis come the same dtype and out, by position.
+    if name.removeprefix("np.") in _STATISTICS and positional > 2:
+        return False
+    return name in _PLAIN_CALLS and _PLAIN_KEYWORDS.issuperset(keywords)
 
 
 def check_size(name: str, arguments: list[Any], options: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import FormulaError, SpdynError, listing, suggestion
+from ...estimators.core.rank import INTERCEPT
 from ...linalg.sparse.types import Array
 from .columns import as_fitted, check_measured, distinct, plain_column
 from .evaluation import Evaluation, Memory
@@ -188,6 +190,7 @@ class Side:
                 learned.warnings.append(doubt.message)
         spec = formulaic.ModelSpec(formula=self.terms.formula, na_action="ignore")
         matrix, learned.spec = _coded(spec, values, rows)
+        _check_distinct_names(side.term_columns, matrix)
         return matrix, side
 
     def _is_by_row(self, factor: str, value: Any, columns: Columns, rows: int) -> bool:
@@ -224,6 +227,14 @@ class Side:
             if spelling_free(name) == spelling_free(wanted):
                 return members
         raise FormulaError(f"{wanted!r} is not a term of the formula. {suggestion(wanted, names)}")
+
+
+def _check_distinct_names(term_columns: dict[Any, list[str]], matrix: dict[str, Array]) -> None:
+    """Of two columns with one name, formulaic keeps the later and says nothing."""
+    uses = Counter(name for names in term_columns.values() for name in names)
+    for name in (name for name, count in uses.items() if count > 1):
+        if name != INTERCEPT or (matrix[name] != 1).any():
+            raise FormulaError(f"Two terms of the formula would both be named {name!r}. Rename the column.")
 
 
 def _coded(spec: Any, values: Mapping[str, Any], rows: int) -> tuple[dict[str, Array], Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +18,10 @@ _MOST_CHARACTERS = 100_000
 _MOST_TERMS = 5_000
 _MOST_PRODUCTS = 50_000
 _MOST_POWER = 30
+
+_OPERATOR = re.compile(r"~[+-]*|[+-]+|\*\*|[*/:^|]")
+_NUMBER = re.compile(r"[0-9.]+")
+_STAND_IN = re.compile(r"_factor[0-9]+_")
 
 
 @dataclass(frozen=True)
@@ -38,39 +43,47 @@ class Terms:
 
 @dataclass
 class _Reader:
-    """formulaic sees a stand-in for each expression, so that it never reads or runs one."""
+    """formulaic sees only operators, numbers and a stand-in for each factor, so it never reads or runs the text."""
 
     names: dict[str, str] = field(default_factory=dict)
+    """The column or expression behind each stand-in."""
+    expressions: set[str] = field(default_factory=set)
+    """The stand-ins of expressions."""
 
     def masked(self, formula: str) -> str:
-        pieces, stand_ins = [], dict[str, str]()
+        stand_ins: dict[tuple[str, bool], str] = {}
+        pieces = []
         for token in tokenize(formula):
-            text, kind = token.token, token.kind.value
-            if kind == "python":
-                text = stand_ins.setdefault(expression(text).name, f"_expression{len(stand_ins)}_")
-            elif kind == "name":
-                text = f"`{text}`"
-            elif kind == "operator" and text == "in":
-                text = "%in%"
-            pieces.append(text)
-        if sum(piece.endswith(("`", "_")) for piece in set(pieces)) > _MOST_TERMS:
-            raise SizeError(f"The formula has more than {_MOST_TERMS:,} terms, which is the limit.")
-        self.names = {stand_in: name for name, stand_in in stand_ins.items()}
+            kind = token.kind.value
+            if kind not in ("name", "python"):
+                pieces.append(_known_symbol(token.token, kind))
+                continue
+            name = expression(token.token).name if kind == "python" else token.token
+            computed = kind == "python" and not name.isidentifier()
+            pieces.append(stand_ins.setdefault((name, computed), f"_factor{len(stand_ins)}_"))
+            if len(stand_ins) > _MOST_TERMS:
+                raise SizeError(f"The formula has more than {_MOST_TERMS:,} terms, which is the limit.")
+        self.names = {stand_in: name for (name, _), stand_in in stand_ins.items()}
+        self.expressions = {stand_in for (_, computed), stand_in in stand_ins.items() if computed}
         return " ".join(pieces)
 
     def real(self, text: object) -> str:
-        text = str(text)
-        for stand_in, name in self.names.items():
-            text = text.replace(stand_in, name)
-        return text
+        return _STAND_IN.sub(lambda found: self.names.get(found[0], found[0]), str(text))
 
     def side(self, terms: Any, doubts: list[Doubt]) -> Terms:
-        def factor(each: Factor) -> Factor:
-            return Factor(self.names[each.expr], eval_method="lookup") if each.expr in self.names else each
-
-        computed = {self.names[each.expr] for term in terms for each in term.factors if each.expr in self.names}
-        renamed = formulaic.formula.SimpleFormula([Term(map(factor, term.factors)) for term in terms])
-        return Terms(renamed, frozenset(computed), tuple(doubts))
+        factors = {factor.expr: factor for term in terms for factor in term.factors}
+        numbers = {text for text in factors if text not in self.names}
+        computed = {self.names[stand_in] for stand_in in factors.keys() & self.expressions}
+        taken = numbers | computed
+        for stand_in in factors.keys() - numbers:
+            name = self.names[stand_in]
+            # formulaic tells factors apart by their text, so it would take the column `1` for the intercept.
+            if name in taken and stand_in not in self.expressions:
+                name = f"Q({name!r})"
+                computed.add(name)
+            factors[stand_in] = Factor(name, eval_method="lookup")
+        renamed = [Term(factors[factor.expr] for factor in term.factors) for term in terms]
+        return Terms(formulaic.formula.SimpleFormula(renamed), frozenset(computed), tuple(doubts))
 
     def doubts(self, tree: Any) -> list[Doubt]:
         """Expands the terms one operator at a time, so that a runaway is refused before it starts."""
@@ -146,6 +159,17 @@ class _Reader:
                 )
             ]
         return []
+
+
+def _known_symbol(text: str, kind: str) -> str:
+    """A bracket, an operator or a number, spelt so that it reads back as the same one. Anything else is refused."""
+    if kind == "operator" and text == "in":
+        return "%in%"
+    if kind == "context" or (_NUMBER if kind == "value" else _OPERATOR).fullmatch(text):
+        return text
+    if kind == "value":
+        raise SyntaxError(f"{text:.60} is text in quotes, and not a term.")
+    raise SyntaxError(f"{text!r:.60} is not an operator. Terms are joined by +, -, *, :, /, ** and %in%.")
 
 
 def read_terms(formula: str, several: bool) -> tuple[Terms, Terms]:
