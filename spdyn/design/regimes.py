@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +14,14 @@ from .._errors import CollinearityError, FormulaError, OptionError, counted, lis
 from .._flags import check_flags
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
+from .formulas.factors import check_columns
 from .formulas.margins import Change, Margins
 from .formulas.sides import Side
 from .instruments import endogenous_names
 
 _MOST_REGIMES = 200
 """Columns grow with the regimes, and a fit with their square. More is surely an id or a measured column."""
+_FEWER_BY_REGIME = "Let fewer terms differ with regime_terms=, or merge some regimes."
 
 EFFECT_AXES = {"unit": (0,), "time": (1,), "twoway": (0, 1), "random": ()}
 
@@ -134,11 +137,14 @@ class RegimeSide(Side):
             )
         return known[found].reshape(rows.shape)
 
-    def evaluate(self, frame: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], Side]:
-        values, plain = self.plain.evaluate(frame, rows)
+    def evaluate(self, frame: pd.DataFrame, rows: Array, most: float = math.inf) -> tuple[dict[str, Array], Side]:
+        values, plain = self.plain.evaluate(frame, rows, most)
         levels = _levels(frame[self.request.column].take(rows)) if self.levels is None else self.levels
         side = RegimeSide(plain, self.request, levels)
         parts = side.parts
+        if self.levels is None:
+            count = len(values) + len(parts) * (len(levels) - 1)
+            check_columns(count, len(rows), f"{len(levels)} regimes", _FEWER_BY_REGIME, most)
         names = [part for name in values for part in parts.get(name, [name])]
         if len(set(names)) < len(names):
             twice = pd.Index(names)[pd.Index(names).duplicated()]
@@ -210,6 +216,8 @@ def split_instruments(
     names = [part for name in plain for part in regimes.parts.get(name, [name])]
     own = {INTERCEPT, *(name for each in regressors.term_columns.values() for name in each)}
     parts = {name: [by_regime(name, level) for level in regimes.levels] for name in outside if name not in own}
+    count = len(parts) * len(regimes.levels)
+    check_columns(count, regimes.codes.size, "instruments for each regime", "Use fewer instruments or regimes.")
     split = _split({name: outside[name] for name in parts}, parts, regimes.codes)
     return (*names, *(durbin[name] for name in names if name in durbin)), split
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from .._errors import GeometryError, OptionError, check_choice, check_seed
+from .._errors import GeometryError, OptionError, SizeError, check_choice, check_seed
 from .._ids import column_or_level
 from ..design.aligned import Design
 from ..design.joining import units_of
@@ -40,7 +40,13 @@ def fold_of_rows(design: Design, geography: Geography, folds: int | str, blocks:
     """The fold of each row of the data. It does not depend on the formula, so that models can share it."""
     data, keys = design.data, design.request.keys
     if isinstance(folds, str):
-        return pd.Categorical(column_or_level(data, folds, "folds"))
+        named = pd.Categorical(column_or_level(data, folds, "folds"))
+        if (count := named.remove_unused_categories().categories.size) > _MOST_FOLDS:
+            raise SizeError(
+                f"folds={folds!r} has {count:,} values, and each is a fit. The limit is {_MOST_FOLDS:,} folds. Name a "
+                "column of larger groups, or give a number of folds."
+            )
+        return named
     generator = np.random.default_rng(seed)
     units = np.arange(len(data)) if keys.time is None else pd.factorize(units_of(data, keys))[0]
     if folds > (n := int(units.max()) + 1):

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.design.formulas.sides import check_plain
+from spdyn.design.formulas.sides import check_plain, parse
 from tests.samples import cross_section, panel, weights
 
 W = weights("queen", 120)
@@ -99,7 +99,12 @@ def test_refusals_name_the_fix(right, message):
     "right",
     ["(" + "+".join("abcdefghijkl") + ")**7", "*".join("abcdefghijklmnop"), "x**1000000000", "I(x*9**9**9)",
      "poly(x, 10**6)", "poly(x, degree=10**6, raw=True)", "bs(x, df=10**6)", "bs(x, degree=10**5)", "cr(x, 10**5)",
-     "cc(x, df=10**5)", "hashed(g, levels=10**9)", "C(x)", "bs(x, df=100):bs(a, df=100)", "x + " * 30_000 + "x"],
+     "cc(x, df=10**5)", "hashed(g, levels=10**9)", "C(x)", "bs(x, df=100):bs(a, df=100)",
+     "+".join(f"bs(x + {shift}, df=200)" for shift in range(9)), ":".join(f"C(k + {shift})" for shift in range(7)),
+     ":".join(f"C({name}, levels={list(range(50))})" for name in ("k", "k + 1")),
+     ":".join(f"bs(x + {shift}, degree=0, include_intercept=TRUE)" for shift in range(30)),
+     "({0})/({0})".format("+".join(f"x{at}" for at in range(2000))),
+     "x + " * 30_000 + "x"],
     ids=lambda each: each[:30],
 )  # fmt: skip
 def test_sizes_have_a_stated_limit(right):
@@ -111,6 +116,21 @@ def test_crossed_categories_are_refused_before_they_are_made():
     data = pd.DataFrame({"y": RNG.normal(size=3000), "a": np.arange(3000) % 300, "b": np.arange(3000) // 10})
     with pytest.raises(spdyn.SizeError, match=r"C\(a\):C\(b\).*90,000 columns"):
         spdyn.OLS("y ~ C(a)*C(b)", data)
+
+
+@pytest.mark.parametrize("right", ["g*p*C(k > 1)", "0 + g:x + g:p", "x + g:p:cr(x, df=3)", "poly(x, 2):g + g"])
+def test_the_columns_are_counted_exactly_before_they_are_made(right):
+    side, rows = parse(f"y ~ {right}")[1], np.arange(len(DATA))
+    count = len(side.evaluate(DATA, rows)[0])
+    assert len(side.evaluate(DATA, rows, most=count)[0]) == count
+    with pytest.raises(spdyn.SizeError, match=f"at least {count} columns"):
+        side.evaluate(DATA, rows, most=count - 1)
+
+
+def test_regimes_count_towards_the_limit_on_columns():
+    data = pd.DataFrame({"y": RNG.normal(size=3000), "a": np.arange(3000) % 70, "area": np.arange(3000) // 60})
+    with pytest.raises(spdyn.SizeError, match=r"50 regimes.*3,500 columns.*regime_terms"):
+        spdyn.OLS("y ~ C(a)", data, regimes="area")
 
 
 @pytest.mark.parametrize(

@@ -123,3 +123,12 @@ def test_bad_options(layer, w):
         spdyn.cross_validate(spdyn.OLS(FORMULA, pd.DataFrame(layer[["y", "x1", "x2"]])), blocks="spatial")
     with pytest.raises(spdyn.OptionError, match="criterion='cv'"):
         spdyn.search(FORMULA, layer, w, folds=3)
+
+
+def test_a_column_of_folds_has_the_limit_of_a_number(layer, w, monkeypatch):
+    monkeypatch.setattr("spdyn.studies.folds._MOST_FOLDS", 50)
+    data = layer.assign(parcel=[f"p{row}" for row in range(len(layer))])
+    with pytest.raises(spdyn.SizeError, match=f"'parcel' has {len(layer)} values"):
+        spdyn.cross_validate(spdyn.SAR(FORMULA, data, w), folds="parcel")
+    with pytest.raises(spdyn.SizeError, match="limit is 50 folds"):
+        spdyn.search(FORMULA, data, w, criterion="cv", folds="parcel")

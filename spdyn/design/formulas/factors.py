@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -17,6 +18,8 @@ _MOST_COLUMNS = 15_000
 _FEW_COLUMNS = 1_000
 _MOST_ENTRIES_IN_ALL = 10 * MOST_ENTRIES
 _MOST_CROSSED = 8
+
+FEWER_TERMS = "Remove the term, or group its values."
 
 
 def factors_of(terms: Iterable[Any]) -> list[str]:
@@ -55,32 +58,56 @@ def as_table(value: Any) -> pd.DataFrame:
     return pd.DataFrame(unwrapped(value)).reset_index(drop=True)
 
 
-def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int) -> None:
+def width_of(value: Any) -> int:
+    """The categories of a factor, or else its columns."""
+    raw = unwrapped(value)
+    if is_categorical(value):
+        return getattr(value, "_self_levels", None) or pd.Series(raw).nunique()
+    return len(raw) if isinstance(raw, Mapping) else math.prod(np.shape(raw)[1:])
+
+
+def check_columns(count: int, rows: int, cause: str, fix: str, most: float = math.inf) -> None:
+    """The one limit on the columns of a model, whatever makes them. ``most`` can lower it."""
+    if count > min(max(rows, _FEW_COLUMNS), _MOST_COLUMNS, _MOST_ENTRIES_IN_ALL // rows, most):
+        raise SizeError(
+            f"With {cause} the model has at least {count:,} columns for {rows:,} rows. The limits are "
+            f"{_MOST_COLUMNS:,} columns, no more columns than rows, and {_MOST_ENTRIES_IN_ALL:,} entries. {fix}"
+        )
+
+
+def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int, most: float = math.inf) -> None:
     """Refuse terms with too many columns, before any is made."""
-    widths, categorical = {}, {name for name, value in values.items() if is_categorical(value)}
-    for name, value in values.items():
-        raw = unwrapped(value)
-        if name in categorical:
-            widths[name] = pd.Series(raw).nunique()
-        else:
-            widths[name] = len(raw) if isinstance(raw, Mapping) else math.prod(np.shape(raw)[1:])
-        if name in categorical and (widths[name] * rows > MOST_ENTRIES or widths[name] == rows > 2):
+    widths = {name: width_of(value) for name, value in values.items()}
+    for name in (name for name, value in values.items() if is_categorical(value)):
+        if widths[name] * rows > MOST_ENTRIES or pd.Series(unwrapped(values[name])).nunique() == rows > 2:
             raise SizeError(
                 f"{name!r} has {widths[name]:,} different values in {rows:,} rows, too many for dummies "
                 f"({8 * widths[name] * rows / 1e9:,.1f} GB; the limit is {MOST_ENTRIES:,} entries, and fewer values "
                 "than rows). Name its column with absorb= (--absorb) in place of the term, or group its values."
             )
+    # Dummies sum to one, and so do some splines. Crossed, they also span each lower product that no earlier term did.
+    summing = {name for name, value in values.items() if _sums_to_one(value)}
+    reduced = {name: max(width - (name in summing), 1) for name, width in widths.items()}
+    spanned: set[frozenset[str]] = set()
     total = 0
     for term in terms:
         names = factors_of([term])
-        if len(categorical.intersection(names)) > _MOST_CROSSED:
-            raise SizeError(f"{':'.join(names)} crosses more than {_MOST_CROSSED} categories, which is the limit.")
-        width = math.prod(max(widths[name] - (name in categorical), 1) for name in names)
+        label = ":".join(names)
+        crossed = summing.intersection(names)
+        if len(crossed) > _MOST_CROSSED:
+            raise SizeError(f"{label} crosses more than {_MOST_CROSSED} categories, which is the limit.")
+        subsets = (itertools.combinations(crossed, size) for size in range(len(crossed) + 1))
+        products = {frozenset(names).difference(subset) for subset in itertools.chain(*subsets)} - spanned
+        spanned |= products
+        width = sum(math.prod(reduced[name] for name in product) for product in products)
         total += width
-        most = min(max(rows, _FEW_COLUMNS), _MOST_COLUMNS, _MOST_ENTRIES_IN_ALL // rows)
-        if total > most or (width > 1 and width * rows > MOST_ENTRIES):
+        check_columns(total, rows, label, FEWER_TERMS, most)
+        if width > 1 and width * rows > MOST_ENTRIES:
             raise SizeError(
-                f"With {':'.join(names)} the formula makes at least {total:,} columns for {rows:,} rows. The limits "
-                f"are {_MOST_COLUMNS:,} columns, no more columns than rows, {MOST_ENTRIES:,} entries in one "
-                f"term and {_MOST_ENTRIES_IN_ALL:,} in all. Remove the term, or group its values."
+                f"{label} makes {width:,} columns for {rows:,} rows, and the limit is {MOST_ENTRIES:,} entries in one "
+                f"term. {FEWER_TERMS}"
             )
+
+
+def _sums_to_one(value: Any) -> bool:
+    return isinstance(value, FactorValues) and value.__formulaic_metadata__.spans_intercept

@@ -34,7 +34,10 @@ def _dummies(values: Any, contrasts: Any = None, *, levels: Any = None, **option
             raise SizeError(f"{len(levels):,} levels in {len(values):,} rows are over {MOST_ENTRIES:,} entries.")
         if others := [each for each in pd.unique(pd.Series(values)) if each not in levels]:
             raise FormulaError(f"The data have the categories {listing(others)}, which levels= leaves out. Add them.")
-    return TRANSFORMS["C"](values, contrasts, levels=levels, **options)
+    factor = TRANSFORMS["C"](values, contrasts, levels=levels, **options)
+    # Unused levels get columns too. A proxy keeps an attribute with this prefix to itself.
+    factor._self_levels = None if levels is None else len(levels)
+    return factor
 
 
 _NUMPY = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "arcsinh", "sin", "cos", "floor", "ceil")

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -24,7 +25,17 @@ from ...linalg.sparse.types import Array
 from .columns import as_fitted, check_measured, distinct, plain_column
 from .evaluation import Evaluation, Memory
 from .expressions import check_plain_expression, expression, is_plain
-from .factors import as_factor, as_table, check_widths, factors_of, is_categorical, unwrapped
+from .factors import (
+    FEWER_TERMS,
+    as_factor,
+    as_table,
+    check_columns,
+    check_widths,
+    factors_of,
+    is_categorical,
+    unwrapped,
+    width_of,
+)
 from .terms import Terms, read_terms
 
 Columns = Mapping[str, pd.Series]
@@ -122,11 +133,14 @@ class Side:
             check_measured(name, columns[name])
         return columns
 
-    def evaluate(self, frame: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], Side]:
-        """Columns of the model matrix by name for those ``rows`` of ``frame``, and this side as learned from them."""
+    def evaluate(self, frame: pd.DataFrame, rows: Array, most: float = math.inf) -> tuple[dict[str, Array], Side]:
+        """Columns of the model matrix by name for those ``rows`` of ``frame``, and this side as learned from them.
+
+        ``most`` lowers the limit on the columns.
+        """
         columns = self.inputs(frame, rows)
         if self.learned is None:
-            return self._learn(columns, len(rows))
+            return self._learn(columns, len(rows), most)
         for factor, digest in self.learned.whole_column.items():
             if digest != self._digest(factor, columns):
                 raise FormulaError(
@@ -168,11 +182,18 @@ class Side:
                     )
         return _coded(self.learned.spec if terms is None else self.learned.spec.subset(terms), values, rows)[0]
 
-    def _learn(self, columns: Columns, rows: int) -> tuple[dict[str, Array], Side]:
+    def _learn(self, columns: Columns, rows: int, most: float) -> tuple[dict[str, Array], Side]:
         learned = Learned()
         side = Side(self.terms, learned)
-        values = side.values(self.factors, columns, rows, learning=True)
-        check_widths(self.terms.formula, values, rows)
+        values: dict[str, Any] = {}
+        curve_columns = 0
+        for factor in self.factors:
+            values |= side.values([factor], columns, rows, learning=True)
+            # Splines and polynomials have their columns already, so many of them are stopped here.
+            if not is_categorical(values[factor]):
+                curve_columns += width_of(values[factor]) - 1
+                check_columns(curve_columns, rows, factor, FEWER_TERMS, most)
+        check_widths(self.terms.formula, values, rows, most)
         labels = {self.category_of(each) for each, value in values.items() if is_categorical(value)}
         for name, column in columns.items():
             if name in labels or column.dtype.kind not in "if":

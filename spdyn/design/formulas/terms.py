@@ -18,6 +18,10 @@ _MOST_CHARACTERS = 100_000
 _MOST_TERMS = 5_000
 _MOST_PRODUCTS = 50_000
 _MOST_POWER = 30
+_MOST_STEPS = 30_000_000
+"""For a whole formula, about ten seconds. A step copies one term, and a sum of 5,000 terms takes 12.5 million."""
+_STEPS_PER_PRODUCT = 20
+_STEPS_PER_FACTOR = 5
 
 _OPERATOR = re.compile(r"~[+-]*|[+-]+|\*\*|[*/:^|]")
 _NUMBER = re.compile(r"[0-9.]+")
@@ -45,6 +49,7 @@ class Terms:
 class _Reader:
     """formulaic sees only operators, numbers and a stand-in for each factor, so it never reads or runs the text."""
 
+    steps_left: float
     names: dict[str, str] = field(default_factory=dict)
     """The column or expression behind each stand-in."""
     expressions: set[str] = field(default_factory=set)
@@ -109,6 +114,7 @@ class _Reader:
 
     def _check_expansion(self, symbol: str, left: list[Term], right: list[Term]) -> None:
         products = len(left) * len(right) if symbol in ("*", ":") else 0
+        factors = sum(max((len(term.factors) for term in terms), default=0) for terms in (left, right))
         if symbol in ("**", "^"):
             power = str(right[0]) if len(right) == 1 else ""
             if not power.isdecimal() or not 1 <= int(power) <= _MOST_POWER:
@@ -117,11 +123,19 @@ class _Reader:
                     "power write I(x**0.5) or the like."
                 )
             products = len(left) ** int(power)
+            factors *= int(power)
         if products > _MOST_PRODUCTS:
             raise SizeError(
                 f"{symbol} would cross the terms in {products:,} ways, and the limit is {_MOST_PRODUCTS:,}. Cross "
                 "fewer terms, or to a lower order."
             )
+        if symbol in ("/", "in"):
+            # Nesting joins all terms of one side into one, and crosses that with the other side.
+            products = len(left) + len(right)
+            factors = len({factor for term in (left if symbol == "/" else right) for factor in term.factors}) + factors
+        self.steps_left -= len(left) + len(right) + products * (_STEPS_PER_PRODUCT + _STEPS_PER_FACTOR * factors)
+        if self.steps_left < 0:
+            raise SizeError("Expanding the formula's terms would take more steps than the limit. Cross fewer terms.")
         if symbol in ("*", "/") and len(left) == len(right) == 1 and not (left[0].degree and right[0].degree):
             spelt = self.real(f"{left[0]} {symbol} {right[0]}")
             if "1" not in (str(left[0]), str(right[0])) or symbol == "/":
@@ -129,6 +143,10 @@ class _Reader:
 
     def _doubts_of(self, symbol: str, left: list[Term], right: list[Term]) -> list[Doubt]:
         if not left or not right or symbol == "+":
+            return []
+        if symbol == "-":
+            return self._doubts_of_minus(left, right)
+        if len(left) > 1 and symbol != "/":
             return []
         first, second = (self.real(" + ".join(map(str, each))) for each in (left, right))
         factors = tuple(self.real(each.expr) for term in (*left, *right) if term.degree for each in term.factors)
@@ -150,15 +168,19 @@ class _Reader:
                     factors,
                 )
             ]
-        if symbol == "-" and all(term.degree and term not in left for term in right):
-            last = self.real(left[-1]) + " " if left[-1].degree else ""
-            return [
-                Doubt(
-                    f"In a formula a minus removes a term, and {second} is not there to remove, so it is ignored. "
-                    f"To subtract write I({last}- {second})."
-                )
-            ]
         return []
+
+    def _doubts_of_minus(self, left: list[Term], right: list[Term]) -> list[Doubt]:
+        if not all(term.degree for term in right) or not set(right).isdisjoint(left):
+            return []
+        removed = self.real(" + ".join(map(str, right)))
+        last = self.real(left[-1]) + " " if left[-1].degree else ""
+        return [
+            Doubt(
+                f"In a formula a minus removes a term, and {removed} is not there to remove, so it is ignored. "
+                f"To subtract write I({last}- {removed})."
+            )
+        ]
 
 
 def _known_symbol(text: str, kind: str) -> str:
@@ -172,11 +194,11 @@ def _known_symbol(text: str, kind: str) -> str:
     raise SyntaxError(f"{text!r:.60} is not an operator. Terms are joined by +, -, *, :, /, ** and %in%.")
 
 
-def read_terms(formula: str, several: bool) -> tuple[Terms, Terms]:
+def read_terms(formula: str, several: bool, most_steps: float = _MOST_STEPS) -> tuple[Terms, Terms]:
     """The outcome, or with ``several`` the outcomes, and the regressors."""
     if len(formula) > _MOST_CHARACTERS:
         raise SizeError(f"A formula can have at most {_MOST_CHARACTERS:,} characters, not {len(formula):,}.")
-    reader = _Reader()
+    reader = _Reader(min(most_steps, _MOST_STEPS))
     masked = reader.masked(formula)
     shape = FormulaError(f"{formula!r} must have one outcome, a ~ and the regressors, as in 'y ~ x1 + x2'.")
     try:

@@ -45,9 +45,11 @@ def raw_holes(side: Side, data: pd.DataFrame, rows: Array) -> list[Holes]:
     return [each for each in found if each.marked.any()]
 
 
-def evaluate(side: Side, data: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], Side, list[Holes]]:
+def evaluate(
+    side: Side, data: pd.DataFrame, rows: Array, most: float = math.inf
+) -> tuple[dict[str, Array], Side, list[Holes]]:
     """Each column of the model matrix as an array shaped like ``rows``."""
-    values, learned = side.evaluate(data, rows.ravel())
+    values, learned = side.evaluate(data, rows.ravel(), most)
     shaped = {name: np.ascontiguousarray(column).reshape(rows.shape) for name, column in values.items()}
     holes = [
         Holes(name, ~np.isfinite(column), True) for name, column in shaped.items() if not np.isfinite(column).all()
