@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -113,9 +114,14 @@ class Design:
         """``sides``, learned again from the fitted rows if they came without their levels and statistics."""
         if all(side.learned is not None for side in self.sides):
             return self.sides
+        return self.learned_again()
+
+    def learned_again(self, spare_columns: float = math.inf) -> tuple[Side, ...]:
+        """A side that would make more columns than are stored, and ``spare_columns`` more, is refused at once."""
         cells = cells_of(self.request, sides_of(self.request), self.layout)
         known = [... if each is None else ~each for each in (self.no_outcome, self.no_regressors, None, None)]
-        found = (evaluate(side, self.data, rows[at]) for (side, rows), at in zip(cells, known, strict=False))
+        most = len(self.regressors) + sum(map(len, self.second)) + len(self.intercepts) + spare_columns
+        found = (evaluate(side, self.data, rows[at], most) for (side, rows), at in zip(cells, known, strict=False))
         values, sides, _ = zip(*found, strict=True)
         for name in (each for each in self.regressors if each not in self.durbin.values()):
             if name not in values[1] or not np.allclose(values[1][name], self.regressors[name][known[1]], atol=0):

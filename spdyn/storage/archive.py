@@ -16,7 +16,7 @@ MANIFEST = "manifest.json"
 
 _KINDS = "biufcMm"
 _CHUNK = 2**24
-_FREE_BYTES, _MOST_EXPANSION = 2**27, 20
+_FREE_BYTES, _MOST_EXPANSION = 2**26, 20
 # Deflating is slower than a disk, and a file must stay within what a reader agrees to unpack.
 _MOST_DEFLATED_MEMBER, _MOST_DEFLATED = 2**21, 2**25
 
@@ -69,6 +69,11 @@ class ArchiveReader:
         require(
             self.size <= _FREE_BYTES + _MOST_EXPANSION * file_size,
             f"its {file_size:,} bytes would unpack to {self.size:,}",
+        )
+        largest = max(member.file_size for member in members)
+        require(
+            largest <= _MOST_DEFLATED_MEMBER + _MOST_EXPANSION * file_size,
+            f"one member of its {file_size:,} bytes would unpack to {largest:,}",
         )
 
     def _content(self, name: str) -> bytearray:

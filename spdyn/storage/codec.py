@@ -9,14 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from .allowance import Allowance, size_of
 from .archive import ArchiveReader, ArchiveWriter, Unknown, is_storable, require
+
+_OPERATIONS_PER_REFERENCE = 50_000
+"""What pandas takes to make a column of an array, however short."""
 
 
 @dataclass(frozen=True)
 class Codec:
     """``parts`` takes a value apart into named values, and ``whole`` takes those as keywords.
 
-    A ``shared`` value is written once however often it is used, and is one object again when read.
+    A ``shared`` value is written once however often it is used, and is one object again when read. ``charge``
+    takes an allowance and the parts, where the whole costs more than a copy of them.
     """
 
     tag: str
@@ -24,6 +29,7 @@ class Codec:
     parts: Callable[[Any], dict[str, Any]]
     whole: Callable[..., Any]
     shared: bool = False
+    charge: Callable[..., None] | None = None
 
 
 class Unstorable(Exception):
@@ -71,7 +77,10 @@ class Encoder:
 class Decoder:
     """A shared value refers only to those before it, so there are no cycles."""
 
-    def __init__(self, archive: ArchiveReader, codecs: Sequence[Codec], objects: list[Any]) -> None:
+    def __init__(
+        self, archive: ArchiveReader, codecs: Sequence[Codec], objects: list[Any], allowance: Allowance
+    ) -> None:
+        self._allowance = allowance
         self._archive, self._codecs = archive, {each.tag: each for each in codecs}
         self._objects: list[Any] = []
         for node in objects:
@@ -91,6 +100,8 @@ class Decoder:
         match node:
             case {"ref": int(position)}:
                 require(0 <= position < len(self._objects), "a reference leads nowhere")
+                # Whatever uses it may copy it, so each use counts.
+                self._allowance.take("its arrays", size_of(self._objects[position]), _OPERATIONS_PER_REFERENCE)
                 return self._objects[position]
             case {"type": "float", "value": str(text)}:
                 return float(text)
@@ -101,4 +112,9 @@ class Decoder:
             case {"type": "array", "file": str(name)}:
                 return self._archive.array(name)
         codec = self._codec(node["type"])
-        return codec.whole(**{name: self(part) for name, part in node.items() if name != "type"})
+        parts = {name: self(part) for name, part in node.items() if name != "type"}
+        if codec.charge is not None:
+            codec.charge(self._allowance, **parts)
+        value = codec.whole(**parts)
+        self._allowance.take("its tables", size_of(value))
+        return value

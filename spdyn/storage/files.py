@@ -16,6 +16,7 @@ from .._threads import serial_blas
 from ..io.files import existing, replacing
 from ..results.result import Result
 from ..weights.parts import with_code
+from .allowance import Allowance, TooCostly
 from .archive import MANIFEST, ArchiveReader, ArchiveWriter, Damaged, Unknown, require
 from .codec import Codec, Decoder, Encoder, Unstorable
 from .frames import FRAMES
@@ -67,7 +68,8 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Call
         A ``.spdyn`` file.
     trust_formula : bool, default False
         Run a formula that holds Python beyond arithmetic and the listed functions. Without it, such a fit has its
-        estimates, impacts by term, maps and report, but does not predict for new data.
+        estimates, impacts by term, maps and report, but does not predict for new data. It also lifts the limits on
+        the memory and time that a file of its size may ask for.
     kernel : callable, optional
         The function that the fit's decay was given, if it was more than arithmetic. Without it, such a fit has all but
         what needs other decays: ``decay_interval``, ``sup_lr_test`` and the two charts of the decay.
@@ -97,7 +99,13 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Call
     announce(f"loading {path.name}")
     try:
         with _opened(path) as archive, ignoring_warnings(SpdynWarning), serial_blas():
-            return _read(ArchiveReader(archive, path.stat().st_size), trust_formula, kernel)
+            size = path.stat().st_size
+            return _read(ArchiveReader(archive, size), Allowance(size, trust_formula), trust_formula, kernel)
+    except TooCostly as error:
+        raise FileError(
+            f"{path.name} is damaged, or was made to do harm: it asks for far more {error} than a saved fit of its "
+            "size needs. If you trust the file, load it with trust_formula=True (--trust-formula)."
+        ) from None
     except Unknown as error:
         raise FileError(
             f"{path.name} was saved by a newer spdyn than this one, {__version__}: it has {error}. Upgrade spdyn."
@@ -135,18 +143,18 @@ def _opened(path: Path) -> zipfile.ZipFile:
     raise _NotOurs(f"{path.name} is damaged, or is not a fit that save() or --save wrote.{hint}")
 
 
-def _read(reader: ArchiveReader, trust_formula: bool, kernel: Any = None) -> Result:
+def _read(reader: ArchiveReader, allowance: Allowance, trust_formula: bool, kernel: Any = None) -> Result:
     manifest = reader.manifest()
     require(isinstance(manifest, dict) and manifest.get("format") == FORMAT, "its manifest is not that of a saved fit")
     version = manifest.get("version")
     require(type(version) is int and version >= 1, "it has no format version")
     if version > VERSION:
         raise Unknown(f"format version {version}, and this release reads up to {VERSION}")
-    decode = Decoder(reader, _codecs(), manifest["objects"])
+    decode = Decoder(reader, _codecs(), manifest["objects"], allowance)
     stored = {name: decode(node) for name, node in manifest["result"].items()}
     if kernel is not None and stored["decay_family"] is not None:
         try:
             stored["decay_family"] = with_code(stored["decay_family"], kernel)
         except SpdynError as error:
             raise _OtherKernel(str(error)) from error
-    return rebuilt(stored, trust_formula)
+    return rebuilt(stored, allowance, trust_formula)

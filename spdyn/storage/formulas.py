@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
-from .._errors import EstimationError, FormulaError, SpdynError
+from .._errors import EstimationError, FormulaError, SizeError, SpdynError
 from ..design.aligned import Design, sides_of
 from ..design.formulas.expressions import check_plain_expression
 from ..design.formulas.sides import Learned, Side
+from ..design.formulas.terms import read_terms
+from .allowance import Allowance, TooCostly
 
 _UNTRUSTED = (
     "The formula of this saved fit holds Python code, which is not run, and this needs it. If you trust the file, "
     "load it with trust_formula=True (--trust-formula)."
 )
+_OPERATIONS_PER_CHARACTER = 50_000
+_OPERATIONS_PER_STEP = 300
+"""Parsing, and expanding terms, are done in Python."""
+_BYTES_PER_ENTRY = 32
+"""A column is copied a few times while it is coded."""
 
 
 class SealedFormulaError(FormulaError, EstimationError):
@@ -70,12 +78,27 @@ def _is_plain(sides: Iterable[Side]) -> bool:
     return True
 
 
-def with_formulas(design: Design, stored: list[dict[str, Any]] | None, trusted: bool) -> Design:
-    """``design``, which came without its sides, with them."""
+def charge_formulas(allowance: Allowance, design: Design) -> None:
+    request = design.request
+    for text in filter(None, (request.formula, request.second_formula, request.instruments)):
+        allowance.take("its formula", operations=_OPERATIONS_PER_CHARACTER * len(text))
+        try:
+            read_terms(text, True, allowance.operations / _OPERATIONS_PER_STEP)
+        except SizeError:
+            raise TooCostly("time for its formula") from None
+    # A character of an expression makes at most half a column of numbers, or one letter of a column of text.
+    characters = sum(len(factor) for side in sides_of(request) for factor in side.factors)
+    allowance.take("its formula", memory=4 * characters * design.outcome.size)
+
+
+def with_formulas(
+    design: Design, stored: list[dict[str, Any]] | None, trusted: bool, memory: float = math.inf
+) -> Design:
+    """``design``, which came without its sides, with them. Columns that it does not hold may take ``memory`` bytes."""
     sides, reason = sides_of(design.request), _UNTRUSTED
     if trusted or _is_plain(sides):
         try:
-            return replace(design, sides=replace(design, sides=sides).learned)
+            return replace(design, sides=design.learned_again(memory / (_BYTES_PER_ENTRY * design.outcome.size)))
         except SpdynError as error:
             reason = str(error)
     known: list[Any] = [None] * len(sides) if stored is None else stored

@@ -12,12 +12,15 @@ import pyarrow as pa
 
 from .._errors import DataWarning, warn
 from ..linalg.sparse.types import Array
+from .allowance import OBJECT_BYTES, Allowance
 from .archive import integers, require
 from .buffers import packed, shapes_of, shapes_parts, unpacked
 from .codec import Codec
 from .scalars import SCALARS, zone_label, zone_of
 
-_MOST_RANGE = 2**28
+_SHAPE_BYTES = 200
+_SHAPE_BYTES_PER_BYTE = 10
+"""GEOS takes about so much for a shape, and for each byte of a collection of empty ones."""
 _MASKED = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray} | dict.fromkeys("iu", pd.arrays.IntegerArray)
 _SCALAR_TYPES = (type(None), float, *(each.kind for each in SCALARS))
 
@@ -124,9 +127,28 @@ _LAYOUTS: dict[str, Any] = {
     "nullable": lambda values, absent: _MASKED[values.dtype.kind](values, absent),
     "sparse": lambda values, fill: pd.arrays.SparseArray(values, fill_value=fill),
     "arrow": _arrow,
-    "tuples": lambda members: _object_array(list(zip(*members, strict=True))),
+    "tuples": lambda members: _object_array(list(zip(*map(_checked, members), strict=True))),
     "objects": _object_array,
 }
+
+
+def _charge_column(allowance: Allowance, layout: str, **parts: Any) -> None:
+    """Some layouts make a Python object of each entry, and a category's text may be copied to each of its rows."""
+    memory: Any
+    if layout == "tuples":
+        memory = OBJECT_BYTES * sum(map(len, parts["members"]))
+    elif layout == "objects":
+        memory = OBJECT_BYTES * len(parts["items"])
+    elif layout == "text":
+        memory = OBJECT_BYTES * np.count_nonzero(~parts["absent"])
+    elif layout == "shapes":
+        memory = _SHAPE_BYTES * np.count_nonzero(~parts["absent"]) + _SHAPE_BYTES_PER_BYTE * len(parts["content"])
+    elif layout == "categorical" and parts["levels"].inferred_type == "string":
+        lengths = np.append(parts["levels"].str.len(), 0)
+        memory = lengths[parts["codes"]].sum()
+    else:
+        return
+    allowance.take("its columns", memory)
 
 
 def _checked(values: Any) -> Any:
@@ -143,14 +165,11 @@ def _index_parts(index: pd.Index) -> dict[str, Any]:
 def _index(values: Any, name: Any, frequency: str | None) -> pd.Index:
     index = pd.Index(_checked(values), dtype=values.dtype, name=name, tupleize_cols=False)
     if frequency is not None:
+        # pandas checks a frequency date by date, and a repeated date takes no room in a file.
+        require(index.is_unique, "dates with a frequency are repeated")
         with suppress(ValueError):  # pandas renames its frequencies now and then.
             index = type(index)(index, freq=frequency)
     return index
-
-
-def _range(start: int, stop: int, step: int, name: Any) -> pd.RangeIndex:
-    require(len(range(start, stop, step)) <= _MOST_RANGE, "an index is too long")
-    return pd.RangeIndex(start, stop, step, name=name)
 
 
 def _multi_index(levels: list[pd.Index], codes: list[Array], names: list[Any]) -> pd.MultiIndex:
@@ -194,12 +213,13 @@ FRAMES = [
         StoredColumn,
         lambda column: {"layout": column.layout, **column.parts},
         lambda layout, **parts: _LAYOUTS[layout](**parts),
+        charge=_charge_column,
     ),
     Codec(
         "range",
         pd.RangeIndex,
         lambda index: {"start": index.start, "stop": index.stop, "step": index.step, "name": index.name},
-        _range,
+        lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     ),
     Codec(
         "multi_index",

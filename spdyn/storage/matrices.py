@@ -1,7 +1,7 @@
 """Sparse matrices, weights, and what a fit found out about their spectra.
 
-A spectrum is stored as the plan of its probes. With the findings of its engine it is rebuilt without
-probing or factorising.
+A spectrum is stored with its nodes and weights. Found again on another processor they would differ, since Arnoldi's
+later steps magnify rounding. Release 0.2 stored only how to find them, and those kinds are still read.
 """
 
 from __future__ import annotations
@@ -17,10 +17,13 @@ from ..linalg.period_engines import UniformEngine, VaryingEngine
 from ..linalg.sparse.types import Array
 from ..linalg.traces.composite import SumSpectrum, UpdatedSpectrum
 from ..linalg.traces.inverted import InvertedSpectrum
+from ..linalg.traces.quadrature import ProbePlan, Quadrature
 from ..linalg.traces.refinement import ProbedSpectrum
 from ..linalg.traces.spectrum import EigenSpectrum, Spectrum
+from ..linalg.tuning import UPDATE_STEPS
 from ..weights import DecayFamily, Weights
 from ..weights.parts import Origin, family_from, family_parts, weights_from, weights_parts
+from .allowance import Allowance
 from .archive import integers, offsets, require
 from .codec import Codec
 
@@ -28,6 +31,21 @@ _FINDINGS = {"logdets": "_logdets", "edges": "_edges", "powers": "_powers", "kry
 _FINDINGS["eigenvalues"] = "eigenvalues"
 # Far above what refinement ever asks for.
 _MOST_PROBES, _MOST_STEPS, _MOST_ANCHORS, _MOST_DEGREE = 20_000, 2_048, 500, 16
+_QUADRATURE = {
+    "plan": "plan",
+    "bound": "_bound",
+    "count": "_count",
+    "exhausted": "exhausted",
+    "nodes": "nodes",
+    "weights": "weights",
+    "fit_nodes": "_fit_nodes",
+    "embedding": "_embedding",
+    "basis": "_basis",
+    "coefficients": "_coefficients",
+    "gap_nodes": "_gap_nodes",
+    "gap_weights": "_gap_weights",
+}
+"""The stored name of each attribute."""
 
 
 def _matrix(values: Array, columns: Array, starts: Array) -> sp.csr_array:
@@ -98,22 +116,112 @@ def _family(distances: sp.csr_array, ids: pd.Index, origin: Origin, **rule: Any)
     return family_from(distances, ids, origin, **rule)
 
 
-def _eigen(engine: Engine, dropped: int) -> Spectrum:
+def _check_spectrum(engine: Engine, dropped: int) -> None:
     require(_is_simple(engine) and 0 <= dropped <= engine.n, "a spectrum does not fit its weights")
-    return EigenSpectrum(engine, dropped)
 
 
-def _probed(engine: Engine, dropped: int, plan: Any, policy: Any) -> Spectrum:
-    require(_is_simple(engine) and 0 <= dropped <= engine.n, "a spectrum does not fit its weights")
+def _check_rule(nodes: Array, weights: Array) -> None:
+    numeric = nodes.dtype.kind in "fc" and weights.dtype.kind in "fc"
+    require(numeric and nodes.ndim == 1 and nodes.shape == weights.shape, "a spectrum has not one weight a node")
+
+
+def _check_plan(plan: ProbePlan) -> None:
     counts = {"block": _MOST_PROBES, "probes": _MOST_PROBES, "steps": _MOST_STEPS, "degree": _MOST_DEGREE}
     modest = all(0 < getattr(plan, name) <= most for name, most in counts.items())
     require(modest and len(plan.anchors) <= _MOST_ANCHORS, "a spectrum asks for too much work")
+
+
+def _eigen_parts(spectrum: EigenSpectrum) -> dict[str, Any]:
+    return _basics(spectrum) | {"nodes": spectrum.nodes, "weights": spectrum.weights, "interval": spectrum.interval}
+
+
+def _eigen_rule(engine: Engine, dropped: int, nodes: Array, weights: Array, interval: tuple[float, float]) -> Spectrum:
+    _check_spectrum(engine, dropped)
+    _check_rule(nodes, weights)
+    require(len(interval) == 2 and interval[0] < 0 < interval[1], "a spectrum has an impossible range")
+    spectrum = object.__new__(EigenSpectrum)
+    vars(spectrum).update(engine=engine, dropped=dropped, nodes=nodes, weights=weights, interval=interval)
+    return spectrum
+
+
+def _quadrature_parts(quadrature: Quadrature) -> dict[str, Any]:
+    return {name: getattr(quadrature, attribute) for name, attribute in _QUADRATURE.items()}
+
+
+def _quadrature(**parts: Any) -> Quadrature:
+    _check_plan(parts["plan"])
+    _check_rule(parts["nodes"], parts["weights"])
+    _check_rule(parts["gap_nodes"], parts["gap_weights"])
+    (size,) = parts["fit_nodes"].shape
+    rank = parts["basis"].shape[-1]
+    controls = parts["plan"].degree + 1 + len(parts["plan"].anchors)
+    shapes = {"embedding": (size, size), "basis": (size, rank), "coefficients": (controls, rank)}
+    require(all(parts[name].shape == shape for name, shape in shapes.items()), "a quadrature's parts do not fit")
+    quadrature = object.__new__(Quadrature)
+    vars(quadrature).update({attribute: parts[name] for name, attribute in _QUADRATURE.items()})
+    return quadrature
+
+
+def _probed_parts(spectrum: ProbedSpectrum) -> dict[str, Any]:
+    found = {"quadrature": spectrum._quadrature, "outline": vars(spectrum).get("_outline")}
+    return _basics(spectrum) | {"policy": spectrum._policy} | found
+
+
+def _probed_rule(engine: Engine, dropped: int, policy: Any, quadrature: Quadrature, outline: Array | None) -> Spectrum:
+    _check_spectrum(engine, dropped)
+    require(0 <= quadrature._count <= engine.n, "a spectrum does not fit its weights")
+    spectrum = ProbedSpectrum(engine, quadrature.plan, policy, dropped, quadrature)
+    if outline is not None:
+        _check_rule(outline, outline)
+        spectrum._outline = outline
+    return spectrum
+
+
+def _updated(engine: UniformEngine, core: Spectrum, dropped: int, shift: tuple[Array, Array] | None = None) -> Spectrum:
+    require(core.engine is engine.core and 0 <= dropped <= engine.n, "a spectrum does not fit its weights")
+    if shift is not None:
+        _check_rule(*shift)
+    return UpdatedSpectrum(engine, core, dropped, shift)
+
+
+def _eigen(engine: Engine, dropped: int) -> Spectrum:
+    _check_spectrum(engine, dropped)
+    return EigenSpectrum(engine, dropped)
+
+
+def _probed(engine: Engine, dropped: int, plan: ProbePlan, policy: Any) -> Spectrum:
+    _check_spectrum(engine, dropped)
     return ProbedSpectrum(engine, plan, policy, dropped)
 
 
-def _updated(engine: UniformEngine, core: Spectrum, dropped: int) -> Spectrum:
-    require(core.engine is engine.core and 0 <= dropped <= engine.n, "a spectrum does not fit its weights")
-    return UpdatedSpectrum(engine, core, dropped)
+def charge_eigenvalues(allowance: Allowance, engine: Engine, **_: Any) -> None:
+    allowance.take("its eigenvalues", memory=32 * engine.n)
+    if "eigenvalues" not in engine.findings():
+        sizes = np.bincount(engine.structure.strong_labels).astype(float)
+        # LAPACK is several times quicker on a symmetric matrix.
+        operations = (sizes**3).sum() / (4 if engine.symmetric else 1)
+        allowance.take("its eigenvalues", memory=8 * sizes.max() ** 2, operations=operations)
+
+
+def _charge_probes(allowance: Allowance, engine: Engine, plan: ProbePlan, **_: Any) -> None:
+    """As if the engine had kept none of its findings, as that of a pickled fit has not."""
+    _check_plan(plan)
+    links = engine.weights.nnz + 2 * engine.n
+    kept_vectors = 3 if engine.symmetric else plan.steps
+    probing = plan.probes * plan.steps * (links + kept_vectors * engine.n)
+    # A directed rule may be tried at half of its orders.
+    nodes = plan.runs * plan.steps**3 * (1 if engine.symmetric else plan.steps / 8)
+    found = engine.findings()
+    powers = 0 if plan.degree in found["_powers"] else engine.power_costs.get(plan.degree, np.inf)
+    anchors = [anchor for anchor in plan.anchors if (plan.factorisation, anchor) not in found["_logdets"]]
+    factorising = len(anchors) * (engine.n**3 / 30 if anchors and engine.structure.fills_in else 100 * links)
+    memory = 8 * engine.n * plan.block * kept_vectors + 16 * plan.runs * plan.steps**2
+    allowance.take("its probes", memory, operations=probing + nodes + powers + factorising)
+
+
+def _charge_update(allowance: Allowance, engine: UniformEngine, **_: Any) -> None:
+    operations = UPDATE_STEPS * (engine.core.weights.nnz + UPDATE_STEPS * engine.n)
+    allowance.take("its probes", memory=8 * UPDATE_STEPS * engine.n, operations=operations)
 
 
 def _sum(engine: VaryingEngine, parts: list[Spectrum]) -> Spectrum:
@@ -139,14 +247,19 @@ MATRICES = [
     Codec("engine", Engine, _engine_parts, _engine, shared=True),
     Codec("weights", Weights, weights_parts, _weights, shared=True),
     Codec("decay_family", DecayFamily, family_parts, _family, shared=True),
-    Codec("eigen_spectrum", EigenSpectrum, _basics, _eigen),
+    Codec("eigen_rule", EigenSpectrum, _eigen_parts, _eigen_rule),
+    Codec("quadrature", Quadrature, _quadrature_parts, _quadrature),
+    Codec("probed_rule", ProbedSpectrum, _probed_parts, _probed_rule),
     Codec(
-        "probed_spectrum",
-        ProbedSpectrum,
-        lambda each: _basics(each) | {"plan": each._plan, "policy": each._policy},
-        _probed,
+        "updated_rule",
+        UpdatedSpectrum,
+        lambda spectrum: _basics(spectrum) | {"core": spectrum.parts[0], "shift": spectrum._shift},
+        lambda engine, core, dropped, shift: _updated(engine, core, dropped, tuple(shift)),
     ),
-    Codec("updated_spectrum", UpdatedSpectrum, lambda each: _basics(each) | {"core": each.parts[0]}, _updated),
     Codec("sum_spectrum", SumSpectrum, lambda each: {"engine": each.engine, "parts": list(each.parts)}, _sum),
     Codec("inverted_spectrum", InvertedSpectrum, lambda each: {"original": each.original}, InvertedSpectrum),
+    # Of release 0.2. No value is of the empty kind, so these are never written.
+    Codec("eigen_spectrum", (), _basics, _eigen, charge=charge_eigenvalues),
+    Codec("probed_spectrum", (), _basics, _probed, charge=_charge_probes),
+    Codec("updated_spectrum", (), _basics, _updated, charge=_charge_update),
 ]

@@ -19,10 +19,15 @@ from ..models.base import Model
 from ..results.geography import Geography
 from ..results.result import Result
 from ..weights._geometry import active_geometry
-from ..weights.interface import even_weights, matrices_of, own_kernel
+from ..weights.interface import engine_of, even_weights, matrices_of, own_kernel
 from ..weights.parts import without_code
+from .allowance import Allowance
 from .archive import Unknown, integers, require
-from .formulas import outlines, with_formulas
+from .formulas import charge_formulas, outlines, with_formulas
+from .matrices import charge_eigenvalues
+
+_OPERATIONS_PER_KERNEL_CHARACTER = 30
+"""For each link, if the whole text were calls of the slowest function."""
 
 
 def contents(result: Result) -> dict[str, Any]:
@@ -132,7 +137,33 @@ def _check_estimate(estimate: Estimate, names: list[str], n: int) -> None:
     require(all(each.engine.n == n for each in estimate.spectra.values()), "a spectrum does not fit the units")
 
 
-def rebuilt(stored: dict[str, Any], trust_formula: bool) -> Result:
+def _charge_problem(allowance: Allowance, stored: dict[str, Any]) -> None:
+    """The steps of a model that can take far more than its stored arrays do."""
+    design, options, family = stored["design"], stored["model_options"], stored["decay_family"]
+    cells, periods = design.outcome.size, design.outcome.shape[1]
+    allowance.take("its absorbed effects", memory=16 * cells * len(design.groups) ** 2)
+    if design.weights is None:
+        return
+    engine = engine_of(design.weights)
+    errors = engine if design.error_weights is None else engine_of(design.error_weights)
+    # An error filter whose rows do not sum to one leaves the period effects to dummies.
+    bent = options.get("error") and options.get("effects") in ("time", "twoway") and not errors.stochastic
+    if options.get("period_effects") or bent:
+        allowance.take("its period effects", memory=8 * cells * periods, operations=periods**3)
+    links = engine.weights.nnz + errors.weights.nnz
+    allowance.take("its spatial lags", operations=links * periods * (1 + len(design.durbin)))
+    if design.request.missing == "absent" and design.no_outcome is not None:
+        patterns = {gone.tobytes() for gone in (*design.no_outcome.T, *design.unknown.T)}
+        allowance.take("the weights of its periods", memory=12 * links * len(patterns))
+    if family is not None:
+        allowance.take("its kernel", operations=_OPERATIONS_PER_KERNEL_CHARACTER * links * len(family.kernel))
+    # A dynamic fit checks its stability at once, with a new spectrum if its estimator needed none.
+    if stored["model"] == "SDPD" and stored["settings"].logdet == "eigen" and not stored["estimate"].spectra:
+        for own in stored["period_engines"] or [engine]:
+            charge_eigenvalues(allowance, getattr(own, "core", own))
+
+
+def rebuilt(stored: dict[str, Any], allowance: Allowance, trust_formula: bool) -> Result:
     design, estimate, settings = stored["design"], stored["estimate"], stored["settings"]
     family, engines = stored["decay_family"], stored["period_engines"]
     _check_design(design, family, engines)
@@ -140,7 +171,9 @@ def rebuilt(stored: dict[str, Any], trust_formula: bool) -> Result:
     name, method = stored["model"], settings.method
     if not any(name in each.models and each.name == method for each in METHODS):
         raise Unknown(f"the method {method!r:.60} of the model {name!r:.60}")
-    design = with_formulas(design, stored["terms"], trust_formula)
+    _charge_problem(allowance, stored)
+    charge_formulas(allowance, design)
+    design = with_formulas(design, stored["terms"], trust_formula, allowance.memory)
     model = model_on(name, design, stored["model_options"], family, engines)
     model._geography = _geography(design, stored["shapes"])
     plan = model._plan(**stored["fit_options"])

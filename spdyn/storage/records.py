@@ -6,8 +6,6 @@ A field that a file lacks takes its default.
 from __future__ import annotations
 
 import dataclasses
-import re
-import sys
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -18,6 +16,7 @@ import pandas as pd
 from .._errors import Remarks
 from ..design.aligned import Design, Request
 from ..design.layout import Layout, RowKeys
+from ..design.regimes import RegimeRequest, Regimes
 from ..estimators.core.extras import extra_kinds
 from ..estimators.core.problem import Estimate, Settings
 from ..linalg.traces.quadrature import ProbePlan
@@ -27,7 +26,7 @@ from ..weights.parts import Landmarks, Origin
 from .archive import Unknown, require
 from .codec import Codec
 
-# Files hold these tags, so they stay when a class is renamed.
+# Files hold these tags, so they stay when a class is renamed. An extra names its own tag.
 _TAGGED = {
     "design": Design,
     "request": Request,
@@ -41,6 +40,8 @@ _TAGGED = {
     "policy": Policy,
     "origin": Origin,
     "landmarks": Landmarks,
+    "design:regime_request": RegimeRequest,
+    "design:regimes": Regimes,
 }
 _ANNOTATED = {"str": str, "int": Integral, "float": Real, "Array": np.ndarray, "pd.Index": pd.Index, "None": type(None)}
 _ANNOTATED |= {"dict": dict, "list": list, "tuple": (tuple, list), "pd.DataFrame": pd.DataFrame}
@@ -60,18 +61,6 @@ def _whole(tag: str, kind: Any, /, **parts: Any) -> Any:
     return kind(**parts)
 
 
-def _parts_of_designs() -> dict[str, type]:
-    """Any other dataclass that a design may hold, tagged by its name."""
-    modules = [each for name, each in list(sys.modules.items()) if name.rpartition(".")[0] == "spdyn.design"]
-    return {
-        re.sub("(?<!^)(?=[A-Z])", "_", kind.__name__).lower(): kind
-        for module in modules
-        for kind in vars(module).values()
-        if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__ == module.__name__
-    }
-
-
 def record_codecs() -> list[Codec]:
     kinds: dict[str, type] = _TAGGED | {f"extra:{tag}": kind for tag, kind in extra_kinds().items()}
-    kinds |= {f"design:{tag}": kind for tag, kind in _parts_of_designs().items() if kind not in _TAGGED.values()}
     return [Codec(tag, kind, _parts, partial(_whole, tag, kind)) for tag, kind in kinds.items()]

@@ -15,6 +15,7 @@ from .archive import require
 from .codec import Codec, Unstorable
 
 _ZONE = re.compile(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}")
+_MOMENT = re.compile(r"[\d:.T+-]{1,60}")
 
 
 def zone_label(zone: Any) -> str | float | None:
@@ -38,6 +39,7 @@ def zone_of(label: str | float) -> Any:
 
 
 def _timestamp(text: str, unit: str, zone: str | float | None) -> pd.Timestamp:
+    require(_MOMENT.fullmatch(text), "a date is not in ISO form")
     moment = pd.Timestamp(text).as_unit(unit)
     return moment if zone is None else moment.tz_convert(zone_of(zone))
 
@@ -48,11 +50,16 @@ def _numpy_parts(value: np.generic) -> dict[str, Any]:
 
 def _numpy_scalar(dtype: str, value: Any) -> Any:
     require(re.fullmatch(r"(bool|(u?int|float|complex)\d+|(datetime|timedelta)64(\[\w+])?)", dtype), "a bad number")
+    require(isinstance(value, int | float | complex), "a bad number")
     return np.array(value).astype(dtype)[()]
 
 
 def _as_text(tag: str, kind: Any, read: Any, write: Any = str) -> Codec:
-    return Codec(tag, kind, lambda value: {"text": write(value)}, lambda text: read(text))
+    def whole(text: str) -> Any:
+        require(isinstance(text, str), f"a value of type {tag} is not stored as text")
+        return read(text)
+
+    return Codec(tag, kind, lambda value: {"text": write(value)}, whole)
 
 
 SCALARS = [

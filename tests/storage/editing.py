@@ -1,7 +1,10 @@
 """Saved fits with a changed manifest."""
 
+import io
 import json
 import zipfile
+
+import numpy as np
 
 
 def members(path):
@@ -16,3 +19,17 @@ def written(path, manifest, content):
         for name, member in (content | {"manifest.json": json.dumps(manifest)}).items():
             archive.writestr(name, member)
     return path
+
+
+def with_array(manifest, content, values):
+    """A reference to ``values``, which are added to the file."""
+    name = f"arrays/{len(content)}.npy"
+    buffer = io.BytesIO()
+    np.save(buffer, values)
+    content[name] = buffer.getvalue()
+    return with_object(manifest, {"type": "array", "file": name})
+
+
+def with_object(manifest, node):
+    manifest["objects"].append(node)
+    return {"ref": len(manifest["objects"]) - 1}

@@ -66,6 +66,11 @@ def test_unpacking_is_bounded(tmp_path, monkeypatch):
     assert_refused(tmp_path, manifest, content | {"arrays/0.npy": bytes(2**23)}, "would unpack to")
 
 
+def test_a_manifest_cannot_unpack_to_millions_of_values(tmp_path):
+    manifest, content = members(GOOD)
+    assert_refused(tmp_path, manifest | {"padding": [[]] * 2_000_000}, content, "one member")
+
+
 def test_a_shape_nested_without_end_is_refused():
     blob = np.frombuffer(struct.pack("<BII", 1, 7, 1) * 1000, np.uint8)
     with pytest.raises(Damaged, match="too deeply"):

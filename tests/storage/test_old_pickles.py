@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import spdyn
 from tests.reference.make_pickles import inputs, models, observed
@@ -49,6 +49,15 @@ def test_an_old_fit_works_and_moves_to_the_new_format(member, tmp_path):
     loaded = spdyn.load(tmp_path / "fit.spdyn")
     assert_answers_as_then(loaded, name)
     assert loaded.summary() == fit.summary() == pickle.loads(pickle.dumps(fit)).summary()
+
+
+@pytest.mark.parametrize("name", ["sar-qml", "sar-cholesky", "sdpd-lanczos", "changing-lanczos", "changing-uniform"])
+def test_a_spectrum_from_another_processor_is_saved_bit_for_bit(name, tmp_path):
+    fit = old(f"fits/{name}")
+    fit.save(tmp_path / "fit.spdyn")
+    before, after = (result._fit.spectrum() for result in (fit, spdyn.load(tmp_path / "fit.spdyn")))
+    assert_array_equal(after.nodes, before.nodes)
+    assert_array_equal(after.weights, before.weights)
 
 
 @pytest.mark.parametrize("name", VALUES)

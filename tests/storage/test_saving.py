@@ -20,9 +20,11 @@ import spdyn
 from spdyn.cli import main
 from spdyn.methods.catalogue import METHODS
 from spdyn.methods.choice import choose
+from spdyn.storage.records import record_codecs
 from tests.reference.make_pickles import FORMULA, KEYS, inputs, models, observed
 from tests.reference.make_release_0_2 import later_models
 from tests.samples import BOSTON, DATA, cross_section, panel, points, quietly, weights
+from tests.storage.editing import members
 from tests.storage.test_old_pickles import assert_answers_as_then
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
@@ -175,6 +177,21 @@ def test_the_file_names_no_module_and_replaces_nothing_unasked(tmp_path):
         assert not any(each in archive.read("manifest.json") for each in (b"spdyn.", b"pandas", b"formulaic"))
     with pytest.raises(spdyn.FileError, match="already exists"):
         fit.save(path)
+
+
+def test_stored_names_do_not_follow_the_names_of_classes(reloaded, tmp_path):
+    model, options = MODELS()["sar-regimes"]
+    fit = model.fit(**options)
+    fit.save(tmp_path / "before.spdyn")
+    names = {codec.kind: codec.kind.__name__ for codec in record_codecs()}
+    try:
+        for kind in names:
+            kind.__name__ = "Renamed"
+        assert spdyn.load(tmp_path / "before.spdyn").summary() == reloaded(fit).summary() == fit.summary()
+    finally:
+        for kind, name in names.items():
+            kind.__name__ = name
+    assert members(tmp_path / "fit.spdyn")[0]["result"]["design"]["regimes"]["type"] == "design:regimes"
 
 
 @pytest.mark.parametrize("name", ["sar-terms", "sar-lanczos", "mrsar", "static-serial", "changing-endogenous"])

@@ -101,10 +101,16 @@ class UpdatedSpectrum(SumSpectrum):
     whose eigenvalues join the rule with weights +1 and −1.
     """
 
-    def __init__(self, engine: UniformEngine, core: Spectrum, dropped: int) -> None:
+    def __init__(
+        self, engine: UniformEngine, core: Spectrum, dropped: int, stored: tuple[Array, Array] | None = None
+    ) -> None:
         super().__init__(engine, [core])
         self._uniform, self.dropped, self.interval = engine, dropped, (-1.0, 1.0)
-        matrix, spread = engine.core.weights, engine.spread
+        self._shift = self._found_shift() if stored is None else stored
+        self.nodes, self.weights = np.append(self.nodes, self._shift[0]), np.append(self.weights, self._shift[1])
+
+    def _found_shift(self) -> tuple[Array, Array]:
+        matrix, spread = self._uniform.core.weights, self._uniform.spread
         sums: list[float] = []
 
         def multiply(vector: Array) -> Array:
@@ -115,9 +121,8 @@ class UpdatedSpectrum(SumSpectrum):
         after = before.copy()
         after[0] += np.linalg.norm(spread) * np.array(sums)
         # The dropped unit eigenvalue may be the core's or a new one, so it is subtracted, not looked for.
-        nodes = np.concatenate([np.linalg.eigvals(after), np.linalg.eigvals(before), np.ones(dropped)])
-        self._shift = nodes, np.where(np.arange(len(nodes)) < len(after), 1.0, -1.0)
-        self.nodes, self.weights = np.append(self.nodes, self._shift[0]), np.append(self.weights, self._shift[1])
+        nodes = np.concatenate([np.linalg.eigvals(after), np.linalg.eigvals(before), np.ones(self.dropped)])
+        return nodes, np.where(np.arange(len(nodes)) < len(after), 1.0, -1.0)
 
     def _with(self, parts: Sequence[Spectrum]) -> Spectrum:
         return UpdatedSpectrum(self._uniform, parts[0], self.dropped)

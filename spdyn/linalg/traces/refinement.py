@@ -50,11 +50,13 @@ class Policy:
 
 
 class ProbedSpectrum(Spectrum):
-    def __init__(self, engine: Engine, plan: ProbePlan, policy: Policy, dropped: int) -> None:
+    def __init__(
+        self, engine: Engine, plan: ProbePlan, policy: Policy, dropped: int, stored: Quadrature | None = None
+    ) -> None:
         self.engine, self.dropped = engine, dropped
         self._plan, self._policy = plan, policy
-        self._deflated = engine.deflation(dropped)[0]
-        self._quadrature = Quadrature(engine, plan, self._deflated)
+        self._deflated = engine.deflation(dropped)[0] if stored is None else engine.n - stored._count
+        self._quadrature = stored or Quadrature(engine, plan, self._deflated)
         self.nodes, self.weights = self._with_unit_roots(self._quadrature.nodes), self._quadrature.weights
         if self._deflated > dropped:
             self.weights = np.append(self.weights, self._deflated - dropped)
