@@ -14,6 +14,7 @@ import typer
 
 from .._errors import OptionError
 from .._progress import reporting
+from .destinations import check_destinations
 
 
 def option(*names: str, help: str) -> Any:
@@ -23,7 +24,8 @@ def option(*names: str, help: str) -> Any:
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each dataclass parameter as options, and hand the command the dataclass.
 
-    Help lists them under the ``heading`` of the dataclass, or else under the name of the parameter.
+    Help lists them under the ``heading`` of the dataclass, or else under the name of the parameter. No command starts
+    unless its outputs spare its inputs and each other.
     """
     hints = get_type_hints(command, include_extras=True)
     groups: dict[str, Any] = {name: hint for name, hint in hints.items() if dataclasses.is_dataclass(hint)}
@@ -40,6 +42,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def flat(**values: Any) -> None:
+        check_destinations(command.__name__, values)
         built = {
             name: group(**{each.name: values.pop(each.name) for each in dataclasses.fields(group)})
             for name, group in groups.items()

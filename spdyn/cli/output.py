@@ -15,6 +15,7 @@ from .._errors import GeometryError, SpdynError
 from .._progress import announce
 from ..io.files import check_writable
 from ..presentation.phrasing import phrased
+from .destinations import point_out_stale_files
 from .mapping import MapStyle
 from .options import Conduct, option
 from .printing import as_text, in_words, summary_with
@@ -173,14 +174,11 @@ class Outputs(MapStyle, Tabulation):
             result.save(self.saved, overwrite=overwrite)
         if self.out is not None:
             if predicted is None:
-                result.to_file(self.out, overwrite=overwrite)
+                result._write(result.to_geodataframe(), self.out, None, overwrite, whole=True, further=tables)
             else:
-                result._write(_with_shapes(predicted), self.out, None, overwrite, whole=False)
-            for name, table in (tables | ({} if predicted is None else {"fitted": None})).items():
-                if self.out.suffix.lower() == ".gpkg":
-                    result.to_file(self.out, values=table, layer=f"{self.out.stem}_{name}", overwrite=True)
-                else:
-                    result.to_file(self.out.with_stem(f"{self.out.stem}_{name}"), values=table, overwrite=overwrite)
+                tables = tables | {"fitted": None}
+                result._write(_with_shapes(predicted), self.out, None, overwrite, whole=False, further=tables)
+            point_out_stale_files(self.out, tables)
         if self.table is not None:
             spdyn.export(summary_with(result, statistics), self.table, overwrite=overwrite)
         if self.report is not None:

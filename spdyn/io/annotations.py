@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 import sqlite3
 from collections.abc import Callable, Mapping
@@ -17,7 +18,18 @@ if TYPE_CHECKING:
 
 MARK = "spdyn: a table about the layer "
 """How the description of each of our tables starts. The layer's name follows."""
+PART_OF = "PART_OF"
+PART = "PART"
+"""Items of metadata. The layer ``fit_shock`` is the part ``shock`` of ``fit``, and comes and goes with it."""
 _OWNER = "spdyn"
+_REGISTERS = (
+    "gpkg_metadata_reference",
+    "gpkg_data_columns",
+    "gpkg_extensions",
+    "gpkg_geometry_columns",
+    "gpkg_ogr_contents",
+    "gpkg_contents",
+)
 _STYLE_COLUMNS = (
     "id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, f_table_catalog TEXT(256), f_table_schema TEXT(256), "
     "f_table_name TEXT(256), f_geometry_column TEXT(256), styleName TEXT(30), styleQML TEXT, styleSLD TEXT, "
@@ -59,12 +71,53 @@ def _create(database: sqlite3.Connection, name: str, columns: str, description: 
     )
 
 
-def _replace_tables(database: sqlite3.Connection, layer: str, tables: Mapping[str, pd.DataFrame]) -> None:
-    earlier = "SELECT table_name FROM gpkg_contents WHERE description = ? COLLATE NOCASE"
-    for (name,) in database.execute(earlier, [MARK + layer]).fetchall():
-        database.execute(f"DROP TABLE IF EXISTS {quoted(name)}")
-        for register in {"gpkg_contents", "gpkg_ogr_contents"} & _names(database):
+def tables_about(database: sqlite3.Connection, layer: str) -> list[str]:
+    found = database.execute(
+        "SELECT table_name FROM gpkg_contents WHERE description = ? COLLATE NOCASE", [MARK + layer]
+    )
+    return [name for (name,) in found]
+
+
+def accounts(database: sqlite3.Connection) -> dict[str, dict[str, str]]:
+    """The metadata of each layer that spdyn made."""
+    tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+    if not {"gpkg_contents", "gpkg_metadata", "gpkg_metadata_reference"} <= tables:
+        return {}
+    records = database.execute(
+        "SELECT table_name, metadata FROM gpkg_metadata JOIN gpkg_metadata_reference ON id = md_file_id "
+        "WHERE table_name IN (SELECT table_name FROM gpkg_contents)"
+    )
+    found = {}
+    for layer, text in records:
+        items = {key: html.unescape(value) for key, value in re.findall(r'<MDI key="(\w+)">([^<]*)</MDI>', str(text))}
+        if items.get("SOFTWARE", "").startswith(f"{_OWNER} "):
+            found[layer] = items
+    return found
+
+
+def remove_table(database: sqlite3.Connection, name: str) -> None:
+    """With its spatial index, its metadata and spdyn's styles for it."""
+    present = _names(database)
+    if "gpkg_geometry_columns" in present:
+        shapes = "SELECT column_name FROM gpkg_geometry_columns WHERE table_name = ?"
+        for (column,) in database.execute(shapes, [name]).fetchall():
+            database.execute(f"DROP TABLE IF EXISTS {quoted(f'rtree_{name}_{column}')}")
+    database.execute(f"DROP TABLE IF EXISTS {quoted(name)}")
+    if "gpkg_metadata_reference" in present:
+        references = "SELECT md_file_id FROM gpkg_metadata_reference WHERE table_name"
+        database.execute(
+            f"DELETE FROM gpkg_metadata WHERE id IN ({references} = ? EXCEPT {references} IS NOT ?)", [name, name]
+        )
+    for register in _REGISTERS:
+        if register in present:
             database.execute(f"DELETE FROM {register} WHERE table_name = ?", [name])
+    if "layer_styles" in present:
+        database.execute("DELETE FROM layer_styles WHERE f_table_name = ? AND owner = ?", [name, _OWNER])
+
+
+def _replace_tables(database: sqlite3.Connection, layer: str, tables: Mapping[str, pd.DataFrame]) -> None:
+    for name in tables_about(database, layer):
+        remove_table(database, name)
     for suffix, table in tables.items():
         name, taken = f"{layer}_{suffix}", _names(database)
         while name.casefold() in taken:
@@ -76,14 +129,15 @@ def _replace_tables(database: sqlite3.Connection, layer: str, tables: Mapping[st
 
 
 def _replace_styles(database: sqlite3.Connection, layer: str, styles: Mapping[str, str]) -> None:
+    shapes = "SELECT table_name, column_name FROM gpkg_geometry_columns WHERE table_name = ? COLLATE NOCASE"
+    if (found := database.execute(shapes, [layer]).fetchone()) is None:
+        return
+    table, geometry = found
     if "layer_styles" not in _names(database):
         _create(database, "layer_styles", _STYLE_COLUMNS, "")
     of_layer = "FROM layer_styles WHERE f_table_name = ? COLLATE NOCASE"
     database.execute(f"DELETE {of_layer} AND owner = ?", [layer, _OWNER])
     theirs = dict(database.execute(f"SELECT styleName, useAsDefault {of_layer}", [layer]))
-    table, geometry = database.execute(
-        "SELECT table_name, column_name FROM gpkg_geometry_columns WHERE table_name = ? COLLATE NOCASE", [layer]
-    ).fetchone()
     for at, (name, qml) in enumerate(styles.items()):
         database.execute(
             "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, f_geometry_column, styleName, "
@@ -100,9 +154,8 @@ def _replace_styles(database: sqlite3.Connection, layer: str, styles: Mapping[st
         )
 
 
-def annotate(draft: Path, layer: str, table: gpd.GeoDataFrame, annotations: Annotations) -> None:
-    styles = annotations.styles(table)
+def annotate(draft: Path, layer: str, tables: Mapping[str, pd.DataFrame], styles: Mapping[str, str]) -> None:
     with closing(sqlite3.connect(draft)) as database, database:
         database.execute("BEGIN")
-        _replace_tables(database, layer, annotations.tables)
+        _replace_tables(database, layer, tables)
         _replace_styles(database, layer, styles)

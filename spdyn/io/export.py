@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
+import io
+import numbers
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,6 +20,11 @@ _FORMATS = (".tex", ".docx", ".html", ".md", ".xlsx", ".csv")
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _LONGEST_SHEET_NAME = 31
 _WIDEST_COLUMN = 90
+# Excel's limits.
+_MOST_ROWS = 1_048_576
+_MOST_COLUMNS = 16_384
+_LONGEST_CELL = 32_767
+_FIRST_INEXACT_INTEGER = 10**15
 
 
 def check_table_path(path: Path, overwrite: bool) -> None:
@@ -31,7 +39,32 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def _legal(cell: Any) -> Any:
-    return _NOT_IN_XML.sub(" ", cell) if isinstance(cell, str) else cell
+    """The cell as a workbook can hold it: as text, where it has no such number or date."""
+    if pd.api.types.is_scalar(cell) and pd.isna(cell):
+        return None
+    if isinstance(cell, datetime.datetime | datetime.time) and cell.tzinfo is not None:
+        return cell.isoformat()
+    if isinstance(cell, numbers.Integral) and abs(int(cell)) >= _FIRST_INEXACT_INTEGER:
+        return str(cell)
+    if pd.api.types.is_number(cell) or isinstance(cell, datetime.date | datetime.timedelta):
+        return cell
+    text = _NOT_IN_XML.sub(" ", str(cell))
+    if len(text) > _LONGEST_CELL:
+        raise FileError(
+            f"A cell of a workbook holds at most {_LONGEST_CELL:,} characters, and the text that starts {text[:30]!r} "
+            f"has {len(text):,}. Write .csv instead."
+        )
+    return text
+
+
+def _legal_table(table: pd.DataFrame) -> pd.DataFrame:
+    if len(table) >= _MOST_ROWS or table.shape[1] > _MOST_COLUMNS:
+        raise FileError(
+            f"A sheet holds at most {_MOST_ROWS - 1:,} rows and {_MOST_COLUMNS:,} columns, and this table has "
+            f"{len(table):,} and {table.shape[1]:,}. Write .csv instead."
+        )
+    rows = [[_legal(cell) for cell in row] for row in table.astype(object).to_numpy().tolist()]
+    return pd.DataFrame(rows, columns=[_legal(name) for name in table.columns], dtype=object)
 
 
 def _finish(sheet: Any) -> None:
@@ -52,10 +85,17 @@ def _finish(sheet: Any) -> None:
 
 
 def write_workbook(sheets: Sequence[tuple[str, pd.DataFrame]], path: Path) -> None:
-    with pd.ExcelWriter(path, engine="openpyxl") as book:
-        for title, table in sheets:
+    legal = [(title, _legal_table(table)) for title, table in sheets]
+    content = io.BytesIO()
+    # Not as a context, which would save an unfinished workbook and raise an error of its own in place of the cause.
+    book = pd.ExcelWriter(content, engine="openpyxl")
+    try:
+        for title, table in legal:
             # The end of a long title is what sets it apart: "by term", "by variable".
             name = title[-_LONGEST_SHEET_NAME:].strip()
-            legal = table.replace(_NOT_IN_XML, " ", regex=True).rename(columns=_legal)
-            legal.to_excel(book, sheet_name=name, index=False)
+            table.to_excel(book, sheet_name=name, index=False)
             _finish(book.sheets[name])
+        book.close()
+    except (ValueError, TypeError, OverflowError) as error:
+        raise FileError(f"Cannot write {path.name}: {error}. Write .csv instead.") from error
+    path.write_bytes(content.getbuffer())

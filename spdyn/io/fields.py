@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 import itertools
-from typing import TYPE_CHECKING
+import json
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from .._errors import DataWarning, FileError, counted, listing, warn
 
@@ -19,6 +23,85 @@ _SHAPEFILE_RANGES = {"f": (-1e22, 1e23), "i": (-(10**17), 10**18), "u": (-1, 10*
 _SHAPEFILE_SMALLEST = 1e-9
 _RESULT_FIELDS = ("observed", "fitted", "residual")
 _IMPACT_PREFIXES = ("direct_", "spill_in_", "spill_out_")
+
+
+def storable(table: pd.DataFrame, suffix: str) -> Any:
+    """Every column in a type that the format has, and otherwise as text."""
+    table = table.copy(deep=False)
+    for name, dtype in table.dtypes.items():
+        if dtype.name != "geometry" and not (isinstance(dtype, np.dtype) and dtype.kind in "bif"):
+            table[name] = _storable_column(table[name], suffix)
+    return table
+
+
+def _storable_column(column: pd.Series, suffix: str) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.ArrowDtype):
+        column = column.astype(object)
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "string":
+        return column
+    if column.dtype == object:
+        column = column.where(column.notna(), None)
+        kind = pd.api.types.infer_dtype(column)
+    if kind == "empty":
+        return column.astype("string")
+    if kind in ("integer", "boolean"):
+        column = column.convert_dtypes() if column.dtype == object else column
+        too_large = column.dtype.kind == "u" and suffix != ".parquet" and column.max() >= 2**63
+        if column.dtype.kind in "biu" and not too_large:
+            return column
+    if kind in ("floating", "mixed-integer-float"):
+        return column.astype(float)
+    if suffix == ".parquet" and kind != "period" and _fits_arrow(column):
+        return column
+    if kind == "datetime":
+        column = column.infer_objects()
+    if column.dtype.kind == "M":
+        return _storable_times(column, suffix)
+    if kind in ("string", "date") or (kind == "bytes" and suffix in (".gpkg", ".fgb")):
+        return column
+    return column.astype(object).map(_as_text, na_action="ignore").astype("string")
+
+
+def _fits_arrow(column: pd.Series) -> bool:
+    import pyarrow as pa
+
+    try:
+        pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        return False
+    return True
+
+
+def _storable_times(column: pd.Series, suffix: str) -> pd.Series:
+    """Days as dates. A GeoPackage keeps other times in UTC alone, so one without a zone is marked as that."""
+    if suffix == ".csv":
+        return column
+    known = column.dropna()
+    if column.dt.tz is None and len(known) and (known == known.dt.normalize()).all():
+        return column.dt.date.where(column.notna(), None)
+    if suffix == ".gpkg":
+        return column.dt.tz_localize("UTC") if column.dt.tz is None else column.dt.tz_convert("UTC")
+    # A shapefile has no field for the time of day, and older versions of Arrow and GDAL mishandle other zones.
+    if suffix == ".shp" or (suffix == ".geojson" and column.dt.tz is not None):
+        return column.astype(object).map(_as_text, na_action="ignore").astype("string")
+    return column if column.dt.tz is None else column.dt.tz_convert("UTC")
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, bytes):
+        return cell.hex().upper()
+    if isinstance(cell, datetime.date | datetime.time):
+        return cell.isoformat()
+    if isinstance(cell, list | dict | np.ndarray):
+        return json.dumps(cell, ensure_ascii=False, default=lambda part: getattr(part, "tolist", part.__str__)())
+    return str(cell)
+
+
+def needs_arrow(table: pd.DataFrame) -> bool:
+    """pyogrio's ordinary writer turns dates and binary values into text."""
+    objects = table.columns[table.dtypes == "object"]
+    return any(pd.api.types.infer_dtype(table[name]) in ("date", "bytes") for name in objects)
 
 
 def fitted_to_format(table: gpd.GeoDataFrame, suffix: str) -> gpd.GeoDataFrame:
@@ -72,6 +155,20 @@ def _check_shapefile_numbers(table: gpd.GeoDataFrame) -> None:
             f"A shapefile keeps 15 decimals, which leaves {listing(tiny)} few digits or none. Write .gpkg instead.",
             DataWarning,
         )
+
+
+def making_way(columns: Collection[Any], results: Collection[str]) -> dict[Any, str]:
+    """New names for the user's columns that are named as a result is, in any case."""
+    taken = {str(name).casefold() for name in columns}
+    wanted = {name.casefold() for name in results}
+    renamed = {}
+    for name in columns:
+        if str(name).casefold() in wanted:
+            renamed[name] = f"{name}_input"
+            while renamed[name].casefold() in taken:
+                renamed[name] += "_"
+            taken.add(renamed[name].casefold())
+    return renamed
 
 
 def distinct(names: list[str], most_bytes: int | None) -> list[str]:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import os
 import re
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 
@@ -26,10 +27,24 @@ _MARKS = (
 )
 
 
+def resolved(path: str | PathLike[str]) -> Path:
+    """The file that a name stands for, after ``~`` and any links. It need not exist."""
+    try:
+        target = Path(os.path.realpath(os.path.expanduser(path)))
+        with suppress(FileNotFoundError, NotADirectoryError):
+            target.stat()
+    except (OSError, ValueError) as error:
+        looped = getattr(error, "errno", None) == errno.ELOOP
+        cause = "its links lead in a circle" if looped else getattr(error, "strerror", None) or error
+        raise FileError(f"Cannot use {os.fspath(path)!r}: {cause}. Choose another name.") from error
+    return target
+
+
 def existing(path: str | PathLike[str]) -> Path:
-    path = Path(path).expanduser()
+    target = resolved(path)
+    path = Path(os.path.expanduser(path))
     if not path.exists():
-        _restore(path.resolve())
+        _restore(target)
     if not path.exists():
         siblings = sorted(each.name for each in path.parent.iterdir()) if path.parent.is_dir() else []
         raise FileError(
@@ -75,6 +90,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def check_writable(path: Path, overwrite: bool) -> None:
+    folder = resolved(path).parent
+    path = Path(os.path.expanduser(path))
     if path.is_dir():
         raise FileError(f"{str(path)!r} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
@@ -83,8 +100,9 @@ def check_writable(path: Path, overwrite: bool) -> None:
         raise FileError(f"{str(path)!r} is a device or a pipe. Give the name of a file.")
     if path.exists() and not os.access(path, os.W_OK):
         raise FileError(f"{str(path)!r} is read-only or locked. Allow writing to it, or choose another name.")
-    if not path.parent.is_dir():
-        raise FileError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
+    if not folder.is_dir():
+        named = folder if path.is_symlink() else path.parent
+        raise FileError(f"The folder {str(named)!r} does not exist. Create it first.")
 
 
 @contextmanager
@@ -93,10 +111,9 @@ def replacing(path: Path, overwrite: bool, *, parts: Collection[str] = ()) -> It
 
     Writers of one path take turns. Earlier side files whose suffix is among ``parts`` go, even if none replaces them.
     """
-    path = path.expanduser()
     try:
         check_writable(path, overwrite)
-        path = path.resolve()
+        path = resolved(path)
         with locked(path, _WAIT_SECONDS) as alone:
             for each in Draft.abandoned(path) if alone else ():
                 each.discard()
@@ -108,13 +125,14 @@ def replacing(path: Path, overwrite: bool, *, parts: Collection[str] = ()) -> It
                 draft.flush()
                 for name in draft.written:
                     check_writable(path.with_name(name), overwrite)
-                draft.move_in(_side_files(path, parts))
+                draft.move_in(side_files(path, parts))
             finally:
                 draft.discard()
     except OSError as error:
         raise FileError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error
 
 
-def _side_files(path: Path, suffixes: Collection[str]) -> list[Path]:
-    beside = path.parent.iterdir() if suffixes else ()
-    return [each for each in beside if each.stem == path.stem and each.suffix.lower() in suffixes and each.is_file()]
+def side_files(path: Path, suffixes: Collection[str]) -> list[Path]:
+    """The files beside ``path`` that have its stem and one of these suffixes, in any case."""
+    beside = path.parent.iterdir() if suffixes and path.parent.is_dir() else ()
+    return [file for file in beside if file.stem == path.stem and file.suffix.lower() in suffixes and file.is_file()]

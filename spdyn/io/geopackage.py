@@ -1,25 +1,100 @@
-"""Adding a layer to a copy of a GeoPackage, without losing what anyone else has put in it."""
+"""Adding layers or columns to a copy of a GeoPackage, without losing what anyone else has put in it."""
 
 from __future__ import annotations
 
+import json
 import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from .._errors import FileError, listing
-from .annotations import MARK
+from .annotations import MARK, PART, PART_OF, accounts, quoted, remove_table, tables_about
 
+RESULT_COLUMNS = "Columns of results"
+"""The item of a fit's account that lists the columns which it added to a layer of the user's."""
 _BUSY_SECONDS = 3
 
 
 @contextmanager
-def keeping_layers(path: Path, draft: Path) -> Iterator[None]:
-    """Start ``draft`` as a copy of ``path``, and check afterwards that it still holds all that ``path`` does."""
-    before, layers = None, set()
+def reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """An SQLite file, opened so that nothing is left beside it."""
+    in_use = path.with_name(path.name + "-wal").exists()
+    address = f"{path.as_uri()}?{'mode=ro' if in_use else 'immutable=1'}"
+    with closing(sqlite3.connect(address, uri=True, timeout=_BUSY_SECONDS)) as database:
+        database.text_factory = lambda text: text.decode(errors="replace")
+        yield database
+
+
+def _companions(database: sqlite3.Connection, layer: str) -> list[str]:
+    """A copy under another name keeps the metadata, but is the user's."""
+    return [
+        name
+        for name, items in accounts(database).items()
+        if items.get(PART_OF, "").lower() == layer.lower() and name.lower() == f"{layer}_{items.get(PART)}".lower()
+    ]
+
+
+def replaced_with(path: Path, layer: str) -> list[str]:
+    """The other layers and the tables that an earlier fit wrote with ``layer``."""
+    with suppress(sqlite3.Error), reading(path) as database:
+        companions = _companions(database, layer)
+        return [*companions, *(table for name in [layer, *companions] for table in tables_about(database, name))]
+    return []
+
+
+def left_by_other_fits(path: Path, layer: str, description: str) -> list[str]:
+    """Layers that are named as if they belonged to ``layer``, but describe another model and are not whole fits."""
+    with reading(path) as database:
+        return [
+            name
+            for name, items in accounts(database).items()
+            if name.lower().startswith(f"{layer.lower()}_")
+            and PART_OF not in items
+            and not tables_about(database, name)
+            and _description(database, name) != description
+        ]
+
+
+def _description(database: sqlite3.Connection, layer: str) -> str:
+    return database.execute("SELECT description FROM gpkg_contents WHERE table_name = ?", [layer]).fetchone()[0]
+
+
+def spelt_as_in(path: Path, layer: str) -> str:
+    """The names of layers ignore case, but pyogrio does not."""
+    with suppress(sqlite3.Error), reading(path) as database:
+        for (name,) in database.execute(
+            "SELECT table_name FROM gpkg_contents WHERE table_name = ? COLLATE NOCASE", [layer]
+        ):
+            return name
+    return layer
+
+
+def rows_of_others(path: Path, layer: str) -> int | None:
+    """The size of the layer, if there is one that spdyn did not make."""
+    with suppress(sqlite3.Error), reading(path) as database:
+        if layer.lower() not in map(str.lower, accounts(database)):
+            return database.execute(f"SELECT count(*) FROM {quoted(layer)}").fetchone()[0]
+    return None
+
+
+@contextmanager
+def keeping_layers(path: Path, draft: Path, layer: str | None = None) -> Iterator[None]:
+    """Start ``draft`` as a copy of ``path``, and check afterwards that it still holds all that ``path`` does.
+
+    Only the layers that an earlier fit wrote along with ``layer`` are left out.
+    """
+    before = None
+    layers = set()
     if path.exists():
         _check_idle(path)
-        before, layers = _version(path), _copied(path, draft)
+        before = _version(path)
+        _copy(path, draft)
+        with closing(sqlite3.connect(draft)) as database, database:
+            for name in [] if layer is None else _companions(database, layer):
+                for table in [*tables_about(database, name), name]:
+                    remove_table(database, table)
+            layers = _layers(database)
     yield
     if path.exists():
         _check_idle(path)
@@ -29,6 +104,54 @@ def keeping_layers(path: Path, draft: Path) -> Iterator[None]:
         # pyogrio starts afresh when it cannot open a file as a set of vector layers.
         if lost := layers - _layers(database):
             raise FileError(f"Adding to {path.name} would lose its layers {listing(lost)}. Choose another name.")
+
+
+def columns_of(draft: Path, layer: str) -> tuple[list[str], list[str] | None]:
+    """All columns of a layer, and those that an earlier fit added, if that is on record."""
+    with closing(sqlite3.connect(draft)) as database:
+        names = [column[1] for column in database.execute(f"PRAGMA table_info({quoted(layer)})")]
+        for table in tables_about(database, layer):
+            with suppress(sqlite3.Error, TypeError, ValueError):
+                item = database.execute(f"SELECT value FROM {quoted(table)} WHERE item = ?", [RESULT_COLUMNS])
+                return names, [name for name in json.loads(item.fetchone()[0]) if name in names]
+        return names, None if layer.lower() in map(str.lower, accounts(database)) else []
+
+
+def add_columns(draft: Path, layer: str, additions: Path, renamed: Mapping[str, str]) -> None:
+    """Give the layer the columns of the GeoPackage ``additions``, whose table ``additions`` has the same rows.
+
+    What the layer held is never decoded and written again, so every key, value and shape stays as it was.
+    """
+    target = f"main.{quoted(layer)}"
+    with closing(sqlite3.connect(draft)) as database, database:
+        database.execute("ATTACH ? AS new", [str(additions)])
+        database.execute("BEGIN")
+        # Triggers would take this for an edit of every row, and those of the spatial index need GDAL's functions.
+        triggers = database.execute(
+            "SELECT name, sql FROM main.sqlite_master WHERE type = 'trigger' AND tbl_name = ? COLLATE NOCASE", [layer]
+        ).fetchall()
+        for name, _ in triggers:
+            database.execute(f"DROP TRIGGER main.{quoted(name)}")
+        fields = database.execute(
+            "SELECT name, type FROM pragma_table_info('additions', 'new') WHERE NOT pk"
+        ).fetchall()
+        for old, new in renamed.items():
+            database.execute(f"ALTER TABLE {target} RENAME COLUMN {quoted(old)} TO {quoted(new)}")
+        for name, kind in fields:
+            database.execute(f"ALTER TABLE {target} ADD COLUMN {quoted(name)} {kind}")
+        names = ", ".join(quoted(name) for name, _ in fields)
+        keys = database.execute(f"SELECT _rowid_ FROM {target} ORDER BY _rowid_").fetchall()
+        database.executemany(
+            f"UPDATE {target} SET ({names}) = (SELECT {names} FROM new.additions WHERE _rowid_ = ?) WHERE _rowid_ = ?",
+            ((position, key) for position, (key,) in enumerate(keys, 1)),
+        )
+        for _, statement in triggers:
+            database.execute(statement)
+        database.execute(
+            "UPDATE main.gpkg_contents SET last_change = strftime('%Y-%m-%dT%H:%M:%fZ', 'now') "
+            "WHERE table_name = ? COLLATE NOCASE",
+            [layer],
+        )
 
 
 def _version(path: Path) -> tuple[int, int, int] | None:
@@ -61,10 +184,9 @@ def _check_idle(path: Path) -> None:
         raise busy
 
 
-def _copied(path: Path, draft: Path) -> set[str]:
+def _copy(path: Path, draft: Path) -> None:
     with closing(sqlite3.connect(path, timeout=_BUSY_SECONDS)) as old, closing(sqlite3.connect(draft)) as new:
         # Reading first takes a lock with a time limit; the copy by itself would wait for ever.
         old.execute("BEGIN")
-        layers = _layers(old)
+        old.execute("SELECT count(*) FROM sqlite_master")
         old.backup(new)
-    return layers

@@ -45,17 +45,21 @@ def _in_archive(path: Path, layer: str | None) -> tuple[str, str | None]:
     return f"/vsizip/{{{path.resolve()}}}/{member}", layer if inner else None
 
 
+def chosen_layer(source: str, layer: str | None, path: Path) -> str:
+    kinds = {name: kind for name, kind in pyogrio.list_layers(source) if name not in _NOT_LAYERS}
+    names = list(kinds)
+    if layer is None and len(names) > 1:
+        names = [name for name in names if kinds[name] is not None or not _is_about_a_layer(source, name)]
+    return _chosen(names, layer, path)
+
+
 def read_layer(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
     source, suffix = str(path.resolve()), path.suffix.lower()
     if suffix == ".zip":
         source, layer = _in_archive(path, layer)
     elif suffix == ".shp":
         _check_shapefile(path, [each.name for each in path.parent.iterdir()])
-    kinds = {name: kind for name, kind in pyogrio.list_layers(source) if name not in _NOT_LAYERS}
-    names = list(kinds)
-    if layer is None and len(names) > 1:
-        names = [name for name in names if kinds[name] is not None or not _is_about_a_layer(source, name)]
-    layer = _chosen(names, layer, path)
+    layer = chosen_layer(source, layer, path)
     if encoding is None and source.lower().endswith((".shp", ".dbf")) and _undeclared(source, layer):
         return _read_undeclared(source, layer)
     return _features(source, layer, encoding)

@@ -17,7 +17,8 @@ from pathlib import Path
 from .._errors import FileError
 
 _PAUSE_SECONDS = 0.02
-_TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
+# A network drive says EBADF of another user's file, which could be opened only for reading.
+_TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK, errno.EBADF)
 
 
 def hidden_name(path: Path) -> str:
@@ -36,7 +37,10 @@ def locked(path: Path, seconds: float, purpose: str = "write") -> Iterator[bool]
     with suppress(OSError):
         while (descriptor := _taken(lock)) is None:
             if time.monotonic() >= deadline:
-                raise FileError(f"{str(path)!r} is being written by another run. Let it end, or choose another name.")
+                raise FileError(
+                    f"{str(path)!r} is being written by another run. Let it end, or choose another name. If there is "
+                    f"no such run, remove {lock.name} from that folder."
+                )
             time.sleep(_PAUSE_SECONDS)
     try:
         yield descriptor is not None
@@ -45,9 +49,28 @@ def locked(path: Path, seconds: float, purpose: str = "write") -> Iterator[bool]
             _release(lock, descriptor)
 
 
+def _opened(lock: Path) -> int | None:
+    """None if the file is another user's and closed to this one, or has just gone."""
+    try:
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+    except FileExistsError:
+        if lock.is_symlink():
+            raise
+        # A local drive also locks a file that is open only for reading.
+        for access in (os.O_RDWR, os.O_RDONLY):
+            with suppress(PermissionError, FileNotFoundError):
+                return os.open(lock, access)
+        return None
+    # Whatever this user's umask, others who write in the folder must be able to wait for the lock.
+    with suppress(OSError, AttributeError):
+        os.fchmod(descriptor, 0o666)
+    return descriptor
+
+
 def _taken(lock: Path) -> int | None:
     """An open descriptor that holds the lock, or None if another has it."""
-    descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+    if (descriptor := _opened(lock)) is None:
+        return None
     try:
         if sys.platform == "win32":
             import msvcrt

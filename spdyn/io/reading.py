@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from .files import existing
 from .points import with_points
 from .samples import sample_at
 from .sheets import read_spreadsheet
+from .sources import Source, remember
 from .stata import read_stata
 from .tables import read_delimited
 
@@ -87,14 +88,33 @@ def read(
     _check_size(path)
     announce(f"reading {path.name}")
     codes = [na_values] if isinstance(na_values, str | int | float) else list(na_values)
+    with _explained(path):
+        table = _read(path, layer, decimal, encoding, [code for code in codes if isinstance(code, str)])
+    table = with_points(_without_codes(table, codes) if codes else table, x, y, crs)
+    if path.suffix.lower() == ".gpkg":
+        layer = layer_to_read(path, layer)
+    options = {"na_values": codes, "encoding": encoding, "x": x, "y": y, "crs": crs}
+    remember(table, Source(path.resolve(), layer, options, len(table), tuple(table.columns)))
+    return table
+
+
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
     try:
-        table = _read(path, layer, decimal, encoding, [each for each in codes if isinstance(each, str)])
+        yield
     except (SpdynError, MemoryError):
         raise
     except Exception as error:  # GDAL, Arrow, openpyxl and zipfile each have their own types for a damaged file.
         cause = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
         raise FileError(f"Cannot read {path.name}: {cause}. It may be damaged, or not what its name says.") from error
-    return with_points(_without_codes(table, codes) if codes else table, x, y, crs)
+
+
+def layer_to_read(path: Path, layer: str | None) -> str:
+    """The name of the layer of a GeoPackage that ``read`` would give."""
+    from .layers import chosen_layer
+
+    with _explained(path):
+        return chosen_layer(str(path.resolve()), layer, path)
 
 
 def _check_size(path: Path) -> None:

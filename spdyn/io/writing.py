@@ -2,33 +2,70 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._errors import DataWarning, FileError, SpdynError, ignoring_warnings, warn
+from .._errors import DataWarning, FileError, SpdynError, ignoring_warnings, listing, warn
 from .._progress import announce
-from .annotations import Annotations, annotate
-from .fields import distinct, fitted_to_format
-from .files import check_writable, replacing
-from .geopackage import keeping_layers
+from .annotations import PART, PART_OF, Annotations, annotate
+from .fields import distinct, fitted_to_format, needs_arrow, storable
+from .files import check_writable, replacing, resolved
+from .geopackage import keeping_layers, left_by_other_fits, spelt_as_in
+from .own_layer import check_layer_spared, extend_layer, rows_in_layer, shares_geopackage
+from .sources import SHAPEFILE_PARTS, Named, Source, check_spared, same_file, source_of
 
 if TYPE_CHECKING:
     import geopandas as gpd
 
 _DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".geojson": "GeoJSON", ".fgb": "FlatGeobuf"}
 _FORMATS = (*_DRIVERS, ".parquet", ".csv")
-_SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".qpj", ".qix", ".sbn", ".sbx")
+
+
+@dataclass(frozen=True)
+class Companion:
+    """A further layer of one fit, such as a shock."""
+
+    table: gpd.GeoDataFrame
+    annotations: Annotations | None
 
 
 def check_layer_path(path: Path, overwrite: bool) -> None:
     if path.suffix.lower() not in _FORMATS:
         raise FileError(f"Cannot write a layer as {path.name}. Use a name ending in one of {' '.join(_FORMATS)}.")
     check_writable(path, overwrite)
+    target = resolved(path)
+    if path.suffix.lower() != target.suffix.lower():
+        raise FileError(f"{path.name} is a link to {target.name}, which is another kind of file. Choose another name.")
+    if path.suffix.lower() == ".shp":
+        for suffix in (".shx", ".dbf", ".cpg"):
+            check_writable(target.with_suffix(suffix), overwrite)
+
+
+def companion_path(path: Path, name: str) -> Path:
+    """Where a format that holds one layer puts a further one."""
+    return path.with_stem(f"{path.stem}_{name}")
+
+
+def check_sources_spared(sources: Sequence[Source], path: Path, layer: str | None, data: pd.DataFrame | None) -> None:
+    """``data`` are the fitted rows, if the output holds them. All of a file may be written back, but not part of it."""
+    output = Named("The output", path)
+    for source in sources:
+        named = Named("the file", source.path)
+        is_held = data is not None and source_of(data) is source
+        if shares_geopackage(source.path, path):
+            check_layer_spared(named, source.layer or "", output, [layer or path.stem], extends=is_held)
+            continue
+        if data is not None and is_held and same_file(source.path, path):
+            columns = {*data.columns, *data.index.names}
+            if len(data) >= source.rows and columns >= set(source.columns):
+                continue
+        check_spared([named], output)
 
 
 def write_layer(
@@ -38,31 +75,103 @@ def write_layer(
     layer: str | None,
     overwrite: bool,
     annotations: Annotations | None = None,
+    companions: Mapping[str, Companion] | None = None,
+    data: pd.DataFrame | None = None,
+    whole: bool = False,
 ) -> None:
-    """Only a GeoPackage has a place for ``annotations``."""
+    """Only a GeoPackage has a place for ``annotations``. It takes the ``companions`` in the same step.
+
+    ``data`` are the fitted rows, and ``whole`` says that ``table`` is those with the results added.
+    """
     path = Path(path).expanduser()
     check_layer_path(path, overwrite)
     announce(f"writing {path.name}")
-    suffix, table = path.suffix.lower(), _flattened(table)
-    if suffix in _DRIVERS:
-        table = fitted_to_format(table, suffix)
-    with replacing(path, overwrite, parts=_SHAPEFILE_PARTS if suffix == ".shp" else ()) as draft:
+    suffix = path.suffix.lower()
+    companions = companions or {}
+    with replacing(path, overwrite, parts=SHAPEFILE_PARTS if suffix == ".shp" else ()) as draft:
         try:
-            if suffix == ".csv":
-                as_plain_text(pd.DataFrame(table.drop(columns="geometry"))).to_csv(draft, index=False)
+            if suffix == ".gpkg":
+                main = Companion(table, annotations)
+                _write_geopackage(resolved(path), draft, layer or path.stem, main, companions, data, whole)
+            elif suffix == ".csv":
+                fields = _in_format(table, suffix).drop(columns="geometry")
+                as_plain_text(pd.DataFrame(fields)).to_csv(draft, index=False)
             elif suffix == ".parquet":
                 from .geoparquet import write_parquet
 
-                write_parquet(table, draft)
+                write_parquet(_in_format(table, suffix), draft)
             else:
-                with keeping_layers(path.resolve(), draft) if suffix == ".gpkg" else contextlib.nullcontext():
-                    _write_with_gdal(table, draft, layer or path.stem, annotations.metadata if annotations else None)
-                    if annotations is not None:
-                        annotate(draft, layer or path.stem, table, annotations)
+                _write_with_gdal(_in_format(table, suffix), draft, layer or path.stem, None)
         except (SpdynError, OSError):
             raise
         except Exception as error:  # GDAL and Arrow have many types of their own.
             raise FileError(f"Cannot write {path.name}: {error}") from error
+    if suffix != ".gpkg":
+        for name, companion in companions.items():
+            write_layer(companion.table, companion_path(path, name), layer=None, overwrite=overwrite)
+
+
+def _in_format(table: gpd.GeoDataFrame, suffix: str) -> gpd.GeoDataFrame:
+    table = storable(_flattened(table), suffix)
+    return fitted_to_format(table, suffix) if suffix in _DRIVERS else table
+
+
+def _write_geopackage(
+    path: Path,
+    draft: Path,
+    layer: str,
+    main: Companion,
+    companions: Mapping[str, Companion],
+    data: pd.DataFrame | None,
+    whole: bool,
+) -> None:
+    with keeping_layers(path, draft, layer):
+        layer = spelt_as_in(draft, layer)
+        own = None if data is None else rows_in_layer(draft, path, layer, data)
+        if own is None or data is None:
+            _add_layer(draft, layer, main)
+        elif whole and main.annotations is not None:
+            extend_layer(draft, layer, *own, data, main.table, main.annotations, _write_attributes)
+        else:
+            raise FileError(
+                f"The layer {layer!r} of {path.name} holds the fitted data, and this output would write over them. "
+                "Choose another name."
+            )
+        for name, companion in companions.items():
+            if (annotations := companion.annotations) is not None:
+                annotations = replace(annotations, about={**annotations.about, PART_OF: layer, PART: name})
+            _add_layer(draft, spelt_as_in(draft, f"{layer}_{name}"), Companion(companion.table, annotations))
+    if main.annotations is not None and (stale := left_by_other_fits(draft, layer, main.annotations.description)):
+        warn(f"{path.name} still holds {listing(stale)}, from another fit. Remove what is out of date.", DataWarning)
+
+
+def _add_layer(draft: Path, name: str, layer: Companion) -> None:
+    table = _in_format(layer.table, ".gpkg")
+    annotations = layer.annotations
+    _write_with_gdal(table, draft, name, None if annotations is None else annotations.metadata)
+    if annotations is not None:
+        annotate(draft, name, annotations.tables, annotations.styles(table))
+
+
+def _geopackage_options(table: pd.DataFrame) -> dict[str, Any]:
+    # GeoPackage takes over the columns with these names, which a user's own may have.
+    taken = {name.casefold() for name in table.columns}
+    layer_options = {"DATETIME_PRECISION": "MILLISECOND"}
+    for option, name in (("FID", "fid"), ("GEOMETRY_NAME", "geom")):
+        while name in taken:
+            name += "_"
+        layer_options[option] = name
+    # An older QGIS warns of later versions, which add nothing here.
+    return {"layer_options": layer_options, "dataset_options": {"VERSION": "1.2"}}
+
+
+def _write_attributes(table: pd.DataFrame, path: Path) -> None:
+    import pyogrio
+
+    table = storable(table, ".gpkg")
+    pyogrio.write_dataframe(table, path, use_arrow=needs_arrow(table), **_geopackage_options(table))
+    if pyogrio.read_info(path, force_feature_count=True)["features"] != len(table):
+        raise OSError("only part of it reached the disk, which may be full")
 
 
 def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str, metadata: dict[str, str] | None) -> None:
@@ -74,20 +183,18 @@ def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str, metadata:
     driver = _DRIVERS[draft.suffix.lower()]
     if driver == "GeoJSON" and table.crs is not None and table.crs.to_epsg() is None:
         table = table.to_crs(4326)
-    # GeoPackage takes over the columns with these names, which a user's own may have.
-    taken = {name.casefold() for name in table.columns}
-    free = {key: next(name + "_" * i for i in range(len(taken) + 1) if name + "_" * i not in taken)
-            for key, name in (("FID", "fid"), ("GEOMETRY_NAME", "geom"))}  # fmt: skip
-    options: dict[str, Any] = (
-        {"layer": layer, "layer_options": free, "layer_metadata": metadata} if driver == "GPKG" else {}
-    )
+    options: dict[str, Any] = {}
     if driver == "GPKG":
-        options["dataset_options"] = {"VERSION": "1.2"}  # An older QGIS warns of later ones, which add nothing here.
-    if driver == "FlatGeobuf" and (table.geometry.isna() | table.geometry.is_empty).any():
-        options = {"layer_options": {"SPATIAL_INDEX": "NO"}}  # Its index has no place for a row without a shape.
+        options = {"layer": layer, "layer_metadata": metadata, **_geopackage_options(table)}
+    if driver == "FlatGeobuf":
+        # Its index would put the rows in another order, and has no place for a row without a shape.
+        options = {"layer_options": {"SPATIAL_INDEX": "NO"}}
     with ignoring_warnings(UserWarning, "'crs' was not provided"):
         if not (driver == "GPKG" and write_in_batches(table, draft, **options)):
-            pyogrio.write_dataframe(table, draft, driver=driver, **options)
+            use_arrow = needs_arrow(table)
+            # With Arrow, pyogrio turns single shapes into collections in the table that it is given.
+            given = table.copy() if use_arrow else table
+            pyogrio.write_dataframe(given, draft, driver=driver, use_arrow=use_arrow, **options)
     if not is_complete(draft, layer, len(table)):
         raise FileError(
             f"Cannot write {draft.name}: only part of it reached the disk, which may be full. "
@@ -100,7 +207,7 @@ def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str, metadata:
 
 
 def _flattened(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
-    """The index as columns where it holds ids, and every column in a type that files can store."""
+    """The index as columns where it holds ids, and a name of its own for every column."""
     index = table.index
     table = table.reset_index(drop=True).rename(columns=str)
     if any(index.names) or not index.equals(table.index):
@@ -111,26 +218,25 @@ def _flattened(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
                 name += "_index"
             if name not in table.columns:
                 table.insert(0, name, values)
-    table = table.set_axis(distinct(list(table.columns), None), axis=1) if not table.columns.is_unique else table
-    for name in table.columns.drop("geometry"):
-        if isinstance(table[name].dtype, pd.CategoricalDtype):
-            table[name] = table[name].astype(object).infer_objects()
-        storable = table[name].dtype.kind in "biufM" or pd.api.types.infer_dtype(table[name]) in ("string", "empty")
-        if not storable:
-            table[name] = table[name].astype(object).map(str, na_action="ignore")
-    return table
+    table.attrs = {}
+    return table if table.columns.is_unique else table.set_axis(distinct(list(table.columns), None), axis=1)
 
 
 def as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
 
     def guarded(cell: object) -> object:
-        risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"[-+][\d.]+", cell)
-        return f"'{cell}" if risky else cell
+        if pd.api.types.is_number(cell):
+            return cell
+        text = str(cell)
+        risky = re.match(r"\s*[=+\-@]|[\t\r]", text) and not re.fullmatch(r"[-+][\d.]+", text)
+        return f"'{text}" if risky else cell
 
     table = table.copy(deep=False)
-    for name in table.columns[[dtype.kind == "O" for dtype in table.dtypes]]:
-        table[name] = table[name].map(guarded)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "biufcmM":
+            cells = [guarded(cell) for cell in table.iloc[:, position].astype(object)]
+            table.isetitem(position, pd.Series(cells, table.index, dtype=object))
     return table.rename(columns=guarded)
 
 

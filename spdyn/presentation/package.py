@@ -14,6 +14,7 @@ import shapely
 from .. import __version__
 from .._errors import EstimationError, FormulaError, SizeError
 from ..io.annotations import Annotations
+from ..io.fields import making_way
 from .impact_rows import impact_rows, impacts_title, is_dynamic
 from .maps.choropleth import Theme
 from .qgis import only_where, style_of
@@ -55,19 +56,18 @@ def _themes(result: Result, table: pd.DataFrame, names: list[str]) -> dict[str, 
     return themes
 
 
-def _styles(result: Result, whole: bool, cluster: str, table: gpd.GeoDataFrame) -> dict[str, str]:
+def _styles(result: Result, whole: bool, table: gpd.GeoDataFrame) -> dict[str, str]:
     """By name, the default first. A panel's shapes lie on one another, so its styles draw the last period."""
     keys, shapes = result._fit.design.request.keys, np.asarray(table.geometry.array[:: len(table) // 1_000 + 1])
     dimension, condition, when = int(np.max(shapely.get_dimensions(shapes), initial=0)), None, ""
-    first = [cluster if each == _CLUSTER else each for each in _FIRST_STYLES if not whole or each != "cluster"]
+    first = [name for name in _FIRST_STYLES if not whole or name != "cluster"]
     numeric = [name for name in table.columns if table[name].dtype.kind == "f" and name not in (keys.unit, keys.time)]
     if whole:
         numeric = [name for name in numeric if name.startswith(("direct_", "spill_")) and not name.endswith("]")]
     names = [name for name in dict.fromkeys([*first, *numeric]) if name in table.columns]
     if whole:
-        names = [
-            name for name in names if name in ("residual", "observed", "fitted") or name not in result._fit.design.data
-        ]
+        ours = ("residual", "observed", "fitted", _CLUSTER)
+        names = [name for name in names if name in ours or name not in result._fit.design.data]
     if keys.time in table.columns and table[keys.time].nunique() > 1:
         periods, times = result._fit.design.layout.periods, table[keys.time]
         last = times.max() if periods is None or not (times == periods[-1]).any() else periods[-1]
@@ -81,21 +81,21 @@ def _styles(result: Result, whole: bool, cluster: str, table: gpd.GeoDataFrame) 
 
 def annotated(result: Result, layer: gpd.GeoDataFrame, whole: bool) -> tuple[gpd.GeoDataFrame, Annotations]:
     """The ``whole`` layer of a fit gets its clusters and tables. Any other gets styles and metadata alone."""
-    summary, fit, cluster = result._summary(with_impacts=False), result._fit, _CLUSTER
+    summary = result._summary(with_impacts=False)
+    fit = result._fit
     about = {"Model": summary._title, **summary._facts, "Software": f"spdyn {__version__}"}
     about |= {"Model options": str(fit.model_options), "Fit options": str(fit.fit_options)}
     about["CRS"] = "none: set one in the GIS" if layer.crs is None else layer.crs.name
     about |= {f"Warning {at}": each for at, each in enumerate(result.warnings, 1)}
     about |= {f"Note {at}": each for at, each in enumerate(result._remarks.notes, 1)}
-    while cluster in {str(each).casefold() for each in layer.columns}:
-        cluster += "_"
     tables: dict[str, pd.DataFrame | None] = {}
     if whole:
         if fit.design.weights is not None and result.nobs <= _MOST_CLUSTERED:
             with suppress(EstimationError):
                 found = result.residual_clusters()
-                layer = layer.assign(**{cluster: found["cluster"].array})
-                about["Clusters"] = f"{cluster}: {cluster_rule(found.attrs)}"
+                layer = layer.rename(columns=making_way(layer.columns, [_CLUSTER]))
+                layer = layer.assign(**{_CLUSTER: found["cluster"].array})
+                about["Clusters"] = f"{_CLUSTER}: {cluster_rule(found.attrs)}"
         elif fit.design.weights is not None:
             about["Clusters"] = f"left out beyond {_MOST_CLUSTERED:,} observations; see residual_clusters()"
         tables = {"estimates": summary.to_frame(), "impacts": _impacts(result)}
@@ -103,4 +103,4 @@ def annotated(result: Result, layer: gpd.GeoDataFrame, whole: bool) -> tuple[gpd
         tables["about"] = pd.DataFrame({"item": list(about), "value": list(about.values())})
     kept = {name: table for name, table in tables.items() if table is not None and len(table)}
     description = f"{summary._title}: {fit.design.request.formula}"
-    return layer, Annotations(description, about, kept, partial(_styles, result, whole, cluster))
+    return layer, Annotations(description, about, kept, partial(_styles, result, whole))

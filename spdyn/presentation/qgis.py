@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -25,8 +26,10 @@ def _field(name: str) -> str:
 
 def only_where(column: str, value: object) -> str:
     """The condition that a column has one value."""
-    if isinstance(value, pd.Timestamp):
+    if isinstance(value, datetime.datetime) and (value.tzinfo is not None or value.time() != datetime.time()):
         return f"{_field(column)} = to_datetime('{value.isoformat()}')"
+    if isinstance(value, datetime.date):
+        return f"to_date({_field(column)}) = to_date('{value:%Y-%m-%d}')"
     if isinstance(value, int | float | np.number):
         return f"{_field(column)} = {value}"
     return f"{_field(column)} = '" + str(value).replace("\\", "\\\\").replace("'", "''") + "'"

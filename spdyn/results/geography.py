@@ -12,6 +12,8 @@ from .._errors import GeometryError, IdError, listing
 from .._ids import column_or_level, locate
 from ..design.aligned import Design
 from ..design.alignment import Placement
+from ..io.fields import making_way
+from ..io.sources import Source, source_of
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -31,6 +33,12 @@ class Geography:
             return None
         return Placement(self._shapes, None if isinstance(self._rows, slice) else self._rows)
 
+    @property
+    def sources(self) -> list[Source]:
+        """The files that the data and the shapes were read from, where that is known."""
+        found = (source_of(self._data), source_of(self._shapes))
+        return [source for source in found if source is not None]
+
     def shapes(self) -> gpd.GeoSeries:
         """One for each row of the data."""
         if self._shapes is None:
@@ -42,7 +50,15 @@ class Geography:
         import geopandas as gpd
 
         shapes, layout, unit = self.shapes(), self._design.layout, self._design.request.keys.unit
-        if unit is None or unit in table.columns or unit in table.index.names or not table.index.equals(layout.index):
+        # Without ids, the units are numbered by position, and those numbers are not the labels of the data's index.
+        has_no_ids = unit is None and self._design.request.keys.by_position
+        if has_no_ids and table.index.equals(layout.index):
+            rows = np.arange(len(table))
+        elif has_no_ids and self._design.weights is None and layout.index.is_unique:
+            rows = layout.index.get_indexer(table.index)
+            if (rows < 0).any():
+                raise IdError(f"Not among the fitted rows: {listing(table.index[rows < 0])}. Use the data's index.")
+        elif unit is None or unit in table.columns or unit in table.index.names or not table.index.equals(layout.index):
             named = unit is not None and (unit in table.columns or unit in table.index.names)
             codes, units = pd.factorize(column_or_level(table, unit, "unit") if named else table.index)
             positions = locate(units.to_flat_index(), layout.ids)
@@ -64,9 +80,5 @@ class Geography:
 def with_columns(data: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
     """``data`` without shapes, then ``columns``; a column of the same name gets ``_input`` added."""
     table = pd.DataFrame(data).loc[:, [dtype.name != "geometry" for dtype in data.dtypes]]
-    taken, renamed = {*map(str, table.columns)}, {}
-    for name in (each for each in table.columns if str(each).casefold() in (*columns, "geometry")):
-        renamed[name] = f"{name}_input"
-        while renamed[name] in taken:
-            renamed[name] += "_"
+    renamed = making_way(table.columns, [*columns, "geometry"])
     return table.rename(columns=renamed).assign(**{name: each.array for name, each in columns.items()})

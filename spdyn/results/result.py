@@ -32,6 +32,7 @@ from ..estimators.core.process import Horizon
 from ..estimators.core.sandwich import Dependence, Reliability
 from ..estimators.recentred.extras import Recovered
 from ..estimators.tuning import GAP_CONTRACT
+from ..io.sources import Named, check_spared
 from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
 from ..linalg.traces.spectrum import CONTRACT
@@ -510,7 +511,8 @@ class Result(RegimeMembers):
         layer : str, optional
             The name of the layer in a GeoPackage.
         overwrite : bool, default False
-            Without it, an existing file is refused. With it, a GeoPackage keeps its other layers.
+            Without it, an existing file is refused. With it, a GeoPackage keeps its other layers, and the layer that
+            was fitted only gains columns.
 
         Examples
         --------
@@ -520,23 +522,55 @@ class Result(RegimeMembers):
         >>> "residual" in spdyn.read("boston.gpkg")
         True
         """
-        from ..io.writing import check_layer_path
+        from ..io.writing import check_layer_path, check_sources_spared
 
         check_flags(overwrite=overwrite)
-        check_layer_path(Path(path).expanduser(), overwrite)
+        check_layer_path(Path(path), overwrite)
+        data = self._fit.design.data if values is None else None
+        check_sources_spared(self._fit.geography.sources, Path(path), layer, data)
         table = self.to_geodataframe() if values is None else self.on_geometry(values)
         self._write(table, Path(path), layer, overwrite, whole=values is None)
 
-    def _write(self, table: gpd.GeoDataFrame, path: Path, layer: str | None, overwrite: bool, whole: bool) -> None:
-        from ..io.writing import point_out_missing_crs, write_layer
+    def _write(
+        self,
+        table: gpd.GeoDataFrame,
+        path: Path,
+        layer: str | None,
+        overwrite: bool,
+        whole: bool,
+        further: dict[str, pd.DataFrame | None] | None = None,
+    ) -> None:
+        """``further`` has tables by unit that go with the layer; None among them stands for the fitted rows."""
+        from ..io.writing import Companion, point_out_missing_crs, write_layer
 
-        annotations = None
-        if path.suffix.lower() == ".gpkg":
+        def prepared(rows: gpd.GeoDataFrame, is_whole: bool) -> Companion:
+            if path.suffix.lower() != ".gpkg":
+                return Companion(rows, None)
             from ..presentation.package import annotated
 
-            table, annotations = annotated(self, table, whole)
-        write_layer(table, path, layer=layer, overwrite=overwrite, annotations=annotations)
+            return Companion(*annotated(self, rows, is_whole))
+
+        main = prepared(table, whole)
+        companions = {
+            name: prepared(self.to_geodataframe() if values is None else self.on_geometry(values), values is None)
+            for name, values in (further or {}).items()
+        }
+        write_layer(
+            main.table,
+            path,
+            layer=layer,
+            overwrite=overwrite,
+            annotations=main.annotations,
+            companions=companions,
+            data=self._fit.design.data,
+            whole=whole,
+        )
         point_out_missing_crs(table, path)
+
+    def _check_spares_input(self, path: object) -> None:
+        if isinstance(path, str | PathLike):
+            inputs = [Named("the file", source.path) for source in self._fit.geography.sources]
+            check_spared(inputs, Named("The output", Path(path)))
 
     def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
         """The layer with one row for each unit, and the end of its title."""
@@ -1110,6 +1144,7 @@ class Result(RegimeMembers):
         from ..presentation.report_page import report_html
 
         check_flags(overwrite=overwrite)
+        self._check_spares_input(path)
         with replacing(Path(path), overwrite) as draft:
             draft.write_text(report_html(self), encoding="utf-8")
 
@@ -1129,6 +1164,7 @@ class Result(RegimeMembers):
         >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
         >>> fit.save("sales.spdyn")
         """
+        self._check_spares_input(path)
         # Storage builds on the models, which lie above the results.
         importlib.import_module("..storage.files", __package__).save(self, path, overwrite)
 

@@ -8,6 +8,7 @@ import stat
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -22,6 +23,7 @@ import spdyn
 from spdyn.io import geopackage
 from spdyn.io.export import write_workbook
 from spdyn.io.files import replacing
+from spdyn.io.locks import locked
 from spdyn.io.writing import write_layer
 from spdyn.presentation.maps import save_figure
 
@@ -304,3 +306,20 @@ def test_text_that_looks_like_an_error_stays_text(tmp_path):
     write_workbook([("Sheet1", pd.DataFrame({"#REF!": ["#N/A", "=1"]}))], tmp_path / "t.xlsx")
     found = [(cell.value, cell.data_type) for (cell,) in openpyxl.load_workbook(tmp_path / "t.xlsx").active.rows]
     assert found == [("#REF!", "s"), ("#N/A", "s"), ("=1", "s")]
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can be two users")
+@pytest.mark.parametrize("mode", [None, 0o644, 0o600])
+def test_another_users_lock_is_waited_for(mode, tmp_path, monkeypatch):
+    def wait_as_another():
+        os.setuid(65534)
+        with pytest.raises(spdyn.FileError, match="another run"), locked(Path("a.gpkg"), 0.05):
+            pass
+
+    monkeypatch.chdir(tmp_path)
+    tmp_path.chmod(0o777)
+    with locked(Path("a.gpkg"), 1):
+        (lock,) = tmp_path.iterdir()
+        assert stat.S_IMODE(lock.stat().st_mode) == 0o666
+        lock.chmod(mode or 0o666)
+        assert exit_code(forked(wait_as_another)) == 0

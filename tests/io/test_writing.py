@@ -1,15 +1,20 @@
 import signal
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 
 import geopandas as gpd
+import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pyogrio
 import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from tests.samples import BOSTON
+from spdyn.io.writing import write_layer
+from tests.samples import BOSTON, shuffled
 
 
 @pytest.fixture(scope="module")
@@ -96,3 +101,74 @@ spdyn.OLS("value ~ age", spdyn.read({name!r})).fit().to_file({name!r}, overwrite
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -signal.SIGKILL
     assert {each: each.read_bytes() for each in before} == before
+
+
+@pytest.mark.parametrize(
+    ("times", "kind", "stored"),
+    [
+        (pd.to_datetime(["2000-01-01", None]), "DATE", "2000-01-01"),
+        (pd.to_datetime(["2000-01-01 09:30", None]), "DATETIME", "2000-01-01T09:30:00.000Z"),
+        (pd.to_datetime(["2000-01-01 09:30+02:00", None]), "DATETIME", "2000-01-01T07:30:00.000Z"),
+    ],
+)
+@pytest.mark.parametrize("photo", ["text", b"\0\xff"])
+def test_a_geopackage_has_dates_as_its_standard_spells_them(states, times, kind, stored, photo, tmp_path):
+    write_layer(states[:2].assign(t=times, photo=photo), path := tmp_path / "a.gpkg", layer=None, overwrite=False)
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("SELECT t, photo FROM a").fetchall() == [(stored, photo), (None, photo)]
+        assert database.execute("SELECT type FROM pragma_table_info('a') WHERE name = 't'").fetchone() == (kind,)
+
+
+TEXT_TYPES = [object, "string", "string[pyarrow]", "category", *map(pd.ArrowDtype, (pa.string(), pa.large_string()))]
+
+
+@pytest.mark.parametrize("dtype", [*TEXT_TYPES, pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))], ids=str)
+def test_text_of_every_type_stays_text(dtype, states, tmp_path):
+    text = pd.Series(["=SUM(A1)", None], dtype=object).astype(dtype)
+    table = pd.DataFrame({"@name": text, "number": [-1e-20, 1]}).set_axis(pd.Index(text, name="+id"))
+    spdyn.export(table, tmp_path / "t.csv")
+    write_layer(
+        gpd.GeoDataFrame(table, geometry=states.geometry.array[:2]), tmp_path / "l.csv", layer=None, overwrite=False
+    )
+    for name in ("t.csv", "l.csv"):
+        lines = (tmp_path / name).read_text(encoding="utf-8-sig").splitlines()
+        assert lines == ["'+id,'@name,number", "'=SUM(A1),'=SUM(A1),-1e-20", ",,1.0"]
+    spdyn.export(table, tmp_path / "t.xlsx")
+    assert [cell.data_type for cell in openpyxl.load_workbook(tmp_path / "t.xlsx").active[2]] == ["s", "s", "n"]
+
+
+def test_a_workbook_takes_as_text_what_it_has_no_type_for(tmp_path):
+    columns = {"kind": pd.Categorical(["b\x02"]), "code": [10**17 + 1], "quarter": [pd.Period("2020Q1")], "n": [3]}
+    spdyn.export(pd.DataFrame(columns, pd.to_datetime(["2020-01-01"], utc=True)), path := tmp_path / "t.xlsx")
+    row = [cell.value for cell in openpyxl.load_workbook(path).active[2]]
+    assert row == ["2020-01-01T00:00:00+00:00", "b ", "100000000000000001", "2020Q1", 3]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (pd.Series(0, range(1_100_000)), "at most 1,048,575 rows"),
+        (pd.DataFrame([range(17_000)]), "16,384 columns"),
+        (pd.Series(["a" * 40_000]), "at most 32,767 characters"),
+    ],
+)
+def test_a_table_beyond_a_workbook_is_refused(table, message, tmp_path):
+    with pytest.raises(spdyn.FileError, match=message):
+        spdyn.export(table, tmp_path / "t.xlsx")
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_interrupted_workbook_is_an_interruption(tmp_path, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(pd.DataFrame, "to_excel", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        spdyn.export(pd.Series([1.0]), tmp_path / "t.xlsx")
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(3, 9)])
+def test_values_meet_their_own_shapes_in_a_fit_without_weights(boston, rows):
+    data = shuffled(boston.reset_index())
+    fit = spdyn.OLS(BOSTON, data).fit()
+    assert_allclose(fit.on_geometry(fit.residuals.iloc[rows]).bounds, data.bounds.iloc[rows])
