@@ -141,7 +141,8 @@ class Design:
         may_be_absent = self.request.missing == "absent"
         keys = replace(keys, by_position=False, absent_allowed=may_be_absent)
         try:
-            layout = arrange(data, self.layout.ids, keys, Remarks(), self.dropped if len(self.dropped) else None)
+            ignored = self.dropped if len(self.dropped) else None
+            layout = arrange(data, self.layout.ids, keys, Remarks(), ignored, self.layout.periods)
         except IdError:
             explain_other_units(data, keys, self.layout.ids, self.dropped)
             raise

@@ -36,7 +36,7 @@ from ..weights.interface import ids_of, matrix_of, origin_of
 from .aligned import Design
 from .alignment import Placement, check_alignment, with_numbers_settled
 from .layout import arrange
-from .periods import time_order
+from .periods import doubt_of_order, time_order
 
 _GIVEN = "given weights"
 """Stands for kernel weights among the plain options of a fit. The weights themselves stay with the estimate."""
@@ -127,12 +127,14 @@ def _serial(design: Design, lags: Any, remarks: Remarks) -> Dependence:
         raise OptionError(
             f"lags must be a whole number from 0 to {count - 1}, one less than the periods, not {lags!r}."
         )
+    if lags and (doubt := doubt_of_order(periods)) is not None:
+        raise PanelError(f"Driscoll and Kraay's lags need the periods in time order, unless lags=0. {doubt}")
     try:
         if lags:
             time_order(periods, time, even=True)
     except PanelError:
         remarks.warn(
-            f"The periods are not evenly spaced or have no clear order, and Driscoll and Kraay's lags take them as "
+            f"The periods are not evenly spaced, and Driscoll and Kraay's lags take them as "
             f"consecutive: {listing(periods)}. Number them in their order, or pass lags=0.",
             DataWarning,
         )

@@ -66,9 +66,17 @@ class Layout:
 
 
 def arrange(
-    data: pd.DataFrame, ids: pd.Index, keys: RowKeys, remarks: Remarks, ignored: pd.Index | None = None
+    data: pd.DataFrame,
+    ids: pd.Index,
+    keys: RowKeys,
+    remarks: Remarks,
+    ignored: pd.Index | None = None,
+    fitted_periods: pd.Index | None = None,
 ) -> Layout:
-    """Line the rows of ``data`` up with the weights' ``ids``, leaving out those of the ``ignored`` units."""
+    """Line the rows of ``data`` up with the weights' ``ids``, leaving out those of the ``ignored`` units.
+
+    ``fitted_periods`` help to read the few periods of new data.
+    """
     labels = data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
     if keys.time is None:
         codes, period_codes, periods = np.arange(len(data)), np.zeros(len(data), dtype=int), None
@@ -81,7 +89,7 @@ def arrange(
     else:
         codes, units = pd.factorize(labels)
         units = as_ids(units, "The data")
-        period_codes, periods = _periods(data, keys)
+        period_codes, periods = _periods(data, keys, fitted_periods)
     if keys.by_position:
         if len(units) != len(ids):
             raise IdError(f"The weights matrix has {len(ids):,} rows, but the data have {counted(len(units), 'unit')}.")
@@ -115,9 +123,20 @@ def arrange(
     return layout
 
 
-def _periods(data: pd.DataFrame, keys: RowKeys) -> tuple[Array, pd.Index]:
+def _periods(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index | None) -> tuple[Array, pd.Index]:
     codes, periods = pd.factorize(column_or_level(data, keys.time, "time"))
-    order = time_order(periods, keys.time, even=keys.consecutive)
+    try:
+        order = time_order(periods, keys.time, even=keys.consecutive)
+    except PanelError:
+        if fitted is None:
+            raise
+        # Alone, 01/07/2019 and 01/08/2019 could be days of January.
+        joined = periods.append(fitted[~fitted.isin(periods)])
+        order = time_order(joined, keys.time, even=keys.consecutive)
+        places = np.flatnonzero(order < len(periods))
+        if keys.consecutive and np.ptp(places) >= len(periods):
+            raise
+        order = order[places]
     return np.argsort(order)[codes], periods[order].rename(keys.time)
 
 

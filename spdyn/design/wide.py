@@ -12,35 +12,44 @@ import pandas as pd
 
 from .._errors import DataWarning, FormulaError, PanelError, listing, plain, suggestion, warn
 from .._ids import frame_ids
+from .period_labels import is_dated, with_centuries
+from .periods import time_order
 
 
 def period_columns(columns: pd.Index, stub: str) -> dict[str, Hashable]:
     """Suffix → column, for the columns that are ``stub`` followed by a period."""
-    pattern = re.compile(re.escape(stub) + r"[ _.-]?(\d+(?:[ _-]?[QqMmHh]\d\d?)?)")
+    matches = _matches(columns, stub, r"\d+(?:[ _-]?[QqMmHh]\d\d?)?")
+    if not matches:
+        # Any other ending counts only if it is a date, such as Jul18 or 2018_07, so that HRX90 is not one of HR.
+        matches = _matches(columns, stub, r".*\d.*")
+        matches = [(suffix, column) for suffix, column in matches if is_dated(suffix)]
     found: dict[str, Hashable] = {}
-    for column in columns:
-        if match := pattern.fullmatch(str(column)):
-            if match[1] in found:
-                raise PanelError(
-                    f"{found[match[1]]!r} and {column!r} are both {stub!r} in period {match[1]}. Remove one."
-                )
-            found[match[1]] = column
+    for suffix, column in matches:
+        if suffix in found:
+            raise PanelError(f"{found[suffix]!r} and {column!r} are both {stub!r} in period {suffix}. Remove one.")
+        found[suffix] = column
     return found
+
+
+def _matches(columns: pd.Index, stub: str, suffix: str) -> list[tuple[str, Hashable]]:
+    pattern = re.compile(f"{re.escape(stub)}[ _.-]?({suffix})")
+    return [(match[1], column) for column in columns if (match := pattern.fullmatch(str(column)))]
 
 
 def _periods(suffixes: list[str]) -> list[int] | list[str]:
     if not all(map(str.isdecimal, suffixes)):
         return suffixes
-    numbers = np.array([int(each) for each in suffixes])
-    ordered = np.sort(numbers)
-    # 80, 90, 00, 10 run across a century: there the widest gap is not the one that wraps around.
-    if (
-        {*map(len, suffixes)} == {2}
-        and len(ordered) > 1
-        and (gaps := np.diff(ordered)).max() > ordered[0] + 100 - ordered[-1]
-    ):
-        numbers = numbers + np.where(numbers > ordered[gaps.argmax()], 1900, 2000)
-    return numbers.tolist()
+    numbers = np.array([int(suffix) for suffix in suffixes])
+    if {*map(len, suffixes)} != {2}:
+        return numbers.tolist()
+    steps = set(np.diff(np.sort(numbers), append=100))
+    if "00" in suffixes and len(suffixes) > 2 and len(steps) == 1 and steps != {1}:
+        warn(
+            f"The periods {listing(sorted(suffixes), 3)} fill a century, and 00 is taken as the first. If they cross "
+            "2000, give the columns years of four digits.",
+            DataWarning,
+        )
+    return with_centuries(numbers).tolist()
 
 
 def wide_to_long(
@@ -56,7 +65,7 @@ def wide_to_long(
         One row for each unit.
     stubs : str or sequence of str
         The variables' names without their periods, such as ``["HR", "RD"]``. Two-digit years that cross 2000 get their
-        century; other numbers stay as they are.
+        century; other numbers stay as they are, and endings such as ``2019Q1`` or ``Jul18`` stay text.
     unit : hashable, optional
         The id column. By default the index becomes one, named ``unit`` if it has no name.
     time : str, default "time"
@@ -118,8 +127,13 @@ def _period_of_column(columns: pd.Index, stubs: Iterable[str]) -> dict[Hashable,
 def columns_ahead(columns: pd.Index, outcome: str, stubs: Sequence[str]) -> list[Hashable]:
     """Those of periods after the outcome's last, which are there for a forecast."""
     periods = _period_of_column(columns, stubs)
-    observed = [periods[each] for each in period_columns(columns, outcome).values() if each in periods]
-    return [column for column, period in periods.items() if observed and period > max(observed)]
+    observed = [periods[column] for column in period_columns(columns, outcome).values() if column in periods]
+    if not observed:
+        return []
+    distinct = pd.Index(list(dict.fromkeys(periods.values())))
+    ordered = distinct[time_order(distinct, "the columns", even=False)]
+    ahead = ordered[ordered.get_indexer(observed).max() + 1 :]
+    return [column for column, period in periods.items() if period in ahead]
 
 
 def centuries_behind(sample: pd.Index, future: Iterable[Any]) -> int:

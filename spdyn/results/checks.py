@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import EstimationError
 from .._threads import serial_blas
+from ..design.periods import doubt_of_order
 from ..estimators.checks.factors import check_factors
 from ..estimators.checks.finding import Finding, Verdict
 from ..estimators.checks.profile import SpatialProfile, check_identification, check_size_for_moving_average
@@ -67,6 +68,8 @@ def assumptions_of(fit: Fit) -> list[Assumption]:
     quadratic = not _is_instrumental(fit) and not (dynamic and fit.method == "gmm")
 
     def serial() -> Finding:
+        if fit.design.layout.periods is not None and doubt_of_order(fit.design.layout.periods):
+            return Finding("not tested", measure="needs the periods' order")
         if not dynamic:
             return check_serial(sample, problem.effects.unit or "random effects" in features)
         if (test := serial_check(fit)) is None:
