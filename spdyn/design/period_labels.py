@@ -48,7 +48,7 @@ _FEWEST_WORKING_DAYS = 8
 
 
 @dataclass(frozen=True)
-class Reading:
+class TimeReading:
     """A time for each period, such that periods that follow each other are equally far apart.
 
     It is ``rough`` if the dates fall on various days of their months. One that is ``far_fetched`` is never taken, but
@@ -81,7 +81,7 @@ class Reading:
         return bool(self.steps.sum() <= 2 * len(self.steps) * self.steps.min(initial=np.ptp(self.clock)))
 
 
-def label_readings(labels: list[str], column: Hashable) -> list[Reading]:
+def label_readings(labels: list[str], column: Hashable) -> list[TimeReading]:
     """All that fit every one of the ``labels``, the likeliest first."""
     texts = [_normal(label) for label in labels]
     if not texts or max(map(len, texts)) > _LONGEST_LABEL:
@@ -102,7 +102,7 @@ def _normal(label: str) -> str:
     return label.replace("_", " ").strip().casefold()
 
 
-def _parts_of_years(texts: list[str]) -> list[Reading]:
+def _parts_of_years(texts: list[str]) -> list[TimeReading]:
     return [*_named_parts(texts), *_split_years(texts), *_numbered_parts(texts), *_named_months(texts)]
 
 
@@ -137,17 +137,17 @@ def _integers(found: list[re.Match[str]], group: str | int) -> Array:
     return np.array([int(match[group]) for match in found])
 
 
-def _by_weeks(years: Array, weeks: Array) -> Reading:
+def _by_weeks(years: Array, weeks: Array) -> TimeReading:
     """A year has 53 weeks if it has in the ISO calendar, or in the data. Some calendars also have a week 0."""
     every_year = np.arange(years.min(), years.max() + 1)
     lengths = np.array([dt.date(max(year, 1), 12, 28).isocalendar().week for year in every_year])
     np.maximum.at(lengths, years - years.min(), weeks)
     has_week_zero = np.isin(every_year, years[weeks == 0])
     starts = np.cumsum(lengths + has_week_zero) - lengths
-    return Reading(years.min() * _WEEKS + starts[years - years.min()] + weeks)
+    return TimeReading(years.min() * _WEEKS + starts[years - years.min()] + weeks)
 
 
-def _by_parts(years: Array, parts: Array, may_be_quarters: bool) -> list[Reading]:
+def _by_parts(years: Array, parts: Array, may_be_quarters: bool) -> list[TimeReading]:
     """Parts of a year that have only a number: quarters if they run from 1 to 4, and else months or weeks."""
     if years.min() < _YEARS.start or years.max() >= _YEARS.stop or parts.max() > _WEEKS + 1:
         return []
@@ -156,10 +156,10 @@ def _by_parts(years: Array, parts: Array, may_be_quarters: bool) -> list[Reading
     if parts.min() < 1:
         return []
     quarters = may_be_quarters and parts.min() == 1 and parts.max() == 4
-    return [Reading(years * (4 if quarters else 12) + parts)]
+    return [TimeReading(years * (4 if quarters else 12) + parts)]
 
 
-def _named_parts(texts: list[str]) -> Iterator[Reading]:
+def _named_parts(texts: list[str]) -> Iterator[TimeReading]:
     """Such as 2019Q1, Q1-19, 1Q2019, 2019M7 and 2019-W05."""
     for pattern in _NAMED_PARTS:
         found = _all_match(pattern, texts)
@@ -172,10 +172,10 @@ def _named_parts(texts: list[str]) -> Iterator[Reading]:
         # 15Q1 is not the fifteenth quarter, but a year of four digits may have a third semester.
         if parts.max() > count + (count == _WEEKS) and len(found[0]["year"]) == 2:
             continue
-        yield _by_weeks(years, parts) if count == _WEEKS else Reading(years * max(count, parts.max()) + parts)
+        yield _by_weeks(years, parts) if count == _WEEKS else TimeReading(years * max(count, parts.max()) + parts)
 
 
-def _numbered_parts(texts: list[str]) -> Iterator[Reading]:
+def _numbered_parts(texts: list[str]) -> Iterator[TimeReading]:
     """Such as 2019-7, 07.2019 and 2019-52."""
     for pattern in _NUMBERED_PARTS:
         if found := _all_match(pattern, texts):
@@ -183,14 +183,14 @@ def _numbered_parts(texts: list[str]) -> Iterator[Reading]:
             yield from _by_parts(_integers(found, "year"), _integers(found, "part"), may_be_quarters=not padded)
 
 
-def _split_years(texts: list[str]) -> Iterator[Reading]:
+def _split_years(texts: list[str]) -> Iterator[TimeReading]:
     """Seasons and spans such as 2019/20 or 1990-1994; unlike year-months, each ends a fixed time after it starts."""
     found = _all_match(_SPLIT_YEAR, texts)
     if len({(int(match[2]) - int(match[1])) % 100 for match in found}) == 1:
-        yield Reading(_integers(found, 1))
+        yield TimeReading(_integers(found, 1))
 
 
-def _named_months(texts: list[str]) -> Iterator[Reading]:
+def _named_months(texts: list[str]) -> Iterator[TimeReading]:
     """Such as July 2018 and 18-Jul, where 18 may also be a day."""
     found = _all_match(_NAMED_MONTHS[0], texts) or _all_match(_NAMED_MONTHS[1], texts)
     digits = {len(match["number"]) for match in found}
@@ -205,7 +205,7 @@ def _named_months(texts: list[str]) -> Iterator[Reading]:
     if len(texts) == 12 and all(text.startswith("01") for text in texts):
         # The firsts of twelve months without a year could start in any of them.
         return
-    as_years = Reading(_full_years(numbers) * 12 + months)
+    as_years = TimeReading(_full_years(numbers) * 12 + months)
     yield as_years
     # Any two days are evenly spaced, so that says nothing for them.
     for days in as_days if len(texts) > 2 else ():
@@ -215,7 +215,7 @@ def _named_months(texts: list[str]) -> Iterator[Reading]:
             yield days
 
 
-def _days_of_one_year(months: Array, days: Array) -> list[Reading]:
+def _days_of_one_year(months: Array, days: Array) -> list[TimeReading]:
     """Days without a year, which start after their longest break."""
     year = 2000 if ((months == 2) & (days == 29)).any() else 2001
     lengths = np.array([calendar.monthrange(year, month)[1] for month in range(1, 13)])
@@ -230,26 +230,26 @@ def _days_of_one_year(months: Array, days: Array) -> list[Reading]:
     # Days that fill the year could start anywhere.
     if len(ordered) > 1 and breaks.max() < 2 * np.sort(breaks)[-2]:
         return []
-    return [Reading((times - ordered[breaks.argmax()]) % cycle)]
+    return [TimeReading((times - ordered[breaks.argmax()]) % cycle)]
 
 
-def date_reading(dates: pd.DatetimeIndex) -> Reading:
+def date_reading(dates: pd.DatetimeIndex) -> TimeReading:
     """In seconds, months, working days or days, whichever the ``dates`` go by."""
     wall = dates.tz_localize(None)
     if (wall != wall.normalize()).any() and not wall.normalize().is_unique:
-        return Reading(dates.asi8 / (np.timedelta64(1, "s") / np.timedelta64(1, dates.unit)))
+        return TimeReading(dates.asi8 / (np.timedelta64(1, "s") / np.timedelta64(1, dates.unit)))
     calendar_days = wall.to_numpy().astype("datetime64[D]")
-    days = Reading(calendar_days.astype(np.int64) + dt.date(1970, 1, 1).toordinal())
+    days = TimeReading(calendar_days.astype(np.int64) + dt.date(1970, 1, 1).toordinal())
     months = (wall.year * 12 + wall.month).to_numpy(dtype=np.int64)
     on_one_day = wall.day.nunique() == 1 or wall.is_month_end.all()
     if len(set(months)) == len(months) and (on_one_day or not days.is_regular):
-        return Reading(months, rough=not on_one_day)
+        return TimeReading(months, rough=not on_one_day)
     if days.steps.min(initial=2) == 1 and wall.day_of_week.max() < 5:
-        return Reading(np.busday_count(np.datetime64("0001-01-01"), calendar_days))
+        return TimeReading(np.busday_count(np.datetime64("0001-01-01"), calendar_days))
     return days
 
 
-def _dates(texts: list[str], column: Hashable) -> list[Reading]:
+def _dates(texts: list[str], column: Hashable) -> list[TimeReading]:
     found = _all_match(_DATE, texts)
     if not found:
         # Without a year, or with day and month as bare numbers, the parser would guess.
@@ -319,7 +319,7 @@ def _settled(
     )
 
 
-def _counters(texts: list[str]) -> list[Reading]:
+def _counters(texts: list[str]) -> list[TimeReading]:
     """Such as t10 and wave 3."""
     found = _all_match(_COUNTER, texts)
     if len({(match[1], match[3]) for match in found}) != 1:
@@ -327,9 +327,9 @@ def _counters(texts: list[str]) -> list[Reading]:
     return _numbers(np.array([float(match[2]) for match in found]), [match[2] for match in found])
 
 
-def _numbers(numbers: Array, texts: list[str]) -> list[Reading]:
+def _numbers(numbers: Array, texts: list[str]) -> list[TimeReading]:
     """The numbers themselves, unless they are dates. A table's reader turns 07.2018 and 072018 into numbers too."""
-    plain = Reading(numbers)
+    plain = TimeReading(numbers)
     if numbers.min() < 0 or numbers.max() >= 1e8 or (len(numbers) > 2 and plain.is_regular and plain.is_distinct):
         return [plain]
     if (numbers % 1 == 0).all():
@@ -342,7 +342,7 @@ def _numbers(numbers: Array, texts: list[str]) -> list[Reading]:
     return [*readings, replace(plain, far_fetched=bool(dated))]
 
 
-def _packed(numbers: Array, texts: list[str]) -> Iterator[Reading]:
+def _packed(numbers: Array, texts: list[str]) -> Iterator[TimeReading]:
     """Whole numbers such as 20191, 201907, 72019, 20190731 and Excel's 43677."""
     if numbers.max() >= 100_000:
         # 20189 is followed by 201810.
@@ -357,12 +357,12 @@ def _packed(numbers: Array, texts: list[str]) -> Iterator[Reading]:
     if numbers.max() < 100 and (years := with_centuries(numbers)).max() >= 100:
         # 00 is written so only as a year, but 0 may be the start of anything.
         as_years = all(len(text) == 2 for text in texts) and numbers.min() < 10
-        yield Reading(years, far_fetched=not as_years)
+        yield TimeReading(years, far_fetched=not as_years)
     if 100 <= numbers.max() < 10_000:
         yield from _short_years(numbers // 100, numbers % 100)
 
 
-def _packed_dates(numbers: Array) -> Iterator[Reading]:
+def _packed_dates(numbers: Array) -> Iterator[TimeReading]:
     short = numbers.max() < 1_000_000
     digits = [f"{number:06}" if short else f"{number:08}" for number in numbers]
     for form in ("%y%m%d", "%d%m%y", "%m%d%y") if short else ("%Y%m%d", "%d%m%Y", "%m%d%Y"):
@@ -371,7 +371,7 @@ def _packed_dates(numbers: Array) -> Iterator[Reading]:
             yield replace(date_reading(dates), far_fetched=short)
 
 
-def _serial_days(numbers: Array) -> Iterator[Reading]:
+def _serial_days(numbers: Array) -> Iterator[TimeReading]:
     """Only where they are months or working days. Otherwise the numbers say all that the dates would."""
     dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30")
     reading = date_reading(dates)
@@ -380,7 +380,7 @@ def _serial_days(numbers: Array) -> Iterator[Reading]:
         yield reading
 
 
-def _short_years(first: Array, second: Array) -> Iterator[Reading]:
+def _short_years(first: Array, second: Array) -> Iterator[TimeReading]:
     """A month and a year of two digits, in either order, which a number holds only by a stretch."""
     for months, years in ((first, second), (second, first)):
         if years.max() < 100 and months.max() <= 12:
@@ -388,7 +388,7 @@ def _short_years(first: Array, second: Array) -> Iterator[Reading]:
             yield from (replace(reading, far_fetched=True) for reading in readings)
 
 
-def _dotted(numbers: Array, texts: list[str]) -> Iterator[Reading]:
+def _dotted(numbers: Array, texts: list[str]) -> Iterator[TimeReading]:
     """Numbers such as 7.2018 and 2018.07, which have lost any zeros at their ends."""
     whole = np.floor(numbers).astype(np.int64)
     decimals = np.round((numbers - whole) * 10_000).astype(np.int64)
@@ -406,7 +406,7 @@ def _dotted(numbers: Array, texts: list[str]) -> Iterator[Reading]:
     written = [text.partition(".")[2] for text in texts]
     if all(re.fullmatch(r"[1-9]|1[0-2]", part) for part in written):
         parts = np.array([int(part) for part in written])
-        plain_order = Reading(numbers).order
+        plain_order = TimeReading(numbers).order
         for reading in _by_parts(whole, parts, may_be_quarters=True):
             spelt_out = 10 in parts or np.array_equal(reading.order, plain_order)
             yield replace(reading, far_fetched=not spelt_out)

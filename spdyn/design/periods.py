@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._errors import PanelError, listing, plain
 from ..linalg.sparse.types import Array
-from .period_labels import Reading, date_reading, label_readings
+from .period_labels import TimeReading, date_reading, label_readings
 
 _STEP_TOLERANCE = 1e-3
 """Fractions of a year are rounded, most of all in single precision."""
@@ -87,7 +87,7 @@ def _timeline(periods: pd.Index, column: Hashable) -> _Timeline:
     return _Timeline(first.clock)
 
 
-def _likely(readings: list[Reading]) -> list[Reading]:
+def _likely(readings: list[TimeReading]) -> list[TimeReading]:
     """Those that space the periods evenly; or else those that leave few gaps; or else all."""
     readings = [reading for reading in readings if reading.is_distinct] or readings[:1]
     usual = [reading for reading in readings if not reading.far_fetched]
