@@ -170,7 +170,7 @@ def _named_parts(texts: list[str]) -> Iterator[TimeReading]:
         years = _full_years([match["year"] for match in found])
         parts = _integers(found, "part")
         # 15Q1 is not the fifteenth quarter, but a year of four digits may have a third semester.
-        if parts.max() > count + (count == _WEEKS) and len(found[0]["year"]) == 2:
+        if parts.max() > count + (count == _WEEKS) and any(len(match["year"]) == 2 for match in found):
             continue
         yield _by_weeks(years, parts) if count == _WEEKS else TimeReading(years * max(count, parts.max()) + parts)
 

@@ -14,6 +14,8 @@ from .._errors import DataWarning, FileError, ignoring_warnings, listing, warn
 from .._ids import as_ids
 from ..io.files import replacing
 from ..linalg.sparse.csr import by_row
+from ._formats.links import typed_labels
+from ._formats.text import NO_LAYER, RECORD_KEY, could_be_feature_ids
 
 if TYPE_CHECKING:
     import libpysal
@@ -57,6 +59,19 @@ def weights_format(path: Path) -> str:
     return suffix
 
 
+def _header(ids: pd.Index, path: Path) -> str:
+    """GeoDa looks for the id column that a long header names, but takes a bare count or ogc_fid for record numbers."""
+    key, layer = ("_".join(str(name or "").replace('"', " ").split()) for name in (ids.name, path.stem))
+    if key:
+        return f"0 {len(ids)} {layer or NO_LAYER} {key}\n"
+    if weights_format(path) == ".gal":
+        return f"{len(ids)}\n"
+    # libpysal needs all four fields in a GWT file.
+    if not layer or could_be_feature_ids(typed_labels(ids)):
+        layer = NO_LAYER
+    return f"0 {len(ids)} {layer} {RECORD_KEY}\n"
+
+
 def write(matrix: sp.csr_array, ids: pd.Index, path: str | PathLike[str], overwrite: bool) -> None:
     path = Path(path)
     kind = weights_format(path)
@@ -67,7 +82,6 @@ def write(matrix: sp.csr_array, ids: pd.Index, path: str | PathLike[str], overwr
             "Build the weights on a code column with ids=."
         )
     as_ids(names, "As text, the weights")
-    key = "_".join(str(ids.name or "").split())
     if kind == ".gal":
         spans = map(slice, matrix.indptr[:-1], matrix.indptr[1:])
         records = (
@@ -85,7 +99,5 @@ def write(matrix: sp.csr_array, ids: pd.Index, path: str | PathLike[str], overwr
             f"{a} {b} {value!r}\n" for a, b, value in zip(names[rows], names[columns], values.tolist(), strict=True)
         )
     with replacing(path, overwrite) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
-        # GeoDa reads the bare count as "ids are record numbers", and the long header as naming an id column.
-        long = key or kind == ".gwt"
-        file.write(f"0 {len(ids)} {'_'.join(path.stem.split())} {key or 'unknown'}\n" if long else f"{len(ids)}\n")
+        file.write(_header(ids, path))
         file.writelines(records)

@@ -16,6 +16,7 @@ from .._ids import frame_ids, sequence_ids
 from ..linalg.sparse.types import Array
 from ._convert import from_sparse
 from ._formats import Links, parse
+from ._formats.links import check_units
 from ._geometry import in_degrees, required_geometry
 from ._nearness import Nearness, nearness
 from ._numbering import readings_of, settled
@@ -121,6 +122,7 @@ def _own_units(links: Links, name: str, records: bool | None) -> tuple[pd.Index,
     labels = links.labels
     if records:
         n = links.n or (labels.max() + (labels.min() == 0) if labels.dtype.kind == "i" else 0)
+        check_units(name, n, len(links.rows))
         return pd.RangeIndex(n), _among(pd.RangeIndex(n), links, name, True, None), "positions"
     if links.n is not None and len(labels) < links.n:
         raise FileError(

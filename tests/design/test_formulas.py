@@ -180,6 +180,12 @@ def test_two_terms_cannot_share_a_name(name, right):
         fit(f"{right} + `{name}`", DATA.rename(columns={"a": name}))
 
 
+@pytest.mark.parametrize("term", ["scale(x, a)", "scale(x, scale=log(k + 1))", "standardize(x, center=a)"])
+def test_a_scaling_takes_no_column_as_its_centre(term):
+    with pytest.raises(spdyn.FormulaError, match="single numbers"):
+        fit(term)
+
+
 def test_a_column_of_ones_may_be_named_intercept():
     assert_allclose(fit("Intercept + x", DATA.assign(Intercept=1.0)).params, fit("x").params)
 

@@ -215,11 +215,18 @@ def test_coincident_points_are_neighbours_but_have_no_inverse_distance(tmp_path)
     ("name", "content", "message"),
     [
         ("w.swm", b"ID;Unknown\n" + struct.pack("<4i", 5, 0, 1, 10**9), "cut short"),
+        ("w.swm", b"ID;Unknown\n" + struct.pack("<4i", 2**31 - 1, 0, 1, -1), "cut short"),
+        ("w.swm", b"ID;Unknown\n" + struct.pack("<6i", 1, 0, 1, 0, 2, 0), "goes on after"),
+        ("w.mtx", b"%%MatrixMarket matrix coordinate real general\n90000000 90000000 1\n1 2 1\n", "only 1 links"),
+        ("w.txt", b"list(num = c(1, 1), adj = c(2, 1), weights = c(1))", "one of weights"),
+        ("w.txt", b"list(num = c(1.5, 0.5), adj = c(2, 1))", "whole numbers"),
         ("w.mat", b"not a matrix" * 20, "damaged"),
         ("w.mtx", b"%%MatrixMarket matrix coordinate real general\n9 9 2000000000\n1 2 1\n", "cut short"),
         ("w.txt", b"3\n1 0 1 0\n2 1 0", "not whole"),
         ("w.csv", b"0,1,0,0,0,0\n1,0,0,0,0,0\n", "neither a square matrix"),
         ("w.csv", b"from,to,weight\na,b,1\nb,a,many\nb,c,1\nc,b,1\n", "must be numbers.*'many'"),
+        pytest.param("w.csv", b"a,b\n" * 5000 + b"a," * 5000, "far fewer", id="one long row"),
+        ("w.mtx", b"%%MatrixMarket matrix coordinate real general\n0 0 0\n", "no links"),
         ("w.png", b"", r"\.gal \.gwt"),
     ],
 )
@@ -227,3 +234,63 @@ def test_damaged_files(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(spdyn.FileError, match=message):
         read(tmp_path / name)
+
+
+def test_record_numbers_cannot_ask_for_countless_islands(tmp_path):
+    (path := tmp_path / "w.csv").write_text("from,to\n1,2\n2,1\n2,36061000100\n")
+    with pytest.raises(spdyn.FileError, match="ids and not records"):
+        read(path, records=True)
+
+
+@pytest.mark.parametrize("fixed", [True, False])
+@pytest.mark.parametrize(("code", "first"), [("i", 101), ("q", 101), ("q", 36061000100)])
+def test_swm_ids_of_either_width(code, first, fixed, tmp_path):
+    rows = {first + 2: [first], first: [first + 1, first + 2], first + 3: [], first + 1: [first]}
+    body = struct.pack(f"<2{code}", len(rows), 0)
+    for unit, neighbours in rows.items():
+        body += struct.pack(f"<{2 + len(neighbours)}{code}", unit, len(neighbours), *neighbours)
+        values = [3.0] if fixed else [3.0] * len(neighbours)
+        body += struct.pack(f"<{len(values) + 1}d", *values, 3.0 * len(neighbours)) if neighbours else b""
+    header = f"VERSION@10.1;UNIQUEID@GEOID;FIXEDWEIGHTS@{fixed};HASID64@{code == 'q'}\n"
+    (path := tmp_path / "w.swm").write_bytes(header.encode() + body)
+    w = read(path, standardize=None)
+    assert (list(w.ids), w.ids.name) == (list(rows), "GEOID")
+    assert_allclose(w.sparse.toarray(), [[0, 3, 0, 0], [3, 0, 0, 3], [0, 0, 0, 0], [0, 3, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("ids", "gal", "gwt"),
+    [
+        (pd.RangeIndex(4), "4", "0 4 my_w ogc_fid"),
+        (pd.Index([2, 1, 4, 3]), "4", "0 4 none ogc_fid"),
+        (pd.Index(list("dbca")), "4", "0 4 my_w ogc_fid"),
+        (pd.Index(list("dbca"), name="code"), "0 4 my_w code", "0 4 my_w code"),
+        (pd.Index([2, 1, 4, 3], name="ogc_fid"), "0 4 my_w ogc_fid", "0 4 my_w ogc_fid"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:DBF relating")
+def test_a_header_names_no_column_that_the_layer_lacks(ids, gal, gwt, tmp_path):
+    w = spdyn.weights.from_sparse(spdyn.simulate.lattice(4, 1).sparse, ids=ids)
+    for path, header in ((tmp_path / "my w.gal", gal), (tmp_path / "my w.gwt", gwt)):
+        w.to_file(path)
+        assert path.read_text().splitlines()[0] == header
+        assert read(path).ids.name == ids.name
+        assert_links(read(path), w)
+        theirs = libpysal.io.open(str(path)).read()
+        assert theirs.neighbors[str(ids[1])] == [str(ids[0]), str(ids[2])]
+
+
+@pytest.mark.parametrize("options", [{"format": "4"}, {}, {"do_compression": True}], ids=str)
+@pytest.mark.parametrize("dense", [True, False])
+def test_every_version_of_a_matlab_file(options, dense, tmp_path):
+    others = {"title": "queen", "n": 3.0} | ({} if options.get("format") else {"notes": {"by": ["a", 1]}})
+    scipy.io.savemat(tmp_path / "w.mat", {**others, "W": QUEEN.sparse.toarray() if dense else QUEEN.sparse}, **options)
+    assert_links(read(tmp_path / "w.mat", ids=QUEEN.ids))
+
+
+@pytest.mark.parametrize("tag", [(0, 72), (14, 72), (99, 72), (9, 2**31)])
+def test_a_matlab_file_with_a_bad_tag_does_not_reach_scipy(tag, tmp_path):
+    scipy.io.savemat(path := tmp_path / "w.mat", {"W": 1 - np.eye(3)})
+    path.write_bytes(path.read_bytes().replace(struct.pack("=2I", 9, 72), struct.pack("=2I", *tag)))
+    with pytest.raises(spdyn.FileError, match="damaged"):
+        read(path)

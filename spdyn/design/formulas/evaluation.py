@@ -26,6 +26,7 @@ _OPERATORS: dict[type, Any] = {
     **{ast.In: lambda values, among: np.isin(values, among), ast.NotIn: lambda values, among: ~np.isin(values, among)},
 }
 _LOGICAL_UFUNCS = ("logical_", "bitwise_", "invert")
+_SCALINGS = ("scale", "standardize")
 _NOTICEABLE_EXTRAPOLATION = 1e-3
 
 
@@ -167,6 +168,9 @@ class Evaluation:
                 arguments = [_counted(each) for each in arguments]
         if not getattr(function, "__is_stateful_transform__", False):
             return function(*arguments, **options)
+        if name in _SCALINGS and sum(np.size(value) > 1 for value in (*arguments, *options.values())) > 1:
+            # It would be kept as the fitted centre, and meet other rows in new data.
+            raise FormulaError(f"The options of {name}() are single numbers. With a column, write I((x - a) / b).")
         state = self.memory.states.setdefault(ast.unparse(node), {})
         if name == "bs" and not self.learning:
             self._extend(arguments[0], state, options)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..._errors import FileError, SpdynError
 from ...io.files import existing
-from . import binary, tables, text
+from . import binary, matlab, tables, text
 from .links import Links
 
 _PARSERS: dict[str, Callable[[Path], Links]] = {
@@ -17,7 +17,7 @@ _PARSERS: dict[str, Callable[[Path], Links]] = {
     ".dat": text.parse_dat,
     ".txt": text.parse_any,
     ".swm": binary.parse_swm,
-    ".mat": binary.parse_mat,
+    ".mat": matlab.parse_mat,
     ".mtx": binary.parse_mtx,
     ".wk1": binary.parse_wk1,
     ".csv": tables.parse_delimited,

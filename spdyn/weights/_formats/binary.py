@@ -1,4 +1,4 @@
-"""Weights in ArcGIS's SWM files, and in MATLAB, Matrix Market and Lotus matrices."""
+"""Weights in ArcGIS's SWM files, and in Matrix Market and Lotus matrices."""
 
 from __future__ import annotations
 
@@ -6,9 +6,8 @@ import struct
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._errors import FileError, ignoring_warnings, listing
+from ..._errors import FileError, ignoring_warnings
 from .links import Links
 
 
@@ -19,46 +18,38 @@ def parse_swm(path: Path) -> Links:
     named = dict(each.split("@", 1) for each in fields if "@" in each)
     one_weight_a_row = named.get("FIXEDWEIGHTS", "").strip().lower() == "true"
     key = named.get("UNIQUEID", fields[0])
-    units, counts, neighbours, values, at = [], [], [np.empty(0, dtype=int)], [np.empty(0)], 8
+    # With ids of 64 bits, the counts have as many too.
+    width = 8 if named.get("HASID64", "").strip().lower() == "true" else 4
+    pair = struct.Struct("<2q" if width == 8 else "<2i")
+    units: list[int] = []
+    counts: list[int] = []
+    neighbours, values = [np.empty(0, dtype=np.int64)], [np.empty(0)]
+    at = pair.size
     try:
-        for _ in range(struct.unpack_from("<i", body)[0]):
-            unit, count = struct.unpack_from("<2i", body, at)
+        for _ in range(pair.unpack_from(body)[0]):
+            unit, count = pair.unpack_from(body, at)
             units.append(unit)
             counts.append(count)
-            at += 8
+            at += pair.size
+            if not 0 <= count <= len(body):
+                raise ValueError(count)
             if count:
                 stored = 1 if one_weight_a_row else count
-                neighbours.append(np.frombuffer(body, "<i4", count, at))
-                values.append(np.broadcast_to(np.frombuffer(body, "<f8", stored, at + 4 * count), count))
+                neighbours.append(np.frombuffer(body, f"<i{width}", count, at))
+                values.append(np.broadcast_to(np.frombuffer(body, "<f8", stored, at + width * count), count))
                 # The row ends with its sum before it was standardised.
-                at += 4 * count + 8 * stored + 8
+                at += width * count + 8 * stored + 8
     except (struct.error, ValueError):
         raise FileError(f"{path.name} ends within record {len(units):,}; it is cut short or not an SWM file.") from None
+    if len(body) - at >= pair.size:
+        raise FileError(
+            f"{path.name} goes on after the {len(units):,} records that it announces. If it was converted from a "
+            "table, sort that by its id field and convert it again, or read the table itself."
+        )
     return Links.between(
         path.name, np.repeat(units, counts), np.concatenate(neighbours), np.concatenate(values), units,
         n=len(units), key=None if key.lower() == "unknown" else key, records=False,
     )  # fmt: skip
-
-
-def parse_mat(path: Path) -> Links:
-    from scipy.io import loadmat
-
-    try:
-        variables = loadmat(path)
-    except NotImplementedError:
-        raise FileError(f"{path.name} is in MATLAB's version 7.3. Save it with save(name, 'W', '-v7').") from None
-    square = {
-        name: value
-        for name, value in variables.items()
-        if (sp.issparse(value) or isinstance(value, np.ndarray))
-        and value.ndim == 2
-        and value.shape[0] == value.shape[1] > 1
-        and value.dtype.kind in "biuf"
-    }
-    if len(square) != 1:
-        held = f"several square matrices: {listing(square)}" if square else "no square matrix"
-        raise FileError(f"{path.name} holds {held}. Save the weights alone, with save(name, 'W').")
-    return Links.of_matrix(path.name, *square.values())
 
 
 def parse_mtx(path: Path) -> Links:

@@ -18,7 +18,8 @@ from ...linalg.sparse.types import Array
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0*)?")
 # R prints the 100,000th record so.
 _ROUND_NUMBER = re.compile(r"[1-9](\.\d+)?e\+\d\d")
-_MOST_UNITS = 100_000_000
+_MOST_UNLINKED = 1_000_000
+"""Units without a link take no room in a file, so a few bytes could ask for any amount of memory."""
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,22 @@ class Links:
     def of_matrix(cls, name: str, matrix: Any, labels: pd.Index | None = None, **facts: Any) -> Links:
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
             raise FileError(f"{name} must hold a square matrix of real numbers, but its shape is {matrix.shape}.")
-        if (n := matrix.shape[0]) > _MOST_UNITS:
-            raise FileError(f"{name} announces {n:,} units; the limit is {_MOST_UNITS:,}. It may be damaged.")
+        n = matrix.shape[0]
+        if not n:
+            raise FileError(f"{name} holds no links.")
+        check_units(name, n, matrix.nnz if sp.issparse(matrix) else matrix.size)
         entries = sp.coo_array(matrix.astype(float))
         entries.eliminate_zeros()
         facts = facts if labels is not None else facts | {"records": True}
         return cls(pd.RangeIndex(n) if labels is None else labels, entries.row, entries.col, entries.data, n, **facts)
+
+
+def check_units(name: str, n: int, links: int) -> None:
+    if n > 2 * links + _MOST_UNLINKED:
+        raise FileError(
+            f"{name} announces {n:,} units but has only {links:,} links; the limit is {_MOST_UNLINKED:,} units without "
+            "any. It may be damaged, or its numbers may be ids and not records."
+        )
 
 
 def typed_labels(labels: Any) -> pd.Index:

@@ -24,6 +24,9 @@ _ROLES = {
 }
 _ROW_NUMBERS = ("", "field1", "oid", "oid_", "objectid", "index")
 _NUMBERED_NAME = re.compile(r"([^\W\d]+)(\d+)")
+# Short rows are padded to the longest, so one long row could turn a small file into billions of cells.
+_FREE_CELLS = 1_000_000
+_MOST_PADDING = 20
 
 
 def parse_delimited(path: Path) -> Links:
@@ -51,7 +54,10 @@ def parse_table(path: Path) -> Links:
     if path.suffix.lower() == ".dta":
         from ...io.stata import readable_stata
 
-        table = pd.read_stata(readable_stata(path), convert_categoricals=False)
+        source = readable_stata(path)
+        # From a file, pandas would first take all the memory that a damaged header asks for.
+        source = io.BytesIO(source.read_bytes()) if isinstance(source, Path) else source
+        table = pd.read_stata(source, convert_categoricals=False)
     elif path.suffix.lower() == ".parquet":
         table = pd.read_parquet(path)
     else:
@@ -82,6 +88,9 @@ def _from_cells(name: str, rows: list[list[Any]], decimal_comma: bool) -> Links:
     titles = next((at for at, width in enumerate(widths) if width > 1), 0)
     if len(rows := rows[titles:]) < 2:
         raise FileError(f"{name} holds neither a matrix nor a list of links.")
+    lengths = [len(row) for row in rows]
+    if len(rows) * max(lengths) > _FREE_CELLS + _MOST_PADDING * sum(lengths):
+        raise FileError(f"One row of {name} has {max(lengths):,} cells, and most have far fewer. Remove its surplus.")
     first, body = [str(cell).strip() for cell in rows[0]], pd.DataFrame(rows[1:], dtype=object).fillna("")
     # R's write.table gives the column of row names no name.
     first = [""] * (len(first) == body.shape[1] - 1) + first

@@ -22,8 +22,13 @@ from .tables import parse_delimited
 
 Lines = Iterator[tuple[int, list[str]]]
 
+RECORD_KEY = "ogc_fid"
+"""In place of an id column, GeoDa takes it to mean record numbers. But a layer from a database has such a column."""
+NO_LAYER = "none"
+"""In place of the layer's name, it says that ogc_fid is no column."""
+
 _NO_KEY = ("unknown", "na", "null", "none")
-_BUGS_VECTOR = re.compile(r"(\w+)\s*=\s*c\(([^)]*)\)")
+_BUGS_VECTOR = re.compile(r"\b(\w+)\s*=\s*c\(([^)]*)\)")
 
 
 def _lines(text: str) -> Lines:
@@ -45,7 +50,17 @@ def _header(path: Path, lines: Lines) -> tuple[int, str | None]:
     if not _is_count(count) or not int(count):
         raise _malformed(path, number, words, "the number of units, alone or as '0 n layer id-column'")
     key = words[-1].strip("\"'") if len(words) > 3 else ""
-    return int(count), key if key and key.lower() not in _NO_KEY else None
+    if key.lower() in _NO_KEY or words[2:] == [NO_LAYER, RECORD_KEY]:
+        key = ""
+    return int(count), key or None
+
+
+def could_be_feature_ids(labels: pd.Index) -> bool:
+    return labels.dtype.kind == "i" and labels.min() >= 1
+
+
+def _with_key_settled(links: Links) -> Links:
+    return replace(links, key=None) if links.key == RECORD_KEY and not could_be_feature_ids(links.labels) else links
 
 
 def _from_lists(path: Path, neighbours: list[tuple[str, list[str]]], n: int, key: str | None = None) -> Links:
@@ -69,7 +84,7 @@ def parse_gal(path: Path) -> Links:
             raise _malformed(path, number, listed, f"the {count} neighbours of {unit!r}")
         # libpysal's Graph writes an island as its own only neighbour.
         neighbours.append((unit, [] if listed == [unit] else listed))
-    return _from_lists(path, neighbours, n, key)
+    return _with_key_settled(_from_lists(path, neighbours, n, key))
 
 
 def _triples(path: Path, lines: Lines, **facts: object) -> Links:
@@ -88,7 +103,7 @@ def _triples(path: Path, lines: Lines, **facts: object) -> Links:
 def parse_gwt(path: Path) -> Links:
     lines = _lines(read_text(path))
     n, key = _header(path, lines)
-    return _triples(path, lines, n=n, key=key)
+    return _with_key_settled(_triples(path, lines, n=n, key=key))
 
 
 def parse_dat(path: Path) -> Links:
@@ -112,6 +127,9 @@ def _geobugs(path: Path, text: str) -> Links:
     vectors = {name: np.array(body.replace(",", " ").split(), dtype=float) for name, body in _BUGS_VECTOR.findall(text)}
     if not {"num", "adj"} <= set(vectors) or vectors["num"].sum() != len(vectors["adj"]):
         raise FileError(f"{path.name} needs GeoBUGS's num and adj, with as many neighbours in adj as num counts.")
+    whole = all((vectors[name] % 1 == 0).all() and (vectors[name] >= 0).all() for name in ("num", "adj"))
+    if not whole or len(vectors.get("weights", vectors["adj"])) != len(vectors["adj"]):
+        raise FileError(f"{path.name} needs whole numbers in num and adj, and one of weights for each of adj.")
     n, columns = len(vectors["num"]), vectors["adj"].astype(int) - 1
     if not ((columns >= 0) & (columns < n)).all():
         raise FileError(f"{path.name} lists neighbours that are not among its {n:,} units.")
