@@ -227,6 +227,8 @@ def test_coincident_points_are_neighbours_but_have_no_inverse_distance(tmp_path)
         ("w.csv", b"from,to,weight\na,b,1\nb,a,many\nb,c,1\nc,b,1\n", "must be numbers.*'many'"),
         pytest.param("w.csv", b"a,b\n" * 5000 + b"a," * 5000, "far fewer", id="one long row"),
         ("w.mtx", b"%%MatrixMarket matrix coordinate real general\n0 0 0\n", "no links"),
+        ("w.tsv", b"from\tto\tweight\na\tb\t1,234\nb\ta\t567\n", "decimals or for thousands"),
+        ("w.csv", b",V1,V2,V3\na,0,1,0\n,1,0,1\nc,0,1,0\n", "Row 2.*no id"),
         ("w.png", b"", r"\.gal \.gwt"),
     ],
 )
@@ -294,3 +296,9 @@ def test_a_matlab_file_with_a_bad_tag_does_not_reach_scipy(tag, tmp_path):
     path.write_bytes(path.read_bytes().replace(struct.pack("=2I", 9, 72), struct.pack("=2I", *tag)))
     with pytest.raises(spdyn.FileError, match="damaged"):
         read(path)
+
+
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("ascii", "\r")])
+def test_a_matrix_market_file_from_an_editor(encoding, newline, tmp_path):
+    (tmp_path / "w.mtx").write_text((SPDEP / "matrix.mtx").read_text(), encoding, newline=newline)
+    assert_links(read(tmp_path / "w.mtx", ids=LAYER["code"]))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import struct
 from pathlib import Path
 
 import numpy as np
 
 from ..._errors import FileError, ignoring_warnings
+from ...io.files import read_text
 from .links import Links
 
 
@@ -55,13 +57,15 @@ def parse_swm(path: Path) -> Links:
 def parse_mtx(path: Path) -> Links:
     from scipy.io import mminfo, mmread
 
+    # SciPy takes no byte-order mark, no UTF-16 and no lone carriage return.
+    content = "\n".join([*read_text(path).splitlines(), ""]).encode()
     # The reader allocates what the header announces.
-    rows, columns, entries, layout, *_ = mminfo(path)
+    rows, columns, entries, layout, *_ = mminfo(io.BytesIO(content))
     if entries > path.stat().st_size:
         raise FileError(
             f"{path.name} announces {entries:,} entries of a {rows:,} × {columns:,} {layout}; it is cut short."
         )
-    return Links.of_matrix(path.name, mmread(path))
+    return Links.of_matrix(path.name, mmread(io.BytesIO(content)))
 
 
 def parse_wk1(path: Path) -> Links:

@@ -116,12 +116,25 @@ def _numbers(name: str, cells: pd.DataFrame, decimal_comma: bool) -> Array:
         return cells.to_numpy(dtype=float, na_value=np.nan)
     codes, distinct = pd.factorize(cells.to_numpy(dtype=object).ravel(), use_na_sentinel=False)
     texts = pd.Series([str(each).strip() for each in distinct], dtype=object)
-    texts = texts.str.replace(",", ".") if decimal_comma else texts
+    if decimal_comma:
+        _check_commas_are_decimal(name, texts)
+        texts = texts.str.replace(",", ".")
     # A spreadsheet's matrix often leaves its zeros out.
     texts = texts.str.lower().replace({"": "0" if cells.shape[1] > 1 else "", "true": "1", "false": "0"})
     if len(odd := [each for each in texts if not _is_number(each) or "," in each]):
         raise FileError(f"The weights in {name} must be numbers, but it holds {listing(odd)}.")
     return texts.to_numpy(dtype=float)[codes].reshape(cells.shape)
+
+
+def _check_commas_are_decimal(name: str, texts: pd.Series) -> None:
+    """Beside 567 or 0.5, a 1,234 may well be a flow of over a thousand."""
+    marked = texts.str.contains(",")
+    others = texts[~marked].str.contains("[1-9]")
+    if marked.any() and others.any() and texts[marked].str.fullmatch(r"-?[1-9]\d{0,2},\d{3}").all():
+        raise FileError(
+            f"{name} holds {listing(texts[marked], 3)}, where the comma could be for decimals or for thousands. Save "
+            "the weights with a decimal point and no mark for thousands."
+        )
 
 
 def _from_body(name: str, header: list[str] | None, body: pd.DataFrame, decimal_comma: bool) -> Links:
@@ -163,6 +176,8 @@ def _matrix(name: str, header: list[str] | None, body: pd.DataFrame, decimal_com
     if not has_ids:
         return Links.of_matrix(name, values, None if columns is None or _are_generic(columns) else columns)
     labels = as_ids(typed_labels(body[0]), f"The rows of {name}")
+    if "" in labels:
+        raise FileError(f"Row {labels.get_loc('') + 1} of the matrix in {name} has no id. Fill it in.")
     if columns is not None:
         values = values[:, _column_order(name, labels, columns, values)]
     key = header[0] if header and header[0].lower() not in _ROW_NUMBERS else None
