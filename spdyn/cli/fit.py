@@ -128,11 +128,15 @@ def fit(
     formulas = specification.checked([formula])
     with conduct.reporting(), workers.working():
         data, keys = keys.lengthened(
-            reading.read(file), formulas, variation.vary_on or [], forecasting=bool(analysis.forecast)
+            reading.read_for(file, formulas, keys),
+            formulas,
+            variation.vary_on or [],
+            forecasting=bool(analysis.forecast),
         )
         new_rows = prediction.rows(reading)
         joined = keys.separate_layer()
-        shapes = keys.shapes(data, joined)
+        drop_empty = specification.missing == "drop" and recipe.needs_shapes(terms.weights)
+        shapes = keys.shapes(data, joined, drop_empty=drop_empty)
         if (outputs.out or outputs.map) and not hasattr(type(shapes), "geom_type"):
             raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")
         if model == "ols" and analysis.diagnostics and not (terms.weights or terms.durbin or terms.durbin_term):

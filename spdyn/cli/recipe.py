@@ -70,6 +70,11 @@ class WeightsRecipe:
             options["distances"] = table.set_index(table.columns[0])
         return options | {"standardize": None if self.standardize == "none" else self.standardize}
 
+    def needs_shapes(self, spec: str | None) -> bool:
+        """False for a file of weights or of distances, which has every row whether it has a shape or not."""
+        kind = (spec or "queen").partition(":")[0].lower()
+        return self.distances is None and kind in ("queen", "rook", "knn", "band", *FAMILIES)
+
     def for_errors(self, spec: str) -> WeightsRecipe:
         """What carries over to the error weights: the scaling, and for a file how to read it."""
         if not Path(spec).is_file():

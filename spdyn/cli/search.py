@@ -42,10 +42,13 @@ def search(
     names = [model_name(each) for each in model or ["sar"]]
     tabulation.check(conduct.overwrite)
     with conduct.reporting(), workers.working():
-        data, keys = keys.lengthened(reading.read(file), specification.checked(formulas), [])
-        shapes = keys.shapes(data, keys.separate_layer())
+        checked = specification.checked(formulas)
+        data, keys = keys.lengthened(reading.read_for(file, checked, keys), checked, [])
         builder = recipe.family if names == ["mrsar"] else recipe.build
         kinds = weights or ["exp" if names == ["mrsar"] else "queen"]
+        drop_empty = specification.missing == "drop" and all(map(recipe.needs_shapes, kinds))
+        joined = keys.separate_layer()
+        shapes = keys.shapes(data, joined, drop_empty=drop_empty)
         built = {each: builder(each, shapes, keys.unit) for each in kinds}
         models = {each: partial(specified, each) for each in names}
         models |= {
@@ -54,7 +57,7 @@ def search(
             if durbin and not has_durbin_terms(each)
         }
         unit = keys.unit or next((each.ids.name for each in built.values() if each.ids.name in data.columns), None)
-        options = given(unit=unit, time=keys.time, **asdict(specification))
+        options = given(unit=unit, time=keys.time, geometry=joined if drop_empty else None, **asdict(specification))
         ranking = {"criterion": criterion, "fit_options": given(method=method), **held_out.keywords()}
         found = spdyn.search(formulas, data, built, models=models, options=options, **ranking)
     tabulation.deliver(found.summary(), conduct.overwrite)

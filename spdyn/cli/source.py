@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
@@ -10,11 +11,14 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import spdyn
 
 from .._errors import IdError
+from ..io.sources import source_of
 from .options import option
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_CATEGORY = re.compile(r"\bC\(\s*(?:`([^`]*)`|([\w.]+))")
+_QUOTED_NUMBER = re.compile(r"""['"][-+.]?\d""")
 _NEEDED_LATER = ("..models.cross_section", "..presentation.package")
 
 
@@ -33,6 +37,14 @@ def _read(path: Path, **options: Any) -> pd.DataFrame:
         return spdyn.read(path, **options)
 
 
+def with_counting_key(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
+    """A GIS shows ``fid`` as a column. Where it only counts the rows it is not read, unless it is the id."""
+    source = source_of(table)
+    if source is not None and unit is not None and unit == source.key and unit not in table.columns:
+        table.insert(0, unit, range(1, len(table) + 1))
+    return table
+
+
 @dataclass(frozen=True)
 class Reading:
     heading: ClassVar[str] = "Reading files"
@@ -49,6 +61,19 @@ class Reading:
     def read(self, path: Path, *, main: bool = True) -> pd.DataFrame:
         own: dict[str, Any] = {"layer": self.layer, "x": self.x, "y": self.y, "crs": self.crs} if main else {}
         return _read(path, **own, na_values=self.na_values or (), decimal=self.decimal, encoding=self.encoding)
+
+    def read_for(self, path: Path, formulas: list[str], keys: Keys) -> pd.DataFrame:
+        """With numbers where a formula needs them and a layer has them as text, as open-data portals write them."""
+        from ..design.formulas.sides import variable_names
+        from ..io.cells import with_numbers
+
+        table = with_counting_key(self.read(path), keys.unit)
+        if any(_QUOTED_NUMBER.search(formula) for formula in formulas):
+            return table  # A comparison with text, as in I(zone == '12'), would be false for every number.
+        names = {name for formula in formulas for name in variable_names(formula, table.columns)}
+        categories = {quoted or bare for formula in formulas for quoted, bare in _CATEGORY.findall(formula)}
+        names -= {*categories, keys.unit, keys.time}
+        return with_numbers(table, sorted(names), path.name, self.decimal)
 
 
 @dataclass(frozen=True)
@@ -92,11 +117,15 @@ class Keys:
             return None
         if self.unit is None:
             raise IdError("A table is joined to --geometry by id. Name the id column with --unit.")
-        shapes = _read(self.geometry, layer=self.geometry_layer)
+        shapes = with_counting_key(_read(self.geometry, layer=self.geometry_layer), self.geometry_unit or self.unit)
         return shapes.assign(**{self.unit: column_or_level(shapes, self.geometry_unit or self.unit, "--geometry-unit")})
 
-    def shapes(self, data: pd.DataFrame, joined: pd.DataFrame | None) -> pd.DataFrame:
+    def shapes(self, data: pd.DataFrame, joined: pd.DataFrame | None, *, drop_empty: bool) -> pd.DataFrame:
         """What weights are built from. A panel that carries its own geometry repeats every shape."""
-        if joined is not None:
-            return joined
-        return data.drop_duplicates(self.unit) if self.time is not None and self.unit in data.columns else data
+        from ..weights._geometry import active_geometry, are_empty
+
+        rows = data if joined is None else joined
+        if drop_empty and (geometry := active_geometry(rows)) is not None and (empty := are_empty(geometry)).any():
+            rows = rows[~empty]
+        is_panel = joined is None and self.time is not None and self.unit in data.columns
+        return rows.drop_duplicates(self.unit) if is_panel else rows

@@ -12,13 +12,13 @@ from .mapping import Framing
 from .options import Conduct, grouped, option
 from .output import check_outputs, save_map
 from .recipe import KINDS, WeightsRecipe
-from .source import Reading
+from .source import Reading, with_counting_key
 from .weights_file import check_against
 
 
 @grouped
 def weights(
-    file: Annotated[Path, typer.Argument(help="A layer: shapefile, GeoPackage, GeoJSON or GeoParquet.")],
+    file: Annotated[Path, typer.Argument(help="A layer, such as a shapefile, GeoPackage or GeoParquet.")],
     *,
     kind: Annotated[str, option(help=f"{KINDS}. Default: queen.")] = "queen",
     unit: Annotated[str | None, option("--unit", "--ids", help="The id column. Default: row numbers from 0.")] = None,
@@ -34,7 +34,7 @@ def weights(
     if (frame := framing.framing()) and map is None:
         raise OptionError("The --map-... flags describe a map. Name its file with --map.")
     with conduct.reporting():
-        shapes = reading.read(file)
+        shapes = with_counting_key(reading.read(file), unit)
         built = recipe.build(kind, shapes, unit)
         check_against(built, shapes, unit)
         if out is not None:

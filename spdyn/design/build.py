@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +33,7 @@ from .absorbed import absorbed_holes, check_absorbed, levels_of
 from .aligned import Design, Request, cells_of, check_balanced, check_frame, sides_of
 from .case_weights import case_weight_holes, case_weights_of
 from .connectivity import check_weights
+from .dependence import cluster_holes
 from .durbin import durbin_names, with_lags
 from .formulas.sides import Side
 from .formulas.variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
@@ -47,7 +49,15 @@ def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
     return data.copy(deep=not on_write)
 
 
-def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any = None) -> Design:
+def build(
+    request: Request,
+    data: pd.DataFrame,
+    weights: Any,
+    error_weights: Any = None,
+    shapeless: pd.Index | None = None,
+    clusters: tuple[Hashable, ...] = (),
+) -> Design:
+    """Under ``missing="drop"``, the ``shapeless`` units need no weights, and those without ``clusters`` go too."""
     announce("aligning the data with the weights")
     check_choice("missing", request.missing, ("raise", "drop", *request.gaps))
     sides = sides_of(request)
@@ -63,7 +73,8 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
         ),
     )
     weights = None if weights is None else as_weights(weights)
-    everyone = arrange(data, pd.RangeIndex(len(data)) if weights is None else ids_of(weights), request.keys, remarks)
+    ids = pd.RangeIndex(len(data)) if weights is None else ids_of(weights)
+    everyone = arrange(data, ids, request.keys, remarks, shapeless)
     if everyone.periods is not None and len(everyone.periods) < request.fewest_periods:
         raise PanelError(
             f"This model needs at least {request.fewest_periods} periods, but {request.keys.time!r} has "
@@ -77,12 +88,15 @@ def build(request: Request, data: pd.DataFrame, weights: Any, error_weights: Any
     if request.missing in request.gaps:
         kept, (outcome, regressors, *second), sides, unknown = _with_gaps(request, sides, data, everyone)
     else:
-        kept, (outcome, regressors, *second), sides = _complete_units(request, sides, data, everyone)
+        kept, (outcome, regressors, *second), sides = _complete_units(request, sides, data, everyone, clusters)
     layout, dropped = everyone.keep(kept), everyone.ids.delete(kept)
     for message in (each for side in sides if side.learned for each in side.learned.warnings):
         remarks.warn(message, DataWarning)
     if len(dropped):
         remarks.note(f"Dropped {counted(len(dropped), 'unit')} with missing rows or values: {listing(dropped)}.")
+    if shapeless is not None:
+        remarks.note(f"Dropped {counted(len(shapeless), 'unit')} without a shape: {listing(shapeless)}.")
+        dropped = dropped.append(shapeless) if len(dropped) else shapeless.rename(dropped.name)
     lost_share = _lost_share(weights, kept) if request.missing == "drop" else 0.0
     weights = _checked(weights, "weights", layout, kept, remarks)
     error_weights = _checked(error_weights, "error weights", layout, kept, remarks)
@@ -179,7 +193,7 @@ def in_order(error_weights: Any, layout: Layout, remarks: Remarks) -> Weights:
 
 
 def _complete_units(
-    request: Request, sides: tuple[Side, ...], data: pd.DataFrame, everyone: Layout
+    request: Request, sides: tuple[Side, ...], data: pd.DataFrame, everyone: Layout, clusters: tuple[Hashable, ...]
 ) -> tuple[Array, tuple[dict[str, Array], ...], tuple[Side, ...]]:
     """The units with a usable value in every cell, the variables on them, and the sides as learned there."""
     if request.missing == "raise":
@@ -192,6 +206,7 @@ def _complete_units(
         holes = [each for side, rows in cells for each in raw_holes(side, data, rows)]
         holes += case_weight_holes(data, request.case_weights, layout.rows)
         holes += absorbed_holes(data, request.absorb, layout.rows)
+        holes += cluster_holes(data, clusters, layout.rows[:, request.initial_periods :])
         if not holes:
             values, learned, computed = zip(*(evaluate(side, data, rows) for side, rows in cells), strict=True)
             if not (holes := list(itertools.chain(*computed))):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -35,6 +35,7 @@ from ..weights._kernel import spelt_kernel
 from ..weights.interface import ids_of, matrix_of, origin_of
 from .aligned import Design
 from .alignment import Placement, check_alignment, with_numbers_settled
+from .formulas.variables import Holes
 from .layout import arrange
 from .periods import doubt_of_order, time_order
 
@@ -94,6 +95,23 @@ def _clustered(design: Design, cluster: Any) -> Dependence:
     return Dependence("cluster", f"clustered by {' and '.join(ways)}", codes)
 
 
+def cluster_holes(data: pd.DataFrame, names: Sequence[Hashable], rows: Array) -> list[Holes]:
+    found = []
+    for name in names:
+        values = data[name] if name in data.columns else data.index.get_level_values(name)
+        if values.ndim == 1 and (marked := np.asarray(values.isna())[rows]).any():
+            found.append(Holes(str(name), marked, False))
+    return found
+
+
+def incomplete_clusters(design: Design, cluster: Any) -> tuple[Hashable, ...]:
+    """The columns of ``cluster=`` that some fitted row lacks. Other faults of it are named when it is used."""
+    known = [*design.data.columns, *(level for level in design.data.index.names if level is not None)]
+    given = [cluster, *cluster] if isinstance(cluster, list | tuple) else [cluster]
+    names = [name for name in given if isinstance(name, Hashable) and name in known]
+    return tuple(name for name in names if cluster_holes(design.data, [name], design.regressor_rows))
+
+
 def _cluster_codes(design: Design, name: Hashable) -> Array:
     data, rows = design.data, design.regressor_rows
     known = [*data.columns, *(each for each in data.index.names if each is not None)]
@@ -106,7 +124,8 @@ def _cluster_codes(design: Design, name: Hashable) -> Array:
     codes = codes.reshape(rows.shape)
     if (codes < 0).any():
         raise MissingValueError(
-            f"cluster={name!r} is missing for {design.layout.cells(codes < 0)}. Give every row a cluster."
+            f"cluster={name!r} is missing for {design.layout.cells(codes < 0)}. Give every row a cluster, or "
+            "leave those units out with missing='drop'."
         )
     if len(levels) < 2:
         raise OptionError(f"cluster={name!r} puts all rows in one cluster, which leaves no variance to estimate.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import IdError, Remarks, SpdynWarning
-from .._ids import column_or_level
+from .._ids import as_ids, column_or_level, locate
 from ..weights import Weights
 from ..weights._convert import as_weights, is_bare_matrix
-from ..weights._geometry import active_geometry, geometry_by_id
+from ..weights._geometry import active_geometry, are_empty, geometry_by_id
 from ..weights._rounding import with_exact_row_sums
 from ..weights.interface import ids_of, matrix_of, origin_of
 from .aligned import Design, Request
@@ -28,7 +29,9 @@ def placement_of(data: pd.DataFrame, keys: RowKeys, ids: pd.Index, geometry: Any
     unit = keys.unit
     codes, units = pd.factorize(data.index if unit is None else column_or_level(data, unit, "unit"))
     names = (unit, ids.name, data.index.name if unit is None else None)
-    return Placement(geometry_by_id(geometry, units.to_flat_index(), names, remarks), codes)
+    shapes = geometry_by_id(geometry, units.to_flat_index(), names, remarks)
+    shapes.attrs = dict(geometry.attrs)  # They say which file the shapes came from.
+    return Placement(shapes, codes)
 
 
 def _prepared(given: Any, request: Request, data: Any, geometry: Any, remarks: Remarks) -> tuple[Weights | None, Any]:
@@ -41,14 +44,37 @@ def _prepared(given: Any, request: Request, data: Any, geometry: Any, remarks: R
     return weights, matrix_of(weights) if is_bare_matrix(given) else weights
 
 
+def _shapeless(request: Request, data: Any, weights: Any, geometry: Any) -> pd.Index | None:
+    """Under ``missing="drop"``, the units that have no shape and that the weights therefore lack."""
+    if request.missing != "drop" or not isinstance(weights, Weights) or not isinstance(data, pd.DataFrame):
+        return None
+    shapes = active_geometry(data if geometry is None else geometry)
+    if shapes is None or not are_empty(shapes).any():
+        return None
+    place = placement_of(data, request.keys, ids_of(weights), geometry, Remarks())
+    assert place is not None
+    empty = are_empty(place.shapes)[slice(None) if place.shape_of_row is None else place.shape_of_row]
+    unit = request.keys.unit
+    labels = (data.index if unit is None else column_or_level(data, unit, "unit")).to_flat_index()
+    units = labels.unique()
+    shapeless = units[units.isin(labels[empty]) & (locate(units, ids_of(weights)) < 0)]
+    return as_ids(shapeless, "The data") if len(shapeless) else None
+
+
 def checked_design(
-    request: Request, data: pd.DataFrame, weights: Any, error_weights: Any, geometry: Any
+    request: Request,
+    data: pd.DataFrame,
+    weights: Any,
+    error_weights: Any,
+    geometry: Any,
+    clusters: tuple[Hashable, ...] = (),
 ) -> tuple[Design, Placement | None]:
     remarks = Remarks()
     whole, weights = _prepared(weights, request, data, geometry, remarks)
     error_weights = _prepared(error_weights, request, data, geometry, remarks)[1]
+    shapeless = _shapeless(request, data, weights, geometry)
     try:
-        design = build(request, data, weights, error_weights)
+        design = build(request, data, weights, error_weights, shapeless, clusters)
     except IdError as error:
         if whole is not None and not is_bare_matrix(weights):
             _explain_absent_units(error, whole, data, request.keys, geometry)

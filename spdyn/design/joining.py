@@ -11,7 +11,7 @@ import pandas as pd
 from .._errors import DataWarning, GeometryError, IdError, Remarks, counted, listing, warn
 from .._ids import as_ids, column_or_level, locate
 from ..linalg.sparse.types import Array
-from ..weights._geometry import active_geometry
+from ..weights._geometry import active_geometry, are_empty
 from ..weights._origin import counts_from
 from .aligned import Design
 from .layout import Layout, RowKeys, arrange
@@ -19,6 +19,15 @@ from .new_data import check_same_places
 
 if TYPE_CHECKING:
     import geopandas as gpd
+
+# A projection and its inverse disagree by up to a few millimetres, and two choices of datum by a few metres.
+_LEAST_ERROR_METRES = 0.005
+_MOST_ERROR_METRES = 5.0
+# A larger part of a typical shape's diagonal could be a real gap.
+_MOST_ERROR_SHARE = 0.01
+# How far the error of one vertex may exceed the median.
+_ERROR_SPREAD = 10
+_EARTH_METRES = 6.371e6
 
 
 class MovedIds(IdError):
@@ -44,7 +53,40 @@ def in_crs_of(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries | None) -> gpd.GeoSer
             f"The {lacking} have no coordinate system, and the others are in {other.name}. Say which they are in with "
             "set_crs, or with crs= (--crs) when reading them."
         )
-    return shapes.to_crs(fitted.crs)
+    return _snapped(shapes.to_crs(fitted.crs), fitted)
+
+
+def _snapped(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries) -> gpd.GeoSeries:
+    """Put vertices back on the fitted ones that they miss only through the change of coordinates.
+
+    The usual distance between such pairs measures the error, so that true gaps which are much wider stay open.
+    """
+    import geopandas as gpd
+    import shapely
+    from scipy.spatial import KDTree
+
+    old = shapely.get_coordinates(fitted.to_numpy())
+    old = old[np.isfinite(old).all(axis=1)]
+    moved = shapely.force_2d(shapes.to_numpy())
+    new = shapely.get_coordinates(moved)
+    if not (len(old) and len(new) and np.isfinite(new).all()):
+        return shapes
+    boxes = fitted.bounds.to_numpy()
+    size = np.nanmedian(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T))
+    are_points = size == 0
+    if are_points:
+        size = np.hypot(*np.ptp(old, axis=0)) / np.sqrt(len(old))
+    unit_metres = fitted.crs.axis_info[0].unit_conversion_factor * (_EARTH_METRES if fitted.crs.is_geographic else 1)
+    reach = min(_MOST_ERROR_SHARE * size, _MOST_ERROR_METRES / unit_metres)
+    distances, nearest = KDTree(old, balanced_tree=False).query(new, distance_upper_bound=reach)
+    if not (near := np.isfinite(distances)).any():
+        return shapes
+    near &= distances <= max(_ERROR_SPREAD * np.median(distances[near]), _LEAST_ERROR_METRES / unit_metres)
+    # A new point may truly lie beside a fitted one, unless the whole map has come again.
+    if are_points and len(np.unique(old[nearest[near]], axis=0)) < len(np.unique(old, axis=0)):
+        return shapes
+    new[near] = old[nearest[near]]
+    return gpd.GeoSeries(shapely.set_coordinates(moved, new), shapes.index, crs=shapes.crs)
 
 
 def _warn_of_strays(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries) -> None:
@@ -66,7 +108,7 @@ class Joined:
     frame
         Those rows, with the fit's spelling of each id and without geometry.
     new
-        The units that the fit's weights lack.
+        The units that the fit's weights lack, but for those that it left out and that still have no shape.
     """
 
     def __init__(self, design: Design, shapes: gpd.GeoSeries | None, data: pd.DataFrame, linked: bool) -> None:
@@ -100,7 +142,17 @@ class Joined:
         else:
             frame[keys.unit] = self._ids[self._codes]
         self.frame, self.keys = frame, replace(keys, by_position=False)
-        self.new = self._ids[locate(self._ids, design.layout.ids) < 0]
+        outside = locate(self._ids, design.layout.ids) < 0
+        self._unplaced = outside & self._lacking_shapes() if linked else np.zeros_like(outside)
+        self.new = self._ids[outside & ~self._unplaced]
+
+    def _lacking_shapes(self) -> Array:
+        lacking = np.zeros(len(self._ids), dtype=bool)
+        if self._shapes is not None:
+            lacking[self._old_codes] = are_empty(self._shapes)
+        if (own := active_geometry(self._data)) is not None:
+            lacking[self._codes[: len(own)][~are_empty(own)]] = False
+        return lacking
 
     def _check_known(self, keys: RowKeys, old: pd.Index, old_codes: Array, codes: Array) -> None:
         """Rows with the id of a fitted unit must be that unit."""
@@ -134,17 +186,20 @@ class Joined:
         if own is not None:
             found[self._codes[: len(own)]] = in_crs_of(own, self._shapes).to_numpy()
         if self._shapes is not None:
-            found[self._old_codes] = self._shapes.to_numpy()
+            present = ~are_empty(self._shapes)
+            found[self._old_codes[present]] = self._shapes.to_numpy()[present]
+        found = found[~self._unplaced]
         source = own if self._shapes is None else self._shapes
         if source is None or pd.isna(found).any():
             return None
-        shapes = gpd.GeoSeries(found, self._ids, crs=source.crs)
+        shapes = gpd.GeoSeries(found, self._ids[~self._unplaced], crs=source.crs)
         if self._shapes is not None and own is not None:
             _warn_of_strays(shapes, self._shapes)
         return shapes
 
     def layout(self, ids: pd.Index) -> Layout:
-        return arrange(self.frame, ids, replace(self.keys, absent_allowed=True), Remarks())
+        ignored = self._ids[self._unplaced] if self._unplaced.any() else None
+        return arrange(self.frame, ids, replace(self.keys, absent_allowed=True), Remarks(), ignored)
 
 
 def _without_geometry(data: pd.DataFrame) -> pd.DataFrame:

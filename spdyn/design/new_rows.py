@@ -13,6 +13,9 @@ from .formulas.variables import raw_holes
 from .joining import Joined, MovedIds, in_crs_of, units_of
 from .spanning import Fitted
 
+# Polygons whose boxes, centres and widths agree to this share of their width are one unit.
+_TWIN_SHARE = 0.005
+
 
 def without_known_outcome(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     """If every row has an outcome, the only rows to predict are all of them."""
@@ -74,7 +77,36 @@ def _same_shapes(fitted: Fitted, rows: pd.DataFrame) -> Array:
     same = keys[0].get_indexer(keys[1])
     if (same >= 0).sum() == len(fitted.shapes):
         return same
-    return np.where(shapely.get_dimensions(own.to_numpy()) == 2, same, none)
+    polygons = shapely.get_dimensions(own.to_numpy()) == 2
+    same = np.where(polygons, same, none)
+    old = np.setdiff1d(np.arange(len(fitted.shapes)), same)
+    new = np.flatnonzero(polygons & (same < 0))
+    twins = _near_twins(fitted.shapes.to_numpy()[old], own.to_numpy()[new])
+    same[new[twins >= 0]] = old[twins[twins >= 0]]
+    return same
+
+
+def _near_twins(old: Array, new: Array) -> Array:
+    """The old polygon that each new one repeats but for rounding, heights or further vertices on its edges, or −1."""
+    import shapely
+    from scipy.spatial import KDTree
+
+    def marks(shapes: Array) -> tuple[Array, Array]:
+        rows = np.flatnonzero(shapely.area(shapes) > 0)
+        centres = shapely.get_coordinates(shapely.centroid(shapes[rows]))
+        found = np.column_stack([shapely.bounds(shapes[rows]), centres, np.sqrt(shapely.area(shapes[rows]))])
+        finite = np.isfinite(found).all(axis=1)
+        return rows[finite], found[finite]
+
+    twins = np.full(len(new), -1)
+    old_rows, old_marks = marks(old)
+    new_rows, new_marks = marks(new)
+    if len(old_rows) and len(new_rows):
+        distances, nearest = KDTree(old_marks).query(new_marks, p=np.inf)
+        close = np.flatnonzero(distances <= _TWIN_SHARE * new_marks[:, -1])
+        first = close[np.unique(nearest[close], return_index=True)[1]]
+        twins[new_rows[first]] = old_rows[nearest[first]]
+    return twins
 
 
 def _whole(shapes: Array) -> Array:

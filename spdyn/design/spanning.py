@@ -138,7 +138,7 @@ def _with_fitted_rows(fitted: Fitted, data: pd.DataFrame, weights: Any) -> pd.Da
         return joined.frame
     import geopandas as gpd
 
-    return gpd.GeoDataFrame(joined.frame, geometry=shapes.array[shapes.index.get_indexer(units)])
+    return gpd.GeoDataFrame(joined.frame, geometry=shapes.array.take(shapes.index.get_indexer(units), allow_fill=True))
 
 
 def _check_scale(given: Weights, own: Weights, label: str) -> None:

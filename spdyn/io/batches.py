@@ -5,6 +5,7 @@ Only numbers and text take this way. For dates, flags, lists and curves, pyogrio
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -19,9 +20,12 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from .encoded import FEWEST_ROWS, decoded, is_encoded, kept_encoded, postponed, without_collection
+from .cells import to_frame
+from .encoded import FEWEST_ROWS, decoded, is_encoded, kept_encoded, postponed, without_collection, without_measures
 from .wkb import MULTIPOLYGON, POLYGON, as_multipolygons
 
+IS_RECENT_PYOGRIO = tuple(map(int, re.findall(r"\d+", pyogrio.__version__)[:2])) >= (0, 13)
+"""Earlier ones may leave out fields of lists and times, and fail to take feature ids from Arrow."""
 _BATCH_ROWS = 32_768
 # The spatial index is written in no order, and would otherwise fetch each of its pages many times.
 _CACHE_MEGABYTES = 64
@@ -33,6 +37,7 @@ _FAULTS = (
     DataSourceError,
     OSError,
     ValueError,
+    KeyError,
     NotImplementedError,
 )
 _SHAPES = {0: "Point", 1: "LineString", 3: "Polygon", 4: "MultiPoint", 5: "MultiLineString", 6: "MultiPolygon"}
@@ -45,15 +50,22 @@ def _is_plain(info: dict[str, Any]) -> bool:
     return kinds and names and info["driver"] in ("ESRI Shapefile", "GPKG") and info["geometry_type"] is not None
 
 
-def read_in_batches(source: str, layer: str, encoding: str | None) -> gpd.GeoDataFrame | None:
-    """None for a layer that is small, not plain, or faulty: the ordinary reader then handles it or names the fault."""
-    info = pyogrio.read_info(source, layer=layer, encoding=encoding)
+def read_in_batches(
+    source: str, layer: str, encoding: str | None, info: dict[str, Any] | None = None
+) -> gpd.GeoDataFrame | None:
+    """Indexed by feature id where the layer has a key.
+
+    None for a layer that is small, not plain, or faulty: the ordinary reader then handles it or names the fault.
+    """
+    info = info or pyogrio.read_info(source, layer=layer, encoding=encoding)
     if info["features"] < FEWEST_ROWS or not _is_plain(info):
         return None
     # A shapefile's two halves are files of their own, and take about equally long.
     apart = info["driver"] == "ESRI Shapefile" and len(info["fields"]) > 0
     parts: list[dict[str, Any]] = [{"read_geometry": False}, {"columns": []}] if apart else [{}]
     options = {"layer": layer, "encoding": encoding, "batch_size": _BATCH_ROWS, "use_pyarrow": True}
+    key = info["fid_column"]
+    options["return_fids"] = bool(key)
     try:
         with ExitStack() as stack:
             opened = [stack.enter_context(pyogrio.open_arrow(source, **options, **each)) for each in parts]
@@ -62,13 +74,17 @@ def read_in_batches(source: str, layer: str, encoding: str | None) -> gpd.GeoDat
         geometry = (decoded if postponed.get() is None else kept_encoded)(tables[-1][column])
         table = tables[0] if apart else tables[0].drop_columns([column])
         table.validate(full=True)
+        index = pd.Index(table[key].to_numpy()) if key else pd.RangeIndex(len(geometry))
+        table = table.drop_columns([key]) if key else table
     except _FAULTS:
         return None
     types = [each.type for each in table.schema]
     whole = len(geometry) == info["features"] and (len(table) == len(geometry) or not types)
     if not whole or not all(pa.types.is_primitive(each) or each == pa.string() for each in types):
         return None
-    fields = table.to_pandas() if types else pd.DataFrame(index=pd.RangeIndex(len(geometry)))
+    fields = to_frame(table) if types else pd.DataFrame(index=index)
+    fields.index = index
+    geometry = without_measures(geometry)
     return gpd.GeoDataFrame(fields, geometry=geometry, crs=crs, copy=False)
 
 
@@ -84,6 +100,8 @@ def _read_together(readers: list[pa.RecordBatchReader]) -> list[pa.Table]:
 def _arrow_type(column: pd.Series) -> pa.DataType | None:
     if column.dtype.name in _NUMBERS:
         return pa.from_numpy_dtype(column.dtype)
+    if column.dtype.name == "Int64":
+        return pa.int64()
     return pa.string() if pd.api.types.infer_dtype(column) == "string" else None
 
 

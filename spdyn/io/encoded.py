@@ -23,7 +23,7 @@ from geopandas.array import GeometryArray
 from .._threads import mapped
 from ..linalg.sparse.blocks import spans
 from ..linalg.sparse.types import Array
-from .wkb import NotPlain, Rings
+from .wkb import NotPlain, Rings, check_nesting
 
 # Below this a layer takes a fraction of a second in any way.
 FEWEST_ROWS = 20_000
@@ -58,6 +58,7 @@ def _blocks(encoded: Any) -> list[slice]:
 
 
 def decoded(encoded: pa.Array | pa.ChunkedArray) -> Array:
+    check_nesting(encoded)
     shapes = np.empty(len(encoded), dtype=object)
     with without_collection():
         for block in _blocks(encoded):
@@ -172,3 +173,17 @@ def kept_encoded(column: pa.ChunkedArray, crs: Any = None) -> GeometryArray:
         return EncodedShapes(_Layer(encoded), None, crs)
     except NotPlain:
         return GeometryArray(decoded(encoded), crs)
+
+
+def without_measures(shapes: Any) -> Any:
+    """The same array if no shape has M values. pyogrio's ordinary reader drops them, and its writers refuse them."""
+    if is_encoded(shapes) or shapely.geos_version < (3, 12):
+        return shapes
+    values = np.array(shapes, dtype=object)
+    if not (measured := shapely.has_m(values)).any():
+        return shapes
+    flat = measured & ~shapely.has_z(values)
+    with without_collection():
+        values[flat] = shapely.force_2d(values[flat])
+        values[measured & ~flat] = shapely.from_wkb(shapely.to_wkb(values[measured & ~flat], output_dimension=3))
+    return GeometryArray(values, getattr(shapes, "crs", None))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataWarning, FileError, counted, listing, warn
+from .cells import EXACT_INTEGERS
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -47,8 +48,7 @@ def _storable_column(column: pd.Series, suffix: str) -> pd.Series:
         return column.astype("string")
     if kind in ("integer", "boolean"):
         column = column.convert_dtypes() if column.dtype == object else column
-        too_large = column.dtype.kind == "u" and suffix != ".parquet" and column.max() >= 2**63
-        if column.dtype.kind in "biu" and not too_large:
+        if column.dtype.kind == "b" or (column.dtype.kind in "iu" and _fits_integers(column, suffix)):
             return column
     if kind in ("floating", "mixed-integer-float"):
         return column.astype(float)
@@ -61,6 +61,14 @@ def _storable_column(column: pd.Series, suffix: str) -> pd.Series:
     if kind in ("string", "date") or (kind == "bytes" and suffix in (".gpkg", ".fgb")):
         return column
     return column.astype(object).map(_as_text, na_action="ignore").astype("string")
+
+
+def _fits_integers(column: pd.Series, suffix: str) -> bool:
+    """geopandas and R read integers that have gaps as floats, which would merge long codes, so those go as text."""
+    known = column.dropna()
+    if suffix == ".parquet" or known.empty:
+        return True
+    return max(int(known.max()), -int(known.min())) < (EXACT_INTEGERS if column.hasnans else 2**63)
 
 
 def _fits_arrow(column: pd.Series) -> bool:

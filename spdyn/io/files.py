@@ -86,6 +86,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         if "\0" not in text:
             # Ctrl-Z ends files from old DOS programs.
             return text.lstrip("\ufeff").rstrip("\x1a")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise FileError(f"{path.name} is not text: it has a zero byte on line {line}. Save it as UTF-8.")
     raise FileError(f"{path.name} is not text in {encoding or 'UTF-8, UTF-16 or cp1252'}. Save it as UTF-8.")
 
 

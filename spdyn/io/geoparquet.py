@@ -3,30 +3,59 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from .._errors import FileError, SizeError, listing
+from .cells import to_frame
 from .encoded import FEWEST_ROWS, is_encoded, kept_encoded, postponed
+from .wkb import check_nesting
+
+# Compression hides a table's size, and a number takes 8 bytes once read.
+_MOST_CELLS = 2_500_000_000
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
-    metadata = pq.read_schema(path).metadata or {}
-    if b"geo" not in metadata:
-        return pd.read_parquet(path)
-    columns = json.loads(metadata[b"geo"]).get("columns", {})
-    if postponed.get() is None or len(columns) != 1 or pq.read_metadata(path).num_rows < FEWEST_ROWS:
-        return gpd.read_parquet(path)
+    schema = pq.read_schema(path)
+    if repeated := [name for name, count in Counter(schema.names).items() if count > 1]:
+        raise FileError(f"{path.name} has more than one column named {listing(repeated)}. Rename all but one.")
+    rows = pq.read_metadata(path).num_rows
+    if rows * len(schema) > _MOST_CELLS:
+        raise SizeError(
+            f"{path.name} has {rows:,} rows of {len(schema):,} columns, which would take over "
+            f"{8 * _MOST_CELLS / 1e9:.0f} GB. Keep only the rows and columns that you need."
+        )
+    if b"geo" not in (schema.metadata or {}):
+        return to_frame(pq.read_table(path))
+    columns = json.loads(schema.metadata[b"geo"]).get("columns", {})
+    if postponed.get() is None or len(columns) != 1 or rows < FEWEST_ROWS:
+        return _through_geopandas(path, schema, columns)
     ((name, about),) = columns.items()
     if about.get("encoding") != "WKB" or about.keys() & {"covering", "edges"}:
-        return gpd.read_parquet(path)
+        return _through_geopandas(path, schema, columns)
     table = pq.read_table(path)
-    fields, crs = table.drop_columns([name]).to_pandas(), about.get("crs", "OGC:CRS84")
-    fields.insert(min(table.column_names.index(name), fields.shape[1]), name, kept_encoded(table[name], crs))
+    fields = to_frame(table.drop_columns([name]))
+    shapes = kept_encoded(table[name], about.get("crs", "OGC:CRS84"))
+    fields.insert(min(table.column_names.index(name), fields.shape[1]), name, shapes)
     return gpd.GeoDataFrame(fields, geometry=name)
+
+
+def _through_geopandas(path: Path, schema: pa.Schema, columns: dict[str, Any]) -> gpd.GeoDataFrame:
+    encoded = [name for name, about in columns.items() if about.get("encoding") == "WKB" and name in schema.names]
+    for column in pq.read_table(path, columns=encoded).columns:
+        check_nesting(column)
+    layer = gpd.read_parquet(path)
+    integers = [field.name for field in schema if pa.types.is_integer(field.type) and field.name in layer.columns]
+    if with_gaps := [name for name in integers if layer[name].dtype.kind == "f"]:
+        for name, column in to_frame(pq.read_table(path, columns=with_gaps)).items():
+            layer[name] = column.array
+    return layer
 
 
 def write_parquet(table: gpd.GeoDataFrame, draft: Path) -> None:

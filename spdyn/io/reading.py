@@ -15,7 +15,7 @@ import pandas as pd
 from .._errors import FileError, SizeError, SpdynError, check_choice
 from .._ids import label_codes
 from .._progress import announce
-from .cells import Spelling
+from .cells import Spelling, cleaned, with_numbers, with_plain_integers
 from .files import existing
 from .points import with_points
 from .samples import sample_at
@@ -24,9 +24,12 @@ from .sources import Source, remember
 from .stata import read_stata
 from .tables import read_delimited
 
-_DELIMITED = (".csv", ".tsv", ".txt", ".tab", ".dat", ".prn")
-_LAYERS = (".shp", ".zip", ".gpkg", ".geojson", ".json", ".fgb", ".dbf")
-_OTHERS = (".xlsx", ".xlsm", ".parquet", ".geoparquet", ".dta")
+_DELIMITED = (".csv", ".tsv", ".psv", ".txt", ".tab", ".dat", ".prn")
+_SPREADSHEETS = (".xlsx", ".xlsm")
+_PARQUET = (".parquet", ".geoparquet")
+_TEXT_LAYERS = (".geojson", ".json", ".geojsonl", ".geojsons", ".topojson", ".kml", ".kmz")
+# GDAL is given every other file too. For these, a failure means damage and not an unknown format.
+_LAYERS = (".shp", ".zip", ".gpkg", ".gdb", ".fgb", ".dbf", ".gml", ".mif", ".sqlite", *_TEXT_LAYERS)
 
 
 def read(
@@ -42,14 +45,15 @@ def read(
 ) -> pd.DataFrame:
     """Read a layer as a GeoDataFrame, or a table as a DataFrame.
 
-    Reads shapefiles (zipped too), GeoPackage, GeoJSON, FlatGeobuf, (Geo)Parquet, delimited text, xlsx, Stata and dbf.
+    Reads delimited text, xlsx, Stata, (Geo)Parquet, and GDAL's vector formats, zipped too: shapefiles, GeoPackage, file
+    geodatabases, GeoJSON, FlatGeobuf, KML, GML, MapInfo and others. One that leads to other files or hosts is refused.
     R's bare ``NA`` is a missing value, except among ids or country codes. A Stata column keeps its numbers unless every
     value has a label.
 
     Parameters
     ----------
     path : str or path-like
-        The file, whose suffix gives its format, or one of :mod:`spdyn.datasets`, as in ``"sample:boston"``.
+        The file or ``.gdb`` folder, or one of :mod:`spdyn.datasets`, as in ``"sample:boston"``.
     layer : str, optional
         The layer or sheet, where the file has several.
     na_values : float, str or a sequence of them, optional
@@ -88,13 +92,19 @@ def read(
     _check_size(path)
     announce(f"reading {path.name}")
     codes = [na_values] if isinstance(na_values, str | int | float) else list(na_values)
+    spelling = Spelling(decimal, [code for code in codes if isinstance(code, str)])
+    suffix = path.suffix.lower()
+    is_text = suffix in _SPREADSHEETS or (suffix in _DELIMITED and not _is_mapinfo(path))
     with _explained(path):
-        table = _read(path, layer, decimal, encoding, [code for code in codes if isinstance(code, str)])
-    table = with_points(_without_codes(table, codes) if codes else table, x, y, crs)
-    if path.suffix.lower() == ".gpkg":
-        layer = layer_to_read(path, layer)
-    options = {"na_values": codes, "encoding": encoding, "x": x, "y": y, "crs": crs}
-    remember(table, Source(path.resolve(), layer, options, len(table), tuple(table.columns)))
+        table, name, key = _read(path, is_text, layer, encoding, spelling)
+        if not is_text:
+            table = cleaned(table, spelling)
+        table = _without_codes(table, codes) if codes else table
+        table = with_numbers(table, {x, y} - {None}, path.name, decimal)
+        integers = with_plain_integers(table, declared=not is_text and suffix != ".dta")
+    table = with_points(table, x, y, crs)
+    options = {"na_values": codes, "decimal": decimal, "encoding": encoding, "x": x, "y": y, "crs": crs}
+    remember(table, Source(path.resolve(), name, options, len(table), tuple(table.columns), key, integers))
     return table
 
 
@@ -102,28 +112,42 @@ def read(
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
-    except (SpdynError, MemoryError):
+    except SpdynError:
         raise
+    except MemoryError as error:
+        raise SizeError(
+            f"{path.name} does not fit in memory. Keep only the columns that you need. If it is small, it is damaged."
+        ) from error
     except Exception as error:  # GDAL, Arrow, openpyxl and zipfile each have their own types for a damaged file.
+        if "not recognized as" in str(error) and path.suffix.lower() not in (*_LAYERS, ".tab"):
+            raise FileError(
+                f"{path.name} is not a kind of file that spdyn reads. Save it as .gpkg, .shp or another of GDAL's "
+                f"vector formats, or as one of {' '.join((*_DELIMITED, *_SPREADSHEETS, *_PARQUET))} .dta."
+            ) from error
         cause = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
         raise FileError(f"Cannot read {path.name}: {cause}. It may be damaged, or not what its name says.") from error
 
 
 def layer_to_read(path: Path, layer: str | None) -> str:
     """The name of the layer of a GeoPackage that ``read`` would give."""
-    from .layers import chosen_layer
+    from .layers import layer_name
 
     with _explained(path):
-        return chosen_layer(str(path.resolve()), layer, path)
+        return layer_name(path, layer)
 
 
 def _check_size(path: Path) -> None:
     """An archive counts as what it unpacks to, which its directory says without unpacking."""
-    size, suffix = path.stat().st_size, path.suffix.lower()
-    if suffix in (".zip", ".xlsx", ".xlsm") and zipfile.is_zipfile(path):
-        with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-            size = sum(each.file_size for each in archive.infolist())
-    limit = 1e9 if suffix in (".xlsx", ".xlsm") else 2e9 if suffix in (*_DELIMITED, ".geojson", ".json") else 20e9
+    suffix = path.suffix.lower()
+    if not (path.is_file() or path.is_dir()):
+        raise FileError(f"{str(path)!r} is a device or a pipe. Save its content in a file.")
+    size = path.stat().st_size
+    if suffix == ".gdb" and path.is_dir():
+        size = sum(file.stat().st_size for file in path.iterdir() if file.is_file())
+    if suffix in (".zip", ".shz", ".kmz", ".ods", *_SPREADSHEETS) and zipfile.is_zipfile(path):
+        with _explained(path), zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+    limit = 1e9 if suffix in (*_SPREADSHEETS, ".ods") else 2e9 if suffix in (*_DELIMITED, *_TEXT_LAYERS) else 20e9
     if size > limit:
         raise SizeError(
             f"{path.name} holds {size / 1e9:,.1f} GB; the limit for this format is {limit / 1e9:.0f} GB. "
@@ -131,25 +155,33 @@ def _check_size(path: Path) -> None:
         )
 
 
-def _read(path: Path, layer: str | None, decimal: str | None, encoding: str | None, blanks: list[str]) -> pd.DataFrame:
-    suffix = path.suffix.lower()
-    if suffix in _LAYERS:
-        from .layers import read_layer
+def _is_mapinfo(path: Path) -> bool:
+    """MapInfo shares the suffix .tab with text that is split by tabs."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return path.suffix.lower() == ".tab" and file.read(64).lstrip(b"\xef\xbb\xbf \r\n").lower().startswith(
+            b"!table"
+        )
+    return False
 
-        return read_layer(path, layer, encoding)
-    spelling = Spelling(decimal, blanks)
-    if suffix in _DELIMITED:
-        return read_delimited(path, encoding, spelling)
-    if suffix in (".xlsx", ".xlsm"):
-        return read_spreadsheet(path, layer, spelling)
+
+def _read(
+    path: Path, is_text: bool, layer: str | None, encoding: str | None, spelling: Spelling
+) -> tuple[pd.DataFrame, str | None, str | None]:
+    """The table, and the names of its layer and its key if it has them."""
+    suffix = path.suffix.lower()
+    if suffix in _SPREADSHEETS:
+        return read_spreadsheet(path, layer, spelling), layer, None
+    if is_text:
+        return read_delimited(path, encoding, spelling), None, None
     if suffix == ".dta":
-        return read_stata(path, spelling)
-    if suffix in _OTHERS:
+        return read_stata(path, spelling), None, None
+    if suffix in _PARQUET:
         from .geoparquet import read_parquet
 
-        return read_parquet(path)
-    known = " ".join(_LAYERS + _DELIMITED + _OTHERS)
-    raise FileError(f"{path.name} is not a kind of file that spdyn reads. Save it as one of {known}.")
+        return read_parquet(path), None, None
+    from .layers import read_layer
+
+    return read_layer(path, layer, encoding, spelling)
 
 
 def _without_codes(table: pd.DataFrame, codes: list[float | str]) -> pd.DataFrame:
@@ -165,5 +197,6 @@ def _without_codes(table: pd.DataFrame, codes: list[float | str]) -> pd.DataFram
         else:
             coded = column.dtype.name != "geometry" and column.isin([str(each) for each in codes]).to_numpy()
         if np.any(coded):
-            table[name] = column.mask(coded)
+            # A gap would turn plain integers into floats, which round long ones.
+            table[name] = (column.convert_dtypes() if column.dtype.kind in "iu" else column).mask(coded)
     return table

@@ -9,12 +9,32 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import DataWarning, FileError, listing, warn
+from .._errors import DataWarning, FileError, SizeError, listing, warn
 from .cells import Spelling, is_number, means_nothing
 
 SAMPLED_ROWS = 200
+# As many as Stata/SE allows, and twice Excel's. Each costs a millisecond or two.
+_MOST_COLUMNS = 32_767
+_HARMLESS_CELLS = 5_000_000
+_MOST_EMPTY_PER_FILLED = 100
 _NUMERIC_SHARE = 0.9
+_DASHES = re.compile("[-–—−]+")
+_BRACKETED = re.compile(r"[(\[].*[)\]]")
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£¥°].{0,4}|.{1,12}(?:[²³%]|/\w{1,6})|(?i:units?|per ?cent|pct|in .*)")
+
+
+def check_extent(rows: int, columns: int, filled_at_most: int, name: str) -> None:
+    """Refuse a table before its cells are laid out, if a few stray ones would make millions of them."""
+    if columns > _MOST_COLUMNS:
+        raise SizeError(
+            f"{name} has {columns:,} columns, and at most {_MOST_COLUMNS:,} are read. Check its line ends and its "
+            "delimiter, or convert it to Parquet."
+        )
+    if rows * columns > _HARMLESS_CELLS + _MOST_EMPTY_PER_FILLED * filled_at_most:
+        raise SizeError(
+            f"{name} spans far more cells than it fills: {rows:,} rows of {columns:,}. Remove what lies far beside or "
+            "below the table."
+        )
 
 
 def filled(row: Sequence[Any]) -> int:
@@ -55,9 +75,28 @@ def holds_numbers(cells: pd.Series) -> bool:
     return bool(texts) and sum(map(is_number, texts)) >= _NUMERIC_SHARE * len(texts)
 
 
+def _is_dashes(first: dict[Any, str], table: pd.DataFrame) -> bool:
+    """Whether a first row rules the header off or says "no unit". With an id of its own it is a unit without data."""
+    dashed = [label for label, text in first.items() if _DASHES.fullmatch(text)]
+    if not dashed or not all(
+        label in dashed or not text or _BRACKETED.fullmatch(text) for label, text in first.items()
+    ):
+        return False
+    # Among numbers alone, single dashes could as well be a row that is missing.
+    has_text = any(table[label][1:].notna().any() and not holds_numbers(table[label][1:]) for label in table.columns)
+    return has_text or any(len(first[label]) > 1 or _counts_units(table[label][1:]) for label in dashed)
+
+
+def _counts_units(cells: pd.Series) -> bool:
+    """Whether a column could be ids or periods: whole numbers, of which none is missing."""
+    return bool(cells[:SAMPLED_ROWS].astype(str).str.fullmatch(r"\s*\d+\s*", na=False).all())
+
+
 def without_units(table: pd.DataFrame, spelling: Spelling) -> pd.DataFrame:
     """Drop a first row that has no number, only words over the columns of numbers."""
     first = {label: str(cell).strip() for label, cell in table.iloc[0].dropna().items()} if len(table) > 1 else {}
+    if _is_dashes(first, table):
+        return table.iloc[1:].reset_index(drop=True)
     first = {label: text for label, text in first.items() if not means_nothing(text) and text not in spelling.blanks}
     numeric = [label for label in first if not is_number(first[label]) and holds_numbers(table[label][1:])]
     if not numeric or any(is_number(text) and not _UNIT.fullmatch(text) for text in first.values()):
@@ -75,6 +114,20 @@ def without_units(table: pd.DataFrame, spelling: Spelling) -> pd.DataFrame:
     return table.iloc[1:].reset_index(drop=True)
 
 
+def _could_be_ids(cells: pd.Series, above: pd.Series) -> pd.Series:
+    """Whether each cell has the form of some id above it. Its row is then a unit without data, and no note."""
+
+    def form(cell: Any) -> str:
+        return re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", str(cell).strip()))
+
+    if cells.empty:
+        return cells.astype(bool)
+    ids = above.dropna().astype(str).str.strip()
+    forms = set(map(form, ids[:SAMPLED_ROWS]))
+    longest = ids.str.len().max() + 1
+    return cells.astype(object).map(lambda cell: form(cell) in forms and len(str(cell).strip()) <= longest).astype(bool)
+
+
 def without_stray_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Drop rows of blanks, repeats of the header, and the total and one-cell notes under a table."""
     text = [label for label in table.columns if table[label].dtype.kind == "O"]
@@ -85,7 +138,11 @@ def without_stray_rows(table: pd.DataFrame) -> pd.DataFrame:
     if len(text) == table.shape[1]:
         stray |= sum(table[label].isin([label]) for label in text) == len(text)
     if table.shape[1] > 2 and (counts > 1).any():
-        stray |= (table.index > counts[counts > 1].index[-1]) & table.iloc[:, 0].notna()
+        under = table.index > counts[counts > 1].index[-1]
+        first = table.iloc[:, 0]
+        stray |= (
+            under & first.notna() & ~_could_be_ids(first[under], first[~under]).reindex(first.index, fill_value=False)
+        )
     last = table.index[~stray][-1:]
     if (
         len(table) > 2

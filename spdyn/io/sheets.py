@@ -3,31 +3,102 @@
 from __future__ import annotations
 
 import re
+from contextlib import closing
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._errors import FileError, listing, suggestion
+from .._errors import FileError, SizeError, listing, suggestion
 from .absent import with_na_resolved
-from .cells import Spelling, typed
-from .rows import SAMPLED_ROWS, header_position, holds_numbers, is_data, labelled, without_stray_rows, without_units
+from .cells import EXACT_INTEGERS, Spelling, typed
+from .rows import (
+    SAMPLED_ROWS,
+    check_extent,
+    header_position,
+    holds_numbers,
+    is_data,
+    labelled,
+    without_stray_rows,
+    without_units,
+)
 
+_MOST_ROWS = 1_048_576
+# More than fit in the largest workbook that is read, where a cell takes 10 bytes or more.
+_MOST_CELLS = 100_000_000
+_ERRORS = ("#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A", "#SPILL!", "#CALC!")
 _NOTES = re.compile(
     r"(?i)\W*(notes?|read ?me|meta ?data|code ?book|(data )?dictionary|about|contents|cover|sources?|info|legend)\W*"
 )
 
 
+def _value(cell: object) -> object:
+    if isinstance(cell, str):
+        return np.nan if not cell or cell in _ERRORS else cell
+    # A workbook has one type of number. Those beyond 64 bits can only be floats.
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < EXACT_INTEGERS:
+        return int(cell)
+    if isinstance(cell, int) and abs(cell) >= 2**63:
+        return float(cell)
+    return np.nan if cell is None else cell
+
+
+def _cells(sheet: Any, name: str) -> pd.DataFrame:
+    """The rows that hold anything. One cell in a far corner would make the whole sheet billions of them."""
+    sheet.reset_dimensions()  # Some programs state them wrongly.
+    rows: list[list[object]] = []
+    width = 0
+    visited = 0
+    filled = 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        visited += len(row)
+        if number > _MOST_ROWS or visited > _MOST_CELLS:
+            raise SizeError(
+                f"The sheet {sheet.title!r} of {name} spans far more cells than it fills. Copy the table to a new one."
+            )
+        if (count := len(row) - row.count(None)) > 0:
+            last = next(at for at in range(len(row), 0, -1) if row[at - 1] is not None)
+            width = max(width, last)
+            filled += count
+            check_extent(len(rows) + 1, width, filled, name)
+            rows.append([_value(cell) for cell in row[:last]])
+    return pd.DataFrame(rows, dtype=object).dropna(how="all").reset_index(drop=True)
+
+
+def _sheet(path: Path, title: str | None) -> pd.DataFrame:
+    import openpyxl
+
+    with (
+        path.open("rb") as file,
+        closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book,
+    ):
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        if title is not None and title not in sheets:
+            raise FileError(f"{path.name} has no sheet {title!r}. {suggestion(title, sheets)}")
+        if title is not None:
+            return _cells(sheets[title], path.name)
+        tables = {name: _cells(sheet, path.name) for name, sheet in sheets.items()}
+    return tables[_data_sheet(tables, path.name)]
+
+
+def _inferred(table: pd.DataFrame) -> pd.DataFrame:
+    """As ``infer_objects``, which would round long integers that have gaps."""
+    inferred = table.infer_objects()
+    for label, column in table.items():
+        if inferred[label].dtype.kind == "f" and pd.api.types.infer_dtype(column.dropna()) == "integer":
+            inferred[label] = pd.array([None if pd.isna(cell) else cell for cell in column], dtype="Int64")
+    return inferred
+
+
 def read_spreadsheet(path: Path, sheet: str | None, spelling: Spelling) -> pd.DataFrame:
-    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False, na_values=[""])
-    if sheet is not None and sheet not in sheets:
-        raise FileError(f"{path.name} has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
-    cells = sheets[_data_sheet(sheets, path.name) if sheet is None else sheet]
+    cells = _sheet(path, sheet)
     start = header_position(cells.head(SAMPLED_ROWS).to_numpy().tolist(), path.name)
     header = cells.iloc[start].tolist()
     table = (
         labelled(cells[start:], [], path.name) if is_data(header) else labelled(cells[start + 1 :], header, path.name)
     )
-    table = without_units(without_stray_rows(table), spelling).infer_objects()
+    table = _inferred(without_units(without_stray_rows(table), spelling))
     if not len(table):
         raise FileError(f"{path.name} has a header but no rows of data.")
     mixed = table.loc[:, table.dtypes == "object"].copy()

@@ -20,6 +20,8 @@ _PARTS = {
     ".mif": (".mid",),
     ".gml": (".xsd", ".gfs"),
     ".xml": (".xsd", ".gfs"),
+    ".gmt": (".prj",),
+    ".vct": (".vdc", ".avl", ".adc", ".ref"),
     ".gpkg": (".gpkg-wal", ".gpkg-shm", ".gpkg-journal"),
 }
 ATTRIBUTE = "spdyn_source"
@@ -34,7 +36,7 @@ class Source:
     options
         The keywords that read the same table again.
     key
-        The column that holds the layer's feature ids.
+        The name of the layer's feature ids. They are among the columns unless they only count the rows from 1.
     integers
         Columns of whole numbers that are floats only because they have gaps.
     """
@@ -82,10 +84,14 @@ def same_file(first: Path, second: Path) -> bool:
         return False
 
 
+def suffixes_of_parts(suffix: str) -> tuple[str, ...]:
+    return _PARTS.get(suffix.lower(), ())
+
+
 def parts_of(path: Path) -> list[Path]:
     """The file, and those beside it that belong to it."""
     path = resolved(path)
-    return [path, *side_files(path, _PARTS.get(path.suffix.lower(), ()))]
+    return [path, *side_files(path, suffixes_of_parts(path.suffix))]
 
 
 def _written_for(path: Path) -> list[Path]:

@@ -16,7 +16,16 @@ from .._errors import FileError, listing
 from .absent import with_na_resolved, with_quoted_na_marked
 from .cells import Spelling, is_number, typed
 from .files import read_text
-from .rows import SAMPLED_ROWS, filled, header_position, is_data, labelled, without_stray_rows, without_units
+from .rows import (
+    SAMPLED_ROWS,
+    check_extent,
+    filled,
+    header_position,
+    is_data,
+    labelled,
+    without_stray_rows,
+    without_units,
+)
 
 Rows = list[list[str]]
 
@@ -25,7 +34,7 @@ _DELIMITERS = ",;\t|"
 # Later versions always read floats exactly, and warn of the option.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 # Anything that pandas' own parser would lose: leading zeros, and more digits than a float holds.
-_NEEDS_TEXT = re.compile(r'(?:^|,)[ "]*(?:0\d|\d{16,}[ "]*(?:,|$))', re.MULTILINE)
+_NEEDS_TEXT = re.compile(r'(?:^|,)[ "]*(?:0\d|[-+]?\d{16,}[ "]*(?:,|$))', re.MULTILINE)
 
 
 def read_delimited(path: Path, encoding: str | None, spelling: Spelling) -> pd.DataFrame:
@@ -40,6 +49,7 @@ def read_delimited(path: Path, encoding: str | None, spelling: Spelling) -> pd.D
     start = _spaced_header(rows) if delimiter == " " else _short_header(rows, text, delimiter)
     start = header_position(rows, path.name) if start is None else start
     header, width = rows[start], max(map(len, rows[start:]))
+    check_extent(text.count("\n"), width, len(text) // 10, path.name)
     if is_data(header):
         header, start = [""] * len(header), start - 1
     body = _body(with_quoted_na_marked(text, delimiter), delimiter, start + 1, width, spelling, path.name)
@@ -58,7 +68,7 @@ def read_delimited(path: Path, encoding: str | None, spelling: Spelling) -> pd.D
 
 def _without_counts(text: str) -> str:
     """GeoDa's text files begin with their numbers of rows and columns."""
-    counts = re.match(r" *(\d+) *[, ] *(\d+) *\n(.*)\n", text)
+    counts = re.match(r" *+(\d{1,12})(?: *+, *+| ++)(\d{1,12}) *+\n(.*)\n", text)
     if not counts or len(re.findall(r"[^,\s]+", counts[3])) != int(counts[2]):
         return text
     return text[counts.start(3) :] if text.rstrip().count("\n") == int(counts[1]) + 1 else text

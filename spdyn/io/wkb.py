@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,9 @@ from ..linalg.sparse.types import Array
 POLYGON, MULTIPOLYGON, _LITTLE_ENDIAN = 3, 6, 1
 _HEADER, _COUNT, _POINT = 9, 4, 16
 _FEWEST_POINTS = 4
+_LINES = (2, 8)
+# Real collections go two or three deep, and a thread's stack holds some thousands.
+_DEEPEST = 500
 _ONE_PART = bytes([_LITTLE_ENDIAN]) + np.array([MULTIPOLYGON, 1], "<u4").tobytes()
 
 
@@ -91,3 +95,47 @@ class Rings:
 def as_multipolygons(encoded: pa.Array, multiple: Array) -> pa.Array:
     header, nothing = (pa.scalar(each, encoded.type) for each in (_ONE_PART, b""))
     return pc.binary_join_element_wise(pc.if_else(multiple, nothing, header), encoded, nothing)
+
+
+def check_nesting(encoded: pa.Array | pa.ChunkedArray) -> None:
+    """GEOS reads collections by recursion, and crashes the process on one that is nested thousands deep."""
+    if isinstance(encoded.type, pa.BaseExtensionType):
+        encoded = encoded.cast(encoded.type.storage_type)
+    # Each level takes a header, so a short shape cannot be deep.
+    long = pc.greater(pc.binary_length(encoded), _HEADER * _DEEPEST)
+    for shape in encoded.filter(long):
+        if not _is_shallow(memoryview(shape.as_buffer()).cast("B")):
+            raise ValueError(f"a shape is not well-known binary, or nests collections over {_DEEPEST} deep")
+
+
+def _is_shallow(shape: memoryview) -> bool:
+    at = 0
+    parts_left = [1]
+    while parts_left and at + _HEADER <= len(shape):
+        if len(parts_left) > _DEEPEST or shape[at] > _LITTLE_ENDIAN:
+            return False
+        word = struct.Struct("<I" if shape[at] == _LITTLE_ENDIAN else ">I")
+        (code,) = word.unpack_from(shape, at + 1)
+        # Further dimensions are marked by thousands in ISO's form, and by the highest bits in PostGIS's.
+        thousands, kind = divmod(code & 0xFFFF, 1000)
+        has_z = thousands in (1, 3) or bool(code & 0x80000000)
+        has_m = thousands in (2, 3) or bool(code & 0x40000000)
+        point = 8 * (2 + has_z + has_m)
+        at += 9 if code & 0x20000000 else 5
+        parts_left[-1] -= 1
+        if kind == 1:
+            at += point
+        elif at + _COUNT <= len(shape):
+            (count,) = word.unpack_from(shape, at)
+            at += _COUNT
+            if kind in _LINES:
+                at += count * point
+            elif kind == POLYGON:
+                while count and at + _COUNT <= len(shape):
+                    at += _COUNT + point * word.unpack_from(shape, at)[0]
+                    count -= 1
+            else:
+                parts_left.append(count)
+        while parts_left and not parts_left[-1]:
+            parts_left.pop()
+    return True

@@ -14,6 +14,8 @@ import pandas as pd
 from .._errors import DataWarning, FileError, SpdynError, ignoring_warnings, listing, warn
 from .._progress import announce
 from .annotations import PART, PART_OF, Annotations, annotate
+from .archives import is_misread
+from .cells import are_whole
 from .fields import distinct, fitted_to_format, needs_arrow, storable
 from .files import check_writable, replacing, resolved
 from .geopackage import keeping_layers, left_by_other_fits, spelt_as_in
@@ -28,11 +30,12 @@ _FORMATS = (*_DRIVERS, ".parquet", ".csv")
 
 
 @dataclass(frozen=True)
-class Companion:
-    """A further layer of one fit, such as a shock."""
+class OutputLayer:
+    """One layer of a fit. ``key`` is the column that was the input's primary key."""
 
     table: gpd.GeoDataFrame
     annotations: Annotations | None
+    key: str | None = None
 
 
 def check_layer_path(path: Path, overwrite: bool) -> None:
@@ -42,6 +45,10 @@ def check_layer_path(path: Path, overwrite: bool) -> None:
     target = resolved(path)
     if path.suffix.lower() != target.suffix.lower():
         raise FileError(f"{path.name} is a link to {target.name}, which is another kind of file. Choose another name.")
+    if path.suffix.lower() in _DRIVERS and is_misread(target):
+        raise FileError(
+            f"GDAL cannot write {str(target)!r}: it takes ! and ; for parts of an address. Choose another name."
+        )
     if path.suffix.lower() == ".shp":
         for suffix in (".shx", ".dbf", ".cpg"):
             check_writable(target.with_suffix(suffix), overwrite)
@@ -75,11 +82,11 @@ def write_layer(
     layer: str | None,
     overwrite: bool,
     annotations: Annotations | None = None,
-    companions: Mapping[str, Companion] | None = None,
+    companions: Mapping[str, OutputLayer] | None = None,
     data: pd.DataFrame | None = None,
     whole: bool = False,
 ) -> None:
-    """Only a GeoPackage has a place for ``annotations``. It takes the ``companions`` in the same step.
+    """Only a GeoPackage has a place for ``annotations``. It takes the ``companions``, such as a shock, in one step.
 
     ``data`` are the fitted rows, and ``whole`` says that ``table`` is those with the results added.
     """
@@ -88,10 +95,13 @@ def write_layer(
     announce(f"writing {path.name}")
     suffix = path.suffix.lower()
     companions = companions or {}
+    source = source_of(data) if whole else None
+    if source is not None:
+        table = _with_integers(table, source)
     with replacing(path, overwrite, parts=SHAPEFILE_PARTS if suffix == ".shp" else ()) as draft:
         try:
             if suffix == ".gpkg":
-                main = Companion(table, annotations)
+                main = OutputLayer(table, annotations, source.key if source else None)
                 _write_geopackage(resolved(path), draft, layer or path.stem, main, companions, data, whole)
             elif suffix == ".csv":
                 fields = _in_format(table, suffix).drop(columns="geometry")
@@ -111,6 +121,16 @@ def write_layer(
             write_layer(companion.table, companion_path(path, name), layer=None, overwrite=overwrite)
 
 
+def _with_integers(table: gpd.GeoDataFrame, source: Source) -> gpd.GeoDataFrame:
+    """Whole numbers that only their gaps made floats go back as they came."""
+    table = table.copy(deep=False)
+    for name in source.integers:
+        column = table.get(name)
+        if isinstance(column, pd.Series) and column.dtype.kind == "f" and are_whole(column):
+            table[name] = column.astype("Int64")
+    return table
+
+
 def _in_format(table: gpd.GeoDataFrame, suffix: str) -> gpd.GeoDataFrame:
     table = storable(_flattened(table), suffix)
     return fitted_to_format(table, suffix) if suffix in _DRIVERS else table
@@ -120,8 +140,8 @@ def _write_geopackage(
     path: Path,
     draft: Path,
     layer: str,
-    main: Companion,
-    companions: Mapping[str, Companion],
+    main: OutputLayer,
+    companions: Mapping[str, OutputLayer],
     data: pd.DataFrame | None,
     whole: bool,
 ) -> None:
@@ -140,15 +160,15 @@ def _write_geopackage(
         for name, companion in companions.items():
             if (annotations := companion.annotations) is not None:
                 annotations = replace(annotations, about={**annotations.about, PART_OF: layer, PART: name})
-            _add_layer(draft, spelt_as_in(draft, f"{layer}_{name}"), Companion(companion.table, annotations))
+            _add_layer(draft, spelt_as_in(draft, f"{layer}_{name}"), OutputLayer(companion.table, annotations))
     if main.annotations is not None and (stale := left_by_other_fits(draft, layer, main.annotations.description)):
         warn(f"{path.name} still holds {listing(stale)}, from another fit. Remove what is out of date.", DataWarning)
 
 
-def _add_layer(draft: Path, name: str, layer: Companion) -> None:
+def _add_layer(draft: Path, name: str, layer: OutputLayer) -> None:
     table = _in_format(layer.table, ".gpkg")
     annotations = layer.annotations
-    _write_with_gdal(table, draft, name, None if annotations is None else annotations.metadata)
+    _write_with_gdal(table, draft, name, None if annotations is None else annotations.metadata, layer.key)
     if annotations is not None:
         annotate(draft, name, annotations.tables, annotations.styles(table))
 
@@ -165,6 +185,13 @@ def _geopackage_options(table: pd.DataFrame) -> dict[str, Any]:
     return {"layer_options": layer_options, "dataset_options": {"VERSION": "1.2"}}
 
 
+def _can_be_feature_ids(column: pd.Series | None) -> bool:
+    """A GeoPackage keeps its rows in the order of their ids."""
+    if column is None or column.dtype.kind != "i" or column.hasnans:
+        return False
+    return bool(column.is_monotonic_increasing and column.is_unique and (column >= 0).all())
+
+
 def _write_attributes(table: pd.DataFrame, path: Path) -> None:
     import pyogrio
 
@@ -174,24 +201,37 @@ def _write_attributes(table: pd.DataFrame, path: Path) -> None:
         raise OSError("only part of it reached the disk, which may be full")
 
 
-def _write_with_gdal(table: gpd.GeoDataFrame, draft: Path, layer: str, metadata: dict[str, str] | None) -> None:
+def _write_with_gdal(
+    table: gpd.GeoDataFrame, draft: Path, layer: str, metadata: dict[str, str] | None, key: str | None = None
+) -> None:
     import pyogrio
 
-    from .batches import write_in_batches
+    from .batches import IS_RECENT_PYOGRIO, write_in_batches
     from .complete import is_complete
+    from .encoded import without_measures
 
+    if (shapes := without_measures(table.geometry.array)) is not table.geometry.array:
+        warn(f"The measures (M) of the shapes were left out of {draft.name}. Write .parquet to keep them.", DataWarning)
+        table = table.set_geometry(shapes)
     driver = _DRIVERS[draft.suffix.lower()]
     if driver == "GeoJSON" and table.crs is not None and table.crs.to_epsg() is None:
         table = table.to_crs(4326)
     options: dict[str, Any] = {}
+    use_arrow = needs_arrow(table)
+    in_batches = driver == "GPKG"
     if driver == "GPKG":
         options = {"layer": layer, "layer_metadata": metadata, **_geopackage_options(table)}
-    if driver == "FlatGeobuf":
+        if key is not None and _can_be_feature_ids(table.get(key)) and (IS_RECENT_PYOGRIO or not use_arrow):
+            in_batches = IS_RECENT_PYOGRIO
+            # GDAL takes the feature ids from a field of their name. A named key also stays a column, for geopandas.
+            if key.lower() == "fid":
+                options["layer_options"]["FID"] = key
+            table = table.assign(**{options["layer_options"]["FID"]: table[key].astype("int64")})
+    if driver == "FlatGeobuf" and len(table):
         # Its index would put the rows in another order, and has no place for a row without a shape.
         options = {"layer_options": {"SPATIAL_INDEX": "NO"}}
     with ignoring_warnings(UserWarning, "'crs' was not provided"):
-        if not (driver == "GPKG" and write_in_batches(table, draft, **options)):
-            use_arrow = needs_arrow(table)
+        if not (in_batches and write_in_batches(table, draft, **options)):
             # With Arrow, pyogrio turns single shapes into collections in the table that it is given.
             given = table.copy() if use_arrow else table
             pyogrio.write_dataframe(given, draft, driver=driver, use_arrow=use_arrow, **options)

@@ -6,7 +6,8 @@ it, and ``_wrap`` makes the result. The first and the last estimate nothing, so 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -19,7 +20,7 @@ from .._progress import Listener, reporting
 from .._threads import serial_blas
 from ..design.aligned import Request
 from ..design.arrays import frame_from_arrays
-from ..design.dependence import covariance_options, dependence_of
+from ..design.dependence import covariance_options, dependence_of, incomplete_clusters
 from ..design.intake import checked_design
 from ..design.regimes import regime_options
 from ..estimators.core.problem import Estimate, Problem, Settings
@@ -63,6 +64,14 @@ class Model(Generic[Outcome]):
     _needs_weights: ClassVar[bool] = True
     _takes_case_weights: ClassVar[bool] = True
     _takes_instruments: ClassVar[bool] = True
+    _arguments: dict[str, Any] | None = None
+    """Those of the constructor, kept under ``missing="drop"``: ``fit`` may name clusters that some units lack."""
+    _needed_clusters: tuple[Hashable, ...] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = _keeping_arguments(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(
         self,
@@ -78,7 +87,7 @@ class Model(Generic[Outcome]):
             raise WeightsError(f"{self._name} needs weights, for instance spdyn.weights.queen(gdf).")
         check_choice("error_process", options.get("error_process", "ar"), ("ar", "ma"))
         error_weights = None if error_weights is weights else error_weights
-        self._design, place = checked_design(request, data, weights, error_weights, geometry)
+        self._design, place = checked_design(request, data, weights, error_weights, geometry, self._needed_clusters)
         self._geography = Geography(self._design, place)
         keys = {"unit": request.keys.unit} | ({"time": request.keys.time} if self._panel else {})
         options |= {"case_weights": request.case_weights} if self._takes_case_weights else {}
@@ -248,6 +257,11 @@ class Model(Generic[Outcome]):
 
     def _run(self, method: str | None, progress: bool | Listener, **options: Any) -> Outcome:
         check_progress(progress)
+        if self._arguments is not None and (clusters := incomplete_clusters(self._design, options.get("cluster"))):
+            narrowed = object.__new__(type(self))
+            narrowed._needed_clusters = clusters
+            type(self).__init__(narrowed, **self._arguments)
+            return narrowed._run(method, progress, **options)
         with reporting(progress), serial_blas():
             plan = self._plan(method, **options)
             dependence = dependence_of(self._design, self._geography.place, plan.settings.cov_type, options)
@@ -259,6 +273,19 @@ class Model(Generic[Outcome]):
             if result._is_checked:
                 result._warn_of_failed_checks()
             return result
+
+
+def _keeping_arguments(constructor: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(constructor)
+    def keeping(model: Model[Any], /, *arguments: Any, **options: Any) -> None:
+        constructor(model, *arguments, **options)
+        if options.get("missing") == "drop":
+            given = dict(zip(("formula", "data", "weights"), arguments, strict=False)) | options
+            # A stored fit is rebuilt from a finished design, which has no frame to go back to.
+            if isinstance(given["data"], pd.DataFrame):
+                model._arguments = given | {"data": model._design.data}
+
+    return keeping
 
 
 def checked_flags(**flags: object) -> dict[str, Any]:

@@ -541,14 +541,14 @@ class Result(RegimeMembers):
         further: dict[str, pd.DataFrame | None] | None = None,
     ) -> None:
         """``further`` has tables by unit that go with the layer; None among them stands for the fitted rows."""
-        from ..io.writing import Companion, point_out_missing_crs, write_layer
+        from ..io.writing import OutputLayer, point_out_missing_crs, write_layer
 
-        def prepared(rows: gpd.GeoDataFrame, is_whole: bool) -> Companion:
+        def prepared(rows: gpd.GeoDataFrame, is_whole: bool) -> OutputLayer:
             if path.suffix.lower() != ".gpkg":
-                return Companion(rows, None)
+                return OutputLayer(rows, None)
             from ..presentation.package import annotated
 
-            return Companion(*annotated(self, rows, is_whole))
+            return OutputLayer(*annotated(self, rows, is_whole))
 
         main = prepared(table, whole)
         companions = {

@@ -45,12 +45,16 @@ def layer(gdf: Any, ids: Any) -> tuple[gpd.GeoSeries, pd.Index]:
     return geometry, index
 
 
+def are_empty(geometry: gpd.GeoSeries) -> np.ndarray:
+    return geometry.array.isna() | geometry.array.is_empty
+
+
 def check_not_empty(geometry: gpd.GeoSeries, ids: pd.Index) -> None:
-    empty = geometry.array.isna() | geometry.array.is_empty
+    empty = are_empty(geometry)
     if empty.any():
         raise GeometryError(
             f"Empty or missing geometry for {counted(int(empty.sum()), 'unit')}: {listing(ids[empty])}. "
-            "Remove those rows, or repair the layer."
+            "Remove those rows, or repair the layer. A fit with missing='drop' needs no weights for them."
         )
 
 

@@ -1,6 +1,7 @@
 """--predict and --cross-validate."""
 
 import json
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
@@ -94,3 +95,30 @@ def test_cross_validation(split, capsys):
     expected = spdyn.cross_validate(spdyn.SAR(FORMULA, old, spdyn.weights.queen(old)), folds=3, seed=2)
     assert json.loads(capsys.readouterr().out)["cross_validation"]["all"]["rmse"] == pytest.approx(expected.rmse)
     np.testing.assert_allclose(gpd.read_file("out.gpkg", layer="out_held_out")["error"], expected.predictions["error"])
+
+
+@pytest.mark.parametrize("kind", ["whole map in degrees", "new rows in another projection", "rounded", "points"])
+def test_a_layer_in_another_crs_gives_the_same_predictions(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells = samples.grid(8, 8).affine_transform([1e3, 0, 0, 1e3, 5e5, 55e5]).set_crs(32633, allow_override=True)
+    shapes = cells.centroid if kind == "points" else cells
+    build = partial(spdyn.weights.distance_band, threshold=1500) if kind == "points" else spdyn.weights.queen
+    layer = gpd.GeoDataFrame(samples.cross_section(spdyn.weights.queen(cells), 0.7), geometry=shapes)
+    old = layer[9:]
+    whole = layer.assign(y=old["y"])
+    expected = spdyn.SAR(FORMULA, old, build(old)).fit(checks=False).predict_missing(whole, build(whole))
+    old.to_file("old.gpkg", index=False)
+    rows = whole[:9].to_crs(3035) if "new rows" in kind else whole.to_crs(4326)
+    rows.to_file("new.geojson", index=False, COORDINATE_PRECISION=6 if kind == "rounded" else 15)
+    weights = "band:1500" if kind == "points" else "queen"
+    assert (
+        run("fit", "sar", "old.gpkg", FORMULA, "--weights", weights, "--predict", "new.geojson", "--out", "o.csv") == 0
+    )
+    np.testing.assert_allclose(spdyn.read("o.csv")[list(expected)], expected, atol=1e-6)
+
+
+def test_fitted_polygons_are_known_despite_heights_and_further_vertices(split):
+    _, whole, expected = split
+    whole.drop(columns="name").set_geometry(whole.segmentize(0.4).force_3d(7)).to_file("new.gpkg")
+    assert run("fit", "sar", "old.gpkg", FORMULA, "--predict", "new.gpkg", "--out", "o.csv") == 0
+    np.testing.assert_allclose(spdyn.read("o.csv")[list(expected)], expected, atol=1e-6)

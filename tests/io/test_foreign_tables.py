@@ -104,6 +104,9 @@ SAME = {
     "geoda": '3,3\n"id","x","y"\na,1.5,10\nb,2.125,20\nc,-3,30\n',
     "units": "id,x,y\n,km,persons\na,1.5,10\nb,2.125,20\nc,-3,30\n",
     "bracketed units": "id;x;y\n(code);(%);(1000)\na;1,5;10\nb;2,125;20\nc;-3;30\n",
+    "dashes for units": "id,x,y\n-,-,-\na,1.5,10\nb,2.125,20\nc,-3,30\n",
+    "dashes under a blank": "id,x,y\n,-,–\na,1.5,10\nb,2.125,20\nc,-3,30\n",
+    "a rule under the header": "id;x;y\n--;-----;--\na;1,5;10\nb;2,125;20\nc;-3;30\n",
     "one unit": "id,x,y\n,USD,\na,1.5,10\nb,2.125,20\nc,-3,30\n",
     "signs": "id,x,y\na,$1.50,10%\nb,$ 2.125,20 %\nc,-$3,30%\n",
     "accounts": "id,x,y\na,$1.50,£10\nb,$2.125,20\nc,($3.00),£30\n",
@@ -121,6 +124,7 @@ def test_what_only_looks_like_those_is_left_alone(read):
     assert cells(read("name\nNew York\nLos Angeles\n")) == {"name": ["New York", "Los Angeles"]}
     assert cells(read("median income\n1\n2\n")) == {"median income": [1, 2]}
     assert cells(read("a,b\n$1,5%\n€2,0.07\n")) == {"a": ["$1", "€2"], "b": ["5%", "0.07"]}
+    assert len(read("id,x,y\na,-,-\nb,1,2\nc,3,4\n")) == len(read("x,y\n-,-\n1.5,2.5\n3.5,4\n")) == 3
     assert len(read("id,x,y\na,secret,secret\nb,1,2\nc,3,4\n")) == 3
     assert cells(read('path,n\n"C:\\maps\\","1"\n')) == {"path": ["C:\\maps\\"], "n": [1]}
     assert list(read("1990,2000\n1.5,2\n").columns) == ["1990", "2000"]
@@ -238,3 +242,20 @@ def test_labels_and_codes_that_both_match_are_not_guessed_between(stata):
     table = stata(data, id=dict(enumerate(sorted(map(str, range(1, 13))), 1)))
     with pytest.raises(spdyn.IdError, match="by their Stata label and another by their code"):
         spdyn.SAR("y ~ x1", table, w, unit="id")
+
+
+def test_dashes_over_numbered_ids(read, workbook):
+    rows = [["id", "x"], ["-", "-"], [7, 1.5], [9, 2.5]]
+    for table in (read("id,x\n-,-\n7,1.5\n9,2.5\n"), spdyn.read(workbook(data=rows))):
+        assert cells(table) == {"id": [7, 9], "x": [1.5, 2.5]}
+
+
+def test_a_cell_in_a_far_corner_is_named(workbook):
+    rows = [["id", "x"], *([row, 1.5] for row in range(400)), {"XFD": "stray"}]
+    with pytest.raises(spdyn.SizeError, match="far more cells than it fills"):
+        spdyn.read(workbook(data=rows))
+
+
+def test_a_last_unit_without_data_is_no_note(read):
+    table = read("id,x,y\nu07,1,2\nu03,3,4\nu11,,\nSource: census,,\nProvisional,,\n")
+    assert cells(table) == {"id": ["u07", "u03", "u11"], "x": [1, 3, None], "y": [2, 4, None]}
