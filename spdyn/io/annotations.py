@@ -95,6 +95,23 @@ def accounts(database: sqlite3.Connection) -> dict[str, dict[str, str]]:
     return found
 
 
+def renew_account(draft: Path, layer: str, annotations: Annotations) -> None:
+    """A layer that spdyn made describes the fit whose results it has now. The user's own metadata are not touched."""
+    items = (f'<MDI key="{key}">{html.escape(value)}</MDI>' for key, value in annotations.metadata.items())
+    document = f"<GDALMultiDomainMetadata><Metadata>{''.join(items)}</Metadata></GDALMultiDomainMetadata>"
+    with closing(sqlite3.connect(draft)) as database, database:
+        if layer not in accounts(database):
+            return
+        database.execute(
+            "UPDATE gpkg_metadata SET metadata = ? WHERE instr(metadata, ?) "
+            "AND id IN (SELECT md_file_id FROM gpkg_metadata_reference WHERE table_name = ?)",
+            [document, f'"SOFTWARE">{_OWNER} ', layer],
+        )
+        database.execute(
+            "UPDATE gpkg_contents SET description = ? WHERE table_name = ?", [annotations.description, layer]
+        )
+
+
 def remove_table(database: sqlite3.Connection, name: str) -> None:
     """With its spatial index, its metadata and spdyn's styles for it."""
     present = _names(database)

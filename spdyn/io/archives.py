@@ -24,8 +24,6 @@ _USUAL_MEMBERS = (".shp", ".gpkg", ".geojson")
 _OTHER_MEMBERS = (".gdb", ".fgb", ".tab", ".mif", ".gml", ".kml", ".gpx", ".sqlite", ".geojsonl", ".geojsons", ".dxf")
 _LAST_MEMBERS = (".json", ".topojson", ".xml", ".dbf")
 _ONE_LAYER = (".shp", ".geojson", ".fgb", ".tab", ".mif", ".dbf")
-# pyogrio reads a name as an address, in which these characters have a meaning.
-_MISREAD = re.compile(r"[!\t\r\n]|;(?=[^/\\]*$)")
 _MOST_UNZIPPED_BYTES = 2 * 10**9
 
 
@@ -39,7 +37,10 @@ def chosen(names: list[str], layer: str | None, path: Path) -> str:
 
 
 def is_misread(path: Path) -> bool:
-    return _MISREAD.search(str(path)) is not None
+    """pyogrio takes a name for an address, in which ! and ; have a meaning, and may then open another file."""
+    from pyogrio.util import vsi_path
+
+    return vsi_path(str(path)) != str(path)
 
 
 @contextmanager
@@ -123,6 +124,10 @@ def _unzipped(source: Path, layer: str | None, folder: Path) -> tuple[Path, str 
     with zipfile.ZipFile(source) as archive:
         entries = [entry for entry in archive.infolist() if not entry.is_dir() and "__MACOSX" not in entry.filename]
         files = {PurePosixPath(entry.filename.replace("\\", "/")): entry for entry in entries}
+        index = PurePosixPath("doc.kml")
+        others = [file for file in files if file != index and file.suffix.lower() == ".kml"]
+        if others and index in files and b"<Placemark" not in archive.read(files[index]):
+            del files[index]  # GDAL's own KMZ only links from here to its layers.
         databases = {file.parent for file in files if file.parent.suffix.lower() == ".gdb"}
         if PurePosixPath("a00000001.gdbtable") in files:
             databases.add(PurePosixPath("."))

@@ -43,7 +43,7 @@ _KML_LINK = re.compile(rb"NetworkLink[\s>]")
 
 # A letter of a member's name may be escaped, and GDAL ignores its case.
 _CRS_MEMBER = re.compile(rb"""(?i)["'](?:c|\\u00[46]3)(?:r|\\u00[57]2)(?:s|\\u00[57]3)(?:\\u0000|["'](?!\s*[,\]}]))""")
-_MORE_PAGES = re.compile(rb'"exceededTransferLimit"\s*:\s*true')
+_MORE_PAGES = re.compile(rb'"(?:exceededTransferLimit"\s*:\s*true|rel"\s*:\s*"next")')
 _LONGEST_CRS = (1 << 10, 1 << 20)
 
 _SQL_GAP = r"(?:\s|/\*.*?\*/|--[^\n]*\n)++"
@@ -52,7 +52,10 @@ _SQL_NAME = r"""(?:"(?:[^"]|"")*+"|'(?:[^']|'')*+'|\[[^\]]*+\]|\w++)"""
 # Indexes of the database's own tables, from SQLite and SpatiaLite.
 _SQL_MODULES = r"(?:rtree(?:_i32)?|fts\d|virtual(?:spatialindex|elementary|knn2?))"
 _SQL_INDEX = re.compile(rf"(?i)create virtual table {_SQL_NAME}\s+using\s+{_SQL_MODULES}\s*\(")
-_SQL_OUTSIDE = re.compile(r"(?i)ogr_geocode|ogr_datasource_load|gdal_get_|load_extension|fromfile|tofile|readfile|xb_")
+_SQL_OUTSIDE = re.compile(
+    r"(?i)\b(?:ogr_geocode|ogr_datasource_load|gdal_get_|load_extension|blob(?:from|to)file|readfile"
+    r"|xb_(?:load|store|create|schemavalidate))"
+)
 
 
 def _refusal(name: str, what: str) -> FileError:
@@ -74,7 +77,7 @@ def head_of(path: Path) -> bytes:
 
 
 def is_gml(head: bytes) -> bool:
-    return _is_xml(head) and b"opengis.net/gml" in head
+    return _is_xml(head) and (b"opengis.net/gml" in head or b"<csw:getrecordsresponse" in head)
 
 
 def _is_xml(head: bytes) -> bool:

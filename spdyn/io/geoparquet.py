@@ -32,7 +32,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
             f"{8 * _MOST_CELLS / 1e9:.0f} GB. Keep only the rows and columns that you need."
         )
     if b"geo" not in (schema.metadata or {}):
-        return to_frame(pq.read_table(path))
+        return _with_exact_integers(pd.read_parquet(path), path, schema)
     columns = json.loads(schema.metadata[b"geo"]).get("columns", {})
     if postponed.get() is None or len(columns) != 1 or rows < FEWEST_ROWS:
         return _through_geopandas(path, schema, columns)
@@ -50,12 +50,15 @@ def _through_geopandas(path: Path, schema: pa.Schema, columns: dict[str, Any]) -
     encoded = [name for name, about in columns.items() if about.get("encoding") == "WKB" and name in schema.names]
     for column in pq.read_table(path, columns=encoded).columns:
         check_nesting(column)
-    layer = gpd.read_parquet(path)
-    integers = [field.name for field in schema if pa.types.is_integer(field.type) and field.name in layer.columns]
-    if with_gaps := [name for name in integers if layer[name].dtype.kind == "f"]:
+    return _with_exact_integers(gpd.read_parquet(path), path, schema)
+
+
+def _with_exact_integers(table: pd.DataFrame, path: Path, schema: pa.Schema) -> pd.DataFrame:
+    integers = [field.name for field in schema if pa.types.is_integer(field.type) and field.name in table.columns]
+    if with_gaps := [name for name in integers if table[name].dtype.kind == "f"]:
         for name, column in to_frame(pq.read_table(path, columns=with_gaps)).items():
-            layer[name] = column.array
-    return layer
+            table[name] = column.array
+    return table
 
 
 def write_parquet(table: gpd.GeoDataFrame, draft: Path) -> None:

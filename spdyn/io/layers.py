@@ -66,6 +66,11 @@ def read_layer(
             table = _features(str(source), name, encoding, info)
         if info["driver"] == "GeoJSON":
             _check_no_feature_skipped(source, len(table), path.name)
+        if info["driver"] == "OpenFileGDB" and len(table) < info["features"]:
+            raise FileError(
+                f"Only {len(table):,} of the {info['features']:,} rows of {path.name} can be read. It is damaged: copy "
+                "the whole folder again."
+            )
         if info["driver"] == "KML":
             table = _with_extended_data(table, source, path.name)
     if info["driver"] in ("KML", "LIBKML"):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataWarning, FileError, SpdynError, ignoring_warnings, listing, warn
-from .annotations import Annotations, annotate
+from .annotations import Annotations, annotate, renew_account
 from .geopackage import RESULT_COLUMNS, add_columns, columns_of, replaced_with, rows_of_others
 from .reading import read
 from .sources import Named, Source, same_file, source_of
@@ -39,7 +39,7 @@ def check_layer_spared(source: Named, layer: str, output: Named, written: Sequen
 def rows_in_layer(draft: Path, path: Path, layer: str, data: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray] | None:
     """The layer, and for each of its rows the position in ``data`` or −1. None if the data are not from this layer.
 
-    Data that do not say where they came from count as the layer's if they have all of its rows and its own columns.
+    Data that do not say where they came from count as the layer's if they have all of its rows, columns and numbers.
     """
     source = source_of(data)
     if source is not None and not _is_layer(source, path, layer):
@@ -58,7 +58,9 @@ def rows_in_layer(draft: Path, path: Path, layer: str, data: pd.DataFrame) -> tu
         known = source_of(stored)
         lacking = set(_fields(stored)) - {*_with_index(data).columns, known.key if known else None}
         was_fitted = bool(columns_of(draft, layer)[1])
-        return (stored, rows) if rows is not None and (was_fitted or not lacking) else None
+        if rows is None or (lacking and not was_fitted) or _edited(stored, _with_index(data), rows):
+            return None
+        return stored, rows
     if rows is None:
         raise FileError(
             f"The layer {layer!r} of {path.name} is this fit's input, but its rows can no longer be matched to the "
@@ -109,7 +111,8 @@ def _matched(stored: pd.DataFrame, data: pd.DataFrame) -> np.ndarray | None:
     return None
 
 
-def _warn_of_edits(stored: pd.DataFrame, data: pd.DataFrame, rows: np.ndarray, layer: str) -> None:
+def _edited(stored: pd.DataFrame, data: pd.DataFrame, rows: np.ndarray) -> list[Any]:
+    """The columns in which the data have other numbers than the layer."""
     edited = []
     for name in _fields(stored):
         if name in data.columns and stored[name].dtype.kind in "iuf" and data[name].dtype.kind in "iuf":
@@ -117,12 +120,7 @@ def _warn_of_edits(stored: pd.DataFrame, data: pd.DataFrame, rows: np.ndarray, l
             new = _comparable(data[name]).to_numpy()[rows[rows >= 0]]
             if ((old < new) | (old > new)).any():
                 edited.append(name)
-    if edited:
-        warn(
-            f"The fit used other values of {listing(edited)} than the layer {layer!r} holds, and the layer keeps its "
-            "own. To store yours, write to another layer or file.",
-            DataWarning,
-        )
+    return edited
 
 
 def _free(name: str, taken: Collection[str]) -> str:
@@ -148,7 +146,12 @@ def extend_layer(
     """
     results = pd.DataFrame(table[_fields(table)].iloc[:, len(_fields(data)) :]).reset_index(drop=True)
     data = _with_index(data)
-    _warn_of_edits(stored, data, rows, layer)
+    if edited := _edited(stored, data, rows):
+        warn(
+            f"The fit used other values of {listing(edited)} than the layer {layer!r} holds, and the layer keeps its "
+            "own. To store yours, write to another layer or file.",
+            DataWarning,
+        )
     present, earlier = columns_of(draft, layer)
     if earlier is None:
         earlier = [name for name in present if name.lower() in map(str.lower, results.columns)]
@@ -176,3 +179,4 @@ def extend_layer(
     tables = {**annotations.tables, "about": pd.concat([annotations.tables["about"], record])}
     styles = {name: style for name, style in annotations.styles(table).items() if names.get(name) == name}
     annotate(draft, layer, tables, styles)
+    renew_account(draft, layer, annotations)

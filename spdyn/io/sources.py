@@ -16,11 +16,10 @@ SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".qpj", ".qix", ".sbn
 _PARTS = {
     ".shp": SHAPEFILE_PARTS,
     ".dbf": SHAPEFILE_PARTS,
-    ".tab": (".dat", ".map", ".id", ".ind", ".dbf"),
+    ".tab": (".dat", ".map", ".id", ".ind"),
     ".mif": (".mid",),
     ".gml": (".xsd", ".gfs"),
     ".xml": (".xsd", ".gfs"),
-    ".gmt": (".prj",),
     ".vct": (".vdc", ".avl", ".adc", ".ref"),
     ".gpkg": (".gpkg-wal", ".gpkg-shm", ".gpkg-journal"),
 }
@@ -106,7 +105,7 @@ def would_replace(output: Path, source: Path) -> bool:
     written = _written_for(output)
     if resolved(source).is_dir():
         folder = resolved(source)
-        if any(same_file(parent, folder) for parent in written[0].parents):
+        if folder.suffix.lower() == ".gdb" and any(same_file(parent, folder) for parent in written[0].parents):
             return True
         held = [*folder.iterdir()]
     else:

@@ -13,7 +13,7 @@ import pandas as pd
 from .._errors import FileError
 from .._ids import Label
 from .absent import with_na_resolved
-from .cells import Spelling
+from .cells import Spelling, cleaned
 
 _OLD_HEADER_BYTES = 109
 _NUMERIC_TYPES = dict(zip(b"bilfd", range(251, 256), strict=True))
@@ -34,7 +34,7 @@ def read_stata(path: Path, spelling: Spelling) -> pd.DataFrame:
         column = table[name]
         if column.dtype.kind in "iuf" and set_name in label_sets:
             table[name] = _labelled(column, label_sets[set_name])
-    return with_na_resolved(table, spelling, from_r=True) if from_r else table
+    return with_na_resolved(cleaned(table, spelling), spelling, from_r=True) if from_r else table
 
 
 def readable_stata(path: Path) -> io.BytesIO:

@@ -227,3 +227,21 @@ def test_what_may_be_the_users_is_pointed_out_and_kept(cells, inputs, run):
     assert layers("o.gpkg") == {"o", "o_shock"}
     assert "'o_forecast.csv', which is not from this fit" in run(*FIT.split(), "--out", "o.csv").err
     assert len(pd.read_csv("o_forecast.csv")) == len(cells)
+
+
+def test_edited_numbers_are_not_written_over_the_inputs_own(cells, inputs):
+    data = spdyn.read("in.gpkg")
+    data["x1"] *= 2
+    with pytest.warns(spdyn.DataWarning, match="other values of 'x1'"):
+        spdyn.OLS("y ~ x1", data).fit(checks=False).to_file("in.gpkg", overwrite=True)
+    assert_allclose(spdyn.read("in.gpkg")["x1"], cells["x1"])
+    cells.to_file("other.gpkg")
+    spdyn.OLS("y ~ x1", data).fit(checks=False).to_file("other.gpkg", overwrite=True)
+    assert_allclose(spdyn.read("other.gpkg")["x1"], data["x1"])
+
+
+def test_an_output_that_is_fitted_again_describes_the_new_fit(inputs, run):
+    assert run(*FIT.split(), "--out", "o.gpkg").code == 0
+    assert run("fit", "sem", "o.gpkg", "y ~ I(x2 < 0)", "--out", "o.gpkg", "--overwrite").code == 0
+    metadata = pyogrio.read_info("o.gpkg", layer="o")["layer_metadata"]
+    assert (metadata["FORMULA"], "SEM" in metadata["DESCRIPTION"]) == ("y ~ I(x2 < 0)", True)

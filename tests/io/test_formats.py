@@ -75,7 +75,8 @@ def test_layers_are_read_and_nothing_is_left_beside_them(name, packing, cells, t
 def test_other_packings(cells, tmp_path):
     write_kml(cells, tmp_path / "doc.kml")
     with zipfile.ZipFile(tmp_path / "a.kmz", "w") as archive:
-        archive.write(tmp_path / "doc.kml", "doc.kml")
+        archive.write(tmp_path / "doc.kml", "layers/a.kml")
+        archive.writestr("doc.kml", "<kml><NetworkLink><Link><href>layers/a.kml</href></Link></NetworkLink></kml>")
     (tmp_path / "a.geojson.gz").write_bytes(gzip.compress(cells.to_json().encode()))
     (tmp_path / "wide.geojson").write_text(cells.to_json(), encoding="utf-16")
     (tmp_path / "no suffix").write_text(cells.to_json(), encoding="utf-8")
@@ -228,3 +229,11 @@ def test_a_name_that_gdal_would_split_is_not_written(cells, tmp_path):
     fit = spdyn.OLS("rate ~ 1", cells.assign(geometry=shapely.centroid(cells.geometry.array))).fit(checks=False)
     with pytest.raises(spdyn.FileError, match="parts of an address"):
         fit.to_file(tmp_path / "new!a.gpkg")
+
+
+def test_a_geodatabase_that_is_cut_short_is_not_read_in_part(cells, tmp_path):
+    cells.to_file(path := tmp_path / "a.gdb", driver="OpenFileGDB")
+    table = max(path.glob("*.gdbtable"))
+    table.write_bytes(table.read_bytes()[:-100])
+    with pytest.raises(spdyn.FileError, match="damaged"):
+        spdyn.read(path)
