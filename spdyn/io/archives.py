@@ -52,9 +52,11 @@ def laid_out(path: Path, layer: str | None) -> Iterator[tuple[Path, str | None]]
         members = [PurePosixPath(member.name) for member in source.iterdir()]
         member, layer = _member(members, layer, path)
         source = source / member
+        suffix = member.suffix.lower()
     elif suffix == ".shp":
         _check_shapefile(PurePosixPath(source.name), [file.name for file in source.parent.iterdir()])
-    is_packed = source.is_file() and source.suffix.lower() in (*ARCHIVES, ".gz")
+    # A link and its target need not have the same suffix.
+    is_packed = source.is_file() and {suffix, source.suffix.lower()} & {*ARCHIVES, ".gz"}
     if not (is_packed or is_misread(source) or _gains_side_files(source)):
         yield source, layer
         return
@@ -62,7 +64,7 @@ def laid_out(path: Path, layer: str | None) -> Iterator[tuple[Path, str | None]]
         folder = Path(name)
         if not is_packed:
             yield _copied(source, folder), layer
-        elif source.suffix.lower() == ".gz":
+        elif ".gz" in (suffix, source.suffix.lower()):
             yield _decompressed(source, folder), layer
         else:
             yield _unzipped(source, layer, folder)

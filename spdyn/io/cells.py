@@ -277,7 +277,7 @@ def are_whole(numbers: pd.Series) -> bool:
 def with_numbers(table: pd.DataFrame, labels: Collection[Hashable], name: str, decimal: str | None) -> pd.DataFrame:
     """Columns that are needed as numbers, converted as a text table's are if a layer declared them as text."""
     text = [label for label in labels if label in table.columns and pd.api.types.infer_dtype(table[label]) == "string"]
-    for label, column in typed(pd.DataFrame(table[text]), name, Spelling(decimal), usual=".").items():
+    for label, column in typed(pd.DataFrame(table[text]), name, Spelling(decimal), usual=None).items():
         if column.dtype.kind in "iuf":
             table[label] = column
     return table

@@ -20,6 +20,7 @@ from .archives import chosen, in_utf8, laid_out
 from .batches import IS_RECENT_PYOGRIO, read_in_batches
 from .cells import EXACT_INTEGERS, Spelling, to_frame, typed
 from .containment import check_contained, check_driver
+from .fields import making_way
 
 _NOT_LAYERS = ("layer_styles", "qgis_projects")
 _MADE_UP_KEY = re.compile(r"(?i)fid_*|ogc_fid|_?rowid_?")
@@ -86,6 +87,10 @@ def _features(source: str, layer: str, encoding: str | None, info: dict[str, Any
     table = read_in_batches(source, layer, encoding, info)
     if table is None:
         table = pyogrio.read_dataframe(source, fid_as_index=True, use_arrow=False, **options)
+        if "geometry" in info["fields"] and info["geometry_type"] is not None:
+            # pyogrio puts the shapes in the place of a field of that name.
+            field = pyogrio.read_dataframe(source, columns=["geometry"], read_geometry=False, **options)["geometry"]
+            table.insert(0, making_way(table.columns, ["geometry"])["geometry"], field.array)
         if not IS_RECENT_PYOGRIO and info["driver"] != "ESRI Shapefile":
             _add_skipped_fields(table, source, options)
     is_shapefile = info["driver"] == "ESRI Shapefile"

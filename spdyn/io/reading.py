@@ -118,6 +118,11 @@ def _explained(path: Path) -> Iterator[None]:
         raise SizeError(
             f"{path.name} does not fit in memory. Keep only the columns that you need. If it is small, it is damaged."
         ) from error
+    except UnicodeDecodeError as error:
+        raise FileError(
+            f"The text in {path.name} is not {error.encoding}, or the file is damaged. Name a layer's code page with "
+            "encoding= (--encoding)."
+        ) from error
     except Exception as error:  # GDAL, Arrow, openpyxl and zipfile each have their own types for a damaged file.
         if "not recognized as" in str(error) and path.suffix.lower() not in (*_LAYERS, ".tab"):
             raise FileError(

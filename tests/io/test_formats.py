@@ -237,3 +237,15 @@ def test_a_geodatabase_that_is_cut_short_is_not_read_in_part(cells, tmp_path):
     table.write_bytes(table.read_bytes()[:-100])
     with pytest.raises(spdyn.FileError, match="damaged"):
         spdyn.read(path)
+
+
+def test_a_field_named_geometry_is_kept(tmp_path):
+    (path := tmp_path / "a.geojson").write_text(json.dumps(collection({"geometry": "round"})))
+    found = spdyn.read(path)
+    assert (found.loc[0, "geometry_input"], found.geometry[0].x) == ("round", 1)
+
+
+def test_a_link_says_that_its_target_is_an_archive(tmp_path):
+    shutil.copy(samples.DATA / "decades.zip", tmp_path / "3f9a")
+    (tmp_path / "a.zip").symlink_to("3f9a")
+    assert len(spdyn.read(tmp_path / "a.zip")) == 46
