@@ -73,6 +73,8 @@ def _engine_parts(engine: Engine) -> dict[str, Any]:
 def _engine(matrix: sp.csr_array, **findings: Any) -> Engine:
     require(isinstance(matrix, sp.csr_array), "an engine has no matrix")
     engine = Engine(matrix)
+    tables = [value for name, value in findings.items() if name != "eigenvalues"]
+    require(all(isinstance(table, dict) for table in tables), "an engine's findings are not tables")
     if "eigenvalues" in findings:
         require(findings["eigenvalues"].shape == (engine.n,), "the eigenvalues do not fit the weights")
     for projected in findings.get("krylov", {}).values():

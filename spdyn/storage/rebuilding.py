@@ -13,7 +13,13 @@ import spdyn
 from .._errors import GeometryError
 from ..design.aligned import Design
 from ..design.alignment import Placement
+from ..estimators.core.extras import Extra
+from ..estimators.core.instrument_tests import InstrumentTests
 from ..estimators.core.problem import Estimate
+from ..estimators.dynamic.extras import WeightsEstimate
+from ..estimators.instruments.components import CommonFactors
+from ..estimators.recentred.extras import Recovered
+from ..estimators.static.extras import UnitEffects
 from ..methods.catalogue import METHODS
 from ..models.base import Model
 from ..results.geography import Geography
@@ -137,6 +143,25 @@ def _check_estimate(estimate: Estimate, names: list[str], n: int) -> None:
     require(all(each.engine.n == n for each in estimate.spectra.values()), "a spectrum does not fit the units")
 
 
+def _check_extras(estimate: Estimate, cells: tuple[int, ...]) -> None:
+    """Arrays that nothing reads until a summary or a prediction is asked for."""
+    for extra in estimate.extras:
+        match extra:
+            case Recovered():
+                fits = extra.disturbances.shape == extra.outcome.shape == cells and extra.effects.ndim == 1
+            case UnitEffects():
+                fits = extra.values.shape == cells[:1]
+            case CommonFactors():
+                fits = (len(extra.loadings), len(extra.factors)) == cells
+            case WeightsEstimate():
+                fits = extra.coefficients.size == extra.std_errors.size
+            case InstrumentTests():
+                fits = extra.positions.shape == extra.first_stage.shape == extra.conditional.shape
+            case _:
+                fits = isinstance(extra, Extra)
+        require(fits, "an extra of the estimate does not fit the data")
+
+
 def _charge_problem(allowance: Allowance, stored: dict[str, Any]) -> None:
     """The steps of a model that can take far more than its stored arrays do."""
     design, options, family = stored["design"], stored["model_options"], stored["decay_family"]
@@ -149,7 +174,7 @@ def _charge_problem(allowance: Allowance, stored: dict[str, Any]) -> None:
     # An error filter whose rows do not sum to one leaves the period effects to dummies.
     bent = options.get("error") and options.get("effects") in ("time", "twoway") and not errors.stochastic
     if options.get("period_effects") or bent:
-        allowance.take("its period effects", memory=8 * cells * periods, operations=periods**3)
+        allowance.take("its period effects", memory=8 * cells * periods)
     links = engine.weights.nnz + errors.weights.nnz
     allowance.take("its spatial lags", operations=links * periods * (1 + len(design.durbin)))
     if design.request.missing == "absent" and design.no_outcome is not None:
@@ -171,6 +196,10 @@ def rebuilt(stored: dict[str, Any], allowance: Allowance, trust_formula: bool) -
     name, method = stored["model"], settings.method
     if not any(name in each.models and each.name == method for each in METHODS):
         raise Unknown(f"the method {method!r:.60} of the model {name!r:.60}")
+    _check_extras(estimate, design.regressor_rows.shape)
+    names = [*stored["names"], *settings.options, *stored["model_options"]]
+    names += [] if design.regimes is None else [*design.regimes.parts, *design.regimes.owners]
+    require(all(isinstance(name, str) for name in names), "a name is not text")
     _charge_problem(allowance, stored)
     charge_formulas(allowance, design)
     design = with_formulas(design, stored["terms"], trust_formula, allowance.memory)

@@ -33,6 +33,8 @@ def assert_refused(tmp_path, manifest, content, message):
         (lambda manifest: manifest["result"]["estimate"].update(sigma2="one"), "wrong type"),
         (lambda manifest: manifest["result"]["estimate"].update(cov={"ref": -1}), "leads nowhere"),
         (lambda manifest: manifest["result"]["names"].reverse(), "not of this model"),
+        (lambda manifest: manifest["result"]["estimate"].update(extras=[1]), "an extra"),
+        (lambda manifest: manifest["result"]["settings"]["options"]["items"].append([1, 2]), "not text"),
         (lambda manifest: manifest["result"].pop("design"), "damaged"),
     ],
 )
