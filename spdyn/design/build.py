@@ -34,7 +34,8 @@ from .aligned import Design, Request, cells_of, check_balanced, check_frame, sid
 from .case_weights import case_weight_holes, case_weights_of
 from .connectivity import check_weights
 from .dependence import cluster_holes
-from .durbin import durbin_names, with_lags
+from .durbin import durbin_names, repeated_lags, with_lags, with_random_values
+from .formulas.factors import check_columns
 from .formulas.sides import Side
 from .formulas.variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
 from .gaps import choice_of_meanings, evaluate_with_gaps, warn_of_returns, with_stand_ins
@@ -109,6 +110,9 @@ def build(
     if clash := [name for name in regressors if name in (*request.reserved, *durbin.values())]:
         raise FormulaError(f"{listing(clash)} is also the name of a coefficient of this model. Rename the column.")
     ((name, values),) = outcome.items()
+    if durbin:
+        count = len(regressors) + len(durbin)
+        check_columns(count, layout.rows.size, "its Durbin terms", "Name fewer terms in durbin=.")
     regressors = with_lags(regressors, durbin, weights)
     design = Design(
         request, data, layout, weights, error_weights, name, values, regressors, sides, second, durbin, kept, dropped,
@@ -119,12 +123,44 @@ def build(
         design = replace(design, endogenous=endogenous, second=[second[0], outside])
     elif request.instruments is not None:
         design = replace(design, endogenous=endogenous_names(sides, data, durbin, second[1]))
+    if durbin and weights is not None:
+        design = without_repeated_lags(design, with_random_values(weights))
     if design.no_outcome is not None and request.missing == "absent":
         warn_of_returns(design.no_outcome, layout, remarks)
     used = None if design.unknown is None else ~design.unknown
     groups, levels = levels_of(data, request.absorb, design.regressor_rows, used, remarks)
     case_weights = case_weights_of(data, request.case_weights, layout, design.no_regressors)
     return replace(design, case_weights=case_weights, groups=groups, levels=levels)
+
+
+def without_repeated_lags(design: Design, lag: Any) -> Design:
+    """Without the Durbin terms that ``lag`` makes of a category whose neighbours are all its own, or the like."""
+    request, regressors = design.request, design.regressors
+    parts = {} if design.regimes is None else design.regimes.parts
+    constants = [regressors[name] for name in design.intercepts if name in regressors]
+    if request.absorbs_intercept or request.absorb:
+        constants.append(np.ones(design.regressor_rows.shape))
+    repeats: list[str] = []
+    for names in design.sides[1].term_columns.values():
+        own = {part: regressors[part] for name in names for part in parts.get(name, [name]) if part in regressors}
+        lagged = [name for name in own if name in design.durbin and name not in design.intercepts]
+        found = repeated_lags(own, lagged, constants, lag, design.no_regressors) if lagged else []
+        # Where a term was named and none of its lags is left, the fit's error says so.
+        if request.durbin is True or isinstance(request.durbin, np.bool_) or len(found) < len(lagged):
+            repeats += found
+    if not repeats:
+        return design
+    gone = [design.durbin[name] for name in repeats]
+    design.remarks.note(
+        f"Left out {listing(gone)}, since such a lag only repeats its own term, as for a category whose neighbours are "
+        "all its own. The data cannot tell that term's direct impacts from its indirect ones."
+    )
+    return replace(
+        design,
+        regressors={name: column for name, column in regressors.items() if name not in gone},
+        durbin={name: lagged for name, lagged in design.durbin.items() if name not in repeats},
+        endogenous=tuple(name for name in design.endogenous if name not in gone),
+    )
 
 
 def _settled_regimes(

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..design.aligned import Design
+from ..design.build import without_repeated_lags
 from ..estimators.core.problem import Problem, Unobserved
 from ..linalg.engine import Engine
 from ..linalg.period_engines import VaryingEngine
@@ -34,7 +35,9 @@ def stranded_cells(design: Design, lag: VaryingEngine) -> Array:
 def with_lags_by_period(design: Design, lag: VaryingEngine) -> Design:
     """With each period's own weights in the spatial lags of the regressors."""
     lags = {lagged: lag.weights @ design.regressors[name] for name, lagged in design.durbin.items()}
-    return replace(design, regressors=design.regressors | lags)
+    design = replace(design, regressors=design.regressors | lags)
+    # The design has already allowed for absent units.
+    return without_repeated_lags(design, lag.weights) if lags and design.request.missing != "absent" else design
 
 
 def with_cells(problem: Problem, design: Design, weights: Engine | None) -> Problem:

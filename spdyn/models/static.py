@@ -14,6 +14,7 @@ from .._progress import Listener
 from ..design.absorbed import absorbed_names
 from ..design.aligned import Request
 from ..design.durbin import Durbin
+from ..design.formulas.factors import check_columns
 from ..design.layout import RowKeys
 from ..design.period_weights import PeriodWeights
 from ..design.regimes import EFFECT_AXES, regime_request
@@ -221,10 +222,15 @@ class SpatialPanel(Decaying[StaticResult]):
             # The error filter bends a constant, so that demeaning would not remove the period effects.
             by_period, dummies = False, True
         regressors = dict(design.regressors)
+        if dummies:
+            count = len(regressors) + periods - 1
+            check_columns(
+                count, n * periods, "a dummy for each period", "Use fixed effects, on row-standardised weights."
+            )
         assert design.layout.periods is not None
         for at, period in enumerate(design.layout.periods):
             if dummies and (at or not (by_unit or regressors.keys() & design.intercepts)):
-                regressors[f"period[{period}]"] = np.tile(np.eye(periods)[at], (n, 1))
+                regressors[f"period[{period}]"] = np.tile(np.eye(1, periods, at), (n, 1))
         jacobians = periods - (by_unit and approach != "direct")
         effects = Effects(by_unit, Demeaning(np.zeros(n, dtype=int)) if by_period else None)
         extra = ("phi",) * bool(self._serial) + ("lam_unit",) * (self._form == "general")
