@@ -26,6 +26,7 @@ from .impacts import Response, check_by, impact_tables, responses_of
 from .long_run import BOUNDS, long_run_tables
 from .misfit import warn_of_misfit
 from .panel import PanelResult
+from .prediction import refuse_unconnected, unconnected_cells
 from .result import critical_value
 from .serial import SerialCorrelationTest, serial_correlation_test
 from .stability import Stability
@@ -107,6 +108,7 @@ class DynamicResult(PanelResult):
         shock += self._effects_in(layout.periods[1:])
         absent = layout.rows < 0
         check_predictable(layout, absent, shock)
+        refuse_unconnected(fit, layout, unconnected_cells(fit, data, layout.rows[:, 1:], layout.periods[1:]))
         shock[absent[:, 1:]] = 0
         rows = with_stand_ins(layout.rows[:, :-1], absent[:, :-1])
         (previous,) = complete(fit.design.learned[0], data, layout.until(-1), rows).values()

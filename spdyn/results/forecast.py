@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from .._errors import EstimationError, OptionError, PanelError, listing, plain
 from ..design.layout import Layout
 from ..design.periods import time_order
+from ..estimators.core.effects import PERIODS, UNITS
 from ..estimators.core.process import Process
 from ..estimators.dynamic.extras import ClosestApproach
 from ..estimators.dynamic.forecast import PeriodOutlook, error_variances, path
@@ -18,7 +19,7 @@ from ..estimators.instruments.components import CommonFactors
 from ..linalg.engine import Engine
 from ..linalg.period_engines import VaryingEngine, without_absent
 from ..linalg.sparse.types import Array
-from .absorbed import panel_effects, recovered_effects
+from .absorbed import panel_effects, recovered_effects, undetermined_sums
 from .fit import Fit
 
 
@@ -36,6 +37,20 @@ def check_predictable(layout: Layout, absent: Array, level: Array) -> None:
         raise PanelError(
             f"{listing(layout.ids[unknown.any(axis=1)])} cannot be predicted: a unit needs its outcome of the period "
             "before, and an effect, which takes two fitted periods in a row. Leave out their rows."
+        )
+
+
+def _check_connected(fit: Fit, layout: Layout) -> None:
+    """The coming period effects are drawn from all fitted ones, so each unit must be comparable with every period."""
+    effects = fit.problem.effects
+    if effects.skipped is None:
+        return
+    codes = {UNITS: np.flatnonzero((layout.rows >= 0).any(axis=1))[:, None]}
+    codes[PERIODS] = np.flatnonzero(~effects.skipped.all(axis=0))
+    if undetermined_sums(effects, effects.skipped.shape, effects.skipped, codes).any():
+        raise EstimationError(
+            "No chain of units connects the fitted periods, so their effects cannot be compared, and none can be "
+            "forecast. Fit only the later periods, or fit with effects='unit'."
         )
 
 
@@ -69,6 +84,7 @@ def forecast_table(
     gone = np.zeros(len(by_unit), dtype=bool) if design.no_outcome is None else design.no_outcome[:, -1]
     absent = np.column_stack([gone, layout.rows < 0])
     check_predictable(layout, absent, by_unit)
+    _check_connected(fit, layout)
     engines = engines or list(without_absent(fit.whole_map(), absent).periods)
     regressors = design.regressors_of(data, layout, lag=VaryingEngine(engines[1:]).weights) | (controls or {})
 

@@ -23,18 +23,21 @@ from .._errors import (
     warn,
 )
 from .._ids import locate
+from ..design.absorbed import codes_in
 from ..design.aligned import check_frame
 from ..design.cell_values import CellValues, cell_values
 from ..design.gaps import with_stand_ins
+from ..design.layout import Layout
 from ..design.spanning import Fitted, Spanned, spanned
 from ..estimators.core.conditional import RATIO, Conditional, Equations, Point
 from ..estimators.core.conditional_average import MovingAverageEquations
-from ..estimators.core.effects import cell_columns
+from ..estimators.core.effects import PERIODS, UNITS, cell_columns
 from ..estimators.core.problem import out_of_range
 from ..estimators.static.extras import UnitVariance
 from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights.interface import matrix_of, restricted
+from .absorbed import undetermined_sums
 from .fit import Fit
 from .regimes import by_cell
 
@@ -63,6 +66,31 @@ def fitted_parts(fit: Fit) -> Fitted:
 def absorbed_columns(options: dict[str, Any]) -> list[Hashable]:
     absorb = options.get("absorb")
     return [] if absorb is None else list(absorb) if isinstance(absorb, list | tuple) else [absorb]
+
+
+def unconnected_cells(fit: Fit, data: pd.DataFrame, rows: Array, periods: pd.Index | None = None) -> Array:
+    """Which of these cells of new data join effects whose sum the fit does not determine."""
+    design, effects = fit.design, fit.problem.effects
+    codes = {name: codes_in(data, levels, with_stand_ins(rows, rows < 0)) for name, levels in design.levels.items()}
+    if periods is not None and design.layout.periods is not None:
+        codes[UNITS] = np.arange(len(rows))[:, None]
+        codes[PERIODS] = locate(periods, design.layout.periods[design.request.initial_periods :])
+    unknown = design.unknown if effects.skipped is None else effects.skipped
+    return (rows >= 0) & undetermined_sums(effects, fit.problem.outcome.shape, unknown, codes)
+
+
+def refuse_unconnected(fit: Fit, layout: Layout, unconnected: Array, partly: bool = False) -> None:
+    """With ``partly``, the other rows can be predicted without these, and then a warning will do."""
+    if not unconnected.any():
+        return
+    names = [*fit.problem.effects.levels(fit.problem.outcome.shape)]
+    message = (
+        f"No prediction for {layout.cells(unconnected)}: no chain of fitted rows connects their levels of "
+        f"{listing(names)}, so the sum of those effects is arbitrary. Leave those rows out, or fit fewer effects."
+    )
+    if not partly or unconnected.all():
+        raise EstimationError(message)
+    warn(message, InferenceWarning)
 
 
 def _stacked(weights: list[Weights], present: Array) -> sp.csr_array:
@@ -100,7 +128,8 @@ class Predictor:
         self._at: Point = dict(fit.coefficients) | ({"decay": 0.0} if "decay" in fit.problem.extra else {})
         if variance is not None and variance.value > 0:
             self._at[RATIO] = variance.value / self._sigma2
-        self.conditional = Conditional(self._equations(), self._at, self._sigma2)
+        absorbed_levels = sum(int(self._levels[name].max()) + 1 for name in absorbed_columns(fit.model_options))
+        self.conditional = Conditional(self._equations(), self._at, self._sigma2, absorbed_levels)
 
     def _innovation_variance(self) -> float:
         """σ², with the observations that fixed effects use up counted, which the direct approach does not do."""

@@ -52,7 +52,7 @@ from .fit import Fit
 from .impacts import change_of, check_by, impact_table
 from .local import local_impact_tables
 from .numerics import Numerics, numerics_of
-from .prediction import degrees_of_freedom, missing_outcomes
+from .prediction import degrees_of_freedom, missing_outcomes, refuse_unconnected, unconnected_cells
 from .regime_members import RegimeMembers
 from .shocks import pulse
 
@@ -800,6 +800,9 @@ class Result(RegimeMembers):
             layout = fit.layout_of(data)
         mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape)
         mean += fit.absorbed_index(data, layout.rows)
+        unconnected = unconnected_cells(fit, data, layout.rows)
+        refuse_unconnected(fit, layout, unconnected, partly=fit.problem.lag is None)
+        mean[unconnected] = np.nan
         return layout.spread(
             mean if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, mean), "fitted"
         )

@@ -23,6 +23,7 @@ from .diagnostics import diagnostics_table, has_robust_tests
 from .fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test
 from .panel import PanelResult
+from .prediction import refuse_unconnected, unconnected_cells
 
 
 class StaticResult(PanelResult):
@@ -93,6 +94,7 @@ class StaticResult(PanelResult):
                 f"No effect was estimated for {layout.cells(unknown)}, which had no complete row. "
                 "Use predict_missing, or fit with missing='drop'."
             )
+        refuse_unconnected(fit, layout, unconnected_cells(fit, data, layout.rows, layout.periods))
         mean[layout.rows < 0] = 0
         return layout.spread(mean if fit.problem.lag is None else lag.solve(fit.process.rho, mean), "fitted")
 

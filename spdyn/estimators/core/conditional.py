@@ -15,10 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._progress import announce
-from ...linalg.solvers.factor import DefiniteFactoriser
-from ...linalg.solvers.selected_inverse import selected_inverse
 from ...linalg.sparse.types import Array
-from ..tuning import PREDICTION_REFINEMENTS, PREDICTION_RIDGE, PREDICTION_STEP, UNDETERMINED_SHARE
+from ..tuning import PREDICTION_STEP, UNDETERMINED_SHARE
+from .conditional_solvers import solver_for
 from .effects import cell_columns
 
 RATIO = "unit variance ratio"
@@ -141,7 +140,7 @@ class Equations:
 class Conditional:
     """The distribution of the unknown outcomes at the coefficients ``at``."""
 
-    def __init__(self, equations: Equations, at: Point, sigma2: float) -> None:
+    def __init__(self, equations: Equations, at: Point, sigma2: float, absorbed_levels: int = 0) -> None:
         announce("factorising the equations of the missing outcomes")
         self._equations, self._at, self._sigma2 = equations, at, sigma2
         self._columns = sp.vstack([equations.columns(at), equations.prior(at)], format="csr")
@@ -151,18 +150,13 @@ class Conditional:
         scaling = sp.diags_array(1 / self._lengths)
         gram = scaling @ gram @ scaling
         # Free columns may depend on each other, as unit and period effects do.
-        self._ridge = PREDICTION_RIDGE if equations.free.shape[1] else 0.0
-        self._gram = sp.csr_array((gram + gram.T) / 2 + self._ridge * sp.eye_array(len(lengths)))
-        self._factor = DefiniteFactoriser()(self._gram)
+        singular = equations.free.shape[1] > 0
+        self._solver = solver_for(sp.csr_array((gram + gram.T) / 2), singular, absorbed_levels)
         self._solution = -self._solve(equations.score(at, np.zeros(len(lengths))))
 
     def _solve(self, right: Array) -> Array:
-        """(C'C)⁻¹ times ``right``, with the pull of the ridge taken back."""
-        total = step = self._factor.solve(right / self._lengths)
-        for _ in range(PREDICTION_REFINEMENTS if self._ridge else 0):
-            step = self._ridge * self._factor.solve(step)
-            total = total + step
-        return total / self._lengths
+        """(C'C)⁻¹ times ``right``."""
+        return self._solver.solve(right / self._lengths) / self._lengths
 
     @property
     def mean(self) -> Array:
@@ -170,9 +164,7 @@ class Conditional:
 
     def undetermined(self) -> Array:
         """Which outcomes the known ones say nothing about: those that a direction with Cz = 0 moves."""
-        direction = np.random.default_rng(0).standard_normal(len(self._lengths))
-        for _ in range(PREDICTION_REFINEMENTS + 1):
-            direction = self._ridge * self._factor.solve(direction)
+        direction = self._solver.null_part(np.random.default_rng(0).standard_normal(len(self._lengths)))
         return np.abs(direction[: self._equations.count]) > UNDETERMINED_SHARE
 
     def draw(self, generator: np.random.Generator) -> Array:
@@ -182,15 +174,15 @@ class Conditional:
     def variance(self, names: list[str], cov: Array) -> Array:
         """Of each prediction's error, where the coefficients ``names`` were estimated with covariance ``cov``."""
         announce("finding the standard errors of the predictions")
-        count, inverse = self._equations.count, 1 / self._gram.diagonal()
-        if len(linked := np.flatnonzero(np.diff(self._gram.indptr) > 1)):
-            block = self._gram[linked][:, linked].sorted_indices()
-            inverse[linked] = selected_inverse(block, block).diagonal()
+        count = self._equations.count
+        determined = np.flatnonzero(~self.undetermined())
+        inverse = np.full(count, np.inf)
+        inverse[determined] = self._solver.inverse_diagonal(determined)
         gradient = np.zeros((count, len(names)))
         for column, (name, variance) in enumerate(zip(names, cov.diagonal(), strict=True)):
             if variance > 0:
                 gradient[:, column] = -self._solve(self._score_slope(name, np.sqrt(variance)))[:count]
-        own = self._sigma2 * (inverse / self._lengths**2)[:count]
+        own = self._sigma2 * inverse / self._lengths[:count] ** 2
         return own + np.maximum(np.einsum("ij,ij->i", gradient @ cov, gradient), 0)
 
     def _score_slope(self, name: str, std_error: float) -> Array:

@@ -16,6 +16,24 @@ from ..tuning import MOST_SPAN_ITERATIONS, RIDGE, SPAN_TOLERANCE, SURELY_SPARSE
 from .factor import CholmodFactor, DefiniteFactoriser, SuperluFactor
 
 
+def conjugate_gradients(
+    gram: sp.csr_array, right: Array, most_iterations: int = MOST_SPAN_ITERATIONS, tolerance: float = SPAN_TOLERANCE
+) -> Array | None:
+    """A solution for each column of ``right``, or None if that takes longer. ``gram`` may be singular."""
+    solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
+    size = start = (residual**2).sum(axis=0)
+    for _ in range(most_iterations):
+        if not (open_ := size > tolerance * start).any():
+            return solution
+        image = multiplied(gram, direction) + RIDGE * direction
+        step = open_ * size / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
+        solution += step * direction
+        residual -= step * image
+        previous, size = size, np.einsum("ij,ij->j", residual, residual)
+        direction = residual + size / np.maximum(previous, 1e-300) * direction
+    return None
+
+
 class SparseSpan:
     """The space that the columns of D span, with P the projection on it and J = I − P.
 
@@ -70,21 +88,11 @@ class SparseSpan:
     def _solve(self, right: Array) -> Array:
         if self.orthogonal:
             return right
-        return self._conjugate_gradients(right) if self._iterative else self._factor.solve(right)
-
-    def _conjugate_gradients(self, right: Array) -> Array:
-        solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
-        size = start = (residual**2).sum(axis=0)
-        for _ in range(MOST_SPAN_ITERATIONS):
-            if not (open_ := size > SPAN_TOLERANCE * start).any():
-                return solution
-            image = multiplied(self._gram, direction) + RIDGE * direction
-            step = open_ * size / np.maximum((direction * image).sum(axis=0), 1e-300)
-            solution += step * direction
-            residual -= step * image
-            previous, size = size, (residual**2).sum(axis=0)
-            direction = residual + size / np.maximum(previous, 1e-300) * direction
-        raise EstimationError("The absorbed variables overlap too little to be told apart. Absorb fewer of them.")
+        if not self._iterative:
+            return self._factor.solve(right)
+        if (solution := conjugate_gradients(self._gram, right)) is None:
+            raise EstimationError("The absorbed variables overlap too little to be told apart. Absorb fewer of them.")
+        return solution
 
     def fit(self, values: Array) -> tuple[Array, Array]:
         """For one column of ``values`` or several: a set of coefficients, and the residuals."""
