@@ -79,9 +79,8 @@ def _clustered(design: Design, cluster: Any) -> Dependence:
     if cluster is None:
         if design.layout.periods is None:
             raise OptionError("cov_type='cluster' needs cluster=, the column that says which cluster a row is in.")
-        return Dependence("cluster", f"clustered by unit ({counted(len(design.layout.ids), 'cluster')})")
-    several = isinstance(cluster, list) or (isinstance(cluster, tuple) and cluster not in design.data.columns)
-    names = list(cluster) if several else [cluster]
+        return Dependence("cluster")
+    names = _cluster_names(design, cluster)
     if not all(isinstance(each, Hashable) for each in names):
         raise OptionError("cluster= takes the name of a column, or a list of two. Add the clusters to the data first.")
     if len(set(names)) != len(names) or len(names) not in (1, 2):
@@ -89,10 +88,23 @@ def _clustered(design: Design, cluster: Any) -> Dependence:
     codes = np.array([_cluster_codes(design, name) for name in names])
     if (codes == codes[:, :, :1]).all():
         codes = codes[:, :, :1].copy()
-    ways = [
-        f"{plain(name)} ({counted(int(each.max()) + 1, 'cluster')})" for name, each in zip(names, codes, strict=True)
-    ]
-    return Dependence("cluster", f"clustered by {' and '.join(ways)}", codes)
+    return Dependence("cluster", clusters=codes)
+
+
+def _cluster_names(design: Design, cluster: Any) -> list[Any]:
+    several = isinstance(cluster, list) or (isinstance(cluster, tuple) and cluster not in design.data.columns)
+    return list(cluster) if several else [cluster]
+
+
+def with_cluster_label(dependence: Dependence, design: Design, cluster: Any, used: Array) -> Dependence:
+    """It counts the clusters with a ``used`` cell, which only the fit can tell."""
+    if dependence.clusters is None:
+        return replace(dependence, label=f"clustered by unit ({counted(int(used.any(axis=1).sum()), 'cluster')})")
+    ways = []
+    for name, codes in zip(_cluster_names(design, cluster), dependence.clusters, strict=True):
+        count = np.count_nonzero(np.bincount(np.broadcast_to(codes, used.shape)[used]))
+        ways.append(f"{plain(name)} ({counted(count, 'cluster')})")
+    return replace(dependence, label=f"clustered by {' and '.join(ways)}")
 
 
 def cluster_holes(data: pd.DataFrame, names: Sequence[Hashable], rows: Array) -> list[Holes]:

@@ -307,9 +307,6 @@ WEAK_SPATIAL_CORRELATION = 0.7
 INSIDE_RANGE = 0.98
 """A start on the bound of the range is moved this far in, where the score has a slope."""
 
-MOST_NEWTON_STEPS = 40
-"""Each step goes at most half way to a bound, so this many reach one to rounding."""
-
 ALWAYS_EXACT_ENTRIES = 400_000
 """Up to this many entries in a whole basis of the projection, every step of the search is exact."""
 

@@ -20,9 +20,10 @@ from .._progress import Listener, reporting
 from .._threads import serial_blas
 from ..design.aligned import Request
 from ..design.arrays import frame_from_arrays
-from ..design.dependence import covariance_options, dependence_of, incomplete_clusters
+from ..design.dependence import covariance_options, dependence_of, incomplete_clusters, with_cluster_label
 from ..design.intake import checked_design
 from ..design.regimes import regime_options
+from ..estimators.core.leverage import informative
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.sandwich import Dependence
 from ..linalg.engine import Engine
@@ -268,6 +269,9 @@ class Model(Generic[Outcome]):
             plan = plan.allowing(dependence)
             estimate = self._estimate(plan)
             if dependence is not None:
+                if dependence.kind == "cluster":
+                    used = informative(plan.problem.whitened().disturbances(estimate.coefficients))
+                    dependence = with_cluster_label(dependence, self._design, options.get("cluster"), used)
                 estimate = replace(estimate, extras=(*estimate.extras, dependence))
             result = self._wrap(plan, estimate)
             if result._is_checked:

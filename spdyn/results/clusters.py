@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import EstimationError, OptionError, check_count, check_seed
+from .._errors import EstimationError, InferenceWarning, OptionError, check_count, check_seed, warn
 from .._flags import check_flags
 from .._threads import serial_blas
 from ..estimators.core.local_scale import local_scale
@@ -22,6 +22,10 @@ from .fit import Fit
 CLUSTERS = ("high-high", "low-low", "high-low", "low-high", "not significant")
 _MOST_PERMUTATIONS = 1_000_000
 _USUAL_LEVEL = 0.05
+_MOST_TIES = 0.05
+"""With a tenth of the outcomes at zero, a third of the maps of pure noise showed a cluster; with 1%, none did."""
+_MOST_ON_ONE_SIDE = 0.58
+"""The share of residuals on one side of their mean. It is 0.63 for exponential errors, which a local scale misreads."""
 
 
 def cluster_table(
@@ -71,8 +75,31 @@ def cluster_table(
     if not tables:
         raise EstimationError("Clusters need at least three units whose residuals differ.")
     table = pd.concat(tables).reindex(range(len(layout.index))).set_axis(layout.index)
+    if table["cluster"].isin(CLUSTERS[:-1]).any():
+        scaled_locally = bool(np.ptp(local))
+        _warn_of_chance_clusters(fit.problem.outcome[present], values[present], scaled_locally)
     table.attrs = {"level": float(level), "fdr": bool(fdr)}  # For the legend of their map.
     return table
+
+
+def _warn_of_chance_clusters(outcome: Array, residuals: Array, scaled_locally: bool) -> None:
+    """Permutation takes the scaled residuals to be alike. No scale makes them so where their shape varies too."""
+    tied = max(np.mean(outcome == outcome.min()), np.mean(outcome == outcome.max()))
+    one_side = max(np.mean(residuals < 0), np.mean(residuals > 0))
+    beyond_chance = one_side - 0.5 > 1.5 / np.sqrt(len(residuals))
+    if tied > max(_MOST_TIES, 2 / len(outcome)):
+        cause = f"{tied:.0%} of the outcomes have one extreme value, as rates of rare events do"
+        remedy = "Pool several periods or use larger areas"
+    elif scaled_locally and one_side > _MOST_ON_ONE_SIDE and beyond_chance:
+        cause = "The residuals are skewed, and their size varies over the map"
+        remedy = "Take the log of the outcome, or give case_weights="
+    else:
+        return
+    warn(
+        f"{cause}. Pure noise then forms clusters too, so more of these are false than the level says. {remedy}, "
+        "and see which clusters remain.",
+        InferenceWarning,
+    )
 
 
 def _among(matrix: sp.csr_array, kept: Array) -> sp.csr_array:

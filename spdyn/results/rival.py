@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import EstimationError, InferenceWarning, OptionError, warn
 from .._threads import serial_blas
+from ..estimators.core.leverage import Groups
 from ..estimators.core.rank import INTERCEPT
 from ..estimators.core.sandwich import Dependence
 from ..estimators.cross_section.encompassing import encompassing_score
@@ -95,10 +96,11 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
         filtered = columns if errors is None else map(errors.whiten, columns)
         return [_unless_absorbed(problem.weighted_effects(each * scale), each * scale) for each in filtered]
 
+    groups = Groups.of(problem.whitened())
     with serial_blas():
         *explanatory, outcome = whitened(problem.columns)
         statistic, df, reliability = encompassing_score(
-            outcome, explanatory, whitened(added), whitened(instruments), null.estimate.find(Dependence)
+            outcome, explanatory, whitened(added), whitened(instruments), null.estimate.find(Dependence), groups
         )
     for doubt in reliability.warnings.splitlines():
         warn(doubt, InferenceWarning)

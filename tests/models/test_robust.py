@@ -43,16 +43,18 @@ def dense_fit(start, y, x, w, m=None, dummies=None, robust=True, case=None, peri
         a = root @ (identity - lam * error)
         j = identity - a @ dummies @ np.linalg.pinv(a @ dummies)
         u = a @ (y - rho * lag @ y - x @ beta)
-        e, ones = j @ u, root.diagonal()
-        level = u - ones * (ones @ u) / (ones @ ones) * bool(dummies.size)
+        e = j @ u
         pairs = []
         if w is not None:
             pairs.append((a @ lag @ y, a @ lag @ np.linalg.inv(identity - rho * lag) @ np.linalg.inv(a)))
         if m is not None:
             form = root @ error @ np.linalg.inv(a) @ j
             pairs.append((form @ e, form))
-        shifts = [np.diag(j @ f) / np.diag(j) if robust else np.trace(j @ f) / np.trace(j) for _, f in pairs]
-        z = [slope - shift * (level if robust else e) for (slope, _), shift in zip(pairs, shifts, strict=True)]
+        shifts = [
+            np.linalg.lstsq(j * j, np.diag(j @ f), 1e-9)[0] if robust else np.trace(j @ f) / np.trace(j)
+            for _, f in pairs
+        ]
+        z = [slope - shift * e for (slope, _), shift in zip(pairs, shifts, strict=True)]
         return j @ np.column_stack([a @ x, *z]), e, j @ (pairs[0][1] - shifts[0] * identity) @ j
 
     def score(theta):

@@ -11,13 +11,20 @@ import numpy as np
 from scipy.special import gammaincc
 
 from ...linalg.sparse.types import Array
+from ..instruments.components import PrincipalComponents
 from ..tuning import CHECK_LEVEL, FACTOR_GAP, FACTOR_SHARE, MOST_CHECKED_FACTORS
 from .finding import Finding, biased, spoils_interval, verdict_of
-from .sample import ResidualSample
+from .sample import ResidualSample, influence_of
 from .serial import frequencies
 
 _FEWEST_UNITS, _FEWEST_PERIODS = 10, 5
 _CAP = 3.0
+_ROUNDS = 3
+"""Of finding the factors and fitting without them. The first finds nearly all of a bias."""
+_LEAST_FREE = 0.01
+"""The share of a regressor's variation that the factors must leave."""
+_CHANCE = 3.0
+"""Two estimates differ by chance too. So many standard deviations of their difference are not counted as bias."""
 _STRONGEST_FILTER = 0.9
 # Tracy and Widom's law is very nearly a shifted gamma (Chiani 2014).
 _SHAPE, _SCALE, _SHIFT = 46.446, 0.186054, 9.84801
@@ -45,11 +52,11 @@ def check_factors(sample: ResidualSample, clustered: bool) -> Finding:
     # Any direction that is chosen for its fit explains this much of pure noise.
     chance = min(count * roots.sum() ** 2 / white.size, 0.9)
     share = max(float(np.vdot(common, common) / np.vdot(sample.residuals, sample.residuals) - chance) / (1 - chance), 0)
-    term, shift = _shift(sample, common, clustered)
-    moved = spoils_interval(bias=shift)
     apart = pvalue < CHECK_LEVEL and gaps.max() > FACTOR_GAP
+    term, shift = _shift(sample, count, clustered) if apart else ("", 0.0)
+    moved = spoils_interval(bias=shift)
     verdict = verdict_of(apart, moved or (share > FACTOR_SHARE and not clustered))
-    if apart and moved:
+    if moved:
         measure = f"size of the bias of {term}, in standard errors"
         return Finding(verdict, statistic, pvalue, shift, measure, biased(term, shift))
     harm = f"{share:.0%} of the errors' variance is shared and the intervals may be too narrow"
@@ -95,14 +102,47 @@ def _whitened(residuals: Array, used: Array) -> tuple[Array, Array]:
     return spectrum / _root_mean_square(spectrum, 0), scales
 
 
-def _shift(sample: ResidualSample, common: Array, clustered: bool) -> tuple[str, float]:
-    """The largest error, in standard errors, that the common part gives an estimate beyond what chance would."""
-    influence, counts = sample.influence, sample.counts[:, 0]
-    parts = np.einsum("kit,it->ki", influence.values, common) * counts
+def _shift(sample: ResidualSample, count: int, clustered: bool) -> tuple[str, float]:
+    """The estimate that moves most when the factors are removed, and by how many standard errors beyond chance.
+
+    The residuals cannot show this by themselves: the fit has already given a regressor the part of a factor that the
+    two share.
+    """
+    columns, residuals, counts = sample.columns, sample.residuals, sample.counts
+    stacked = np.array(list(columns.values()))
+    # Z'e is not zero after a correction for bias. That part goes with the errors' variance, and is no shift.
+    centring = sample.mean(stacked * residuals) / sample.mean(residuals**2)
+    step = np.zeros(len(columns))
+    for _ in range(_ROUNDS):
+        moved = residuals - np.tensordot(step, stacked, 1)
+        factors = PrincipalComponents(moved * np.sqrt(counts), min(moved.shape)).leading(count).factors
+        along = factors @ factors.T / len(factors)
+        free = stacked - stacked @ along
+        errors = moved - moved @ along
+        free -= centring[:, None, None] * errors
+        # A regressor that is itself a factor, as a trend is, cannot be judged.
+        judged = sample.mean(free**2) > _LEAST_FREE * sample.mean(stacked**2)
+        if not judged.any():
+            return "", 0.0
+        without = _in_own_units(
+            {name: each for name, each, kept in zip(columns, free, judged, strict=True) if kept}, counts
+        )
+        step[judged] += np.einsum("kit,it->k", without, errors * counts)
+
+    influence = _in_own_units(columns, counts)[judged]
+    by_unit = np.einsum("kit,it->ki", influence, residuals)
     if clustered:
-        variances = np.einsum("kit,it->ki", influence.values, sample.residuals) ** 2 @ counts
+        variances = by_unit**2 @ counts[:, 0]
     else:
-        variances = (influence.values**2).sum(axis=2) @ counts * sample.mean(sample.residuals**2)
-    beyond = np.maximum(parts.sum(axis=1) ** 2 - 9 * parts.var(axis=1) * len(counts), 0)
+        variances = (influence**2).sum(axis=2) @ counts[:, 0] * sample.mean(residuals**2)
+    differences = (np.einsum("kit,it->ki", without, errors) - by_unit) * counts[:, 0]
+    beyond = np.maximum(step[judged] ** 2 - _CHANCE**2 * (differences**2).sum(axis=1), 0)
     shifts = np.sqrt(beyond / np.maximum(variances, 1e-300))
-    return influence.terms[int(shifts.argmax())], float(shifts.max())
+    return np.array(list(columns))[judged][shifts.argmax()].item(), float(shifts.max())
+
+
+def _in_own_units(columns: dict[str, Array], counts: Array) -> Array:
+    """Z(Z'Z)⁻¹, by term. ``influence_of`` gives each term a scale of its own."""
+    values = influence_of(columns, counts).values
+    scales = np.einsum("kit,kit->k", values, np.array(list(columns.values())) * counts)
+    return values / np.where(scales != 0, scales, 1)[:, None, None]

@@ -14,8 +14,9 @@ from ...linalg.sparse.types import Array
 from ..tuning import REDUNDANT, ROUNDING, WEAK_INSTRUMENTS
 from .extras import Extra, Overidentification
 from .instrument_bias import bias_warning
+from .leverage import Groups
 from .problem import Problem, Settings
-from .sandwich import Reliability, dependence_in, moment_variance
+from .sandwich import Reliability, dependence_in, groups_in, moment_variance
 from .two_stage import TwoStage, combined, instruments_in
 
 
@@ -63,6 +64,10 @@ class _Tests:
         self.stage, self.size = stage, size
         self.classical, self.dependence = settings.cov_type in ("normal", "qml"), dependence_in(problem, settings)
         self.width, self._cells = stage.inside.shape[1], [*stage.space.instruments, *stage.space.columns]
+        self._groups = Groups() if self.classical else groups_in(problem, stage.space.columns[-1])
+
+    def _variance(self, instruments: list[Array], residuals: Array, combination: Array) -> Array:
+        return moment_variance(instruments, residuals, self.dependence, combination, groups=self._groups)[0]
 
     def _unexplained(self, weights: Array) -> Array:
         """The weights on ``_cells`` of what the instruments leave of [Z, y] times ``weights``."""
@@ -72,9 +77,9 @@ class _Tests:
     def _variances(self, residuals: list[Array]) -> list[Array]:
         """That of Q'e for each e, which is given by its weights on ``_cells``."""
         space, cells = self.stage.space, self._cells
-        if self.dependence is not None or cells[0].shape[1] > 1:
+        if self.dependence is not None or cells[0].shape[1] > 1 or self._groups.sets:
             values = (combined(cells, each) for each in residuals)
-            return [moment_variance(space.instruments, each, self.dependence, space.combination)[0] for each in values]
+            return [self._variance(space.instruments, each, space.combination) for each in values]
 
         # White's variances share one pass over the data.
         def share(span: slice) -> Array:
@@ -101,6 +106,8 @@ class _Tests:
     def strength(self, instrumented: list[int]) -> tuple[Array, Array]:
         """The ordinary and the conditional F of each of these columns."""
         stage, df = self.stage, max(self.size - len(self.stage.inside), 1)
+        # The sandwich has already put back what dummies among the instruments took.
+        df = min(df + self._groups.dummies, self.size)
         excluded = self._beyond([each for each in range(self.width - 1) if each not in instrumented])
         targets = [(np.eye(self.width)[at], excluded) for at in instrumented]
         targets += map(self._given_the_others, instrumented if len(instrumented) > 1 else [])
@@ -127,7 +134,7 @@ class _Tests:
             statistic = float(values @ values * self.size / squares)
         else:
             space, residuals = stage.space, stage.values(weights)
-            variance = moment_variance(space.instruments, residuals, self.dependence, space.combination @ spare)[0]
+            variance = self._variance(space.instruments, residuals, space.combination @ spare)
             statistic = _wald(values, variance)
         return () if np.isnan(statistic) else (Overidentification(statistic, len(values)),)
 
@@ -150,7 +157,7 @@ class _Tests:
             cells = [combined(self._cells, self._unexplained(each)) for each in np.eye(self.width)[tested]]
             combination = np.vstack([np.eye(len(tested)), -stage.basis @ through_estimates])
             residuals = stage.values(weights) - combined(cells, slopes)
-            variance = moment_variance([*cells, *stage.space.instruments], residuals, self.dependence, combination)[0]
+            variance = self._variance([*cells, *stage.space.instruments], residuals, combination)
         return _wald(score, variance) / len(tested)
 
 

@@ -17,6 +17,7 @@ from ...linalg.sparse.blocks import spans
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ..tuning import EXACT_MOMENT_UNITS, MOMENT_PROBE_ENTRIES, MOST_EXACT_PRODUCTS, REDUNDANT
+from .two_stage import independent_directions
 
 
 def _identity(array: Array) -> tuple[Any, ...]:
@@ -35,11 +36,8 @@ def instrumented(instruments: Sequence[Array], columns: Sequence[Array]) -> tupl
     others = [each for each in columns if _identity(each) not in places]
     places |= {_identity(each): at for at, each in enumerate(others, count)}
     factor = tall_r([*instruments, *others])[:count, [*range(count), *(places[_identity(each)] for each in columns)]]
-    norms = np.linalg.norm(factor[:, :count], axis=0)
-    norms[norms == 0] = 1
-    left, singular, right = np.linalg.svd(factor[:, :count] / norms)
-    kept = singular > REDUNDANT * singular[0]
-    return left[:, kept].T @ factor[:, count:], right[kept].T / singular[kept] / norms[:, None]
+    spanned, _, combination = independent_directions(factor[:, :count])
+    return spanned.T @ factor[:, count:], combination
 
 
 def grams(columns: Sequence[Array], operators: Callable[[Array], Iterable[Array]]) -> Array:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
+from ...linalg.sparse.types import Array
+from .leverage import Groups, informative
 from .problem import Estimate, Problem, Settings, gaussian_loglik
 from .rank import triangular_factor
-from .sandwich import linear_covariance
+from .sandwich import linear_covariance, restoring_factor
 
 
 def fit_ols(problem: Problem, settings: Settings) -> Estimate:
@@ -23,6 +25,17 @@ def fit_ols(problem: Problem, settings: Settings) -> Estimate:
         problem, settings, problem.projected[:k], residuals, inverse, inverse, size - k
     )
     if settings.cov_type == "robust":
-        cov *= (residuals.size - (0 if (skipped := problem.effects.skipped) is None else skipped.sum())) / (size - k)
+        cov *= _rest_of_hc1(problem, residuals)
     loglik = float(gaussian_loglik(ssr, size)) + problem.whitening_jacobian
     return Estimate(coefficients, sigma2, block_diag(cov, own), loglik, extras=extras)
+
+
+def _rest_of_hc1(problem: Problem, residuals: Array) -> float:
+    """n/(n − k), where n leaves out the singletons, over the part of it that the sandwich has already applied."""
+    groups, skipped = Groups.of(problem), problem.effects.skipped
+    present = np.ones(residuals.shape, dtype=bool) if skipped is None else ~skipped
+    factor = np.count_nonzero(groups.without_singletons(present)) / (problem.size - len(problem.regressors))
+    if not groups.sets:
+        return factor
+    used = informative(residuals)
+    return factor / restoring_factor(groups.variance_left(used), used)

@@ -15,9 +15,16 @@ from ...linalg.sparse.types import Array
 from ...methods.record import DEPENDENT_ERRORS
 from ..tuning import FEWEST_EFFECTIVE_GROUPS, FEWEST_GROUPS, NARROW_KERNEL
 from .extras import Extra
+from .leverage import Groups, informative
 from .problem import Problem, Settings
 
 _NEGLIGIBLE = 1e-9
+
+_NOTICEABLE_LOSS = 1.05
+"""A variance that is short by less costs half a point of coverage. It stays, and then equals plm's and spreg's."""
+
+_UNEVEN_LOSS = 1.15
+"""A coefficient whose own loss to the effects differs from the average one by this factor is scaled by its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +81,10 @@ class _Grouping:
     def count(self) -> int:
         return int(self.codes.max()) + 1
 
+    def count_among(self, used: Array) -> int:
+        """A group in which the model fits every cell exactly says nothing of the variance."""
+        return int(np.count_nonzero(self.sums(used.astype(float))))
+
     def sums(self, values: Array) -> Array:
         for axis in np.flatnonzero(np.array(self.codes.shape) < values.shape):
             values = values.sum(axis=axis, keepdims=True)
@@ -118,14 +129,20 @@ def dependence_in(problem: Problem, settings: Settings) -> Dependence | None:
     return problem.require(Dependence) if settings.cov_type in DEPENDENT_ERRORS else None
 
 
+def groups_in(problem: Problem, residuals: Array) -> Groups:
+    """Those that made the ``residuals`` smaller. Forward deviations, which are a period short, lose nothing."""
+    return Groups.of(problem) if residuals.shape == problem.outcome.shape else Groups()
+
+
 def moment_variance(
     instruments: Sequence[Array],
     residuals: Array,
     dependence: Dependence | None,
     combination: Array | None = None,
     names: Sequence[str] = (),
+    groups: Groups | None = None,
 ) -> tuple[Array, Reliability]:
-    """The variance of the moments C'H'e, with no small-sample factor, and never with a negative direction.
+    """The variance of the moments C'H'e, never with a negative direction.
 
     Parameters
     ----------
@@ -138,6 +155,8 @@ def moment_variance(
         result is their covariance. It is applied to each cell, so that large offsets in H cost no accuracy.
     names
         Those of the coefficients that the columns of C give, so that warnings can name them.
+    groups
+        Those of the fixed effects. What they took from the residuals is put back: the only small-sample factor.
 
     Returns
     -------
@@ -153,17 +172,29 @@ def moment_variance(
         block = moved(span) * residuals[span, 0]
         return block @ block.T
 
-    if dependence is None and residuals.shape[1] == 1:
+    groups = groups or Groups()
+    if dependence is None and residuals.shape[1] == 1 and not groups.sets:
         return np.sum(mapped(share, spans(len(residuals), 4 * len(flat))), axis=0), Reliability()
     rows = moved(slice(None))
     influences = rows.reshape(-1, *residuals.shape)
+    used = informative(residuals)
+    restored = False
     variance, warnings, counts = np.zeros((len(rows),) * 2), [], []
     for grouping in _groupings(dependence or Dependence(), residuals.shape):
         sums = np.column_stack([grouping.sums(each * residuals) for each in influences])
+        # What two ways count twice is scaled only if one of them was.
+        if groups.sets and (grouping.sign > 0 or restored):
+            left = groups.variance_left(used, grouping.codes, grouping.links)
+            factors = _restoring_factors(left, used, influences) if names else restoring_factor(left, used)
+            restored |= bool(np.any(factors != 1))
+            sums *= np.sqrt(factors)
         variance += grouping.products(sums)
+        if dependence is None and residuals.shape[1] == 1:
+            return variance, Reliability()
         if grouping.sign > 0:
-            counts.append(_degrees_of_freedom(grouping))
-            warnings += _too_few(grouping, influences, names)
+            count = grouping.count_among(used)
+            counts.append(_degrees_of_freedom(grouping, count))
+            warnings += _too_few(grouping, count, influences, names)
         if grouping.noun == "neighbourhood":
             warnings += _too_narrow(grouping, sums, variance.diagonal(), names)
     if (shortfall := _negative_part(variance, rows @ rows.T * np.mean(residuals**2))) is not None:
@@ -176,9 +207,24 @@ def moment_variance(
     return variance, Reliability(min(counts), "\n".join(dict.fromkeys(warnings)))
 
 
+def restoring_factor(left: Array, used: Array) -> float:
+    """N/(N − r) for r effects that cut across the clusters, as in pyfixest; ``left`` is ``Groups.variance_left``."""
+    factor = used.sum() / left[used].sum() if used.any() else 1.0
+    return float(factor) if factor > _NOTICEABLE_LOSS else 1.0
+
+
+def _restoring_factors(left: Array, used: Array, influences: Array) -> Array:
+    """One for each coefficient. A regressor that varies only within pairs loses half, whatever the other groups."""
+    usual = restoring_factor(left, used)
+    squares = influences[:, used] ** 2
+    own = squares.sum(axis=1) / np.maximum(squares @ left[used], np.finfo(float).tiny)
+    differs = (own > usual * _UNEVEN_LOSS) | (own * _UNEVEN_LOSS < usual)
+    return np.where(differs & (own >= 1), own, usual)
+
+
 def variance_of_mean_square(residuals: Array, dependence: Dependence | None, size: int) -> float:
     """That of e'e/size. A cell that the effects fit exactly is no observation."""
-    used = residuals != 0
+    used = informative(residuals)
     squares = residuals**2 - used * (np.vdot(residuals, residuals) / used.sum())
     return float(moment_variance([used / size], squares, dependence)[0][0, 0])
 
@@ -202,16 +248,17 @@ def linear_covariance(
     own = variance_of_mean_square(residuals, dependence, problem.size)
     if settings.cov_type == "qml":
         return sigma2 * inverse @ inverse.T, own, ()
-    cov, reliability = moment_variance(instruments, residuals, dependence, basis @ inverse.T, problem.names)
+    groups = groups_in(problem, residuals)
+    cov, reliability = moment_variance(instruments, residuals, dependence, basis @ inverse.T, problem.names, groups)
     return cov, own, (reliability,)
 
 
-def _degrees_of_freedom(grouping: _Grouping) -> float:
+def _degrees_of_freedom(grouping: _Grouping, count: int) -> float:
     """One less than the number of groups, or than Satterthwaite's number of independent periods."""
     if grouping.noun == "neighbourhood":
         return 0.0
     overlap = 0.0 if grouping.links is None else float(np.sum(grouping.links.data**2)) / grouping.count
-    return max(grouping.count / (1 + overlap) - 1, 1.0)
+    return max(count / (1 + overlap) - 1, 1.0)
 
 
 _REMEDIES = {
@@ -221,13 +268,13 @@ _REMEDIES = {
 }
 
 
-def _too_few(grouping: _Grouping, influences: Array, names: Sequence[str]) -> list[str]:
+def _too_few(grouping: _Grouping, count: int, influences: Array, names: Sequence[str]) -> list[str]:
     noun, remedy = grouping.noun, _REMEDIES[grouping.noun]
     squared = None if grouping.links is None else grouping.links.power(2)
-    independent = grouping.count if squared is None else grouping.count**2 / (grouping.count + squared.sum())
-    if grouping.count < FEWEST_GROUPS and noun != "neighbourhood":
+    independent = count if squared is None else count * grouping.count / (grouping.count + squared.sum())
+    if count < FEWEST_GROUPS and noun != "neighbourhood":
         return [
-            f"With only {counted(grouping.count, noun)}, the standard errors are noisy and tend to be too small; "
+            f"With only {counted(count, noun)}, the standard errors are noisy and tend to be too small; "
             f"they need at least {FEWEST_GROUPS}. {remedy}"
         ]
     if independent < (FEWEST_GROUPS if noun == "neighbourhood" else FEWEST_EFFECTIVE_GROUPS):

@@ -97,6 +97,22 @@ def spatial_instruments(problem: Problem, lags: Lags) -> list[Array]:
     return [*exogenous_columns(problem), *net_of_effects(problem, outside)]
 
 
+def independent_directions(factor: Array) -> tuple[Array, Array, Array]:
+    """From R of some instruments: orthonormal directions that they span, the others, and what makes the first."""
+    count = factor.shape[1]
+    # Net of the first, which is any intercept, an offset cannot pass for a dependence among the instruments.
+    centring = np.eye(count)
+    if count and factor[0, 0]:
+        centring[0, 1:] = -factor[0, 1:] / factor[0, 0]
+    centred = factor @ centring
+    norms = np.linalg.norm(centred, axis=0)
+    norms[norms <= _ABSORBED * np.linalg.norm(factor, axis=0)] = np.inf
+    left, singular, right = np.linalg.svd(centred / norms)
+    kept = singular > REDUNDANT * singular.max(initial=0)
+    combination = centring @ (right[kept].T / singular[kept] / norms[:, None])
+    return left[:, kept], left[:, ~kept], combination
+
+
 class InstrumentSpace:
     """``columns`` split into what the ``instruments`` explain and the rest.
 
@@ -111,18 +127,9 @@ class InstrumentSpace:
         distinct |= {id(each): each for each in columns}
         factor = tall_r(list(distinct.values()))
         own, moved = factor[:count, :count], factor[:, [list(distinct).index(id(each)) for each in columns]]
-        # Net of the first, which is any intercept, an offset cannot pass for a dependence among the instruments.
-        centring = np.eye(count)
-        if count and own[0, 0]:
-            centring[0, 1:] = -own[0, 1:] / own[0, 0]
-        centred = own @ centring
-        norms = np.linalg.norm(centred, axis=0)
-        norms[norms <= _ABSORBED * np.linalg.norm(own, axis=0)] = np.inf
-        left, singular, right = np.linalg.svd(centred / norms)
-        kept = singular > REDUNDANT * singular.max(initial=0)
-        self.combination = centring @ (right[kept].T / singular[kept] / norms[:, None])
-        self.inside = left[:, kept].T @ moved[:count]
-        self.rest = np.vstack([left[:, ~kept].T @ moved[:count], moved[count:]])
+        spanned, repeated, self.combination = independent_directions(own)
+        self.inside = spanned.T @ moved[:count]
+        self.rest = np.vstack([repeated.T @ moved[:count], moved[count:]])
 
     @property
     def coordinates(self) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._errors import EstimationError
 from ...linalg.sparse.types import Array
+from ..core.leverage import Groups
 from ..core.moments import instrumented
 from ..core.sandwich import Dependence, Reliability, moment_variance
 
@@ -20,6 +21,7 @@ def encompassing_score(
     added: Sequence[Array],
     instruments: Sequence[Array],
     dependence: Dependence | None,
+    groups: Groups,
 ) -> tuple[float, int, Reliability]:
     """The chi-square statistic for ``added`` having no effect, and its degrees of freedom.
 
@@ -40,6 +42,6 @@ def encompassing_score(
         )
     coefficients = np.linalg.lstsq(own, projected[:, -1])[0] / norms[:k]
     residuals = outcome - sum(weight * each for weight, each in zip(coefficients, explanatory, strict=True))
-    variance, reliability = moment_variance(instruments, residuals, dependence, combination @ directions)
+    variance, reliability = moment_variance(instruments, residuals, dependence, combination @ directions, groups=groups)
     score = directions.T @ projected[:, -1]
     return float(score @ np.linalg.lstsq(variance, score)[0]), len(score), reliability

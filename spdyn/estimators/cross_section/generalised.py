@@ -18,6 +18,7 @@ from ...linalg.sparse.blocks import multiplied
 from ...linalg.sparse.types import Array
 from ..core.extras import Extra
 from ..core.instrument_tests import with_instrument_tests
+from ..core.leverage import Groups
 from ..core.moments import inner_products, trace_probes
 from ..core.problem import Estimate, Problem, Settings, on_bound, out_of_range
 from ..core.rank import triangular_factor
@@ -149,13 +150,14 @@ class _Steps:
         weighted = np.linalg.pinv(self.forms.variance(errors, linear)) @ slopes
         own = 1 / (slopes @ weighted)
         mixture, names = weighted * own, self.problem.names
+        groups = Groups.of(self.problem)
         if (dependence := dependence_in(self.problem, self.settings)) is not None:
             pull = self.forms.earlier_sums(mixture, errors, dependence) + (mixture @ linear)[:, None]
             combination = block_diag(stage.basis @ stage.inverse.T, 1)
-            cov, reliability = moment_variance([*instruments, pull], errors, dependence, combination, names)
+            cov, reliability = moment_variance([*instruments, pull], errors, dependence, combination, names, groups)
             return cov, (reliability,)
         if self.forms.robust:
-            inner = moment_variance(instruments, errors, None, stage.basis)[0]
+            inner = moment_variance(instruments, errors, None, stage.basis, groups=groups)[0]
             shared = inner @ small @ mixture
         else:
             squares, diagonal = errors.ravel() ** 2, mixture @ self.forms.diagonals

@@ -175,6 +175,13 @@ class Nuisance:
         return [self(each) for each in self.filtered]
 
     @cached_property
+    def squared_projection(self) -> Array:
+        """(I − J)∘(I − J) as a dense matrix, for a problem of few cells."""
+        assert self.span is not None
+        basis = self.span.spanning(np.eye(self.span.width))
+        return (basis @ basis.T) ** 2
+
+    @cached_property
     def factor(self) -> Array:
         return tall_r(self.projected)
 

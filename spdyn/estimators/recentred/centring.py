@@ -1,12 +1,13 @@
 """What is taken off a quadratic form e'JFe so that its mean is zero.
 
-Under equal variances that is c·e'e with c = tr JF/tr J. Under unequal ones it is e'Λu with Λ = diag(JF)/diag(J),
-which leaves the form with a zero diagonal (after Liu and Yang 2015).
+Under equal variances that is c·e'e with c = tr JF/tr J. Under unequal ones it is e'Λe for the diagonal Λ that
+solves (J∘J) diag Λ = diag(JF), which leaves JF − JΛJ with a zero diagonal (after Liu and Yang 2015). Only e enters
+either, so nothing that the effects absorb can.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,22 @@ from .forms import Form, blocks, probe_block
 
 EXACT = 2**62
 """As a number of probes: as many as make the result exact."""
+
+_WHOLE_PROJECTION_CELLS = 1_000
+"""Up to this many cells, I − J is formed whole, and Λ is found to rounding."""
+
+_MOST_SWEEPS = 100
+_FEW_SWEEPS = 5
+"""Each sweep leaves about 1/(m − 1) of the error in Λ for groups of m, and the first error is itself small."""
+
+_SETTLED_SHIFT = 1e-10
+"""The change in Λ at which sweeps end."""
+
+_SPILL_PROBES = 8
+"""They find a term that is far smaller than the one that the other probes find."""
+
+_LEAST_KEPT = 0.25
+"""Dividing the noise of those probes by a smaller diagonal of J could make it grow from sweep to sweep."""
 
 
 @dataclass(frozen=True)
@@ -39,15 +56,12 @@ class Centring:
         The variance that each kind of probing adds to the score. With no probe of the diagonal, that of one.
     trace_error
         A bound on the score's error from the spectrum.
-    leverage
-        diag(I − J), where it was needed.
     """
 
     shift: Array | float
     diagonal_noise: float = 0.0
     projection_noise: float = 0.0
     trace_error: float = 0.0
-    leverage: Array | float = 0.0
 
 
 def _spanning(at: Residuals, count: int, seed: int) -> Iterator[Array]:
@@ -119,25 +133,71 @@ def constant_centring(at: Residuals, form: Form, effort: Effort, seed: int) -> C
 def diagonal_centring(at: Residuals, form: Form, effort: Effort, seed: int) -> Centring:
     cells = at.cells
     own, diagonal_noise = _own_diagonal(at, form, effort, seed)
-    space, products = cells.effects.space, at.innovations**2
+    squares = at.innovations**2
     lost: Array | float = 0.0
     leverage: Array | float = 0.0
     shares = [np.zeros(0)]
     for block in _spanning(at, effort.projection, seed):
         pulled = form(block, True) - own[..., None] * block
         if form.two_sided:
-            pushed = form(block)
-            pulled += space(pushed[:, 0])[:, None] if cells.balanced and space else at.nuisance(pushed)
+            pulled += _projected(at, form(block))
         pulled *= block
-        lost, leverage = lost + pulled.sum(axis=2), leverage + np.einsum("itk,itk->it", block, block)
+        lost = lost + pulled.sum(axis=2)
+        leverage = leverage + np.einsum("itk,itk->it", block, block)
         if not cells.balanced:
-            shares.append(np.einsum("it,itk->k", products, pulled))
-    noise = _noise(at, effort.projection, shares) * (products.size / cells.freedom) ** 2
-    kept = 1 - np.asarray(leverage)
+            shares.append(np.einsum("it,itk->k", squares, pulled))
+    noise = _noise(at, effort.projection, shares) * (squares.size / cells.freedom) ** 2
+    shift = own if np.isscalar(lost) else _solved_shift(at, own, np.asarray(lost), np.asarray(leverage), effort, seed)
+    return Centring(shift, diagonal_noise, noise, _trace_error(at, form))
+
+
+def _projected(at: Residuals, block: Array) -> Array:
+    """J times a block of ``_spanning``."""
+    space = at.cells.effects.space
+    return space(block[:, 0])[:, None] if at.cells.balanced and space else at.nuisance(block)
+
+
+def _solved_shift(at: Residuals, own: Array, lost: Array, leverage: Array, effort: Effort, seed: int) -> Array:
+    """Λ by Jacobi's sweeps, where diag(JF) = diag(J)·own − lost.
+
+    (J∘J) diag Λ = diag(J)·diag Λ − diag(JΛP) for P = I − J. The last term sums to zero, so the start, which leaves
+    it out, is already right under equal variances. Where J∘J is singular, as for pairs, the sweeps approach least
+    squares in all that e'Λe depends on.
+    """
+    exact = at.cells.balanced or effort.projection == EXACT
+    kept = 1 - leverage
     # A cell that J makes zero needs no centring. Probes only roughly know which those are.
-    shift = np.where(
-        kept > (1e-7 if cells.balanced or effort.projection == EXACT else 0.05),
-        own - lost / np.maximum(kept, 1e-7),
-        own,
-    )
-    return Centring(shift, diagonal_noise, noise, _trace_error(at, form), leverage)
+    reciprocal = np.where(kept > (1e-7 if exact else 0.05), 1 / np.maximum(kept, 1e-7), 0.0)
+    start = own - lost * reciprocal
+    span, small = at.nuisance.span, at.innovations.size <= _WHOLE_PROJECTION_CELLS
+    sweeps = _MOST_SWEEPS if small else _FEW_SWEEPS
+    if span is None or span.orthogonal:
+        # One probe is exact for one set of dummies.
+        spill = _probed_spill(at, 1, seed)
+    elif small and exact:
+        spill = _whole_spill(at)
+    elif effort.diagonal:
+        spill, sweeps = _probed_spill(at, _SPILL_PROBES, seed), _FEW_SWEEPS
+        reciprocal = np.minimum(reciprocal, 1 / _LEAST_KEPT)
+    else:
+        return start  # A rough search needs no more.
+    shift = start
+    for _ in range(sweeps):
+        previous = shift
+        shift = start + spill(shift) * reciprocal
+        if np.abs(shift - previous).max() < _SETTLED_SHIFT:
+            break
+    return shift
+
+
+def _whole_spill(at: Residuals) -> Callable[[Array], Array]:
+    """The function from diag Λ to diag(JΛP)."""
+    overlaps = at.nuisance.squared_projection
+    leverage = overlaps.sum(axis=1).reshape(at.cells.shape)
+    return lambda shift: leverage * shift - (overlaps @ shift.ravel()).reshape(shift.shape)
+
+
+def _probed_spill(at: Residuals, count: int, seed: int) -> Callable[[Array], Array]:
+    """The same from probes, which are not those of diag(JF)."""
+    block = np.concatenate(list(_spanning(at, count, seed + 1)), axis=2)
+    return lambda shift: np.einsum("itk,itk->it", block, _projected(at, shift[..., None] * block))

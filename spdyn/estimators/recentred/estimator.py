@@ -1,7 +1,7 @@
 """Solving the recentred score, and its sandwich.
 
 With u = y − ρWy − Xβ and e = Ju, ``adjusted`` solves X'e = 0 and (Wy)'e = σ̂² tr JG. With no effects that is QML, and
-on a balanced panel it is Lee and Yu's (2010) transformation. ``robust`` solves (Wy − Λ(u − ū))'e = 0, which holds
+on a balanced panel it is Lee and Yu's (2010) transformation. ``robust`` solves (Wy)'e = e'Λe, which holds
 whatever the variances (after Liu and Yang 2015). λ and a decay have the same equations with their own forms.
 """
 
@@ -23,12 +23,14 @@ from ..tuning import (
     GAP_CONTRACT,
     MOST_DIAGONAL_PROBES,
     MOST_IDENTITY_PROBES,
-    MOST_NEWTON_STEPS,
     PROJECTION_PROBE_ENTRIES,
     ROUGH_PROBE_ENTRIES,
 )
 from .centring import EXACT, Effort
 from .score import Score, ScorePoint
+
+_MOST_STEPS = 40
+"""Each of Newton's steps goes at most half way to a bound, so this many reach one to rounding."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ def _newton(at: ScorePoint, slopes: Slopes | None, effort: Effort, tolerance: fl
     """
     score, previous = at.score, np.inf
     slopes = slopes or slopes_at(at, effort)
-    for _ in range(MOST_NEWTON_STEPS):
+    for _ in range(_MOST_STEPS):
         point = at.residuals.point
         values, inverse = np.array(list(point.values())), np.linalg.pinv(slopes.score)
         step, scales = -inverse @ at.values, _scales(at, slopes)

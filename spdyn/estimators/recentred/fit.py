@@ -16,7 +16,11 @@ from ..core.sandwich import Reliability
 from ..tuning import INSIDE_RANGE, WEAK_SPATIAL_CORRELATION, WEAK_SPATIAL_ERROR
 from .estimator import Root, covariance, solve
 from .extras import Recovered
-from .score import Score
+from .score import Score, ScorePoint
+
+_SMALL_LEVEL = 3
+_MOST_IN_SMALL_LEVELS = 1 / 3
+"""With all rows in pairs or threes, 95% intervals of ρ and λ covered 0.61 to 0.93 on an uneven map; in fives, 0.93."""
 
 
 def starting_point(score: Score) -> dict[str, float]:
@@ -55,6 +59,28 @@ def _weak_identification(names: list[str], cov: Array, score: Score) -> tuple[Re
     return (Reliability(warnings=doubt),)
 
 
+def _small_levels(at: ScorePoint) -> tuple[Reliability, ...]:
+    """Within two or three cells, a variance for each cannot be told from the dependence between them."""
+    groups, shape = at.score.problem.effects.groups, at.residuals.cells.shape
+    if not at.score.robust or not at.forms:
+        return ()
+    units = np.repeat(np.arange(shape[0]), shape[1])
+    for name, codes in groups.items():
+        codes = codes.ravel()
+        sizes = np.bincount(codes)[codes]
+        some_unit = np.zeros(codes.max() + 1, dtype=int)
+        some_unit[codes] = units
+        several_units = np.bincount(codes, some_unit[codes] != units)[codes] > 0
+        if np.mean((sizes <= _SMALL_LEVEL) & several_units) > _MOST_IN_SMALL_LEVELS:
+            doubt = (
+                f"Many levels of {name!r} have only two or three rows. There the robust fit cannot tell unequal "
+                "variances from spatial dependence, so the intervals of the spatial coefficients may not cover. "
+                "Absorb a coarser variable."
+            )
+            return (Reliability(warnings=doubt),)
+    return ()
+
+
 def estimate_of(root: Root) -> Estimate:
     at, residuals = root.at, root.at.residuals
     failure = None
@@ -65,7 +91,9 @@ def estimate_of(root: Root) -> Estimate:
             "their standard errors are not valid. Check the weights and look for an omitted trend."
         )
     cov = covariance(root)
-    extras: tuple[Extra, ...] = () if failure else _weak_identification(list(residuals.point), cov, at.score)
+    extras: tuple[Extra, ...] = ()
+    if not failure:
+        extras = _small_levels(at) or _weak_identification(list(residuals.point), cov, at.score)
     if residuals.nuisance.span is not None:
         extras += (Recovered(residuals.disturbances, residuals.outcome, residuals.nuisance_coefficients),)
     coefficients = np.append(residuals.beta, list(residuals.point.values()))
@@ -88,6 +116,6 @@ def fit_adjusted(problem: Problem, settings: Settings) -> Estimate:
 
 
 def fit_robust(problem: Problem, settings: Settings) -> Estimate:
-    """(Wy − Λ(u − ū))'e = 0 with Λ = diag(G'J)/diag(J), and likewise for λ."""
+    """(Wy)'e = e'Λe with (J∘J) diag Λ = diag(JG), and likewise for λ."""
     score = Score(problem, settings, robust=True)
     return estimate_of(solve(score, starting_point(score)))

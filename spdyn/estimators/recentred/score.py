@@ -14,12 +14,15 @@ from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, feedback
-from ..core.leverage import jackknifed
+from ..core.leverage import Groups, informative, jackknifed
 from ..core.problem import Problem, Settings
 from ..tuning import EXACT_VARIANCE_ENTRIES, VARIANCE_PROBE_ENTRIES
 from .cells import Cells, Residuals, lagged, period_engines
 from .centring import Centring, Effort, constant_centring, diagonal_centring
 from .forms import Form, blocks, probe_block
+
+_LEAST_LEFT = 0.25
+"""A residual that keeps less of its error's variance than this is too noisy to be scaled up in full."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,8 @@ class ScorePoint:
     forms: list[Form]
     centrings: list[Centring]
 
-    def _slope_of_residuals(self, form: Form) -> Array:
+    def slope_of_residuals(self, form: Form) -> Array:
+        """−∂e/∂θ for the coefficient of this form, before projection."""
         at, problem = self.residuals, self.residuals.cells.problem
         if form.two_sided:
             return at.cells.weighted(lagged(form.engine, at.disturbances))
@@ -96,21 +100,11 @@ class ScorePoint:
         durbin = sum(beta[lag] * problem.regressors[name] for name, lag in self.score.reweighting.durbin.items())
         return at.whitened(form.numerator @ (at.outcome + durbin / form.coefficient))
 
-    def _without_level(self, values: Array) -> Array:
-        """The overall level says nothing, and would tie the estimates to the origin of y."""
-        cells = self.residuals.cells
-        if not cells.has_nuisance:
-            return values
-        ones = cells.weighted(np.ones(cells.shape) if cells.effects.skipped is None else 1.0 * ~cells.effects.skipped)
-        return values - ones * (np.vdot(ones, values) / np.vdot(ones, ones))
-
     @cached_property
     def instruments(self) -> list[Array]:
         """The columns of Z, before projection."""
-        at = self.residuals
-        centred = self._without_level(at.filtered) if self.score.robust else at.innovations
         return [
-            self._slope_of_residuals(form) - centring.shift * centred
+            self.slope_of_residuals(form) - centring.shift * self.residuals.innovations
             for form, centring in zip(self.forms, self.centrings, strict=True)
         ]
 
@@ -118,49 +112,48 @@ class ScorePoint:
     def values(self) -> Array:
         return np.array([np.vdot(each, self.residuals.innovations) for each in self.instruments])
 
+    def _is_symmetrised(self, form: Form) -> bool:
+        """Only the symmetric part of λ's form bears on its score. The rest cancels from the variance on average, but
+        not in residuals that small groups tie together, where it can even make the variance negative."""
+        return form.two_sided and self.score.robust and self.residuals.nuisance.span is not None
+
     @cached_property
     def _projected(self) -> list[Array]:
-        nuisance = self.residuals.nuisance
-        return [*nuisance.projected[: len(self.residuals.beta)], *map(nuisance, self.instruments)]
+        """JAX and JZ."""
+        at, instruments = self.residuals, list(self.instruments)
+        for which, form in enumerate(self.forms):
+            if self._is_symmetrised(form):
+                instruments[which] = self.centred_form(which, at.innovations[..., None], False)[..., 0]
+        return [*at.nuisance.projected[: len(at.beta)], *map(at.nuisance, instruments)]
 
     def on_beta(self) -> Array:
         """(∂g/∂β)(∂X'e/∂β)⁻¹: how much of X'e each equation loses when β is estimated."""
         at, k = self.residuals, len(self.residuals.beta)
-        regressors, rows = at.cells.problem.regressors.values(), []
-        for form, centring, instrument in zip(self.forms, self.centrings, self._projected[k:], strict=True):
-            pull = -centring.shift * at.innovations
-            pull = at.whitened(self._without_level(pull) if self.score.robust else 0 * pull, True)
+        rows = []
+        for form, centring, instrument in zip(self.forms, self.centrings, self.instruments, strict=True):
+            # β moves e by −JAX, wherever e stands in the equation.
+            pull = instrument - centring.shift * at.innovations
             if form.two_sided:
-                pull = pull + lagged(form.engine, at.cells.weighted(at.innovations), True)
-            rows.append(
-                [
-                    np.vdot(x, instrument) + np.vdot(raw, pull)
-                    for x, raw in zip(self._projected, regressors, strict=False)
-                ]
-            )
-        return (
-            cho_solve((at.regression, False), np.reshape(rows, (len(rows), k)).T).T if k else np.empty((len(rows), 0))
-        )
+                pull += form(at.innovations[..., None], transpose=True)[..., 0]
+            rows.append([np.vdot(regressor, pull) for regressor in self._projected[:k]])
+        if not k:
+            return np.empty((len(rows), 0))
+        return cho_solve((at.regression, False), np.reshape(rows, (len(rows), k)).T).T
 
     @cached_property
-    def _rescaled_innovations(self) -> Array:
-        """e, with the variance that period and absorbed effects took from each cell put back."""
-        at, effects = self.residuals, self.residuals.cells.effects
-        if not self.centrings or not (effects.groups or effects.space):
-            return at.innovations
-        shares = at.cells.weighted(np.ones(at.cells.shape) if effects.skipped is None else 1.0 * ~effects.skipped, 2)
-        # What a unit's own effect takes is no loss, since its periods are summed.
-        own = (
-            shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-            if effects.unit and not at.cells.balanced
-            else 0.0
-        )
-        return at.innovations * np.sqrt(np.clip((1 - own) / np.maximum(1 - self.centrings[0].leverage, 0.1), 1, 4))
+    def restored_innovations(self) -> Array:
+        """e, with the variance that the effects took from the sum over each unit put back."""
+        innovations, effects = self.residuals.innovations, self.residuals.cells.effects
+        if not (effects.groups or effects.space):
+            return innovations
+        groups = Groups(list(effects.levels(innovations.shape).values()), effects.scale)
+        left = groups.variance_left(informative(innovations), np.arange(len(innovations))[:, None])
+        return innovations / np.sqrt(np.maximum(left, _LEAST_LEFT))
 
     @cached_property
     def _held_out(self) -> Array:
         """A few large errors pull the estimates their way, which would hide them from both parts of the variance."""
-        return jackknifed(self._projected, self._rescaled_innovations)
+        return jackknifed(self._projected, self.restored_innovations)
 
     def linear_root(self) -> Array:
         """R, with R'R the variance of (X'e, g) as if Z did not depend on e."""
@@ -168,10 +161,11 @@ class ScorePoint:
             return np.sqrt(self.residuals.sigma2) * tall_r(self._projected)
         return tall_r([np.einsum("it,it->i", each, self._held_out) for each in self._projected])
 
-    def _centred_form(self, at: int, values: Array, transpose: bool) -> Array:
-        """F − Λ or its transpose, on values that J leaves alone, and J of the result."""
-        shift = np.asarray(self.centrings[at].shift)[..., None]
-        return self.forms[at](values, transpose) - shift * values
+    def centred_form(self, at: int, values: Array, transpose: bool) -> Array:
+        """F − Λ or its transpose, times an n × T × k array."""
+        form, shift = self.forms[at], np.asarray(self.centrings[at].shift)[..., None]
+        moved = (form(values) + form(values, True)) / 2 if self._is_symmetrised(form) else form(values, transpose)
+        return moved - shift * values
 
     def quadratic_variance(self) -> Array:
         """What Z's dependence on e adds to the variance of g.
@@ -201,7 +195,7 @@ class ScorePoint:
             start, images = project(weights * probes), []
             for transpose in (True, False):
                 moved = [
-                    weights * project(self._centred_form(each, start, transpose)) for each in range(len(self.forms))
+                    weights * project(self.centred_form(each, start, transpose)) for each in range(len(self.forms))
                 ]
                 images.append(np.array([each.sum(axis=1) if robust else each.reshape(length, -1) for each in moved]))
             total += np.einsum("aik,bik->ab", *images)
