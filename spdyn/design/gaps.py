@@ -53,8 +53,9 @@ def evaluate_with_gaps(
         values, learned, computed = evaluate(side, data, rows[~unknown])
         if not computed:
             places = np.cumsum(~unknown.ravel()).reshape(rows.shape) - 1
-            places = with_stand_ins(places, unknown)
-            return {name: column[places] for name, column in values.items()}, learned, unknown
+            # The mean stands in for an unknown value, since it does not depend on the order of the rows.
+            filled = {name: np.where(unknown, column.mean(), column[places]) for name, column in values.items()}
+            return filled, learned, unknown
         unknown[~unknown] = np.any([each.marked for each in computed], axis=0)
         names += [each.name for each in computed]
     raise MissingValueError(f"No row has all of {listing([*names, *needed])}. Remove the variable that is empty.")

@@ -81,6 +81,8 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
         for name, column in other.problem.regressors.items()
         if name != INTERCEPT and not np.array_equal(pairing.moved(column), problem.regressors.get(name, ()))
     ]
+    # The lag of what the effects absorb need not be absorbed.
+    sources = [problem.effects(column) for column in sources]
     instruments, added = [*own, *theirs], list(theirs)
     if problem.lag is not None:
         once = [problem.lag.weights @ each for each in sources]

@@ -11,7 +11,6 @@ from .._errors import EstimationError, InferenceWarning, OptionError, listing, w
 from .._ids import locate
 from .._threads import serial_blas
 from ..design.layout import Layout
-from ..estimators.recentred.score_tests import robust_lagrange_tests
 from ..estimators.static.components import ErrorParameters
 from ..estimators.static.extras import UnitVariance
 from ..estimators.static.qml import within_and_between
@@ -19,7 +18,7 @@ from ..estimators.static.score_tests import baltagi_song_koh_tests, panel_lagran
 from ..linalg.engine import Engine
 from ..linalg.period_engines import VaryingEngine, without_absent
 from ..linalg.similar import similar_engine
-from .diagnostics import diagnostics_table, has_robust_tests
+from .diagnostics import diagnostics_table, has_robust_tests, tests_among_known_cells
 from .fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test
 from .panel import PanelResult
@@ -184,7 +183,7 @@ class StaticResult(PanelResult):
                 return diagnostics_table(self._fit, {})
             if has_robust_tests(self._fit):
                 without = replace(self._fit.problem, lag=None, error=None)
-                tests = robust_lagrange_tests(without, {}, self._weights_in(self._cells_in_use), self._fit.settings)
+                tests = tests_among_known_cells(self._fit, without, {}, self._weights_in(self._cells_in_use))
                 return diagnostics_table(self._fit, tests)
             scale, engine = problem.effects.scale, self._current_engine
             engine = engine if scale is None else similar_engine(engine, scale)

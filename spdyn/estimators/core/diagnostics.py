@@ -15,7 +15,6 @@ from ...linalg.forms.probed import traces_with
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import CONTRACT, log_filter
-from .effects import Effects
 from .likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from .problem import Estimate, Problem, Settings
 from .rank import INTERCEPT
@@ -57,20 +56,19 @@ def _inflation(columns: dict[str, Array], factor: Array, intercepts: Collection[
 
 
 def general_tests(
-    residuals: Array, regressors: dict[str, Array], effects: Effects, mean: Array, intercepts: Collection[str]
+    residuals: Array, regressors: dict[str, Array], net: dict[str, Array], mean: Array, intercepts: Collection[str]
 ) -> dict[str, Row]:
     """White, Breusch and Pagan (1979) and Koenker's (1981) form, Jarque–Bera, and the measures of collinearity.
 
-    Variances go with the levels of the regressors. Only collinearity is of what the ``effects`` leave. ``mean`` is Xβ.
+    Variances go with the levels of the regressors. Only collinearity is of them ``net`` of the effects. ``mean`` is Xβ.
     """
     centred, size = residuals - residuals.mean(), residuals.size
     standard = centred / centred.std()
     rows: dict[str, Row] = {}
     varying = [column for name, column in regressors.items() if name != INTERCEPT]
-    left_over = {name: effects(each) for name, each in regressors.items()}
-    triangle = tall_r(list(left_over.values())) if regressors else np.empty((0, 0))
+    triangle = tall_r(list(net.values())) if regressors else np.empty((0, 0))
     if varying:
-        rows |= _inflation(left_over, triangle, intercepts) | _white(residuals, varying, mean)
+        rows |= _inflation(net, triangle, intercepts) | _white(residuals, varying, mean)
         squares = residuals**2 / np.mean(residuals**2) - 1
         factor = tall_r([np.ones(size), *varying, squares])
         # A full set of dummies repeats the constant.

@@ -62,6 +62,8 @@ class _Tests:
 
     def __init__(self, problem: Problem, settings: Settings, stage: TwoStage, size: int) -> None:
         self.stage, self.size = stage, size
+        self.rows = problem.size if stage.space.columns[-1].shape == problem.outcome.shape else size
+        """As ``size``, but with any dummies among the regressors still in it."""
         self.classical, self.dependence = settings.cov_type in ("normal", "qml"), dependence_in(problem, settings)
         self.width, self._cells = stage.inside.shape[1], [*stage.space.instruments, *stage.space.columns]
         self._groups = Groups() if self.classical else groups_in(problem, stage.space.columns[-1])
@@ -105,9 +107,7 @@ class _Tests:
 
     def strength(self, instrumented: list[int]) -> tuple[Array, Array]:
         """The ordinary and the conditional F of each of these columns."""
-        stage, df = self.stage, max(self.size - len(self.stage.inside), 1)
-        # The sandwich has already put back what dummies among the instruments took.
-        df = min(df + self._groups.dummies, self.size)
+        stage, df = self.stage, max(self.rows - len(self.stage.inside), 1)
         excluded = self._beyond([each for each in range(self.width - 1) if each not in instrumented])
         targets = [(np.eye(self.width)[at], excluded) for at in instrumented]
         targets += map(self._given_the_others, instrumented if len(instrumented) > 1 else [])
@@ -152,7 +152,7 @@ class _Tests:
         if self.classical:
             squares = np.sum((errors - controls @ slopes) ** 2) + np.sum((stage.inside @ weights) ** 2)
             products = controls.T @ controls + through_estimates.T @ through_estimates
-            variance = products * squares / max(self.size - (self.width - 1) - len(tested), 1)
+            variance = products * squares / max(self.rows - (self.width - 1) - len(tested), 1)
         else:
             cells = [combined(self._cells, self._unexplained(each)) for each in np.eye(self.width)[tested]]
             combination = np.vstack([np.eye(len(tested)), -stage.basis @ through_estimates])
@@ -176,8 +176,8 @@ def with_instrument_tests(
     count, width = len(stage.inside), len(stage.coefficients)
     found = InstrumentTests(
         np.array(positions), ordinary, conditional, count - width + len(positions),
-        float(reliability.df or size - count), tests.endogeneity(tested), len(tested),
-        float(reliability.df or size - width - len(tested)), stage.inverse @ stage.inverse.T,
+        float(reliability.df or tests.rows - count), tests.endogeneity(tested), len(tested),
+        float(reliability.df or tests.rows - width - len(tested)), stage.inverse @ stage.inverse.T,
     )  # fmt: skip
     if weak := [names[at] for at, value in zip(positions, conditional, strict=True) if value < WEAK_INSTRUMENTS]:
         remedy = "Find stronger outside instruments." if tested else "Add regressors that matter, or use method='qml'."

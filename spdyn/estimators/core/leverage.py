@@ -11,6 +11,7 @@ from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ..tuning import HIGHEST_LEVERAGE, NEGLIGIBLE_LEVERAGE
 from .problem import Problem
+from .rank import INTERCEPT
 
 _FITTED_EXACTLY = 1e-6
 """A residual below this share of the usual size is what rounding leaves of zero."""
@@ -49,8 +50,11 @@ class Groups:
         absorbed = [
             codes for codes in problem.effects.levels(problem.outcome.shape).values() if codes.max() + 1 >= fewest
         ]
-        written = [codes for codes in _dummy_sets(problem) if codes.max() + 1 >= fewest]
-        return cls([*absorbed, *written], problem.effects.scale, sum(int(codes.max()) for codes in written))
+        written = [] if len(problem.regressors) + 1 < fewest else dummy_sets(problem)
+        written = [codes for codes in written if codes.max() + 1 >= fewest]
+        dummies = sum(int(codes.max()) for codes in written)
+        baseline = bool(written) and INTERCEPT in problem.regressors
+        return cls([*absorbed, *written], problem.effects.scale, dummies + baseline)
 
     def without_singletons(self, present: Array) -> Array:
         """``present`` less the cells that are alone in a group, or are once those have gone."""
@@ -113,15 +117,19 @@ def _lies_within(finer: Array, coarser: Array) -> bool:
     return bool((parent[finer] == coarser).all())
 
 
-def _dummy_sets(problem: Problem) -> list[Array]:
+def dummy_sets(problem: Problem) -> list[Array]:
     """Each run of regressors that mark separate cells, as a category's do. The unmarked cells are group 0."""
-    if (len(problem.regressors) + 1) * _ROWS_PER_LEVEL < problem.outcome.size:
-        return []
     one = 1.0 if problem.effects.scale is None else problem.effects.scale
+    known = np.ones(problem.outcome.shape, dtype=bool) if problem.effects.skipped is None else ~problem.effects.skipped
+    if problem.unobserved is not None:
+        known &= ~problem.unobserved.regressors
+    first = np.unravel_index(known.argmax(), known.shape)
     runs: list[Array] = []
     for column in problem.regressors.values():
-        marked = column == one
-        if marked.all() or not (marked | (column == 0)).all():
+        if column[first] not in (0, np.broadcast_to(one, known.shape)[first]):
+            continue
+        marked = known & (column == one)
+        if (marked == known).all() or not (marked | (column == 0) | ~known).all():
             continue
         if not runs or runs[-1][marked].any():
             runs.append(np.zeros(column.shape, dtype=int))

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ..tuning import MOST_WHITE_TERMS, MOST_WHITE_WORK, WHITE_BLOCK_ENTRIES
+from .two_stage import independent_directions
 
 _DEPENDENT = 1e-12
 
@@ -23,17 +25,18 @@ def white_statistic(residuals: Array, columns: list[Array]) -> tuple[float, int]
     Products that repeat others, as those of dummies do, are not counted.
     """
     flat, squares = [each.ravel() for each in columns if np.ptp(each)], residuals.ravel() ** 2
-    centres, scales = np.array([[each.mean(), each.std()] for each in flat]).reshape(-1, 2).T[..., None]
-    first, second = np.triu_indices(len(flat) + 1)
+    # The products of any basis span the same space. An orthonormal one keeps offsets from passing for repeats.
+    basis = independent_directions(tall_r([np.ones(len(squares)), *flat]))[2] * np.sqrt(len(squares))
+    first, second = np.triu_indices(basis.shape[1])
     squares, gram, pull = squares - squares.mean(), np.zeros((len(first),) * 2), np.zeros(len(first))
     for start in range(0, len(squares), step := max(WHITE_BLOCK_ENTRIES // len(first), 1_000)):
         span = slice(start, start + step)
-        levels = np.array([np.ones(len(squares[span])), *(each[span] for each in flat)])
-        levels[1:] = (levels[1:] - centres) / scales
+        levels = basis.T @ np.array([np.ones(len(squares[span])), *(each[span] for each in flat)])
         products = levels[first] * levels[second]
         gram += products @ products.T
         pull += products @ squares[span]
-    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    # A product that vanishes, as that of two dummies does, is rounding error and must not be scaled up.
+    norms = np.sqrt(np.maximum(gram.diagonal(), len(squares)))
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
     kept = values > _DEPENDENT * values[-1]
     explained = np.sum((pull / norms @ vectors[:, kept]) ** 2 / values[kept])

@@ -129,6 +129,12 @@ def dependence_in(problem: Problem, settings: Settings) -> Dependence | None:
     return problem.require(Dependence) if settings.cov_type in DEPENDENT_ERRORS else None
 
 
+def freedom_left(problem: Problem, size: int) -> int:
+    """``size`` less the dummies among the regressors, where they are enough to matter. Absorbed ones never count."""
+    left = size - Groups.of(problem).dummies
+    return left if size > _NOTICEABLE_LOSS * left > 0 else size
+
+
 def groups_in(problem: Problem, residuals: Array) -> Groups:
     """Those that made the ``residuals`` smaller. Forward deviations, which are a period short, lose nothing."""
     return Groups.of(problem) if residuals.shape == problem.outcome.shape else Groups()
@@ -205,6 +211,18 @@ def moment_variance(
             "one way of clustering, or a narrower kernel that tapers."
         )
     return variance, Reliability(min(counts), "\n".join(dict.fromkeys(warnings)))
+
+
+def unjoined_squares(values: Array, first: Array, second: Array, dependence: Dependence, n: int) -> float:
+    """The squared sums of ``values`` on ordered pairs of units, by pair of clusters that the sandwich parts."""
+    ways = [grouping for grouping in _groupings(dependence, (n, 1)) if grouping.sign > 0]
+    if (kernel := ways[0].links) is not None:
+        joined = (kernel[first, second] + kernel[second, first]) / 2
+        return float((1 - joined) @ values**2)
+    apart = np.all([way.codes[first, 0] != way.codes[second, 0] for way in ways], axis=0)
+    codes = ways[0].codes[:, 0]
+    sums = sp.csr_array((values[apart], (codes[first[apart]], codes[second[apart]])), shape=(ways[0].count,) * 2)
+    return float(sums.data @ sums.data)
 
 
 def restoring_factor(left: Array, used: Array) -> float:

@@ -87,14 +87,18 @@ def exogenous_columns(problem: Problem) -> list[Array]:
 
 
 def spatial_instruments(problem: Problem, lags: Lags) -> list[Array]:
-    """X and the outside instruments; with a spatial lag, also their lags by W and W², as in spreg."""
+    """X and the outside instruments; with a spatial lag, also their lags by W and W², as in spreg.
+
+    The effects are removed before lagging too, since the lag of what they absorb need not be absorbed.
+    """
     given = instruments_in(problem)
-    outside = list(given.outside)
+    outside = net_of_effects(problem, given.outside)
     if problem.lag is not None:
-        own = [each for name, each in problem.regressors.items() if name not in (INTERCEPT, *given.endogenous)]
+        named = zip(problem.regressors, problem.projected, strict=False)
+        own = [column for name, column in named if name not in (INTERCEPT, *given.endogenous)]
         once = lags(problem.lag, [*own, *outside])
-        outside += [*once, *lags(problem.lag, once)]
-    return [*exogenous_columns(problem), *net_of_effects(problem, outside)]
+        outside += net_of_effects(problem, [*once, *lags(problem.lag, once)])
+    return [*exogenous_columns(problem), *outside]
 
 
 def independent_directions(factor: Array) -> tuple[Array, Array, Array]:

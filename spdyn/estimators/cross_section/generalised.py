@@ -22,7 +22,7 @@ from ..core.leverage import Groups
 from ..core.moments import inner_products, trace_probes
 from ..core.problem import Estimate, Problem, Settings, on_bound, out_of_range
 from ..core.rank import triangular_factor
-from ..core.sandwich import Dependence, dependence_in, moment_variance, variance_of_mean_square
+from ..core.sandwich import Dependence, dependence_in, moment_variance, unjoined_squares, variance_of_mean_square
 from ..core.two_stage import (
     Instruments,
     InstrumentSpace,
@@ -85,16 +85,19 @@ class _Forms:
         tails = (squares @ squares / len(errors) - 3 * sigma2**2) * self.diagonals @ self.diagonals.T
         return 2 * sigma2**2 * self._products + tails + sigma2 * linear @ linear.T + skew + skew.T
 
-    def earlier_sums(self, mixture: Array, errors: Array, dependence: Dependence) -> Array:
-        """s with e'Ae = s'e for this ``mixture`` of the A, where each pair of units is counted at the later one.
+    def shares(self, mixture: Array, errors: Array, dependence: Dependence) -> tuple[Array, float]:
+        """Ae for this ``mixture`` of the A, and the variance of e'Ae that a sandwich of eᵢ(Ae)ᵢ misses.
 
-        The sums of sᵢeᵢ in different clusters are then uncorrelated, although neighbours straddle their borders.
+        Each unit of a pair holds half of their product. Where the sandwich does not join the two, as across the border
+        of two clusters, it sees only half of that product's variance.
         """
-        weights, n = self.weights, len(errors)
-        links = sp.coo_array(2 * mixture[0] * (weights.T @ weights) + mixture[1] * (weights + weights.T))
-        place = np.arange(n) + (0 if dependence.clusters is None else n * dependence.clusters[0, :, 0].astype(np.int64))
-        parts = links.data * errors[links.col, 0] * (place[links.col] < place[links.row])
-        return np.bincount(links.row, parts, n)[:, None]
+        weights = self.weights
+        form = sp.coo_array(mixture[0] * (weights.T @ weights) + mixture[1] * (weights + weights.T) / 2)
+        first, second = form.coords
+        links = form.data * (first != second)
+        products = links * errors[first, 0] * errors[second, 0]
+        moved = np.bincount(first, links * errors[second, 0], len(errors))[:, None]
+        return moved, unjoined_squares(products, first, second, dependence, len(errors))
 
 
 def _rows_scaled(values: Any, scale: Array) -> Any:
@@ -152,9 +155,11 @@ class _Steps:
         mixture, names = weighted * own, self.problem.names
         groups = Groups.of(self.problem)
         if (dependence := dependence_in(self.problem, self.settings)) is not None:
-            pull = self.forms.earlier_sums(mixture, errors, dependence) + (mixture @ linear)[:, None]
+            pull, missed = self.forms.shares(mixture, errors, dependence)
+            pull += (mixture @ linear)[:, None]
             combination = block_diag(stage.basis @ stage.inverse.T, 1)
             cov, reliability = moment_variance([*instruments, pull], errors, dependence, combination, names, groups)
+            cov[-1, -1] += missed
             return cov, (reliability,)
         if self.forms.robust:
             inner = moment_variance(instruments, errors, None, stage.basis, groups=groups)[0]

@@ -16,7 +16,7 @@ from ..core.instrument_bias import bias_warning
 from ..core.instrument_tests import with_instrument_tests, with_warning
 from ..core.problem import Estimate, Problem, Settings, out_of_range
 from ..core.rank import triangular_factor
-from ..core.sandwich import dependence_in, linear_covariance, moment_variance
+from ..core.sandwich import dependence_in, freedom_left, linear_covariance, moment_variance
 from ..core.two_stage import (
     Instruments,
     InstrumentSpace,
@@ -45,6 +45,7 @@ def _efficient_step(problem: Problem, settings: Settings, stage: TwoStage) -> tu
 
 def linear_estimate(problem: Problem, settings: Settings, stage: TwoStage, size: int) -> Estimate:
     """2SLS, or for ``"gmm"`` its efficient second step. σ² = e'e/size, with no small-sample factor, as in spreg."""
+    size = freedom_left(problem, size)
     space, coefficients, basis, count = stage.space, stage.coefficients, stage.basis, len(stage.inside)
     groups = np.inf
     if settings.method == "gmm" and settings.cov_type not in ("normal", "qml") and count > len(coefficients):

@@ -61,9 +61,9 @@ def _instruments(problem: Problem, deviations: _Deviations, exogenous: list[Arra
     past = [before.present * (before.outcome - means)]
     for _ in range(2):
         past.append(before.engine.weights @ past[-1])
-    raw = problem.columns[: len(exogenous)]
+    net = problem.projected[: len(exogenous)]
     # The initial period has no X, and the first fitted one stands in for it.
-    lags = [*(problem.lag.weights @ each for each in raw), *(np.hstack([each[:, :1], each[:, :-1]]) for each in raw)]
+    lags = [*(problem.lag.weights @ each for each in net), *(np.hstack([each[:, :1], each[:, :-1]]) for each in net)]
     return [*exogenous, *(deviations(problem.effects(each)) for each in (*map(deviations.transposed, past), *lags))]
 
 

@@ -73,7 +73,7 @@ class _Panel:
     def instruments(self, many: bool) -> list[tuple[slice, list[Array]]]:
         """Blocks of periods and their instruments: y₋₁, Wy₋₁, W²y₋₁, X and WX; with ``many``, all lags by period."""
         past = self.with_lags(self.levels[:, : self.periods], 2)
-        lags = (forward_deviations(multiplied(self.engine.weights, raw)) for raw in self.problem.columns[: self.k])
+        lags = (forward_deviations(multiplied(self.engine.weights, net)) for net in self.problem.projected[: self.k])
         exogenous = [*self.columns[: self.k], *map(self.project, lags)]
         if not many:
             return [(slice(None), past + exogenous)]

@@ -26,10 +26,11 @@ def fit_dynamic_instruments(problem: Problem, settings: Settings) -> Estimate:
     past = [levels - levels.mean(axis=0)]
     for _ in range(2):
         past += lags(problem.lag, past[-1:])
-    lagged = lags(problem.lag, [*(problem.columns[at] for at in exogenous), *given.outside])
+    outside = net_of_effects(problem, given.outside)
+    lagged = lags(problem.lag, [*(problem.projected[at] for at in exogenous), *outside])
     instruments = [
         *(columns[at] for at in exogenous),
-        *map(forward_deviations, net_of_effects(problem, [*given.outside, *lagged])),
+        *map(forward_deviations, [*outside, *net_of_effects(problem, lagged)]),
         *map(problem.effects.across, past),
     ]
     n, periods = columns[0].shape

@@ -7,6 +7,7 @@ and it and its lags instrument the first stage. The second removes the component
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -26,6 +27,17 @@ def _defactored(regressor: Array, dimension: int, fewest: int) -> Array:
     count = max(components.ratio_count(), fewest)
     # A regressor that is itself a product of a unit's and a period's value, as a policy dummy is, would vanish.
     return regressor if components.rank <= max(count, 1) else regressor - components.leading(count).common()
+
+
+def _net_of_constants(regressors: list[Array], steady: list[bool]) -> list[Array]:
+    """Less their fit by those that are ``steady`` over time. An offset times a regime's dummy is no factor."""
+    if not any(steady):
+        return regressors
+    basis = np.linalg.qr(np.column_stack([column[:, 0] for column in compress(regressors, steady)]))[0]
+    return [
+        column if constant else column - (basis @ (basis.T @ column.mean(axis=1)))[:, None]
+        for column, constant in zip(regressors, steady, strict=True)
+    ]
 
 
 def _check_identified(problem: Problem, k: int, columns: list[Array]) -> None:
@@ -63,8 +75,11 @@ def fit_common_factors(problem: Problem, settings: Settings) -> Estimate:
     if (1 if wanted == "auto" else wanted) > (most := dimension // 2) or dimension < 3:
         fix = f"Use at most {most}." if dimension >= 3 else "Common factors need more of both."
         raise OptionError(f"factors={wanted!r} is too many for so few units or periods. {fix}")
-    regressors = [_defactored(each, dimension, 0 if wanted == "auto" else wanted) for each in problem.projected[:k]]
-    instruments = exogenous_instruments(problem, regressors, least_squares_slopes(triangular_factor(problem), k))
+    steady = [np.ptp(column, axis=1).max() <= REDUNDANT * np.abs(column).max() for column in problem.projected[:k]]
+    regressors = _net_of_constants(problem.projected[:k], steady)
+    regressors = [_defactored(each, dimension, 0 if wanted == "auto" else wanted) for each in regressors]
+    slopes = least_squares_slopes(triangular_factor(problem), k)
+    instruments = exogenous_instruments(problem, regressors, np.where(steady, 0, slopes))
     coefficients = ClusteredMoments(problem, settings, problem.projected, instruments).solve()
 
     def common_to(coefficients: Array, count: int | str) -> CommonFactors:

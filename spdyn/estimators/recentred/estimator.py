@@ -70,8 +70,8 @@ def slopes_at(at: ScorePoint, effort: Effort) -> Slopes:
         return np.concatenate([each.values, each.residuals.beta, [each.residuals.sigma2]])
 
     here = summary(at)
-    # Solves on a large map are too loose for a short step.
-    share = 1e-6 if effort == Effort(EXACT, EXACT) and at.residuals.cells.shape[0] <= MOST_IDENTITY_PROBES else 2e-3
+    # Solves on a large map are too loose for a short step, and large offsets in the data are for a very short one.
+    share = 2e-5 if effort == Effort(EXACT, EXACT) and at.residuals.cells.shape[0] <= MOST_IDENTITY_PROBES else 2e-3
     for name, value in point.items():
         lower, upper = _range(score, name, value)
         step = -share * min(value - lower, upper - value)

@@ -26,6 +26,10 @@ from .score import Score, ScorePoint
 _COLOURED_CELLS = 30_000
 """Up to this many cells a few large residuals can decide a trace, and nearby units get separate probes."""
 
+_PROJECTION_ENTRIES = 8_000_000
+_FEWEST_PROBES = 16
+"""Probes times cells for what absorbed effects and gaps take from a score. Their noise is added to its variance."""
+
 _LAG, _ERROR = 0, 1
 
 
@@ -36,7 +40,9 @@ def robust_lagrange_tests(
     if len(point) == 2:
         return {}
     larger = replace(problem, lag=problem.lag or engine, error=problem.error or engine, extra=())
-    effort = Effort(EXACT if engine.dense else 0, EXACT if problem.outcome.size**2 <= EXACT_VARIANCE_ENTRIES else 8)
+    size = problem.outcome.size
+    probes = EXACT if size**2 <= EXACT_VARIANCE_ENTRIES else max(_PROJECTION_ENTRIES // size, _FEWEST_PROBES)
+    effort = Effort(EXACT if engine.dense else 0, probes)
     score = Score(larger, settings, robust=problem.unobserved is None)
     at = score.at({name: point.get(name, 0.0) for name in ("rho", "lam")}, effort)
     slope, variance = _expected_moments(at)
