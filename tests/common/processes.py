@@ -7,7 +7,9 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.sparse.linalg import splu
+from scipy.spatial.distance import pdist, squareform
 
 import spdyn
 from spdyn.methods.record import FEATURES
@@ -42,7 +44,10 @@ def weights_on(n, directed):
     """Units have from two to about fifteen neighbours."""
     nearest = spdyn.weights.knn(towns(n), 3, symmetric=not directed).sparse
     band = spdyn.weights.distance_band(towns(n), 45).sparse
-    return spdyn.weights.from_sparse(sp.csr_array(nearest + band > 0, dtype=float), ids=towns(n).index)
+    # The shortest roads that join all units keep the map in one piece.
+    roads = minimum_spanning_tree(squareform(pdist(towns(n).get_coordinates())))
+    links = sp.csr_array(nearest + band + roads + roads.T > 0, dtype=float)
+    return spdyn.weights.from_sparse(links, ids=towns(n).index)
 
 
 @cache

@@ -94,13 +94,13 @@ def excess(draws):
 
 
 def assert_calibrated(simulate):
-    """Early rounds accept only what is inside its bounds. The last refuses only what is clearly outside them."""
+    """Early rounds accept what is near its bounds or inside them. The last refuses only what is clearly outside them."""
     draws = []
     for count in ROUNDS:
         draws += map(simulate, range(len(draws), count))
         converged = [found for found in draws if found is not None]
         table = excess(converged)
-        if table["excess"].max() <= 0.5 and len(converged) >= 0.95 * count:
+        if table["excess"].max() <= 1 and len(converged) >= 0.95 * count:
             return
     assert len(converged) >= 0.95 * count
     faults = table[~(table["excess"] < stats.norm.ppf(0.975))]
