@@ -24,14 +24,15 @@ _WHOLE_PROJECTION_CELLS = 1_000
 """Up to this many cells, I − J is formed whole, and Λ is found to rounding."""
 
 _MOST_SWEEPS = 100
-_FEW_SWEEPS = 5
+_FEW_SWEEPS = 4
 """Each sweep leaves about 1/(m − 1) of the error in Λ for groups of m, and the first error is itself small."""
 
 _SETTLED_SHIFT = 1e-10
 """The change in Λ at which sweeps end."""
 
-_SPILL_PROBES = 8
-"""They find a term that is far smaller than the one that the other probes find."""
+_SPILL_PROBES = (2, 64)
+_SPILL_ENTRIES = 8_000_000
+"""Probes for the sweeps, and probes times cells. They find a term that is far smaller than diag(JF)."""
 
 _LEAST_KEPT = 0.25
 """Dividing the noise of those probes by a smaller diagonal of J could make it grow from sweep to sweep."""
@@ -147,7 +148,10 @@ def diagonal_centring(at: Residuals, form: Form, effort: Effort, seed: int) -> C
         if not cells.balanced:
             shares.append(np.einsum("it,itk->k", squares, pulled))
     noise = _noise(at, effort.projection, shares) * (squares.size / cells.freedom) ** 2
-    shift = own if np.isscalar(lost) else _solved_shift(at, own, np.asarray(lost), np.asarray(leverage), effort, seed)
+    shift = own
+    if not np.isscalar(lost):
+        shift, sweep_noise = _solved_shift(at, own, np.asarray(lost), np.asarray(leverage), effort, seed)
+        noise += sweep_noise
     return Centring(shift, diagonal_noise, noise, _trace_error(at, form))
 
 
@@ -157,47 +161,53 @@ def _projected(at: Residuals, block: Array) -> Array:
     return space(block[:, 0])[:, None] if at.cells.balanced and space else at.nuisance(block)
 
 
-def _solved_shift(at: Residuals, own: Array, lost: Array, leverage: Array, effort: Effort, seed: int) -> Array:
-    """Λ by Jacobi's sweeps, where diag(JF) = diag(J)·own − lost.
+def _solved_shift(
+    at: Residuals, own: Array, lost: Array, leverage: Array, effort: Effort, seed: int
+) -> tuple[Array, float]:
+    """Λ by Jacobi's sweeps, where diag(JF) = diag(J)·own − lost; and the variance that their probes add to the score.
 
     (J∘J) diag Λ = diag(J)·diag Λ − diag(JΛP) for P = I − J. The last term sums to zero, so the start, which leaves
     it out, is already right under equal variances. Where J∘J is singular, as for pairs, the sweeps approach least
     squares in all that e'Λe depends on.
     """
-    exact = at.cells.balanced or effort.projection == EXACT
+    span, size = at.nuisance.span, at.innovations.size
+    exact = span is None or effort.projection >= span.width
     kept = 1 - leverage
     # A cell that J makes zero needs no centring. Probes only roughly know which those are.
     reciprocal = np.where(kept > (1e-7 if exact else 0.05), 1 / np.maximum(kept, 1e-7), 0.0)
     start = own - lost * reciprocal
-    span, small = at.nuisance.span, at.innovations.size <= _WHOLE_PROJECTION_CELLS
-    sweeps = _MOST_SWEEPS if small else _FEW_SWEEPS
+    small = size <= _WHOLE_PROJECTION_CELLS
     if span is None or span.orthogonal:
         # One probe is exact for one set of dummies.
-        spill = _probed_spill(at, 1, seed)
-    elif small and exact:
-        spill = _whole_spill(at)
-    elif effort.diagonal:
-        spill, sweeps = _probed_spill(at, _SPILL_PROBES, seed), _FEW_SWEEPS
-        reciprocal = np.minimum(reciprocal, 1 / _LEAST_KEPT)
-    else:
-        return start  # A rough search needs no more.
+        block = next(_spanning(at, 1, seed))
+        return _swept(start, lambda shift: _spills(at, block, shift)[..., 0] * reciprocal, small), 0.0
+    if small and exact:
+        overlaps = at.nuisance.squared_projection
+
+        def spill(shift: Array) -> Array:
+            return (leverage * shift - (overlaps @ shift.ravel()).reshape(shift.shape)) * reciprocal
+
+        return _swept(start, spill, small), 0.0
+    if not effort.diagonal:
+        return start, 0.0  # A rough search needs no more.
+    count = int(np.clip(_SPILL_ENTRIES // size, *_SPILL_PROBES))
+    block = np.concatenate(list(_spanning(at, count, seed + 1)), axis=2)
+    reciprocal = np.minimum(reciprocal, 1 / _LEAST_KEPT)
+    shift = _swept(start, lambda shift: _spills(at, block, shift).sum(axis=2) * reciprocal, False)
+    shares = np.einsum("it,itk->k", at.innovations**2 * reciprocal, _spills(at, block, shift))
+    return shift, _noise(at, count, [shares])
+
+
+def _spills(at: Residuals, block: Array, shift: Array) -> Array:
+    """Each probe's share in diag(JΛP)."""
+    return block * _projected(at, shift[..., None] * block)
+
+
+def _swept(start: Array, correction: Callable[[Array], Array], to_rounding: bool) -> Array:
     shift = start
-    for _ in range(sweeps):
+    for _ in range(_MOST_SWEEPS if to_rounding else _FEW_SWEEPS):
         previous = shift
-        shift = start + spill(shift) * reciprocal
+        shift = start + correction(shift)
         if np.abs(shift - previous).max() < _SETTLED_SHIFT:
             break
     return shift
-
-
-def _whole_spill(at: Residuals) -> Callable[[Array], Array]:
-    """The function from diag Λ to diag(JΛP)."""
-    overlaps = at.nuisance.squared_projection
-    leverage = overlaps.sum(axis=1).reshape(at.cells.shape)
-    return lambda shift: leverage * shift - (overlaps @ shift.ravel()).reshape(shift.shape)
-
-
-def _probed_spill(at: Residuals, count: int, seed: int) -> Callable[[Array], Array]:
-    """The same from probes, which are not those of diag(JF)."""
-    block = np.concatenate(list(_spanning(at, count, seed + 1)), axis=2)
-    return lambda shift: np.einsum("itk,itk->it", block, _projected(at, shift[..., None] * block))

@@ -32,6 +32,9 @@ from .score import Score, ScorePoint
 _MOST_STEPS = 40
 """Each of Newton's steps goes at most half way to a bound, so this many reach one to rounding."""
 
+_STALE_SLOPE = 0.01
+"""A slope that was taken further than this from the root could move a standard error by over 1%."""
+
 
 @dataclass(frozen=True)
 class Slopes:
@@ -75,7 +78,12 @@ def slopes_at(at: ScorePoint, effort: Effort) -> Slopes:
     for name, value in point.items():
         lower, upper = _range(score, name, value)
         step = -share * min(value - lower, upper - value)
-        columns.append((summary(score.at(point | {name: value + step}, effort)) - here) / step)
+        there = summary(score.at(point | {name: value + step}, effort))
+        if name in score.rules or effort.diagonal == EXACT:
+            columns.append((there - here) / step)
+        else:
+            # Other weights get a fresh spectrum, whose error cancels only against that of another fresh one.
+            columns.append((there - summary(score.at(point | {name: value - step}, effort))) / (2 * step))
     matrix = np.reshape(columns, (len(point), len(here))).T
     return Slopes(matrix[: len(point)], matrix[len(point) : -1], matrix[-1])
 
@@ -181,6 +189,10 @@ def solve(score: Score, start: dict[str, float]) -> Root:
     root = _newton(
         at, root.slopes if stale else None, effort, 1e-6 if exact and not large else 0.25 if large else 0.02, True
     )
+    if root.found and any(
+        abs(value - at.residuals.point[name]) > _STALE_SLOPE for name, value in root.at.residuals.point.items()
+    ):
+        root = replace(root, slopes=slopes_at(score.at(root.at.residuals.point, effort), effort))
     centrings, slopes = root.at.centrings, root.slopes
     bounds = [SIGMAS**2 * each.diagonal_noise + 4 * each.projection_noise + each.trace_error**2 for each in centrings]
     error = _noise_in_errors(at, slopes, bounds)
