@@ -7,7 +7,7 @@ LOWEST ?= $(VENV)/lowest
 HEADERS := $(firstword $(wildcard /usr/include/suitesparse/cholmod.h /usr/local/include/suitesparse/cholmod.h \
 	/opt/homebrew/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/suitesparse/cholmod.h $(CONDA_PREFIX)/include/cholmod.h))
 
-.PHONY: setup demo test test-heavy test-simulations test-lowest lint docs pictures benchmark validate coverage
+.PHONY: setup demo test test-heavy test-simulations test-slow test-lowest lint docs pictures benchmark validate coverage
 
 setup: $(READY)
 
@@ -47,6 +47,9 @@ test-heavy: $(READY)
 
 test-simulations: $(READY)
 	$(call PYTEST,$(VENV),simulation and not slow)
+
+test-slow: $(READY)
+	$(call PYTEST,$(VENV),slow)
 
 # Without scikit-sparse, as an install with no compiler is.
 $(LOWEST)/.installed: pyproject.toml tools/lowest.py

@@ -61,7 +61,7 @@ if TYPE_CHECKING:
     from .studies.search import Search, search
     from .weights import Weights
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _legacy.install()
 

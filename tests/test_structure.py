@@ -61,6 +61,14 @@ def test_no_package_imports_in_a_circle_even_for_types():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
+def test_no_threshold_is_defined_twice():
+    for path, tree in TREES.items():
+        assigned = [node for node in tree.body if isinstance(node, ast.Assign)]
+        targets = [name for node in assigned for target in node.targets for name in ast.walk(target)]
+        names = [name.id for name in targets if isinstance(name, ast.Name) and isinstance(name.ctx, ast.Store)]
+        assert len(names) == len(set(names)), path
+
+
 def test_no_two_classes_share_a_name():
     names = Counter(each.name for tree in TREES.values() for each in tree.body if isinstance(each, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []

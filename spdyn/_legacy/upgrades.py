@@ -113,8 +113,15 @@ def _options(fit: Fit, details: dict[str, str]) -> tuple[dict[str, Any], dict[st
 def _result(result: Result) -> None:
     """Its fit is upgraded here, since only the result holds a decay and the weights of each period."""
     fit, old = result._fit, vars(result)
-    if (details := vars(fit).pop("details", None)) is None:
-        return
+    details = vars(fit).pop("details", None)
+    old.setdefault("_estimated_by", "0.2.0" if details is None else "0.1.0")
+    if details is not None:
+        _first_release(result, details)
+    result._warn_if_outdated()
+
+
+def _first_release(result: Result, details: dict[str, str]) -> None:
+    fit, old = result._fit, vars(result)
     model_options, own = _options(fit, details)
     extras = list(fit.estimate.extras)
     if "_family" in old:

@@ -102,7 +102,7 @@ def with_cluster_label(dependence: Dependence, design: Design, cluster: Any, use
         return replace(dependence, label=f"clustered by unit ({counted(int(used.any(axis=1).sum()), 'cluster')})")
     ways = []
     for name, codes in zip(_cluster_names(design, cluster), dependence.clusters, strict=True):
-        count = np.count_nonzero(np.bincount(np.broadcast_to(codes, used.shape)[used]))
+        count = int(np.count_nonzero(np.bincount(np.broadcast_to(codes, used.shape)[used])))
         ways.append(f"{plain(name)} ({counted(count, 'cluster')})")
     return replace(dependence, label=f"clustered by {' and '.join(ways)}")
 

@@ -11,6 +11,7 @@ from ..estimators.core.diagnostics import Row, common_factor_test, general_tests
 from ..estimators.core.information import covariance
 from ..estimators.core.problem import Problem
 from ..estimators.core.rank import INTERCEPT
+from ..estimators.core.two_stage import first_stage_fits
 from ..estimators.instruments.diagnostics import instrument_tests
 from ..estimators.recentred.score_tests import robust_lagrange_tests
 from ..linalg.engine import Engine
@@ -104,6 +105,8 @@ def diagnostics_table(fit: Fit, spatial: dict[str, Row] | None = None) -> pd.Dat
         unknown = unknown if effects.skipped is None else unknown | effects.skipped
         effects = replace(effects, skipped=unknown)
     net = {name: effects(column) for name, column in regressors.items()}
+    # An endogenous regressor holds the error itself, so its square goes with the error's (Pagan and Hall 1983).
+    regressors = regressors | first_stage_fits(fit.standardised.problem)
     if unknown is not None:
         residuals = residuals[~unknown][:, None]
         regressors = {name: column[~unknown][:, None] for name, column in regressors.items()}

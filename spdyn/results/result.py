@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .. import __version__
 from .._errors import (
     ConvergenceWarning,
     EstimationError,
@@ -43,15 +44,16 @@ from ..presentation.summary import Summary
 from ..weights import Weights
 from ..weights.interface import engine_of, is_row_standardised, reordered
 from . import explained, hypothesis, layers
+from .biases import bias_warnings
 from .checks import Assumption, assumptions_of, checks_table, profile_intervals, warnings_of
 from .clusters import cluster_table
 from .confidence import ConfidenceSet
 from .diagnostics import diagnostics_table
-from .dropped import dropping_bias
 from .fit import Fit
 from .impacts import change_of, check_by, impact_table
 from .local import local_impact_tables
 from .numerics import Numerics, numerics_of
+from .outdated import refit_warning
 from .prediction import degrees_of_freedom, missing_outcomes, refuse_unconnected, unconnected_cells
 from .regime_members import RegimeMembers
 from .shocks import pulse
@@ -101,6 +103,7 @@ class Result(RegimeMembers):
     def __init__(self, fit: Fit) -> None:
         """Internal."""
         self._fit, estimate = fit, fit.estimate
+        self._estimated_by = __version__
         self._remarks = fit.design.remarks.copy()
         self._names = pd.Index(fit.problem.names, name="term")
         variances = estimate.cov.diagonal()
@@ -118,7 +121,7 @@ class Result(RegimeMembers):
         self._remarks.warnings += (estimate.find(Dependence) or Dependence()).doubts.splitlines()
         for doubt in (estimate.find(Reliability) or Reliability()).warnings.splitlines():
             self._remarks.warn(doubt, InferenceWarning)
-        if (bias := dropping_bias(fit)) is not None:
+        for bias in bias_warnings(fit):
             self._remarks.warn(bias, InferenceWarning)
         if estimate.failure is not None:
             self._remarks.warn(estimate.failure, ConvergenceWarning)
@@ -128,6 +131,16 @@ class Result(RegimeMembers):
                 f"the usual {contract}. Use logdet='auto' or an exact method where the weights allow one.",
                 ConvergenceWarning,
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_estimated_by": "0.2.0"} | state)
+        self._warn_if_outdated()
+
+    def _warn_if_outdated(self) -> None:
+        """On every load, though it is kept among the warnings only once."""
+        if (warning := refit_warning(self._fit, self._estimated_by)) is not None:
+            self._remarks.warnings[:] = [known for known in self._remarks.warnings if known != warning]
+            self._remarks.warn(warning, InferenceWarning)
 
     def __repr__(self) -> str:
         return f"<{self._fit.model} result: {self._fit.design.request.formula}; see .summary()>"

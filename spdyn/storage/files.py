@@ -53,6 +53,7 @@ def save(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
                 "text, numbers or dates as names and options."
             ) from None
         header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+        header["estimated_by"] = result._estimated_by
         writer.add_manifest(header | {"result": stored, "objects": encode.objects})
 
 
@@ -60,7 +61,7 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Call
     """The result that :meth:`Result.save` wrote, without fitting again.
 
     The file may come from a stranger: nothing in it is run. The fit's warnings are in ``warnings``, and are not
-    given again.
+    given again. A result that an earlier release got wrong gives an :class:`InferenceWarning`.
 
     Parameters
     ----------
@@ -100,7 +101,7 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Call
     try:
         with _opened(path) as archive, ignoring_warnings(SpdynWarning), serial_blas():
             size = path.stat().st_size
-            return _read(ArchiveReader(archive, size), Allowance(size, trust_formula), trust_formula, kernel)
+            result = _read(ArchiveReader(archive, size), Allowance(size, trust_formula), trust_formula, kernel)
     except TooCostly as error:
         raise FileError(
             f"{path.name} is damaged, or was made to do harm: it asks for far more {error} than a saved fit of its "
@@ -118,6 +119,8 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Call
         # Whatever a library makes of a bad value, the cause is the file.
         cause = str(error) if isinstance(error, Damaged) else f"{type(error).__name__}: {error!s:.200}"
         raise FileError(f"{path.name} is damaged ({cause}). Copy it again, or save the fit again.") from error
+    result._warn_if_outdated()
+    return result
 
 
 class _NotOurs(FileError):
@@ -157,4 +160,7 @@ def _read(reader: ArchiveReader, allowance: Allowance, trust_formula: bool, kern
             stored["decay_family"] = with_code(stored["decay_family"], kernel)
         except SpdynError as error:
             raise _OtherKernel(str(error)) from error
-    return rebuilt(stored, allowance, trust_formula)
+    result = rebuilt(stored, allowance, trust_formula)
+    result._estimated_by = manifest.get("estimated_by", manifest["written_by"])
+    require(isinstance(result._estimated_by, str) and len(result._estimated_by) < 100, "it names no release")
+    return result

@@ -4,9 +4,11 @@ import io
 import json
 import lzma
 import pickle
+import warnings
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -18,6 +20,16 @@ FROZEN = Path(__file__).parents[1] / "reference" / "release-0.2.zip.xz"
 ARCHIVE = zipfile.ZipFile(io.BytesIO(lzma.decompress(FROZEN.read_bytes())))
 VALUES = json.loads(ARCHIVE.read("values.json"))
 PICKLED = [member for member in ARCHIVE.namelist() if member.startswith(("fits/", "used/"))]
+OUTDATED = {
+    *("sar-absorbed", "sem-absorbed", "static-twoway-robust", "static-error-absent", "static-driscoll-kraay"),
+    *("ols-absorbed-cluster", "ols-absorbed-singletons", "ols-absorbed-instruments"),
+}
+"""The fits that release 0.2 got wrong."""
+OTHER_TESTS = OUTDATED | {
+    *("slx", "slx-unobserved", "sar-unobserved", "sar-robust", "sem-weighted", "ols-variances", "static-robust"),
+    *("static-absent", "sdpd-absent", *(name for name in VALUES if "instruments" in name)),
+}
+"""Those with a diagnostic that was corrected. Diagnostics are not stored, so a loaded fit has today's."""
 
 
 def unpickled(member):
@@ -33,7 +45,9 @@ def loaded(name, folder):
 def assert_answers_as_then(fit, name):
     for question, answer in observed(fit, name).items():
         expected = VALUES[name][question]
-        if expected is not None:
+        if question == "diagnostics" and name in OTHER_TESTS:
+            assert np.isfinite(answer).all()
+        elif expected is not None:
             assert_allclose(answer, expected, rtol=1e-4, atol=1e-6, err_msg=question)
 
 
@@ -52,11 +66,38 @@ def test_a_pickled_fit_loads_and_can_be_saved(member, tmp_path):
     assert_allclose(spdyn.load(tmp_path / "fit.spdyn").std_errors, VALUES[name]["std_errors"])
 
 
+def refit_warnings(load):
+    with warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always")
+        fit = load()
+    messages = [str(warning.message) for warning in given if warning.category is spdyn.InferenceWarning]
+    assert messages == [warning for warning in fit.warnings if "Fit it again" in warning]
+    return fit, len(messages)
+
+
 @pytest.mark.stored_pickle
 @pytest.mark.parametrize("name", VALUES)
-def test_a_pickled_model_can_be_fitted(name):
+def test_loading_says_which_fits_are_wrong(name, tmp_path):
+    expected = int(name in OUTDATED)
+    assert refit_warnings(lambda: unpickled(f"fits/{name}"))[1] == expected
+    fit, count = refit_warnings(lambda: loaded(name, tmp_path))
+    assert count == expected
+    # Storing it again does not make it right.
+    fit.save(tmp_path / "again.spdyn")
+    assert refit_warnings(lambda: spdyn.load(tmp_path / "again.spdyn"))[1] == expected
+    assert refit_warnings(lambda: pickle.loads(pickle.dumps(fit)))[1] == expected
+
+
+@pytest.mark.stored_pickle
+@pytest.mark.parametrize("name", VALUES)
+def test_a_pickled_model_is_fitted_as_then_unless_that_was_wrong(name):
     model, options = unpickled(f"models/{name}")
-    assert_allclose(model.fit(**options).params, VALUES[name]["params"], atol=1e-4)
+    fit = model.fit(**options)
+    assert refit_warnings(lambda: pickle.loads(pickle.dumps(fit)))[1] == 0
+    # With absent cells, GMM's instruments are now net of the effects. The earlier ones were valid too.
+    if name not in OUTDATED | {"sdpd-absent"}:
+        assert_allclose(fit.params, VALUES[name]["params"], atol=1e-4)
+        assert_allclose(fit.std_errors, VALUES[name]["std_errors"], rtol=0.01)
 
 
 @pytest.mark.stored_pickle

@@ -225,6 +225,18 @@ def unjoined_squares(values: Array, first: Array, second: Array, dependence: Dep
     return float(sums.data @ sums.data)
 
 
+def is_corrected(groups: Groups, used: Array, dependence: Dependence | None) -> bool:
+    """Whether the sandwich puts back what the effects took, or leaves out clusters that they fit exactly."""
+    for grouping in _groupings(dependence or Dependence(), used.shape):
+        if grouping.sign < 0:
+            continue
+        if restoring_factor(groups.variance_left(used, grouping.codes, grouping.links), used) > 1:
+            return True
+        if dependence is not None and grouping.count_among(used) * _NOTICEABLE_LOSS < grouping.count:
+            return True
+    return False
+
+
 def restoring_factor(left: Array, used: Array) -> float:
     """N/(N − r) for r effects that cut across the clusters, as in pyfixest; ``left`` is ``Groups.variance_left``."""
     factor = used.sum() / left[used].sum() if used.any() else 1.0
