@@ -65,7 +65,9 @@ def _dummy_bias(fit: Fit) -> str | None:
         bias = trace * _std_error(fit, name)
         if bias > _NOTICEABLE or codes.max() > _MOST_SPENT * problem.size:
             harm = (
-                f"pull {name} down by about {bias:.1f} standard errors" if bias > _NOTICEABLE else "shrink the errors"
+                f"pull {name} down by about {bias:.1f} standard errors"
+                if bias > _NOTICEABLE
+                else "make the standard errors too small"
             )
             return (
                 f"The {codes.max():,} dummies of one category {harm}, because this method takes them as known. "

@@ -356,6 +356,7 @@ def test_profile_intervals_are_refused_without_a_likelihood():
         fit.conf_int(method="lr")
 
 
+@pytest.mark.filterwarnings("ignore:The .* dummies of one category")
 @pytest.mark.parametrize("rows", [2, 3, 5])
 def test_rare_categories_do_not_pass_for_unequal_variances(rows):
     w = samples.weights("queen", 600)
