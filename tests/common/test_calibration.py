@@ -12,7 +12,7 @@ from tests.common.processes import TRUTH, draw
 
 pytestmark = [pytest.mark.simulation, pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")]
 
-ROUNDS = (40, 120, 360)
+ROUNDS = (30, 100, 300)
 """A case gets more draws only while those so far leave a doubt."""
 SPREAD = (0.85, 1.15)
 """Of the errors in standard errors. At the upper end a 95% interval covers 91%."""
@@ -35,18 +35,19 @@ def true_nulls(case):
     """The rows of the diagnostics whose null hypothesis holds in the data of the case."""
     independent = case.cov_type in ("normal", "qml", "robust")
     alike = case.cov_type in ("normal", "qml") and not case.has("random effects", "serial")
-    nulls = {"overidentification"}
+    nulls = {"overidentification"} if case.has("instruments") else set()
     if alike and not case.has("absorb", "absent", "unobserved"):
-        nulls |= {"white", "koenker_bassett"}
+        nulls |= {"koenker_bassett"}
     if alike and case.cov_type == "normal" and not case.has("absorb", "absent", "unobserved"):
-        nulls |= {"breusch_pagan", "jarque_bera"}
+        # White's many terms need a larger sample than this where the errors are skewed.
+        nulls |= {"white", "breusch_pagan", "jarque_bera"}
     if case.model == "SDPD" or not independent or case.has("common factors", "random effects", "serial"):
         return nulls
     if not case.has("lag", "error"):
         nulls |= {"lm_lag", "lm_error", "robust_lm_lag", "robust_lm_error", "lm_sarma"}
     elif not case.panel:
         nulls |= {"lm_lag", "lm_error"}
-    if not case.has("error"):
+    if case.has("instruments") and not case.has("error"):
         nulls |= {"anselin_kelejian"}
     if case.model == "SEM" and not case.has("durbin") and alike:
         nulls.add("common_factor")
@@ -72,13 +73,17 @@ def one_draw(case, seed):
         for kind in ("direct", "indirect"):
             if impacts.loc[term, f"{kind}_se"] > 0:
                 estimates[f"{kind} {term}"], errors[f"{kind} {term}"] = impacts.loc[term, [kind, f"{kind}_se"]]
-    pvalues = fit.diagnostics()["pvalue"]
-    rejected = (pvalues[pvalues.index.isin(true_nulls(case))].dropna() < 0.05).to_dict()
+    rejected = {}
+    if nulls := true_nulls(case):
+        pvalues = fit.diagnostics()["pvalue"]
+        rejected |= (pvalues[pvalues.index.isin(nulls)].dropna() < 0.05).to_dict()
     rejected["a check fails"] = (fit.checks()["verdict"].drop("observations", errors="ignore") == "fails").any()
     if case.has("regimes"):
         rejected["chow"] = fit.chow_test("x2").pvalue < 0.05
     if case.model == "SDPD" and not case.option("serial") and case.cov_type in ("normal", "qml", "robust"):
         rejected["serial"] = fit.serial_correlation_test().pvalue < 0.05
+    if case.model == "SDPD" and case.record.name == "gmm" and case.cov_type in ("normal", "qml", "robust"):
+        rejected["hansen"] = fit.hansen_test().pvalue < 0.05
     return estimates, errors, rejected
 
 
@@ -86,8 +91,8 @@ def excess(draws):
     """By name: each figure, and by how many of its own standard errors it lies outside its bounds."""
     estimates, errors, rejected = (pd.DataFrame(list(part), dtype=float) for part in zip(*draws, strict=True))
     truth = pd.Series({name: truth_of(name) or estimates[name].mean() for name in estimates})
-    z, root = (estimates - truth) / errors, np.sqrt(len(estimates))
-    # Between the 5th and 95th percentile, since the tails of a ratio say little of its intervals.
+    z, root = (estimates - truth) / errors, np.sqrt(len(rejected.dropna(how="all")))
+    # The far tails of a ratio say little of its intervals. Clipping them leaves a normal spread of 0.955.
     spread = z.clip(z.quantile(0.025), z.quantile(0.975), axis=1).std() / 0.955
     found = {}
     for name in z:

@@ -283,6 +283,13 @@ def linear_covariance(
     return cov, own, (reliability,)
 
 
+def independent_neighbourhoods(dependence: Dependence | None, n: int) -> float:
+    """How many independent groups the n overlapping neighbourhoods of a kernel amount to; n without a kernel."""
+    if dependence is None or dependence.values is None:
+        return n
+    return n / (1 + float(dependence.values @ dependence.values) / n)
+
+
 def _degrees_of_freedom(grouping: _Grouping, count: int) -> float:
     """One less than the number of groups, or than Satterthwaite's number of independent periods."""
     if grouping.noun == "neighbourhood":

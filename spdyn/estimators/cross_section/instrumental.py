@@ -16,7 +16,7 @@ from ..core.instrument_bias import bias_warning
 from ..core.instrument_tests import with_instrument_tests, with_warning
 from ..core.problem import Estimate, Problem, Settings, out_of_range
 from ..core.rank import triangular_factor
-from ..core.sandwich import dependence_in, freedom_left, linear_covariance, moment_variance
+from ..core.sandwich import dependence_in, freedom_left, independent_neighbourhoods, linear_covariance, moment_variance
 from ..core.two_stage import (
     Instruments,
     InstrumentSpace,
@@ -40,7 +40,8 @@ def _efficient_step(problem: Problem, settings: Settings, stage: TwoStage) -> tu
             "marks a single one. Use method='2sls'."
         )
     weighted = np.linalg.solve(variance, stage.rotation)
-    return np.linalg.solve(stage.rotation.T @ weighted, weighted.T), reliability.df or len(residuals)
+    groups = reliability.df or independent_neighbourhoods(dependence, len(residuals))
+    return np.linalg.solve(stage.rotation.T @ weighted, weighted.T), groups
 
 
 def linear_estimate(problem: Problem, settings: Settings, stage: TwoStage, size: int) -> Estimate:
