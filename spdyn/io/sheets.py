@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +34,9 @@ _NOTES = re.compile(
 )
 
 
-def _value(cell: object) -> object:
+def _value(cell: object, blanks: tuple[str, ...]) -> object:
     if isinstance(cell, str):
-        return np.nan if not cell or cell in _ERRORS else cell
+        return np.nan if not cell or cell in blanks else cell
     # A workbook has one type of number. Those beyond 64 bits can only be floats.
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < EXACT_INTEGERS:
         return int(cell)
@@ -44,7 +45,7 @@ def _value(cell: object) -> object:
     return np.nan if cell is None else cell
 
 
-def _cells(sheet: Any, name: str) -> pd.DataFrame:
+def _cells(sheet: Any, name: str, blanks: tuple[str, ...] = _ERRORS) -> pd.DataFrame:
     """The rows that hold anything. One cell in a far corner would make the whole sheet billions of them."""
     sheet.reset_dimensions()  # Some programs state them wrongly.
     rows: list[list[object]] = []
@@ -62,18 +63,29 @@ def _cells(sheet: Any, name: str) -> pd.DataFrame:
             width = max(width, last)
             filled += count
             check_extent(len(rows) + 1, width, filled, name)
-            rows.append([_value(cell) for cell in row[:last]])
+            rows.append([_value(cell, blanks) for cell in row[:last]])
     return pd.DataFrame(rows, dtype=object).dropna(how="all").reset_index(drop=True)
 
 
-def _sheet(path: Path, title: str | None) -> pd.DataFrame:
+@contextmanager
+def _opened(path: Path) -> Iterator[dict[str, Any]]:
     import openpyxl
 
     with (
         path.open("rb") as file,
         closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book,
     ):
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        yield {sheet.title: sheet for sheet in book.worksheets}
+
+
+def cells_by_sheet(path: Path) -> dict[str, pd.DataFrame]:
+    """With errors such as #DIV/0! as their text."""
+    with _opened(path) as sheets:
+        return {title: _cells(sheet, path.name, blanks=()) for title, sheet in sheets.items()}
+
+
+def _sheet(path: Path, title: str | None) -> pd.DataFrame:
+    with _opened(path) as sheets:
         if title is not None and title not in sheets:
             raise FileError(f"{path.name} has no sheet {title!r}. {suggestion(title, sheets)}")
         if title is not None:

@@ -80,6 +80,9 @@ def linear_restrictions(restrictions: Sequence[str], names: Sequence[str]) -> tu
         raise OptionError(f"{unknown!r} in {text!r} is not a coefficient. {suggestion(unknown, names)}")
     coded = pattern.sub(lambda match: f" {match.lastgroup} ", text)
     coded = re.sub(r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda found: np.format_float_positional(float(found[0])), coded)
+    # formulaic would read a = b = 0 as the one restriction a − b = 0.
+    chains = [restriction.split("=") for restriction in coded.split(",")]
+    coded = ",".join("=".join(sides[at : at + 2]) for sides in chains for at in range(max(len(sides) - 1, 1)))
     try:
         parsed = LinearConstraints.from_spec(re.sub(r"=\s*-", "= 0 - ", coded), stand_ins)
         matrix, values = (np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float))

@@ -76,6 +76,8 @@ def test_wald_tests(boston):
     restrictions = ["log( lowstatus ) + 2*`W_log(lowstatus)` = -1e-1", "rho = rooms/2 + .5"]
     for spelling in (restrictions, ", ".join(restrictions)):
         assert fit.wald_test(spelling).statistic == pytest.approx(expected)
+    chained, apart = fit.wald_test("rho = rooms = -1"), fit.wald_test("rho = -1, rooms = -1")
+    assert (chained.df, chained.statistic) == (2, pytest.approx(apart.statistic))
     for text, message in (
         ("roms = 0", "Did you mean 'rooms'"),
         ("rho * rooms = 0", "linear"),

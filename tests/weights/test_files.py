@@ -225,7 +225,6 @@ def test_coincident_points_are_neighbours_but_have_no_inverse_distance(tmp_path)
         ("w.txt", b"3\n1 0 1 0\n2 1 0", "not whole"),
         ("w.csv", b"0,1,0,0,0,0\n1,0,0,0,0,0\n", "neither a square matrix"),
         ("w.csv", b"from,to,weight\na,b,1\nb,a,many\nb,c,1\nc,b,1\n", "must be numbers.*'many'"),
-        pytest.param("w.csv", b"a,b\n" * 5000 + b"a," * 5000, "far fewer", id="one long row"),
         ("w.mtx", b"%%MatrixMarket matrix coordinate real general\n0 0 0\n", "no links"),
         ("w.tsv", b"from\tto\tweight\na\tb\t1,234\nb\ta\t567\n", "decimals or for thousands"),
         ("w.csv", b",V1,V2,V3\na,0,1,0\n,1,0,1\nc,0,1,0\n", "Row 2.*no id"),
@@ -302,3 +301,20 @@ def test_a_matlab_file_with_a_bad_tag_does_not_reach_scipy(tag, tmp_path):
 def test_a_matrix_market_file_from_an_editor(encoding, newline, tmp_path):
     (tmp_path / "w.mtx").write_text((SPDEP / "matrix.mtx").read_text(), encoding, newline=newline)
     assert_links(read(tmp_path / "w.mtx", ids=LAYER["code"]))
+
+
+def test_one_long_row_cannot_make_millions_of_cells(tmp_path):
+    (tmp_path / "w.csv").write_text("a,b\n" * 5000 + "a," * 5000)
+    with pytest.raises(spdyn.SizeError, match="far more cells"):
+        read(tmp_path / "w.csv")
+
+
+def test_a_spreadsheets_errors_are_no_link_only_where_that_is_plain(tmp_path):
+    cells = matrix_frame().astype(object).mask(np.eye(QUEEN.n, dtype=bool), "#DIV/0!")
+    shuffled(cells.T).T.to_excel(tmp_path / "w.xlsx")
+    assert_links(read(tmp_path / "w.xlsx"))
+    for error, message in (("#DIV/0!", "Row 2 .* between two units"), ("#REF!", "must be numbers")):
+        cells.iloc[1, 0] = error
+        cells.to_excel(tmp_path / "w.xlsx")
+        with pytest.raises(spdyn.FileError, match=message):
+            read(tmp_path / "w.xlsx")

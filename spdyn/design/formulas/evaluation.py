@@ -168,7 +168,8 @@ class Evaluation:
                 arguments = [_counted(each) for each in arguments]
         if not getattr(function, "__is_stateful_transform__", False):
             return function(*arguments, **options)
-        if name in _SCALINGS and sum(np.size(value) > 1 for value in (*arguments, *options.values())) > 1:
+        settings = [*arguments[1:], *(value for option, value in options.items() if option not in ("x", "data"))]
+        if name in _SCALINGS and any(np.size(value) > 1 for value in settings):
             # It would be kept as the fitted centre, and meet other rows in new data.
             raise FormulaError(f"The options of {name}() are single numbers. With a column, write I((x - a) / b).")
         state = self.memory.states.setdefault(ast.unparse(node), {})

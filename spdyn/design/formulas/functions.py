@@ -29,6 +29,8 @@ def _log(values: Any, base: float | None = None) -> Any:
 def _dummies(values: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
     if np.ndim(values) != 1:
         raise FormulaError("C() takes one column, or an expression with one value for each row.")
+    if np.ndim(options.get("spans_intercept")):
+        raise FormulaError("spans_intercept= of C() is TRUE or FALSE.")
     if levels is not None:
         if len(levels) * len(values) > MOST_ENTRIES:
             raise SizeError(f"{len(levels):,} levels in {len(values):,} rows are over {MOST_ENTRIES:,} entries.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
-from ..._errors import FileError, SpdynError
+from ..._errors import FileError, SizeError, SpdynError
 from ...io.files import existing
 from . import binary, matlab, tables, text
 from .links import Links
@@ -35,8 +35,10 @@ def parse(path: Path) -> Links:
         raise FileError(f"{path.name} is not a weights file that spdyn knows. Save it as one of {' '.join(_PARSERS)}.")
     try:
         return parser(existing(path))
-    except (SpdynError, MemoryError):
+    except SpdynError:
         raise
+    except MemoryError as error:
+        raise SizeError(f"{path.name} does not fit in memory. If it is small, it is damaged.") from error
     except Exception as error:  # SciPy, libpysal and pandas each have their own types for a damaged file.
         cause = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
         raise FileError(f"Cannot read {path.name}: {cause}. It may be damaged, or not what its name says.") from error

@@ -14,6 +14,7 @@ import pandas as pd
 from ..._errors import FileError, listing
 from ..._ids import as_ids, locate
 from ...io.files import read_text
+from ...io.rows import check_extent
 from ...linalg.sparse.types import Array
 from .links import Links, typed_labels
 
@@ -24,9 +25,6 @@ _ROLES = {
 }
 _ROW_NUMBERS = ("", "field1", "oid", "oid_", "objectid", "index")
 _NUMBERED_NAME = re.compile(r"([^\W\d]+)(\d+)")
-# Short rows are padded to the longest, so one long row could turn a small file into billions of cells.
-_FREE_CELLS = 1_000_000
-_MOST_PADDING = 20
 
 
 def parse_delimited(path: Path) -> Links:
@@ -40,8 +38,9 @@ def parse_delimited(path: Path) -> Links:
 
 
 def parse_workbook(path: Path) -> Links:
-    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False, na_values=[""])
-    filled = {name: cells.dropna(how="all") for name, cells in sheets.items() if cells.shape[1] > 1}
+    from ...io.sheets import cells_by_sheet
+
+    filled = {name: cells for name, cells in cells_by_sheet(path).items() if cells.shape[1] > 1}
     if len(filled) != 1:
         held = f"several sheets: {listing(filled)}" if filled else "no table"
         raise FileError(f"{path.name} has {held}. Save the weights in a workbook of their own.")
@@ -59,7 +58,9 @@ def parse_table(path: Path) -> Links:
         source = io.BytesIO(source.read_bytes()) if isinstance(source, Path) else source
         table = pd.read_stata(source, convert_categoricals=False)
     elif path.suffix.lower() == ".parquet":
-        table = pd.read_parquet(path)
+        from ...io.geoparquet import read_parquet
+
+        table = read_parquet(path)
     else:
         from ...io.reading import read
 
@@ -89,8 +90,7 @@ def _from_cells(name: str, rows: list[list[Any]], decimal_comma: bool) -> Links:
     if len(rows := rows[titles:]) < 2:
         raise FileError(f"{name} holds neither a matrix nor a list of links.")
     lengths = [len(row) for row in rows]
-    if len(rows) * max(lengths) > _FREE_CELLS + _MOST_PADDING * sum(lengths):
-        raise FileError(f"One row of {name} has {max(lengths):,} cells, and most have far fewer. Remove its surplus.")
+    check_extent(len(rows), max(lengths), sum(lengths), name)
     first, body = [str(cell).strip() for cell in rows[0]], pd.DataFrame(rows[1:], dtype=object).fillna("")
     # R's write.table gives the column of row names no name.
     first = [""] * (len(first) == body.shape[1] - 1) + first
@@ -169,19 +169,34 @@ def _link_list(name: str, header: list[str] | None, body: pd.DataFrame, decimal_
 
 def _matrix(name: str, header: list[str] | None, body: pd.DataFrame, decimal_comma: bool) -> Links:
     has_ids = body.shape[1] > len(body)
-    values = _numbers(name, body.iloc[:, int(has_ids) :], decimal_comma)
+    cells = body.iloc[:, int(has_ids) :]
+    undefined = cells.isin(["#DIV/0!"]).to_numpy()
+    values = _numbers(name, cells.mask(undefined, "0") if undefined.any() else cells, decimal_comma)
     columns = None if header is None else typed_labels(header[int(has_ids) :])
     if not has_ids and header is not None and not header[0]:
         raise FileError(f"{name} has ids in its first column, and then one column fewer than it has rows.")
     if not has_ids:
+        _check_defined(name, undefined)
         return Links.of_matrix(name, values, None if columns is None or _are_generic(columns) else columns)
     labels = as_ids(typed_labels(body[0]), f"The rows of {name}")
     if "" in labels:
         raise FileError(f"Row {labels.get_loc('') + 1} of the matrix in {name} has no id. Fill it in.")
     if columns is not None:
-        values = values[:, _column_order(name, labels, columns, values)]
+        order = _column_order(name, labels, columns, values)
+        values, undefined = values[:, order], undefined[:, order]
+    _check_defined(name, undefined)
     key = header[0] if header and header[0].lower() not in _ROW_NUMBERS else None
     return Links.of_matrix(name, values, labels, key=key)
+
+
+def _check_defined(name: str, undefined: Array) -> None:
+    """A spreadsheet divides by zero on the diagonal of 1/d and in an island's row, which both mean no link."""
+    rows, columns = np.nonzero(undefined & ~undefined.all(axis=1, keepdims=True))
+    if len(between_units := rows[rows != columns]):
+        raise FileError(
+            f"Row {between_units[0] + 1} of the matrix in {name} holds #DIV/0! between two units, as a distance of "
+            "zero gives. Replace it with a weight."
+        )
 
 
 def _without_prefix(columns: pd.Index) -> pd.Index | None:
