@@ -200,8 +200,8 @@ def charge_eigenvalues(allowance: Allowance, engine: Engine, **_: Any) -> None:
     allowance.take("its eigenvalues", memory=32 * engine.n)
     if "eigenvalues" not in engine.findings():
         sizes = np.bincount(engine.structure.strong_labels).astype(float)
-        # LAPACK is several times quicker on a symmetric matrix.
-        operations = (sizes**3).sum() / (4 if engine.symmetric else 1)
+        # LAPACK is far quicker on a symmetric matrix.
+        operations = (sizes**3).sum() / (16 if engine.symmetric else 1)
         allowance.take("its eigenvalues", memory=8 * sizes.max() ** 2, operations=operations)
 
 
