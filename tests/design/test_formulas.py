@@ -180,7 +180,9 @@ def test_two_terms_cannot_share_a_name(name, right):
         fit(f"{right} + `{name}`", DATA.rename(columns={"a": name}))
 
 
-@pytest.mark.parametrize("term", ["scale(x, a)", "scale(0, a)", "scale(x, scale=log(k + 1))", "standardize(x, center=a)"])
+@pytest.mark.parametrize(
+    "term", ["scale(x, a)", "scale(0, a)", "scale(x, scale=log(k + 1))", "standardize(x, center=a)"]
+)
 def test_a_scaling_takes_no_column_as_its_centre(term):
     with pytest.raises(spdyn.FormulaError, match="single numbers"):
         fit(term)

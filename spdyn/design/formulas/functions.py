@@ -29,7 +29,7 @@ def _log(values: Any, base: float | None = None) -> Any:
 def _dummies(values: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
     if np.ndim(values) != 1:
         raise FormulaError("C() takes one column, or an expression with one value for each row.")
-    if np.ndim(options.get("spans_intercept")):
+    if np.ndim(options.get("spans_intercept", True)):
         raise FormulaError("spans_intercept= of C() is TRUE or FALSE.")
     if levels is not None:
         if len(levels) * len(values) > MOST_ENTRIES:
