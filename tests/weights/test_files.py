@@ -297,9 +297,10 @@ def test_a_matlab_file_with_a_bad_tag_does_not_reach_scipy(tag, tmp_path):
         read(path)
 
 
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("ascii", "\r")])
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("cp1251", "\r")])
 def test_a_matrix_market_file_from_an_editor(encoding, newline, tmp_path):
-    (tmp_path / "w.mtx").write_text((SPDEP / "matrix.mtx").read_text(), encoding, newline=newline)
+    text = (SPDEP / "matrix.mtx").read_text().replace("\n", "\n% Соседи районов\n", 1)
+    (tmp_path / "w.mtx").write_text(text, encoding, newline=newline)
     assert_links(read(tmp_path / "w.mtx", ids=LAYER["code"]))
 
 

@@ -57,8 +57,9 @@ def parse_swm(path: Path) -> Links:
 def parse_mtx(path: Path) -> Links:
     from scipy.io import mminfo, mmread
 
-    # SciPy takes no byte-order mark, no UTF-16 and no lone carriage return.
-    content = "\n".join([*read_text(path).splitlines(), ""]).encode()
+    # SciPy takes no byte-order mark, no UTF-16 and no lone carriage return. Only comments can need a code page.
+    text = read_text(path, "latin-1" if path.read_bytes().startswith(b"%%") else None)
+    content = b"\n".join([*text.encode().splitlines(), b""])
     # The reader allocates what the header announces.
     rows, columns, entries, layout, *_ = mminfo(io.BytesIO(content))
     if entries > path.stat().st_size:
