@@ -64,7 +64,8 @@ def _cells(sheet: Any, name: str, blanks: tuple[str, ...] = _ERRORS) -> pd.DataF
             filled += count
             check_extent(len(rows) + 1, width, filled, name)
             rows.append([_value(cell, blanks) for cell in row[:last]])
-    return pd.DataFrame(rows, dtype=object).dropna(how="all").reset_index(drop=True)
+    padded = [row + [None] * (width - len(row)) for row in rows]
+    return pd.DataFrame(padded, dtype=object).dropna(how="all").reset_index(drop=True)
 
 
 @contextmanager

@@ -61,6 +61,10 @@ def _misread_data(fit: Fit) -> Iterator[str]:
     lags = (fit.estimate.find(Dependence) or Dependence()).lags
     if periods is not None and (design.request.keys.consecutive or lags) and doubt_of_order(periods):
         yield "it may have taken the periods in the wrong order"
+    terms = [name for names in design.sides[1].term_columns.values() for name in names]
+    lost = [name for name in terms if name.startswith("Q(") and name not in design.regressors]
+    if (lost and design.regimes is None) or "both be named" in getattr(design.sides[1], "_reason", ""):
+        yield "it lost a term whose column was named like another term"
     cluster = fit.fit_options.get("cluster")
     labels = [*design.request.absorb, *(cluster if isinstance(cluster, list) else [cluster])]
     labels += [fit.model_options.get("regimes")]

@@ -372,3 +372,19 @@ def test_intervals_cover(design):
     w = weights("queen", 100 if "absent" in design else 300)
     draws = draws_of(lambda seed: DESIGNS[design](w, seed).fit(checks=False), 400)
     assert_covers(draws, {"x1": 1, "lam" if "error" in design else "rho": 0.5}, highest=0.97)
+
+
+@pytest.mark.parametrize(("model", "missing"), [("SAR", "unobserved"), ("SEM", "raise")])
+def test_one_scattered_variable_needs_no_dense_factor(model, missing, monkeypatch):
+    w = weights("queen", 600)
+    data = zoned(w).assign(firm=np.random.default_rng(0).integers(150, size=w.n))
+    if missing == "unobserved":
+        data.loc[(data["firm"] < 3) | (np.arange(w.n) % 20 == 0), "y"] = np.nan
+    unfitted = getattr(spdyn, model)("y ~ x1", data, w, absorb="firm", missing=missing)
+    factorised = unfitted.fit(checks=False)
+    monkeypatch.setattr(least_squares, "SURELY_SPARSE", 0)
+    monkeypatch.setattr(least_squares.Structure, "fills_in", property(lambda structure: structure.n < w.n))
+    monkeypatch.delattr(least_squares.SparseSpan, "_factor")
+    iterated = getattr(spdyn, model)("y ~ x1", data, w, absorb="firm", missing=missing).fit(checks=False)
+    assert_allclose(iterated.params, factorised.params, atol=0.1 * factorised.std_errors.min())
+    assert_allclose(iterated.std_errors, factorised.std_errors, rtol=0.02)

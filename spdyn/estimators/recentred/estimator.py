@@ -32,8 +32,8 @@ from .score import Score, ScorePoint
 _MOST_STEPS = 40
 """Each of Newton's steps goes at most half way to a bound, so this many reach one to rounding."""
 
-_STALE_SLOPE = 0.01
-"""A slope that was taken further than this from the root could move a standard error by over 1%."""
+_STALE_SLOPE = 0.015
+"""As a share of the way to the nearer bound. A slope that was taken further from the root could be 1% off."""
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,19 @@ def _more_effort(at: ScorePoint, slopes: Slopes, effort: Effort, share: float) -
     if excess > 1:
         most = max(projection, PROJECTION_PROBE_ENTRIES // at.residuals.innovations.size)
         projection = min(int(np.ceil(projection * excess**2 * 1.2)), most)
+        # A whole basis has no noise, which is worth twice the work.
+        span = at.residuals.nuisance.span
+        if span is not None and span.width <= min(2 * projection, most):
+            projection = max(projection, span.width)
     return Effort(diagonal, projection)
+
+
+def _has_moved(start: ScorePoint, end: ScorePoint) -> bool:
+    for name, value in end.residuals.point.items():
+        lower, upper = _range(end.score, name, value)
+        if abs(value - start.residuals.point[name]) > _STALE_SLOPE * min(value - lower, upper - value):
+            return True
+    return False
 
 
 def solve(score: Score, start: dict[str, float]) -> Root:
@@ -189,9 +201,7 @@ def solve(score: Score, start: dict[str, float]) -> Root:
     root = _newton(
         at, root.slopes if stale else None, effort, 1e-6 if exact and not large else 0.25 if large else 0.02, True
     )
-    if root.found and any(
-        abs(value - at.residuals.point[name]) > _STALE_SLOPE for name, value in root.at.residuals.point.items()
-    ):
+    if root.found and _has_moved(at, root.at):
         root = replace(root, slopes=slopes_at(score.at(root.at.residuals.point, effort), effort))
     centrings, slopes = root.at.centrings, root.slopes
     bounds = [SIGMAS**2 * each.diagonal_noise + 4 * each.projection_noise + each.trace_error**2 for each in centrings]

@@ -40,8 +40,8 @@ class SparseSpan:
     Parameters
     ----------
     crossed
-        The number of sets of dummies among the columns. Several can make the factor of D'D dense, and then
-        conjugate gradients take its place.
+        The number of sets of dummies among the columns. Several, or one that a spatial filter or gaps tie
+        together, can make the factor of D'D dense. Conjugate gradients then take its place.
     """
 
     def __init__(self, columns: sp.sparray, crossed: int = 0) -> None:
@@ -64,7 +64,7 @@ class SparseSpan:
 
     @cached_property
     def _iterative(self) -> bool:
-        if self.orthogonal or self._crossed < 2 or len(self._used) <= SURELY_SPARSE:
+        if self.orthogonal or not self._crossed or len(self._used) <= SURELY_SPARSE:
             return False
         return Structure(self._gram).fills_in
 
@@ -78,6 +78,9 @@ class SparseSpan:
         width = len(self._used)
         if self.orthogonal:
             return width
+        if self._iterative and self._crossed == 1:
+            # One set of dummies repeats only where the columns of gaps cover a whole level.
+            return int(csgraph.structural_rank(sp.csr_matrix(self._basis)))
         if self._iterative:
             # Exact for two sets of dummies; each further set is taken to repeat the constant alone.
             labels = csgraph.connected_components(self._gram, directed=False)[1]
