@@ -33,29 +33,27 @@ from ._errors import (
 
 if TYPE_CHECKING:
     from . import datasets, simulate, weights
-    from .design.wide import wide_to_long
-    from .io.reading import read
+    from .design.reshaping import wide_to_long
+    from .io.reading.any_file import read
     from .models.cross_section import OLS, SAR, SARAR, SEM
     from .models.decay import MRSAR
     from .models.dynamic import SDPD
     from .models.static import SpatialPanel
-    from .presentation.export import export
-    from .presentation.summary import Summary
+    from .presentation.tables.export import export
+    from .presentation.text.summary import Summary
     from .replication.tables import replicate
-    from .results.changing import VaryingResult
-    from .results.compare import compare
-    from .results.confidence import ConfidenceSet
-    from .results.decay import DecayResult
-    from .results.dynamic import DynamicResult
-    from .results.hypothesis import HypothesisTest
-    from .results.likelihood_ratio import lr_test
-    from .results.numerics import Numerics
-    from .results.panel import PanelResult
-    from .results.result import Result
-    from .results.rival import j_test
-    from .results.serial import SerialCorrelationTest
-    from .results.stability import Stability
-    from .results.static import StaticResult, hausman
+    from .results.classes.changing import VaryingResult
+    from .results.classes.decay import DecayResult
+    from .results.classes.dynamic import DynamicResult
+    from .results.classes.panel import PanelResult
+    from .results.classes.result import Result
+    from .results.classes.static import StaticResult, hausman
+    from .results.comparison.j_test import j_test
+    from .results.comparison.likelihood_ratio import lr_test
+    from .results.comparison.side_by_side import compare
+    from .results.fit import Numerics
+    from .results.inference.dynamics import SerialCorrelationTest, Stability
+    from .results.inference.hypothesis import ConfidenceSet, HypothesisTest
     from .storage.files import load
     from .studies.cross_validation import CrossValidation, cross_validate
     from .studies.search import Search, search
@@ -67,32 +65,30 @@ _legacy.install()
 
 # Imported on first use, so that `spdyn --help` does not wait for pandas.
 _LAZY = {
-    ".io.reading": ["read"],
+    ".design.reshaping": ["wide_to_long"],
+    ".io.reading.any_file": ["read"],
     ".models.cross_section": ["OLS", "SAR", "SARAR", "SEM"],
     ".models.decay": ["MRSAR"],
-    ".results.compare": ["compare"],
-    ".results.confidence": ["ConfidenceSet"],
-    ".results.decay": ["DecayResult"],
-    ".results.changing": ["VaryingResult"],
-    ".models.static": ["SpatialPanel"],
-    ".results.panel": ["PanelResult"],
-    ".results.static": ["StaticResult", "hausman"],
-    ".design.wide": ["wide_to_long"],
-    ".presentation.export": ["export"],
     ".models.dynamic": ["SDPD"],
-    ".results.dynamic": ["DynamicResult"],
-    ".results.hypothesis": ["HypothesisTest"],
-    ".results.likelihood_ratio": ["lr_test"],
-    ".results.rival": ["j_test"],
-    ".results.numerics": ["Numerics"],
-    ".results.result": ["Result"],
-    ".results.serial": ["SerialCorrelationTest"],
-    ".results.stability": ["Stability"],
-    ".presentation.summary": ["Summary"],
+    ".models.static": ["SpatialPanel"],
+    ".presentation.tables.export": ["export"],
+    ".presentation.text.summary": ["Summary"],
+    ".replication.tables": ["replicate"],
+    ".results.classes.changing": ["VaryingResult"],
+    ".results.classes.decay": ["DecayResult"],
+    ".results.classes.dynamic": ["DynamicResult"],
+    ".results.classes.panel": ["PanelResult"],
+    ".results.classes.result": ["Result"],
+    ".results.classes.static": ["StaticResult", "hausman"],
+    ".results.comparison.j_test": ["j_test"],
+    ".results.comparison.likelihood_ratio": ["lr_test"],
+    ".results.comparison.side_by_side": ["compare"],
+    ".results.fit": ["Numerics"],
+    ".results.inference.dynamics": ["SerialCorrelationTest", "Stability"],
+    ".results.inference.hypothesis": ["ConfidenceSet", "HypothesisTest"],
     ".storage.files": ["load"],
     ".studies.cross_validation": ["CrossValidation", "cross_validate"],
     ".studies.search": ["Search", "search"],
-    ".replication.tables": ["replicate"],
     ".weights": ["Weights"],
 }
 _SUBPACKAGES = ["datasets", "simulate", "weights"]

@@ -1,4 +1,4 @@
-"""Named errors and warnings, and the helpers that word them."""
+"""Named errors and warnings, the helpers that word them, and the checks of options."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
+
+# Named errors and warnings, and the helpers that word them.
+
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -243,3 +247,20 @@ def check_positive(option: str, value: object, *, or_zero: bool = False) -> None
 def check_seed(seed: object) -> None:
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.")
+
+
+# Options that are either on or off.
+
+
+def check_flags(**flags: object) -> None:
+    """Refuse anything that Python would merely take for true or false, such as ``"no"``."""
+    for name, value in flags.items():
+        # numpy's truth values are told by name, since --help must not wait for numpy.
+        is_truth_value = isinstance(value, Integral) or type(value).__name__ == "bool"
+        if not is_truth_value or value not in (0, 1):
+            raise OptionError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_progress(progress: object) -> None:
+    if not callable(progress) and progress is not None:
+        check_flags(progress=progress)

@@ -7,15 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.estimators.dynamic.joint_likelihood import Joint
-from spdyn.replication.causes import causes
+from spdyn.estimators.dynamic.changing_weights import Joint
 from spdyn.replication.empirical import cigarettes
 from spdyn.replication.error_model import ErrorSample
-from spdyn.replication.figures import efficiency, figures
-from spdyn.replication.published import EMPIRICAL, printed_figures
+from spdyn.replication.published import EMPIRICAL, causes, printed_figures
 from spdyn.replication.recovered import RECOVERED, decay_by_least_squares, queen_without_edges, triangulated_columbus
 from spdyn.replication.simulated import EXPERIMENTS, Experiment, error_moments
-from spdyn.replication.tables import _by_family, _settings
+from spdyn.replication.tables import _by_family, _settings, efficiency, figures
 from tests.samples import DATA
 from tools import validation
 

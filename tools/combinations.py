@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 
 from spdyn.methods.catalogue import METHODS, methods_of
+from spdyn.methods.choice import distinct
 from spdyn.methods.record import FEATURES, Method, Option
-from spdyn.methods.wording import distinct
 
 PAGE = Path(__file__).parents[1] / "docs" / "combinations.md"
 _INTRODUCTION = """# What combines with what

@@ -1,4 +1,4 @@
-"""Lets ``pickle.load`` read what release 0.1 pickled. Nothing else in spdyn knows of this package.
+"""Lets ``pickle.load`` read what releases 0.1 and 0.2 pickled. Nothing else in spdyn knows of this package.
 
 Such a pickle names modules that are gone, and we supply them. Every fit and model names one (for its formula)
 before any object that has changed is filled in, so that is when ``upgrades`` is brought in. A program that reads
@@ -13,32 +13,7 @@ from collections.abc import Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# When a class that old pickles name moves or is renamed, point its line here to the new place, or add a line.
-MOVED = {
-    "design.formula:Side": "_legacy.upgrades:Discarded",
-    "design.layout:Keys": "design.layout:RowKeys",
-    "estimators.decay:Profile": "estimators.decay.profile:Profile",
-    "estimators.joint:WeightsEquation": "estimators.dynamic.joint_likelihood:WeightsEquation",
-    "estimators.joint:WeightsEstimate": "estimators.dynamic.extras:WeightsEstimate",
-    "estimators.problem:Effects": "estimators.core.effects:Effects",
-    "estimators.problem:Estimate": "estimators.core.problem:Estimate",
-    "estimators.problem:Problem": "estimators.core.problem:Problem",
-    "estimators.problem:Settings": "estimators.core.problem:Settings",
-    "linalg.composite:SumSpectrum": "linalg.traces.composite:SumSpectrum",
-    "linalg.composite:UpdatedSpectrum": "linalg.traces.composite:UpdatedSpectrum",
-    "linalg.projection:Demeaning": "linalg.sparse.projection:Demeaning",
-    "linalg.projection:SpatialDifferencing": "linalg.sparse.projection:SpatialDifferencing",
-    "linalg.quadrature:Quadrature": "linalg.traces.quadrature:Quadrature",
-    "linalg.quadrature:Recipe": "linalg.traces.quadrature:ProbePlan",
-    "linalg.refinement:Policy": "linalg.traces.refinement:Policy",
-    "linalg.refinement:ProbedSpectrum": "linalg.traces.refinement:ProbedSpectrum",
-    "linalg.spectrum:EigenSpectrum": "linalg.traces.spectrum:EigenSpectrum",
-    "linalg.varying:UniformEngine": "linalg.period_engines:UniformEngine",
-    "linalg.varying:VaryingEngine": "linalg.period_engines:VaryingEngine",
-    "results.summary:Summary": "presentation.summary:Summary",
-    "results.summary:Table": "presentation.summary:Table",
-    "results.varying:VaryingResult": "results.changing:VaryingResult",
-}
+from .moved import MOVED
 
 
 def _located(place: str) -> object:
@@ -56,11 +31,12 @@ class _FormerModules:
     """Finds a module that is gone. To one that still exists, it adds the names that have left it."""
 
     def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> ModuleSpec | None:
-        if not name.startswith("spdyn.") or not _names_in(name):
+        is_package = any(f"spdyn.{old}".startswith(f"{name}.") for old in MOVED) if name.startswith("spdyn.") else False
+        if not name.startswith("spdyn.") or not (is_package or _names_in(name)):
             return None
         others = [each for each in sys.meta_path if hasattr(each, "find_spec") and not isinstance(each, _FormerModules)]
         found = next(filter(None, (each.find_spec(name, path) for each in others)), None)
-        spec = found or ModuleSpec(name, None)
+        spec = found or ModuleSpec(name, None, is_package=is_package)
         spec.loader = _Loader(found and found.loader)  # type: ignore[assignment]
         return spec
 

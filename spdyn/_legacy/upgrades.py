@@ -11,20 +11,19 @@ from collections.abc import Callable
 from typing import Any
 
 from .._errors import ignoring_warnings
-from ..design.aligned import Design, Request
+from ..design.design import Design, Request
 from ..design.layout import Layout, RowKeys
 from ..estimators.core.effects import Effects
-from ..estimators.core.extras import Extra, Fallback, Overidentification
-from ..estimators.core.problem import Estimate, Problem, Settings
+from ..estimators.core.problem import Estimate, Extra, Fallback, Overidentification, Problem, Settings
 from ..estimators.decay.profile import Profile, ProfileHeights
 from ..estimators.dynamic.extras import Uncorrected
-from ..estimators.static.extras import UnitEffects, UnitVariance
+from ..estimators.static.components import UnitEffects, UnitVariance
 from ..linalg.traces.quadrature import Quadrature
 from ..linalg.traces.refinement import ProbedSpectrum
 from ..methods.catalogue import methods_of
 from ..models.base import Model
+from ..results.classes.result import Result
 from ..results.fit import Fit
-from ..results.result import Result
 from ..storage.formulas import with_formulas
 from ..storage.rebuilding import model_on
 

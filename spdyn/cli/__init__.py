@@ -13,15 +13,15 @@ import typer
 
 from .. import __version__
 from .._errors import SpdynError
-from ..presentation.phrasing import phrasing
+from ..presentation.text.phrasing import phrasing
 from .advice import Advice
-from .compare import compare
-from .fit import fit
-from .replicate import replicate
-from .search import search
-from .show import show
-from .teaching import Teaching, TeachingModels
-from .weights import weights
+from .commands.compare import compare
+from .commands.fit import fit
+from .commands.replicate import replicate
+from .commands.search import search
+from .commands.show import show
+from .commands.weights import weights
+from .help import Teaching, TeachingModels
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command(cls=TeachingModels)(fit)

@@ -1,4 +1,4 @@
-"""What ``spdyn fit`` does with a result besides summarising it."""
+"""What ``spdyn fit`` does with a result besides summarising it: impacts, tests, clusters and forecasts."""
 
 from __future__ import annotations
 
@@ -6,15 +6,65 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import spdyn
 
 from .._errors import DataWarning, OptionError, check_choice, listing
 from .advice import spelling
-from .future import forecast_from
 from .options import call, given, option, whole_or_word
 from .source import Reading
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+# The flags for clusters of residuals.
+
+
+@dataclass(frozen=True)
+class Clusters:
+    heading: ClassVar[str] = "Clusters of residuals"
+
+    residual_clusters: Annotated[
+        bool, option("--residual-clusters", help="Find where high or low residuals lie together; seeded by --seed.")
+    ] = False
+    clusters_level: Annotated[float | None, option(help="Their false discovery rate. Default: 0.05.")] = None
+    permutations: Annotated[int | None, option(help="The fewest draws for each unit. Default: 999, or 99.")] = None
+    fdr: Annotated[
+        bool | None, option("--fdr/--no-fdr", help="Adjust residual clusters for the number of tests (default).")
+    ] = None
+
+    def tables(self, result: Any) -> dict[str, Any]:
+        """Any of the flags asks for the table."""
+        options = given(level=self.clusters_level, permutations=self.permutations, fdr=self.fdr)
+        if not (self.residual_clusters or options):
+            return {}
+        with spelling("level", "--clusters-level "):
+            return {"residual_clusters": result.residual_clusters(**options, seed=result._fit.settings.seed)}
+
+
+# Forecasts from a table of the coming periods, long or wide.
+
+
+def forecast_from(result: Any, future: pd.DataFrame, by_period: Callable[[Any], Any] | None) -> pd.DataFrame:
+    """Columns HR60 to HR90 are fitted as the periods 60 to 90, and go on as 2000 in the table and in the forecast."""
+    from ..design.reshaping import centuries_behind, future_to_long
+
+    design = result._fit.design
+    keys, sample = design.request.keys, design.layout.periods
+    if keys.time not in future.columns:
+        future = future_to_long(future, design.data, sample, keys.unit, keys.time)
+    if behind := centuries_behind(sample, future[keys.time].unique()):
+        future = future.assign(**{keys.time: future[keys.time] - behind})
+    forecast = result.forecast(future, *(() if by_period is None else (by_period(future),)))
+    if behind:
+        forecast[keys.time] += behind
+    return forecast
+
+
+# What ``spdyn fit`` does with a result besides summarising it.
+
 
 _TESTS = ("chow", "cointegration", "unit-root", "hansen", "serial", "sup-lr", "endogeneity", "hausman")
 _TESTS_HELP = (

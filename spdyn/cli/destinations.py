@@ -11,8 +11,8 @@ from typing import Any
 
 from .._errors import DataWarning, FileError, listing, warn
 from ..io.files import check_writable, existing
-from ..io.samples import FOLDER as SAMPLES_FOLDER
-from ..io.samples import sample_at
+from ..io.reading.samples import FOLDER as SAMPLES_FOLDER
+from ..io.reading.samples import sample_at
 from ..io.sources import Named, check_distinct, check_spared
 
 _OUTPUTS = {"out": "--out", "map": "--map", "report": "--report", "table": "--table", "saved": "--save"}
@@ -87,20 +87,20 @@ def _files(option: str, path: Path) -> list[Path]:
 def _further_files(path: Path, companions: Collection[str]) -> list[Named]:
     if path.suffix.lower() == ".gpkg" or not companions or not path.name:
         return []
-    from ..io.writing import companion_path
+    from ..io.writing.layers import companion_path
 
     return [Named("--out's further file", companion_path(path, name)) for name in companions]
 
 
 def _shares_geopackage(source: Named, output: Named) -> bool:
-    from ..io.own_layer import shares_geopackage
+    from ..io.writing.own_layer import shares_geopackage
 
     return shares_geopackage(source.path, output.path)
 
 
 def _check_layers(source: Named, layer: str | None, output: Named, companions: list[str], extends: bool) -> None:
-    from ..io.own_layer import check_layer_spared
-    from ..io.reading import layer_to_read
+    from ..io.reading.any_file import layer_to_read
+    from ..io.writing.own_layer import check_layer_spared
 
     stem = output.path.stem
     written = [stem, *(f"{stem}_{name}" for name in companions)]

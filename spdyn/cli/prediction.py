@@ -56,7 +56,7 @@ class Prediction:
 
     def rows(self, reading: Reading) -> pd.DataFrame | None:
         """Read before the fit, so that a bad file does not cost it."""
-        from ..results.result import critical_value
+        from ..results.classes.result import critical_value
 
         critical_value(0.95 if self.predict_level is None else self.predict_level)
         if self.predict is not None and self.predict_missing:
@@ -81,9 +81,8 @@ class Prediction:
         """The predicted rows with their own columns and, where they are known, their shapes."""
         if rows is None and not self.predict_missing:
             return None
-        from ..design.new_rows import identified, without_known_outcome
-        from ..results.prediction import fitted_parts
-        from ..results.prediction_layer import prediction_layer
+        from ..design.prediction_rows import identified, without_known_outcome
+        from ..results.prediction.missing import fitted_parts, prediction_layer
 
         fit, data = result._fit, None
         if rows is not None:

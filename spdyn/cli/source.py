@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _CATEGORY = re.compile(r"\bC\(\s*(?:`([^`]*)`|([\w.]+))")
 _QUOTED_NUMBER = re.compile(r"""['"][-+.]?\d""")
-_NEEDED_LATER = ("..models.cross_section", "..presentation.package")
+_NEEDED_LATER = ("..models.cross_section", "..presentation.geopackage")
 
 
 def _import_the_rest() -> None:
@@ -65,7 +65,7 @@ class Reading:
     def read_for(self, path: Path, formulas: list[str], keys: Keys) -> pd.DataFrame:
         """With numbers where a formula needs them and a layer has them as text, as open-data portals write them."""
         from ..design.formulas.sides import variable_names
-        from ..io.cells import with_numbers
+        from ..io.reading.cleaning import with_numbers
 
         table = with_counting_key(self.read(path), keys.unit)
         if any(_QUOTED_NUMBER.search(formula) for formula in formulas):
@@ -95,7 +95,7 @@ class Keys:
     ) -> tuple[pd.DataFrame, Keys]:
         """With ``--wide``, the long panel and its keys."""
         from ..design.formulas.sides import variable_names
-        from ..design.wide import columns_ahead, period_columns
+        from ..design.reshaping import columns_ahead, period_columns
 
         if not self.wide:
             return data, self

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import pandas as pd
 
-from ..io import samples as _samples
-from ..io.reading import read as _read
+from ..io.reading import samples as _samples
+from ..io.reading.any_file import read as _read
 
 __all__ = ["available", "load"]
 

@@ -27,21 +27,18 @@ from .._progress import announce
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from ..weights import Weights
-from ..weights._convert import as_weights, is_bare_matrix
+from ..weights._builders.convert import as_weights, is_bare_matrix
 from ..weights.interface import ids_of, matrix_of, reordered, restricted, stored_links
-from .absorbed import absorbed_holes, check_absorbed, levels_of
-from .aligned import Design, Request, cells_of, check_balanced, check_frame, sides_of
-from .case_weights import case_weight_holes, case_weights_of
-from .connectivity import check_weights
-from .dependence import cluster_holes
-from .durbin import durbin_names, repeated_lags, with_lags, with_random_values
+from .alignment import check_weights
+from .covariance import cluster_holes
+from .design import Design, Request, cells_of, check_balanced, check_frame, sides_of
 from .formulas.factors import check_columns
-from .formulas.sides import Side
-from .formulas.variables import Holes, evaluate, raw_holes, warn_of_no_data_codes
+from .formulas.sides import Holes, Side, evaluate, raw_holes, warn_of_no_data_codes
 from .gaps import choice_of_meanings, evaluate_with_gaps, warn_of_returns, with_stand_ins
-from .instruments import endogenous_names
 from .layout import Layout, arrange
+from .named_columns import absorbed_holes, case_weight_holes, case_weights_of, check_absorbed, levels_of
 from .regimes import Regimes, absorbed_intercepts, check_sizes, regimes_of, split_instruments
+from .regressors import durbin_names, endogenous_names, repeated_lags, with_lags, with_random_values
 
 
 def _own_copy(data: pd.DataFrame) -> pd.DataFrame:

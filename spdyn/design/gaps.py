@@ -9,8 +9,7 @@ import pandas as pd
 
 from .._errors import DataWarning, MissingValueError, Remarks, counted, listing
 from ..linalg.sparse.types import Array
-from .formulas.sides import Side
-from .formulas.variables import evaluate, raw_holes
+from .formulas.sides import Side, evaluate, raw_holes
 from .layout import Layout
 
 _MEANINGS = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,10 @@ from .._errors import IdError, counted, listing
 from .._ids import column_or_level, locate
 from ..weights._geometry import active_geometry
 from .layout import Layout, RowKeys
+
+if TYPE_CHECKING:
+    pass
+
 
 WHY_ALL_UNITS = (
     "A prediction for one unit depends on its neighbours or on its own effect, so it needs all of the fitted units "

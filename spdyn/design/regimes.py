@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import CollinearityError, FormulaError, OptionError, counted, listing, suggestion
-from .._flags import check_flags
+from .._errors import CollinearityError, FormulaError, OptionError, check_flags, counted, listing, suggestion
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from .formulas.factors import check_columns
 from .formulas.margins import Change, Margins
 from .formulas.sides import Side
-from .instruments import endogenous_names
+from .regressors import endogenous_names
 
 _MOST_REGIMES = 200
 """Columns grow with the regimes, and a fit with their square. More is surely an id or a measured column."""

@@ -21,7 +21,7 @@ import shapely
 from geopandas.array import GeometryArray
 
 from .._threads import mapped
-from ..linalg.sparse.blocks import spans
+from ..linalg.sparse.csr import spans
 from ..linalg.sparse.types import Array
 from .wkb import NotPlain, Rings, check_nesting
 

@@ -1,19 +1,196 @@
-"""Finding, decoding and safely replacing files."""
+"""Finding and decoding files, and replacing them atomically, one writer at a time.
+
+The lock is the operating system's, so it ends with its process, however that ends.
+
+One file takes one rename. A set, such as a shapefile, takes several: its main file leaves first and arrives last, so
+that no program can open a mixture, and the old set is kept until the new one is whole.
+"""
 
 from __future__ import annotations
 
 import codecs
 import errno
+import json
 import os
 import re
-from collections.abc import Collection, Iterator
+import secrets
+import shutil
+import sys
+import time
+import zlib
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 
 from .._errors import FileError, suggestion
-from .drafts import Draft
-from .locks import locked
+
+# Taking turns at a file, between processes and threads.
+
+
+_PAUSE_SECONDS = 0.02
+# A network drive says EBADF of another user's file, which could be opened only for reading.
+_TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK, errno.EBADF)
+
+
+def hidden_name(path: Path) -> str:
+    """How the names of the working files for ``path`` begin; short, since its own may be as long as allowed."""
+    return f".spdyn-{zlib.crc32(os.fsencode(path.name.casefold())):08x}"
+
+
+@contextmanager
+def locked(path: Path, seconds: float, purpose: str = "write") -> Iterator[bool]:
+    """Keep other spdyn writers from ``path``, after waiting up to ``seconds`` for them.
+
+    Gives False where the folder has no locks, as on some network drives.
+    """
+    lock, deadline = path.with_name(f"{hidden_name(path)}.{purpose}"), time.monotonic() + seconds
+    descriptor = None
+    with suppress(OSError):
+        while (descriptor := _taken(lock)) is None:
+            if time.monotonic() >= deadline:
+                raise FileError(
+                    f"{str(path)!r} is being written by another run. Let it end, or choose another name. If there is "
+                    f"no such run, remove {lock.name} from that folder."
+                )
+            time.sleep(_PAUSE_SECONDS)
+    try:
+        yield descriptor is not None
+    finally:
+        if descriptor is not None:
+            _release(lock, descriptor)
+
+
+def _opened(lock: Path) -> int | None:
+    """None if the file is another user's and closed to this one, or has just gone."""
+    try:
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+    except FileExistsError:
+        if lock.is_symlink():
+            raise
+        # A local drive also locks a file that is open only for reading.
+        for access in (os.O_RDWR, os.O_RDONLY):
+            with suppress(PermissionError, FileNotFoundError):
+                return os.open(lock, access)
+        return None
+    # Whatever this user's umask, others who write in the folder must be able to wait for the lock.
+    with suppress(OSError, AttributeError):
+        os.fchmod(descriptor, 0o666)
+    return descriptor
+
+
+def _taken(lock: Path) -> int | None:
+    """An open descriptor that holds the lock, or None if another has it."""
+    if (descriptor := _opened(lock)) is None:
+        return None
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # The last holder removes the file, perhaps just after it was opened here.
+        if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
+            return descriptor
+    except OSError as error:
+        if error.errno not in (*_TAKEN, errno.ENOENT):
+            _release(lock, descriptor)
+            raise
+    os.close(descriptor)
+    return None
+
+
+def _release(lock: Path, descriptor: int) -> None:
+    # Windows removes only a file that nobody has open; elsewhere it must go while it is still locked.
+    if sys.platform == "win32":
+        os.close(descriptor)
+    with suppress(OSError):
+        lock.unlink()
+    if sys.platform != "win32":
+        os.close(descriptor)
+
+
+# A hidden folder in which files are written, and the moves that put them in place.
+
+
+class Draft:
+    def __init__(self, target: Path, folder: Path) -> None:
+        self.target, self.folder = target, folder
+        self.new, self._old, self._arrivals = folder / "new", folder / "old", folder / "arrivals.json"
+
+    @classmethod
+    def begin(cls, target: Path) -> Draft:
+        # Not mkdtemp: on Windows, files keep its owner-only permissions when they move out.
+        return cls(target, target.with_name(f"{hidden_name(target)}-{secrets.token_hex(4)}"))
+
+    @classmethod
+    def abandoned(cls, target: Path) -> list[Draft]:
+        """Those of killed writers, provided that the caller holds the lock."""
+        return [cls(target, each) for each in target.parent.glob(f"{hidden_name(target)}-*")]
+
+    @property
+    def written(self) -> list[str]:
+        """The names of the new files, the main one last."""
+        return sorted((each.name for each in self.new.iterdir()), key=lambda name: name == self.target.name)
+
+    @property
+    def half_moved(self) -> bool:
+        return self._arrivals.exists() and (self.new / self.target.name).exists() and not self.target.exists()
+
+    def flush(self) -> None:
+        """Network drives and quotas may report a full disk only now."""
+        for name in self.written:
+            with (self.new / name).open("r+b") as file:
+                os.fsync(file.fileno())
+
+    def move_in(self, outdated: Sequence[Path]) -> None:
+        """Put the new files in place, and take the ``outdated`` ones away."""
+        names = self.written
+        for name in names:
+            if (earlier := self.target.with_name(name)).exists():
+                with suppress(OSError):  # Some drives have no permissions to set.
+                    shutil.copymode(earlier, self.new / name)
+        leaving = {each.name for each in outdated}
+        if len(leaving | {*names}) > 1:
+            self._old.mkdir()
+            listed = self._arrivals.with_suffix(".part")
+            listed.write_text(json.dumps(names), encoding="utf-8")
+            listed.rename(self._arrivals)
+            for name in sorted(leaving | {*names}, key=lambda name: name != self.target.name):
+                with suppress(FileNotFoundError):
+                    os.replace(self.target.with_name(name), self._old / name)
+        for name in names:
+            os.replace(self.new / name, self.target.with_name(name))
+
+    def discard(self) -> None:
+        """Remove the folder, having first put the old set back if the moves were cut short."""
+        if self.half_moved:
+            try:
+                self._move_back()
+            except OSError as error:
+                raise FileError(
+                    f"Writing {self.target.name} was cut short, and its earlier files cannot be put back: "
+                    f"{error.strerror or error}. They are safe in {str(self._old)!r}."
+                ) from error
+        with suppress(OSError):
+            self._arrivals.unlink()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _move_back(self) -> None:
+        """Safe to cut short and repeat."""
+        for name in json.loads(self._arrivals.read_text(encoding="utf-8")):
+            if not (self.new / name).exists():
+                with suppress(FileNotFoundError):
+                    shutil.move(self.target.with_name(name), self.new / name)
+        for each in sorted(self._old.iterdir(), key=lambda each: each.name == self.target.name):
+            shutil.move(each, self.target.with_name(each.name))
+
+
+# Finding, decoding and safely replacing files.
+
 
 _WAIT_SECONDS = 600
 # Western text has no long runs of accented letters, and no UTF-8 read byte by byte.

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .._errors import FileError, SizeError, listing
-from .cells import to_frame
 from .encoded import FEWEST_ROWS, is_encoded, kept_encoded, postponed
+from .reading.cleaning import to_frame
 from .wkb import check_nesting
 
 # Compression hides a table's size, and a number takes 8 bytes once read.

@@ -17,12 +17,17 @@ from .kernels.krylov import hessenberg, signs
 from .kernels.powers import power_costs, power_diagonals, power_traces
 from .solvers.factor import DefiniteFactoriser, DenseFactor, Factor, SuperluFactor
 from .solvers.iterative import iterate
-from .sparse.blocks import multiplied
-from .sparse.csr import radius_bound, row_sums, with_data
+from .sparse.csr import multiplied, radius_bound, row_sums, with_data
 from .sparse.projection import Demeaning, Projection, SpatialDifferencing, closed_class_representatives
 from .sparse.structure import Structure, first_search
 from .sparse.types import Array, Operator
-from .tuning import DENSE_LIMIT, EXACT_LIMIT, FULL_LIMIT, NEAR_POLE, ROW_SUM_TOLERANCE, SOLVE_BLOCK_ENTRIES
+from .tuning import DENSE_LIMIT, EXACT_LIMIT, NEAR_POLE, ROW_SUM_TOLERANCE
+
+FULL_LIMIT = 4_000
+"""Up to this n, a W with a tenth of its entries filled is treated as dense too."""
+
+SOLVE_BLOCK_ENTRIES = 12_000_000
+"""Right-hand sides are solved about 100 MB at a time."""
 
 _FINDINGS = ("_logdets", "_edges", "_powers", "_krylov", "eigenvalues")
 

@@ -29,17 +29,14 @@ _TWO_STAGE = Method(
     models=("SAR",),
     label="two-stage least squares",
     citation="Lee and Yu (2008)",
-    estimator=".cross_section.instrumental:fit_2sls",
+    estimator=".instruments.linear:fit_2sls",
     cov_types=_LINEAR_COV_TYPES,
     supports=("case weights", "absorb"),
     requires=("lag",),
     diagnostics="instrumental",
 )
 _BEST_TWO_STAGE = replace(
-    _TWO_STAGE,
-    name="best2sls",
-    label="best two-stage least squares",
-    estimator=".cross_section.instrumental:fit_best_2sls",
+    _TWO_STAGE, name="best2sls", label="best two-stage least squares", estimator=".instruments.linear:fit_best_2sls"
 )
 _PANEL_QML = Method(
     name="qml",
@@ -83,7 +80,7 @@ _DYNAMIC_INSTRUMENTED = replace(
     _PANEL_INSTRUMENTED,
     models=("SDPD",),
     citation="after Lee and Yu (2014)",
-    estimator=".dynamic.instrumental:fit_dynamic_instruments",
+    estimator=".dynamic.gmm:fit_dynamic_instruments",
     options=(_DYNAMIC_APPROACH,),
     supports=_FIXED_EFFECTS,
     requires=("lag", "instruments"),
@@ -184,7 +181,7 @@ METHODS: list[Method] = [
         models=("OLS",),
         label="least squares",
         citation="White (1980) for the robust covariance",
-        estimator=".core.ols:fit_ols",
+        estimator=".core.least_squares:fit_ols",
         cov_types=_LINEAR_COV_TYPES,
         supports=("case weights", "absorb", "absent"),
         diagnostics="least squares",
@@ -217,7 +214,7 @@ METHODS: list[Method] = [
     ),
     replace(
         _QML,
-        estimator=".regimes.lags:fit_regime_lags",
+        estimator=".by_regime:fit_regime_lags",
         cov_types=("normal",),
         requires=("lag", "regime lags"),
         diagnostics=None,
@@ -230,7 +227,7 @@ METHODS: list[Method] = [
         models=("SAR",),
         label="linearised QML",
         citation="Lee and Yu (2008)",
-        estimator=".cross_section.instrumental:fit_linearized",
+        estimator=".instruments.linear:fit_linearized",
         supports=("case weights",),
         requires=("lag",),
         diagnostics="likelihood",
@@ -247,7 +244,7 @@ METHODS: list[Method] = [
     # Without a spatial term, the likelihood's maximum is least squares.
     replace(
         _PANEL_QML,
-        estimator=".core.ols:fit_ols",
+        estimator=".core.least_squares:fit_ols",
         cov_types=("normal", "qml", *DEPENDENT_ERRORS),
         supports=(*_FIXED_EFFECTS, "case weights", "changing case weights", "absorb", "absent", "changing weights"),
     ),
@@ -292,7 +289,7 @@ METHODS: list[Method] = [
         models=("SDPD",),
         label=_QML.label,
         citation="Qu, Lee and Yu (2017)",
-        estimator=".dynamic.changing_qml:fit_varying",
+        estimator=".dynamic.changing_weights:fit_varying",
         options=(_APPROACH, _BIAS_CORRECTION),
         supports=(*_FIXED_EFFECTS, "changing weights", "endogenous weights"),
         requires=("lag",),
@@ -323,7 +320,7 @@ METHODS: list[Method] = [
         models=("SDPD",),
         label="GMM",
         citation="after Lee and Yu (2014)",
-        estimator=".dynamic.absent_gmm:fit_with_absent_cells",
+        estimator=".dynamic.gmm_absent:fit_with_absent_cells",
         cov_types=("robust", *DEPENDENT_ERRORS),
         supports=_FIXED_EFFECTS,
         requires=("lag", "absent"),

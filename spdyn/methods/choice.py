@@ -1,14 +1,50 @@
-"""From what a model has and what ``fit`` was given to one record, or to an error that names the nearest."""
+"""From what a model has and what ``fit`` was given to one record; and the records in words, for ``--help``."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from .._errors import OptionError, check_choice, listing, plain
 from .catalogue import METHODS, methods_of
 from .record import DEPENDENT_ERRORS, FEATURES, Method
-from .wording import distinct
+
+# The records in words, for ``--help``.
+
+
+def distinct(values: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(values))
+
+
+def cov_type_help(records: Sequence[Method] = METHODS) -> str:
+    return _values_help(lambda record: record.cov_types, records)
+
+
+def option_help(name: str, records: Sequence[Method] = METHODS) -> str:
+    """The choices of an option, with the default marked, and the methods that take each."""
+
+    def choices(record: Method) -> list[str]:
+        option = record.option(name)
+        return [] if option is None else [each + " (default)" * (each == option.default) for each in option.choices]
+
+    return _values_help(choices, records)
+
+
+def _values_help(values_of: Callable[[Method], Iterable[str]], records: Sequence[Method]) -> str:
+    """Values that the same methods take are listed together."""
+    everyone, groups = distinct(each.name for each in records), dict[str, list[str]]()
+    for value in distinct(value for each in records for value in values_of(each)):
+        takers = distinct(each.name for each in records if value in values_of(each))
+        others = [name for name in everyone if name not in takers]
+        if not others:
+            who = "any method"
+        else:
+            who = f"all but {', '.join(others)}" if len(others) < len(takers) / 2 else ", ".join(takers)
+        groups.setdefault(who, []).append(value)
+    return "; ".join(f"{', '.join(values)} for {who}" for who, values in groups.items()) + "."
+
+
+# From what a model has and what ``fit`` was given to one record, or to an error that names the nearest.
 
 
 def choose(model: str, features: Collection[str], name: str | None = None, cov_type: str | None = None) -> Method:

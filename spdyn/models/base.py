@@ -14,15 +14,14 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._errors import WeightsError, check_choice, check_seed, listing, plain
-from .._flags import check_flags, check_progress
+from .._errors import WeightsError, check_choice, check_flags, check_progress, check_seed, listing, plain
 from .._progress import Listener, reporting
 from .._threads import serial_blas
-from ..design.aligned import Request
-from ..design.arrays import frame_from_arrays
-from ..design.dependence import covariance_options, dependence_of, incomplete_clusters, with_cluster_label
+from ..design.covariance import covariance_options, dependence_of, incomplete_clusters, with_cluster_label
+from ..design.design import Request
 from ..design.intake import checked_design
 from ..design.regimes import regime_options
+from ..design.reshaping import frame_from_arrays
 from ..estimators.core.leverage import informative
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.sandwich import Dependence
@@ -31,14 +30,13 @@ from ..linalg.traces.methods import LOGDETS
 from ..linalg.tuning import ROW_SUM_TOLERANCE
 from ..methods.choice import choose, own_options
 from ..methods.record import Method
+from ..results.classes.result import Result
 from ..results.fit import Fit
 from ..results.geography import Geography
-from ..results.result import Result
 from ..weights import Weights
 from ..weights.interface import engine_of
 from .docstrings import with_shared_entries
-from .instruments import with_instruments
-from .regimes import at_estimate, regime_features, with_regime_variances
+from .features import at_estimate, regime_features, with_instruments, with_regime_variances
 
 Outcome = TypeVar("Outcome", bound=Result)
 

@@ -11,31 +11,29 @@ import pandas as pd
 from .._errors import OptionError, check_choice
 from .._parallel import jobs
 from .._progress import Listener
-from ..design.aligned import Request
-from ..design.durbin import Durbin
+from ..design.design import Request
 from ..design.layout import RowKeys
 from ..design.period_weights import PeriodWeights
 from ..design.regimes import EFFECT_AXES, regime_request
+from ..design.regressors import Durbin
 from ..estimators.core.effects import Effects
 from ..estimators.core.problem import Estimate, Problem, Settings
 from ..estimators.core.rank import INTERCEPT
-from ..estimators.dynamic.absent_gmm import Past
-from ..estimators.dynamic.changing_qml import AllLinks
+from ..estimators.dynamic.changing_weights import AllLinks, WeightsEquation
 from ..estimators.dynamic.extras import WeightsEstimate
 from ..estimators.dynamic.gmm import Levels
-from ..estimators.dynamic.joint_likelihood import WeightsEquation
+from ..estimators.dynamic.gmm_absent import Past
+from ..linalg.derived_engines import VaryingEngine, without_absent
 from ..linalg.engine import Engine
-from ..linalg.period_engines import VaryingEngine, without_absent
-from ..linalg.sparse.blocks import multiplied
+from ..linalg.sparse.csr import multiplied
 from ..linalg.sparse.projection import Demeaning, Projection
 from ..methods.record import Method
-from ..results.changing import VaryingResult
-from ..results.dynamic import DynamicResult
+from ..results.classes.changing import VaryingResult
+from ..results.classes.dynamic import DynamicResult
 from ..results.fit import Fit
 from .base import Model, Plan, checked_flags
-from .cells import stranded_cells, with_lags_by_period
 from .docstrings import with_shared_entries
-from .factors import checked_factors
+from .features import checked_factors, stranded_cells, with_lags_by_period
 
 
 @with_shared_entries

@@ -11,28 +11,27 @@ import pandas as pd
 
 from .._errors import OptionError, WeightsError, check_choice
 from .._progress import Listener
-from ..design.absorbed import absorbed_names
-from ..design.aligned import Request
-from ..design.durbin import Durbin
+from ..design.design import Request
 from ..design.formulas.factors import check_columns
 from ..design.layout import RowKeys
+from ..design.named_columns import absorbed_names
 from ..design.period_weights import PeriodWeights
 from ..design.regimes import EFFECT_AXES, regime_request
+from ..design.regressors import Durbin
 from ..estimators.core.effects import Effects
 from ..estimators.core.problem import Problem, Settings
 from ..estimators.static.components import RANDOM_EFFECTS
+from ..linalg.derived_engines import UniformEngine, VaryingEngine, without_absent
 from ..linalg.engine import Engine
-from ..linalg.period_engines import UniformEngine, VaryingEngine, without_absent
 from ..linalg.sparse.projection import Demeaning
 from ..methods.record import Method
+from ..results.classes.static import StaticResult
 from ..results.fit import Fit
-from ..results.static import StaticResult
 from ..weights.interface import engine_of
 from .base import Plan, checked_flags
-from .cells import cell_features, with_cells, with_lags_by_period
-from .decaying import Decaying
+from .decay import Decaying
 from .docstrings import with_shared_entries
-from .factors import checked_factors
+from .features import cell_features, checked_factors, with_cells, with_lags_by_period
 
 
 @with_shared_entries

@@ -13,7 +13,7 @@ from ..linalg.sparse.types import Array
 from ..weights.interface import origin_of
 
 if TYPE_CHECKING:
-    from ..results.result import Result
+    from ..results.classes.result import Result
 
 
 def to_spreg(result: Result) -> SimpleNamespace:

@@ -1,4 +1,4 @@
-"""Which map of a result is drawn, on what scale and under what title."""
+"""Which map of a result or a prediction is drawn, on what scale and under what title."""
 
 from __future__ import annotations
 
@@ -7,21 +7,29 @@ from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
+from matplotlib.colors import ListedColormap, Normalize
 
 from .._errors import OptionError, suggestion
 from .._ids import column_or_level
 from .maps.canvas import Canvas
 from .maps.choropleth import Theme, choropleth
+from .maps.page import literal, new_figure
 from .maps.scales import Kind
-from .naming import model_title
+from .text.naming import model_title
 
 if TYPE_CHECKING:
     import geopandas as gpd
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-    from ..results.panel import PanelResult
-    from ..results.result import Result
+    from ..results.classes.panel import PanelResult
+    from ..results.classes.result import Result
+
+
+# Which map of a result is drawn, on what scale and under what title.
+
 
 _IMPACTS = {
     "direct": ("direct impact", "from a rise of 1 in the unit itself"),
@@ -171,7 +179,7 @@ def _unit_names(result: Result, layer: gpd.GeoDataFrame, label: Any) -> pd.DataF
 
 
 def explore(result: Result, column: str, period: Any, style: dict[str, Any]) -> Any:
-    from .interactive import explore as web_map
+    from .maps.interactive import explore as web_map
 
     layer, theme = _themed(result, column, period)
     if theme.table.shape[1] > 1:
@@ -185,3 +193,32 @@ def explore(result: Result, column: str, period: Any, style: dict[str, Any]) -> 
         if name in layer.columns or name in theme.table.columns:
             tips[name] = (theme.table if name in theme.table.columns else layer)[name].array
     return web_map(layer.geometry, theme, tips, style)
+
+
+# The map of predicted outcomes.
+
+
+_BACKDROP = "#d9d9d9"
+
+
+def prediction_maps(layer: gpd.GeoDataFrame, fitted: gpd.GeoSeries | None, title: str, style: dict[str, Any]) -> Figure:
+    """The predictions beside their standard errors, over the ``fitted`` shapes in grey."""
+    layer, style = layer[layer["prediction"].notna().to_numpy()].reset_index(drop=True), dict(style)
+    shapes = layer.geometry
+    if fitted is not None:
+        if fitted.crs is not None and shapes.crs is not None:
+            shapes = shapes.to_crs(fitted.crs)
+        crs = fitted.crs or shapes.crs
+        shapes = pd.concat([each.set_crs(crs, allow_override=True) for each in (shapes, fitted)], ignore_index=True)
+    title = style.pop("title", title + ("" if fitted is None else "; fitted units in grey"))
+    canvas = Canvas(shapes, style.pop("projection", "auto"), style.pop("extent", None))
+    is_new = np.arange(len(shapes)) < len(layer)
+    behind, predicted = canvas.only(~is_new), canvas.only(is_new)
+    figure = new_figure(12, 4.8 * min(canvas.height_ratio, 1.15) + 1.3, layout="constrained")
+    panels = [("prediction", "prediction", style), ("std_error", "standard error", {"cmap": "plasma"})]
+    for ax, (column, label, look) in zip(figure.subplots(1, 2), panels, strict=True):
+        behind.paint(ax, np.zeros(len(shapes)), ListedColormap([_BACKDROP]), Normalize(0, 1), {"linewidth": 0})
+        theme = Theme(layer[[column]].reindex(range(len(shapes))), label, "", label, "level")
+        choropleth(predicted, theme, look, ax=ax)
+    figure.suptitle(literal(title))
+    return figure

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import weights
-from ..io.reading import read
+from ..io.reading.any_file import read
 from ..models.decay import MRSAR
 from ..models.dynamic import SDPD
 from .simulated import held_decay

@@ -15,10 +15,10 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from .. import weights
-from ..io.reading import read
+from ..io.reading.any_file import read
 from ..simulate._maps import triangulated
+from .as_printed import PrintedEstimators
 from .error_model import THESIS_BOUND
-from .printed_estimators import PrintedEstimators
 from .simulated import (
     EXPERIMENTS,
     RANDOM_MAP,

@@ -12,33 +12,92 @@ import numpy as np
 import pandas as pd
 
 from .._errors import GeometryError, InferenceWarning, counted, warn
-from ..design.absorbed import codes_in
-from ..design.aligned import Design
+from ..design.design import Design
 from ..design.formulas.margins import Margins
-from ..design.formulas.variables import raw_holes
+from ..design.formulas.sides import raw_holes
 from ..design.gaps import with_stand_ins
 from ..design.layout import Layout
+from ..design.named_columns import codes_in
 from ..design.new_data import WHY_ALL_UNITS, check_same_places
 from ..design.regimes import RegimeMargins
-from ..estimators.core.extras import Fallback, RegimeWeights
+from ..estimators.core.effects import PERIODS, UNITS, Effects
 from ..estimators.core.likelihood import exact_loglik
-from ..estimators.core.problem import Estimate, Problem, Settings
+from ..estimators.core.problem import Estimate, Fallback, Problem, RegimeWeights, Settings
 from ..estimators.core.process import Process
 from ..estimators.core.sandwich import Reliability
-from ..estimators.instruments.components import CommonFactors
-from ..estimators.recentred.extras import Recovered
-from ..estimators.static.components import prais_winsten
-from ..estimators.static.extras import UnitEffects, UnitVariance
+from ..estimators.instruments.factors import CommonFactors
+from ..estimators.recentred.fit import Recovered
+from ..estimators.static.components import UnitEffects, UnitVariance, prais_winsten
 from ..linalg.engine import Engine
-from ..linalg.family import Family
+from ..linalg.families import Family
+from ..linalg.solvers.factor import symmetric_backend
 from ..linalg.sparse.types import Array
 from ..linalg.traces.methods import spectrum
-from ..linalg.traces.spectrum import Spectrum
+from ..linalg.traces.spectrum import Spectrum, log_filter
 from ..methods.choice import choose
 from ..methods.record import Method
 from ..weights.interface import engine_of
-from .absorbed import recovered_effects
 from .geography import Geography
+
+# Fixed effects, recovered where demeaning cannot give them.
+
+
+_NULL_DIRECTIONS = 4
+_NULL_TOLERANCE = 1e-5
+"""A random direction moves an arbitrary sum by about one over the root of the levels, and any other by rounding."""
+
+
+def recovered_effects(problem: Problem, estimate: Estimate, used: Array | None) -> dict[str, Array]:
+    """For each set of dummies, the effect of each level; NaN for one with no ``used`` cell.
+
+    The first set holds the overall level. Period effects then sum to zero, and the other sets average zero over cells.
+    """
+    if (recovered := estimate.find(Recovered)) is not None:
+        solution = recovered.effects
+    else:
+        whitened = problem.whitened()
+        solution = whitened.effects.span.fit(whitened.disturbances(estimate.coefficients, projected=False))[0][:, 0]
+    effects: dict[str, Array] = {}
+    for name, codes in problem.effects.levels(problem.outcome.shape).items():
+        width = int(codes.max()) + 1
+        counts = np.bincount(codes.ravel() if used is None else codes[used], minlength=width)
+        own, solution = np.where(counts > 0, solution[:width], np.nan), solution[width:]
+        if effects:
+            level = np.nanmean(own) if name == PERIODS else np.nansum(own * counts) / counts.sum()
+            own, effects[next(iter(effects))] = own - level, next(iter(effects.values())) + level
+        effects[name] = own
+    return effects
+
+
+def undetermined_sums(
+    effects: Effects, shape: tuple[int, ...], unknown: Array | None, codes: dict[str, Array]
+) -> Array:
+    """Where the sum of the effects at these ``codes`` differs between solutions that fit the known cells alike.
+
+    For two sets of dummies that is where their levels lie in different components. For more, no graph tells.
+    """
+    fitted_codes = effects.levels(shape)
+    if effects.balanced or len(fitted_codes) < 2:
+        return np.zeros((), dtype=bool)
+    known = replace(effects, skipped=unknown, scale=None)
+    dummies = known.dummies(shape)
+    directions = np.random.default_rng(0).standard_normal((dummies.shape[1], _NULL_DIRECTIONS))
+    for _ in range(2):
+        directions -= known.span.fit(dummies @ directions)[0]
+    moved = np.zeros(_NULL_DIRECTIONS)
+    for name, fitted in fitted_codes.items():
+        width = int(fitted.max()) + 1
+        moved = moved + directions[:width][codes[name]]
+        directions = directions[width:]
+    return np.abs(moved).max(axis=-1) > _NULL_TOLERANCE
+
+
+def panel_effects(effects: dict[str, Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """By unit, and by period as an n × T array; zero where the model has none."""
+    return effects.get(UNITS, np.zeros(shape[0])), np.zeros(shape) + effects.get(PERIODS, 0.0)
+
+
+# Everything that one call of ``fit`` produced, as results and their helpers see it.
 
 
 @dataclass(frozen=True)
@@ -212,3 +271,62 @@ class Fit:
         engine = engine or self.problem.lag
         assert engine is not None
         return spectrum(engine, self.settings.logdet, self.settings.seed).admitting(self.process.rho)
+
+
+# How a fit was computed.
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """How the determinants and traces of a fit were computed. It is the ``numerics`` of a :class:`Result`.
+
+    Attributes
+    ----------
+    method : str
+        ``"eigen"``, ``"cholesky"``, ``"lu"`` or ``"lanczos"``: what ``logdet`` came down to. ``"none"`` where no
+        determinant is needed.
+    backend : str or None
+        ``"cholmod"`` or ``"superlu"`` if a determinant was factorised.
+    factorisations, probes : int
+        How many of each were used.
+    error : float
+        A bound on how far the estimates are from the exact ones, in standard errors.
+    loglik_error : float
+        A bound on the error of ``loglik``.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("sample:boston")
+    >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
+    >>> print(fit.numerics.error < 0.02)
+    True
+    """
+
+    method: str
+    backend: str | None
+    factorisations: int
+    probes: int
+    error: float
+    loglik_error: float
+
+    def __str__(self) -> str:
+        if not self.probes:
+            return self.method
+        work = f"{self.factorisations} factorisations" if self.factorisations else f"{self.probes} probes"
+        return f"{self.method}, {work}, error < {max(self.error, 1e-6):.1g} s.e."
+
+
+def numerics_of(fit: Fit) -> Numerics:
+    estimate = fit.estimate
+    rules = estimate.spectra.values()
+    methods = list(dict.fromkeys(rule.method for rule in rules))
+    backend = symmetric_backend() if "cholesky" in methods else "superlu" if "lu" in methods else None
+    errors = (float(estimate.spectra[name].error(log_filter(value))) for name, value in estimate.maximiser.items())
+    return Numerics(
+        method=" and ".join(methods) or "none",
+        backend=backend,
+        factorisations=sum(rule.factorisations for rule in rules),
+        probes=sum(rule.probes for rule in rules),
+        error=estimate.error,
+        loglik_error=fit.problem.jacobians * sum(errors),
+    )

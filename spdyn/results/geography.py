@@ -10,10 +10,10 @@ import pandas as pd
 
 from .._errors import GeometryError, IdError, listing
 from .._ids import column_or_level, locate
-from ..design.aligned import Design
 from ..design.alignment import Placement
-from ..io.fields import making_way
+from ..design.design import Design
 from ..io.sources import Source, source_of
+from ..io.writing.fields import making_way
 
 if TYPE_CHECKING:
     import geopandas as gpd

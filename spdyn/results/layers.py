@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, FormulaError, SizeError
-from .._flags import check_flags
+from .._errors import EstimationError, FormulaError, SizeError, check_flags
 from .._ids import column_or_level
 from ..design.formulas.margins import Change
 from ..design.periods import time_order
@@ -16,10 +15,10 @@ from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
 from ..weights import Weights
 from ..weights.interface import engine_of
-from .clusters import cluster_table
 from .fit import Fit
-from .impacts import impact_terms
-from .local import local_impact_tables
+from .impacts.average import impact_terms
+from .impacts.local import local_impact_tables
+from .inference.clusters import cluster_table
 from .regimes import term_change, unsplit
 
 if TYPE_CHECKING:

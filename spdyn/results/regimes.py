@@ -1,4 +1,4 @@
-"""Tests of whether regimes differ, and what a change does in each."""
+"""Whether regimes differ, what a change does in each, and the members of a result that say so."""
 
 from __future__ import annotations
 
@@ -12,10 +12,47 @@ from .._errors import EstimationError, OptionError, suggestion
 from ..design.formulas.margins import Change
 from ..design.formulas.sides import spelling_free
 from ..design.regimes import Regimes, RegimeSide, by_regime
-from ..estimators.core.extras import RegimeWeights
+from ..estimators.by_regime import RegimeLags
+from ..estimators.core.impacts import UnitResponses
+from ..estimators.core.problem import RegimeWeights
 from ..linalg.sparse.types import Array
+from ..weights.interface import engine_of, matrix_of
 from .fit import Fit
-from .hypothesis import HypothesisTest, chi_square_test, wald_statistic
+from .inference.hypothesis import HypothesisTest, chi_square_test, wald_statistic
+
+# Impacts where each regime has its own ρ.
+
+
+_STEP = 1e-4
+
+
+class RegimeResponse:
+    """As ``impacts.Response``, for the response (I − RW)⁻¹, which differs by unit even for an even change."""
+
+    def __init__(self, fit: Fit) -> None:
+        if fit.estimate.failure is not None:
+            raise EstimationError(f"This fit has no impacts, because it did not converge: {fit.estimate.failure}")
+        assert fit.design.weights is not None
+        lags, weights, k = fit.problem.require(RegimeLags), matrix_of(fit.design.weights), len(fit.problem.regressors)
+        self._fit, self.parameters = fit, list(lags.names)
+        rhos, responses = fit.estimate.coefficients[k:], UnitResponses(0, fit.settings.seed)
+        self._units = responses.multipliers(fit.process, fit.whole_map(), {})
+        step, slopes = _STEP / engine_of(fit.design.weights).norm, []
+        for each in step * np.eye(len(rhos)):
+            below, above = ((fit.process, lags.engine(weights, rhos + sign * each)) for sign in (-1, 1))
+            slopes.append(responses.difference(below, above, len(rhos)) / (2 * step))
+        self._stacked = np.array([self._units.values, *slopes])
+
+    def weighted(self, change: float | Array) -> Array:
+        return (self._stacked * np.ravel(change)).mean(axis=-1)
+
+    def probing_variance(self, change: Change) -> float:
+        n = self._stacked.shape[-1]
+        pushes = sum((self._fit.coefficients[name] * np.ravel(each) for name, each in change.items()), np.zeros(n))
+        return float(self._units.noise[0] * np.linalg.norm(pushes) / n) ** 2
+
+
+# Tests of whether regimes differ, and what a change does in each.
 
 
 def needed_regimes(fit: Fit) -> Regimes:
@@ -115,3 +152,72 @@ def changes_by_regime(fit: Fit) -> Iterator[tuple[str, Change]]:
             shares = (regimes.codes == at) / np.mean(regimes.codes == at)
             within = {name: size * shares for name, size in change.items()}
             yield by_regime(label, level), {name: size for name, size in within.items() if size.any()}
+
+
+# The members of a result that compare regimes.
+
+
+class RegimeMembers:
+    _fit: Fit
+
+    def chow_test(self, term: str | None = None) -> HypothesisTest:
+        """Test whether the coefficients are the same in all regimes.
+
+        Parameters
+        ----------
+        term : str, optional
+            One term of the formula, or ``"rho"``. By default all that differ are tested jointly.
+
+        Returns
+        -------
+        HypothesisTest
+            Chi-square. A small p-value says that the regimes differ. :meth:`chow_table` has every test at once.
+
+        Notes
+        -----
+        It is the Wald test with the fit's own covariance, so it allows for whatever that does: spatial dependence,
+        unequal variances or clusters.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(20, 20)
+        >>> data = spdyn.simulate.cross_section(w, rho=0.5).assign(side=lambda rows: rows.index // 200)
+        >>> fit = spdyn.SAR("y ~ x1", data, w, regimes="side").fit()
+        >>> fit.chow_test().df, fit.chow_test("x1").df
+        (2, 1)
+        """
+        return chow_test(self._fit, term)
+
+    def chow_table(self) -> pd.DataFrame:
+        """The :meth:`chow_test` of each coefficient that differs by regime, and of all together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``statistic``, ``df`` and ``pvalue``, by term. The last row is ``"(joint)"``.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(20, 20)
+        >>> data = spdyn.simulate.cross_section(w, rho=0.5).assign(side=lambda rows: rows.index // 200)
+        >>> spdyn.SAR("y ~ x1", data, w, regimes="side").fit().chow_table()["df"].to_dict()
+        {'Intercept': 1, 'x1': 1, '(joint)': 2}
+        """
+        return chow_table(self._fit)
+
+    def regime_table(self) -> pd.DataFrame:
+        """The size and the error variance of each regime.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``nobs`` and ``sigma2``, by regime. The variances differ only with ``regime_variance=True``.
+
+        Examples
+        --------
+        >>> w = spdyn.simulate.lattice(20, 20)
+        >>> data = spdyn.simulate.cross_section(w, rho=0.5).assign(side=lambda rows: rows.index // 200)
+        >>> spdyn.SAR("y ~ x1", data, w, regimes="side", regime_variance=True).fit().regime_table()["nobs"].tolist()
+        [200, 200]
+        """
+        return regime_table(self._fit)

@@ -14,12 +14,11 @@ from ..estimators.core.process import Process, Units
 from ..linalg.sparse.csr import by_row, with_data
 from ..linalg.sparse.types import Array
 from ..weights import Weights, inverse_distance
-from ..weights._convert import as_weights
+from ..weights._builders.convert import as_weights
 from ..weights._weights import canonical, scaled
 from ..weights.interface import engine_of, ids_of, matrix_of
-from ._limits import check_panel, check_values
-from ._processes import Errors, Seed, innovations, long_frame
-from ._ranges import check_range
+from ._maps import check_panel, check_values
+from ._processes import Errors, Seed, check_range, innovations, long_frame
 
 _MOST_PERIODS = 10_000
 

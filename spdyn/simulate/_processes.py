@@ -11,12 +11,35 @@ import pandas as pd
 from .._errors import OptionError, check_choice
 from .._threads import serial_blas
 from ..estimators.core.process import Process, Units
+from ..linalg.filter import Filter
 from ..linalg.sparse.types import Array
 from ..weights import Weights
-from ..weights._convert import as_weights
+from ..weights._builders.convert import as_weights
 from ..weights.interface import engine_of, ids_of, matrix_of
-from ._limits import check_panel, check_values
-from ._ranges import check_range, error_filter
+from ._maps import check_panel, check_values
+
+# Spatial coefficients that a process can be drawn with.
+
+
+def check_range(weights: Weights, **coefficients: float) -> None:
+    engine = engine_of(weights)
+    for name, value in coefficients.items():
+        if not engine.admits(value):
+            lower, upper = 1 / engine.edge(-1), 1 / engine.edge(1)
+            raise OptionError(f"{name}={value:g} is outside ({lower:.4g}, {upper:.4g}), its range for these weights.")
+
+
+def error_filter(weights: Weights, lam: float, error_process: str) -> Filter:
+    """A moving average can be drawn with any λ."""
+    check_choice("error_process", error_process, ("ar", "ma"))
+    if error_process == "ma":
+        return Filter(engine_of(weights), -lam, inverted=True)
+    check_range(weights, lam=lam)
+    return Filter(engine_of(weights), lam)
+
+
+# Data from the models that spdyn fits. Regressors x1, x2, … and all effects are standard normal.
+
 
 Seed = int | Sequence[int] | np.random.Generator
 Errors = str | Callable[[np.random.Generator, int], Array]

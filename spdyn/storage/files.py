@@ -9,21 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._errors import FileError, OptionError, SpdynError, SpdynWarning, ignoring_warnings
-from .._flags import check_flags
+from .._errors import FileError, OptionError, SpdynError, SpdynWarning, check_flags, ignoring_warnings
 from .._progress import announce
 from .._threads import serial_blas
 from ..io.files import existing, replacing
-from ..results.result import Result
+from ..results.classes.result import Result
 from ..weights.parts import with_code
 from .allowance import Allowance, TooCostly
 from .archive import MANIFEST, ArchiveReader, ArchiveWriter, Damaged, Unknown, require
 from .codec import Codec, Decoder, Encoder, Unstorable
-from .frames import FRAMES
+from .frames import FRAMES, SCALARS
 from .matrices import MATRICES
 from .rebuilding import contents, rebuilt
 from .records import record_codecs
-from .scalars import SCALARS
 
 FORMAT, VERSION = "spdyn", 1
 

@@ -8,10 +8,9 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 from .._errors import EstimationError, FormulaError, SizeError, SpdynError
-from ..design.aligned import Design, sides_of
-from ..design.formulas.expressions import check_plain_expression
+from ..design.design import Design, sides_of
+from ..design.formulas.parsing import check_plain_expression, read_terms
 from ..design.formulas.sides import Learned, Side
-from ..design.formulas.terms import read_terms
 from .allowance import Allowance, TooCostly
 
 _UNTRUSTED = (

@@ -1,9 +1,14 @@
-"""Frames, indexes and their columns, described in our own terms so that any release of pandas can rebuild them."""
+"""Frames, indexes, columns and single values, in our own terms so that any release of pandas can rebuild them."""
 
 from __future__ import annotations
 
+import datetime as dt
+import re
+import struct
+import uuid
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -13,10 +18,178 @@ import pyarrow as pa
 from .._errors import DataWarning, warn
 from ..linalg.sparse.types import Array
 from .allowance import OBJECT_BYTES, Allowance
-from .archive import integers, require
-from .buffers import packed, shapes_of, shapes_parts, unpacked
-from .codec import Codec
-from .scalars import SCALARS, zone_label, zone_of
+from .archive import integers, offsets, require
+from .codec import Codec, Unstorable
+
+# Columns of text and of shapes, each as one run of bytes with offsets.
+
+
+_POINT, _LINE, _POLYGON, _COLLECTION = 1, 2, 3, 7
+_DEEPEST = 200
+_SMALLEST_COLLECTION = 9
+
+
+def packed(values: Any, kind: pa.DataType) -> dict[str, Array]:
+    array = pa.array(values, kind, from_pandas=True)
+    array = (array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array).cast(kind)
+    _, pointers, content = array.buffers()
+    ends = np.frombuffer(pointers, np.int64)[array.offset :][: len(array) + 1] if len(array) else np.zeros(1, np.int64)
+    return {
+        "content": np.frombuffer(content or b"", np.uint8)[ends[0] : ends[-1]],
+        "ends": ends - ends[0],
+        "absent": array.is_null().to_numpy(zero_copy_only=False),
+    }
+
+
+def unpacked(kind: pa.DataType, content: Array, ends: Array, absent: Array) -> pa.Array:
+    require(content.dtype == np.uint8 and content.ndim == 1, "text is not stored as bytes")
+    ends = offsets(ends, len(content), "the offsets of a column").astype(np.int64, copy=False)
+    require(absent.dtype == bool and absent.shape == (len(ends) - 1,), "a column's parts differ in length")
+    buffers = [pa.py_buffer(each) for each in (np.packbits(~absent, bitorder="little"), ends, content)]
+    array = pa.Array.from_buffers(kind, len(absent), buffers)
+    array.validate(full=True)
+    return array
+
+
+def shapes_parts(shapes: Any) -> dict[str, Any]:
+    import shapely
+
+    crs = shapes.crs
+    if crs is not None:
+        crs = crs.srs if re.fullmatch(r"\w+:\w+", crs.srs) else crs.to_wkt()
+    return {"crs": crs, **packed(shapely.to_wkb(np.asarray(shapes), byte_order=1, flavor="iso"), pa.large_binary())}
+
+
+def shapes_of(crs: str | None, content: Array, ends: Array, absent: Array) -> Any:
+    import pyproj
+    import shapely
+    from geopandas.array import GeometryArray
+
+    blobs = unpacked(pa.large_binary(), content, ends, absent).to_numpy(zero_copy_only=False)
+    # GEOS reads collections by recursion, and would overflow its stack on a very deep one.
+    for at in np.flatnonzero((np.diff(ends) > _DEEPEST * _SMALLEST_COLLECTION) & ~absent):
+        _check_depth(blobs[at])
+    # A PROJ string could name files to open.
+    system = crs if crs is None or re.fullmatch(r"\w+:\w+", crs) else pyproj.CRS.from_wkt(crs)
+    return GeometryArray(shapely.from_wkb(blobs), crs=system)
+
+
+def _check_depth(blob: bytes) -> None:
+    at, unread = 0, [1]
+    while unread:
+        if not unread[-1]:
+            unread.pop()
+            continue
+        unread[-1] -= 1
+        order, code, count = struct.unpack_from("<BII", blob, at)
+        extra_axes, kind = divmod(code, 1000)
+        require(order == 1 and extra_axes <= 3 and _POINT <= kind <= _COLLECTION, "a shape is not ISO WKB")
+        vertex = 8 * (2, 3, 3, 4)[extra_axes]
+        at += 5 + vertex if kind == _POINT else 9
+        if kind == _LINE:
+            at += count * vertex
+        elif kind == _POLYGON:
+            for _ in range(count):
+                at += 4 + struct.unpack_from("<I", blob, at)[0] * vertex
+        elif kind != _POINT:
+            unread.append(count)
+            require(len(unread) <= _DEEPEST, "a shape is nested too deeply")
+
+
+# Single values that may label a row or fill a cell: dates, periods, decimals and the like.
+
+
+_ZONE = re.compile(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}")
+_MOMENT = re.compile(r"[\d:.T+-]{1,60}")
+
+
+def zone_label(zone: Any) -> str | float | None:
+    """Its IANA name, or else its fixed offset in seconds."""
+    if zone is None:
+        return None
+    in_file = str(getattr(zone, "_filename", "")).partition("zoneinfo/")[2]
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None) or in_file:
+        return name
+    if (offset := zone.utcoffset(None)) is None:
+        raise Unstorable("time zone without a name")
+    return offset.total_seconds()
+
+
+def zone_of(label: str | float) -> Any:
+    if not isinstance(label, str):
+        return dt.timezone(dt.timedelta(seconds=label))
+    # pandas would take some names as the path of a file.
+    require(_ZONE.fullmatch(label), "a time zone has an impossible name")
+    return label
+
+
+def _timestamp(text: str, unit: str, zone: str | float | None) -> pd.Timestamp:
+    require(_MOMENT.fullmatch(text), "a date is not in ISO form")
+    moment = pd.Timestamp(text).as_unit(unit)
+    return moment if zone is None else moment.tz_convert(zone_of(zone))
+
+
+def _numpy_parts(value: np.generic) -> dict[str, Any]:
+    return {"dtype": value.dtype.name, "value": (value.astype(np.int64) if value.dtype.kind in "Mm" else value).item()}
+
+
+def _numpy_scalar(dtype: str, value: Any) -> Any:
+    require(re.fullmatch(r"(bool|(u?int|float|complex)\d+|(datetime|timedelta)64(\[\w+])?)", dtype), "a bad number")
+    require(isinstance(value, int | float | complex), "a bad number")
+    return np.array(value).astype(dtype)[()]
+
+
+def _as_text(tag: str, kind: Any, read: Any, write: Any = str) -> Codec:
+    def whole(text: str) -> Any:
+        require(isinstance(text, str), f"a value of type {tag} is not stored as text")
+        return read(text)
+
+    return Codec(tag, kind, lambda value: {"text": write(value)}, whole)
+
+
+SCALARS = [
+    Codec("na", type(pd.NA), lambda _: {}, lambda: pd.NA),
+    Codec("nat", type(pd.NaT), lambda _: {}, lambda: pd.NaT),
+    _as_text("text", str, str, str.__str__),
+    _as_text("bytes", bytes, bytes.fromhex, bytes.hex),
+    Codec("number", (np.number, np.bool_, np.datetime64), _numpy_parts, _numpy_scalar),
+    _as_text("integer", int, int, int.__repr__),
+    _as_text("complex", complex, complex),
+    _as_text("decimal", Decimal, Decimal),
+    _as_text("uuid", uuid.UUID, uuid.UUID),
+    Codec(
+        "timestamp",
+        pd.Timestamp,
+        lambda value: {"text": value.isoformat(), "unit": value.unit, "zone": zone_label(value.tz)},
+        _timestamp,
+    ),
+    Codec("duration", pd.Timedelta, lambda value: {"value": value.to_timedelta64()}, pd.Timedelta),
+    _as_text("datetime", dt.datetime, dt.datetime.fromisoformat),
+    _as_text("date", dt.date, dt.date.fromisoformat),
+    _as_text("time", dt.time, dt.time.fromisoformat),
+    Codec(
+        "timespan",
+        dt.timedelta,
+        lambda value: {"microseconds": value // dt.timedelta(microseconds=1)},
+        lambda microseconds: dt.timedelta(microseconds=microseconds),
+    ),
+    Codec(
+        "period",
+        pd.Period,
+        lambda value: {"ordinal": value.ordinal, "frequency": value.freqstr},
+        lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    ),
+    Codec(
+        "interval",
+        pd.Interval,
+        lambda value: {"left": value.left, "right": value.right, "closed": value.closed},
+        pd.Interval,
+    ),
+]
+
+
+# Frames, indexes and their columns, described in our own terms so that any release of pandas can rebuild them.
+
 
 _SHAPE_BYTES = 200
 _SHAPE_BYTES_PER_BYTE = 10

@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from ..linalg.derived_engines import UniformEngine, VaryingEngine
 from ..linalg.engine import Engine
-from ..linalg.period_engines import UniformEngine, VaryingEngine
 from ..linalg.sparse.types import Array
-from ..linalg.traces.composite import SumSpectrum, UpdatedSpectrum
-from ..linalg.traces.inverted import InvertedSpectrum
+from ..linalg.traces.composite import InvertedSpectrum, SumSpectrum, UpdatedSpectrum
 from ..linalg.traces.quadrature import ProbePlan, Quadrature
 from ..linalg.traces.refinement import ProbedSpectrum
 from ..linalg.traces.spectrum import EigenSpectrum, Spectrum

@@ -11,19 +11,18 @@ import numpy as np
 import spdyn
 
 from .._errors import GeometryError
-from ..design.aligned import Design
 from ..design.alignment import Placement
-from ..estimators.core.extras import Extra
-from ..estimators.core.instrument_tests import InstrumentTests
-from ..estimators.core.problem import Estimate
+from ..design.design import Design
+from ..estimators.core.problem import Estimate, Extra
 from ..estimators.dynamic.extras import WeightsEstimate
-from ..estimators.instruments.components import CommonFactors
-from ..estimators.recentred.extras import Recovered
-from ..estimators.static.extras import UnitEffects
+from ..estimators.instruments.factors import CommonFactors
+from ..estimators.instruments.validity import InstrumentTests
+from ..estimators.recentred.fit import Recovered
+from ..estimators.static.components import UnitEffects
 from ..methods.catalogue import METHODS
 from ..models.base import Model
+from ..results.classes.result import Result
 from ..results.geography import Geography
-from ..results.result import Result
 from ..weights._geometry import active_geometry
 from ..weights.interface import engine_of, even_weights, matrices_of, own_kernel
 from ..weights.parts import without_code

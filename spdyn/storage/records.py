@@ -14,14 +14,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import Remarks
-from ..design.aligned import Design, Request
+from ..design.design import Design, Request
 from ..design.layout import Layout, RowKeys
 from ..design.regimes import RegimeRequest, Regimes
-from ..estimators.core.extras import extra_kinds
-from ..estimators.core.problem import Estimate, Settings
+from ..estimators.core.problem import Estimate, Settings, extra_kinds
 from ..linalg.traces.quadrature import ProbePlan
 from ..linalg.traces.refinement import Policy
-from ..results.numerics import Numerics
+from ..results.fit import Numerics
 from ..weights.parts import Landmarks, Origin
 from .archive import Unknown, require
 from .codec import Codec

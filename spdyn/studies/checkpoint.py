@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import FileError
-from ..io.files import check_writable, replacing
-from ..io.locks import locked
+from ..io.files import check_writable, locked, replacing
 
 Record = dict[str, Any]
 """One replication: for each estimator, its ``terms``, ``converged``, ``warnings`` and ``error``."""

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from .._errors import GeometryError, OptionError, SizeError, check_choice, check_seed
 from .._ids import column_or_level
-from ..design.aligned import Design
-from ..design.joining import units_of
+from ..design.design import Design
+from ..design.prediction_rows import units_of
 from ..linalg.sparse.csr import by_row, with_data
 from ..linalg.sparse.types import Array
 from ..results.geography import Geography

@@ -14,8 +14,8 @@ import pandas as pd
 from .._errors import InferenceWarning, OptionError, check_count, check_seed, counted, warn
 from .._parallel import Lost, as_completed, jobs
 from .._progress import Listener, announce, reporting
-from ..results.hypothesis import HypothesisTest
-from ..results.result import Result
+from ..results.classes.result import Result
+from ..results.inference.hypothesis import HypothesisTest
 from .attempts import Attempt, attempt
 from .checkpoint import Checkpoint, Record, opened, storable
 from .study import Study

@@ -18,9 +18,9 @@ from .._parallel import Lost, as_completed, jobs
 from .._progress import Listener, announce, reporting
 from .._threads import one_blas_thread
 from ..models.cross_section import SAR
-from ..presentation.summary import Summary, Table
-from ..results.comparable import DYNAMICS, Footing, comparable_groups, remedy
-from ..results.result import Result
+from ..presentation.text.summary import Summary, Table
+from ..results.classes.result import Result
+from ..results.comparison.comparable import DYNAMICS, Footing, comparable_groups, remedy
 from .attempts import Attempt, attempt
 from .cross_validation import validated
 from .folds import check_folds, fold_of_rows

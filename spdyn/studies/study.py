@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, counted, suggestion
-from ..presentation.summary import Summary, formatted
-from ..results.result import critical_value
+from ..presentation.text.summary import Summary, formatted
+from ..results.classes.result import critical_value
 from .checkpoint import Record
 
 _NUMBERS = ["estimate", "std_error", "pvalue"]

@@ -1,11 +1,11 @@
 """Spatial weights: built from geometry, read from files, or taken from libpysal and scipy."""
 
-from ._contiguity import queen, rook
-from ._convert import from_graph, from_sparse
-from ._decay import DecayFamily, decay
-from ._distance import distance_band, knn
-from ._files import read
-from ._varying import from_long, inverse_distance, price_ratio, time_varying
+from ._builders.convert import from_graph, from_sparse
+from ._builders.distance import distance_band, knn
+from ._contiguity.neighbours import queen, rook
+from ._families.decay import DecayFamily, decay
+from ._families.varying import from_long, inverse_distance, price_ratio, time_varying
+from ._files.reading import read
 from ._weights import Weights
 
 __all__ = [

@@ -1,18 +1,53 @@
-"""Checked geometry for the weights builders, and geometry looked up by id."""
+"""Checked geometry, where units are and how far apart, and the limit on the links that a builder may make."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+from scipy.spatial import KDTree
 
-from .._errors import GeometryError, IdError, Remarks, counted, listing
+from .._errors import (
+    DataWarning,
+    GeometryError,
+    IdError,
+    OptionError,
+    Remarks,
+    SizeError,
+    check_count,
+    check_positive,
+    counted,
+    listing,
+    warn,
+)
 from .._ids import as_ids, column_or_level, frame_ids, locate
+from ..linalg.sparse.csr import by_row
+from ..linalg.sparse.types import Array
 
 if TYPE_CHECKING:
     import geopandas as gpd
+
+
+# The limit on the size of what the builders would build.
+
+
+MOST_LINKS = 200_000_000
+_BYTES_PER_LINK = 50
+
+
+def check_links(count: float, what: str, alternative: str) -> None:
+    if count > MOST_LINKS:
+        raise SizeError(
+            f"{what} would make about {count:,.0f} links ({count * _BYTES_PER_LINK / 1e9:,.0f} GB to build); "
+            f"the limit is {MOST_LINKS:,}. {alternative}"
+        )
+
+
+# Checked geometry for the weights builders, and geometry looked up by id.
 
 
 def active_geometry(frame: Any) -> gpd.GeoSeries | None:
@@ -82,3 +117,117 @@ def geometry_by_id(
             "Give it the id column under the same name as in the data, or index it by id."
         )
     return geometry.iloc[positions]
+
+
+# Where units are and how far apart: on the plane, or on the sphere for a geographic CRS.
+
+
+EARTH_RADIUS_KM = 6371.0
+
+
+def _centroids(geometry: gpd.GeoSeries, half_turn: float | None) -> Array:
+    import shapely
+
+    shapes = geometry.to_numpy()
+    if half_turn is not None:
+        bounds = shapely.bounds(shapes)
+        wide = np.flatnonzero(bounds[:, 2] - bounds[:, 0] > half_turn)
+        # A shape split by the date line is narrower with its western part moved a full turn east.
+        moved = shapely.transform(shapes[wide], lambda xy: xy + (xy[:, :1] < 0) * [2 * half_turn, 0])
+        moved_bounds = shapely.bounds(moved)
+        narrower = moved_bounds[:, 2] - moved_bounds[:, 0] < half_turn
+        shapes = shapes.copy()
+        shapes[wide[narrower]] = moved[narrower]
+    return shapely.get_coordinates(shapely.centroid(shapes))
+
+
+class Sites:
+    """The centroids of a layer. On the sphere they are points in space, whose chords rank as arcs do."""
+
+    def __init__(self, geometry: gpd.GeoSeries, ids: pd.Index) -> None:
+        self.ids, self.n = ids, len(ids)
+        crs = geometry.crs
+        self.spherical = crs is not None and crs.is_geographic
+        radians = crs.axis_info[0].unit_conversion_factor if self.spherical else None
+        self.points = _centroids(geometry, radians and np.pi / radians)
+        if not (finite := np.isfinite(self.points).all(axis=1)).all():
+            raise GeometryError(f"{listing(ids[~finite])} have NaN or infinite coordinates. Remove or repair them.")
+        if radians:
+            longitude, latitude = self.points.T * radians
+            if (beyond := np.abs(latitude) > np.pi / 2 + 1e-9).any():
+                raise GeometryError(
+                    f"The CRS is geographic, but {listing(ids[beyond])} have latitudes beyond 90°. Swap x and y, "
+                    "or correct the CRS with set_crs(..., allow_override=True)."
+                )
+            across = np.cos(latitude)
+            unit_vectors = [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
+            self.points = EARTH_RADIUS_KM * np.column_stack(unit_vectors)
+        elif crs is None and (np.abs(self.points).max(axis=0) <= (360, 90)).all():
+            warn(
+                "The layer has no CRS, and its coordinates could be degrees of longitude and latitude. Distances are "
+                "taken on the plane, in those units. For great-circle kilometres, set one first: gdf.set_crs(4326).",
+                DataWarning,
+            )
+
+    @cached_property
+    def _order(self) -> Array:
+        """By position, then id, so that ties in distance break the same way for any order of rows."""
+        order = np.lexsort(self.points.T)
+        repeats = (np.diff(self.points[order], axis=0) == 0).all(axis=1)
+        if repeats.any():
+            return np.lexsort([np.array([str(each) for each in self.ids.tolist()]), *self.points.T])
+        return order
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points[self._order], balanced_tree=False)
+
+    def nearest(self, k: int, units: Array | None = None) -> Array:
+        """For each of ``units`` (all by default), its ``k`` nearest other units."""
+        check_count("k", k)
+        if k >= self.n:
+            raise OptionError(
+                f"k={k} neighbours need more than {k} units, but the layer has {self.n}. Use a smaller k."
+            )
+        # Queries in the tree's own order stay in cache.
+        asked = self._order[self._tree.indices] if units is None else units
+        check_links(len(asked) * k, f"k={k}", "Use a smaller k.")
+        found = self._order[self._tree.query(self.points[asked], k + 1, workers=-1)[1]]
+        # Among coincident points a unit need not come first, or at all.
+        itself = found == asked[:, None]
+        itself[~itself.any(axis=1), -1] = True
+        neighbours = found[~itself].reshape(-1, k)
+        return neighbours if units is not None else neighbours[np.argsort(asked)]
+
+    def nearest_links(self, k: int) -> sp.csr_array:
+        columns = self.nearest(k).ravel()
+        return sp.csr_array((np.ones(len(columns)), columns, np.arange(self.n + 1) * k), shape=(self.n, self.n))
+
+    def links_within(self, distance: float, option: str) -> sp.csr_array:
+        check_positive(option, distance)
+        chord = distance
+        if self.spherical:
+            chord = 2 * EARTH_RADIUS_KM * np.sin(min(distance / (2 * EARTH_RADIUS_KM), np.pi / 2))
+        # A threshold copied from a computed distance must still include that pair.
+        chord *= 1 + 1e-12
+        sample = self._tree.data[:: max(1, self.n // 200)]
+        estimate = self._tree.query_ball_point(sample, chord, return_length=True).mean() * self.n
+        unit = "kilometres" if self.spherical else "the units of the CRS"
+        check_links(estimate, f"{option}={distance:g}", f"It is in {unit}: use a smaller one, or k nearest neighbours.")
+        pairs = self._order[self._tree.query_pairs(chord, output_type="ndarray")]
+        half = sp.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(self.n, self.n))
+        return half + half.T
+
+    def distances(self, links: sp.csr_array) -> Array:
+        """The length of each stored link."""
+        chords = np.sqrt(sum((by_row(links, axis) - axis[links.indices]) ** 2 for axis in self.points.T))
+        if not self.spherical:
+            return chords
+        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS_KM), 1))
+
+
+def island_links(geometry: gpd.GeoSeries, is_island: Array, ids: pd.Index) -> tuple[Array, Array]:
+    """Each island's position and that of its nearest unit."""
+    check_not_empty(geometry, ids)
+    islands = np.flatnonzero(is_island)
+    return islands, Sites(geometry, ids).nearest(1, islands)[:, 0]

@@ -18,10 +18,9 @@ from ..linalg.engine import Engine
 from ..linalg.kernels.eigen import spectral_radius
 from ..linalg.sparse.csr import ROW_SUM_TOLERANCE, by_row, permuted, row_sums, with_data
 from ..linalg.sparse.types import Array
-from ._export import to_graph, to_w, write
-from ._geometry import geometry_by_id
+from ._files.writing import to_graph, to_w, write
+from ._geometry import geometry_by_id, island_links
 from ._origin import Origin
-from ._sites import island_links
 
 if TYPE_CHECKING:
     import geopandas as gpd

@@ -12,12 +12,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..linalg.engine import Engine
-from ..linalg.family import Family
+from ..linalg.families import Family
 from ..linalg.sparse.csr import reduced_by_row
 from ..linalg.sparse.types import Array
-from ._decay import DecayFamily
+from ._families.decay import DecayFamily
+from ._families.kernels import OwnKernel
 from ._origin import Origin
-from ._own_kernel import OwnKernel
 from ._weights import Weights
 
 

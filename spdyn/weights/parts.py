@@ -10,10 +10,9 @@ import scipy.sparse as sp
 
 from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
-from ._decay import DecayFamily
-from ._formula import checked_formula
+from ._families.decay import DecayFamily
+from ._families.kernels import OPAQUE, OwnKernel, checked_formula
 from ._origin import Landmarks, Origin
-from ._own_kernel import OPAQUE, OwnKernel
 from ._weights import Weights
 
 __all__ = [

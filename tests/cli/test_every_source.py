@@ -13,7 +13,8 @@ import shapely
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.io import batches, geoparquet
+from spdyn.io import arrow as batches
+from spdyn.io import geoparquet
 from spdyn.io.encoded import FEWEST_ROWS
 from tests import samples
 

@@ -16,7 +16,7 @@ import typer
 import spdyn
 from spdyn.cli import _advice, app
 from spdyn.cli.advice import _PHRASES
-from spdyn.cli.examples import EXAMPLES, MODEL_EXAMPLES
+from spdyn.cli.help import EXAMPLES, MODEL_EXAMPLES
 from spdyn.cli.specification import DESCRIPTIONS, MODELS, NAMES, Specification
 from spdyn.methods.catalogue import methods_of
 from tests.samples import cross_section, grid, panel, points, weights

@@ -62,8 +62,10 @@ def _decayed(n, directed):
 
 def size_of(case, large=True):
     """Units and periods. ``large`` is enough for the covariance of the case to hold."""
+    # Scores need fewer observations than sandwiches do, and take longer.
+    by_score = case.record.name in ("qml", "adjusted", "robust") and case.cov_type in ("normal", "qml", "robust")
     if not case.panel:
-        return (400 if large else 200), 1
+        return (400 if large and (case.decays or not by_score) else 200), 1
     if case.cov_type == "driscoll-kraay":
         return 30, (80 if large else 25)
     if case.option("moments") == "many":
@@ -74,6 +76,8 @@ def size_of(case, large=True):
         return 100, 25
     if case.model == "SDPD" and case.record.name == "qml":
         return 50, 30
+    if by_score and case.model == "SpatialPanel":
+        return 60, 5
     return (300, 6) if case.cov_type == "hac" else (120, 6)
 
 

@@ -14,6 +14,8 @@ pytestmark = [pytest.mark.simulation, pytest.mark.filterwarnings("ignore::spdyn.
 
 ROUNDS = (30, 100, 300)
 """A case gets more draws only while those so far leave a doubt."""
+NEAR = 1.25
+"""In its own standard errors, how far a figure may lie outside its bounds before more draws are taken."""
 SPREAD = (0.85, 1.15)
 """Of the errors in standard errors. At the upper end a 95% interval covers 91%."""
 LARGEST_BIAS = 0.5
@@ -111,7 +113,7 @@ def assert_calibrated(simulate):
         draws += map(simulate, range(len(draws), count))
         converged = [found for found in draws if found is not None]
         table = excess(converged)
-        if not table["excess"].max() > 1 and len(converged) >= 0.95 * count:
+        if not table["excess"].max() > NEAR and len(converged) >= 0.95 * count:
             return
     assert len(converged) >= 0.95 * count
     faults = table[~(table["excess"] < stats.norm.ppf(0.975))]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import spdyn
 from spdyn.design.periods import doubt_of_order, time_order
-from spdyn.design.wide import columns_ahead
+from spdyn.design.reshaping import columns_ahead
 from tests.samples import panel, quietly, weights
 
 W = weights("queen", 60)

@@ -9,8 +9,8 @@ import shapely
 from geopandas.testing import assert_geodataframe_equal
 
 import spdyn
-from spdyn.io import batches
-from spdyn.io.writing import write_layer
+from spdyn.io import arrow as batches
+from spdyn.io.writing.layers import write_layer
 
 
 @pytest.fixture(autouse=True)

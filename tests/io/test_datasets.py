@@ -8,7 +8,7 @@ import pytest
 
 import spdyn
 from spdyn.cli import main
-from spdyn.io.samples import FOLDER, SAMPLES
+from spdyn.io.reading.samples import FOLDER, SAMPLES
 
 ROOT = Path(__file__).parents[2]
 ROWS = {"boston": 506, "cigar": 1380, "decades": 46, "lucas": 25_357, "states": 46}

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spdyn
-from spdyn.io import batches, encoded, geoparquet
+from spdyn.io import arrow as batches
+from spdyn.io import encoded, geoparquet
 from spdyn.io.encoded import is_encoded, kept_encoded, postponing_shapes
 from tests.samples import fails_checks
 
@@ -37,7 +38,7 @@ def every_layer_is_large(monkeypatch):
     for module in (batches, geoparquet):
         monkeypatch.setattr(module, "FEWEST_ROWS", 1)
     monkeypatch.setattr(batches, "_BATCH_ROWS", 100)
-    monkeypatch.setattr("spdyn.linalg.sparse.blocks.CACHE_BLOCK_ENTRIES", 2_000)
+    monkeypatch.setattr("spdyn.linalg.sparse.csr.CACHE_BLOCK_ENTRIES", 2_000)
 
 
 @pytest.fixture

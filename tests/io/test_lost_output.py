@@ -20,11 +20,10 @@ import shapely
 from matplotlib.figure import Figure
 
 import spdyn
-from spdyn.io import geopackage
-from spdyn.io.export import write_workbook
-from spdyn.io.files import replacing
-from spdyn.io.locks import locked
-from spdyn.io.writing import write_layer
+from spdyn.io.files import locked, replacing
+from spdyn.io.writing import geopackage
+from spdyn.io.writing.layers import write_layer
+from spdyn.io.writing.tables import write_workbook
 from spdyn.presentation.maps import save_figure
 
 

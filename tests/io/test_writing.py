@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.io.writing import write_layer
+from spdyn.io.writing.layers import write_layer
 from tests.samples import BOSTON, shuffled
 
 

@@ -11,10 +11,11 @@ from scipy.sparse.linalg import spsolve
 import spdyn
 from spdyn import _threads
 from spdyn.linalg.engine import Engine
-from spdyn.linalg.forms.colouring import colours
+from spdyn.linalg.forms.diagonals import colours
 from spdyn.linalg.kernels import powers
 from spdyn.linalg.solvers.iterative import iterate
-from spdyn.linalg.sparse import blocks, qr
+from spdyn.linalg.sparse import csr as blocks
+from spdyn.linalg.sparse import qr
 from spdyn.linalg.sparse.csr import permuted
 from tests.samples import KINDS, cross_section, strength, weights
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import spdyn
-from spdyn.estimators.dynamic.absent_gmm import _Deviations
+from spdyn.estimators.dynamic.gmm_absent import _Deviations
 from tests.models.test_robust import draws_of, shuffled, weights
 from tests.samples import assert_covers
 

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
 import spdyn
-from spdyn.estimators.dynamic import unequal
+from spdyn.estimators.dynamic import adjusted_moments as unequal
 from tests.dynamic_samples import KEYS, coverage, drawn, jackknifed, lagged_instruments, map_of, pooled_variance
 from tests.samples import points, shuffled, strength, wide
 

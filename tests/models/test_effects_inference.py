@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.estimators.core.moments import instrumented
-from spdyn.estimators.core.two_stage import InstrumentSpace
+from spdyn.estimators.instruments.moments import instrumented
+from spdyn.estimators.instruments.two_stage import InstrumentSpace
 from tests.models.test_gaps import zoned
 from tests.models.test_robust import clustered, uneven
 from tests.samples import CIGAR, assert_covers, names, panel, quietly, shuffled, solver, weights

@@ -320,7 +320,7 @@ def test_the_command_line(run):
     ("method", "options"), [("adjusted", {"missing": "unobserved"}), ("robust", {"absorb": "zone"})]
 )
 def test_probed_projections_stay_within_their_bound(method, options, monkeypatch):
-    from spdyn.estimators.recentred import estimator
+    from spdyn.estimators.recentred import newton as estimator
 
     w = weights("queen", 5_000)
     data = with_holes(zoned(w), outcome=0.1 * ("missing" in options))

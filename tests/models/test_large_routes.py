@@ -74,7 +74,7 @@ def test_probes_give_the_dense_traces_of_a_decay(rho, symmetric, monkeypatch):
 def test_a_family_in_working_order_and_in_blocks_has_the_same_members(kernel, monkeypatch):
     family = matrices_of(spdyn.weights.decay(points(600), kernel, k=6))
     whole = family.engine(0.06).weights.toarray()
-    monkeypatch.setattr("spdyn.linalg.sparse.blocks.CACHE_BLOCK_ENTRIES", 500)
+    monkeypatch.setattr("spdyn.linalg.sparse.csr.CACHE_BLOCK_ENTRIES", 500)
     ordered, order = family.in_working_order()
     engine = ordered.engine(0.06)
     assert (order != np.arange(600)).any()
@@ -101,7 +101,7 @@ def test_the_short_search_for_random_effects_ends_at_the_peak(form, ratio, monke
     data["y"] += effects[w.ids.get_indexer(data["id"])]
     options = {"unit": "id", "time": "year", "error": True, "effects": "random", "random_effects": form}
     exact = spdyn.SpatialPanel("y ~ x1", data, w, **options).fit()
-    monkeypatch.setattr("spdyn.estimators.static.error_profile.DEAR_PROFILE_UNITS", 0)
+    monkeypatch.setattr("spdyn.estimators.static.likelihood.DEAR_PROFILE_UNITS", 0)
     assert_within(spdyn.SpatialPanel("y ~ x1", data, w, **options).fit(), exact, 0.01, 2e-3)
 
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.estimators.core.extras import extra_kinds
+from spdyn.estimators.core.problem import extra_kinds
 from spdyn.methods.catalogue import METHODS
 from spdyn.methods.choice import choose
 from spdyn.methods.record import FEATURES

@@ -11,8 +11,8 @@ from scipy.optimize import fsolve, least_squares
 
 import spdyn
 from spdyn import simulate
-from spdyn.estimators.core import moments
 from spdyn.estimators.cross_section import error_moments
+from spdyn.estimators.instruments import moments
 from tests.models.test_peers import arrays
 from tests.samples import assert_covers, cross_section, quietly, weights
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import spdyn
 from spdyn import simulate
-from spdyn.results.serial import serial_check
+from spdyn.results.inference.dynamics import serial_check
 from tests.dynamic_samples import KEYS, drawn, map_of
 from tests.samples import shuffled, wide
 

@@ -7,8 +7,9 @@ from scipy.optimize import minimize
 
 import spdyn
 from spdyn import simulate
-from spdyn.estimators.dynamic import changing_score as varying_score
-from spdyn.weights import _varying, from_long, time_varying
+from spdyn.estimators.dynamic import changing_weights as varying_score
+from spdyn.weights import from_long, time_varying
+from spdyn.weights._families import varying as _varying
 from tests import dense
 from tests.samples import assert_covers, panel, points, shuffled, weights
 

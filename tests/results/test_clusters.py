@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spdyn
-from spdyn.estimators.core.permutation import permutation_pvalues
+from spdyn.estimators.diagnostics.local_moran import permutation_pvalues
 from tests.samples import cross_section, panel, points, quietly, shuffled, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The checks found")

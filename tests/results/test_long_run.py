@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 import spdyn
 from spdyn import simulate
-from spdyn.results.long_run import BOUNDS, fieller
+from spdyn.results.impacts.long_run import BOUNDS, fieller
 from tests import dense
 from tests.dynamic_samples import KEYS, drawn, map_of
 from tests.samples import strength

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.estimators.core import unit_impacts
+from spdyn.estimators.core import impacts as unit_impacts
 from spdyn.estimators.core.process import Process
 from tests.samples import assert_covers, cross_section, panel, points, quietly, solver, strength, weights
 

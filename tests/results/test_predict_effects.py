@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
-from spdyn.estimators.core import conditional_solvers
+from spdyn.estimators.core import prediction as conditional_solvers
 from tests.samples import cross_section, panel, shuffled, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.DataWarning")

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import spdyn
-from spdyn.presentation.diagnosis import spatial_verdict
-from spdyn.presentation.digits import decimals_for, number, p_equals
+from spdyn.presentation.tables.table import decimals_for, number, p_equals
+from spdyn.presentation.text.diagnosis import spatial_verdict
 from tests.samples import cross_section, grid, panel, points, weights
 
 FORMULA = "y ~ x1 + x2"

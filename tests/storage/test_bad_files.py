@@ -10,7 +10,7 @@ import pytest
 
 import spdyn
 from spdyn.storage.archive import Damaged
-from spdyn.storage.buffers import shapes_of
+from spdyn.storage.frames import shapes_of
 from tests.storage.editing import members, written
 
 GOOD = Path(__file__).parents[1] / "reference" / "format-1" / "sar-lanczos.spdyn"

@@ -114,3 +114,10 @@ def test_other_pickled_objects_work():
     assert "RMSE" in unpickled("others/cross-validation").summary().upper()
     assert unpickled("others/likelihood-ratio").df == 1
     assert all(map(str, unpickled("others/small")))
+
+
+def test_every_name_that_a_pickle_may_hold_is_found():
+    """The list has the classes of release 0.2 that an object could refer to, and its public functions."""
+    for line in (FROZEN.parent / "picklable_0_2.txt").read_text(encoding="utf-8").split():
+        module, name = line.split(":")
+        assert callable(pickle.loads(f"cspdyn.{module}\n{name}\n.".encode())), line

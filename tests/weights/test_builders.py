@@ -166,5 +166,5 @@ def test_bad_input(build, error, message):
 @pytest.mark.parametrize("builder", ["queen", "rook"])
 def test_vertices_whose_hashes_collide_stay_apart(boston, builder, monkeypatch):
     expected = getattr(spdyn.weights, builder)(boston).sparse
-    monkeypatch.setattr("spdyn.weights._sharing._MIXER", np.uint64(2**61))
+    monkeypatch.setattr("spdyn.weights._contiguity.borders._MIXER", np.uint64(2**61))
     assert (getattr(spdyn.weights, builder)(boston).sparse != expected).nnz == 0

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spdyn
-from spdyn.weights._outlines import Outlines
-from spdyn.weights._rim import rim
+from spdyn.weights._contiguity.borders import Outlines, rim
 
 SIDE = 12
 

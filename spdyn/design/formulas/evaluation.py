@@ -14,8 +14,8 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 
 from ..._errors import DataWarning, FormulaError, SizeError, suggestion, warn
-from .expressions import Expression
 from .functions import FUNCTIONS, LISTED_FUNCTIONS, SPLINES, check_size
+from .parsing import Expression
 
 _OPERATORS: dict[type, Any] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},

@@ -11,8 +11,7 @@ import pandas as pd
 
 from ..._errors import InferenceWarning, OptionError, SizeError, warn
 from ...linalg.sparse.types import Array
-from .columns import distinct
-from .factors import factors_of, is_categorical, unwrapped, with_values
+from .factors import distinct, factors_of, is_categorical, unwrapped, with_values
 from .sides import Side, spelling_free
 
 Change = dict[str, Any]

@@ -11,11 +11,20 @@ import numpy as np
 from scipy.special import gammaincc
 
 from ...linalg.sparse.types import Array
-from ..instruments.components import PrincipalComponents
-from ..tuning import CHECK_LEVEL, FACTOR_GAP, FACTOR_SHARE, MOST_CHECKED_FACTORS
+from ..instruments.factors import PrincipalComponents
+from ..tuning import CHECK_LEVEL
 from .finding import Finding, biased, spoils_interval, verdict_of
 from .sample import ResidualSample, influence_of
 from .serial import frequencies
+
+FACTOR_GAP = 1.5
+"""A factor's eigenvalue is this many times the next. What is left of other dependence raises many together."""
+
+FACTOR_SHARE = 0.1
+"""Factors that carry this share of the residual variance matter, whatever the regressors."""
+
+MOST_CHECKED_FACTORS = 8
+"""The gap is sought among this many eigenvalues."""
 
 _FEWEST_UNITS, _FEWEST_PERIODS = 10, 5
 _CAP = 3.0

@@ -8,7 +8,11 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtr
 
-from ..tuning import LOWEST_COVERAGE, WIDEST_INTERVAL
+LOWEST_COVERAGE = 0.91
+"""A failure matters where a 95% interval would cover less: a standard error 16% off, or a bias of 0.6 of one."""
+
+WIDEST_INTERVAL = 1.5
+"""It also matters where an interval is this many times wider than it need be."""
 
 Verdict = Literal["ok", "minor", "fails", "not assumed", "not tested"]
 _CRITICAL = 1.959964

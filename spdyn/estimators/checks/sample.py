@@ -19,8 +19,20 @@ from ...linalg.filter import Filter
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ..core.problem import Problem
-from ..core.two_stage import first_stage_fits
-from ..tuning import CHECK_SOLVE_TOLERANCE, CHECKED_CELLS, CHECKED_UNITS, FITTED_EXACTLY, RARE_VALUE, REDUNDANT
+from ..instruments.two_stage import first_stage_fits
+from ..tuning import FITTED_EXACTLY, REDUNDANT
+
+CHECKED_CELLS = 20_000
+"""A sample of this many cells gives the ratio of two standard errors to about 1%."""
+
+CHECKED_UNITS = 500
+"""A sample from a long panel has at least this many units."""
+
+RARE_VALUE = 4.0
+"""Units with a regressor this many standard deviations from its mean are sampled on their own."""
+
+CHECK_SOLVE_TOLERANCE = 1e-6
+"""The checks judge ratios of variances to a few percent."""
 
 
 @dataclass(frozen=True)

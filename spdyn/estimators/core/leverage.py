@@ -9,9 +9,14 @@ import scipy.sparse as sp
 
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
-from ..tuning import HIGHEST_LEVERAGE, NEGLIGIBLE_LEVERAGE
 from .problem import Problem
 from .rank import INTERCEPT
+
+NEGLIGIBLE_LEVERAGE = 1_000
+"""With this many units for each column, leaving a unit out changes its residual by under 0.1%."""
+
+HIGHEST_LEVERAGE = 0.8
+"""A unit that alone decides a coefficient has no residual to scale up."""
 
 _FITTED_EXACTLY = 1e-6
 """A residual below this share of the usual size is what rounding leaves of zero."""

@@ -17,13 +17,19 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from ...linalg.sparse.types import Array
-from ...linalg.traces.inverted import InvertedSpectrum
+from ...linalg.traces.composite import InvertedSpectrum
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, feedback, log_filter
-from ..tuning import MOST_REFINEMENTS, MOVING_AVERAGE_EDGE, ONE_PEAK_STRENGTH
+from ..tuning import MOST_REFINEMENTS
 from .moving_average import WhitenedSeries
 from .problem import Problem, Settings, gaussian_loglik, on_bound
 from .rank import INTERCEPT, triangular_factor
+
+ONE_PEAK_STRENGTH = 8.0
+"""The regressors' joint z-value above which one search is enough. In simulations, others won only near 1."""
+
+MOVING_AVERAGE_EDGE = 0.999
+"""The share of its range in which λ is sought. Closer to a pole, the whitened data lose their digits."""
 
 # Shares of the admissible interval: even in the middle, and within 1e-7 of either end.
 _GRID = expit(np.sinh(np.linspace(-3.47, 3.47, 49)))

@@ -19,8 +19,25 @@ from scipy.optimize import brentq
 from ..._progress import announce
 from ...linalg.filter import Filter
 from ...linalg.sparse.types import Array
-from ..tuning import MOST_EXPANSIONS, OTHER_STARTS, SERIES_REACH, SERIES_TOLERANCES, SERIES_TRUST, TRUE_RANGE_BEYOND
 from .problem import Problem
+
+SERIES_TOLERANCES = (1e-10, 1e-7, 1e-4, 1e-3)
+"""Of the solves for each term of the whitened data's series in λ. Later terms are scaled by powers of a short step."""
+
+SERIES_TRUST = 0.6
+"""A step goes at most this share of the way to the nearest pole, where the series stops converging."""
+
+SERIES_REACH = 5e-3
+"""Within this share of the way to a pole, four terms give the peak to about its cube, 1e-7."""
+
+MOST_EXPANSIONS = 60
+"""A search needs two to ten. Halving its bracket this often would leave nothing of it."""
+
+TRUE_RANGE_BEYOND = 0.75
+"""Up to this share of the range that the norm of M assures, finding the true range costs more than it saves."""
+
+OTHER_STARTS = 0.7
+"""With a spatial lag and weak regressors, the search also starts at this share of either end of the range."""
 
 
 class WhitenedSeries:

@@ -5,21 +5,72 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from ..._threads import mapped
+from ...linalg.derived_engines import VaryingEngine, similar_engine
 from ...linalg.engine import Engine
 from ...linalg.filter import Filter
-from ...linalg.period_engines import VaryingEngine
-from ...linalg.similar import similar_engine
-from ...linalg.sparse.blocks import multiplied, spans
+from ...linalg.sparse.csr import multiplied, spans
 from ...linalg.sparse.projection import Demeaning
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum
+from ...methods.catalogue import METHODS
 from .effects import Effects
-from .extras import Extra
+
+# What only some estimators return. Each family defines its own kinds; those here serve several.
+
+
+_BY_TAG: dict[str, type[Extra]] = {}
+
+
+class Extra:
+    """Base of frozen dataclasses whose fields are numbers, strings, None or arrays.
+
+    A subclass names its ``tag``, as in ``class Steps(Extra, tag="steps")``. Saved results hold it, so it never changes.
+    """
+
+    tag: ClassVar[str]
+
+    def __init_subclass__(cls, tag: str) -> None:
+        if _BY_TAG.get(tag, cls).__qualname__ != cls.__qualname__:
+            raise TypeError(f"The tag {tag!r} already belongs to {_BY_TAG[tag].__qualname__}.")
+        cls.tag, _BY_TAG[tag] = tag, cls
+
+
+def extra_kinds() -> dict[str, type[Extra]]:
+    """Every kind that some method's estimator can return, by tag."""
+    for record in METHODS:
+        record.load()
+    return dict(_BY_TAG)
+
+
+@dataclass(frozen=True)
+class Fallback(Extra, tag="fallback"):
+    """The estimator turned to QML for all parameters."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Overidentification(Extra, tag="overidentification"):
+    """Hansen's J."""
+
+    statistic: float
+    df: int
+
+
+@dataclass(frozen=True)
+class RegimeWeights(Extra, tag="regime_weights"):
+    """σ²/σᵣ² for each regime."""
+
+    weights: Array
+
+
+# What an estimator is given and what it returns.
+
 
 Kind = TypeVar("Kind")
 

@@ -6,11 +6,20 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..._errors import CollinearityError, counted, listing
-from ...linalg.sparse.blocks import each_multiplied
+from ...linalg.sparse.csr import each_multiplied
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
-from ..tuning import ABSORBED_ROUNDING, COLLINEAR, COLLINEAR_LAG, ROUNDING
+from ..tuning import ROUNDING
 from .problem import Problem
+
+COLLINEAR = 1e-7
+"""A regressor with less than this share of its variation to itself repeats the others."""
+
+COLLINEAR_LAG = 1e-12
+"""Lags of an explosive outcome are nearly collinear by nature, and still identify their coefficients."""
+
+ABSORBED_ROUNDING = 1e-10
+"""The same after several sets of dummies have been projected off."""
 
 INTERCEPT = "Intercept"
 

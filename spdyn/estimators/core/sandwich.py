@@ -10,13 +10,20 @@ import scipy.sparse as sp
 
 from ..._errors import OptionError, counted, listing
 from ..._threads import mapped
-from ...linalg.sparse.blocks import spans
+from ...linalg.sparse.csr import spans
 from ...linalg.sparse.types import Array
 from ...methods.record import DEPENDENT_ERRORS
-from ..tuning import FEWEST_EFFECTIVE_GROUPS, FEWEST_GROUPS, NARROW_KERNEL
-from .extras import Extra
 from .leverage import Groups, informative
-from .problem import Problem, Settings
+from .problem import Extra, Problem, Settings
+
+FEWEST_GROUPS = 20
+"""With fewer clusters or periods, 95% intervals cover about 92% or less even where all are alike."""
+
+FEWEST_EFFECTIVE_GROUPS = 8
+"""The same for the number of equal, independent groups that one coefficient's uneven ones amount to."""
+
+NARROW_KERNEL = 1.3
+"""A variance that is too small by this factor takes the coverage of a 95% interval to 91%."""
 
 _NEGLIGIBLE = 1e-9
 

@@ -22,18 +22,25 @@ from scipy.optimize import minimize_scalar
 from ..._threads import mapped
 from ...linalg.engine import Engine
 from ...linalg.filter import Filter
-from ...linalg.sparse.blocks import multiplied
+from ...linalg.sparse.csr import multiplied
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import feedback
-from ..core.extras import Fallback
-from ..core.information import covariance, innovation_cumulants
-from ..core.moments import inner_products, trace_probes
-from ..core.problem import Estimate, Problem, Settings, on_bound
-from ..core.qml import fit_qml
+from ..core.problem import Estimate, Fallback, Problem, Settings, on_bound
+from ..core.qml import covariance, fit_qml, innovation_cumulants
 from ..core.rank import triangular_factor
-from ..tuning import EXACT_MOMENT_UNITS, HYBRID_LIMIT, MOMENT_EDGE, SMALL_SAMPLE
+from ..instruments.moments import inner_products, trace_probes
+from ..tuning import EXACT_MOMENT_UNITS
+
+HYBRID_LIMIT = 0.99
+"""From this |λ| on, a hybrid turns to QML (Benjanuvatra 2012)."""
+
+MOMENT_EDGE = 1 - 1e-6
+"""The search for λ stays this far inside its range, where the filter can be inverted."""
+
+SMALL_SAMPLE = 2_000
+"""Above this n, BB's adjustment is so small that its tangent will do, which saves a solve for each λ."""
 
 
 def _dips(

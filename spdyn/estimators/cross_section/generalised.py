@@ -14,16 +14,14 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from ...linalg.engine import Engine
-from ...linalg.sparse.blocks import multiplied
+from ...linalg.sparse.csr import multiplied
 from ...linalg.sparse.types import Array
-from ..core.extras import Extra
-from ..core.instrument_tests import with_instrument_tests
 from ..core.leverage import Groups
-from ..core.moments import inner_products, trace_probes
-from ..core.problem import Estimate, Problem, Settings, on_bound, out_of_range
+from ..core.problem import Estimate, Extra, Problem, Settings, on_bound, out_of_range
 from ..core.rank import triangular_factor
 from ..core.sandwich import Dependence, dependence_in, moment_variance, unjoined_squares, variance_of_mean_square
-from ..core.two_stage import (
+from ..instruments.moments import inner_products, trace_probes
+from ..instruments.two_stage import (
     Instruments,
     InstrumentSpace,
     Lags,
@@ -32,6 +30,7 @@ from ..core.two_stage import (
     exogenous_columns,
     spatial_instruments,
 )
+from ..instruments.validity import with_instrument_tests
 from .error_moments import lowest_minimum
 
 

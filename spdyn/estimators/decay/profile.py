@@ -10,33 +10,53 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from ..._progress import announce
+from ...linalg.derived_engines import similar_engine, similar_matrix
 from ...linalg.engine import Engine
-from ...linalg.family import Family
-from ...linalg.similar import similar_engine, similar_matrix
+from ...linalg.families import Family
 from ...linalg.solvers.factor import DefiniteFactoriser
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, log_filter
-from ..core.extras import Extra
-from ..core.information import WeightsParameter, covariance
 from ..core.likelihood import ConcentratedLikelihood, Maximum, exact_loglik
-from ..core.problem import Estimate, Problem, Settings
-from ..core.qml import fit_qml
-from ..tuning import (
-    CLOSE_DECAYS,
-    LOWEST_RHO,
-    MOST_DECAY_TRIALS,
-    RIVAL_PEAK,
-    ROUGH_COEFFICIENT,
-    ROUGH_PROFILE_ERROR,
-    ROUGH_PROFILE_OBSERVATIONS,
-    ROUGH_PROFILE_UNITS,
-    ROUGH_REACH,
-    SHARP_PEAKS,
-    STEEP_PROFILE,
-    STRONGEST_DECAY,
-    WEAKEST_DECAY,
-)
+from ..core.problem import Estimate, Extra, Problem, Settings
+from ..core.qml import WeightsParameter, covariance, fit_qml
+from ..tuning import LOWEST_RHO
+
+WEAKEST_DECAY = 0.02
+"""The grid starts where the farthest neighbour has 98% of the nearest one's weight."""
+
+STRONGEST_DECAY = 20.0
+"""And ends where the second nearest has exp(−20) of it."""
+
+RIVAL_PEAK = 3.0
+"""A peak within this much log-likelihood of the best may win once it is polished."""
+
+SHARP_PEAKS = 3_000
+"""Above this n the profile has one clear peak, and a coarser grid finds it."""
+
+STEEP_PROFILE = 0.5
+"""A fall of this times √N from the best point of the grid to the third is many times the error of two probes."""
+
+CLOSE_DECAYS = 0.03
+"""Two heights this near in ln γ fix the slope of a steep profile, and so its peak to well within the polishing step."""
+
+MOST_DECAY_TRIALS = 12
+"""A spline finds that peak in three or four trials; polishing goes on from wherever it stopped."""
+
+ROUGH_PROFILE_UNITS = 8_000
+"""Above this n, each point of the profile gets one factorisation, at a ρ found by probes alone."""
+
+ROUGH_PROFILE_OBSERVATIONS = 50_000
+"""So it does on a smaller map with more observations than this."""
+
+ROUGH_COEFFICIENT = 1.0
+"""Where the probes' bound on that ρ exceeds this many standard errors, it is found with more care."""
+
+ROUGH_REACH = 0.9
+"""So it is beyond this |ρ|, where few probes understate their own error."""
+
+ROUGH_PROFILE_ERROR = 0.015
+"""In standard errors, more than that short cut has moved γ in any comparison with the exact search."""
 
 
 @dataclass(frozen=True)

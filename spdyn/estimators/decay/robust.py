@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.problem import Estimate, Problem, Settings
-from ..recentred.estimator import solve
 from ..recentred.fit import estimate_of, fit_robust, starting_point
+from ..recentred.newton import solve
 from ..recentred.score import Reweighting, Score
 from ..tuning import LOWEST_RHO
 from .profile import Profile, ProfileHeights, on_decay_bound

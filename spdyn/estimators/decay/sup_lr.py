@@ -14,8 +14,11 @@ from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import Spectrum, feedback, log_filter
 from ..core.likelihood import ConcentratedLikelihood, PeakSearch
 from ..core.problem import gaussian_loglik
-from ..tuning import BOOTSTRAP_BATCH_ENTRIES, LOWEST_RHO
+from ..tuning import LOWEST_RHO
 from .profile import Profile
+
+BOOTSTRAP_BATCH_ENTRIES = 20_000_000
+"""Bootstrap draws are held 160 MB at a time."""
 
 
 def sup_lr(profile: Profile, draws: int, seed: int) -> tuple[float, Array]:

@@ -15,26 +15,32 @@ from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import least_squares
 
 from ...linalg.sparse.types import Array
-from ..core.extras import Extra
 from ..core.likelihood import ConcentratedLikelihood
-from ..core.problem import Estimate, Problem, Settings
+from ..core.problem import Estimate, Extra, Problem, Settings
 from ..core.process import DYNAMICS, Eigenvalues, mean_space, whitening
-from ..tuning import (
-    FARTHEST_MISS,
-    FOLD_STEP,
-    LONGEST_STEP,
-    MOST_NEWTON_STEPS,
-    PROFILE_EDGE,
-    ROUGH_START,
-    SCORE_DIFFERENCE,
-    SETTLED_STEP,
-)
-from .excess import excess_variance, linearised
+from ..tuning import PROFILE_EDGE, SETTLED_STEP
+from .adjusted_moments import Recentring, UnequalVariances, excess_variance, linearised
 from .extras import ClosestApproach
+from .gmm import refuse_mixed_errors
 from .qml import process_spectrum
-from .quadratics import refuse_mixed_errors
-from .recentring import Recentring
-from .unequal import UnequalVariances
+
+ROUGH_START = 50
+"""QML only gives the adjusted score its start, so it may use this many times the accuracy contract."""
+
+MOST_NEWTON_STEPS = 100
+"""A search that has not found a root by then reports that there is none."""
+
+LONGEST_STEP = 0.1
+"""Short steps find the root nearest to QML, and do not jump to a spurious one."""
+
+SCORE_DIFFERENCE = 1e-6
+"""The step of a central difference of the score, which balances truncation and rounding."""
+
+FOLD_STEP = 0.1
+"""The curvature of a score without a root is differenced over this share of QML's standard error."""
+
+FARTHEST_MISS = 3
+"""A score that stays further from zero, in standard deviations, speaks against the model and not of chance."""
 
 _CRITICAL = 1.959964
 _NEAR_MISS = (

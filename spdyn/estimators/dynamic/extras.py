@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...linalg.sparse.types import Array
-from ..core.extras import Extra
+from ..core.problem import Extra
 
 
 @dataclass(frozen=True)

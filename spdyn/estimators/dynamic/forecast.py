@@ -8,12 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._progress import announce
+from ...linalg.derived_engines import UniformEngine
 from ...linalg.engine import Engine
 from ...linalg.kernels.krylov import probes_or_identity
-from ...linalg.period_engines import UniformEngine
 from ...linalg.sparse.types import Array
 from ..core.process import Process, Units
-from ..tuning import EXACT_FORECAST_UNITS, FORECAST_BLOCK_ENTRIES, FORECAST_PROBE_ENTRIES
+
+EXACT_FORECAST_UNITS = 2_000
+"""Up to this n, a shock to each unit costs little more than the most probes, and is exact."""
+
+FORECAST_PROBE_ENTRIES = 30_000_000
+"""Probes times units for the variance of a forecast, which bounds its time."""
+
+FORECAST_BLOCK_ENTRIES = 4_000_000
+"""Those probes are held 32 MB at a time."""
 
 
 def path(process: Process, engines: Sequence[Engine], last: Array, shocks: Array) -> Array:

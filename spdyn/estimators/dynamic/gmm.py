@@ -1,4 +1,9 @@
-"""GMM for the spatial dynamic panel (Lee and Yu 2014, J. Econometrics 180).
+"""GMM for the spatial dynamic panel (Lee and Yu 2014, J. Econometrics 180), also with serial correlation or
+endogenous regressors.
+
+No lag of y is a valid instrument then. Lags and spatial lags of strictly exogenous regressors are, and so is any
+quadratic moment that pairs only different units: here neighbours of the first and second order, in the same period and
+one period apart.
 
 Forward orthogonal deviations remove the unit effects and leave the past uncorrelated with the errors, so lagged
 levels are valid instruments for any T.
@@ -6,28 +11,161 @@ levels are valid instruments for any T.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from ..._errors import CollinearityError, OptionError
 from ..._progress import announce
 from ..._threads import mapped
-from ...linalg.sparse.blocks import multiplied
+from ...linalg.sparse.csr import multiplied, spans
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum
-from ..core.extras import Overidentification
-from ..core.information import innovation_cumulants, quadratic_terms
-from ..core.moments import Moments, grams, instrumented
-from ..core.problem import Estimate, Problem, Settings, out_of_range
+from ..core.problem import Estimate, Overidentification, Problem, Settings, out_of_range
 from ..core.process import DYNAMICS, Process, Units
+from ..core.qml import innovation_cumulants, quadratic_terms
 from ..core.rank import triangular_factor
-from ..instruments.clustered import ClusteredMoments, independent_units
-from ..tuning import THREADED_PANEL_UNITS
-from .quadratics import EQUAL_VARIANCES, Quadratics, refuse_mixed_errors, sparse_quadratics
-from .serial_gmm import fit_under_serial_correlation
+from ..instruments.linear import linear_estimate
+from ..instruments.moments import Moments, grams, inner_products, instrumented, trace_probes
+from ..instruments.panel_gmm import (
+    ClusteredMoments,
+    QuadraticMoments,
+    exogenous_instruments,
+    independent_units,
+    least_squares_slopes,
+)
+from ..instruments.two_stage import InstrumentSpace, Lags, TwoStage, instruments_in, net_of_effects
+
+THREADED_PANEL_UNITS = 50_000
+"""With fewer units, transforming a column is over before threads have started."""
+
+# The quadratic moments e'Pe of a dynamic panel's GMM.
+
+
+EQUAL_VARIANCES = ("normal", "qml")
+
+
+@dataclass(frozen=True)
+class Quadratics:
+    """Matrices P with tr(JP) = 0, and the pieces of the variance of e'Pe in one period."""
+
+    operators: Callable[[Array], Iterable[Array]]
+    variance: Callable[[Array | None], Array]
+    """tr(ΣPᵢΣ(Pⱼ + Pⱼ')), for Σ = J or the given variances by unit."""
+    diagonals: Array
+
+
+def refuse_mixed_errors(problem: Problem, settings: Settings) -> None:
+    space = problem.effects.space
+    if settings.cov_type not in EQUAL_VARIANCES and space is not None and space.removed > 1:
+        raise OptionError(
+            "The unified approach mixes the errors within each component, so it cannot be made robust to "
+            "heteroskedasticity. Use approach='transform', or cov_type='qml'."
+        )
+
+
+def sparse_quadratics(problem: Problem, settings: Settings) -> Quadratics:
+    """W and W², each less a multiple of the identity, and where variances may differ less its diagonal too."""
+    assert problem.lag is not None
+    weights, space, n = problem.lag.weights, problem.effects.space, problem.lag.n
+    project, rank = replace(problem.effects, unit=False), n - (0 if space is None else space.removed)
+    basis = np.zeros((n, 1)) if space is None else space.complement(np.random.default_rng(settings.seed))
+    own = np.array([weights.diagonal(), weights.multiply(weights.T).sum(axis=1)])
+    removed = own * (settings.cov_type not in EQUAL_VARIANCES)
+
+    def power(degree: int, values: Any, transpose: bool = False) -> Any:
+        for _ in range(degree):
+            values = (weights.T if transpose else weights) @ values
+        return values
+
+    for index, row in enumerate(removed):
+        lost = np.sum(basis * (power(index + 1, basis) - row[:, None] * basis))
+        row += (own[index].sum() - row.sum() - lost) / rank
+
+    def symmetric(values: Any) -> list[Any]:
+        return [
+            (power(at + 1, values) + power(at + 1, values, True)) / 2 - sp.diags_array(row) @ values
+            for at, row in enumerate(removed)
+        ]
+
+    moved = symmetric(basis)
+    inside = [each - project(each) for each in moved]
+    probes = trace_probes(weights, settings.seed)
+
+    def variance(by_unit: Array | None) -> Array:
+        root = sp.diags_array(np.ones(n) if by_unit is None else np.sqrt(by_unit))
+        whole = inner_products([root @ each for each in symmetric(root @ probes)])
+        lost = [[np.sum(a * (2 * b - c)) for b, c in zip(moved, inside, strict=True)] for a in moved]
+        return 2 * (whole - (1 if by_unit is None else by_unit.mean() ** 2) * np.array(lost))
+
+    def operators(values: Array) -> list[Array]:
+        lags = [first := multiplied(weights, values), multiplied(weights, first)]
+
+        def recentre(span: slice) -> None:
+            for lagged, row in zip(lags, removed, strict=True):
+                lagged[span] -= row[span, None] * values[span]
+
+        mapped(recentre, spans(n, 4 * values.shape[1]))
+        return lags
+
+    shared = [(basis * (2 * a - c)).sum(axis=1) for a, c in zip(moved, inside, strict=True)]
+    return Quadratics(operators, variance, own - removed - shared)
+
+
+# GMM for a dynamic panel whose errors may be serially correlated in any way.
+
+
+def _adjacent(values: Array) -> Array:
+    """The mean of the periods before and after: the symmetric part of the lag matrix."""
+    total = np.zeros_like(values)
+    total[:, 1:] += values[:, :-1]
+    total[:, :-1] += values[:, 1:]
+    return total / 2
+
+
+def _quadratic_moments(problem: Problem, settings: Settings) -> QuadraticMoments:
+    in_space = sparse_quadratics(problem, settings)
+
+    def operators(values: Array) -> list[Array]:
+        lagged = list(in_space.operators(values))
+        return [*lagged, *map(_adjacent, lagged)]
+
+    def variance(residuals: Array) -> Array:
+        """tr(AΩᵢBΩⱼ) is the product of the two units' variances and a factor, which all pairs of units estimate."""
+        sides = np.array([residuals, _adjacent(residuals)])
+        pooled, own = residuals.T @ sides, np.einsum("it,ait->ai", residuals, sides)
+        in_time = np.einsum("ast,bts->ab", pooled, pooled) - own @ own.T
+        return np.kron(in_time / (own[0].sum() ** 2 - own[0] @ own[0]), in_space.variance(own[0]))
+
+    # Two periods leave one contrast, in which both kinds of moment are the same.
+    if problem.outcome.shape[1] < 3:
+        return QuadraticMoments(grams(problem.projected, in_space.operators), lambda e: variance(e)[:2, :2])
+    return QuadraticMoments(grams(problem.projected, operators), variance)
+
+
+def fit_under_serial_correlation(problem: Problem, settings: Settings) -> Estimate:
+    k = sum(name not in DYNAMICS for name in problem.names)
+    if not k:
+        raise OptionError("serial=True takes its instruments from the regressors, and the formula has none. Add one.")
+    instruments = exogenous_instruments(
+        problem, problem.projected[:k], least_squares_slopes(triangular_factor(problem), k)
+    )
+    quadratic = _quadratic_moments(problem, settings) if independent_units(problem, settings) else None
+    moments = ClusteredMoments(problem, settings, problem.projected, instruments, quadratic)
+    n, periods = problem.outcome.shape
+    size = (n - (problem.effects.space.removed if problem.effects.space else 0)) * (periods - 1)
+    # The quadratic moments identify η and ρ, but hardly τ.
+    needy = [at for at, name in enumerate(problem.names) if name in (DYNAMICS if quadratic is None else ["tau"])]
+    remedy = "Under serial correlation only the regressors' past tells tau: add regressors that move the outcome."
+    return moments.estimate(moments.solve(), size, needy, remedy)
+
+
+# GMM for the spatial dynamic panel (Lee and Yu 2014, J. Econometrics 180).
 
 
 @dataclass(frozen=True)
@@ -219,3 +357,32 @@ def fit_dynamic_gmm(problem: Problem, settings: Settings) -> Estimate:
         failure=failure,
         extras=(Overidentification(float(statistic), int(df)),),
     )
+
+
+# The dynamic panel with endogenous regressors, on the linear moments of Lee and Yu (2014).
+
+
+def fit_dynamic_instruments(problem: Problem, settings: Settings) -> Estimate:
+    """2SLS or GMM in forward deviations, on y₋₁, Wy₋₁, W²y₋₁, and on X, the outside instruments and their lags."""
+    assert problem.lag is not None
+    refuse_mixed_errors(problem, settings)
+    triangular_factor(problem)
+    given, lags, columns = instruments_in(problem), Lags(problem), list(map(forward_deviations, problem.projected))
+    exogenous = [at for at, name in enumerate(problem.regressors) if name not in (*DYNAMICS, *given.endogenous)]
+    levels = problem.require(Levels).values[:, :-2]
+    # The mean level says nothing of the dynamics, and would tie the estimates to the origin of y.
+    past = [levels - levels.mean(axis=0)]
+    for _ in range(2):
+        past += lags(problem.lag, past[-1:])
+    outside = net_of_effects(problem, given.outside)
+    lagged = lags(problem.lag, [*(problem.projected[at] for at in exogenous), *outside])
+    instruments = [
+        *(columns[at] for at in exogenous),
+        *map(forward_deviations, [*outside, *net_of_effects(problem, lagged)]),
+        *map(problem.effects.across, past),
+    ]
+    n, periods = columns[0].shape
+    size = (n - (problem.effects.space.removed if problem.effects.space else 0)) * periods
+    estimate = linear_estimate(problem, settings, TwoStage(InstrumentSpace(instruments, columns)), size)
+    rule = spectrum(problem.lag, settings.logdet, settings.seed, problem.dropped)
+    return replace(estimate, spectra={"rho": rule.admitting(estimate.coefficients[-1])})

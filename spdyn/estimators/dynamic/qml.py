@@ -9,13 +9,14 @@ import numpy as np
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, feedback
-from ..core.information import covariance
 from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Problem, Settings, on_bound
 from ..core.process import DYNAMICS, Eigenvalues, Process, Space, mean_space, whitening
-from ..core.qml import fit_qml
-from ..tuning import WILD_CORRECTION
+from ..core.qml import covariance, fit_qml
 from .extras import Uncorrected
+
+WILD_CORRECTION = 4
+"""A bias correction that multiplies σ² by more has broken down."""
 
 
 def process_of(problem: Problem, coefficients: Array) -> Process:

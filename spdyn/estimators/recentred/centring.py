@@ -14,8 +14,8 @@ import numpy as np
 
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import feedback
-from .cells import Residuals, period_engines
 from .forms import Form, blocks, probe_block
+from .residuals import Residuals, period_engines
 
 EXACT = 2**62
 """As a number of probes: as many as make the result exact."""

@@ -1,22 +1,51 @@
-"""The recentred estimators, as the models call them."""
+"""The adjusted and the robust estimator, as the models call them."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...linalg.period_engines import VaryingEngine
+from ...linalg.derived_engines import VaryingEngine
 from ...linalg.sparse.types import Array
-from ..core.extras import Extra
 from ..core.likelihood import ConcentratedLikelihood
-from ..core.problem import Estimate, Problem, Settings
+from ..core.problem import Estimate, Extra, Problem, Settings
 from ..core.rank import triangular_factor
 from ..core.sandwich import Reliability
-from ..tuning import INSIDE_RANGE, WEAK_SPATIAL_CORRELATION, WEAK_SPATIAL_ERROR
-from .estimator import Root, covariance, solve
-from .extras import Recovered
+from .newton import Root, covariance, solve
 from .score import Score, ScorePoint
+
+WEAK_SPATIAL_ERROR = 0.1
+WEAK_SPATIAL_CORRELATION = 0.7
+"""Where ρ̂ and λ̂ are this uncertain and this opposed, their 95% intervals cover about 90% in simulations."""
+
+INSIDE_RANGE = 0.98
+"""A start on the bound of the range is moved this far in, where the score has a slope."""
+
+# What the recentred estimators return besides their coefficients.
+
+
+@dataclass(frozen=True)
+class Recovered(Extra, tag="recovered"):
+    """What demeaning cannot give back where the cells are not balanced.
+
+    Attributes
+    ----------
+    disturbances
+        u net of all effects, n × T.
+    outcome
+        y, with its best prediction in each cell where it alone is unknown.
+    effects
+        One solution for the columns of ``Effects.dummies``; dependent sets of dummies can trade a constant.
+    """
+
+    disturbances: Array
+    outcome: Array
+    effects: Array
+
+
+# The recentred estimators, as the models call them.
+
 
 _SMALL_LEVEL = 3
 _MOST_IN_SMALL_LEVELS = 1 / 3

@@ -15,8 +15,14 @@ from ...linalg.kernels.krylov import signs
 from ...linalg.sparse.types import Array
 from ...linalg.traces.composite import SumSpectrum
 from ...linalg.traces.spectrum import Spectrum, feedback
-from ..tuning import FORM_BLOCK_ENTRIES, LOOSE_SOLVE, MOST_IDENTITY_PROBES
-from .cells import Cells, by_period, lagged, period_engines
+from ..tuning import MOST_IDENTITY_PROBES
+from .residuals import Cells, by_period, lagged, period_engines
+
+LOOSE_SOLVE = 1e-4
+"""Single precision suffices for a probe."""
+
+FORM_BLOCK_ENTRIES = 4_000_000
+"""Probes are taken in blocks of this many entries, which bounds the memory."""
 
 
 def blocks(count: int, length: int) -> list[range]:

@@ -17,9 +17,9 @@ from ...linalg.traces.spectrum import Spectrum, feedback
 from ..core.leverage import Groups, informative, jackknifed
 from ..core.problem import Problem, Settings
 from ..tuning import EXACT_VARIANCE_ENTRIES, VARIANCE_PROBE_ENTRIES
-from .cells import Cells, Residuals, lagged, period_engines
 from .centring import Centring, Effort, constant_centring, diagonal_centring
 from .forms import Form, blocks, probe_block
+from .residuals import Cells, Residuals, lagged, period_engines
 
 _LEAST_LEFT = 0.25
 """A residual that keeps less of its error's variance than this is too noisy to be scaled up in full."""

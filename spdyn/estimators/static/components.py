@@ -1,6 +1,6 @@
 """The error of a static panel as unit effects plus a space–time filter (Lee and Yu 2011).
 
-    uₜ = A⁻¹c + B⁻¹vₜ,   vₜ = φvₜ₋₁ + eₜ,   B = I − λM,   A = I − λ₂M
+uₜ = A⁻¹c + B⁻¹vₜ,   vₜ = φvₜ₋₁ + eₜ,   B = I − λM,   A = I − λ₂M
 
 After Prais–Winsten in time, the effects lie along the filtered ones q. What is orthogonal to q is the within part.
 Along q is the between part, with covariance κP⁻¹ + Q⁻¹ for P = A'A, Q = B'B and κ = q'q σ_c²/σ². Fixed effects keep
@@ -21,7 +21,30 @@ from ...linalg.solvers.factor import DefiniteFactoriser
 from ...linalg.sparse.csr import with_data
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array, Operator
-from ..core.problem import Problem
+from ..core.problem import Extra, Problem
+
+# What the estimators of static panels return besides their coefficients.
+
+
+@dataclass(frozen=True)
+class UnitEffects(Extra, tag="unit_effects"):
+    """Those that the projection does not remove: random ones, or GLS's change to fixed ones."""
+
+    values: Array
+
+
+@dataclass(frozen=True)
+class UnitVariance(Extra, tag="unit_variance"):
+    """The variance of random effects."""
+
+    value: float
+    std_error: float
+    ratio_loading: Array | None = None
+    """The change in β per standard error of the ratio of this variance to σ²."""
+
+
+# The error of a static panel as unit effects plus a space–time filter (Lee and Yu 2011).
+
 
 RANDOM_EFFECTS = ("anselin", "kkp", "general")
 

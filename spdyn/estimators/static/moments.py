@@ -9,14 +9,12 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag, solve_triangular
 
 from ...linalg.sparse.types import Array
-from ..core.extras import Extra
-from ..core.instrument_tests import with_instrument_tests
-from ..core.problem import Estimate, Problem, Settings, on_bound, out_of_range
+from ..core.problem import Estimate, Extra, Problem, Settings, on_bound, out_of_range
 from ..core.rank import triangular_factor
-from ..core.two_stage import Instruments, InstrumentSpace, Lags, TwoStage, spatial_instruments
 from ..cross_section.error_moments import lowest_minimum, moment_forms, moment_products
-from .components import Components, ErrorParameters
-from .extras import UnitEffects, UnitVariance
+from ..instruments.two_stage import Instruments, InstrumentSpace, Lags, TwoStage, spatial_instruments
+from ..instruments.validity import with_instrument_tests
+from .components import Components, ErrorParameters, UnitEffects, UnitVariance
 
 
 @dataclass(frozen=True)

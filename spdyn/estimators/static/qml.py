@@ -10,12 +10,10 @@ import numpy as np
 
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import feedback
-from ..core.extras import Extra
-from ..core.problem import Estimate, Problem, Settings, on_bound
-from .components import Components, ErrorParameters
-from .error_profile import ErrorProfile
-from .error_sandwich import excess_variance
-from .extras import UnitEffects, UnitVariance
+from ..core.problem import Estimate, Extra, Problem, Settings, on_bound
+from .components import Components, ErrorParameters, UnitEffects, UnitVariance
+from .likelihood import ErrorProfile
+from .sandwich import excess_variance
 
 
 def fit_error_components(problem: Problem, settings: Settings) -> Estimate:

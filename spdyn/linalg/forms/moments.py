@@ -17,16 +17,25 @@ from ..solvers.selected_inverse import selected_inverse
 from ..sparse.csr import radius_bound, with_data
 from ..sparse.projection import Projection
 from ..sparse.types import Array
-from ..tuning import (
-    FEWEST_NUDGED_UNITS,
-    MOST_EXACT_NUMERATOR_UNITS,
-    MOST_NUDGED_REACH,
-    MOST_PATTERN_ENTRIES,
-    MOST_PATTERN_PRODUCTS,
-    NUDGE,
-)
-from .probed import probed_moments
-from .products import FormMoments, apply_forms, inner
+from .probed import FormMoments, apply_forms, inner, probed_moments
+
+MOST_PATTERN_ENTRIES = 2_500_000
+"""Up to this many entries of S'S, selected inversion gives the forms exactly; beyond, they are probed."""
+
+MOST_PATTERN_PRODUCTS = 200_000_000
+"""Nor is that pattern formed, only to be refused, where it takes more products than this."""
+
+MOST_EXACT_NUMERATOR_UNITS = 8_000
+"""The form of a parameter of the weights takes six LU factors as well, so on a larger map it is probed."""
+
+NUDGE = 3e-7
+"""The step of a difference of determinants, which balances truncation and rounding at about 1e-6."""
+
+FEWEST_NUDGED_UNITS = 4_000
+"""With more, two forms on one W get such differences too: their selected inverse has a pattern four links wide."""
+
+MOST_NUDGED_REACH = 0.95
+"""Nearer to a pole, that difference loses its accuracy."""
 
 
 def form_moments(filters: Sequence[Filter], known_product: Array, seed: int, diagonals: bool) -> FormMoments:

@@ -1,9 +1,13 @@
-"""Moments of the quadratic forms from random probes, where no factor is affordable."""
+"""The quadratic forms in the score applied to vectors, and their moments from random probes.
+
+With S = I − ρW and B = I − λM, they are F = BWS⁻¹B⁻¹ for the lag and F = MB⁻¹ for the error. A moving
+average has B = (I + λM)⁻¹, and F = MB for the error.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,22 +15,76 @@ import scipy.sparse as sp
 from ..engine import Engine
 from ..filter import Filter
 from ..kernels.krylov import signs
-from ..sparse.csr import permuted, with_data
+from ..sparse.csr import multiplied, permuted, with_data
 from ..sparse.structure import Structure
 from ..sparse.types import Array
-from ..tuning import (
-    FEWEST_CONTROLLED_PROBES,
-    FORM_PROBE_ENTRIES,
-    FORM_RELATIVE_ERROR,
-    FORM_SOLVE_TOLERANCE,
-    MILD_SCALE,
-    MOST_FORM_PROBE_ENTRIES,
-    MOST_FORM_PROBES,
-    MOST_IDENTITY_PROBES,
-    NEAR_POLE,
-    SKEW_SOLVE_TOLERANCE,
-)
-from .products import FormMoments, apply_forms, inner
+from ..tuning import NEAR_POLE
+
+FORM_RELATIVE_ERROR = 5e-4
+"""The error wanted of a probed trace, which keeps standard errors right to about three digits."""
+
+FORM_SOLVE_TOLERANCE = 1e-4
+"""The solves behind those probes need only be somewhat better than that."""
+
+SKEW_SOLVE_TOLERANCE = 1e-3
+"""Where W is nearly symmetric, what is probed is at most about a tenth of the trace."""
+
+FEWEST_CONTROLLED_PROBES = 16
+"""A regression on four controls needs so many probes before its own error can be trusted."""
+
+FORM_PROBE_ENTRIES = 400_000
+"""The size of one batch of probes, after which their error is looked at."""
+
+MOST_FORM_PROBE_ENTRIES = 16_000_000
+"""Bounds the work of all batches on a large map, where few probes are accurate."""
+
+MOST_FORM_PROBES = 1_024
+"""And on a small one."""
+
+MOST_IDENTITY_PROBES = 4_000
+"""Up to this n, the identity is about as cheap as enough random probes, and is exact."""
+
+MILD_SCALE = 5
+"""Where the symmetrising scale varies no more, one solve serves for a form and its transpose."""
+
+# The quadratic forms in the score, applied to vectors.
+
+
+@dataclass(frozen=True)
+class FormMoments:
+    """For forms F₁, F₂, …: tr FᵢFⱼ, tr Fᵢ'Fⱼ, the diagonals by row, and the inner products of the diagonals."""
+
+    product: Array
+    gram: Array
+    diagonals: Array
+    diagonal_gram: Array
+
+
+def apply_forms(filters: Sequence[Filter], values: Array, transpose: bool, tolerance: float) -> Array:
+    first, last = filters[0], filters[-1]
+    if first.engine is last.engine and last.numerator is not None:
+        # A parameter of the weights has the same S as their coefficient, so one solve serves both.
+        if transpose:
+            pulled = np.stack([each.top.T @ values for each in filters], axis=1)
+            return np.moveaxis(first.solve(pulled, True, tolerance), 1, 0)
+        solved = first.solve(values, False, tolerance)
+        return np.array([multiplied(each.top, solved) for each in filters])
+    if first.engine is last.engine:
+        # The filters commute, so B drops out.
+        return np.array([each.feedback(values, transpose, tolerance) for each in filters])
+    if transpose:
+        lag_form = last.colour(first.feedback(last.whiten(values, True, tolerance), True, tolerance), True, tolerance)
+        return np.array([lag_form, last.feedback(values, True, tolerance)])
+    errors = last.colour(values, tolerance=tolerance)
+    error_form = last.feedback(values, tolerance=tolerance) if last.inverted else last.lag(errors)
+    return np.array([last.whiten(first.feedback(errors, tolerance=tolerance), tolerance=tolerance), error_form])
+
+
+def inner(first: Array, second: Array) -> Array:
+    return first.reshape(len(first), -1) @ second.reshape(len(second), -1).T
+
+
+# Moments of the quadratic forms from random probes, where no factor is affordable.
 
 
 def _share_weights(filters: Sequence[Filter]) -> bool:

@@ -10,8 +10,22 @@ from ..._errors import SizeError
 from ..sparse.csr import by_row
 from ..sparse.structure import Structure
 from ..sparse.types import Array
-from ..tuning import EDGE_TOLERANCE, EIGEN_BATCH_ENTRIES, LARGEST_BLOCK, MOST_RESTARTS, SMALL_COMPONENT
 from .krylov import hessenberg
+
+LARGEST_BLOCK = 10_000
+"""The most connected units whose eigenvalues are all found: their dense block takes 0.8 GB."""
+
+SMALL_COMPONENT = 100
+"""Where no component is larger, all eigenvalues cost less than a search for the outermost."""
+
+EIGEN_BATCH_ENTRIES = 4_000_000
+"""Components of one size go to LAPACK together, 32 MB at a time."""
+
+EDGE_TOLERANCE = 1e-10
+"""The outermost eigenvalue must be far more accurate than the 1e-7 to which ρ may approach its pole."""
+
+MOST_RESTARTS = 150
+"""Bounds ARPACK's time on a spectrum that crowds at its edge."""
 
 
 def all_eigenvalues(structure: Structure) -> Array:

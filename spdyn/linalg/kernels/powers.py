@@ -10,10 +10,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._threads import mapped
-from ..sparse.blocks import rows_of, stored
-from ..sparse.csr import row_sums, with_data
+from ..sparse.csr import row_sums, rows_of, stored, with_data
 from ..sparse.types import Array
-from ..tuning import CHUNK_PRODUCTS, HIGHEST_DEGREE, MOST_SAMPLED_PRODUCTS, POWER_SAMPLED_LINKS, POWER_SAMPLED_ROWS
+
+CHUNK_PRODUCTS = 1_500_000
+"""Rows of a power of W are formed this many products at a time, so that the power is never held whole."""
+
+HIGHEST_DEGREE = 8
+"""Higher powers fill in faster than they reduce the error of the probes."""
+
+POWER_SAMPLED_ROWS = 64
+"""So many rows foretell the cost of a high power."""
+
+POWER_SAMPLED_LINKS = 100_000
+"""And so many links that of the square."""
+
+MOST_SAMPLED_PRODUCTS = 2_000_000
+"""Foretelling stops here, where it would itself be dear."""
 
 
 def power_costs(matrix: sp.csr_array) -> dict[int, float]:

@@ -14,7 +14,12 @@ from scipy.sparse.linalg import splu
 from ..._errors import SizeError, SpdynWarning, check_choice, warn
 from ..._threads import parallel_blas
 from ..sparse.types import Array
-from ..tuning import THREADED_FACTOR_ENTRIES, WORTH_SUPERNODES
+
+WORTH_SUPERNODES = 150_000
+"""With fewer entries, CHOLMOD's simplicial factor is the quicker."""
+
+THREADED_FACTOR_ENTRIES = 3_000_000
+"""With fewer entries, the dense blocks of a factor are too small for threaded BLAS."""
 
 
 class FactorTooLarge(SizeError, MemoryError):

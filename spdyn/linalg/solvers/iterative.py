@@ -9,11 +9,19 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 
 from ..._threads import mapped
-from ..sparse.blocks import rows_of, spans
-from ..sparse.csr import with_data
+from ..sparse.csr import rows_of, spans, with_data
 from ..sparse.structure import Structure
 from ..sparse.types import Array
-from ..tuning import MOST_ITERATIONS, NEAR_POLE, SETTLING_SWEEPS, SINGLE_PRECISION
+from ..tuning import NEAR_POLE
+
+MOST_ITERATIONS = 600
+"""A solve that has not converged by then is handed to the next method."""
+
+SINGLE_PRECISION = 1e-4
+"""A tolerance this loose can be met in single precision, which halves the memory traffic."""
+
+SETTLING_SWEEPS = 4
+"""The first sweeps say nothing yet of the rate of convergence."""
 
 
 def iterate(structure: Structure, rho: float, right: Array, transpose: bool, tolerance: float) -> Array | None:

@@ -9,11 +9,20 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from ..._errors import EstimationError
-from ..sparse.blocks import multiplied
+from ..sparse.csr import multiplied
 from ..sparse.structure import Structure
 from ..sparse.types import Array
-from ..tuning import MOST_SPAN_ITERATIONS, RIDGE, SPAN_TOLERANCE, SURELY_SPARSE
+from ..tuning import MOST_SPAN_ITERATIONS
 from .factor import CholmodFactor, DefiniteFactoriser, SuperluFactor
+
+RIDGE = 1e-10
+"""Makes dependent columns factorisable; a second pass removes its trace from the fit."""
+
+SURELY_SPARSE = 5_000
+"""With no more columns than this, even a dense factor of D'D is affordable."""
+
+SPAN_TOLERANCE = 1e-13
+"""Conjugate gradients stop at this squared relative residual; the second pass squares it again."""
 
 
 def conjugate_gradients(

@@ -9,8 +9,13 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ..sparse.csr import by_row, permuted
 from ..sparse.types import Array
-from ..tuning import LARGE_FRONT, SMALL_FRONT
 from .factor import DefiniteFactoriser
+
+SMALL_FRONT = 48
+"""Fronts are merged up to this size in any case, as a step in Python costs more than their zeros."""
+
+LARGE_FRONT = 1_024
+"""And up to this size where they share their rows, so that merging adds few zeros."""
 
 
 def selected_inverse(matrix: sp.csr_array, pattern: sp.csr_array) -> sp.csr_array:

@@ -9,10 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..solvers.factor import DefiniteFactoriser, Factor
-from ..tuning import MOST_BASIS_COLUMNS, MOST_BASIS_ENTRIES
 from .csr import by_row
 from .structure import Structure
 from .types import Array
+
+MOST_BASIS_ENTRIES = 20_000_000
+"""A basis of what a projection removes may take 160 MB; beyond that it is probed."""
+
+MOST_BASIS_COLUMNS = 256
+"""Each of its columns costs a solve, so their number is bounded on a small map too."""
 
 
 class Projection(Protocol):

@@ -8,9 +8,20 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
 from ..._threads import mapped
-from ..tuning import QR_BLOCK_ENTRIES, QR_SAMPLED_ROWS, WORST_CONDITION, WORST_WHITENED_CONDITION
-from .blocks import spans
+from .csr import spans
 from .types import Array
+
+QR_BLOCK_ENTRIES = 8_000
+"""A tall QR factorises 64 kB at a time, which stays in the nearest caches."""
+
+QR_SAMPLED_ROWS = 10_007
+"""The QR of so many rows whitens a tall matrix well enough for Cholesky to finish the job."""
+
+WORST_CONDITION = 1e5
+"""Beyond this condition number of the sample, whitening loses digits, and Householder takes over."""
+
+WORST_WHITENED_CONDITION = 100
+"""Beyond this one after whitening, the sample missed something, such as a rare dummy."""
 
 
 def tall_r(columns: Sequence[Array]) -> Array:

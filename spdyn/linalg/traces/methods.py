@@ -8,14 +8,16 @@ from functools import partial
 import numpy as np
 
 from ..._errors import OptionError, SizeError, check_choice
+from ..derived_engines import SimilarEngine, UniformEngine, VaryingEngine
 from ..engine import Engine
-from ..period_engines import UniformEngine, VaryingEngine
-from ..similar import SimilarEngine
-from ..tuning import DENSE_LIMIT, EXACT_LIMIT, FEW_PROBES_SUFFICE
+from ..tuning import DENSE_LIMIT, EXACT_LIMIT
 from .composite import SumSpectrum, UpdatedSpectrum, by_period
 from .quadrature import ProbePlan
 from .refinement import Policy, ProbedSpectrum
 from .spectrum import CONTRACT, EigenSpectrum, Spectrum
+
+FEW_PROBES_SUFFICE = 400_000
+"""The error of a probe, in standard errors, falls with n; above this, two are enough to start from."""
 
 LOGDETS = ("auto", "eigen", "cholesky", "lu", "lanczos")
 

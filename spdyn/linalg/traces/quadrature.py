@@ -15,8 +15,11 @@ import numpy as np
 from ..engine import Engine
 from ..kernels.krylov import GaussRule, christoffel
 from ..sparse.types import Array, SpectralFunction
-from ..tuning import CONTROL_RANK_TOLERANCE, SIGMAS
+from ..tuning import SIGMAS
 from .spectrum import log_filter
+
+CONTROL_RANK_TOLERANCE = 1e-11
+"""A control that adds less than this to the others would only amplify rounding."""
 
 _GUARD_DEPTH = np.arange(1, 11)
 

@@ -12,26 +12,51 @@ from scipy.special import expit, logit
 from ..engine import Engine
 from ..kernels.krylov import GaussRule
 from ..sparse.types import Array, SpectralFunction
-from ..tuning import (
-    ANCHOR_SPACING,
-    ARNOLDI_BASIS_ENTRIES,
-    ARNOLDI_OUTLINE_STEPS,
-    CLOSE_TO_EDGE,
-    LANCZOS_OUTLINE_STEPS,
-    MOST_ANCHORS,
-    MOST_KRYLOV_STEPS,
-    MOST_NEAR_ANCHORS,
-    MOST_SPECTRUM_PROBES,
-    PATIENT_BUDGET,
-    PROBE_BLOCK_ENTRIES,
-    PRODUCT_COST,
-    SMALL_CHANGE,
-    SPARE_STEPS,
-    STEPS_AT_A_POLE,
-    TWO_FACTORISATIONS,
-)
+from ..tuning import ARNOLDI_OUTLINE_STEPS, LANCZOS_OUTLINE_STEPS
 from .quadrature import ProbePlan, Quadrature
 from .spectrum import Spectrum, feedback
+
+PRODUCT_COST = 12
+"""The work of one product within a sparse power of W."""
+
+TWO_FACTORISATIONS = 1_600
+"""The work, for each link, of the first two anchors. Probing stops where it would cost more."""
+
+PATIENT_BUDGET = 8_000
+"""The work, for each link, that probes may take where factorising is no way out."""
+
+SMALL_CHANGE = 3e9
+"""Work that is short in any case, and so is allowed on any map."""
+
+PROBE_BLOCK_ENTRIES = 2**24
+"""Wider blocks of probes cost less each, but one block must stay within 128 MB."""
+
+ARNOLDI_BASIS_ENTRIES = 2**27
+"""Arnoldi keeps every step's vectors, which must stay within 1 GB."""
+
+MOST_SPECTRUM_PROBES = 4_096
+"""The error falls only as the root of their number, so beyond this a warning is the better answer."""
+
+SPARE_STEPS = 6
+"""A rule needs more nodes than controls, or the remainder would look like zero."""
+
+STEPS_AT_A_POLE = 48
+"""Close to a pole, the remainder looks too small unless there are nodes between ρ and the edge."""
+
+MOST_KRYLOV_STEPS = 512
+"""Bounds the length of a run, and the dense eigenproblem that ends it."""
+
+ANCHOR_SPACING = 0.02
+"""In logits of the position in ρ's interval, so that anchors crowd where the poles are."""
+
+MOST_NEAR_ANCHORS = 6
+"""More anchors at one place differ by little but rounding."""
+
+MOST_ANCHORS = 40
+"""Each is a factorisation, so this bounds the time of a fit."""
+
+CLOSE_TO_EDGE = 0.9
+"""Once ρ is this far towards the cheap bound on its range, the true edge is worth finding."""
 
 # Anchors are placed by the logit of their position in the interval, so they crowd where the poles are.
 _ANCHOR_GRID = np.arange(-12, 12.1, 0.5)

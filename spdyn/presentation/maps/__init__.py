@@ -1,5 +1,5 @@
 """Static maps. They know shapes and values, and nothing of a model."""
 
-from .pictures import check_picture_path, save_figure
+from .page import check_picture_path, save_figure
 
 __all__ = ["check_picture_path", "save_figure"]

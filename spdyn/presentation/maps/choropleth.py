@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..._errors import EstimationError, OptionError
 from .canvas import Canvas, padded
+from .page import Sheet, literal
 from .scales import NO_DATA, SCALE_OPTIONS, Kind, Scale, numbers, scale_for
-from .sheet import Sheet, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from ...linalg.sparse.types import Array
 from .canvas import MOST_SHAPES, Canvas
-from .sheet import ORANGE, Sheet, outline
+from .page import ORANGE, Sheet, outline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

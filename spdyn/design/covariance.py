@@ -1,0 +1,242 @@
+"""From ``cluster=``, ``kernel=`` and ``lags=`` to the errors that a covariance allows to be correlated."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._errors import (
+    DataWarning,
+    GeometryError,
+    IdError,
+    MissingValueError,
+    OptionError,
+    PanelError,
+    Remarks,
+    WeightsError,
+    counted,
+    listing,
+    plain,
+    suggestion,
+)
+from ..estimators.core.sandwich import Dependence
+from ..linalg.sparse.csr import by_row
+from ..linalg.sparse.types import Array
+from ..methods.record import DEPENDENT_ERRORS
+from ..weights._builders.convert import as_weights, is_bare_matrix
+from ..weights._builders.distance import spelt_kernel
+from ..weights.interface import ids_of, matrix_of, origin_of
+from .alignment import Placement, check_alignment, with_numbers_settled
+from .design import Design
+from .formulas.sides import Holes
+from .layout import arrange
+from .periods import doubt_of_order, time_order
+
+KERNEL_NEIGHBOURS = (20, 50)
+"""The least and the most reach of the kernel where none is given: between two and four rings of neighbours."""
+
+KERNEL_LINKS = 20_000_000
+"""Within that range it has at most this many links, which take about 1 GB while they are built."""
+
+_GIVEN = "given weights"
+"""Stands for kernel weights among the plain options of a fit. The weights themselves stay with the estimate."""
+_KEYWORDS = dict(zip(("cluster", "kernel", "lags"), DEPENDENT_ERRORS, strict=True))
+_ROUNDING = 1e-6
+
+
+def covariance_options(cov_type: str | None, options: Mapping[str, Any]) -> tuple[str | None, dict[str, Any]]:
+    """The ``cov_type``, which a keyword implies where none is named, and the keywords that were given as plain data."""
+    given = {name: plain(options[name]) for name in _KEYWORDS if options.get(name) is not None}
+    for name in given:
+        cov_type = _KEYWORDS[name] if cov_type is None else cov_type
+        if not isinstance(cov_type, str) or cov_type != _KEYWORDS[name]:
+            raise OptionError(f"{name}= goes with cov_type={_KEYWORDS[name]!r}, not {cov_type!r}. Leave one out.")
+    if "kernel" in given and not isinstance(given["kernel"], str):
+        given["kernel"] = _GIVEN
+    if isinstance(given.get("cluster"), list):
+        given["cluster"] = list(map(plain, given["cluster"]))
+    return cov_type, given
+
+
+def dependence_of(
+    design: Design, place: Placement | None, cov_type: str, options: Mapping[str, Any]
+) -> Dependence | None:
+    """From the keywords of ``fit``. None for a ``cov_type`` that needs nothing of the data."""
+    remarks = Remarks()
+    if cov_type == "cluster":
+        found = _clustered(design, options.get("cluster"))
+    elif cov_type == "hac":
+        found = _spatial(design, place, options.get("kernel"), remarks)
+    elif cov_type == "driscoll-kraay":
+        found = _serial(design, options.get("lags"), remarks)
+    else:
+        return None
+    return replace(found, doubts="\n".join(remarks.warnings))
+
+
+def _clustered(design: Design, cluster: Any) -> Dependence:
+    if cluster is None:
+        if design.layout.periods is None:
+            raise OptionError("cov_type='cluster' needs cluster=, the column that says which cluster a row is in.")
+        return Dependence("cluster")
+    names = _cluster_names(design, cluster)
+    if not all(isinstance(each, Hashable) for each in names):
+        raise OptionError("cluster= takes the name of a column, or a list of two. Add the clusters to the data first.")
+    if len(set(names)) != len(names) or len(names) not in (1, 2):
+        raise OptionError(f"cluster= takes one column, or two different ones for two-way clusters, not {names!r}.")
+    codes = np.array([_cluster_codes(design, name) for name in names])
+    if (codes == codes[:, :, :1]).all():
+        codes = codes[:, :, :1].copy()
+    return Dependence("cluster", clusters=codes)
+
+
+def _cluster_names(design: Design, cluster: Any) -> list[Any]:
+    several = isinstance(cluster, list) or (isinstance(cluster, tuple) and cluster not in design.data.columns)
+    return list(cluster) if several else [cluster]
+
+
+def with_cluster_label(dependence: Dependence, design: Design, cluster: Any, used: Array) -> Dependence:
+    """It counts the clusters with a ``used`` cell, which only the fit can tell."""
+    if dependence.clusters is None:
+        return replace(dependence, label=f"clustered by unit ({counted(int(used.any(axis=1).sum()), 'cluster')})")
+    ways = []
+    for name, codes in zip(_cluster_names(design, cluster), dependence.clusters, strict=True):
+        count = int(np.count_nonzero(np.bincount(np.broadcast_to(codes, used.shape)[used])))
+        ways.append(f"{plain(name)} ({counted(count, 'cluster')})")
+    return replace(dependence, label=f"clustered by {' and '.join(ways)}")
+
+
+def cluster_holes(data: pd.DataFrame, names: Sequence[Hashable], rows: Array) -> list[Holes]:
+    found = []
+    for name in names:
+        values = data[name] if name in data.columns else data.index.get_level_values(name)
+        if values.ndim == 1 and (marked := np.asarray(values.isna())[rows]).any():
+            found.append(Holes(str(name), marked, False))
+    return found
+
+
+def incomplete_clusters(design: Design, cluster: Any) -> tuple[Hashable, ...]:
+    """The columns of ``cluster=`` that some fitted row lacks. Other faults of it are named when it is used."""
+    known = [*design.data.columns, *(level for level in design.data.index.names if level is not None)]
+    given = [cluster, *cluster] if isinstance(cluster, list | tuple) else [cluster]
+    names = [name for name in given if isinstance(name, Hashable) and name in known]
+    return tuple(name for name in names if cluster_holes(design.data, [name], design.regressor_rows))
+
+
+def _cluster_codes(design: Design, name: Hashable) -> Array:
+    data, rows = design.data, design.regressor_rows
+    known = [*data.columns, *(each for each in data.index.names if each is not None)]
+    if name not in known:
+        raise OptionError(f"cluster={name!r} is not a column of the data. {suggestion(name, known)}")
+    values = data[name] if name in data.columns else data.index.get_level_values(name)
+    if values.ndim > 1:
+        raise OptionError(f"cluster={name!r} names several columns. Rename all but one.")
+    codes, levels = pd.factorize(values.take(rows.ravel()))
+    codes = codes.reshape(rows.shape)
+    if (codes < 0).any():
+        raise MissingValueError(
+            f"cluster={name!r} is missing for {design.layout.cells(codes < 0)}. Give every row a cluster, or "
+            "leave those units out with missing='drop'."
+        )
+    if len(levels) < 2:
+        raise OptionError(f"cluster={name!r} puts all rows in one cluster, which leaves no variance to estimate.")
+    return codes
+
+
+def _serial(design: Design, lags: Any, remarks: Remarks) -> Dependence:
+    periods, time = design.layout.periods, design.request.keys.time
+    assert periods is not None
+    count = len(periods) - design.request.initial_periods
+    if count < 3:
+        raise PanelError(
+            f"cov_type='driscoll-kraay' measures variation between periods, and {count} show none. "
+            "Use 'cluster' or 'hac'."
+        )
+    lags = int(count**0.25) if lags is None else lags
+    if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < count:
+        raise OptionError(
+            f"lags must be a whole number from 0 to {count - 1}, one less than the periods, not {lags!r}."
+        )
+    if lags and (doubt := doubt_of_order(periods)) is not None:
+        raise PanelError(f"Driscoll and Kraay's lags need the periods in time order, unless lags=0. {doubt}")
+    try:
+        if lags:
+            time_order(periods, time, even=True)
+    except PanelError:
+        remarks.warn(
+            f"The periods are not evenly spaced, and Driscoll and Kraay's lags take them as "
+            f"consecutive: {listing(periods)}. Number them in their order, or pass lags=0.",
+            DataWarning,
+        )
+    return Dependence("driscoll-kraay", f"Driscoll–Kraay, {counted(int(lags), 'lag')}", lags=int(lags))
+
+
+def _spatial(design: Design, place: Placement | None, kernel: Any, remarks: Remarks) -> Dependence:
+    layout = design.layout
+    if kernel is None:
+        n = len(layout.ids)
+        kernel = f"knn:{min(int(n**0.5), np.clip(KERNEL_LINKS // n, *KERNEL_NEIGHBOURS))}:quadratic"
+    if not isinstance(kernel, str):
+        links = _given_kernel(design, place, kernel, remarks)
+        words = f"given kernel with {links.nnz / links.shape[0]:.1f} neighbours on average"
+    elif place is None:
+        raise GeometryError(
+            "cov_type='hac' builds its kernel from the geometry, and the data have none. Pass geometry=gdf to the "
+            "model, or kernel weights as kernel=."
+        )
+    else:
+        links, words = spelt_kernel(kernel, place.shapes.iloc[place.at(layout.unit_rows)], layout.ids)
+    if not links.data.any():
+        raise WeightsError("The kernel links no two units, so it allows for no spatial correlation. Use a wider one.")
+    return Dependence("hac", f"spatial HAC, {words}", values=links.data, columns=links.indices, starts=links.indptr)
+
+
+def _given_kernel(design: Design, place: Placement | None, kernel: Any, remarks: Remarks) -> sp.csr_array:
+    """Among the units in use and in their order, without the diagonal."""
+    data, keys = design.data, replace(design.request.keys, by_position=is_bare_matrix(kernel), absent_allowed=True)
+    ignored = design.dropped if len(design.dropped) and not design.request.keys.by_position else None
+    try:
+        weights = as_weights(kernel)
+        if origin_of(weights).numbering == "file":
+            weights = with_numbers_settled(weights, data, keys, None, remarks)
+        own = arrange(data, ids_of(weights), keys, remarks, ignored)
+    except (IdError, WeightsError) as error:
+        hint = " libpysal's Kernel takes the ids of its points as ids=." * hasattr(kernel, "id_order")
+        raise type(error)(f"kernel= does not fit the data as weights. {error}{hint}") from None
+    links = _without_diagonal(matrix_of(weights))
+    check_alignment(weights, own, keys, place, remarks, "kernel weights")
+    unit_of_row = np.empty(len(data), dtype=int)
+    units, periods = np.nonzero(own.rows >= 0)
+    unit_of_row[own.rows[units, periods]] = units
+    order = unit_of_row[design.layout.rows.max(axis=1)]
+    return links[order][:, order]
+
+
+def _without_diagonal(matrix: sp.csr_array) -> sp.csr_array:
+    """A kernel is one at distance zero, so any other diagonal but an empty one means that it has been scaled."""
+    diagonal, sums = matrix.diagonal(), matrix.sum(axis=1)
+    if matrix.nnz and not -_ROUNDING <= matrix.data.min() <= matrix.data.max() <= 1 + _ROUNDING:
+        raise WeightsError(
+            f"Kernel weights lie between 0 and 1, but these run from {matrix.data.min():.3g} to "
+            f"{matrix.data.max():.3g}. If they are distances, build a kernel instead, as with kernel='knn:40'."
+        )
+    if np.allclose(sums[sums > 0], 1) and (matrix.data < 1 - _ROUNDING).any():
+        raise WeightsError(
+            "The kernel weights are row-standardised, which would shrink the correlation that they allow for. Build "
+            "them with standardize=None, or from the geometry, as with kernel='knn:40'."
+        )
+    if diagonal.any() and not np.allclose(diagonal, 1, atol=_ROUNDING):
+        raise WeightsError(
+            f"A unit's kernel weight on itself must be 1, or be left out, but some are {diagonal.min():.3g}. libpysal "
+            "scales its kernels: pass diagonal=True to it, as spreg asks, or divide the weights by that number."
+        )
+    links = matrix.copy()
+    links.data[by_row(links, np.arange(links.shape[0])) == links.indices] = 0
+    links.eliminate_zeros()
+    return links

@@ -1,0 +1,113 @@
+"""The columns that ``absorb=`` and ``case_weights=`` name."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import IdError, OptionError, Remarks, counted, listing, suggestion
+from ..linalg.sparse.types import Array
+from .formulas.sides import Holes
+from .layout import Layout
+
+# The categorical variables whose effects are absorbed.
+
+
+def absorbed_names(absorb: Any) -> tuple[Hashable, ...]:
+    names = () if absorb is None else tuple(absorb) if isinstance(absorb, list | tuple) else (absorb,)
+    if not all(isinstance(each, Hashable) and not isinstance(each, bool) for each in names):
+        raise OptionError(f"absorb names a column of the data, or a list of them, not a {type(absorb).__name__}.")
+    return tuple(dict.fromkeys(names))
+
+
+def check_absorbed(data: pd.DataFrame, names: tuple[Hashable, ...]) -> None:
+    for name in names:
+        if name not in data.columns:
+            raise OptionError(f"absorb={name!r} is not a column of the data. {suggestion(name, data.columns)}")
+        if data[name].ndim > 1:
+            raise OptionError(f"absorb={name!r} names several columns. Rename all but one.")
+
+
+def absorbed_holes(data: pd.DataFrame, names: tuple[Hashable, ...], rows: Array) -> list[Holes]:
+    found = (Holes(str(name), data[name].isna().to_numpy()[rows], False) for name in names)
+    return [each for each in found if each.marked.any()]
+
+
+def levels_of(
+    data: pd.DataFrame, names: tuple[Hashable, ...], rows: Array, used: Array | None, remarks: Remarks
+) -> tuple[dict[str, Array], dict[str, pd.Index]]:
+    """For each variable, the code of each cell and the level of each code. ``used`` marks the cells that count."""
+    groups, levels = {}, {}
+    for name in names:
+        by_row, found = pd.factorize(data[name], sort=data[name].dtype != object)
+        seen = np.bincount(by_row[rows].ravel(), minlength=len(found)) > 0
+        codes, found = (np.cumsum(seen) - 1)[by_row[rows]], pd.Index(found, name=name)[seen]
+        if isinstance(found, pd.CategoricalIndex):
+            found = found.astype(found.categories.dtype)
+        alone = np.bincount(codes.ravel() if used is None else codes[used], minlength=len(found)) == 1
+        if alone.all():
+            raise OptionError(
+                f"Every level of {name!r} has one row, so its effects would leave nothing to fit. Absorb a coarser "
+                "variable; a measured one goes in the formula."
+            )
+        if alone.any():
+            remarks.note(
+                f"{name!r} has {counted(int(alone.sum()), 'singleton')}, levels with one row: {listing(found[alone])}. "
+                "Their effects fit those rows exactly, so they count only as neighbours."
+            )
+        groups[str(name)], levels[str(name)] = codes, found
+    return groups, levels
+
+
+def codes_in(data: pd.DataFrame, levels: pd.Index, rows: Array) -> Array:
+    """The fitted level of each of these rows of new data."""
+    check_absorbed(data, (levels.name,))
+    values = pd.Index(data[levels.name]).take(rows.ravel())
+    if ((codes := levels.get_indexer(values)) < 0).any():
+        raise IdError(
+            f"No effect was estimated for {listing(values[codes < 0].unique())} in {levels.name!r}, since the fit "
+            "never saw those levels. Leave those rows out, or absorb a coarser variable."
+        )
+    return codes.reshape(rows.shape)
+
+
+# The column that says how precise each row is.
+
+
+def _column(data: pd.DataFrame, name: Hashable) -> Array:
+    if not isinstance(name, Hashable) or isinstance(name, bool):
+        raise OptionError(
+            f"case_weights must name a column of the data, not be a {type(name).__name__}. Add it as one."
+        )
+    if name not in data.columns:
+        raise OptionError(f"case_weights={name!r} is not a column of the data. {suggestion(name, data.columns)}")
+    if data[name].ndim > 1 or data[name].dtype.kind not in "iuf":
+        raise OptionError(f"case_weights={name!r} must be one column of numbers.")
+    return data[name].to_numpy(dtype=float, na_value=np.nan)
+
+
+def case_weight_holes(data: pd.DataFrame, name: Hashable | None, rows: Array) -> list[Holes]:
+    if name is None:
+        return []
+    marked = ~np.isfinite(_column(data, name))[rows]
+    return [Holes(str(name), marked, False)] if marked.any() else []
+
+
+def case_weights_of(data: pd.DataFrame, name: Hashable | None, layout: Layout, unknown: Array | None) -> Array | None:
+    """An n × T array, or n × 1 where every period has the same."""
+    if name is None:
+        return None
+    values = _column(data, name)[layout.rows]
+    if unknown is not None:
+        # Any weight does for a cell that is left out; the unit's own keeps steady weights steady.
+        own = np.where(unknown, -np.inf, values).max(axis=1, keepdims=True)
+        values = np.where(unknown, np.where(np.isfinite(own), own, np.median(values[~unknown])), values)
+    if (bad := ~(np.isfinite(values) & (values > 0))).any():
+        raise OptionError(
+            f"case_weights={name!r} must be above zero, since a row's variance is sigma2 over its weight, but is not "
+            f"for {layout.cells(bad)}. Make those weights missing to leave the rows out with missing='drop'."
+        )
+    return np.ascontiguousarray(values[:, :1]) if (values == values[:, :1]).all() else values

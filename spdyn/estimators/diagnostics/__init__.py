@@ -1,0 +1,1 @@
+"""Tests that a user asks of a fit. Those that every fit makes of itself are in ``checks``."""

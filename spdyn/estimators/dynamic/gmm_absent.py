@@ -1,0 +1,126 @@
+"""GMM for a dynamic panel whose units enter and leave the map.
+
+A cell has an equation if its unit is present in that period and the one before. Forward deviations over each unit's
+own equations remove its effect, and need no model of the outcome that it entered with.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._errors import PanelError
+from ...linalg.derived_engines import VaryingEngine
+from ...linalg.engine import Engine
+from ...linalg.sparse.projection import Demeaning
+from ...linalg.sparse.types import Array
+from ..core.effects import Effects
+from ..core.problem import Estimate, Problem, Settings
+from ..core.process import DYNAMICS
+from ..instruments.moments import grams
+from ..instruments.panel_gmm import ClusteredMoments, QuadraticMoments, independent_units
+from .extras import SerialCorrelation
+from .gmm import Quadratics, sparse_quadratics
+
+
+@dataclass(frozen=True)
+class Past:
+    """For each fitted period, y in the one before, who was present then, and the weights among them."""
+
+    outcome: Array
+    present: Array
+    engine: Engine
+
+
+class _Deviations:
+    """Each used cell less the mean of its unit's later ones, scaled to keep errors white. A unit's last is zero."""
+
+    def __init__(self, used: Array) -> None:
+        later = used[:, ::-1].cumsum(axis=1)[:, ::-1] - used
+        self._used, self._later = used, np.maximum(later, 1)
+        self._scale = used * np.sqrt(later / (later + 1))
+        self.active = self._scale > 0
+
+    def __call__(self, values: Array) -> Array:
+        values = values * self._used
+        return self._scale * (values - (values.sum(axis=1, keepdims=True) - values.cumsum(axis=1)) / self._later)
+
+    def transposed(self, values: Array) -> Array:
+        scaled = values * self._scale
+        shares = scaled / self._later
+        return self._used * (scaled - shares.cumsum(axis=1) + shares)
+
+
+def _instruments(problem: Problem, deviations: _Deviations, exogenous: list[Array]) -> list[Array]:
+    """y₋₁, Wy₋₁, W²y₋₁, X, WX and X₋₁, each with the weights of its own period."""
+    assert problem.lag is not None
+    before = problem.require(Past)
+    # The mean level says nothing of the dynamics, and would tie the estimates to the origin of y.
+    means = (before.present * before.outcome).sum(axis=0) / np.maximum(before.present.sum(axis=0), 1)
+    past = [before.present * (before.outcome - means)]
+    for _ in range(2):
+        past.append(before.engine.weights @ past[-1])
+    net = problem.projected[: len(exogenous)]
+    # The initial period has no X, and the first fitted one stands in for it.
+    lags = [*(problem.lag.weights @ each for each in net), *(np.hstack([each[:, :1], each[:, :-1]]) for each in net)]
+    return [*exogenous, *(deviations(problem.effects(each)) for each in (*map(deviations.transposed, past), *lags))]
+
+
+def _quadratic_moments(problem: Problem, settings: Settings, active: Array, columns: list[Array]) -> QuadraticMoments:
+    """Those of a balanced panel, period by period, among the units that have a deviation then."""
+    assert isinstance(problem.lag, VaryingEngine)
+    parts: list[tuple[int, Array, Quadratics]] = []
+    for period, engine in enumerate(problem.lag.periods):
+        units = np.flatnonzero(active[:, period])
+        if len(units) > 2 and (links := engine.weights[units][:, units]).nnz:
+            space = problem.effects.space and Demeaning(np.zeros(len(units), dtype=int))
+            among = replace(problem, lag=Engine(links), effects=Effects(space=space))
+            parts.append((period, units, sparse_quadratics(among, settings)))
+
+    def variance(residuals: Array) -> Array:
+        by_unit = (residuals**2).sum(axis=1) / np.maximum(active.sum(axis=1), 1)
+        return sum((each.variance(by_unit[units]) for _, units, each in parts), start=np.zeros((2, 2)))
+
+    products = [grams([each[units, period, None] for each in columns], own.operators) for period, units, own in parts]
+    return QuadraticMoments(sum(products, start=np.zeros((2, len(columns), len(columns)))), variance)
+
+
+def _serial_correlation(
+    problem: Problem, moments: ClusteredMoments, coefficients: Array
+) -> tuple[SerialCorrelation, ...]:
+    """Arellano and Bond's (1991) test: changes in uncorrelated errors are uncorrelated two periods apart."""
+    assert problem.effects.skipped is not None
+    changed = ~(problem.effects.skipped[:, 1:] | problem.effects.skipped[:, :-1])
+    if not (pairs := int((changed[:, 2:] & changed[:, :-2]).sum())):
+        return ()
+    errors: Array = changed * np.diff(problem.disturbances(coefficients))
+    by_unit = (errors[:, 2:] * errors[:, :-2]).sum(axis=1)
+    changes = (changed * np.diff(each) for each in problem.projected[:-1])
+    slopes = [-float(np.sum(each[:, 2:] * errors[:, :-2] + each[:, :-2] * errors[:, 2:])) for each in changes]
+    influence = np.tensordot(slopes, moments.influence(coefficients)[0], 1)
+    spread = np.linalg.norm(by_unit + (influence * moments.residuals(coefficients)).sum(axis=1))
+    # Errors with a small correlation φ give −φ/2.
+    scale = -2 * changed.sum() / (pairs * np.sum(errors**2))
+    correlation = float(np.clip(scale * by_unit.sum(), -1, 1))
+    return (SerialCorrelation(float(-by_unit.sum() / spread), correlation, float(-scale * spread)),)
+
+
+def fit_with_absent_cells(problem: Problem, settings: Settings) -> Estimate:
+    assert problem.effects.skipped is not None
+    deviations = _Deviations(~problem.effects.skipped)
+    if problem.size <= len(problem.names):
+        raise PanelError(
+            "Too few units are present in three periods or more, two of them after another. The unit effects and the "
+            "lag use up the rest. Add periods, or fit a static panel."
+        )
+    columns, k = list(map(deviations, problem.projected)), sum(name not in DYNAMICS for name in problem.names)
+    quadratic = None
+    if independent_units(problem, settings):
+        quadratic = _quadratic_moments(problem, settings, deviations.active, columns)
+    moments = ClusteredMoments(problem, settings, columns, _instruments(problem, deviations, columns[:k]), quadratic)
+    coefficients = moments.solve()
+    needy = [at for at, name in enumerate(problem.names) if name in (DYNAMICS if quadratic is None else ["tau"])]
+    remedy = "Lagged levels say little where the outcome is very persistent. Compare with missing='drop'."
+    estimate = moments.estimate(coefficients, problem.size, needy, remedy)
+    return replace(estimate, extras=(*estimate.extras, *_serial_correlation(problem, moments, coefficients)))

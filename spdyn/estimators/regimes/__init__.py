@@ -1,1 +1,0 @@
-"""A spatial lag and a variance for each regime."""

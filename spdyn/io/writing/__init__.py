@@ -1,0 +1,1 @@
+"""From layers and tables to files, without loss."""

@@ -1,0 +1,1 @@
+"""A fit in words: its summary, findings and diagnostics."""

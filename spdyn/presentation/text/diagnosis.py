@@ -1,0 +1,157 @@
+"""The table of ``diagnostics`` in words, and the model that it points to."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..tables.table import Table, fixed, number, p_equals, pvalue
+
+if TYPE_CHECKING:
+    from ...results.classes.result import Result
+    from ...results.fit import Fit
+
+_LEVEL = 0.05
+# Belsley, Kuh and Welsch's (1980) rule of thumb, which GeoDa uses too.
+_COLLINEAR = 30
+# The usual rule: other regressors explain nine tenths of this one.
+_INFLATED = 10
+# For each row: its name, what a small p-value says, and what a large one says.
+_TESTS = {
+    "moran": ("Moran's I", "neighbours' residuals alike", "no spatial pattern"),
+    "lm_lag": ("LM lag", "spatial lag", "no sign of a lag"),
+    "lm_error": ("LM error", "spatial error", "no sign of an error"),
+    "robust_lm_lag": ("Robust LM lag", "lag, even given an error", "no lag, given an error"),
+    "robust_lm_error": ("Robust LM error", "error, even given a lag", "no error, given a lag"),
+    "lm_sarma": ("LM lag and error", "a lag, an error or both", "no sign of either"),
+    "common_factor": ("Common factor LR", "Durbin beats error model", "error model is enough"),
+    "bsk_joint": ("BSK joint", "unit effects or spatial error", "no sign of either"),
+    "bsk_effects": ("BSK effects", "unit effects", "no sign of unit effects"),
+    "bsk_error": ("BSK error", "spatial error", "no sign of an error"),
+    "bsk_effects_given_error": ("BSK effects, given error", "unit effects", "no sign of unit effects"),
+    "bsk_error_given_effects": ("BSK error, given effects", "spatial error", "no sign of an error"),
+    "white": ("White", "unequal variances", "variances look equal"),
+    "white_fitted": ("White, on fitted values", "unequal variances", "variances look equal"),
+    "vif": ("Largest VIF", "{} nearly repeats others", "little collinearity"),
+    "breusch_pagan": ("Breusch-Pagan", "unequal variances", "variances look equal"),
+    "koenker_bassett": ("Koenker-Bassett", "unequal variances", "variances look equal"),
+    "jarque_bera": ("Jarque-Bera", "residuals not normal", "residuals look normal"),
+    "condition_number": ("Condition number", "regressors nearly collinear", "little collinearity"),
+}
+
+
+def _reading(name: str, row: pd.Series) -> str:
+    _, found, not_found = _TESTS.get(name, (name, "rejected", "not rejected"))
+    if name == "condition_number":
+        return found if row["statistic"] > _COLLINEAR else not_found
+    if np.isnan(row["pvalue"]):
+        return "not defined here"
+    if name == "moran" and row["z"] < 0:
+        found = "neighbours' residuals unlike"
+    return found if row["pvalue"] < _LEVEL else not_found
+
+
+def diagnostic_table(tests: pd.DataFrame, *, with_keys: bool = False) -> Table:
+    """``with_keys`` adds the names that the rows have in ``diagnostics`` and in JSON."""
+    inflation = tests.index.str.startswith("vif[")
+    rows = [
+        [
+            _TESTS.get(name, (name,))[0],
+            number(row["statistic"]),
+            fixed(row["df"], 0),
+            fixed(row["z"], 2),
+            pvalue(row["pvalue"]),
+            _reading(name, row),
+            *[name] * with_keys,
+        ]
+        for name, row in tests[~inflation].iterrows()
+    ]
+    if (factors := tests.loc[inflation, "statistic"].dropna()).size:
+        title, found, not_found = _TESTS["vif"]
+        reading = found.format(str(factors.idxmax())[len("vif[") : -1]) if factors.max() > _INFLATED else not_found
+        rows.append([title, number(factors.max()), "", "", "", reading, *[factors.idxmax()] * with_keys])
+    return Table(["Diagnostics", "statistic", "df", "z", "p", "at 5%", *["key"] * with_keys], rows)
+
+
+def _model_with(term: str, fit: Fit) -> str:
+    """The model that has ``term``, a "lag" or an "error", and no other spatial coefficient."""
+    if fit.design.layout.periods is not None:
+        return f"a panel with a spatial {term}" + {"lag": "", "error": " (lag=False and error=True)"}[term]
+    if fit.design.durbin:
+        return {"lag": "the spatial Durbin model (SDM)", "error": "the spatial Durbin error model (SDEM)"}[term]
+    return {"lag": "the spatial lag model (SAR)", "error": "the spatial error model (SEM)"}[term]
+
+
+def _choice(tests: pd.DataFrame, fit: Fit) -> str:
+    """Anselin's (2005) rule: the plain tests first, and the robust ones where both of those reject."""
+    p, statistic = tests["pvalue"], tests["statistic"]
+    plain = [term for term in ("lag", "error") if p[f"lm_{term}"] < _LEVEL]
+    if not plain:
+        return "Neither LM test rejects, so these weights give no reason for a spatial lag or a spatial error."
+    if len(plain) == 1:
+        (term,) = plain
+        return f"The LM tests point to {_model_with(term, fit)}: only LM {term} rejects ({p_equals(p[f'lm_{term}'])})."
+    if "robust_lm_lag" not in tests.index:
+        return "Both LM tests reject, but without a regressor that tells them apart a lag and an error are one model."
+    robust = [term for term in ("lag", "error") if p[f"robust_lm_{term}"] < _LEVEL]
+    if len(robust) == 1:
+        (term,) = robust
+        return (
+            f"The LM tests point to {_model_with(term, fit)}: both reject, but of their robust forms only that for "
+            f"the {term} does ({p_equals(p[f'robust_lm_{term}'])})."
+        )
+    term, other = sorted(("lag", "error"), key=lambda each: -statistic[f"robust_lm_{each}"])
+    sizes = f"{number(statistic[f'robust_lm_{term}'])} against {number(statistic[f'robust_lm_{other}'])}"
+    if not robust:
+        return (
+            "Both LM tests reject but neither robust form does, so the data show spatial dependence without telling "
+            f"a lag from an error. They lean to {_model_with(term, fit)} ({sizes})."
+        )
+    wider = "a model with both (SARAR)" + " or with Durbin terms (SDM)" * (not fit.design.durbin)
+    return (
+        f"The LM tests point to {_model_with(term, fit)}, whose robust statistic is the larger ({sizes}). "
+        f"Both robust forms reject, so try {wider} as well."
+    )
+
+
+def _left_over(tests: pd.DataFrame) -> str | None:
+    """After a spatial model, whether it lacks the other spatial term."""
+    for term in (each for each in ("lag", "error") if np.isfinite(tests["pvalue"].get(f"lm_{each}", np.nan))):
+        p = tests.loc[f"lm_{term}", "pvalue"]
+        if p < _LEVEL:
+            return f"The residuals point to a spatial {term} as well ({p_equals(p)}): try a model with both (SARAR)."
+        return f"The residuals give no reason to add a spatial {term} ({p_equals(p)})."
+    return None
+
+
+def spatial_verdict(result: Result, tests: pd.DataFrame) -> str | None:
+    """What the tests say of spatial dependence, in a sentence or two."""
+    fit = result._fit
+    if fit.design.weights is None:
+        return "Moran's I and the LM tests are left out, as they need neighbours. Pass weights= to get them."
+    if not {"lm_lag", "lm_error"} <= {*tests.index}:
+        return _left_over(tests)
+    if fit.design.layout.periods is not None and fit.problem.engines:
+        return f"{_choice(tests, fit)} These tests are of the panel without its spatial terms."
+    return _choice(tests, fit)
+
+
+def diagnostic_verdicts(result: Result, tests: pd.DataFrame) -> list[str]:
+    """Sentences on what to do next, that on spatial dependence first."""
+    fit, p = result._fit, tests["pvalue"]
+    verdicts = [spatial_verdict(result, tests)]
+    if p.get("common_factor", np.nan) < _LEVEL:
+        verdicts.append("The spatial Durbin model (SDM) fits better than the error model (SEM) that it nests.")
+    elif p.get("common_factor", np.nan) >= _LEVEL:
+        verdicts.append("The spatial Durbin model (SDM) fits no better than the simpler error model (SEM).")
+    plain = fit.method == "ols" and fit.settings.cov_type in ("normal", "qml")
+    if plain and "lm_lag" in p and p.get("koenker_bassett", np.nan) < _LEVEL:
+        verdicts.append("The LM tests assume equal variances, which are rejected. With cov_type='robust' they do not.")
+    if (condition := tests["statistic"].get("condition_number", np.nan)) > _COLLINEAR:
+        verdicts.append(
+            f"A condition number of {condition:,.0f} means that some regressors nearly repeat others or the constant, "
+            "so their separate coefficients are imprecise."
+        )
+    return [each for each in verdicts if each]

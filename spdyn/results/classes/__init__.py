@@ -1,0 +1,1 @@
+"""The public result classes. They keep little logic of their own."""

@@ -1,0 +1,1 @@
+"""Several fits side by side, and tests of one against another."""

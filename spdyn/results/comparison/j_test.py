@@ -1,0 +1,126 @@
+"""The J test of one fit against a rival that is not nested in it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._errors import EstimationError, InferenceWarning, OptionError, warn
+from ..._threads import serial_blas
+from ...estimators.core.leverage import Groups
+from ...estimators.core.rank import INTERCEPT
+from ...estimators.core.sandwich import Dependence
+from ...estimators.diagnostics.instruments import encompassing_score
+from ...linalg.sparse.types import Array
+from ...methods.record import FEATURES
+from ..classes.result import Result
+from ..fit import Fit
+from ..inference.hypothesis import HypothesisTest, chi_square_test
+from .comparable import Pairing
+
+_TESTABLE = {
+    "lag",
+    "error",
+    "moving average",
+    "unit effects",
+    "period effects",
+    "case weights",
+    "changing case weights",
+}
+
+
+def j_test(fit: Result, rival: Result) -> HypothesisTest:
+    """Test a fit against a rival with other weights or other regressors.
+
+    A small p-value says that the rival explains something that ``fit`` misses. Test both ways round: either, both or
+    neither may be rejected.
+
+    Parameters
+    ----------
+    fit : Result
+        The model under test: a cross-section or a static fixed-effects panel, fitted by any method.
+    rival : Result
+        A fit of the same outcome and observations.
+
+    Returns
+    -------
+    HypothesisTest
+        Chi-square, with one degree of freedom for each term that the rival adds.
+
+    Raises
+    ------
+    EstimationError
+        If the samples differ, if the rival adds no term, as when only the weights of the errors differ, or if the
+        model is dynamic, has random effects or estimates its decay.
+
+    Notes
+    -----
+    After Kelejian (2008). The rival's spatial lag of y and its other regressors are added to the model, and tested by
+    2SLS with the regressors of both and their first two lags by both weights as instruments. Where only the weights
+    of the lag differ, that is the same as adding the rival's prediction. A spatial error is filtered out at its
+    estimate. The test allows for unequal variances and serial correlation, and for the clusters or kernel of ``fit``.
+
+    Examples
+    --------
+    >>> true, other = spdyn.simulate.lattice(20, 20), spdyn.simulate.lattice(10, 40)
+    >>> data = spdyn.simulate.cross_section(true, rho=0.5)
+    >>> right, wrong = (spdyn.SAR("y ~ x1", data, w).fit() for w in (true, other))
+    >>> spdyn.j_test(wrong, right).pvalue < 0.05, spdyn.j_test(right, wrong).pvalue < 0.05
+    (True, False)
+    """
+    if not (isinstance(fit, Result) and isinstance(rival, Result)):
+        raise OptionError("j_test compares two results: call .fit() on each model first.")
+    null, other = fit._fit, rival._fit
+    for each in (null, other):
+        _check_testable(each)
+    pairing, problem = Pairing(null, other), null.problem
+    own = list(problem.regressors.values())
+    theirs = [pairing.moved(column) for column in other.problem.regressors.values()]
+    sources = [column for name, column in problem.regressors.items() if name != INTERCEPT]
+    sources += [
+        pairing.moved(column)
+        for name, column in other.problem.regressors.items()
+        if name != INTERCEPT and not np.array_equal(pairing.moved(column), problem.regressors.get(name, ()))
+    ]
+    # The lag of what the effects absorb need not be absorbed.
+    sources = [problem.effects(column) for column in sources]
+    instruments, added = [*own, *theirs], list(theirs)
+    if problem.lag is not None:
+        once = [problem.lag.weights @ each for each in sources]
+        instruments += [*once, *(problem.lag.weights @ each for each in once)]
+    if (engine := other.problem.lag) is not None:
+        once = [pairing.lagged(engine, each) for each in sources]
+        instruments += [*once, *(pairing.lagged(engine, each) for each in once)]
+        added.append(pairing.lagged(engine, problem.outcome))
+    errors = problem.filters(null.estimate.coefficients).get("lam")
+    scale = 1.0 if problem.case_weights is None else np.sqrt(problem.case_weights)
+
+    def whitened(columns: list[Array]) -> list[Array]:
+        filtered = columns if errors is None else map(errors.whiten, columns)
+        return [_unless_absorbed(problem.weighted_effects(each * scale), each * scale) for each in filtered]
+
+    groups = Groups.of(problem.whitened())
+    with serial_blas():
+        *explanatory, outcome = whitened(problem.columns)
+        statistic, df, reliability = encompassing_score(
+            outcome, explanatory, whitened(added), whitened(instruments), null.estimate.find(Dependence), groups
+        )
+    for doubt in reliability.warnings.splitlines():
+        warn(doubt, InferenceWarning)
+    return chi_square_test("J test", "no gain from the rival", statistic, df)
+
+
+def _unless_absorbed(net: Array, raw: Array) -> Array:
+    """What the effects leave of a column that they absorb is rounding."""
+    return net * (np.linalg.norm(net) > 1e-10 * np.linalg.norm(raw))
+
+
+def _check_testable(fit: Fit) -> None:
+    obstacles = [FEATURES[each] for each in fit.features if each not in _TESTABLE]
+    obstacles += ["lags of the outcome"] * (fit.model == "SDPD") + ["an estimated decay"] * (
+        "decay" in fit.problem.extra
+    )
+    if obstacles:
+        raise EstimationError(
+            f"j_test does not take a model with {obstacles[0]}. Compare the aic of fits that differ only in their "
+            "weights, as search does."
+        )

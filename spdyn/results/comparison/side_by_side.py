@@ -1,0 +1,157 @@
+"""Fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+
+import numpy as np
+
+from ..._errors import InferenceWarning, OptionError, check_flags, warn
+from ...presentation.tables.comparison import SideBySide, TableStyle, star_levels, texts
+from ...presentation.tables.export import export
+from ...presentation.tables.impacts import horizon_of
+from ...presentation.text.naming import short_name
+from ...presentation.text.phrasing import phrased
+from ...presentation.text.summary import Summary
+from ..classes.result import Result
+from .comparable import Footing, comparable_groups, remedy
+
+
+def compare(
+    fits: Sequence[Result] | Mapping[str, Result],
+    *,
+    stars: bool | Sequence[float] = False,
+    statistic: str | None = "std_error",
+    level: float = 0.95,
+    digits: int | None = None,
+    labels: Mapping[str, str] | None = None,
+    terms: Sequence[str] | None = None,
+    drop: Sequence[str] = (),
+    impacts: bool | str | int = False,
+    measures: Sequence[str] | None = None,
+    title: str = "Comparison of fits",
+    notes: str | Sequence[str] = (),
+    warnings: bool = True,
+    path: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Summary:
+    """Put several fits side by side in one table, for the screen or for a paper.
+
+    Parameters
+    ----------
+    fits : sequence of Result, or mapping from str to Result
+        One column for each. A mapping names the columns.
+    stars : bool or sequence of float, default False
+        Mark p-values below 0.1, 0.05 and 0.01, or below the levels given, with one star for each.
+    statistic : {"std_error", "interval", "z", "p", None}, default "std_error"
+        What goes under each estimate.
+    level : float, default 0.95
+        The coverage of the intervals.
+    digits : int, optional
+        The decimals of every estimate. By default each has four significant digits.
+    labels : mapping from str to str, optional
+        What to call terms, outcomes and measures. Names that are not in the table are ignored.
+    terms : sequence of str, optional
+        Show only these coefficients, in this order. The name of a categorical stands for all its levels.
+    drop : sequence of str, optional
+        Leave these out, such as ``["Intercept", "C(state)"]``.
+    impacts : bool, {"short", "long"} or int, default False
+        Add the direct, indirect and total impacts. For dynamic panels it can be their horizon.
+    measures : sequence of str, optional
+        The rows under the estimates, from ``Outcome``, ``Model``, ``Method``, ``Weights``, ``Effects``, ``Covariance``,
+        ``Observations``, ``R2``, ``Within R2``, ``sigma2``, ``Log-likelihood``, ``AIC`` and ``BIC``.
+    title : str, default "Comparison of fits"
+        The caption.
+    notes : str or sequence of str, optional
+        Lines to add under the table.
+    warnings : bool, default True
+        Repeat the warnings of each fit under the table.
+    path : str or path-like, optional
+        Also write the table, as :func:`export` does: ``.tex``, ``.docx``, ``.html``, ``.md``, ``.xlsx`` or ``.csv``.
+    overwrite : bool, default False
+        Replace that file if it exists.
+
+    Returns
+    -------
+    Summary
+        The estimates, measures of fit and notes. Where not all likelihoods can be compared, the row ``Comparable``
+        groups the fits, and a remark says why.
+
+    Warns
+    -----
+    InferenceWarning
+        If fits of one outcome differ in their observations, effects, approach, case weights or lags of the outcome.
+
+    Examples
+    --------
+    >>> tracts = spdyn.read("sample:boston")
+    >>> w = spdyn.weights.queen(tracts)
+    >>> ols = spdyn.OLS("log(value) ~ rooms", tracts, w).fit()
+    >>> sar = spdyn.SAR("log(value) ~ rooms", tracts, w).fit()
+    >>> table = spdyn.compare({"Plain": ols, "Lag": sar}, stars=True, digits=2, impacts=True, path="table.docx")
+    >>> list(table.to_frame().columns[1:])
+    ['Plain', 'Lag']
+    """
+    results = list(fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Result) else fits)
+    if not results or not all(isinstance(each, Result) for each in results):
+        raise OptionError("compare takes a list of results, or a mapping from names to results: call .fit() first.")
+    check_flags(warnings=warnings, overwrite=overwrite)
+    style = TableStyle(
+        star_levels(stars),
+        statistic,
+        level,
+        digits,
+        {} if labels is None else labels,
+        None if terms is None else texts("terms", terms),
+        texts("drop", drop),
+        None if measures is None else texts("measures", measures),
+    )
+    names = [f"({at}) {short_name(each._fit)}" for at, each in enumerate(results, 1)]
+    # Programs find a fit in the frame by the name of its class.
+    columns = [f"({at}) {each._fit.model}" for at, each in enumerate(results, 1)]
+    if isinstance(fits, Mapping):
+        names = columns = list(map(str, fits))
+    groups, cautions = _comparability(results, names)
+    table = SideBySide(results, names, style)
+    table.add_coefficients()
+    if impacts is not False:
+        table.add_impacts(horizon_of(impacts))
+    unnamed = any(short_name(each._fit) not in name.split(" ", 1) for each, name in zip(results, columns, strict=True))
+    table.add_measures(groups if cautions else None, with_model=unnamed)
+    remarks = [f"Warning: {each}" for each in cautions] + (_warnings(results, names) if warnings else [])
+    summary = table.summary(str(title), columns, [*texts("notes", notes), *map(phrased, remarks)])
+    if path is not None:
+        export(summary, path, overwrite=overwrite)
+    return summary
+
+
+def _warnings(results: list[Result], names: list[str]) -> list[str]:
+    """Each once, with the fits that gave it."""
+    givers: dict[str, list[str]] = {}
+    for name, result in zip(names, results, strict=True):
+        for text in dict.fromkeys(result.warnings):
+            givers.setdefault(text, []).append(name)
+    return [f"Warning, {', '.join(who)}: {text}" for text, who in givers.items()]
+
+
+def _comparability(results: list[Result], names: list[str]) -> tuple[dict[int, int], list[str]]:
+    """A number for each group of comparable likelihoods, by the position of the fit, and what sets the groups apart."""
+    ranked = [at for at, each in enumerate(results) if np.isfinite(each.loglik)]
+    footings = [Footing.of(results[at]._fit) for at in ranked]
+    groups = comparable_groups(footings)
+    firsts, remarks = sorted({*groups}), []
+    outcomes = [results[at]._fit.design.outcome_name for at in ranked]
+    for first in firsts[1:]:
+        # Set against an earlier fit of the same outcome, if there is one: those are the likelihoods that look alike.
+        earlier = next((each for each in firsts if each < first and outcomes[each] == outcomes[first]), 0)
+        difference = footings[first].difference(footings[earlier])
+        assert difference is not None
+        message = (
+            f"The log-likelihood, AIC and BIC of {names[ranked[first]]} cannot be compared with those of "
+            f"{names[ranked[earlier]]}, since it has {difference}."
+        )
+        if outcomes[earlier] == outcomes[first]:
+            warn(message := f"{message} {remedy(difference)}", InferenceWarning)
+        remarks.append(message)
+    return {at: firsts.index(group) + 1 for at, group in zip(ranked, groups, strict=True)}, remarks

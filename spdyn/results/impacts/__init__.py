@@ -1,0 +1,1 @@
+"""What a change in a regressor does to the outcome."""

@@ -1,0 +1,1 @@
+"""Tests, checks and warnings of one fit."""

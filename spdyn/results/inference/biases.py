@@ -1,0 +1,206 @@
+"""Warnings of bias that comes from the model or the method, whatever the errors are like."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._errors import InferenceWarning, Remarks
+from ...estimators.core.leverage import dummy_sets
+from ...estimators.core.problem import Overidentification
+from ...estimators.dynamic.extras import Uncorrected
+from ...estimators.dynamic.qml import largest_root, process_of
+from ..fit import Fit
+from .dynamics import Stability, whole_outline
+
+DROPPED_BIAS = 0.8
+"""Dropping a share s of the neighbours at random shrinks ρ or λ by about this times s: 0.04 of 0.5 at a tenth."""
+
+NOTICEABLE_GROWTH = 1.5
+"""A root that is significantly past one is warned of if it multiplies y by this over the sample, ..."""
+
+CLEAR_GROWTH = 5
+"""... and an uncorrected root that multiplies y by this, whatever its standard error."""
+
+UNIT_ROOT_BIAS_FACTOR = 2.5
+"""The correction leaves about 1/T of the bias that it removes, and in simulations of a unit root this much more."""
+
+TOLERABLE_QML_BIAS = 0.5
+"""In standard errors. A 95% interval then covers 92% of the time."""
+
+LOWEST_QML_COVERAGE = 0.89
+"""QML warns of persistence where the predicted coverage of the 95% interval of τ is below this."""
+
+QML_BIAS_LEFT, QML_SPREAD_LEFT = 0.5, 0.8
+"""In simulations, the shares of the bias and of the extra spread that a first-order argument predicts."""
+
+# Choices in a model that bias ρ and λ whatever the errors: dropped units, and effects that are taken as known.
+
+
+_NOTICEABLE = 0.5
+"""In standard errors. A 95% interval then covers 92%."""
+
+_FEWEST_DUMMIES = 5
+"""Fewer cannot move an estimate so far, unless it is too vague to read."""
+
+_MOST_SPENT = 0.2
+"""A likelihood does not count dummies against σ². At this share of the rows, standard errors are 10% too small."""
+
+_WITHOUT_ADJUSTED_SCORE = {"moving average", "decay", "regime lags", "random effects", "serial"}
+
+
+def bias_warnings(fit: Fit) -> list[str]:
+    if fit.estimate.failure is not None:
+        return []
+    return [warning for warning in (_dropping_bias(fit), _dummy_bias(fit), _period_bias(fit)) if warning]
+
+
+def _std_error(fit: Fit, name: str) -> float:
+    at = fit.problem.names.index(name)
+    return float(np.sqrt(abs(fit.estimate.cov[at, at])))
+
+
+def _dropping_bias(fit: Fit) -> str | None:
+    """Lost neighbours shrink ρ and λ."""
+    share = fit.design.lost_share
+    for name in fit.problem.engines if share else ():
+        error = _std_error(fit, name)
+        bias = abs(fit.coefficients[name]) * DROPPED_BIAS * share / (1 - DROPPED_BIAS * share)
+        if bias > _NOTICEABLE * error:
+            remedy = "use missing='unobserved'" if "unobserved" in fit.design.request.gaps else "fill in their values"
+            return (
+                f"Dropping units took {share:.0%} of the others' neighbours, which pulls {name} towards zero by about "
+                f"{bias / error:.1f} standard errors if those units exist: {remedy}."
+            )
+    return None
+
+
+def _dummy_bias(fit: Fit) -> str | None:
+    """An area's dummy takes the part of the errors that neighbours share. That lowers the score by about tr PW, for P
+    the projection on the dummies, and the estimate by that times its variance."""
+    problem = fit.problem
+    by_score = fit.method in ("qml", "adjusted", "robust") and fit.model in ("SAR", "SEM", "SARAR", "SpatialPanel")
+    fits_absorbed = not _WITHOUT_ADJUSTED_SCORE & set(fit.features)
+    if not (by_score and fits_absorbed and problem.engines and len(problem.regressors) >= _FEWEST_DUMMIES):
+        return None
+    codes = max(dummy_sets(problem.whitened()), key=np.max, default=None)
+    if codes is None or codes.max() < _FEWEST_DUMMIES:
+        return None
+    sizes = np.bincount(codes.ravel())[codes]
+    for name in problem.engines:
+        links = fit.whole_map(name).weights.tocoo()
+        within = codes[links.row] == codes[links.col]
+        trace = links.data @ (within / sizes[links.row]).sum(axis=1)
+        bias = trace * _std_error(fit, name)
+        if bias > _NOTICEABLE or codes.max() > _MOST_SPENT * problem.size:
+            harm = (
+                f"pull {name} down by about {bias:.1f} standard errors"
+                if bias > _NOTICEABLE
+                else "make the standard errors too small"
+            )
+            return (
+                f"The {codes.max():,} dummies of one category {harm}, because this method takes them as known. "
+                "Move that variable from the formula to absorb=."
+            )
+    return None
+
+
+def _period_bias(fit: Fit) -> str | None:
+    """Where rows do not sum to one, period effects are estimated and not transformed away. That lowers the score by
+    the mean row sum of G in each period. Whoever asks for the direct approach gets it without a word."""
+    if fit.model != "SpatialPanel" or fit.method != "qml" or "period effects" not in fit.features:
+        return None
+    if fit.options["approach"] == "transform" or fit.fit_options.get("approach") is not None:
+        return None
+    for name, spatial in fit.problem.filters(fit.estimate.coefficients).items():
+        row_sum = spatial.engine.weights.sum() / spatial.engine.n
+        bias = fit.problem.jacobians * row_sum / max(1 - spatial.coefficient * row_sum, 0.05) * _std_error(fit, name)
+        if bias > _NOTICEABLE:
+            can_adjust = not _WITHOUT_ADJUSTED_SCORE & set(fit.features)
+            remedy = 'use fit("adjusted")' if can_adjust else "row-standardise the weights and attach any islands"
+            return (
+                f"Some rows of the weights do not sum to one, and the period effects pull {name} down by about "
+                f"{bias:.1f} standard errors: {remedy}."
+            )
+    return None
+
+
+# Warnings for a dynamic panel whose estimator does not suit its size or regime.
+
+
+def warn_of_misfit(fit: Fit, state: Stability, remarks: Remarks) -> None:
+    for message in (_explosive(fit, state), _too_short(fit) or _too_persistent(fit), _too_many_moments(fit)):
+        if message:
+            remarks.warn(message, InferenceWarning)
+
+
+def _explosive(fit: Fit, state: Stability) -> str | None:
+    problem, estimate = fit.problem, fit.estimate
+    periods = problem.outcome.shape[1]
+    # A correction that is invalid for explosive data must not be what hides them.
+    plain = process_of(problem, (estimate.find(Uncorrected) or estimate).coefficients)
+    plain_root = float(np.abs(plain.root(whole_outline(fit))).max())
+    # Instruments from the regressors can be too weak for their estimate alone to say anything.
+    plain_root *= not (fit.options.get("serial") or fit.options.get("factors"))
+    significant = state.regime == "explosive" and state.largest_root > NOTICEABLE_GROWTH ** (1 / periods)
+    if fit.options["approach"] == "unified":
+        if significant and (root := largest_root(fit.process, estimate.spectra["rho"])) > CLEAR_GROWTH ** (1 / periods):
+            return (
+                f"Even after the unified transformation a root of {root:.3f} remains, so the standard errors are not "
+                "reliable. Model the growth rate or the logarithm of the outcome."
+            )
+    elif significant or plain_root > CLEAR_GROWTH ** (1 / periods):
+        return (
+            f"The process looks explosive (largest root {max(plain_root, state.largest_root):.3f}), and this approach "
+            "is not valid then. Use approach='unified', with fixed row-standardised weights."
+        )
+    return None
+
+
+def _too_short(fit: Fit) -> str | None:
+    estimate, (n, periods) = fit.estimate, fit.problem.outcome.shape
+    if fit.method != "qml":
+        return None
+    shift = estimate.coefficients - (estimate.find(Uncorrected) or estimate).coefficients
+    # What the correction leaves is about 1/T of what it removed, and in simulations of a unit root more.
+    left = np.abs(shift / np.sqrt(np.abs(estimate.cov.diagonal()[:-1]))).max() / periods
+    left *= UNIT_ROOT_BIAS_FACTOR if fit.process.tau >= 1 - 1 / periods else 1
+    if n <= periods**3 and not left > TOLERABLE_QML_BIAS:
+        return None
+    or_gmm = " or method='gmm'" * (list(fit.problem.engines) == ["rho"])
+    return (
+        f"With {n:,} units and only {periods} periods, QML's remaining bias is large against its standard errors, so "
+        f"its intervals cannot be trusted. With fixed weights, use method='adjusted'{or_gmm}."
+    )
+
+
+def _too_persistent(fit: Fit) -> str | None:
+    """The correction is taken at the biased τ̂, and the more persistent the process, the faster it changes with τ.
+
+    If it gains κ for each unit of τ, it falls short by about κ times itself, and spreads the estimate by 1 + κ.
+    """
+    estimate, names, (n, periods) = fit.estimate, fit.problem.names, fit.problem.outcome.shape
+    if fit.method != "qml" or "tau" not in names or estimate.failure is not None:
+        return None
+    at, lags = names.index("tau"), np.arange(1, periods - 1)
+    tau, variance = estimate.coefficients[at], abs(estimate.cov[at, at])
+    gain = variance * n * np.sum(lags * (1 - (lags + 1) / periods) * np.clip(tau, 0, 1) ** (lags - 1))
+    shift = (tau - (estimate.find(Uncorrected) or estimate).coefficients[at]) / np.sqrt(variance)
+    bias, spread = QML_BIAS_LEFT * gain * shift, 1 + QML_SPREAD_LEFT * gain
+    if not ndtr((1.96 - bias) / spread) - ndtr((-1.96 - bias) / spread) < LOWEST_QML_COVERAGE:
+        return None
+    return (
+        f"The outcome is too persistent (tau = {tau:.2f}) for QML on {periods} periods, so its intervals for tau and "
+        "for long-run impacts cover too seldom. With fixed weights, use method='adjusted'."
+    )
+
+
+def _too_many_moments(fit: Fit) -> str | None:
+    found = fit.estimate.find(Overidentification)
+    surplus = 0 if found is None else found.df
+    if fit.options.get("moments") != "many" or surplus**2 < fit.problem.size / 2:
+        return None
+    return (
+        f"{surplus:,} surplus moments on {fit.problem.size:,} observations bias GMM towards least squares. "
+        "Use moments='optimal' or 'best', or method='adjusted'."
+    )

@@ -1,0 +1,280 @@
+"""Which assumptions a fit rests on, what the checks made of them, and the remedy for each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import EstimationError
+from ..._threads import serial_blas
+from ...design.periods import doubt_of_order
+from ...estimators.checks.factors import check_factors
+from ...estimators.checks.finding import Finding, Verdict
+from ...estimators.checks.identification import SpatialProfile, check_identification, check_size_for_moving_average
+from ...estimators.checks.sample import ResidualSample, variance_left
+from ...estimators.checks.serial import check_serial, judge_dynamic_serial
+from ...estimators.checks.variances import check_variances
+from ...estimators.core.qml import fit_qml
+from ...estimators.core.rank import INTERCEPT
+from ...estimators.core.sandwich import Dependence
+from ...estimators.recentred.fit import Recovered
+from ...estimators.static.components import UnitVariance, prais_winsten, time_parts
+from ...linalg.sparse.types import Array
+from ...weights.interface import engine_of
+from ..fit import Fit
+from .dynamics import serial_check
+
+FEWEST_CHECKED_CELLS = 10
+"""With fewer degrees of freedom, the residuals say nothing of their distribution."""
+
+VARIANCES, SERIAL, FACTORS = "equal variances", "no serial correlation", "no common factors"
+IDENTIFIED, ENOUGH = "rho and lam told apart", "enough observations"
+_FAILURES = {
+    VARIANCES: "unequal variances",
+    SERIAL: "serial correlation",
+    FACTORS: "common factors",
+    IDENTIFIED: "regressors too weak to tell rho from lam",
+    ENOUGH: "few observations for a moving average beside rho",
+}
+_WORST_FIRST: tuple[Verdict, ...] = ("fails", "minor", "ok", "not assumed", "not tested")
+_CLASSICAL = ("normal", "qml")
+
+
+@dataclass(frozen=True)
+class Assumption:
+    """``findings`` are by the name of the check."""
+
+    name: str
+    findings: dict[str, Finding]
+    remedy: str
+
+    @property
+    def verdict(self) -> Verdict:
+        return min((each.verdict for each in self.findings.values()), key=_WORST_FIRST.index)
+
+    @property
+    def harms(self) -> list[str]:
+        return [each.harm for each in self.findings.values() if each.verdict == "fails" and each.harm]
+
+
+def assumptions_of(fit: Fit) -> list[Assumption]:
+    problem, estimate, features = fit.problem, fit.estimate, fit.features
+    periods, sample = problem.outcome.shape[1], _sample(fit)
+    classical = fit.settings.cov_type in _CLASSICAL and fit.method != "robust"
+    dynamic, (over_time, across_units) = fit.model == "SDPD", _correlations_allowed(fit)
+    # Moments without a quadratic form have no bias, and those of dynamic GMM have next to no diagonal.
+    quadratic = not _is_instrumental(fit) and not (dynamic and fit.method == "gmm")
+
+    def serial() -> Finding:
+        if fit.design.layout.periods is not None and doubt_of_order(fit.design.layout.periods):
+            return Finding("not tested", measure="needs the periods' order")
+        if not dynamic:
+            return check_serial(sample, problem.effects.unit or "random effects" in features)
+        if (test := serial_check(fit)) is None:
+            return Finding("not tested", measure="needs more periods")
+        return judge_dynamic_serial(problem, estimate, test.statistic, test.correlation)
+
+    # For each assumption: its row in the table, whether the fit rests on it, and its check.
+    checks: dict[str, tuple[str, bool, Callable[[], Finding | dict[str, Finding]]]] = {
+        VARIANCES: ("variances", classical, lambda: check_variances(sample, estimate, quadratic))
+    }
+    if periods > 1:
+        checks[SERIAL] = "serial_correlation", not over_time, serial
+        checks[FACTORS] = (
+            "common_factors",
+            not across_units,
+            lambda: check_factors(sample, over_time and not classical),
+        )
+    if len(problem.engines) == 2 and has_profile(fit):
+        checks[IDENTIFIED] = "identification", True, lambda: check_identification(sample.problem, estimate)
+    if "moving average" in features and problem.lag is not None and fit.model != "SDPD":
+        checks[ENOUGH] = "observations", True, lambda: check_size_for_moving_average(problem)
+
+    assumptions = []
+    with serial_blas():
+        for name, (row, assumed, check) in checks.items():
+            if not assumed:
+                found: Finding | dict[str, Finding] = Finding("not assumed")
+            else:
+                found = Finding("not tested", measure=reason) if (reason := _obstacle(fit, sample)) else check()
+            assumptions.append(Assumption(name, found if isinstance(found, dict) else {row: found}, _remedy(fit, name)))
+    return assumptions
+
+
+def _correlations_allowed(fit: Fit) -> tuple[bool, bool]:
+    """Whether the intervals hold with errors that are correlated within a unit, and with common factors."""
+    cov_type, dependence = fit.settings.cov_type, fit.estimate.find(Dependence)
+    if fit.options.get("factors") or cov_type == "driscoll-kraay":
+        return True, True
+    if fit.model == "SDPD":
+        return bool(fit.options.get("serial")), False
+    if dependence is not None and (ways := dependence.clusters) is not None:
+        return any((each == each[:, :1]).all() for each in ways), any((each == each[:1]).all() for each in ways)
+    return "serial" in fit.features or cov_type not in _CLASSICAL, False
+
+
+def _obstacle(fit: Fit, sample: ResidualSample) -> str | None:
+    variances = fit.estimate.cov.diagonal()[: len(fit.problem.regressors) + len(fit.problem.engines)]
+    if fit.estimate.failure is not None or not (variances > 0).all():
+        return "the fit did not converge"
+    if "regime lags" in fit.features:
+        return "not for a rho by regime: see diagnostics()"
+    if fit.problem.size - len(fit.problem.names) < FEWEST_CHECKED_CELLS:
+        return "too few observations"
+    if not sample.residuals.any() or not sample.columns:
+        return "there is nothing to check"
+    return None
+
+
+def _sample(fit: Fit) -> ResidualSample:
+    given, weights, standardised = fit.problem, fit.design.weights, fit.standardised
+    # Lags of y hold past errors, so their levels say nothing of a unit's variance that the errors did not put there.
+    left_out = (INTERCEPT, "tau", "eta") if fit.model == "SDPD" else (INTERCEPT,)
+    levels = [column for name, column in given.regressors.items() if name not in left_out]
+    matrix, demeaned = _time_filter(fit)
+    return ResidualSample(
+        standardised.problem,
+        fit.estimate.coefficients,
+        levels if given.case_weights is None else [*levels, np.log(given.case_weights)],
+        recovered=standardised.disturbances() if fit.estimate.find(Recovered) else None,
+        links=given.lag or given.error or (None if weights is None else engine_of(weights)),
+        over_time=None if matrix is None else lambda values: values @ matrix,
+        variance_left=variance_left(given),
+        demeaned=demeaned,
+        instrumented=_is_instrumental(fit),
+        seed=fit.settings.seed,
+    )
+
+
+def _is_instrumental(fit: Fit) -> bool:
+    if fit.method == "gm":
+        return "lag" in fit.features or "instruments" in fit.features
+    static_gmm = fit.method == "gmm" and fit.model != "SDPD"
+    return fit.method in ("2sls", "best2sls") or static_gmm or "instruments" in fit.features
+
+
+def _time_filter(fit: Fit) -> tuple[Array | None, bool]:
+    """What makes random effects and autoregressive errors white, and whether it leaves no unit means."""
+    problem, random = fit.problem, fit.estimate.find(UnitVariance)
+    phi, periods = fit.coefficients["phi"] if "phi" in problem.extra else 0.0, problem.outcome.shape[1]
+    if random is None and not phi:
+        return None, problem.effects.unit
+    whole, (within, _, size) = prais_winsten(phi, periods), time_parts(phi, periods)
+    if random is None:
+        return (within, True) if problem.effects.unit else (whole, False)
+    if problem.error is not None and fit.options["random_effects"] != "kkp":
+        # These effects have a spatial pattern of their own, which the filter of the errors does not remove.
+        return within, True
+    return within + (whole - within) / np.sqrt(1 + size * max(random.value, 0) / fit.estimate.sigma2), False
+
+
+def _remedy(fit: Fit, assumption: str) -> str:
+    """The call, and what else of the model must change for it to be accepted."""
+    features = set(fit.features)
+    if assumption in (IDENTIFIED, ENOUGH):
+        return 'conf_int(method="profile")'
+    if assumption == SERIAL and fit.settings.cov_type == "cluster" and fit.model != "SDPD":
+        return "the unit as one of the clusters"
+    by_period = "period effects" in features or bool(fit.model_options.get("period_effects"))
+    effects = f'with effects="{"twoway" if by_period else "unit"}"'
+    needs_lag_model = fit.model == "SDPD" and assumption != VARIANCES
+    if "instruments" in features and fit.design.layout.periods is not None:
+        return _remedy_with_instruments(fit, assumption, effects)
+    changes = {
+        effects: fit.model == "SpatialPanel" and "unit effects" not in features,
+        "with fixed, exogenous weights": bool({"changing weights", "endogenous weights"} & features),
+        "on the weights family.at(decay)": "decay" in features,
+        "without serial=True": "serial" in features,
+        "without error=True": (assumption == FACTORS or needs_lag_model) and "error" in features,
+        "with lag=True": needs_lag_model and "lag" not in features,
+        'with error_process="ar"': "moving average" in features,
+    }
+    call = 'factors="auto"' if assumption == FACTORS else _robust_call(fit, assumption)
+    call = " ".join([call, " and ".join(change for change, needed in changes.items() if needed)]).strip()
+    if assumption == FACTORS and not by_period:
+        # Period effects remove a factor that moves all units alike.
+        return f'effects="twoway" or {call}'
+    return call + ", or serial=True" * (assumption == SERIAL and "random effects" in features)
+
+
+def _remedy_with_instruments(fit: Fit, assumption: str, fixed_effects: str) -> str:
+    """In a panel, where neither the robust score nor a model of the factors takes instruments."""
+    spatial = "error" in fit.features
+    if assumption == FACTORS and "period effects" not in fit.features:
+        return 'effects="twoway"'
+    if assumption == SERIAL and fit.model == "SDPD":
+        return "more lags of the regressors, or a static panel"
+    cov_type = "driscoll-kraay" if assumption == FACTORS else "hac" if spatial else "cluster"
+    call = f'fit("2sls", cov_type="{cov_type}")' + f" {fixed_effects}" * ("random effects" in fit.features)
+    return call + ", without error=True" * spatial + ", on instruments free of the factors" * (assumption == FACTORS)
+
+
+def _robust_call(fit: Fit, assumption: str) -> str:
+    if "unobserved" in fit.features:
+        return "case_weights=, or " * (assumption == VARIANCES) + 'fit("robust") with missing="drop"'
+    if fit.model == "OLS" and fit.method != "gmm":
+        return 'fit(cov_type="robust")'
+    if _is_instrumental(fit) and fit.method != "gm":
+        return f'fit("{fit.method}", cov_type="{"cluster" if fit.model == "SpatialPanel" else "robust"}")'
+    if fit.model != "SDPD":
+        return 'fit("robust")'
+    if assumption == SERIAL:
+        return 'fit("gmm", serial=True)'
+    if fit.options.get("serial"):
+        return 'fit("gmm", serial=True, cov_type="robust")'
+    return f'fit("{"gmm" if fit.method == "gmm" else "adjusted"}", cov_type="robust")'
+
+
+def warnings_of(assumptions: list[Assumption]) -> list[str]:
+    """One sentence for each remedy that is needed."""
+    by_remedy: dict[str, list[Assumption]] = {}
+    for each in assumptions:
+        if each.verdict == "fails":
+            by_remedy.setdefault(each.remedy, []).append(each)
+    return [
+        f"The checks found {' and '.join(_FAILURES[each.name] for each in failed)}, so "
+        f"{' and '.join(failed[-1].harms)}: use {remedy}."
+        for remedy, failed in by_remedy.items()
+    ]
+
+
+def checks_table(assumptions: list[Assumption]) -> pd.DataFrame:
+    rows = {
+        name: {
+            "assumption": assumption.name,
+            "statistic": float(finding.statistic),
+            "pvalue": float(finding.pvalue),
+            "effect": float(finding.effect),
+            "measure": finding.measure,
+            "verdict": finding.verdict,
+            "remedy": assumption.remedy if finding.verdict in ("fails", "minor") else "",
+        }
+        for assumption in assumptions
+        for name, finding in assumption.findings.items()
+    }
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"))
+
+
+def has_profile(fit: Fit) -> bool:
+    """Whether the estimates are the peak of the likelihood in ρ and λ alone."""
+    return bool(fit.problem.engines) and fit.record.load() is fit_qml
+
+
+def profile_intervals(fit: Fit, critical: float) -> dict[str, tuple[float, float]]:
+    if not has_profile(fit):
+        hint = " For the decay, use decay_interval()." * (fit.family is not None)
+        raise EstimationError(
+            "Profile intervals are for rho and lam in SAR, SEM, SARAR and fixed-effects panels, fitted by 'qml'. "
+            f"Use method='wald' here.{hint}"
+        )
+    if fit.estimate.failure is not None:
+        raise EstimationError(f"This fit has no profile intervals, because it did not converge: {fit.estimate.failure}")
+    try:
+        with serial_blas():
+            return SpatialProfile(fit.standardised.problem, fit.estimate).intervals(critical)
+    finally:
+        for engine in fit.problem.engines.values():
+            engine.release()

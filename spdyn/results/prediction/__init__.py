@@ -1,0 +1,1 @@
+"""Missing outcomes and coming periods, with intervals."""

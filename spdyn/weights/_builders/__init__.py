@@ -1,0 +1,1 @@
+"""Weights from distances, from other libraries, and again by their own rule."""

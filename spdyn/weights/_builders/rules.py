@@ -1,0 +1,74 @@
+"""Building weights on more units, by the rule that built them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._errors import WeightsError, check_choice
+from ...linalg.sparse.csr import with_data
+from .._contiguity.neighbours import queen, rook
+from .._families.decay import ALL_PAIRS_LIMIT, DecayFamily, decay
+from .._origin import Origin, centres_and_radii
+from .._weights import Weights
+from .distance import distance_band, knn
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+_BUILDERS: dict[str, Any] = {"queen": queen, "rook": rook, "knn": knn, "distance_band": distance_band, "decay": decay}
+_REMEDY = (
+    "Build weights over all rows, old and new, in the way that the fit's were built, and pass them as {option}= "
+    "(--predict-{flag} on the command line)."
+)
+
+
+def remedy(option: str) -> str:
+    return _REMEDY.format(option=option, flag=option.replace("_", "-"))
+
+
+def _layer(origin: Origin, shapes: gpd.GeoSeries, option: str) -> gpd.GeoDataFrame:
+    """``shapes`` in the coordinates that the rule's distances are in, once they are known to be the rule's own."""
+    marks = origin.landmarks
+    assert marks is not None
+    if marks.crs is not None and shapes.crs is not None and shapes.crs.srs != marks.crs:
+        shapes = shapes.to_crs(marks.crs)
+    known = (positions := shapes.index.get_indexer(marks.ids)) >= 0
+    centres = centres_and_radii(np.asarray(shapes.array[positions[known]]))[0]
+    slack = 0.02 * marks.radii[known] + 1e-7 * np.abs(marks.centres).max()
+    if not known.any() or (np.linalg.norm(centres - marks.centres[known], axis=1) > slack).any():
+        raise WeightsError(
+            f"The fit's {option.replace('_', ' ')} were built on other shapes or ids than those of the data, so their "
+            f"rule cannot be applied to the new units. {remedy(option)}"
+        )
+    return shapes.to_frame("geometry")
+
+
+def _built(origin: Origin, layer: gpd.GeoDataFrame, standardize: str | None) -> Any:
+    rule = origin.rule or {}
+    check_choice("the rule of the weights", rule.get("builder"), _BUILDERS)
+    options = dict(rule["options"])
+    if rule["builder"] == "decay" and options["k"] is None and options["cutoff"] is None:
+        options["k"] = len(layer) - 1 if len(layer) > ALL_PAIRS_LIMIT else None
+    return _BUILDERS[rule["builder"]](layer, **options, standardize=standardize)
+
+
+def extended_family(weights: Weights, shapes: gpd.GeoSeries) -> DecayFamily:
+    """The family of which ``weights`` are a member, on ``shapes``, which are indexed by id."""
+    return _built(weights._origin, _layer(weights._origin, shapes, "weights"), "row")
+
+
+def extended(weights: Weights, shapes: gpd.GeoSeries, option: str) -> Weights:
+    """Weights on ``shapes``, which are indexed by id, by the rule and on the scale of ``weights``."""
+    origin, rule = weights._origin, weights._origin.rule or {}
+    layer = _layer(origin, shapes, option)
+    built = _built(origin, layer, "row" if weights._row_standardised else None)
+    built = built.at(rule["gamma"]) if "gamma" in rule else built
+    built = built.attach_islands(layer) if rule.get("attach_islands") else built
+    if weights._spectral and not weights._row_standardised:
+        # The fit's divisor, since another would change what ρ means.
+        matrix = with_data(built._matrix, built._matrix.data / weights._divisor)
+        built = Weights(matrix, built._ids, weights._divisor, built._origin)
+    return built._from(replace(built._origin, geographic=origin.geographic))

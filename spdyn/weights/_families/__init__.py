@@ -1,0 +1,1 @@
+"""Weights that depend on a decay, or on the period."""

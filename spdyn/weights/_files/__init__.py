@@ -1,0 +1,1 @@
+"""The weights files of other programs."""
