@@ -77,6 +77,13 @@ def as_ids(values: Any, what: str, hint: str = "") -> pd.Index:
     return ids
 
 
+def counts_from(ids: pd.Index) -> int | None:
+    """0 or 1 if the ids count up from there, in order."""
+    if ids.dtype.kind not in "iu" or not len(ids) or ids[0] not in (0, 1) or ids[-1] != ids[0] + len(ids) - 1:
+        return None
+    return int(ids[0]) if ids.is_monotonic_increasing and ids.is_unique else None
+
+
 def frame_ids(frame: pd.DataFrame, ids: Any) -> pd.Index:
     """The ids that ``ids=`` stands for: the index, a column, or a sequence."""
     if ids is None:

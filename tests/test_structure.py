@@ -87,6 +87,25 @@ def test_other_packages_reach_weights_through_their_interface():
     assert uses == []
 
 
+def test_other_packages_import_only_the_interface_of_weights():
+    def may_import(module, target):
+        if target == "weights.parts":
+            return package_of(module) == "storage"
+        return package_of(target) != "weights" or target in ("weights", "weights.interface")
+
+    outside = [module for module in MODULES if package_of(module) not in ("weights", "_legacy")]
+    pairs = [(module, target) for module in outside for target in imports_of(module, with_types=True)]
+    assert [pair for pair in pairs if not may_import(*pair)] == []
+
+
+def test_the_interface_of_weights_lists_just_what_other_packages_use():
+    from spdyn.weights import interface
+
+    nodes = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    used = {alias.name for node in nodes if node.module == "weights.interface" for alias in node.names}
+    assert used == set(interface.__all__)
+
+
 def test_estimators_do_not_know_where_the_linear_algebra_stops_being_exact():
     texts = {each: path.read_text(encoding="utf-8") for each, path in MODULES.items() if each.startswith("estimators")}
     assert [each for each, text in texts.items() if "EXACT_LIMIT" in text] == []

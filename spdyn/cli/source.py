@@ -122,7 +122,7 @@ class Keys:
 
     def shapes(self, data: pd.DataFrame, joined: pd.DataFrame | None, *, drop_empty: bool) -> pd.DataFrame:
         """What weights are built from. A panel that carries its own geometry repeats every shape."""
-        from ..weights._geometry import active_geometry, are_empty
+        from ..io.shapes import active_geometry, are_empty
 
         rows = data if joined is None else joined
         if drop_empty and (geometry := active_geometry(rows)) is not None and (empty := are_empty(geometry)).any():

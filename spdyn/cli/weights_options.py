@@ -26,9 +26,8 @@ if TYPE_CHECKING:
 def weights_from_file(path: Path, rows: pd.DataFrame, unit: str | None, options: dict[str, Any]) -> Weights:
     """``rows`` has one row for each unit, and may have geometry."""
     from .._ids import frame_ids
-    from ..weights._files.formats import parse
-    from ..weights._files.reading import from_links, readings_of
-    from ..weights._geometry import active_geometry
+    from ..io.shapes import active_geometry
+    from ..weights.interface import from_links, parse, readings_of
 
     for name in sorted(options.keys() - {"records", "values", "standardize"}):
         flag = "neighbors" if name == "k" else name.replace("_", "-")
@@ -50,8 +49,8 @@ def _check_no_id_column(labels: pd.Index, name: str, rows: pd.DataFrame) -> None
     """Without shapes to check them against, a file's numbers are not taken as records while a column could be meant."""
     import pandas as pd
 
-    from ..weights._files.reading import readings_of
-    from ..weights._geometry import active_geometry
+    from ..io.shapes import active_geometry
+    from ..weights.interface import readings_of
 
     if active_geometry(rows) is not None or labels.dtype.kind != "i":
         return

@@ -11,15 +11,24 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._errors import ConnectivityWarning, DataWarning, IdError, Remarks, WeightsError, counted, listing, plain
-from .._ids import as_ids, column_or_level, positions_of_few
+from .._ids import as_ids, column_or_level, counts_from, positions_of_few
+from ..io.shapes import active_geometry, centres_and_radii, geometry_by_id, in_degrees
 from ..linalg.sparse.csr import by_row
 from ..linalg.sparse.types import Array
 from ..weights import Weights
-from ..weights._files.reading import AS_IDS, readings_of, settled
-from ..weights._geometry import active_geometry, geometry_by_id, in_degrees
-from ..weights._nearness import Nearness, clearly_nearer, follows_a_rule, nearness
-from ..weights._origin import centres_and_radii, counts_from
-from ..weights.interface import ids_of, matrix_of, origin_of, relabelled
+from ..weights.interface import (
+    AS_IDS,
+    Nearness,
+    clearly_nearer,
+    follows_a_rule,
+    ids_of,
+    matrix_of,
+    nearness,
+    origin_of,
+    readings_of,
+    relabelled,
+    settled,
+)
 from .layout import Layout, RowKeys
 
 if TYPE_CHECKING:

@@ -27,8 +27,7 @@ from .._progress import announce
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from ..weights import Weights
-from ..weights._builders.convert import as_weights, is_bare_matrix
-from ..weights.interface import ids_of, matrix_of, reordered, restricted, stored_links
+from ..weights.interface import as_weights, ids_of, is_bare_matrix, matrix_of, reordered, restricted, stored_links
 from .alignment import check_weights
 from .covariance import cluster_holes
 from .design import Design, Request, cells_of, check_balanced, check_frame, sides_of

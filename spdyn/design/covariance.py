@@ -29,9 +29,7 @@ from ..estimators.core.sandwich import Dependence
 from ..linalg.sparse.csr import by_row
 from ..linalg.sparse.types import Array
 from ..methods.record import DEPENDENT_ERRORS
-from ..weights._builders.convert import as_weights, is_bare_matrix
-from ..weights._builders.distance import spelt_kernel
-from ..weights.interface import ids_of, matrix_of, origin_of
+from ..weights.interface import as_weights, ids_of, is_bare_matrix, matrix_of, origin_of, spelt_kernel
 from .alignment import Placement, check_alignment, with_numbers_settled
 from .design import Design
 from .formulas.sides import Holes

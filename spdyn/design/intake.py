@@ -11,11 +11,9 @@ import pandas as pd
 
 from .._errors import IdError, Remarks, SpdynWarning
 from .._ids import as_ids, column_or_level, locate
+from ..io.shapes import active_geometry, are_empty, geometry_by_id
 from ..weights import Weights
-from ..weights._builders.convert import as_weights, is_bare_matrix
-from ..weights._files.reading import with_exact_row_sums
-from ..weights._geometry import active_geometry, are_empty, geometry_by_id
-from ..weights.interface import ids_of, matrix_of, origin_of
+from ..weights.interface import as_weights, ids_of, is_bare_matrix, matrix_of, origin_of, with_exact_row_sums
 from .alignment import Placement, check_alignment, with_numbers_settled
 from .build import build
 from .design import Design, Request

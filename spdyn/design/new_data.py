@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import IdError, counted, listing
 from .._ids import column_or_level, locate
-from ..weights._geometry import active_geometry
+from ..io.shapes import active_geometry
 from .layout import Layout, RowKeys
 
 if TYPE_CHECKING:

@@ -12,10 +12,18 @@ from .._errors import IdError, Remarks, WeightsError, listing, plain
 from .._ids import locate, match
 from ..linalg.engine import Engine
 from ..weights import Weights
-from ..weights._builders.convert import as_weights, is_bare_matrix
-from ..weights._files.reading import with_exact_row_sums
-from ..weights._weights import canonical
-from ..weights.interface import ids_of, origin_of, period_engine_of, reordered, restricted, stored_links
+from ..weights.interface import (
+    as_weights,
+    canonical,
+    ids_of,
+    is_bare_matrix,
+    origin_of,
+    period_engine_of,
+    reordered,
+    restricted,
+    stored_links,
+    with_exact_row_sums,
+)
 
 
 class PeriodWeights:

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataWarning, GeometryError, IdError, MissingValueError, Remarks, counted, listing, warn
-from .._ids import as_ids, column_or_level, locate
+from .._ids import as_ids, column_or_level, counts_from, locate
+from ..io.shapes import active_geometry, are_empty
 from ..linalg.families import Family
 from ..linalg.sparse.types import Array
 from ..weights import Weights
-from ..weights._geometry import active_geometry, are_empty
-from ..weights._origin import counts_from
 from .design import Design, check_frame
 from .formulas.sides import Holes, Side, evaluate, raw_holes
 from .layout import Layout, RowKeys, arrange

@@ -12,15 +12,18 @@ import pandas as pd
 from .._errors import GeometryError, OptionError, Remarks, WeightsError, counted, listing
 from ..linalg.families import Family
 from ..weights import DecayFamily, Weights
-from ..weights._builders.convert import as_weights, is_bare_matrix
-from ..weights._builders.rules import extended, extended_family, remedy
 from ..weights.interface import (
+    as_weights,
+    extended,
+    extended_family,
     ids_of,
+    is_bare_matrix,
     is_row_family,
     is_row_standardised,
     matrices_of,
     origin_of,
     relabelled,
+    remedy,
     scaling_in_words,
     stored_links,
 )

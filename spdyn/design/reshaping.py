@@ -13,8 +13,7 @@ import pandas as pd
 from .._errors import DataWarning, FormulaError, IdError, OptionError, PanelError, listing, plain, suggestion, warn
 from .._ids import frame_ids
 from ..weights import DecayFamily
-from ..weights._builders.convert import as_weights
-from ..weights.interface import ids_of
+from ..weights.interface import as_weights, ids_of
 from .period_labels import is_dated, with_centuries
 from .periods import time_order
 

@@ -14,9 +14,7 @@ from ..estimators.core.process import Process, Units
 from ..linalg.sparse.csr import by_row, with_data
 from ..linalg.sparse.types import Array
 from ..weights import Weights, inverse_distance
-from ..weights._builders.convert import as_weights
-from ..weights._weights import canonical, scaled
-from ..weights.interface import engine_of, ids_of, matrix_of
+from ..weights.interface import as_weights, canonical, engine_of, ids_of, matrix_of, scaled
 from ._maps import check_panel, check_values
 from ._processes import Errors, Seed, check_range, innovations, long_frame
 

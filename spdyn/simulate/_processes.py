@@ -14,8 +14,7 @@ from ..estimators.core.process import Process, Units
 from ..linalg.filter import Filter
 from ..linalg.sparse.types import Array
 from ..weights import Weights
-from ..weights._builders.convert import as_weights
-from ..weights.interface import engine_of, ids_of, matrix_of
+from ..weights.interface import as_weights, engine_of, ids_of, matrix_of
 from ._maps import check_panel, check_values
 
 # Spatial coefficients that a process can be drawn with.

@@ -19,11 +19,11 @@ from ..estimators.instruments.factors import CommonFactors
 from ..estimators.instruments.validity import InstrumentTests
 from ..estimators.recentred.fit import Recovered
 from ..estimators.static.components import UnitEffects
+from ..io.shapes import active_geometry
 from ..methods.catalogue import METHODS
 from ..models.base import Model
 from ..results.classes.result import Result
 from ..results.geography import Geography
-from ..weights._geometry import active_geometry
 from ..weights.interface import engine_of, even_weights, matrices_of, own_kernel
 from ..weights.parts import without_code
 from .allowance import Allowance

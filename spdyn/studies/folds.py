@@ -13,11 +13,10 @@ from .._errors import GeometryError, OptionError, SizeError, check_choice, check
 from .._ids import column_or_level
 from ..design.design import Design
 from ..design.prediction_rows import units_of
+from ..io.shapes import centres_and_radii, check_not_empty, in_degrees
 from ..linalg.sparse.csr import by_row, with_data
 from ..linalg.sparse.types import Array
 from ..results.geography import Geography
-from ..weights._geometry import check_not_empty, in_degrees
-from ..weights._origin import centres_and_radii
 from ..weights.interface import stored_links
 
 SPATIAL_BLOCKS_PER_FOLD = 5

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from ..io.shapes import centres_and_radii
 from ..linalg.sparse.types import Array
 from ._contiguity.neighbours import higher_order
-from ._origin import centres_and_radii, sampled
+from ._origin import sampled
 
 # Whether linked units lie near each other, judged on a sample so that the cost does not grow with n.
 

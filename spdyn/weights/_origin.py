@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import plain
+from .._ids import counts_from
+from ..io.shapes import centres_and_radii
 from ..linalg.sparse.types import Array
 
 if TYPE_CHECKING:
@@ -22,14 +24,6 @@ _MOST_LANDMARKS = 1_000
 def sampled(n: int, most: int) -> Array:
     """All of 0, …, n − 1, or ``most`` of them at random, the same on every call."""
     return np.arange(n) if n <= most else np.sort(np.random.default_rng(0).choice(n, most, replace=False))
-
-
-def centres_and_radii(shapes: Array) -> tuple[Array, Array]:
-    """Centroids, and half the diagonal of each bounding box; NaN for a missing shape."""
-    import shapely
-
-    bounds = shapely.bounds(shapes)
-    return shapely.bounds(shapely.centroid(shapes))[:, :2], np.hypot(*(bounds[:, 2:] - bounds[:, :2]).T) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +82,3 @@ class Origin:
     def then(self, **steps: Any) -> Origin:
         """With further steps in the rule, if there is one."""
         return self if self.rule is None else replace(self, rule=self.rule | steps)
-
-
-def counts_from(ids: pd.Index) -> int | None:
-    """0 or 1 if the ids count up from there, in order."""
-    if ids.dtype.kind not in "iu" or not len(ids) or ids[0] not in (0, 1) or ids[-1] != ids[0] + len(ids) - 1:
-        return None
-    return int(ids[0]) if ids.is_monotonic_increasing and ids.is_unique else None

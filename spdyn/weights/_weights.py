@@ -14,12 +14,13 @@ import scipy.sparse as sp
 
 from .._errors import IdError, WeightsError, check_choice, counted, listing
 from .._ids import as_ids, locate
+from ..io.shapes import geometry_by_id
 from ..linalg.engine import Engine
 from ..linalg.kernels.eigen import spectral_radius
 from ..linalg.sparse.csr import ROW_SUM_TOLERANCE, by_row, permuted, row_sums, with_data
 from ..linalg.sparse.types import Array
 from ._files.writing import to_graph, to_w, write
-from ._geometry import geometry_by_id, island_links
+from ._geometry import island_links
 from ._origin import Origin
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """All that spdyn's other packages may use of ``Weights`` and ``DecayFamily`` besides their public members. Internal.
 
-Nothing here is a copy, so what it returns must not be changed.
+Only ``parts``, which is for storage, also lets another package in. Nothing here is a copy, so what it returns must not
+be changed.
 """
 
 from __future__ import annotations
@@ -15,10 +16,31 @@ from ..linalg.engine import Engine
 from ..linalg.families import Family
 from ..linalg.sparse.csr import reduced_by_row
 from ..linalg.sparse.types import Array
+from ._builders.convert import as_weights, is_bare_matrix
+from ._builders.distance import spelt_kernel
+from ._builders.rules import extended, extended_family, remedy
 from ._families.decay import DecayFamily
-from ._families.kernels import OwnKernel
+from ._families.kernels import NEEDS_FUNCTION, OwnKernel
+from ._files.formats import parse
+from ._files.reading import AS_IDS, from_links, readings_of, settled, with_exact_row_sums
+from ._nearness import Nearness, clearly_nearer, follows_a_rule, nearness
 from ._origin import Origin
-from ._weights import Weights
+from ._weights import Weights, canonical, scaled
+
+__all__ = [  # noqa: RUF022
+    # Weights from what a user gives.
+    "as_weights", "is_bare_matrix", "with_exact_row_sums", "canonical", "scaled", "spelt_kernel", "parse", "from_links",
+    # What they hold.
+    "matrix_of", "stored_links", "ids_of", "origin_of", "engine_of", "period_engine_of", "is_row_standardised",
+    "scaling_in_words",
+    # The same weights on other units.
+    "reordered", "restricted", "relabelled", "extended", "remedy",
+    # Whether they belong to a map, and how a file's numbers are to be read.
+    "Nearness", "nearness", "clearly_nearer", "follows_a_rule", "AS_IDS", "readings_of", "settled",
+    # Decay families.
+    "is_row_family", "even_weights", "own_kernel", "NEEDS_FUNCTION", "restricted_family", "extended_family",
+    "matrices_of", "support_of", "distance_unit",
+]  # fmt: skip
 
 
 def matrix_of(weights: Weights) -> sp.csr_array:

@@ -14,8 +14,7 @@ from ..._threads import serial_blas
 from ...estimators.decay.profile import Profile
 from ...estimators.decay.sup_lr import sup_lr
 from ...weights import DecayFamily
-from ...weights._families.kernels import NEEDS_FUNCTION
-from ...weights.interface import distance_unit, own_kernel, support_of
+from ...weights.interface import NEEDS_FUNCTION, distance_unit, own_kernel, support_of
 from ..fit import Fit
 from ..inference.hypothesis import HypothesisTest, linear_restrictions
 from .result import Result, critical_value

@@ -34,9 +34,9 @@ from ...estimators.core.effects import PERIODS, UNITS, cell_columns
 from ...estimators.core.prediction import RATIO, Conditional, Equations, MovingAverageEquations, Point
 from ...estimators.core.problem import out_of_range
 from ...estimators.static.components import UnitVariance
+from ...io.shapes import active_geometry
 from ...linalg.sparse.types import Array
 from ...weights import Weights
-from ...weights._geometry import active_geometry
 from ...weights.interface import matrix_of, restricted
 from ..fit import Fit, undetermined_sums
 from ..geography import with_columns

@@ -10,10 +10,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..._errors import WeightsError, listing
-from ..._ids import as_ids, sequence_ids
+from ..._ids import as_ids, counts_from, sequence_ids
 from ...linalg.sparse.csr import by_row
 from .._files.tables import from_frame
-from .._origin import Origin, counts_from
+from .._origin import Origin
 from .._weights import Weights, canonical, scaled
 
 

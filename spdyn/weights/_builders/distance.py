@@ -12,9 +12,10 @@ import scipy.sparse as sp
 
 from ..._errors import OptionError, check_choice
 from ..._progress import announce
+from ...io.shapes import check_not_empty
 from ...linalg.sparse.csr import by_row
 from ...linalg.sparse.types import Array
-from .._geometry import Sites, check_not_empty, layer
+from .._geometry import Sites, layer
 from .._origin import Origin
 from .._weights import Weights, canonical, scaled
 

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import WeightsError, check_choice
+from ...io.shapes import centres_and_radii
 from ...linalg.sparse.csr import with_data
 from .._contiguity.neighbours import queen, rook
 from .._families.decay import ALL_PAIRS_LIMIT, DecayFamily, decay
-from .._origin import Origin, centres_and_radii
+from .._origin import Origin
 from .._weights import Weights
 from .distance import distance_band, knn
 

@@ -24,12 +24,12 @@ from ..._errors import (
     listing,
     warn,
 )
-from ..._ids import as_ids, frame_ids, match, sequence_ids
+from ..._ids import as_ids, counts_from, frame_ids, match, sequence_ids
 from ...linalg.families import Family, KernelFamily
 from ...linalg.sparse.csr import by_row, with_data
 from ...linalg.sparse.types import Array
 from .._geometry import Sites, check_links, layer
-from .._origin import Origin, counts_from
+from .._origin import Origin
 from .._weights import SCALINGS, Weights, canonical, scaled
 from .kernels import OPAQUE, OwnKernel
 

@@ -13,13 +13,13 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..._errors import FileError, IdError, OptionError, Remarks, check_choice, listing
-from ..._ids import frame_ids, locate, sequence_ids
+from ..._ids import counts_from, frame_ids, locate, sequence_ids
+from ...io.shapes import in_degrees, required_geometry
 from ...linalg.sparse.csr import row_sums
 from ...linalg.sparse.types import Array
 from .._builders.convert import from_sparse
-from .._geometry import in_degrees, required_geometry
 from .._nearness import Nearness, clearly_nearer, nearness
-from .._origin import Numbering, Origin, counts_from, sampled
+from .._origin import Numbering, Origin, sampled
 from .._weights import Weights, scaled
 from .formats import Links, parse
 from .links import check_units
