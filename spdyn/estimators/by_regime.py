@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, solve_triangular
 from .._errors import CollinearityError, SizeError
 from ..linalg.engine import Engine
 from ..linalg.filter import Filter
-from ..linalg.kernels.krylov import signs
+from ..linalg.kernels.krylov import probes_or_identity
 from ..linalg.solvers.factor import DefiniteFactoriser, SuperluFactor
 from ..linalg.sparse.csr import by_row, with_data
 from ..linalg.sparse.qr import tall_r
@@ -105,7 +105,7 @@ class _Jacobian:
         """tr DᵣGDₛG, and with a ``scale`` also ‖DᵣG‖² for cells multiplied by it. Exact where n² ≤ ``entries``."""
         n, count = self._engine.n, max(entries // self._engine.n, 1)
         rng = np.random.default_rng(self._seed)
-        probes = np.eye(n) if count >= n else signs(rng, (n, count)) / np.sqrt(count)
+        probes = probes_or_identity(n, count, rng)
         images = lag.feedback(probes, tolerance=1e-4)
         pulled = (lag.feedback(probes * each[:, None], True, 1e-4) for each in self.masks)
         products = np.array([self.masks @ (each * images).sum(axis=1) for each in pulled])

@@ -215,7 +215,7 @@ class SDPD(Model[DynamicResult]):
             stranded = stranded_cells(design, VaryingEngine(self._engines))
             skipped = design.unknown | stranded[:, 1:] | (stranded[:, :-1] & ("eta" in lags))
             effects, past = Effects(True, space, skipped=skipped), Past(previous, ~design.no_outcome[:, :-1], earlier)
-            size = outcome.size - effects.removed(outcome.shape)
+            size = effects.residual_df(outcome.shape)
             return Problem(outcome, design.regressors | lags, size, current, effects=effects, inputs=(past,))
         dropped = space.removed if space is not None and approach != "direct" else 0
         inputs: list[object] = [Levels(design.outcome)]

@@ -64,7 +64,7 @@ def with_cells(problem: Problem, design: Design, weights: Engine | None) -> Prob
         assert design.no_regressors is not None
         unobserved = Unobserved(design.no_outcome, design.no_regressors, weights if design.durbin else None)
     effects = replace(problem.effects, groups=design.groups, skipped=skipped)
-    size = problem.outcome.size - effects.removed(problem.outcome.shape)
+    size = effects.residual_df(problem.outcome.shape)
     size -= 0 if unobserved is None else int((unobserved.outcome | unobserved.regressors).sum())
     return replace(problem, effects=effects, size=size, dropped=0, unobserved=unobserved)
 

@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spdyn
+from spdyn.estimators.core.effects import Effects
 from spdyn.estimators.instruments.moments import instrumented
 from spdyn.estimators.instruments.two_stage import InstrumentSpace
+from spdyn.linalg.sparse.projection import Demeaning
 from tests.models.test_gaps import zoned
 from tests.models.test_robust import clustered, uneven
 from tests.samples import CIGAR, assert_covers, names, panel, quietly, shuffled, solver, weights
@@ -248,3 +250,13 @@ def test_inflation_factors_with_gaps_are_net_of_the_effects():
     late = data[(data["id"] != w.ids[0]) | (data["year"] > 2000)]
     table = spdyn.SpatialPanel("y ~ x1 + x2", late, w, unit="id", time="year", missing="absent").fit().diagnostics()
     assert table.loc["vif[x1]", "statistic"] < 1.1
+
+
+@pytest.mark.parametrize("unit", [False, True])
+def test_period_effects_absorb_a_variable_of_the_period_on_a_large_map(unit):
+    n = 300_001
+    effects = Effects(unit, Demeaning(np.zeros(n, dtype=int)))
+    by_period = np.tile([1990, 1991.3, 1.7, 1993, 5], (n, 1))
+    assert effects.unless_absorbed(by_period) is None
+    varying = by_period + 1e-4 * np.random.default_rng(0).standard_normal(by_period.shape)
+    assert effects.unless_absorbed(varying) is not None

@@ -11,6 +11,12 @@ import scipy.sparse as sp
 from ...linalg.solvers.least_squares import SparseSpan
 from ...linalg.sparse.projection import Projection
 from ...linalg.sparse.types import Array
+from ..tuning import ROUNDING
+
+UNITS, PERIODS = "unit effects", "period effects"
+
+_SPARSE_ROUNDING = 1e-10
+"""The share of an absorbed variable that sparse least squares may leave. Demeaning leaves less: ``ROUNDING``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +44,7 @@ class Effects:
     scale: Array | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     @property
     def balanced(self) -> bool:
@@ -53,7 +59,11 @@ class Effects:
     def levels(self, shape: tuple[int, ...]) -> dict[str, Array]:
         """Every set of dummies by name, as the level of each cell."""
         units, periods = np.indices(shape, sparse=True)
-        own = ({UNITS: units} if self.unit else {}) | ({PERIODS: periods} if self.space is not None else {})
+        own = {}
+        if self.unit:
+            own[UNITS] = units
+        if self.space is not None:
+            own[PERIODS] = periods
         return {name: np.broadcast_to(codes, shape) for name, codes in (own | self.groups).items()}
 
     def dummies(self, shape: tuple[int, ...]) -> sp.csr_array:
@@ -64,21 +74,45 @@ class Effects:
             sp.csr_array((np.ones(len(used)), (used, codes.ravel()[used])), shape=(size, codes.max() + 1))
             for codes in self.levels(shape).values()
         ]
-        blocks += [] if self.skipped is None else [cell_columns(self.skipped)]
+        if self.skipped is not None:
+            blocks.append(cell_columns(self.skipped))
         return sp.hstack([sp.csr_array((size, 0)), *blocks], format="csr") if len(blocks) != 1 else blocks[0]
 
     @cached_property
     def span(self) -> SparseSpan:
         """That of the dummies, where J is not balanced."""
-        shape = next(each for each in (*self.groups.values(), self.skipped, self.scale) if each is not None).shape
+        shape = next(array for array in (*self.groups.values(), self.skipped, self.scale) if array is not None).shape
         return SparseSpan(scaled_rows(self.dummies(shape), self.scale, shape), len(self.levels(shape)))
+
+    def ranks(self, shape: tuple[int, ...]) -> tuple[int, int]:
+        """The ranks of a balanced J over units and over time: the units and periods that it leaves, in effect."""
+        n, periods = shape
+        lost_units = 0 if self.space is None else self.space.removed
+        return n - lost_units, periods - self.unit
+
+    def residual_df(self, shape: tuple[int, ...]) -> int:
+        """The rank of J: the degrees of freedom that the effects leave to the errors."""
+        if not self.balanced:
+            return shape[0] * shape[1] - self.span.rank
+        units, periods = self.ranks(shape)
+        return units * periods
 
     def removed(self, shape: tuple[int, ...]) -> int:
         """The rank of D."""
-        if not self.balanced:
-            return self.span.rank
-        n, periods = shape
-        return n * periods - (n - (self.space.removed if self.space else 0)) * (periods - self.unit)
+        return shape[0] * shape[1] - self.residual_df(shape)
+
+    def rounding(self, column: Array) -> float:
+        """The length up to which what J leaves of ``column`` is rounding error."""
+        share = ROUNDING if self.balanced else _SPARSE_ROUNDING
+        if self.space is not None:
+            # A period's mean adds up n terms, and where they are equal so are their rounding errors.
+            share = max(share, len(column) * float(np.finfo(float).eps))
+        return share * float(np.linalg.norm(column))
+
+    def unless_absorbed(self, column: Array) -> Array | None:
+        """J times ``column``, or None if the effects absorb it."""
+        net = self(column)
+        return net if np.linalg.norm(net) > self.rounding(column) else None
 
     def across(self, values: Array) -> Array:
         """The part of a balanced J that acts within each period."""
@@ -90,9 +124,6 @@ class Effects:
         if self.unit:
             values = values - np.einsum("ij->i", values)[:, None] / values.shape[1]
         return values if self.space is None else self.space(values)
-
-
-UNITS, PERIODS = "unit effects", "period effects"
 
 
 def cell_columns(marked: Array) -> sp.csr_array:

@@ -9,7 +9,6 @@ from ..._errors import CollinearityError, counted, listing
 from ...linalg.sparse.csr import each_multiplied
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
-from ..tuning import ROUNDING
 from .problem import Problem
 
 COLLINEAR = 1e-7
@@ -17,9 +16,6 @@ COLLINEAR = 1e-7
 
 COLLINEAR_LAG = 1e-12
 """Lags of an explosive outcome are nearly collinear by nature, and still identify their coefficients."""
-
-ABSORBED_ROUNDING = 1e-10
-"""The same after several sets of dummies have been projected off."""
 
 INTERCEPT = "Intercept"
 
@@ -52,10 +48,7 @@ def triangular_factor(problem: Problem, coordinates: Array | None = None) -> Arr
 def _check_rank(problem: Problem, factor: Array) -> None:
     k = len(problem.regressors)
     names = [*problem.regressors, *["the spatial lag"] * (problem.lag is not None), "the outcome"]
-    # Sparse least squares leaves a little more of an absorbed variable than demeaning does.
-    noise = (ROUNDING if problem.effects.balanced else ABSORBED_ROUNDING) * np.array(
-        [np.linalg.norm(column) for column in problem.columns]
-    )
+    noise = np.array([problem.effects.rounding(column) for column in problem.columns])
     # Judged against its variation, not its level, a regressor with a large offset is not collinear.
     centred = names[0] == INTERCEPT
     variation = np.linalg.norm(factor[int(centred) :], axis=0)

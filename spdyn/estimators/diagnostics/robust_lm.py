@@ -14,11 +14,11 @@ import numpy as np
 
 from ...linalg.engine import Engine
 from ...linalg.forms.diagonals import colours
-from ...linalg.kernels.krylov import signs
+from ...linalg.kernels.krylov import probes_or_identity, signs
 from ...linalg.sparse.types import Array
 from ..core.problem import Problem, Settings
 from ..recentred.centring import EXACT, Effort
-from ..recentred.forms import blocks, probe_block
+from ..recentred.forms import blocks
 from ..recentred.score import Score, ScorePoint
 from ..tuning import EXACT_VARIANCE_ENTRIES, VARIANCE_PROBE_ENTRIES
 from .specification import Row, chi_square
@@ -128,4 +128,4 @@ def _probes(at: ScorePoint) -> Iterator[Array]:
     else:
         count = int(np.clip(VARIANCE_PROBE_ENTRIES // size, 2, 512))
     for columns in blocks(count, 4 * size):
-        yield probe_block(length, columns, count, [seed, 3]).reshape(*shape, -1)
+        yield probes_or_identity(length, count, [seed, 3, columns.start], columns).reshape(*shape, -1)

@@ -122,7 +122,7 @@ class _Score:
         self.problem, self.settings = problem, settings
         self.centring = Recentring([name for name in problem.names if name in (*DYNAMICS, *problem.engines)], periods)
         self.k = k = len(problem.names) - len(self.centring.names)
-        self.size = (n - (problem.effects.space.removed if problem.effects.space else 0)) * (periods - 1)
+        self.size = problem.effects.residual_df((n, periods))
         self.rule, self.start = process_spectrum(problem, start.spectra, settings), start.coefficients[k:]
         self.spatial, factor = slice(len(problem.regressors) - k, None), self._factor(self.start)
         self.metric = np.linalg.inv(factor[k:-1, k:-1].T) * np.sqrt(start.ssr / self.size)

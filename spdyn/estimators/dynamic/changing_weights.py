@@ -292,7 +292,7 @@ def fit_varying(problem: Problem, settings: Settings) -> Estimate:
         traces, noise = score_shortfall(
             problem, process, diagonals, np.sqrt(np.abs(inverse.diagonal()[:k])) @ selection, CONTRACT - error
         )
-        rank = n - (problem.effects.space is not None)
+        rank, _ = problem.effects.ranks((n, periods))
         lost, persistence = problem.size - rank * (periods - 1), joint.phi(theta)[:p].T
         own = np.zeros(phi.shape)
         own[:p] = rank * sum(

@@ -25,6 +25,7 @@ from ..core.problem import Estimate, Extra, Overidentification, Problem, Setting
 from ..core.sandwich import dependence_in, moment_variance
 from ..tuning import REDUNDANT, WEAK_INSTRUMENTS
 from .moments import Moments, instrumented
+from .two_stage import net_of_effects
 
 INSTRUMENT_DECAYS = (0.0, 0.5, 0.9)
 """Sums of past regressors that fade at these rates span their part in last period's y, whatever its persistence."""
@@ -51,10 +52,7 @@ def exogenous_instruments(problem: Problem, regressors: Sequence[Array], slopes:
     if len(problem.regressors) > len(regressors):
         past = [lfilter([0, 1], [1, -decay], index, axis=1) for decay in INSTRUMENT_DECAYS]
         outside += [*past, *map(lag, past)]
-    net = map(problem.effects, outside)
-    # What is left of an instrument that the effects absorb is rounding error.
-    kept = [a for a, b in zip(net, outside, strict=True) if np.linalg.norm(a) > REDUNDANT * np.linalg.norm(b)]
-    return [*regressors, *kept]
+    return [*regressors, *net_of_effects(problem, outside)]
 
 
 # GMM on a panel whose errors may be correlated in any way within a unit.

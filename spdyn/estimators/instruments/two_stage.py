@@ -72,9 +72,7 @@ def net_of_effects(problem: Problem, outside: Sequence[Array]) -> list[Array]:
     """What is left of an instrument that the effects absorb is rounding, and goes."""
     if problem.effects.empty:
         return list(outside)
-    pairs = zip(map(problem.effects, outside), outside, strict=True)
-    floor = _ABSORBED if problem.effects.balanced else REDUNDANT
-    return [net for net, raw in pairs if np.linalg.norm(net) > floor * np.linalg.norm(raw)]
+    return [net for net in map(problem.effects.unless_absorbed, outside) if net is not None]
 
 
 def exogenous_columns(problem: Problem) -> list[Array]:

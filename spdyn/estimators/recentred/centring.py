@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...linalg.kernels.krylov import probes_or_identity
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import feedback
-from .forms import Form, blocks, probe_block
+from .forms import Form, blocks
 from .residuals import Residuals, period_engines
 
 EXACT = 2**62
@@ -74,7 +75,8 @@ def _spanning(at: Residuals, count: int, seed: int) -> Iterator[Array]:
         return
     count = min(count, span.width)
     for columns in blocks(count, cells.problem.outcome.size):
-        yield span.spanning(probe_block(span.width, columns, count, [seed, 2])).reshape(*cells.shape, -1)
+        probes = probes_or_identity(span.width, count, [seed, 2, columns.start], columns)
+        yield span.spanning(probes).reshape(*cells.shape, -1)
 
 
 def _noise(at: Residuals, count: int, shares: list[Array]) -> float:

@@ -58,7 +58,7 @@ def starting_point(score: Score) -> dict[str, float]:
     if (gaps := problem.unobserved) is not None:
         skipped = gaps.outcome | gaps.regressors
         effects = replace(effects, skipped=skipped if effects.skipped is None else skipped | effects.skipped)
-    shape, size = problem.outcome.shape, problem.outcome.size - effects.removed(problem.outcome.shape)
+    shape, size = problem.outcome.shape, effects.residual_df(problem.outcome.shape)
     changing = any(isinstance(each, VaryingEngine) for each in problem.engines.values())
     rough = replace(
         problem, effects=effects, size=size, jacobians=size / shape[0] / (shape[1] if changing else 1), dropped=0

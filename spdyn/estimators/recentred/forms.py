@@ -11,7 +11,7 @@ from numpy.polynomial.polynomial import polyval
 from ...linalg.engine import Engine
 from ...linalg.filter import Filter, feedback_diagonal
 from ...linalg.forms.diagonals import nearest_polynomial, polynomial_times
-from ...linalg.kernels.krylov import signs
+from ...linalg.kernels.krylov import probes_or_identity
 from ...linalg.sparse.types import Array
 from ...linalg.traces.composite import SumSpectrum
 from ...linalg.traces.spectrum import Spectrum, feedback
@@ -29,13 +29,6 @@ def blocks(count: int, length: int) -> list[range]:
     """``count`` columns of that length, a few at a time."""
     width = max(1, FORM_BLOCK_ENTRIES // length)
     return [range(start, min(start + width, count)) for start in range(0, count, width)]
-
-
-def probe_block(length: int, columns: range, count: int, seed: list[int], dtype: type = float) -> Array:
-    """Some of ``count`` columns Z with E[ZZ'] = I: those of the identity itself if there are enough of them."""
-    if count >= length:
-        return np.eye(length, len(columns), -columns.start, dtype)
-    return signs(np.random.default_rng([*seed, columns.start]), (length, len(columns)), dtype) / float(np.sqrt(count))
 
 
 @dataclass(frozen=True)
@@ -148,7 +141,7 @@ class Form:
         n, width = self.engine.n, max(len(engines), len(period_engines(self._error or self.engine)))
         diagonal = np.zeros((n, width))
         for columns in blocks(n, n * width):
-            probes = np.repeat(probe_block(n, columns, n, [])[:, None], width, axis=1)
+            probes = np.repeat(probes_or_identity(n, n, [], columns)[:, None], width, axis=1)
             diagonal += np.einsum("itk,itk->it", self._bare(probes, False, 1e-11), probes)
         return diagonal
 
@@ -166,7 +159,8 @@ class Form:
             return fitted if self.numerator is None else self.numerator @ fitted
 
         for columns in blocks(count, n * width):
-            probes = probe_block(n * width, columns, count, [seed, 1], np.float32).reshape(n, width, -1)
+            probes = probes_or_identity(n * width, count, [seed, 1, columns.start], columns, np.float32)
+            probes = probes.reshape(n, width, -1)
             remainder = self._bare(probes, False, LOOSE_SOLVE) - by_period(self.engine, control, probes)
             left += np.einsum("itk,itk->it", remainder, probes)
             squares += float(np.einsum("itk,itk->", remainder, remainder, dtype=float))

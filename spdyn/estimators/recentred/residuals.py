@@ -136,7 +136,7 @@ class Cells:
     def freedom(self) -> int:
         """N − r, which is the same at all but a few coefficients."""
         if self.balanced or self.problem.unobserved is None:
-            return self.problem.outcome.size - self.effects.removed(self.shape)
+            return self.effects.residual_df(self.shape)
         assert self._last is not None
         span = self._last[1].span
         assert span is not None

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_solve
 
+from ...linalg.kernels.krylov import probes_or_identity
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
@@ -18,7 +19,7 @@ from ..core.leverage import Groups, informative, jackknifed
 from ..core.problem import Problem, Settings
 from ..tuning import EXACT_VARIANCE_ENTRIES, VARIANCE_PROBE_ENTRIES
 from .centring import Centring, Effort, constant_centring, diagonal_centring
-from .forms import Form, blocks, probe_block
+from .forms import Form, blocks
 from .residuals import Cells, Residuals, lagged, period_engines
 
 _LEAST_LEFT = 0.25
@@ -191,7 +192,7 @@ class ScorePoint:
 
         total, own = np.zeros((len(self.forms),) * 2), np.zeros((len(self.forms), length))
         for columns in blocks(count, entries):
-            probes = probe_block(length, columns, count, [seed, 3]).reshape(*shape, -1)
+            probes = probes_or_identity(length, count, [seed, 3, columns.start], columns).reshape(*shape, -1)
             start, images = project(weights * probes), []
             for transpose in (True, False):
                 moved = [

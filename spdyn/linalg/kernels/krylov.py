@@ -18,10 +18,19 @@ def signs(rng: np.random.Generator, shape: tuple[int, int], dtype: type = np.flo
     return probes
 
 
-def probes_or_identity(n: int, count: int, seed: list[int]) -> Array:
-    """Columns Z with E[ZZ'] = I: scaled signs, or the identity itself if that is no wider."""
+def probes_or_identity(
+    n: int, count: int, seed: list[int] | np.random.Generator, block: range | None = None, dtype: type = float
+) -> Array:
+    """``count`` columns Z with E[ZZ'] = I: scaled signs, or the identity itself if that is no wider.
+
+    With a ``block``, only those columns are made. Each block then needs a seed of its own.
+    """
     count = max(count, 1)
-    return np.eye(n) if count >= n else signs(np.random.default_rng(seed), (n, count)) / np.sqrt(count)
+    if block is None:
+        block = range(min(count, n))
+    if count >= n:
+        return np.eye(n, len(block), -block.start, dtype)
+    return signs(np.random.default_rng(seed), (n, len(block)), dtype) / float(np.sqrt(count))
 
 
 def hessenberg(multiply: Operator, start: Array, steps: int, symmetric: bool) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._errors import EstimationError, InferenceWarning, OptionError, warn
 from ..._threads import serial_blas
+from ...estimators.core.effects import Effects
 from ...estimators.core.leverage import Groups
 from ...estimators.core.rank import INTERCEPT
 from ...estimators.core.sandwich import Dependence
@@ -96,7 +97,7 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
 
     def whitened(columns: list[Array]) -> list[Array]:
         filtered = columns if errors is None else map(errors.whiten, columns)
-        return [_unless_absorbed(problem.weighted_effects(each * scale), each * scale) for each in filtered]
+        return [_net_or_zero(problem.weighted_effects, column * scale) for column in filtered]
 
     groups = Groups.of(problem.whitened())
     with serial_blas():
@@ -109,9 +110,9 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
     return chi_square_test("J test", "no gain from the rival", statistic, df)
 
 
-def _unless_absorbed(net: Array, raw: Array) -> Array:
-    """What the effects leave of a column that they absorb is rounding."""
-    return net * (np.linalg.norm(net) > 1e-10 * np.linalg.norm(raw))
+def _net_or_zero(effects: Effects, column: Array) -> Array:
+    net = effects.unless_absorbed(column)
+    return np.zeros_like(column) if net is None else net
 
 
 def _check_testable(fit: Fit) -> None:

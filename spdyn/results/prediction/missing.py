@@ -144,9 +144,7 @@ class Predictor:
         fit, problem = self._fit, self._fit.problem
         if fit.options.get("approach") not in ("direct", "mixed") or not problem.effects.balanced:
             return fit.estimate.sigma2
-        return (
-            fit.estimate.sigma2 * problem.size / (problem.outcome.size - problem.effects.removed(problem.outcome.shape))
-        )
+        return fit.estimate.sigma2 * problem.size / problem.effects.residual_df(problem.outcome.shape)
 
     def _fixed_levels(self) -> dict[Hashable, Array]:
         options, keys, layout = self._fit.model_options, self._fit.design.request.keys, self._rows.layout
