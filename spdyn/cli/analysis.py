@@ -37,11 +37,13 @@ class Clusters:
 
     def tables(self, result: Any) -> dict[str, Any]:
         """Any of the flags asks for the table."""
+        from ..results.interface import fit_of
+
         options = given(level=self.clusters_level, permutations=self.permutations, fdr=self.fdr)
         if not (self.residual_clusters or options):
             return {}
         with spelling("level", "--clusters-level "):
-            return {"residual_clusters": result.residual_clusters(**options, seed=result._fit.settings.seed)}
+            return {"residual_clusters": result.residual_clusters(**options, seed=fit_of(result).settings.seed)}
 
 
 # Forecasts from a table of the coming periods, long or wide.
@@ -50,13 +52,14 @@ class Clusters:
 def forecast_from(result: Any, future: pd.DataFrame, by_period: Callable[[Any], Any] | None) -> pd.DataFrame:
     """Columns HR60 to HR90 are fitted as the periods 60 to 90, and go on as 2000 in the table and in the forecast."""
     from ..design.reshaping import centuries_behind, future_to_long
+    from ..results.interface import fit_of
 
-    design = result._fit.design
+    design = fit_of(result).design
     keys, sample = design.request.keys, design.layout.periods
     if keys.time not in future.columns:
         future = future_to_long(future, design.data, sample, keys.unit, keys.time)
     if behind := centuries_behind(sample, future[keys.time].unique()):
-        future = future.assign(**{keys.time: future[keys.time] - behind})
+        future = future.assign(**{str(keys.time): future[keys.time] - behind})
     forecast = result.forecast(future, *(() if by_period is None else (by_period(future),)))
     if behind:
         forecast[keys.time] += behind
@@ -139,6 +142,8 @@ class Analysis:
         return {} if self.horizon is None else {"horizon": whole_or_word(self.horizon)}
 
     def _impacts(self, result: Any) -> dict[str, Any]:
+        from ..results.interface import fit_of
+
         def table(by: str) -> Any:
             return call(
                 result.impacts, "this model", by=by, **self._horizon(), **given(by_period=self.by_period or None)
@@ -147,7 +152,7 @@ class Analysis:
         if self.by is not None:
             check_choice("--by", self.by, ("term", "variable", "regime"))
             return {"impacts": table(self.by)}
-        if not result._fit.margins().entangled():
+        if not fit_of(result).margins().entangled():
             return {"impacts": table("term")}
         with warnings.catch_warnings():
             # The warning asks for the second table.
@@ -156,6 +161,8 @@ class Analysis:
 
     def statistics(self, result: Any, refit: Callable[..., Any]) -> dict[str, Any]:
         """What is printed under the summary. ``refit`` fits the model again with other keywords."""
+        from ..results.interface import fit_of
+
         tests = []
         for name in self.test or ():
             check_choice("--test", name, _TESTS)
@@ -172,7 +179,7 @@ class Analysis:
             wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
             tests=tests or None,
             chow_tests=result.chow_table() if "chow" in (self.test or ()) else None,
-            regimes=None if result._fit.design.regimes is None else result.regime_table(),
+            regimes=None if fit_of(result).design.regimes is None else result.regime_table(),
             diagnostics=result.diagnostics() if self.diagnostics else None,
             checks=result.checks() if self.checks_table else None,
             conf_int=None if self.conf_int is None else _intervals(result, self.conf_int),

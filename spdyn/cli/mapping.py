@@ -55,21 +55,25 @@ class MapStyle(Framing):
             raise OptionError("The --map-... flags describe a map. Name its file with --map.")
 
     def draw(self, result: Any, column: str, tables: dict[str, Any]) -> Any:
+        from ..results.interface import fit_of
+
         name, _, detail = column.partition(":")
         if is_chart(result, column):
             if set(self.style()) - {"title"} or self.map_period:
                 raise OptionError(f"--map-column {name} is a chart, which takes only --map-title.")
             return _titled(_chart(result, name, detail), self.map_title)
         values = tables.get("residual_clusters" if column == "cluster" else column, column)
-        periods = result._fit.design.layout.periods
+        periods = fit_of(result).design.layout.periods
         spelt = {} if periods is None else {str(each).removesuffix(" 00:00:00"): each for each in periods}
         return result.plot(values, period=spelt.get(self.map_period or "", self.map_period), **self.style())
 
 
 def is_chart(result: Any, column: str) -> bool:
     """A column of the data with the name of a chart is mapped."""
+    from ..results.interface import fit_of
+
     name = column.partition(":")[0]
-    is_column = column in result._fit.design.data.columns and name not in ("likelihood", "decay")
+    is_column = column in fit_of(result).design.data.columns and name not in ("likelihood", "decay")
     return name in _CHARTS and hasattr(result, f"plot_{name}") and not is_column
 
 

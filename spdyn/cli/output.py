@@ -44,9 +44,13 @@ def in_words(result: Any, statistics: dict[str, Any]) -> dict[str, Any]:
     from ..presentation.text.facts import weights_in_words
     from ..presentation.text.naming import model_title
     from ..presentation.text.phrasing import phrased
+    from ..results.interface import fit_of
 
-    weights = result._fit.design.weights
-    words = {"model_name": model_title(result._fit), "weights": None if weights is None else weights_in_words(weights)}
+    weights = fit_of(result).design.weights
+    words = {
+        "model_name": model_title(fit_of(result)),
+        "weights": None if weights is None else weights_in_words(weights),
+    }
     verdicts = diagnostic_verdicts(result, statistics["diagnostics"]) if "diagnostics" in statistics else None
     advice = {"warnings": result.warnings} | ({} if verdicts is None else {"verdicts": verdicts})
     return words | {name: [phrased(each) for each in texts] for name, texts in advice.items()}
@@ -124,7 +128,9 @@ def _with_shapes(predicted: Any) -> Any:
 
 def _keyed(result: Any, predicted: Any) -> Any:
     """The predictions without the other columns of their rows."""
-    keys = result._fit.design.request.keys
+    from ..results.interface import fit_of
+
+    keys = fit_of(result).design.request.keys
     named = [each for each in (keys.unit, keys.time) if each in predicted.columns]
     table = predicted[[*named, "prediction", "std_error", "lower", "upper"]]
     return table.set_index(named) if named else table
@@ -148,10 +154,12 @@ def _dumped(value: Any) -> str:
 
 
 def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str:
+    from ..results.interface import fit_of
+
     names = ("params", "std_errors", "zvalues", "pvalues", "sigma2", "loglik", "aic", "bic", "nobs", "converged")
     facts = {name: getattr(result, name) for name in (*names, "r2", "r2_reduced", "r2_within", "numerics")}
     facts |= in_words(result, extras)
-    if result._is_checked:
+    if fit_of(result).is_checked:
         facts["checks"] = result.checks()
     if hasattr(result, "stability"):
         facts["stability"] = result.stability()
@@ -237,15 +245,17 @@ class Outputs(MapStyle, Tabulation):
         self, result: Any, statistics: dict[str, Any], tables: dict[str, Any], overwrite: bool, predicted: Any = None
     ) -> None:
         """With ``predicted`` rows, they are the layer and the map, and the fitted ones go beside them."""
+        from ..results.interface import fit_of, write_layers
+
         # First, because the other outputs can be made from it if one of them fails.
         if self.saved is not None:
             result.save(self.saved, overwrite=overwrite)
         if self.out is not None:
             if predicted is None:
-                result._write(result.to_geodataframe(), self.out, None, overwrite, whole=True, further=tables)
+                write_layers(result, result.to_geodataframe(), self.out, overwrite, whole=True, further=tables)
             else:
                 tables = tables | {"fitted": None}
-                result._write(_with_shapes(predicted), self.out, None, overwrite, whole=False, further=tables)
+                write_layers(result, _with_shapes(predicted), self.out, overwrite, whole=False, further=tables)
             point_out_stale_files(self.out, tables)
         if self.table is not None:
             spdyn.export(summary_with(result, statistics), self.table, overwrite=overwrite)
@@ -255,6 +265,6 @@ class Outputs(MapStyle, Tabulation):
         if self.map is not None and predicted is not None and self.map_column in (None, "prediction", "predictions"):
             from ..results.prediction.missing import prediction_map
 
-            save_map(lambda: prediction_map(result._fit, _with_shapes(predicted), self.style()), self.map, overwrite)
+            save_map(lambda: prediction_map(fit_of(result), _with_shapes(predicted), self.style()), self.map, overwrite)
         elif self.map is not None:
             save_map(lambda: self.draw(result, column, tables), self.map, overwrite)

@@ -56,7 +56,7 @@ class Prediction:
 
     def rows(self, reading: Reading) -> pd.DataFrame | None:
         """Read before the fit, so that a bad file does not cost it."""
-        from ..results.classes.result import critical_value
+        from ..results.inference.hypothesis import critical_value
 
         critical_value(0.95 if self.predict_level is None else self.predict_level)
         if self.predict is not None and self.predict_missing:
@@ -82,9 +82,10 @@ class Prediction:
         if rows is None and not self.predict_missing:
             return None
         from ..design.prediction_rows import identified, without_known_outcome
+        from ..results.interface import fit_of, missing_with_positions
         from ..results.prediction.missing import fitted_parts, prediction_layer
 
-        fit, data = result._fit, None
+        fit, data = fit_of(result), None
         if rows is not None:
             data, note = identified(fitted_parts(fit), without_known_outcome(fit.design, rows))
             if note and (self.predict_weights or self.predict_error_weights):
@@ -93,7 +94,7 @@ class Prediction:
                 warn(f"{note} They were taken as new units.", DataWarning)
         weights = _read(self.predict_weights, fit.design.weights)
         errors = _read(self.predict_error_weights, fit.design.error_weights)
-        found, positions = result._missing(data, weights, errors, self.predict_level or 0.95)
+        found, positions = missing_with_positions(result, data, weights, errors, self.predict_level or 0.95)
         if found.empty:
             raise OptionError("No fitted row lacks its outcome. Name a file of new rows with --predict.")
         return prediction_layer(fit, fit.design.data if rows is None else rows, positions, found)

@@ -33,6 +33,7 @@ from ..methods.record import Method
 from ..results.classes.result import Result
 from ..results.fit import Fit
 from ..results.geography import Geography
+from ..results.interface import fit_of, warn_of_failed_checks
 from ..weights import Weights
 from ..weights.interface import engine_of
 from .docstrings import with_shared_entries
@@ -272,8 +273,8 @@ class Model(Generic[Outcome]):
                     dependence = with_cluster_label(dependence, self._design, options.get("cluster"), used)
                 estimate = replace(estimate, extras=(*estimate.extras, dependence))
             result = self._wrap(plan, estimate)
-            if result._is_checked:
-                result._warn_of_failed_checks()
+            if fit_of(result).is_checked:
+                warn_of_failed_checks(result)
             return result
 
 

@@ -180,7 +180,7 @@ def annotated(result: Result, layer: gpd.GeoDataFrame, whole: bool) -> tuple[gpd
         elif fit.design.weights is not None:
             about["Clusters"] = f"left out beyond {_MOST_CLUSTERED:,} observations; see residual_clusters()"
         tables = {"estimates": summary.to_frame(), "impacts": _impacts(result)}
-        tables["checks"] = result.checks().reset_index() if result._is_checked else None
+        tables["checks"] = result.checks().reset_index() if result._fit.is_checked else None
         tables["about"] = pd.DataFrame({"item": list(about), "value": list(about.values())})
     kept = {name: table for name, table in tables.items() if table is not None and len(table)}
     description = f"{summary._title}: {fit.design.request.formula}"

@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 
 from ..linalg.sparse.types import Array
 from ..models.cross_section import SAR
+from ..results.interface import fit_of
 from .simulated import starting_below_one
 
 _SERIES_TERMS = 50
@@ -26,7 +27,7 @@ class PrintedEstimators:
 
     def fit(self, method: str, model: SAR) -> dict[str, tuple[float, float]]:
         first: Any = model.fit("2sls", checks=False) if method in ("2sls", "qml") else starting_below_one(model)
-        columns = np.hstack(first._fit.problem.columns)
+        columns = np.hstack(fit_of(first).problem.columns)
         z, y = columns[:, :-1], columns[:, -1]
         if method == "linearized":
             estimate = self._step(z, y, first.params.to_numpy())

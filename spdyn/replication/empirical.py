@@ -14,6 +14,7 @@ from .. import weights
 from ..io.reading.any_file import read
 from ..models.decay import MRSAR
 from ..models.dynamic import SDPD
+from ..results.interface import fit_of
 from .simulated import held_decay
 
 _KILOMETRES = 1_000
@@ -51,7 +52,7 @@ def cigarettes(folder: Path, estimator: str, design: dict[str, Any]) -> pd.DataF
     if not joint:
         return _with_loglik([fit.tidy()], fit.loglik)
     # The print counts the 2π constant of only one of the two equations.
-    loglik = fit.loglik + fit._fit.problem.size / 2 * np.log(2 * np.pi)
+    loglik = fit.loglik + fit_of(fit).problem.size / 2 * np.log(2 * np.pi)
     return _with_loglik([fit.tidy(), fit.weights_equation().droplevel(0).add_prefix("z: ", axis=0)], loglik)
 
 

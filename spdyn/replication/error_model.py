@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..estimators.cross_section.error_moments import matched_variance
 from ..models.cross_section import OLS, SEM
+from ..results.interface import fit_of
 from ..weights import Weights
 
 THESIS_BOUND = 0.99
@@ -50,6 +51,6 @@ class ErrorSample:
         if method in _RESIDUAL_VARIANCE:
             sigma2 = float(np.mean((y.ravel() - x @ beta) ** 2))
         else:
-            sigma2 = matched_variance(result._fit.problem, result._fit.settings, lam)
+            sigma2 = matched_variance(fit_of(result).problem, fit_of(result).settings, lam)
         pairs = zip(beta, np.sqrt(sigma2 * inverse.diagonal()), strict=True)
         return dict(zip(_TERMS, pairs, strict=True)) | {"lam": lam, "sigma2": sigma2}

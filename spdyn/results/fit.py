@@ -124,6 +124,11 @@ class Fit:
         return self.settings.options
 
     @property
+    def is_checked(self) -> bool:
+        """Whether the assumptions were checked as part of the fit."""
+        return bool(self.fit_options.get("checks"))
+
+    @property
     def record(self) -> Method:
         """That of the method whose estimates these are."""
         name = "qml" if self.estimate.find(Fallback) else self.method

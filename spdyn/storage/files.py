@@ -14,6 +14,7 @@ from .._progress import announce
 from .._threads import serial_blas
 from ..io.files import existing, replacing
 from ..results.classes.result import Result
+from ..results.interface import release_of, restore_release, warn_if_outdated
 from ..weights.parts import with_code
 from .allowance import Allowance, TooCostly
 from .archive import MANIFEST, ArchiveReader, ArchiveWriter, Damaged, Unknown, require
@@ -51,7 +52,7 @@ def save(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
                 "text, numbers or dates as names and options."
             ) from None
         header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-        header["estimated_by"] = result._estimated_by
+        header["estimated_by"] = release_of(result)
         writer.add_manifest(header | {"result": stored, "objects": encode.objects})
 
 
@@ -117,7 +118,7 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Call
         # Whatever a library makes of a bad value, the cause is the file.
         cause = str(error) if isinstance(error, Damaged) else f"{type(error).__name__}: {error!s:.200}"
         raise FileError(f"{path.name} is damaged ({cause}). Copy it again, or save the fit again.") from error
-    result._warn_if_outdated()
+    warn_if_outdated(result)
     return result
 
 
@@ -159,6 +160,7 @@ def _read(reader: ArchiveReader, allowance: Allowance, trust_formula: bool, kern
         except SpdynError as error:
             raise _OtherKernel(str(error)) from error
     result = rebuilt(stored, allowance, trust_formula)
-    result._estimated_by = manifest.get("estimated_by", manifest["written_by"])
-    require(isinstance(result._estimated_by, str) and len(result._estimated_by) < 100, "it names no release")
+    release = manifest.get("estimated_by", manifest["written_by"])
+    require(isinstance(release, str) and len(release) < 100, "it names no release")
+    restore_release(result, release)
     return result

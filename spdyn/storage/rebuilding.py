@@ -24,6 +24,7 @@ from ..methods.catalogue import METHODS
 from ..models.base import Model
 from ..results.classes.result import Result
 from ..results.geography import Geography
+from ..results.interface import decay_family_of, fit_of, period_engines_of, remarks_of, restore_remarks
 from ..weights.interface import engine_of, even_weights, matrices_of, own_kernel
 from ..weights.parts import without_code
 from .allowance import Allowance
@@ -36,7 +37,7 @@ _OPERATIONS_PER_KERNEL_CHARACTER = 30
 
 
 def contents(result: Result) -> dict[str, Any]:
-    fit = result._fit
+    fit = fit_of(result)
     return {
         "model": fit.model,
         "model_options": fit.model_options,
@@ -46,27 +47,27 @@ def contents(result: Result) -> dict[str, Any]:
         "terms": outlines(fit.design),
         "shapes": _separate_shapes(fit.geography),
         "decay_family": _storable_family(result),
-        "period_engines": (list(fit.period_engines) or getattr(result, "_engines", None))
-        if "changing weights" in fit.features
-        else None,
+        "period_engines": period_engines_of(result),
         "names": fit.problem.names,
         "estimate": fit.estimate,
         "numerics": result.numerics,
-        "remarks": result._remarks,
+        "remarks": remarks_of(result),
     }
 
 
 def _storable_family(result: Any) -> Any:
-    if (family := getattr(result, "_family", None)) is None or own_kernel(family) is None:
+    if (family := decay_family_of(result)) is None or own_kernel(family) is None:
         return family
-    searched = matrices_of(family).search_range(0, 0) if "decay" in result._fit.problem.extra else None
+    searched = matrices_of(family).search_range(0, 0) if "decay" in fit_of(result).problem.extra else None
     return without_code(family, result.decay, searched)
 
 
 def _separate_shapes(geography: Geography) -> dict[str, Any] | None:
     """None where the shapes are the data's own, or there are none."""
-    shapes, rows = geography._shapes, geography._rows
-    return None if shapes is None or isinstance(rows, slice) else {"shapes": shapes, "rows": rows}
+    place = geography.place
+    if place is None or place.shape_of_row is None:
+        return None
+    return {"shapes": place.shapes, "rows": place.shape_of_row}
 
 
 def _geography(design: Design, separate: dict[str, Any] | None) -> Geography:
@@ -106,7 +107,7 @@ def model_on(name: str, design: Design, options: dict[str, Any], family: Any = N
 
 def model_of(result: Result) -> Any:
     """The model that gave ``result``, ready to be fitted again."""
-    fit = result._fit
+    fit = fit_of(result)
     family, engines = _storable_family(result), fit.period_engines or None
     model = model_on(fit.model, fit.design, fit.model_options, family, engines)
     model._geography = fit.geography
@@ -212,6 +213,7 @@ def rebuilt(stored: dict[str, Any], allowance: Allowance, trust_formula: bool) -
         plan = replace(plan, settings=settings, problem=problem)
     require(model._gathered(plan, estimate).problem.names == stored["names"], "the estimates are not of this model")
     result = model._wrap(plan, estimate)
-    result.numerics, result._remarks = stored["numerics"], stored["remarks"]
-    require(all(isinstance(each, str) for each in result.warnings + result._remarks.notes), "a remark is not text")
+    result.numerics = stored["numerics"]
+    restore_remarks(result, stored["remarks"])
+    require(all(isinstance(each, str) for each in result.warnings + remarks_of(result).notes), "a remark is not text")
     return result

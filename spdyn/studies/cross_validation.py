@@ -29,8 +29,10 @@ from ..estimators.core.problem import out_of_range
 from ..linalg.sparse.types import Array
 from ..models.base import Model
 from ..presentation.text.summary import Summary, Table
-from ..results.classes.result import Result, critical_value
+from ..results.classes.result import Result
 from ..results.fit import Fit
+from ..results.inference.hypothesis import critical_value
+from ..results.interface import fit_of
 from ..results.prediction.missing import (
     Predictor,
     absorbed_columns,
@@ -90,7 +92,7 @@ def unobserving(model: Model[Any], options: dict[str, Any], held: Array) -> Mode
 
 def _fitted(model: Model[Any], options: dict[str, Any]) -> Fit:
     others = {name: value for name, value in options.items() if name != "method"}
-    fit = model._run(options.get("method"), False, **others | {"checks": False})._fit
+    fit = fit_of(model._run(options.get("method"), False, **others | {"checks": False}))
     if fit.estimate.failure is not None and out_of_range(fit.problem, fit.estimate.coefficients):
         raise EstimationError(fit.estimate.failure)
     return fit
@@ -260,7 +262,7 @@ def cross_validate(
     options = dict(fit_options or {})
     if isinstance(model, Result):
         unfitted = model_of(model)
-        options = _chosen(unfitted, model._fit.fit_options) | options
+        options = _chosen(unfitted, fit_of(model).fit_options) | options
         model = unfitted
     if not isinstance(model, Model):
         raise OptionError(

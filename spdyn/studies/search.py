@@ -21,6 +21,7 @@ from ..models.cross_section import SAR
 from ..presentation.text.summary import Summary, Table
 from ..results.classes.result import Result
 from ..results.comparison.comparable import DYNAMICS, Footing, comparable_groups, remedy
+from ..results.interface import fit_of
 from .attempts import Attempt, attempt
 from .cross_validation import validated
 from .folds import check_folds, fold_of_rows
@@ -264,7 +265,7 @@ def _tried(fit: Callable[[Candidate], Result], candidate: Candidate) -> Attempt:
 
 
 def _criteria(result: Result) -> dict[str, Any]:
-    fit = result._fit
+    fit = fit_of(result)
     if np.isnan(result.loglik):
         raise EstimationError(f"method={fit.method!r} has no likelihood to rank by. Fit by QML, or use criterion='cv'.")
     # Probes find the estimates, but not the level of the likelihood.

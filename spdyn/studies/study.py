@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import OptionError, counted, suggestion
 from ..presentation.text.summary import Summary, formatted
-from ..results.classes.result import critical_value
+from ..results.inference.hypothesis import critical_value
 from .checkpoint import Record
 
 _NUMBERS = ["estimate", "std_error", "pvalue"]

@@ -44,10 +44,12 @@ def show(
     ] = False,
 ) -> None:
     """Print, tabulate, map or report a saved fit, without fitting again."""
+    from ...results.interface import fit_of
+
     outputs.check(conduct.overwrite)
     with conduct.reporting(), workers.working():
         result = spdyn.load(file, trust_formula=trust_formula)
-        fit, new_rows = result._fit, prediction.rows(reading)
+        fit, new_rows = fit_of(result), prediction.rows(reading)
         if outputs.out or (outputs.map and not is_chart(result, outputs.map_column or "")):
             fit.geography.shapes()
         keys = Keys(fit.model_options.get("unit"), fit.model_options.get("time"))

@@ -267,7 +267,7 @@ def _facts(result: Result) -> dict[str, str]:
         facts |= _decay_facts(cast("DecayResult", result))
     for more in _MODEL_FACTS.get(result._fit.model, ()):
         facts |= more(result)
-    if result._is_checked:
+    if result._fit.is_checked:
         facts["Checks"] = "; ".join(f"{each.name}: {each.verdict}" for each in result._assumptions)
     return facts
 

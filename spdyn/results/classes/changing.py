@@ -20,10 +20,9 @@ from ...linalg.derived_engines import UniformEngine, VaryingEngine
 from ...linalg.engine import Engine
 from ...linalg.sparse.types import Array
 from ..fit import Fit
-from ..inference.hypothesis import HypothesisTest, chi_square_test
+from ..inference.hypothesis import HypothesisTest, chi_square_test, critical_value
 from ..prediction.forecast import forecast_table
 from .dynamic import DynamicResult
-from .result import critical_value
 
 
 class VaryingResult(DynamicResult):

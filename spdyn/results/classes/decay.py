@@ -16,8 +16,8 @@ from ...estimators.decay.sup_lr import sup_lr
 from ...weights import DecayFamily
 from ...weights.interface import NEEDS_FUNCTION, distance_unit, own_kernel, support_of
 from ..fit import Fit
-from ..inference.hypothesis import HypothesisTest, linear_restrictions
-from .result import Result, critical_value
+from ..inference.hypothesis import HypothesisTest, critical_value, linear_restrictions
+from .result import Result
 from .static import StaticResult
 
 if TYPE_CHECKING:

@@ -32,11 +32,10 @@ from ..impacts.long_run import BOUNDS, long_run_tables
 from ..inference import dynamics as stability
 from ..inference.biases import warn_of_misfit
 from ..inference.dynamics import SerialCorrelationTest, Stability, serial_correlation_test
-from ..inference.hypothesis import HypothesisTest
+from ..inference.hypothesis import HypothesisTest, critical_value
 from ..prediction.forecast import check_predictable, forecast_table
 from ..prediction.missing import refuse_unconnected, unconnected_cells
 from .panel import PanelResult
-from .result import critical_value
 
 _MOST_PERIODS = 10_000
 _MOST_PATH_ENTRIES = 200_000_000

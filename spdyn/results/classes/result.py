@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
@@ -53,7 +52,7 @@ from ..inference.biases import bias_warnings
 from ..inference.checks import Assumption, assumptions_of, checks_table, profile_intervals, warnings_of
 from ..inference.clusters import cluster_table
 from ..inference.diagnostics import diagnostics_table
-from ..inference.hypothesis import ConfidenceSet
+from ..inference.hypothesis import ConfidenceSet, critical_value
 from ..outdated import refit_warning
 from ..prediction.missing import degrees_of_freedom, missing_outcomes, refuse_unconnected, unconnected_cells
 from ..regimes import RegimeMembers
@@ -1012,10 +1011,6 @@ class Result(RegimeMembers):
     def _assumptions(self) -> list[Assumption]:
         return assumptions_of(self._fit)
 
-    @property
-    def _is_checked(self) -> bool:
-        return bool(self._fit.fit_options.get("checks"))
-
     def _warn_of_failed_checks(self) -> None:
         for message in warnings_of(self._assumptions):
             self._remarks.warn(message, InferenceWarning)
@@ -1210,9 +1205,3 @@ class Result(RegimeMembers):
         (4, 1)
         """
         return to_spreg(self)
-
-
-def critical_value(level: float, df: float = np.inf) -> float:
-    if not isinstance(level, Real) or not 0.5 <= float(level) < 1:
-        raise OptionError(f"level is the coverage of an interval, such as 0.95, not {level!r}.")
-    return float(special.stdtrit(df, (1 + level) / 2))

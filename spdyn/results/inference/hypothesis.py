@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from formulaic.utils.constraints import LinearConstraints
-from scipy.special import chdtrc
+from scipy.special import chdtrc, stdtrit
 
 from ..._errors import EstimationError, OptionError, check_count, listing, suggestion
 from ...linalg.sparse.types import Array
@@ -61,6 +62,12 @@ class HypothesisTest:
         if np.isnan(self.pvalue):
             return str(self)
         return f"{self}; the null is {'' if self.pvalue < 0.05 else 'not '}rejected at 5%"
+
+
+def critical_value(level: float, df: float = np.inf) -> float:
+    if not isinstance(level, Real) or not 0.5 <= float(level) < 1:
+        raise OptionError(f"level is the coverage of an interval, such as 0.95, not {level!r}.")
+    return float(stdtrit(df, (1 + level) / 2))
 
 
 def chi_square_test(name: str, null: str, statistic: float, df: int) -> HypothesisTest:

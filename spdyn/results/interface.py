@@ -1,0 +1,89 @@
+"""All that spdyn's other packages may use of a result besides its public members. Internal.
+
+Nothing here is a copy, so what it returns must not be changed.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._errors import Remarks
+from ..linalg.engine import Engine
+from ..linalg.sparse.types import Array
+from ..weights import DecayFamily
+from .classes.changing import VaryingResult
+from .classes.decay import DecayResult
+from .classes.result import Result
+from .fit import Fit
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+
+def fit_of(result: Result) -> Fit:
+    """The design, problem, settings and estimate behind the result."""
+    return result._fit
+
+
+def decay_family_of(result: Result) -> DecayFamily | None:
+    return result._family if isinstance(result, DecayResult) else None
+
+
+def period_engines_of(result: Result) -> list[Engine] | None:
+    """One for each period, where the weights change."""
+    if "changing weights" not in result._fit.features:
+        return None
+    return result._engines if isinstance(result, VaryingResult) else list(result._fit.period_engines)
+
+
+def remarks_of(result: Result) -> Remarks:
+    return result._remarks
+
+
+def restore_remarks(result: Result, remarks: Remarks) -> None:
+    """Those of the original fit, in place of what rebuilding it gave."""
+    result._remarks = remarks
+
+
+def release_of(result: Result) -> str:
+    """The release of spdyn that estimated it."""
+    return result._estimated_by
+
+
+def restore_release(result: Result, release: str) -> None:
+    result._estimated_by = release
+
+
+def warn_if_outdated(result: Result) -> None:
+    """Say to fit it again if the release that estimated it got such a model wrong."""
+    result._warn_if_outdated()
+
+
+def warn_of_failed_checks(result: Result) -> None:
+    result._warn_of_failed_checks()
+
+
+def missing_with_positions(
+    result: Result, data: pd.DataFrame | None, weights: Any, error_weights: Any, level: float
+) -> tuple[pd.DataFrame, Array]:
+    """``predict_missing``, and the positions of its rows in ``data``."""
+    return result._missing(data, weights, error_weights, level)
+
+
+def write_layers(
+    result: Result,
+    table: gpd.GeoDataFrame,
+    path: Path,
+    overwrite: bool,
+    *,
+    whole: bool,
+    further: dict[str, pd.DataFrame | None],
+) -> None:
+    """``to_file`` for a ``table`` that is the ``whole`` layer of the fit or another, with ``further`` tables by unit.
+
+    None among those stands for the fitted rows.
+    """
+    result._write(table, path, None, overwrite, whole, further)
