@@ -153,6 +153,15 @@ def replicate(
     printed SD, that error is scaled down to it. For an empirical estimate or standard error, ``gap`` is in standard
     errors and ``agrees`` within 0.1; for a log-likelihood, in its own units.
 
+    A covariance agrees within a tenth of the product of its two standard errors, and a Wald statistic within about 0.1
+    in its square root. ``efficiency`` is the least RMSE among the thesis's seven estimators over that of BB; its row
+    names the printed winner, but only the ratio is judged. ``size_5`` and ``size_10`` are the shares of true nulls
+    rejected at 5% and 10%, by t with n − 3 degrees of freedom. As in the thesis, its second chapter holds λ within
+    ±0.99, fits β there, and reports the σ² that meets the moments.
+
+    ``thesis-4`` needs ``ertur_koch.csv``, which is not shipped: Ertur and Koch's (2007) ``gy``, ``lny60``, ``lns`` and
+    ``lnngd``, with each capital in ``lon_ne`` and ``lat_ne``.
+
     Examples
     --------
     Two replications show the layout; a real comparison needs hundreds.

@@ -66,6 +66,17 @@ def monte_carlo(
     Study
         Every draw, and their bias, spread and coverage.
 
+    Notes
+    -----
+    Replication i draws from ``numpy.random.SeedSequence(seed, spawn_key=[i])``, and all estimators get the same sample.
+    Fits that raise an error or give NaN are left out of the statistics, with a warning. With fitted values as the
+    truth, a study is a parametric bootstrap.
+
+    A study that resumes first repeats one saved replication, and refuses a checkpoint that came from another design or
+    that another study is using. The file is JSON Lines, format version 1: a header with ``format``, ``version``,
+    ``seed`` and ``estimators``, then a line for each replication whose ``terms`` are ``[estimate, standard error,
+    p-value]``.
+
     Examples
     --------
     >>> w = spdyn.simulate.lattice(10, 10)

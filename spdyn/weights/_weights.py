@@ -328,6 +328,12 @@ class Weights:
         overwrite : bool, default False
             Replace the file if it exists. Otherwise that is an error.
 
+        Notes
+        -----
+        GWT lists an island as a link of weight zero to itself. GeoDa finds the units by the column that the weights
+        were built on with ``ids=``. Without one it takes the ids as record numbers: a GAL file then starts with the
+        bare count, and a GWT file names the field ``ogc_fid``.
+
         Examples
         --------
         >>> states = spdyn.read("sample:states")

@@ -119,6 +119,42 @@ def read(
     FileError
         If the file is missing, damaged or not what its name says.
 
+    Notes
+    -----
+    Text tables end in .csv, .tsv, .psv, .txt, .tab, .dat or .prn. A layer in a .zip, .kmz or .gz is unpacked into the
+    temporary folder. Files are refused above 1 GB for xlsx (unpacked), 2 GB for CSV, GeoJSON and KML, and 20 GB
+    otherwise. So are text tables of over 32,767 columns, and those whose stray cells would make millions of empty ones.
+
+    In a table:
+
+    - Delimiters (spaces too), decimal commas, thousands marks, titles, blank rows, and a total or notes at the foot are
+      detected. A short row in a table split by spaces is an error, since nothing says which cell is missing.
+    - GeoDa's first line is left out. So is a row of units or dashes under the header, with a warning if it could be
+      data. Of a workbook with one sheet of data among notes, that sheet is read.
+    - Numbers with no header get the names ``column_1``, ``column_2``, …, but a first row of distinct whole numbers is a
+      header. R's row names become the index ``row_name``.
+    - ``$1,200``, ``(€5)`` and ``12.5%`` are 1200, −5 and 12.5, and ``TRUE`` and ``FALSE`` are logical. Mixed
+      currencies, percentages among plain numbers, and codes with leading zeros or of 16 digits or more stay text.
+    - ``<Null>``, ``NULL``, ``NaN``, ``#N/A``, ``<undefined>`` and ``.`` are missing. Among numbers, so are ``NA``,
+      ``n/a``, ``-`` and ``.a`` to ``.z``.
+    - Among text, R's bare ``NA`` is missing and a quoted one is text. In a file without quotes it is text among codes
+      of two capitals (Namibia), with a warning unless it is as frequent as the other ids; and in a column without
+      repeats, if no column of numbers has an ``NA``. ``na_values="NA"`` always makes it missing.
+
+    In a layer, Parquet or Stata:
+
+    - Blank text and markers such as ``<Null>`` are missing, and other text loses its outer spaces. ``NA`` among text
+      stays, since these formats have a missing value of their own.
+    - Numbers stored as text stay text, to keep ids as they are. They become numbers if ``n/a`` or a code of
+      ``na_values`` is among them, in ``x`` and ``y``, and on the command line where the formula uses them outside
+      ``C()``.
+    - Whole numbers with gaps are floats, or ``Int64`` where a float would round them.
+    - A primary key, ``OBJECTID`` or GeoJSON's ids become the first column. A ``fid`` that only counts the rows is left
+      out, but ``--unit fid`` finds it.
+    - Shapes keep their heights. Only Parquet keeps their measures.
+    - Stata's labelled values are categories in the order of their codes. A repeated label gets its code, as in
+      ``Washington (53)``.
+
     Examples
     --------
     >>> tracts = spdyn.read("sample:boston")

@@ -145,6 +145,16 @@ def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str],
     overwrite : bool, default False
         Replace the file if it exists. Otherwise that is an error.
 
+    Notes
+    -----
+    A Word table can be edited, and a wide one turns the page. LaTeX is a ``table`` to input, or a ``tabular`` for a
+    plain frame; Greek letters become symbols, and other scripts need XeLaTeX or LuaLaTeX. In CSV, a summary's impacts
+    are further rows. A sheet holds 1,048,575 rows, 16,384 columns and 32,767 characters in a cell, and more is an
+    error. Times with zones, and whole numbers of over 15 digits, become text there.
+
+    Names, labels and notes are text in every format: ``$x^2$`` is printed as typed, and ``=A1`` is no formula. In CSV
+    it gets a leading apostrophe.
+
     Examples
     --------
     >>> tracts = spdyn.read("sample:boston")

@@ -434,6 +434,14 @@ class Result(RegimeMembers):
         panel. It is tested by permuting the other units' values, with Benjamini and Hochberg's adjustment. Residuals
         are first scaled by their case weights and, where their size varies over the map, by a smooth estimate of it.
 
+        That estimate is how far units lie from their neighbours' mean, averaged over about 30 units. No scale makes
+        rare events alike, so there is a warning where over 5% of the outcomes share the least or greatest value, or
+        over 58% of residuals of varying size lie on one side of zero.
+
+        ``pvalue`` is about twice esda's ``p_sim``, and empty for an island. Among a million tests a cluster needs a
+        p-value near one in a million, so units that fewer than 10 draws exceed get ten times as many, repeatedly, until
+        that is settled. With up to 8 neighbours, p-values reach down to 2e-7.
+
         Examples
         --------
         >>> w = spdyn.simulate.lattice(20, 20)
@@ -525,6 +533,22 @@ class Result(RegimeMembers):
         overwrite : bool, default False
             Without it, an existing file is refused. With it, a GeoPackage keeps its other layers, and the layer that
             was fitted only gains columns.
+
+        Notes
+        -----
+        Rows keep their order, so FlatGeobuf has no index. An input's primary key is a column, and gives a GeoPackage
+        its feature ids. A layer without a CRS gives a warning, since a GIS cannot place it. Parquet holds everything;
+        the other formats have limits:
+
+        - A GeoPackage holds 1,998 columns and a shapefile 2,046. Beyond that, local impacts are left out with a
+          warning, first those of categories. If that is not enough, it is an error.
+        - A shapefile cuts names to 10 characters and text to 254 bytes, and keeps 15 decimals: each with a warning, the
+          last for a column wholly below 1e-9. Numbers outside −1e22 to 1e23, or whole ones of over 18 characters, are
+          an error. Times of day become ISO 8601 text.
+        - A GeoPackage has times in UTC. Those without a zone keep their clock time, and whole days are dates.
+        - GeoJSON leaves infinity empty, with a warning. There, in shapefiles and in CSV, binary values are hexadecimal.
+        - In all, lists become JSON text, and measures (M) are left out with a warning. Whole numbers above 9e15 in a
+          column with gaps become text, since geopandas and R would round them.
 
         Examples
         --------
@@ -636,6 +660,20 @@ class Result(RegimeMembers):
         -------
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The axes of a single map, or the figure of small maps.
+
+        Notes
+        -----
+        ``observed`` and ``fitted`` share one scale. Residuals run from blue to red about zero, in classes by ``"sd"``
+        where other columns have ``"quantiles"``; mapclassify's schemes work too. Local impacts start from zero, so
+        those that hardly differ look alike. So does a shock, which is logarithmic where it fades fast, and zooms to the
+        units with over 0.5% of the largest response. Other values that differ by under 5% use a small part of the ramp,
+        with their range under the title. Beyond 100 values a ramp ends at the 1st and 99th percentiles, and an arrow
+        marks an end that values pass. A legend counts the units in view. With over 50,000 of them, small shapes are
+        drawn as the pixels of their bounds. A table gives up to 12 maps.
+
+        The equal-area projection is Lambert's, Albers' for a wide country, or Equal Earth. Axes that already hold a map
+        keep their coordinates. The scale bar is true at the centre. A layer with no CRS is drawn as degrees if its
+        coordinates fit the globe and lie over 20° from the origin, and otherwise has no scale bar.
 
         Examples
         --------
@@ -860,6 +898,11 @@ class Result(RegimeMembers):
         effects are added. The interval is for the outcome itself, and assumes normal errors of variance σ², divided by
         any case weight.
 
+        New shapes are moved to the fit's CRS. Vertices that then miss a fitted one by up to 5 metres or 1% of a typical
+        shape, whichever is less, are put back on it. Over 2,000 absorbed levels that are scattered over the map are
+        solved for by iteration: about 10 seconds for 6,000 gaps and 8,000 levels in 60,000 rows. More than about half a
+        minute of that is refused with a ``SizeError``. Levels that are compact areas have no such limit.
+
         Examples
         --------
         >>> tracts = spdyn.read("sample:boston").set_index("tract")
@@ -906,6 +949,13 @@ class Result(RegimeMembers):
 
         The direct impact is the mean of its diagonal, the total impact is its mean row sum, and the indirect impact is
         the difference. Standard errors are by the delta method.
+
+        By variable, a quantity's row is the slope per unit of the column, so ``log(crime)`` gives the effect of one
+        more unit of ``crime``. A category has a row for each level against the reference, and a logical column true
+        against false. A step such as ``I(x > 3)`` has no slope, and gets a row under its own name. A slope that is not
+        finite, as of ``sqrt(x)`` at zero or ``x.rank()``, is NaN with a warning. Panels average over the fitted
+        periods, each with its own weights, which stay as they are even if the variable drives them. Standard errors
+        take the regressors as given.
 
         Examples
         --------
@@ -1034,6 +1084,17 @@ class Result(RegimeMembers):
         A check fails, and the fit warns, if the evidence is clear and a 95% interval would cover less than 91%, or be
         half as wide again as it need be. With clear evidence of less harm, the verdict is ``"minor"``.
 
+        The rows ``variance_by_regressor`` (chi-square), ``variance_by_neighbours`` and ``variance_by_area`` (z) ask
+        whether the size of the residuals goes with the regressors or case weights, with the number of neighbours, or
+        with the size of the neighbours' residuals. ``variance_and_std_errors`` (z) asks that of a row's influence; its
+        effect is White's standard error over the usual one, for the worst term. ``variance_and_bias`` (z) asks it of
+        how much of a unit's shock returns to it, which biases ρ and λ, by more standard errors the larger the map.
+
+        ``serial_correlation`` is a t test over units, or in SDPD ``serial_correlation_test()``. ``common_factors`` is a
+        Tracy–Widom test; factors matter if they carry a tenth of the variance or move an estimate. ``identification``
+        asks whether the profile intervals of ρ and λ reach far beyond the printed ones, and its statistic is the
+        largest z of a regressor.
+
         Examples
         --------
         >>> tracts = spdyn.read("sample:boston")
@@ -1058,6 +1119,29 @@ class Result(RegimeMembers):
         pandas.DataFrame
             A row for each test, with ``statistic``, ``df``, ``pvalue`` and ``z``; NaN where one does not apply. A small
             p-value speaks against the fitted model.
+
+        Notes
+        -----
+        The rows, where they apply:
+
+        - ``moran``: with exact moments for OLS, and otherwise allowing for the estimated coefficients. The three-moment
+          estimators of SEM lack it.
+        - ``lm_lag``, ``lm_error``: score tests of a term that the model lacks. OLS also has ``robust_lm_lag`` and
+          ``robust_lm_error``, which allow for the other term, and the joint ``lm_sarma``.
+        - ``common_factor``: the likelihood ratio of SEM against the Durbin model, after either. Not for a moving
+          average.
+        - ``breusch_pagan``, ``koenker_bassett``: on the regressors, as in R; spreg uses their squares. An endogenous
+          one enters through its instruments.
+        - ``white``: on the regressors, their squares and products, as in spreg. Beyond 30 regressors, or 12 at a
+          million rows, ``white_fitted`` uses Xβ and its square instead.
+        - ``vif[x]``: the variance inflation factor, net of any fixed effects. Above 10, other regressors nearly repeat
+          x.
+        - ``jarque_bera`` and ``condition_number``.
+        - With instruments, ``first_stage[z]`` (the usual F), ``conditional_f[z]`` (Sanderson and Windmeijer 2016; with
+          a robust covariance, the effective F of Montiel Olea and Pflueger 2013), ``overidentification`` (Hansen's J,
+          or Sargan's under equal variances) and ``durbin_wu_hausman`` (an F test, in which lags of y stay
+          instrumented). These follow the ``cov_type``. ``anselin_kelejian`` does not, and is left out with a spatial
+          error, absorbed effects or random effects.
 
         Examples
         --------

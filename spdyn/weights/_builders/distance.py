@@ -49,6 +49,11 @@ def knn(
     Weights
         Without islands. Links need not be mutual unless ``symmetric``.
 
+    Notes
+    -----
+    Ties are broken by position and then id, so the order of rows does not matter. Great circles have a radius of 6,371
+    km. A layer without a CRS is taken as planar, with a warning if its coordinates could be degrees.
+
     Examples
     --------
     >>> states = spdyn.read("sample:states")

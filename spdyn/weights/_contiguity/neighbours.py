@@ -65,6 +65,13 @@ def queen(
     Weights
         Every link is mutual, and all have the same weight before standardising.
 
+    Notes
+    -----
+    Rounding means up to 1.5e-8, as in spdep, or 1e-13 of the largest coordinate. A sample of the map is searched for
+    borders without a shared vertex, with a warning if 1% or more have no link. A ``tolerance`` above zero compares all
+    nearby pairs, which is far slower on a large layer. For rook contiguity, such a border must be longer than four
+    times the tolerance.
+
     Examples
     --------
     >>> states = spdyn.read("sample:states")

@@ -270,6 +270,16 @@ def decay(
     DecayFamily
         The links and their distances.
 
+    Notes
+    -----
+    Your own kernel returns finite weights that are not negative, and γ may be any positive number: a rate, an exponent
+    or a bandwidth. A unit whose weights are all zero keeps its nearest neighbour. Standard errors assume that the
+    kernel is smooth in γ.
+
+    A saved fit holds no code. It keeps a kernel made of arithmetic, comparisons and numpy's ``exp``, ``log``, ``sqrt``,
+    ``where``, ``minimum``, ``maximum`` and the like as text. Of any other function, such as one with an ``if``, it
+    keeps the value and slope on every link at the fitted γ, against which ``spdyn.load(path, kernel=f)`` checks ``f``.
+
     Examples
     --------
     >>> tracts = spdyn.read("sample:boston")

@@ -128,6 +128,21 @@ def read(
     Weights
         On ``ids``, or on the ids of the file.
 
+    Notes
+    -----
+    The formats, by the program that writes them:
+
+    - GeoDa and libpysal: .gal, .gwt, .kwt, and a ``Graph``'s .parquet. A kernel file links each unit to itself, which
+      gives a warning.
+    - R: ``write.nb.gal``, ``write.sn2gwt``, ``write.sn2dat``, ``writeMM``, ``listw2WB``, and a matrix from
+      ``write.csv`` or ``write.table``.
+    - ArcGIS: .swm with ids of 32 or 64 bits, its text format, and its .dbf table.
+    - Stata: the text of ``spmat export`` and ``spmatrix export``, full or as lists of neighbours, and a matrix in a
+      .dta.
+    - MATLAB: .mat up to version 7 with one square matrix, .dat triples, .mtx and .wk1.
+    - Any: .csv, .tsv, .txt or .xlsx with a matrix, or with the columns from, to and weight. A matrix without labels
+      always follows the rows.
+
     Examples
     --------
     >>> tracts = spdyn.read("sample:boston")
