@@ -41,7 +41,7 @@ MOVED = {
     "design.joining:Joined": "design.prediction_rows:Joined",
     "design.joining:MovedIds": "design.prediction_rows:MovedIds",
     "design.spanning:Fitted": "design.prediction_rows:Fitted",
-    "design.spanning:Spanned": "design.prediction_weights:Spanned",
+    "design.spanning:Spanned": "design.prediction_weights:PredictionWeights",
     "design.wide:wide_to_long": "design.reshaping:wide_to_long",
     "estimators.checks.profile:SpatialProfile": "estimators.checks.identification:SpatialProfile",
     "estimators.checks.spread:Spread": "estimators.checks.variances:Spread",

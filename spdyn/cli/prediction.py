@@ -81,13 +81,13 @@ class Prediction:
         """The predicted rows with their own columns and, where they are known, their shapes."""
         if rows is None and not self.predict_missing:
             return None
-        from ..design.prediction_rows import identified, without_known_outcome
+        from ..design.prediction_rows import with_unit_ids, without_known_outcome
         from ..results.interface import fit_of, missing_with_positions
         from ..results.prediction.missing import fitted_parts, prediction_layer
 
         fit, data = fit_of(result), None
         if rows is not None:
-            data, note = identified(fitted_parts(fit), without_known_outcome(fit.design, rows))
+            data, note = with_unit_ids(fitted_parts(fit), without_known_outcome(fit.design, rows))
             if note and (self.predict_weights or self.predict_error_weights):
                 raise IdError(f"{note} A weights file can only meet them by id, so give both layers one id column.")
             if note and fit.design.request.keys.unit in rows.columns:

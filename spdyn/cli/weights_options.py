@@ -65,13 +65,12 @@ def _check_no_id_column(labels: pd.Index, name: str, rows: pd.DataFrame) -> None
 
 def check_against(weights: Weights, layer: pd.DataFrame, unit: str | None) -> None:
     """Warn as a model would, if weights for all of the layer's rows do not seem to be theirs."""
-    from ..design.alignment import check_alignment
-    from ..design.intake import placement_of
-    from ..design.layout import RowKeys, arrange
+    from ..design.alignment import check_alignment, placement_of
+    from ..design.layout import RowKeys, lay_out
 
     keys, remarks = RowKeys(unit or (weights.ids.name if weights.ids.name in layer.columns else None)), Remarks()
     try:
-        layout = arrange(layer, weights.ids, keys, remarks)
+        layout = lay_out(layer, weights.ids, keys, remarks)
     except IdError:
         return
     check_alignment(weights, layout, keys, placement_of(layer, keys, layout.ids, None, remarks), remarks)

@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._errors import ConnectivityWarning, DataWarning, IdError, Remarks, WeightsError, counted, listing, plain
-from .._ids import as_ids, column_or_level, counts_from, positions_of_few
+from .._ids import as_ids, column_or_level, counts_from, match, positions_of_few
 from ..io.shapes import active_geometry, centres_and_radii, geometry_by_id, in_degrees
 from ..linalg.sparse.csr import by_row
 from ..linalg.sparse.types import Array
@@ -27,9 +27,10 @@ from ..weights.interface import (
     origin_of,
     readings_of,
     relabelled,
+    reordered,
     settled,
 )
-from .layout import Layout, RowKeys
+from .layout import Layout, RowKeys, in_one_order, unit_labels
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -59,20 +60,35 @@ class Placement:
         return nearness(matrix, lambda units: np.asarray(self.shapes.array[positions[units]]), in_degrees(self.shapes))
 
 
-def _in_one_order(codes: Array, data: pd.DataFrame, keys: RowKeys) -> bool:
-    """Whether the units come in the same order in every period, so that they have row numbers at all."""
-    if keys.time is None:
-        return True
-    periods = pd.factorize(column_or_level(data, keys.time, "time"))[0]
-    order = np.argsort(periods, kind="stable")
-    return not ((np.diff(codes[order]) < 0) & (np.diff(periods[order]) == 0)).any()
+def placement_of(data: pd.DataFrame, keys: RowKeys, ids: pd.Index, geometry: Any, remarks: Remarks) -> Placement | None:
+    """The data's own shapes, or those of a separate layer, joined by id."""
+    if geometry is None:
+        own = active_geometry(data)
+        return None if own is None else Placement(own)
+    codes, units = pd.factorize(unit_labels(data, keys))
+    id_columns = (keys.unit, ids.name, data.index.name if keys.unit is None else None)
+    shapes = geometry_by_id(geometry, units.to_flat_index(), id_columns, remarks)
+    shapes.attrs = dict(geometry.attrs)  # They say which file the shapes came from.
+    return Placement(shapes, codes)
+
+
+def in_order(error_weights: Weights, layout: Layout, remarks: Remarks, *, by_position: bool) -> Weights:
+    """A second weights matrix in the order of the first. One that came bare follows the rows of the data."""
+    if not by_position:
+        hint = "Build both weights with the same ids=."
+        order = match(layout.ids, ids_of(error_weights), ("the weights", "error_weights"), hint, remarks)
+        return reordered(error_weights, order)
+    if error_weights.n != len(layout.ids):
+        raise WeightsError(f"error_weights has {error_weights.n:,} rows, but there are {len(layout.ids):,} units.")
+    rank_in_data = np.argsort(np.argsort(layout.rows.max(axis=1)))
+    return reordered(error_weights, rank_in_data)
 
 
 def with_numbers_settled(
     weights: Weights, data: pd.DataFrame, keys: RowKeys, geometry: Any, remarks: Remarks
 ) -> Weights:
     """Weights from a file whose numbers may be ids or record numbers, on the ids of the data."""
-    codes, units = pd.factorize(data.index if keys.unit is None else column_or_level(data, keys.unit, "unit"))
+    codes, units = pd.factorize(unit_labels(data, keys))
     units, name = as_ids(units, "The data").rename(keys.unit), origin_of(weights).source
     if len(units) != weights.n or (keys.time is None and len(units) != len(data)):
         return weights
@@ -82,7 +98,7 @@ def with_numbers_settled(
         found = geometry_by_id(geometry, units, (keys.unit, data.index.name if keys.unit is None else None))
         order = np.argsort(geometry.index.get_indexer(found.index)) if geometry.index.is_unique else slice(None)
         units, shapes = units[order], found.iloc[order]
-    elif not _in_one_order(codes, data, keys):
+    elif keys.time is not None and not in_one_order(codes, pd.factorize(column_or_level(data, keys.time, "time"))[0]):
         return weights
     elif shapes is not None:
         shapes = shapes.iloc[np.unique(codes, return_index=True)[1]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -32,8 +32,8 @@ from ..methods.record import DEPENDENT_ERRORS
 from ..weights.interface import as_weights, ids_of, is_bare_matrix, matrix_of, origin_of, spelt_kernel
 from .alignment import Placement, check_alignment, with_numbers_settled
 from .design import Design
-from .formulas.sides import Holes
-from .layout import arrange
+from .layout import lay_out
+from .named_columns import label_holes
 from .periods import doubt_of_order, time_order
 
 KERNEL_NEIGHBOURS = (20, 50)
@@ -110,21 +110,12 @@ def with_cluster_label(dependence: Dependence, design: Design, cluster: Any, use
     return replace(dependence, label=f"clustered by {' and '.join(ways)}")
 
 
-def cluster_holes(data: pd.DataFrame, names: Sequence[Hashable], rows: Array) -> list[Holes]:
-    found = []
-    for name in names:
-        values = data[name] if name in data.columns else data.index.get_level_values(name)
-        if values.ndim == 1 and (marked := np.asarray(values.isna())[rows]).any():
-            found.append(Holes(str(name), marked, False))
-    return found
-
-
 def incomplete_clusters(design: Design, cluster: Any) -> tuple[Hashable, ...]:
     """The columns of ``cluster=`` that some fitted row lacks. Other faults of it are named when it is used."""
     known = [*design.data.columns, *(level for level in design.data.index.names if level is not None)]
     given = [cluster, *cluster] if isinstance(cluster, list | tuple) else [cluster]
     names = [name for name in given if isinstance(name, Hashable) and name in known]
-    return tuple(name for name in names if cluster_holes(design.data, [name], design.regressor_rows))
+    return tuple(name for name in names if label_holes(design.data, [name], design.regressor_rows))
 
 
 def _cluster_codes(design: Design, name: Hashable) -> Array:
@@ -203,7 +194,7 @@ def _given_kernel(design: Design, place: Placement | None, kernel: Any, remarks:
         weights = as_weights(kernel)
         if origin_of(weights).numbering == "file":
             weights = with_numbers_settled(weights, data, keys, None, remarks)
-        own = arrange(data, ids_of(weights), keys, remarks, ignored)
+        own = lay_out(data, ids_of(weights), keys, remarks, ignored)
     except (IdError, WeightsError) as error:
         hint = " libpysal's Kernel takes the ids of its points as ids=." * hasattr(kernel, "id_order")
         raise type(error)(f"kernel= does not fit the data as weights. {error}{hint}") from None

@@ -16,9 +16,9 @@ from .._errors import FormulaError, IdError, MissingValueError, OptionError, Pan
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from ..weights import Weights
-from .formulas.sides import Side, evaluate, parse, raw_holes
-from .gaps import with_stand_ins
-from .layout import Layout, RowKeys, arrange
+from .formulas.sides import Side, evaluate_side, parse
+from .gaps import evaluate_complete, with_stand_ins
+from .layout import Layout, RowKeys, lay_out
 from .new_data import WHY_ALL_UNITS, explain_other_units
 from .regimes import RegimeRequest, Regimes, RegimeSide
 from .regressors import Durbin, instrument_sides, with_lags
@@ -46,6 +46,11 @@ class Request:
     regimes: RegimeRequest | None = None
     instruments: str | None = None
     """Endogenous regressors ~ outside instruments. It takes the place of the second formula."""
+
+    @property
+    def has_fixed_effects(self) -> bool:
+        """The panel's own or absorbed ones, which take the place of the intercept."""
+        return self.absorbs_intercept or bool(self.absorb)
 
 
 @dataclass(frozen=True)
@@ -80,14 +85,19 @@ class Design:
     lost_share: float = 0.0
     """The average share of a unit's weights that went to dropped units."""
     regimes: Regimes | None = None
+    endogenous: tuple[str, ...] = ()
+    """The regressors that need instruments."""
 
     @property
     def intercepts(self) -> list[str]:
         """The names that an intercept can have: the one, or those of the regimes."""
-        return [INTERCEPT, *(() if self.regimes is None else self.regimes.intercepts)]
+        return [INTERCEPT] if self.regimes is None else [INTERCEPT, *self.regimes.intercepts]
 
-    endogenous: tuple[str, ...] = ()
-    """The regressors that need instruments."""
+    @property
+    def formula_regressors(self) -> list[str]:
+        """The names of the regressors that are no Durbin terms."""
+        lags = set(self.durbin.values())
+        return [name for name in self.regressors if name not in lags]
 
     @property
     def unknown(self) -> Array | None:
@@ -116,13 +126,18 @@ class Design:
 
     def learned_again(self, spare_columns: float = math.inf) -> tuple[Side, ...]:
         """A side that would make more columns than are stored, and ``spare_columns`` more, is refused at once."""
-        cells = cells_of(self.request, sides_of(self.request), self.layout)
-        known = [... if each is None else ~each for each in (self.no_outcome, self.no_regressors, None, None)]
-        most = len(self.regressors) + sum(map(len, self.second)) + len(self.intercepts) + spare_columns
-        found = (evaluate(side, self.data, rows[at], most) for (side, rows), at in zip(cells, known, strict=False))
-        values, sides, _ = zip(*found, strict=True)
-        for name in (each for each in self.regressors if each not in self.durbin.values()):
-            if name not in values[1] or not np.allclose(values[1][name], self.regressors[name][known[1]], atol=0):
+        wanted = rows_by_side(self.request, sides_of(self.request), self.layout)
+        # A second formula has no gaps.
+        known = [... if gaps is None else ~gaps for gaps in (self.no_outcome, self.no_regressors, None, None)]
+        stored_columns = len(self.regressors) + sum(map(len, self.second)) + len(self.intercepts)
+        evaluations = [
+            evaluate_side(side, self.data, rows[cells], stored_columns + spare_columns)
+            for (side, rows), cells in zip(wanted, known, strict=False)
+        ]
+        columns, sides, _ = zip(*evaluations, strict=True)
+        again = columns[1]
+        for name in self.formula_regressors:
+            if name not in again or not np.allclose(again[name], self.regressors[name][known[1]], atol=0):
                 raise FormulaError(f"The stored data no longer give the fitted values of {name}. Fit the model again.")
         return sides
 
@@ -138,9 +153,9 @@ class Design:
             return replace(self.layout, index=data.index)
         may_be_absent = self.request.missing == "absent"
         keys = replace(keys, by_position=False, absent_allowed=may_be_absent)
+        ignored = self.dropped if len(self.dropped) else None
         try:
-            ignored = self.dropped if len(self.dropped) else None
-            layout = arrange(data, self.layout.ids, keys, Remarks(), ignored, self.layout.periods)
+            layout = lay_out(data, self.layout.ids, keys, Remarks(), ignored, self.layout.periods)
         except IdError:
             explain_other_units(data, keys, self.layout.ids, self.dropped)
             raise
@@ -154,19 +169,16 @@ class Design:
         """The fitted regressors, with the fitted levels and centres, on new data. ``lag`` replaces W."""
         rows = layout.rows[:, first_period:]
         values = complete(self.learned[1], data, layout, with_stand_ins(rows, rows < 0))
-        return with_lags(
-            {name: values[name] for name in self.regressors if name in values}, self.durbin, self.weights, lag
-        )
+        regressors = {name: values[name] for name in self.regressors if name in values}
+        return with_lags(regressors, self.durbin, self.weights, lag)
 
 
 def complete(side: Side, data: pd.DataFrame, layout: Layout, rows: Array) -> dict[str, Array]:
     """A side of the formula on cells that must all have values."""
-    holes = raw_holes(side, data, rows)
-    if not holes:
-        values, _, holes = evaluate(side, data, rows)
+    columns, _, holes = evaluate_complete([(side, rows)], data)
     if holes:
-        raise MissingValueError(" ".join([*(each.describe(layout) for each in holes[:3]), "Fill them in."]))
-    return values
+        raise MissingValueError(" ".join([*(hole.describe(layout) for hole in holes[:3]), "Fill them in."]))
+    return columns[0]
 
 
 def check_frame(data: Any) -> None:
@@ -177,7 +189,8 @@ def check_frame(data: Any) -> None:
 
 
 def check_balanced(layout: Layout, fix: str) -> None:
-    if (absent := layout.rows < 0).any():
+    absent = layout.rows < 0
+    if absent.any():
         raise PanelError(
             f"The panel is unbalanced: no row for {counted(int(absent.sum()), '(unit, period) cell')}, "
             f"{layout.cells(absent)}. {fix}"
@@ -185,13 +198,18 @@ def check_balanced(layout: Layout, fix: str) -> None:
 
 
 def sides_of(request: Request) -> tuple[Side, ...]:
+    """Left and right of the formula, and then of the instruments or the second formula. None has learned anything."""
     left, right = parse(request.formula)
-    right = right if request.regimes is None else RegimeSide(right, request.regimes)
+    if request.regimes is not None:
+        right = RegimeSide(right, request.regimes)
     if request.instruments is not None:
         return (left, right, *instrument_sides(request.instruments))
-    return (left, right, *(parse(request.second_formula, several=True) if request.second_formula else ()))
+    if request.second_formula:
+        return (left, right, *parse(request.second_formula, several=True))
+    return left, right
 
 
-def cells_of(request: Request, sides: tuple[Side, ...], layout: Layout) -> list[tuple[Side, Array]]:
-    """Each side with the rows that it is evaluated on."""
-    return list(zip(sides, itertools.cycle([layout.rows, layout.rows[:, request.initial_periods :]])))
+def rows_by_side(request: Request, sides: tuple[Side, ...], layout: Layout) -> list[tuple[Side, Array]]:
+    """Each side with the rows that it is evaluated on: all periods on the left, and the fitted ones on the right."""
+    fitted_rows = layout.rows[:, request.initial_periods :]
+    return list(zip(sides, itertools.cycle([layout.rows, fitted_rows])))

@@ -14,6 +14,7 @@ from ..linalg.sparse.types import Array
 from .periods import time_order
 
 _MOST_EMPTY_CELLS = 50_000_000
+"""They take 400 MB in each array. More surely means that unit= or time= names the wrong column."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Layout:
     @property
     def unit_rows(self) -> Array:
         """For each unit, its row in the last period in which it has one, or −1."""
-        latest = self.rows.shape[1] - 1 - np.argmax(self.rows[:, ::-1] >= 0, axis=1)
+        from_the_end = np.argmax(self.rows[:, ::-1] >= 0, axis=1)
+        latest = self.rows.shape[1] - 1 - from_the_end
         return self.rows[np.arange(len(self.rows)), latest]
 
     def keep(self, units: Array) -> Layout:
@@ -65,7 +67,17 @@ class Layout:
         return listing(pd.MultiIndex.from_arrays([self.ids[units], periods[columns]]))
 
 
-def arrange(
+def unit_labels(data: pd.DataFrame, keys: RowKeys) -> pd.Index:
+    """The column or the index that holds the unit of each row, as it stands."""
+    return data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
+
+
+def units_of(data: pd.DataFrame, keys: RowKeys) -> pd.Index:
+    """The unit of each row, with the levels of a MultiIndex as tuples."""
+    return unit_labels(data, keys).to_flat_index()
+
+
+def lay_out(
     data: pd.DataFrame,
     ids: pd.Index,
     keys: RowKeys,
@@ -77,40 +89,22 @@ def arrange(
 
     ``fitted_periods`` help to read the few periods of new data.
     """
-    labels = data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
-    if keys.time is None:
-        codes, period_codes, periods = np.arange(len(data)), np.zeros(len(data), dtype=int), None
-        hint = "Name the id column with unit=; a panel needs a panel model."
-        if keys.by_position and keys.unit is None:
-            units = pd.RangeIndex(len(data))
-        else:
-            as_the_weights = type(labels) is type(ids) and labels.dtype == ids.dtype and labels.equals(ids)
-            units = labels if as_the_weights else as_ids(labels, "The data", hint)
-    else:
-        codes, units = pd.factorize(labels)
-        units = as_ids(units, "The data")
-        period_codes, periods = _periods(data, keys, fitted_periods)
+    unit_codes, units = _units(data, ids, keys)
+    period_codes, periods = _periods(data, keys, fitted_periods)
     if keys.by_position:
-        if len(units) != len(ids):
-            raise IdError(f"The weights matrix has {len(ids):,} rows, but the data have {counted(len(units), 'unit')}.")
-        if periods is not None:
-            _check_one_order(codes, period_codes)
-        positions, ids = np.arange(len(units)), units.rename(keys.unit)
+        _check_positions(units, ids, unit_codes, None if periods is None else period_codes)
+        positions = np.arange(len(units))
+        ids = units.rename(keys.unit)
     else:
-        kept = np.ones(len(units), dtype=bool) if ignored is None else locate(units, ignored) < 0
-        positions = np.full(len(units), -1)
-        positions[kept] = match(
-            units[kept], ids, ("the data", "the weights"), _id_hint(data, ids, keys), remarks, keys.absent_allowed
-        )
-        _check_not_ambiguous(data, ids, keys)
+        positions = _positions_by_id(data, units, ids, keys, remarks, ignored)
     width = 1 if periods is None else len(periods)
     if len(ids) * width > len(data) + _MOST_EMPTY_CELLS:
         raise PanelError(
             f"{len(data):,} rows are far too few for {len(ids):,} units in {width:,} periods. "
             f"Check that unit={keys.unit!r} and time={keys.time!r} name the right columns."
         )
-    used = np.flatnonzero(positions[codes] >= 0)
-    cell = positions[codes[used]] * width + period_codes[used]
+    used = np.flatnonzero(positions[unit_codes] >= 0)
+    cell = positions[unit_codes[used]] * width + period_codes[used]
     rows = np.full(len(ids) * width, -1)
     rows[cell] = used
     layout = Layout(data.index, rows.reshape(-1, width), ids, periods)
@@ -123,7 +117,26 @@ def arrange(
     return layout
 
 
-def _periods(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index | None) -> tuple[Array, pd.Index]:
+def _units(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> tuple[Array, pd.Index]:
+    """The position of each row's unit among the distinct units, and those."""
+    labels = unit_labels(data, keys)
+    if keys.time is not None:
+        codes, units = pd.factorize(labels)
+        return codes, as_ids(units, "The data")
+    codes = np.arange(len(data))
+    if keys.by_position and keys.unit is None:
+        return codes, pd.RangeIndex(len(data))
+    if type(labels) is type(ids) and labels.dtype == ids.dtype and labels.equals(ids):
+        # The weights' ids are known to be distinct.
+        return codes, labels
+    hint = "Name the id column with unit=; a panel needs a panel model."
+    return codes, as_ids(labels, "The data", hint)
+
+
+def _periods(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index | None) -> tuple[Array, pd.Index | None]:
+    """The position of each row's period among the periods in time order, and those. A cross-section has none."""
+    if keys.time is None:
+        return np.zeros(len(data), dtype=int), None
     codes, periods = pd.factorize(column_or_level(data, keys.time, "time"))
     try:
         order = time_order(periods, keys.time, even=keys.consecutive)
@@ -140,6 +153,19 @@ def _periods(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index | None) -> tupl
     return np.argsort(order)[codes], periods[order].rename(keys.time)
 
 
+def _positions_by_id(
+    data: pd.DataFrame, units: pd.Index, ids: pd.Index, keys: RowKeys, remarks: Remarks, ignored: pd.Index | None
+) -> Array:
+    """The position of each of the ``units`` among the weights' ``ids``, and −1 for the ``ignored``."""
+    wanted = np.ones(len(units), dtype=bool) if ignored is None else locate(units, ignored) < 0
+    positions = np.full(len(units), -1)
+    positions[wanted] = match(
+        units[wanted], ids, ("the data", "the weights"), _id_hint(data, ids, keys), remarks, keys.absent_allowed
+    )
+    _check_not_ambiguous(data, ids, keys)
+    return positions
+
+
 def _id_hint(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> str:
     if keys.unit is not None:
         return f"Build the weights on the same ids as the data, for instance with ids={keys.unit!r}."
@@ -148,7 +174,8 @@ def _id_hint(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> str:
 
 
 def _check_not_ambiguous(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> None:
-    if keys.unit is None and ids.name is not None and ids.name in data.columns and ids.name not in data.index.names:
+    ids_are_a_column = ids.name is not None and ids.name in data.columns and ids.name not in data.index.names
+    if keys.unit is None and ids_are_a_column:
         column = pd.Index(data[ids.name])
         if not (column.is_unique and np.array_equal(locate(column, ids), locate(data.index, ids))):
             raise IdError(
@@ -157,11 +184,19 @@ def _check_not_ambiguous(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> No
             )
 
 
-def _check_one_order(codes: Array, period_codes: Array) -> None:
-    """A bare matrix follows the order of the units, which must then be the same in every period."""
+def in_one_order(unit_codes: Array, period_codes: Array) -> bool:
+    """Whether the units come in the same order in every period, so that they have row numbers at all."""
     order = np.argsort(period_codes, kind="stable")
-    backwards = (np.diff(codes[order]) < 0) & (np.diff(period_codes[order]) == 0)
-    if backwards.any():
+    backwards = np.diff(unit_codes[order]) < 0
+    same_period = np.diff(period_codes[order]) == 0
+    return not (backwards & same_period).any()
+
+
+def _check_positions(units: pd.Index, ids: pd.Index, unit_codes: Array, period_codes: Array | None) -> None:
+    """A bare matrix follows the order of the units, which must then be the same in every period."""
+    if len(units) != len(ids):
+        raise IdError(f"The weights matrix has {len(ids):,} rows, but the data have {counted(len(units), 'unit')}.")
+    if period_codes is not None and not in_one_order(unit_codes, period_codes):
         raise IdError(
             "A bare matrix is matched by position, but the units come in different orders in different periods. "
             "Give the matrix ids: spdyn.weights.from_sparse(matrix, ids=...)."

@@ -1,8 +1,8 @@
-"""The columns that ``absorb=`` and ``case_weights=`` name."""
+"""The columns that the options of a model name: absorbed variables, case weights and clusters."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,25 @@ from ..linalg.sparse.types import Array
 from .formulas.sides import Holes
 from .layout import Layout
 
-# The categorical variables whose effects are absorbed.
+
+def label_holes(data: pd.DataFrame, names: Sequence[Hashable], rows: Array) -> list[Holes]:
+    """Where those columns or index levels, such as absorbed variables or clusters, have no value in the ``rows``."""
+    holes = []
+    for name in names:
+        labels = data[name] if name in data.columns else data.index.get_level_values(name)
+        if labels.ndim > 1:
+            continue  # That is refused where the column is used.
+        marked = np.asarray(labels.isna())[rows]
+        if marked.any():
+            holes.append(Holes(str(name), marked, computed=False))
+    return holes
 
 
 def absorbed_names(absorb: Any) -> tuple[Hashable, ...]:
-    names = () if absorb is None else tuple(absorb) if isinstance(absorb, list | tuple) else (absorb,)
-    if not all(isinstance(each, Hashable) and not isinstance(each, bool) for each in names):
+    if absorb is None:
+        return ()
+    names = tuple(absorb) if isinstance(absorb, list | tuple) else (absorb,)
+    if not all(isinstance(name, Hashable) and not isinstance(name, bool) for name in names):
         raise OptionError(f"absorb names a column of the data, or a list of them, not a {type(absorb).__name__}.")
     return tuple(dict.fromkeys(names))
 
@@ -31,22 +44,14 @@ def check_absorbed(data: pd.DataFrame, names: tuple[Hashable, ...]) -> None:
             raise OptionError(f"absorb={name!r} names several columns. Rename all but one.")
 
 
-def absorbed_holes(data: pd.DataFrame, names: tuple[Hashable, ...], rows: Array) -> list[Holes]:
-    found = (Holes(str(name), data[name].isna().to_numpy()[rows], False) for name in names)
-    return [each for each in found if each.marked.any()]
-
-
 def levels_of(
     data: pd.DataFrame, names: tuple[Hashable, ...], rows: Array, used: Array | None, remarks: Remarks
 ) -> tuple[dict[str, Array], dict[str, pd.Index]]:
     """For each variable, the code of each cell and the level of each code. ``used`` marks the cells that count."""
-    groups, levels = {}, {}
+    groups = {}
+    levels = {}
     for name in names:
-        by_row, found = pd.factorize(data[name], sort=data[name].dtype != object)
-        seen = np.bincount(by_row[rows].ravel(), minlength=len(found)) > 0
-        codes, found = (np.cumsum(seen) - 1)[by_row[rows]], pd.Index(found, name=name)[seen]
-        if isinstance(found, pd.CategoricalIndex):
-            found = found.astype(found.categories.dtype)
+        codes, found = _levels_in_use(data[name], rows)
         alone = np.bincount(codes.ravel() if used is None else codes[used], minlength=len(found)) == 1
         if alone.all():
             raise OptionError(
@@ -62,11 +67,23 @@ def levels_of(
     return groups, levels
 
 
+def _levels_in_use(column: pd.Series, rows: Array) -> tuple[Array, pd.Index]:
+    by_row, levels = pd.factorize(column, sort=column.dtype != object)
+    codes = by_row[rows]
+    in_use = np.bincount(codes.ravel(), minlength=len(levels)) > 0
+    new_code = np.cumsum(in_use) - 1
+    levels = pd.Index(levels, name=column.name)[in_use]
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.astype(levels.categories.dtype)
+    return new_code[codes], levels
+
+
 def codes_in(data: pd.DataFrame, levels: pd.Index, rows: Array) -> Array:
     """The fitted level of each of these rows of new data."""
     check_absorbed(data, (levels.name,))
     values = pd.Index(data[levels.name]).take(rows.ravel())
-    if ((codes := levels.get_indexer(values)) < 0).any():
+    codes = levels.get_indexer(values)
+    if (codes < 0).any():
         raise IdError(
             f"No effect was estimated for {listing(values[codes < 0].unique())} in {levels.name!r}, since the fit "
             "never saw those levels. Leave those rows out, or absorb a coarser variable."
@@ -74,10 +91,7 @@ def codes_in(data: pd.DataFrame, levels: pd.Index, rows: Array) -> Array:
     return codes.reshape(rows.shape)
 
 
-# The column that says how precise each row is.
-
-
-def _column(data: pd.DataFrame, name: Hashable) -> Array:
+def check_case_weights(data: pd.DataFrame, name: Hashable) -> None:
     if not isinstance(name, Hashable) or isinstance(name, bool):
         raise OptionError(
             f"case_weights must name a column of the data, not be a {type(name).__name__}. Add it as one."
@@ -86,28 +100,35 @@ def _column(data: pd.DataFrame, name: Hashable) -> Array:
         raise OptionError(f"case_weights={name!r} is not a column of the data. {suggestion(name, data.columns)}")
     if data[name].ndim > 1 or data[name].dtype.kind not in "iuf":
         raise OptionError(f"case_weights={name!r} must be one column of numbers.")
+
+
+def _case_weights_by_row(data: pd.DataFrame, name: Hashable) -> Array:
+    check_case_weights(data, name)
     return data[name].to_numpy(dtype=float, na_value=np.nan)
 
 
 def case_weight_holes(data: pd.DataFrame, name: Hashable | None, rows: Array) -> list[Holes]:
     if name is None:
         return []
-    marked = ~np.isfinite(_column(data, name))[rows]
-    return [Holes(str(name), marked, False)] if marked.any() else []
+    marked = ~np.isfinite(_case_weights_by_row(data, name))[rows]
+    return [Holes(str(name), marked, computed=False)] if marked.any() else []
 
 
 def case_weights_of(data: pd.DataFrame, name: Hashable | None, layout: Layout, unknown: Array | None) -> Array | None:
     """An n × T array, or n × 1 where every period has the same."""
     if name is None:
         return None
-    values = _column(data, name)[layout.rows]
+    values = _case_weights_by_row(data, name)[layout.rows]
     if unknown is not None:
         # Any weight does for a cell that is left out; the unit's own keeps steady weights steady.
         own = np.where(unknown, -np.inf, values).max(axis=1, keepdims=True)
-        values = np.where(unknown, np.where(np.isfinite(own), own, np.median(values[~unknown])), values)
-    if (bad := ~(np.isfinite(values) & (values > 0))).any():
+        stand_ins = np.where(np.isfinite(own), own, np.median(values[~unknown]))
+        values = np.where(unknown, stand_ins, values)
+    bad = ~(np.isfinite(values) & (values > 0))
+    if bad.any():
         raise OptionError(
             f"case_weights={name!r} must be above zero, since a row's variance is sigma2 over its weight, but is not "
             f"for {layout.cells(bad)}. Make those weights missing to leave the rows out with missing='drop'."
         )
-    return np.ascontiguousarray(values[:, :1]) if (values == values[:, :1]).all() else values
+    steady = (values == values[:, :1]).all()
+    return np.ascontiguousarray(values[:, :1]) if steady else values

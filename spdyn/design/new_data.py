@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import IdError, counted, listing
-from .._ids import column_or_level, locate
+from .._ids import locate
 from ..io.shapes import active_geometry
-from .layout import Layout, RowKeys
-
-if TYPE_CHECKING:
-    pass
-
+from .layout import Layout, RowKeys, units_of
 
 WHY_ALL_UNITS = (
     "A prediction for one unit depends on its neighbours or on its own effect, so it needs all of the fitted units "
@@ -26,8 +22,7 @@ _TOLERATED_SHARE = 0.02
 
 def explain_other_units(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index, dropped: pd.Index) -> None:
     """Raise the real cause if ``data`` are for other or fewer units."""
-    labels = data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")
-    units = labels.to_flat_index().unique()
+    units = units_of(data, keys).unique()
     positions = locate(units, fitted)
     new = units[(positions < 0) & (locate(units, dropped) < 0)]
     absent = fitted.delete(positions[positions >= 0])

@@ -16,9 +16,10 @@ from ..linalg.families import Family
 from ..linalg.sparse.types import Array
 from ..weights import Weights
 from .design import Design, check_frame
-from .formulas.sides import Holes, Side, evaluate, raw_holes
-from .layout import Layout, RowKeys, arrange
-from .named_columns import case_weight_holes, case_weights_of
+from .formulas.sides import Holes, Side, raw_holes
+from .gaps import evaluate_known, unknown_cells
+from .layout import Layout, RowKeys, lay_out, units_of
+from .named_columns import case_weight_holes, case_weights_of, label_holes
 from .new_data import check_same_places
 
 if TYPE_CHECKING:
@@ -40,11 +41,6 @@ _EARTH_METRES = 6.371e6
 
 class MovedIds(IdError):
     """New rows use the ids of fitted units for other places."""
-
-
-def units_of(data: pd.DataFrame, keys: RowKeys) -> pd.Index:
-    """The unit of each row."""
-    return (data.index if keys.unit is None else column_or_level(data, keys.unit, "unit")).to_flat_index()
 
 
 def _positions(labels: pd.Index, among: pd.Index) -> Array:
@@ -231,7 +227,7 @@ class Joined:
 
     def layout(self, ids: pd.Index) -> Layout:
         ignored = self._ids[self._unplaced] if self._unplaced.any() else None
-        return arrange(self.frame, ids, replace(self.keys, absent_allowed=True), Remarks(), ignored)
+        return lay_out(self.frame, ids, replace(self.keys, absent_allowed=True), Remarks(), ignored)
 
 
 def _without_geometry(data: pd.DataFrame) -> pd.DataFrame:
@@ -267,7 +263,7 @@ def without_known_outcome(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(**{own[0]: np.nan}) if own else rows
 
 
-def identified(fitted: Fitted, rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+def with_unit_ids(fitted: Fitted, rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """``rows`` with ids that tell them from the fitted units, and why ids had to be made up, if they were."""
     design, keys = fitted.design, fitted.design.request.keys
     named = keys.unit is not None and keys.unit in rows.columns
@@ -379,44 +375,49 @@ class CellValues:
 
 
 def _where_known(side: Side, data: pd.DataFrame, rows: Array) -> tuple[dict[str, Array], list[Holes]]:
+    """A learned side's columns, with zero where they have no value, and their holes."""
     holes = raw_holes(side, data, rows)
-    known = ~np.any([rows < 0, *(each.marked for each in holes)], axis=0)
+    known = ~unknown_cells(rows, holes)
     if not known.any():
         return {}, holes
-    values, _, computed = evaluate(side, data, rows[known])
-    spread = {name: np.zeros(rows.shape) for name in values}
-    for name, column in values.items():
+    columns, _, computed = evaluate_known(side, data, rows, known)
+    spread = {name: np.zeros(rows.shape) for name in columns}
+    for name, column in columns.items():
         spread[name][known] = np.where(np.isfinite(column), column, 0.0)
-    for each in computed:
-        marked = np.zeros(rows.shape, dtype=bool)
-        marked[known] = each.marked
-        holes.append(Holes(each.name, marked, True))
-    return spread, holes
+    return spread, holes + computed
 
 
 def cell_values(design: Design, data: pd.DataFrame, layout: Layout, absorbed: list[Hashable]) -> CellValues:
     """With the fitted levels and centres. Data without the outcome's columns have no known outcome."""
-    (left, right, *_), rows, weight = design.learned, layout.rows, design.request.case_weights
+    left, right, *_ = design.learned
+    rows = layout.rows
+    weight_column = design.request.case_weights
     data = data.assign(**{name: np.nan for name in left.columns(design.data) if name not in data.columns})
-    needed = [*right.columns(design.data), *absorbed, *([] if weight is None else [weight])]
+    needed = [*right.columns(design.data), *absorbed]
+    if weight_column is not None:
+        needed.append(weight_column)
     if lacking := [name for name in dict.fromkeys(needed) if name not in data.columns]:
         raise MissingValueError(f"The data have no column {listing(lacking)}, which the fit uses. Add it.")
-    outcome, gaps = _where_known(left, data, rows)
-    if design.request.missing == "raise" and (computed := [each for each in gaps if each.computed]):
+
+    outcome, outcome_holes = _where_known(left, data, rows)
+    computed = [hole for hole in outcome_holes if hole.computed]
+    if computed and design.request.missing == "raise":
         raise MissingValueError(f"{computed[0].describe(layout)} Make the outcome missing there to have it predicted.")
     regressors, holes = _where_known(right, data, rows)
-    holes += case_weight_holes(data, weight, rows)
-    holes += [Holes(str(name), data[name].isna().to_numpy()[rows], False) for name in absorbed]
-    no_outcome, no_regressors = (np.any([rows < 0, *(each.marked for each in of)], axis=0) for of in (gaps, holes))
+    holes += case_weight_holes(data, weight_column, rows)
+    holes += label_holes(data, absorbed, rows)
+    no_regressors = unknown_cells(rows, holes)
+
     scale = np.ones(rows.shape)
-    if weight is not None and not no_regressors.all():
-        scale *= np.sqrt(case_weights_of(data, weight, layout, no_regressors))  # type: ignore[arg-type]
-    own = [name for name in design.regressors if name not in design.durbin.values()]
+    if weight_column is not None and not no_regressors.all():
+        case_weights = case_weights_of(data, weight_column, layout, no_regressors)
+        assert case_weights is not None
+        scale *= np.sqrt(case_weights)
     return CellValues(
-        next(iter(outcome.values()), np.zeros(rows.shape)),
-        no_outcome,
-        {name: regressors.get(name, np.zeros(rows.shape)) for name in own},
-        no_regressors,
-        holes,
-        scale,
+        outcome=next(iter(outcome.values()), np.zeros(rows.shape)),
+        no_outcome=unknown_cells(rows, outcome_holes),
+        regressors={name: regressors.get(name, np.zeros(rows.shape)) for name in design.formula_regressors},
+        no_regressors=no_regressors,
+        holes=holes,
+        scale=scale,
     )

@@ -27,21 +27,20 @@ from ..weights.interface import (
     scaling_in_words,
     stored_links,
 )
-from .alignment import check_alignment
-from .build import in_order
+from .alignment import check_alignment, in_order, placement_of
 from .design import Design
-from .intake import _prepared, placement_of
-from .layout import Layout, arrange
+from .intake import clean_weights
+from .layout import Layout, lay_out, units_of
 from .new_data import check_same_places
 from .period_weights import PeriodWeights
-from .prediction_rows import Fitted, Joined, stacked_rows, units_of
+from .prediction_rows import Fitted, Joined, stacked_rows
 
 if TYPE_CHECKING:
     import geopandas as gpd
 
 
 @dataclass(frozen=True)
-class Spanned:
+class PredictionWeights:
     """``frame`` starts with the rows that were asked for. ``weights`` has one for all periods, or for each."""
 
     frame: pd.DataFrame
@@ -51,21 +50,21 @@ class Spanned:
     family: Family | None = None
 
 
-def as_fitted(fitted: Fitted) -> Spanned:
+def weights_as_fitted(fitted: Fitted) -> PredictionWeights:
     """The units of the fit, on its own weights."""
     design = fitted.design
     weights = fitted.by_period or ([design.weights] if fitted.linked and design.weights is not None else [])
-    return Spanned(design.data, design.layout, weights, design.error_weights, fitted.family)
+    return PredictionWeights(design.data, design.layout, weights, design.error_weights, fitted.family)
 
 
-def spanned(fitted: Fitted, data: pd.DataFrame, weights: Any, error_weights: Any) -> Spanned:
+def prediction_weights(fitted: Fitted, data: pd.DataFrame, weights: Any, error_weights: Any) -> PredictionWeights:
     design = fitted.design
     if error_weights is not None and design.error_weights is None:
         raise OptionError("This fit has no error weights of its own. Leave error_weights= out.")
     if weights is not None and fitted.linked:
         rows = _on_given(fitted, data, weights)
     elif data is design.data and not len(design.dropped):
-        rows = as_fitted(fitted)
+        rows = weights_as_fitted(fitted)
     else:
         rows = _on_own(fitted, data)
     if design.error_weights is None or not fitted.linked:
@@ -73,7 +72,7 @@ def spanned(fitted: Fitted, data: pd.DataFrame, weights: Any, error_weights: Any
     return replace(rows, error_weights=_error_weights(fitted, data, rows, error_weights))
 
 
-def _on_given(fitted: Fitted, data: pd.DataFrame, given: Any) -> Spanned:
+def _on_given(fitted: Fitted, data: pd.DataFrame, given: Any) -> PredictionWeights:
     design, remarks, family = fitted.design, Remarks(), None
     assert design.weights is not None
     if fitted.decay is not None:
@@ -96,13 +95,12 @@ def _on_given(fitted: Fitted, data: pd.DataFrame, given: Any) -> Spanned:
     # A model may drop the units that have no row; here they stay on the map, unobserved.
     lenient = design.request.missing != "raise"
     keys = replace(design.request.keys, by_position=is_bare_matrix(given), absent_allowed=lenient)
-    whole = _prepared(given, replace(design.request, keys=keys), data, None, remarks)[0]
-    assert whole is not None
-    layout = arrange(data, ids_of(whole), keys, remarks)
+    whole = clean_weights(given, data, keys, None, remarks)
+    layout = lay_out(data, ids_of(whole), keys, remarks)
     check_alignment(whole, layout, keys, placement_of(data, keys, layout.ids, None, remarks), remarks)
     weights = [whole] if changing is None or layout.periods is None else changing.weights_in(layout.periods)
     _check_scale(weights[0], (fitted.by_period or [design.weights])[0], "weights")
-    return Spanned(data, layout, weights, family=family)
+    return PredictionWeights(data, layout, weights, family=family)
 
 
 def _with_fitted_rows(fitted: Fitted, data: pd.DataFrame, weights: Any) -> pd.DataFrame:
@@ -132,8 +130,8 @@ def _check_scale(given: Weights, own: Weights, label: str) -> None:
         raise WeightsError(f"The {label} are all zero: no unit has a neighbour. Build them as the fit's were built.")
 
 
-def _on_own(fitted: Fitted, data: pd.DataFrame) -> Spanned:
-    design, own = fitted.design, as_fitted(fitted)
+def _on_own(fitted: Fitted, data: pd.DataFrame) -> PredictionWeights:
+    design, own = fitted.design, weights_as_fitted(fitted)
     if not fitted.linked and design.request.keys.time is None:
         return _unlinked(design, data)
     if design.request.keys.by_position and design.request.keys.unit is None and len(data) == len(own.layout.ids):
@@ -152,12 +150,16 @@ def _on_own(fitted: Fitted, data: pd.DataFrame) -> Spanned:
         raise WeightsError(f"{_uncovered(joined, 'weights')} Pass a mapping of period → weights over all units.")
     shapes = _shapes_for(design.weights, joined, "weights")
     if fitted.decay is None:
-        return Spanned(joined.frame, joined.layout(shapes.index), [extended(design.weights, shapes, "weights")])
+        return PredictionWeights(
+            joined.frame, joined.layout(shapes.index), [extended(design.weights, shapes, "weights")]
+        )
     family = extended_family(design.weights, shapes)
-    return Spanned(joined.frame, joined.layout(shapes.index), [family.at(fitted.decay)], family=matrices_of(family))
+    return PredictionWeights(
+        joined.frame, joined.layout(shapes.index), [family.at(fitted.decay)], family=matrices_of(family)
+    )
 
 
-def _unlinked(design: Design, data: pd.DataFrame) -> Spanned:
+def _unlinked(design: Design, data: pd.DataFrame) -> PredictionWeights:
     """Rows that need no ids. The fitted ones come along for what they say of absorbed effects."""
     frame = data
     if design.groups and data is not design.data:
@@ -171,7 +173,7 @@ def _unlinked(design: Design, data: pd.DataFrame) -> Spanned:
                 old[~units_of(old, keys).isin(units_of(data, keys))] if keys.unit in (None, *data.columns) else old[:0]
             )
         frame = stacked_rows(data, old)
-    return Spanned(frame, Layout(frame.index, np.arange(len(frame))[:, None], frame.index, None), [])
+    return PredictionWeights(frame, Layout(frame.index, np.arange(len(frame))[:, None], frame.index, None), [])
 
 
 def _uncovered(joined: Joined, option: str) -> str:
@@ -193,15 +195,14 @@ def _shapes_for(weights: Weights, joined: Joined, option: str) -> gpd.GeoSeries:
     return shapes
 
 
-def _error_weights(fitted: Fitted, data: pd.DataFrame, rows: Spanned, given: Any) -> Weights:
+def _error_weights(fitted: Fitted, data: pd.DataFrame, rows: PredictionWeights, given: Any) -> Weights:
     design, remarks = fitted.design, Remarks()
     own, keys = design.error_weights, design.request.keys
     assert own is not None
     if given is not None:
-        whole, given = _prepared(given, design.request, data, None, remarks)
-        assert whole is not None
+        whole = clean_weights(given, data, keys, None, remarks)
         _check_scale(whole, own, "error weights")
-        ordered = in_order(given, rows.layout, remarks)
+        ordered = in_order(whole, rows.layout, remarks, by_position=is_bare_matrix(given))
         place = placement_of(rows.frame, keys, rows.layout.ids, None, remarks)
         check_alignment(ordered, rows.layout, keys, place, remarks, "error weights")
         return ordered
@@ -212,4 +213,4 @@ def _error_weights(fitted: Fitted, data: pd.DataFrame, rows: Spanned, given: Any
         own = extended(own, _shapes_for(own, joined, "error_weights"), "error_weights")
     else:
         own = relabelled(own, design.layout.ids)
-    return in_order(own, rows.layout, remarks)
+    return in_order(own, rows.layout, remarks, by_position=False)

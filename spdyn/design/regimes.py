@@ -165,9 +165,8 @@ def _levels(column: pd.Series) -> pd.Index:
     return levels.astype("int64") if whole else levels
 
 
-def regimes_of(side: Side, data: pd.DataFrame, rows: Array) -> Regimes | None:
-    if not isinstance(side, RegimeSide):
-        return None
+def regimes_of(side: Side, data: pd.DataFrame, rows: Array) -> Regimes:
+    assert isinstance(side, RegimeSide)
     assert side.levels is not None
     return Regimes(side.levels, side.codes(data, rows), side.parts)
 

@@ -6,8 +6,8 @@ it, and ``_wrap`` makes the result. The first and the last estimate nothing, so 
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Hashable, Sequence
+import copy
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -19,7 +19,7 @@ from .._progress import Listener, reporting
 from .._threads import serial_blas
 from ..design.covariance import covariance_options, dependence_of, incomplete_clusters, with_cluster_label
 from ..design.design import Request
-from ..design.intake import checked_design
+from ..design.intake import take_in
 from ..design.regimes import regime_options
 from ..design.reshaping import frame_from_arrays
 from ..estimators.core.leverage import informative
@@ -63,15 +63,12 @@ class Model(Generic[Outcome]):
     _panel: ClassVar[bool] = False
     _needs_weights: ClassVar[bool] = True
     _takes_case_weights: ClassVar[bool] = True
+    _takes_absorb: ClassVar[bool] = True
     _takes_instruments: ClassVar[bool] = True
     _arguments: dict[str, Any] | None = None
-    """Those of the constructor, kept under ``missing="drop"``: ``fit`` may name clusters that some units lack."""
+    """Those of the constructor, kept under ``missing="drop"`` for :meth:`_without_unclustered_units`."""
     _needed_clusters: tuple[Hashable, ...] = ()
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "__init__" in vars(cls):
-            cls.__init__ = _keeping_arguments(cls.__init__)  # type: ignore[method-assign]
+    """Columns that a unit must have to stay in the model, though the formula does not use them."""
 
     def __init__(
         self,
@@ -80,21 +77,41 @@ class Model(Generic[Outcome]):
         weights: Any,
         geometry: Any,
         error_weights: Any = None,
+        links: Any = None,
         **options: Any,
     ) -> None:
-        """``options`` are the model's keywords that ``request`` does not hold."""
+        """``options`` are the model's keywords that ``request`` does not hold.
+
+        Where ``weights`` are a family or change by period, ``links`` is the one matrix that the design is built on.
+        """
         if weights is None and self._needs_weights:
             raise WeightsError(f"{self._name} needs weights, for instance spdyn.weights.queen(gdf).")
         check_choice("error_process", options.get("error_process", "ar"), ("ar", "ma"))
-        error_weights = None if error_weights is weights else error_weights
-        self._design, place = checked_design(request, data, weights, error_weights, geometry, self._needed_clusters)
+        if error_weights is weights:
+            error_weights = None
+        links = weights if links is None else links
+        self._design, place = take_in(request, data, links, error_weights, geometry, self._needed_clusters)
         self._geography = Geography(self._design, place)
-        keys = {"unit": request.keys.unit} | ({"time": request.keys.time} if self._panel else {})
-        options |= {"case_weights": request.case_weights} if self._takes_case_weights else {}
-        options |= {"absorb": list(request.absorb) or None} if "unobserved" in request.gaps else {}
-        options |= {"instruments": request.instruments} if self._takes_instruments else {}
-        options |= regime_options(request.regimes)
-        self._options = _plain_data(keys | {"durbin": request.durbin, "missing": request.missing} | options)
+        self._options = self._keywords(request, options)
+        if request.missing == "drop":
+            given = {"formula": request.formula, "data": self._design.data, "weights": weights, "geometry": geometry}
+            if error_weights is not None:
+                given["error_weights"] = error_weights
+            self._arguments = given | self._options
+
+    def _keywords(self, request: Request, options: dict[str, Any]) -> dict[str, Any]:
+        """All keywords of the constructor but the error weights and the geometry, as plain data."""
+        keywords: dict[str, Any] = {"unit": request.keys.unit}
+        if self._panel:
+            keywords["time"] = request.keys.time
+        keywords |= {"durbin": request.durbin, "missing": request.missing} | options
+        if self._takes_case_weights:
+            keywords["case_weights"] = request.case_weights
+        if self._takes_absorb:
+            keywords["absorb"] = list(request.absorb) or None
+        if self._takes_instruments:
+            keywords["instruments"] = request.instruments
+        return _plain_data(keywords | regime_options(request.regimes))
 
     def __repr__(self) -> str:
         return f"<{self._name} model: {self.formula}>"
@@ -256,39 +273,45 @@ class Model(Generic[Outcome]):
         return solved(plan.problem)
 
     def _run(self, method: str | None, progress: bool | Listener, **options: Any) -> Outcome:
+        """What every ``fit`` does with its keywords."""
         check_progress(progress)
-        if self._arguments is not None and (clusters := incomplete_clusters(self._design, options.get("cluster"))):
-            narrowed = object.__new__(type(self))
-            narrowed._needed_clusters = clusters
-            type(self).__init__(narrowed, **self._arguments)
-            return narrowed._run(method, progress, **options)
+        model = self._without_unclustered_units(options.get("cluster"))
         with reporting(progress), serial_blas():
-            plan = self._plan(method, **options)
-            dependence = dependence_of(self._design, self._geography.place, plan.settings.cov_type, options)
+            plan = model._plan(method, **options)
+            dependence = dependence_of(model._design, model._geography.place, plan.settings.cov_type, options)
             plan = plan.allowing(dependence)
-            estimate = self._estimate(plan)
+            estimate = model._estimate(plan)
             if dependence is not None:
-                if dependence.kind == "cluster":
-                    used = informative(plan.problem.whitened().disturbances(estimate.coefficients))
-                    dependence = with_cluster_label(dependence, self._design, options.get("cluster"), used)
-                estimate = replace(estimate, extras=(*estimate.extras, dependence))
-            result = self._wrap(plan, estimate)
+                estimate = model._with_dependence(plan, estimate, dependence, options.get("cluster"))
+            result = model._wrap(plan, estimate)
             if fit_of(result).is_checked:
                 warn_of_failed_checks(result)
             return result
 
+    def _without_unclustered_units(self, cluster: Any) -> Self:
+        """This model; or under ``missing="drop"``, if some units have no cluster, a new one that drops those too.
 
-def _keeping_arguments(constructor: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(constructor)
-    def keeping(model: Model[Any], /, *arguments: Any, **options: Any) -> None:
-        constructor(model, *arguments, **options)
-        if options.get("missing") == "drop":
-            given = dict(zip(("formula", "data", "weights"), arguments, strict=False)) | options
-            # A stored fit is rebuilt from a finished design, which has no frame to go back to.
-            if isinstance(given["data"], pd.DataFrame):
-                model._arguments = given | {"data": model._design.data}
+        Only ``fit`` names the clusters, and dropping a unit changes the weights and what the formula learns. So the
+        constructor runs again, on a copy.
+        """
+        if self._arguments is None:
+            return self
+        incomplete = incomplete_clusters(self._design, cluster)
+        if not incomplete:
+            return self
+        narrowed = copy.copy(self)
+        narrowed._needed_clusters = incomplete
+        # The arguments are those of spdyn's own class, whatever a subclass takes.
+        own_class: Any = next(base for base in type(self).__mro__ if base.__module__.startswith(f"{__package__}."))
+        own_class.__init__(narrowed, **self._arguments)
+        return narrowed
 
-    return keeping
+    def _with_dependence(self, plan: Plan, estimate: Estimate, dependence: Dependence, cluster: Any) -> Estimate:
+        """The estimate keeps which errors were allowed to be correlated, for its summary and for a stored fit."""
+        if dependence.kind == "cluster":
+            disturbances = plan.problem.whitened().disturbances(estimate.coefficients)
+            dependence = with_cluster_label(dependence, self._design, cluster, informative(disturbances))
+        return replace(estimate, extras=(*estimate.extras, dependence))
 
 
 def checked_flags(**flags: object) -> dict[str, Any]:

@@ -38,17 +38,16 @@ class Decaying(Model[Outcome]):
         weights: Any,
         geometry: Any,
         error_weights: Any = None,
+        links: Any = None,
         **options: Any,
     ) -> None:
-        if not (self._estimates_decay and isinstance(weights, DecayFamily)):
-            super().__init__(request, data, weights, geometry, error_weights, **options)
-            return
-        if not is_row_family(weights):
-            raise WeightsError("An estimated decay needs a row-standardised family. Or take one member with .at().")
-        if error_weights is not None:
-            raise OptionError("An estimated decay does not go with error_weights. Take one member with .at().")
-        super().__init__(request, data, even_weights(weights), geometry, **options)
-        self._family = restricted_family(weights, self._design.kept)
+        has_family = self._estimates_decay and isinstance(weights, DecayFamily)
+        if has_family:
+            _check_family(weights, error_weights)
+            links = even_weights(weights)
+        super().__init__(request, data, weights, geometry, error_weights, links, **options)
+        if has_family:
+            self._family = restricted_family(weights, self._design.kept)
 
     def _all_features(self) -> set[str]:
         # MRSAR always has one, so its records do not name it.
@@ -93,6 +92,13 @@ class Decaying(Model[Outcome]):
         return cast(Outcome, (DecayPanelResult if self._panel else DecayResult)(fit, family, profile, decay))
 
 
+def _check_family(family: DecayFamily, error_weights: Any) -> None:
+    if not is_row_family(family):
+        raise WeightsError("An estimated decay needs a row-standardised family. Or take one member with .at().")
+    if error_weights is not None:
+        raise OptionError("An estimated decay does not go with error_weights. Take one member with .at().")
+
+
 def _decay(plan: Plan, estimate: Estimate) -> float:
     held = plan.settings.options.get("decay")
     return float(estimate.coefficients[-1] if held is None else held)
@@ -135,6 +141,7 @@ class MRSAR(Decaying[DecayResult]):
 
     _name = "MRSAR"
     _estimates_decay = True
+    _takes_absorb = False
     _takes_instruments = False
 
     def __init__(

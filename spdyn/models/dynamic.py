@@ -77,6 +77,7 @@ class SDPD(Model[DynamicResult]):
     _name = "SDPD"
     _panel = True
     _takes_case_weights = False
+    _takes_absorb = False
     _lag, _error = True, False
 
     def __init__(
@@ -136,9 +137,16 @@ class SDPD(Model[DynamicResult]):
                 "missing='absent' cuts one map down period by period, so it does not go with weights by period. "
                 "Use missing='drop'."
             )
-        links = weights if varying is None else varying.union()
         super().__init__(
-            request, data, links, geometry, effects=effects, endogenous=endogenous, factors=self._factors, **flags
+            request,
+            data,
+            weights,
+            geometry,
+            links=None if varying is None else varying.union(),
+            effects=effects,
+            endogenous=endogenous,
+            factors=self._factors,
+            **flags,
         )
         self._changing = varying is not None
         self._engines: list[Engine] = []

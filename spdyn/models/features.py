@@ -9,8 +9,8 @@ from numbers import Integral
 import numpy as np
 
 from .._errors import OptionError
-from ..design.build import without_repeated_lags
 from ..design.design import Design
+from ..design.intake import without_repeated_lags
 from ..design.regimes import by_regime
 from ..estimators.by_regime import FittedLags, RegimeLags, fit_with_variances, reweighted
 from ..estimators.core.problem import Estimate, Problem, RegimeWeights, Unobserved

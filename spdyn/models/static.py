@@ -141,9 +141,10 @@ class SpatialPanel(Decaying[StaticResult]):
         super().__init__(
             request,
             data,
-            weights if varying is None else varying.union(),
+            weights,
             geometry,
-            None if error_weights is weights else error_weights,
+            error_weights=None if error_weights is weights else error_weights,
+            links=None if varying is None else varying.union(),
             effects=effects,
             random_effects=random_effects,
             error_process=error_process,

@@ -24,7 +24,7 @@ from .._errors import (
 from .._parallel import Lost, as_completed, jobs
 from .._progress import Listener, announce, reporting
 from ..design.prediction_rows import CellValues, cell_values
-from ..design.prediction_weights import as_fitted
+from ..design.prediction_weights import weights_as_fitted
 from ..estimators.core.problem import out_of_range
 from ..linalg.sparse.types import Array
 from ..models.base import Model
@@ -99,7 +99,7 @@ def _fitted(model: Model[Any], options: dict[str, Any]) -> Fit:
 
 
 def _predictor(fit: Fit, values: CellValues) -> Predictor:
-    return Predictor(fit, as_fitted(fitted_parts(fit)), values)
+    return Predictor(fit, weights_as_fitted(fitted_parts(fit)), values)
 
 
 def _by_drawing(model: Model[Any], options: dict[str, Any], held: Array, values: CellValues, seed: Any) -> Fit:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from .._errors import GeometryError, OptionError, SizeError, check_choice, check_seed
 from .._ids import column_or_level
 from ..design.design import Design
-from ..design.prediction_rows import units_of
+from ..design.layout import units_of
 from ..io.shapes import centres_and_radii, check_not_empty, in_degrees
 from ..linalg.sparse.csr import by_row, with_data
 from ..linalg.sparse.types import Array

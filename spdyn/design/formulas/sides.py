@@ -335,7 +335,7 @@ def raw_holes(side: Side, data: pd.DataFrame, rows: Array) -> list[Holes]:
     return [each for each in found if each.marked.any()]
 
 
-def evaluate(
+def evaluate_side(
     side: Side, data: pd.DataFrame, rows: Array, most: float = math.inf
 ) -> tuple[dict[str, Array], Side, list[Holes]]:
     """Each column of the model matrix as an array shaped like ``rows``."""

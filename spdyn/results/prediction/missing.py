@@ -25,11 +25,11 @@ from ..._errors import (
 from ..._ids import column_or_level, locate
 from ...design.design import check_frame
 from ...design.gaps import with_stand_ins
-from ...design.layout import Layout
+from ...design.layout import Layout, units_of
 from ...design.named_columns import codes_in
 from ...design.periods import time_order
-from ...design.prediction_rows import CellValues, Fitted, cell_values, units_of
-from ...design.prediction_weights import Spanned, spanned
+from ...design.prediction_rows import CellValues, Fitted, cell_values
+from ...design.prediction_weights import PredictionWeights, prediction_weights
 from ...estimators.core.effects import PERIODS, UNITS, cell_columns
 from ...estimators.core.prediction import RATIO, Conditional, Equations, MovingAverageEquations, Point
 from ...estimators.core.problem import out_of_range
@@ -126,7 +126,7 @@ class Predictor:
         For each set of fixed effects, the cells whose level has no known outcome.
     """
 
-    def __init__(self, fit: Fit, rows: Spanned, values: CellValues) -> None:
+    def __init__(self, fit: Fit, rows: PredictionWeights, values: CellValues) -> None:
         self._fit, self._rows, self._values = fit, rows, values
         self._present = ~values.no_regressors | (fit.design.request.missing != "absent")
         self.unknown = values.no_outcome & self._present
@@ -227,7 +227,7 @@ def missing_outcomes(
         warn(f"These predictions come from a fit that did not converge: {failure}", ConvergenceWarning)
     data = fit.design.data if data is None else data
     check_frame(data)
-    rows = spanned(fitted_parts(fit), data, weights, error_weights)
+    rows = prediction_weights(fitted_parts(fit), data, weights, error_weights)
     values, layout = cell_values(fit.design, rows.frame, rows.layout, absorbed_columns(fit.model_options)), rows.layout
     wanted = values.no_outcome & (layout.rows >= 0) & (layout.rows < len(data))
     order = np.argsort(layout.rows[wanted])
@@ -257,7 +257,7 @@ def missing_outcomes(
     return interval_table(mean, errors, critical, data.index[positions]), positions
 
 
-def _warn_of_islands(fit: Fit, rows: Spanned, wanted: Array) -> None:
+def _warn_of_islands(fit: Fit, rows: PredictionWeights, wanted: Array) -> None:
     if not rows.weights or not (fit.problem.lag is not None or fit.design.durbin):
         return
     alone = np.column_stack([np.diff(matrix_of(each).indptr) == 0 for each in rows.weights])
@@ -269,7 +269,7 @@ def _warn_of_islands(fit: Fit, rows: Spanned, wanted: Array) -> None:
         )
 
 
-def _unseen_levels(fit: Fit, rows: Spanned, name: Hashable, marked: Array) -> str:
+def _unseen_levels(fit: Fit, rows: PredictionWeights, name: Hashable, marked: Array) -> str:
     """Why the ``marked`` cells have no effect of ``name``; an error if they are new to the fit."""
     keys, old, layout = fit.design.request.keys, fit.design.layout, rows.layout
     if name in absorbed_columns(fit.model_options):
