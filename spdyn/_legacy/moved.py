@@ -58,7 +58,7 @@ MOVED = {
     "estimators.core.instrument_tests:InstrumentTests": "estimators.instruments.validity:InstrumentTests",
     "estimators.core.instrument_tests:_Tests": "estimators.instruments.validity:_Tests",
     "estimators.core.moments:Moments": "estimators.instruments.moments:Moments",
-    "estimators.core.two_stage:InstrumentSpace": "estimators.instruments.two_stage:InstrumentSpace",
+    "estimators.core.two_stage:InstrumentSpace": "estimators.instruments.moments:InstrumentSpace",
     "estimators.core.two_stage:Instruments": "estimators.instruments.two_stage:Instruments",
     "estimators.core.two_stage:Lags": "estimators.instruments.two_stage:Lags",
     "estimators.core.two_stage:TwoStage": "estimators.instruments.two_stage:TwoStage",

@@ -16,11 +16,6 @@ MOST_REFINEMENTS = 80
 PROFILE_EDGE = 1 - 1e-5
 """The search stays this far inside a parameter's range, where the likelihood is finite."""
 
-# Moment estimators
-
-EXACT_MOMENT_UNITS = 50_000
-"""Up to this n, traces of products of W are exact; above it, a few probes are accurate and far quicker."""
-
 # Distance decay
 
 LOWEST_RHO = -1.0

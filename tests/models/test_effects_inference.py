@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 
 import spdyn
 from spdyn.estimators.core.effects import Effects
-from spdyn.estimators.instruments.moments import instrumented
-from spdyn.estimators.instruments.two_stage import InstrumentSpace
+from spdyn.estimators.instruments.moments import InstrumentSpace
 from spdyn.linalg.sparse.projection import Demeaning
 from tests.models.test_gaps import zoned
 from tests.models.test_robust import clustered, uneven
@@ -231,9 +230,10 @@ def test_an_instrument_with_a_large_offset_is_kept_everywhere():
     rng = np.random.default_rng(0)
     instruments = [np.ones((500, 1)), 1e9 + rng.standard_normal((500, 1)), rng.standard_normal((500, 1))]
     columns = [instruments[1] - 1e9 + rng.standard_normal((500, 1))]
-    projected, _ = instrumented(instruments, columns)
+    projected = InstrumentSpace(instruments, columns).inside
     assert len(projected) == 3
-    assert np.sum(projected**2) == pytest.approx(np.sum(InstrumentSpace(instruments, columns).inside ** 2))
+    basis = np.linalg.qr(np.hstack([instruments[0], instruments[1] - 1e9, instruments[2]]))[0]
+    assert np.sum(projected**2) == pytest.approx(np.sum((basis.T @ columns[0]) ** 2), rel=1e-5)
 
 
 def test_white_and_breusch_pagan_take_an_endogenous_regressor_by_its_instruments():

@@ -86,14 +86,14 @@ def _lag_ssr(factor: Array, rho: float | Array) -> Array:
     return (factor[-2, -1] - rho * factor[-2, -2]) ** 2 + factor[-1, -1] ** 2
 
 
-def _lag_slope(factor: Array, size: int, rho: float | Array) -> Array:
+def lag_slope(factor: Array, size: int, rho: float | Array) -> Array:
     return size * factor[-2, -2] * (factor[-2, -1] - rho * factor[-2, -2]) / _lag_ssr(factor, rho)
 
 
 def best_lag(factor: Array, size: int, search: PeakSearch) -> float:
     """ρ̂, given R of the whitened [Z, Wy, y]."""
     return search.maximise(
-        lambda rho: float(gaussian_loglik(_lag_ssr(factor, rho), size)), lambda rho: _lag_slope(factor, size, rho)
+        lambda rho: float(gaussian_loglik(_lag_ssr(factor, rho), size)), lambda rho: lag_slope(factor, size, rho)
     )
 
 
@@ -184,7 +184,7 @@ class ConcentratedLikelihood:
             rho, lam = point.get("rho", 0.0), point.get("lam", 0.0)
             factor = self._factor(lam)
             fits = (
-                _lag_slope(factor, self._problem.size, rho) if name == "rho" else self._lam_slope(factor, rho, lam)
+                lag_slope(factor, self._problem.size, rho) if name == "rho" else self._lam_slope(factor, rho, lam)
                 for name in point
             )
             return np.array(

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from ..._errors import OptionError, counted, listing
 from ..._threads import mapped
@@ -16,16 +17,20 @@ from ...methods.record import DEPENDENT_ERRORS
 from .leverage import Groups, informative
 from .problem import Extra, Problem, Settings
 
+EQUAL_VARIANCES = ("normal", "qml")
+"""The ``cov_type`` values under which the errors are independent and alike."""
+
 FEWEST_GROUPS = 20
 """With fewer clusters or periods, 95% intervals cover about 92% or less even where all are alike."""
 
 FEWEST_EFFECTIVE_GROUPS = 8
-"""The same for the number of equal, independent groups that one coefficient's uneven ones amount to."""
+"""They cover as little where one coefficient's uneven groups amount to fewer equal, independent ones than this."""
 
 NARROW_KERNEL = 1.3
 """A variance that is too small by this factor takes the coverage of a 95% interval to 91%."""
 
 _NEGLIGIBLE = 1e-9
+"""A variance that is negative by less than this share of its largest direction is zero, to rounding."""
 
 _NOTICEABLE_LOSS = 1.05
 """A variance that is short by less costs half a point of coverage. It stays, and then equals plm's and spreg's."""
@@ -74,6 +79,19 @@ class Reliability(Extra, tag="reliability"):
     warnings: str = ""
 
 
+def reliability_in(extras: tuple[Extra, ...]) -> Reliability:
+    return next((extra for extra in extras if isinstance(extra, Reliability)), Reliability())
+
+
+def with_warning(extras: tuple[Extra, ...], warning: str) -> tuple[Extra, ...]:
+    """``extras`` with one more line among the warnings of their :class:`Reliability`."""
+    if not warning:
+        return extras
+    known = reliability_in(extras)
+    others = (extra for extra in extras if extra is not known)
+    return *others, replace(known, warnings=f"{known.warnings}\n{warning}".strip())
+
+
 @dataclass(frozen=True)
 class _Grouping:
     """Cells are summed within groups, and ``links`` weighs the products of different groups' sums."""
@@ -112,10 +130,11 @@ def _groupings(dependence: Dependence, shape: tuple[int, ...]) -> list[_Grouping
         return [_Grouping(units, "neighbourhood", links)]
     if dependence.kind == "driscoll-kraay":
         apart = np.arange(1, min(dependence.lags, periods - 1) + 1)
+        by_period = np.arange(periods)[None]
         if not len(apart):
-            return [_Grouping(np.arange(periods)[None], "period")]
+            return [_Grouping(by_period, "period")]
         bartlett = sp.diags_array(list(1 - apart / (dependence.lags + 1)), offsets=apart, shape=(periods, periods))
-        return [_Grouping(np.arange(periods)[None], "period", sp.csr_array(bartlett + bartlett.T))]
+        return [_Grouping(by_period, "period", sp.csr_array(bartlett + bartlett.T))]
     if dependence.clusters is None:
         return [_Grouping(units, "cluster")]
     if dependence.clusters.shape[2] not in (1, periods):
@@ -127,7 +146,8 @@ def _groupings(dependence: Dependence, shape: tuple[int, ...]) -> list[_Grouping
     if len(ways) == 2:
         # Pairs of cells that share both clusters were counted twice (Cameron, Gelbach and Miller 2011).
         pairs = ways[0].codes.astype(np.int64) * ways[1].count + ways[1].codes
-        ways.append(_Grouping(np.unique(pairs, return_inverse=True)[1].reshape(pairs.shape), "cluster", sign=-1))
+        both = np.unique(pairs, return_inverse=True)[1].reshape(pairs.shape)
+        ways.append(_Grouping(both, "cluster", sign=-1))
     return ways
 
 
@@ -175,55 +195,93 @@ def moment_variance(
     -------
     The variance, and what the estimator must return among its extras.
     """
-    flat = [np.broadcast_to(each, residuals.shape).ravel() for each in instruments]
-
-    def moved(span: slice) -> Array:
-        block = np.array([each[span] for each in flat])
-        return block if combination is None else combination.T @ block
-
-    def share(span: slice) -> Array:
-        block = moved(span) * residuals[span, 0]
-        return block @ block.T
-
+    flat = [np.broadcast_to(instrument, residuals.shape).ravel() for instrument in instruments]
     groups = groups or Groups()
-    if dependence is None and residuals.shape[1] == 1 and not groups.sets:
-        return np.sum(mapped(share, spans(len(residuals), 4 * len(flat))), axis=0), Reliability()
-    rows = moved(slice(None))
+    independent_cells = dependence is None and residuals.shape[1] == 1
+    if independent_cells and not groups.sets:
+        return _white_variance(flat, residuals, combination), Reliability()
+
+    rows = _combined_rows(flat, combination, slice(None))
     influences = rows.reshape(-1, *residuals.shape)
     used = informative(residuals)
-    restored = False
-    variance, warnings, counts = np.zeros((len(rows),) * 2), [], []
-    for grouping in _groupings(dependence or Dependence(), residuals.shape):
-        sums = np.column_stack([grouping.sums(each * residuals) for each in influences])
-        # What two ways count twice is scaled only if one of them was.
-        if groups.sets and (grouping.sign > 0 or restored):
-            left = groups.variance_left(used, grouping.codes, grouping.links)
-            factors = _restoring_factors(left, used, influences) if names else restoring_factor(left, used)
-            restored |= bool(np.any(factors != 1))
-            sums *= np.sqrt(factors)
+    groupings = _groupings(dependence or Dependence(), residuals.shape)
+    factors = _restoring_factors(groupings, groups, used, influences if names else None)
+
+    variance = np.zeros((len(rows), len(rows)))
+    warnings, dfs = [], []
+    for grouping, factor in zip(groupings, factors, strict=True):
+        sums = np.column_stack([grouping.sums(influence * residuals) for influence in influences])
+        if groups.sets:
+            sums *= np.sqrt(factor)
         variance += grouping.products(sums)
-        if dependence is None and residuals.shape[1] == 1:
+        if independent_cells:
             return variance, Reliability()
         if grouping.sign > 0:
             count = grouping.count_among(used)
-            counts.append(_degrees_of_freedom(grouping, count))
+            dfs.append(_degrees_of_freedom(grouping, count))
             warnings += _too_few(grouping, count, influences, names)
         if grouping.noun == "neighbourhood":
             warnings += _too_narrow(grouping, sums, variance.diagonal(), names)
-    if (shortfall := _negative_part(variance, rows @ rows.T * np.mean(residuals**2))) is not None:
+
+    if_independent = rows @ rows.T * np.mean(residuals**2)
+    variance, negative = _never_negative(variance, if_independent)
+    return variance, Reliability(min(dfs), "\n".join(dict.fromkeys([*warnings, *negative])))
+
+
+def _combined_rows(flat: list[Array], combination: Array | None, span: slice) -> Array:
+    """C'H' on a span of the cells."""
+    block = np.array([instrument[span] for instrument in flat])
+    return block if combination is None else combination.T @ block
+
+
+def _white_variance(flat: list[Array], residuals: Array, combination: Array | None) -> Array:
+    """Σ eᵢ² C'hᵢhᵢ'C in a cross-section, a block of rows at a time."""
+
+    def share(span: slice) -> Array:
+        scores = _combined_rows(flat, combination, span) * residuals[span, 0]
+        return scores @ scores.T
+
+    return np.sum(mapped(share, spans(len(residuals), 4 * len(flat))), axis=0)
+
+
+def _restoring_factors(
+    groupings: list[_Grouping], groups: Groups, used: Array, influences: Array | None
+) -> list[Array | float]:
+    """For each grouping, what puts back the variance that the effects took: by coefficient, given ``influences``."""
+    factors: list[Array | float] = []
+    for grouping in groupings:
+        # What two ways count twice is scaled only if one of them was.
+        needed = grouping.sign > 0 or any(np.any(factor != 1) for factor in factors)
+        if not (groups.sets and needed):
+            factors.append(1.0)
+            continue
+        left = groups.variance_left(used, grouping.codes, grouping.links)
+        if influences is None:
+            factors.append(restoring_factor(left, used))
+        else:
+            factors.append(_factors_by_coefficient(left, used, influences))
+    return factors
+
+
+def _never_negative(variance: Array, if_independent: Array) -> tuple[Array, list[str]]:
+    """``variance`` with any negative directions lifted, and the warning of that."""
+    warnings = []
+    shortfall = _negative_part(variance, if_independent)
+    if shortfall is not None:
         variance += shortfall
         warnings.append(
             "The estimated covariance was negative in some directions, as two-way clusters and kernels allow. There "
             "it was replaced by that of independent errors, so treat the standard errors as rough. Use fewer dummies, "
             "one way of clustering, or a narrower kernel that tapers."
         )
-    return variance, Reliability(min(counts), "\n".join(dict.fromkeys(warnings)))
+    return variance, warnings
 
 
 def unjoined_squares(values: Array, first: Array, second: Array, dependence: Dependence, n: int) -> float:
     """The squared sums of ``values`` on ordered pairs of units, by pair of clusters that the sandwich parts."""
     ways = [grouping for grouping in _groupings(dependence, (n, 1)) if grouping.sign > 0]
-    if (kernel := ways[0].links) is not None:
+    kernel = ways[0].links
+    if kernel is not None:
         joined = (kernel[first, second] + kernel[second, first]) / 2
         return float((1 - joined) @ values**2)
     apart = np.all([way.codes[first, 0] != way.codes[second, 0] for way in ways], axis=0)
@@ -250,7 +308,7 @@ def restoring_factor(left: Array, used: Array) -> float:
     return float(factor) if factor > _NOTICEABLE_LOSS else 1.0
 
 
-def _restoring_factors(left: Array, used: Array, influences: Array) -> Array:
+def _factors_by_coefficient(left: Array, used: Array, influences: Array) -> Array:
     """One for each coefficient. A regressor that varies only within pairs loses half, whatever the other groups."""
     usual = restoring_factor(left, used)
     squares = influences[:, used] ** 2
@@ -266,6 +324,16 @@ def variance_of_mean_square(residuals: Array, dependence: Dependence | None, siz
     return float(moment_variance([used / size], squares, dependence)[0][0, 0])
 
 
+def with_sigma2(cov: Array, products: Array, size: int, own: float) -> Array:
+    """``cov`` with a last row and column for σ² = e'e/size, by the delta method.
+
+    ``products`` is −(∂e/∂θ)'e, which in a linear model is Z'e. ``own`` is the variance that σ² would have if θ were
+    known, and is taken to be uncorrelated with θ.
+    """
+    slopes = np.vstack([np.eye(len(cov)), -2 * products / size])
+    return slopes @ cov @ slopes.T + block_diag(np.zeros_like(cov), own)
+
+
 def linear_covariance(
     problem: Problem,
     settings: Settings,
@@ -279,7 +347,8 @@ def linear_covariance(
 
     The instruments times ``basis`` are orthonormal columns Q, and the error of the estimates is ``inverse`` times Q'e.
     """
-    sigma2, dependence = float(np.vdot(residuals, residuals)) / df, dependence_in(problem, settings)
+    sigma2 = float(np.vdot(residuals, residuals)) / df
+    dependence = dependence_in(problem, settings)
     if settings.cov_type == "normal":
         return sigma2 * inverse @ inverse.T, 2 * sigma2**2 / df, ()
     own = variance_of_mean_square(residuals, dependence, problem.size)
@@ -313,7 +382,8 @@ _REMEDIES = {
 
 
 def _too_few(grouping: _Grouping, count: int, influences: Array, names: Sequence[str]) -> list[str]:
-    noun, remedy = grouping.noun, _REMEDIES[grouping.noun]
+    noun = grouping.noun
+    remedy = _REMEDIES[noun]
     squared = None if grouping.links is None else grouping.links.power(2)
     independent = count if squared is None else count * grouping.count / (grouping.count + squared.sum())
     if count < FEWEST_GROUPS and noun != "neighbourhood":
@@ -367,11 +437,14 @@ def _negative_part(variance: Array, independent: Array) -> Array | None:
     """
     scale = np.sqrt(np.maximum(independent.diagonal(), np.finfo(float).tiny))
     sizes, axes = np.linalg.eigh(independent / scale / scale[:, None])
-    axes, roots = axes[:, sizes > 1e-12], np.sqrt(sizes[sizes > 1e-12])
+    kept = sizes > 1e-12
+    axes = axes[:, kept]
+    roots = np.sqrt(sizes[kept])
     whiten = axes / roots / scale[:, None]
     values, vectors = np.linalg.eigh(whiten.T @ variance @ whiten)
     rounding = max(_NEGLIGIBLE, 1e-14 / roots.min(initial=1) ** 2) * max(values.max(initial=0), 1)
-    if not (negative := values < -rounding).any():
+    negative = values < -rounding
+    if not negative.any():
         return None
     lift = (scale[:, None] * axes * roots) @ vectors[:, negative] * np.sqrt(1 - values[negative])
     return lift @ lift.T

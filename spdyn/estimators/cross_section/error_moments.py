@@ -30,8 +30,7 @@ from ...linalg.traces.spectrum import feedback
 from ..core.problem import Estimate, Fallback, Problem, Settings, on_bound
 from ..core.qml import covariance, fit_qml, innovation_cumulants
 from ..core.rank import triangular_factor
-from ..instruments.moments import inner_products, trace_probes
-from ..tuning import EXACT_MOMENT_UNITS
+from ..instruments.moments import EXACT_MOMENT_UNITS, inner_products, trace_probes
 
 HYBRID_LIMIT = 0.99
 """From this |λ| on, a hybrid turns to QML (Benjanuvatra 2012)."""

@@ -19,17 +19,16 @@ from ...linalg.sparse.types import Array
 from ..core.leverage import Groups
 from ..core.problem import Estimate, Extra, Problem, Settings, on_bound, out_of_range
 from ..core.rank import triangular_factor
-from ..core.sandwich import Dependence, dependence_in, moment_variance, unjoined_squares, variance_of_mean_square
-from ..instruments.moments import inner_products, trace_probes
-from ..instruments.two_stage import (
-    Instruments,
-    InstrumentSpace,
-    Lags,
-    TwoStage,
-    combined,
-    exogenous_columns,
-    spatial_instruments,
+from ..core.sandwich import (
+    Dependence,
+    dependence_in,
+    moment_variance,
+    unjoined_squares,
+    variance_of_mean_square,
+    with_sigma2,
 )
+from ..instruments.moments import InstrumentSpace, combined, inner_products, trace_probes
+from ..instruments.two_stage import Instruments, Lags, TwoStage, exogenous_columns, spatial_instruments
 from ..instruments.validity import with_instrument_tests
 from .error_moments import lowest_minimum
 
@@ -186,15 +185,12 @@ def fit_generalised(problem: Problem, settings: Settings) -> Estimate:
     coefficients, errors, n = np.append(stage.coefficients, lam), disturbances - lam * lagged, problem.size
     cov, extras = steps.covariance(lam, forms, errors)
     sigma2 = float(np.vdot(errors, errors)) / n
-    pull = -2 * np.append(steps.stage(lam).products(stage.coefficients), np.vdot(lagged, errors)) / n
-    joint, own = (
-        np.vstack([np.eye(len(cov)), pull]),
-        variance_of_mean_square(errors, dependence_in(problem, settings), n),
-    )
+    products = np.append(steps.stage(lam).products(stage.coefficients), np.vdot(lagged, errors))
+    own = variance_of_mean_square(errors, dependence_in(problem, settings), n)
     return Estimate(
         coefficients,
         sigma2,
-        joint @ cov @ joint.T + block_diag(np.zeros_like(cov), own),
+        with_sigma2(cov, products, n, own),
         np.nan,
         failure=out_of_range(problem, coefficients) if interior else on_bound("lam", lam, steps.forms.engine),
         extras=with_instrument_tests(extras, problem, settings, stage, n),

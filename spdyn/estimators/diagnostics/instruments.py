@@ -14,12 +14,13 @@ from ...linalg.sparse.types import Array
 from ..core.leverage import Groups
 from ..core.problem import Estimate, Overidentification, Problem
 from ..core.sandwich import Dependence, Reliability, moment_variance
-from ..instruments.moments import instrumented
+from ..instruments.moments import InstrumentSpace, combined, residual_weights
 from ..instruments.validity import InstrumentTests
 from ..static.components import UnitVariance
 from .specification import Row, chi_square, symmetric_trace
 
-# The tests of a fit's instruments, as rows of its diagnostics.
+_NEW_DIRECTION = 1e-7
+"""An added term with less than this share of its length to itself repeats those of the model."""
 
 
 def _f_test(statistic: float, df: int, below: float) -> Row:
@@ -28,38 +29,40 @@ def _f_test(statistic: float, df: int, below: float) -> Row:
 
 def _anselin_kelejian(problem: Problem, estimate: Estimate, engine: Engine, found: InstrumentTests) -> dict[str, Row]:
     """Moran's I of 2SLS residuals, allowing for the estimates (Anselin and Kelejian 1997), summed over periods."""
-    effects, (n, periods) = problem.effects, problem.outcome.shape
+    effects = problem.effects
     if problem.error or not effects.balanced or estimate.find(UnitVariance) or estimate.failure:
         return {}
     weights = (engine if effects.scale is None else similar_engine(engine, effects.scale)).weights
-    residuals, periods = problem.disturbances(estimate.coefficients), periods - effects.unit
-    by_period = effects.space is not None
-    sigma2, moved = np.vdot(residuals, residuals) / ((n - by_period) * periods), weights.T @ residuals
-    score = np.vdot(moved, residuals) / sigma2 - periods * (weights.trace() - by_period * weights.sum() / n)
-    slopes = np.array([np.vdot(moved, each) for each in problem.projected[:-1]])
+    residuals = problem.disturbances(estimate.coefficients)
+    units, periods = effects.ranks(residuals.shape)
+    sigma2 = np.vdot(residuals, residuals) / (units * periods)
+    trace = weights.trace()
+    if effects.space is not None:
+        trace -= weights.sum() / len(residuals)
+    moved = weights.T @ residuals
+    score = np.vdot(moved, residuals) / sigma2 - periods * trace
+    slopes = np.array([np.vdot(moved, column) for column in problem.projected[:-1]])
     variance = periods * symmetric_trace(weights) + 4 * slopes @ found.bread @ slopes / sigma2
     return {"anselin_kelejian": chi_square(score**2 / variance, 1)}
 
 
 def instrument_tests(problem: Problem, estimate: Estimate, engine: Engine | None) -> dict[str, Row]:
     """``engine`` is the model's W, if it has one."""
-    if (found := estimate.find(InstrumentTests)) is None:
+    found = estimate.find(InstrumentTests)
+    if found is None:
         return {}
     rows = {}
     for at, ordinary, conditional in zip(found.positions, found.first_stage, found.conditional, strict=True):
         rows[f"first_stage[{problem.names[at]}]"] = _f_test(ordinary, found.excluded, found.first_stage_df)
         rows[f"conditional_f[{problem.names[at]}]"] = Row(float(conditional))
-    if (spare := estimate.find(Overidentification)) is not None:
+    spare = estimate.find(Overidentification)
+    if spare is not None:
         rows["overidentification"] = chi_square(spare.statistic, spare.df)
     if found.tested:
         rows["durbin_wu_hausman"] = _f_test(found.endogeneity, found.tested, found.endogeneity_df)
-    return rows | ({} if engine is None else _anselin_kelejian(problem.whitened(), estimate, engine, found))
-
-
-# The score test of further terms in a model fitted by instruments.
-
-
-_NEW_DIRECTION = 1e-7
+    if engine is not None:
+        rows |= _anselin_kelejian(problem.whitened(), estimate, engine, found)
+    return rows
 
 
 def encompassing_score(
@@ -75,7 +78,8 @@ def encompassing_score(
     Its variance uses the residuals of the model without them, which holds the size better than a Wald test does.
     """
     k = len(explanatory)
-    projected, combination = instrumented(instruments, [*explanatory, *added, outcome])
+    space = InstrumentSpace(instruments, [*explanatory, *added, outcome])
+    projected = space.inside
     norms = np.linalg.norm(projected, axis=0)
     norms[norms == 0] = 1
     own, others = np.hsplit(projected[:, :-1] / norms[:-1], [k])
@@ -88,7 +92,8 @@ def encompassing_score(
             "or only the weights of the errors differ, or there is no regressor. Compare aic or bic instead."
         )
     coefficients = np.linalg.lstsq(own, projected[:, -1])[0] / norms[:k]
-    residuals = outcome - sum(weight * each for weight, each in zip(coefficients, explanatory, strict=True))
-    variance, reliability = moment_variance(instruments, residuals, dependence, combination @ directions, groups=groups)
+    residuals = combined([*explanatory, outcome], residual_weights(coefficients))
+    combination = space.combination @ directions
+    variance, reliability = moment_variance(space.instruments, residuals, dependence, combination, groups=groups)
     score = directions.T @ projected[:, -1]
     return float(score @ np.linalg.lstsq(variance, score)[0]), len(score), reliability

@@ -12,12 +12,13 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from ...linalg.sparse.types import Array
 from ..core.problem import Problem
 from ..dynamic.changing_weights import AllLinks
 from ..dynamic.extras import SerialCorrelation
-from ..instruments.moments import Moments
+from ..instruments.moments import Moments, whitener
 from ..instruments.two_stage import first_stage_fits
 from ..tuning import REDUNDANT, SETTLED_STEP
 
@@ -133,13 +134,9 @@ class _Sample:
 
     def whitening(self) -> Array:
         """For white errors of equal variance, up to a factor. Redundant instruments lose their row."""
-        values, vectors = np.linalg.eigh(self._against @ self._against.T)
-        kept = values > REDUNDANT * values[-1]
-        whiten = np.zeros((kept.sum() + 1, len(values) + 1))
-        whiten[:-1, :-1] = (vectors[:, kept] / np.sqrt(values[kept])).T
-        variances = self._variances(self.start)[1]
-        whiten[-1, -1] = np.sqrt(variances.mean() / max(self._quadratic_variance(variances), 1e-300))
-        return whiten
+        _, variances = self._variances(self.start)
+        of_quadratic = np.sqrt(variances.mean() / max(self._quadratic_variance(variances), 1e-300))
+        return block_diag(whitener(self._against @ self._against.T), of_quadratic)
 
     def _variances(self, scaled: Array) -> tuple[Array, Array]:
         residuals = np.tensordot(np.append(-scaled, 1) / self._norms, self.columns, 1)
@@ -166,7 +163,7 @@ def _lost_trace(problem: Problem, weights: sp.csr_array) -> float:
         return 0.0
     basis = space.complement(np.random.default_rng(0))
     moved = weights @ basis - weights.diagonal()[:, None] * basis
-    return float(np.sum(basis * moved)) / (len(basis) - space.removed)
+    return float(np.sum(basis * moved)) / problem.effects.ranks(problem.outcome.shape)[0]
 
 
 def serial_correlation(

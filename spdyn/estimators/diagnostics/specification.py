@@ -19,7 +19,7 @@ from ...linalg.traces.spectrum import CONTRACT, log_filter
 from ..core.likelihood import ConcentratedLikelihood, Maximum, exact_loglik
 from ..core.problem import Estimate, Problem, Settings
 from ..core.rank import INTERCEPT
-from ..instruments.two_stage import independent_directions
+from ..instruments.moments import independent_directions
 
 MOST_WHITE_TERMS = 500
 """The squares and products of 30 regressors. With more, White's test has no power, and is made on the fitted values."""

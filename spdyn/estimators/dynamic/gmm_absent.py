@@ -18,10 +18,10 @@ from ...linalg.sparse.types import Array
 from ..core.effects import Effects
 from ..core.problem import Estimate, Problem, Settings
 from ..core.process import DYNAMICS
-from ..instruments.moments import grams
+from ..instruments.moments import GMM, grams
 from ..instruments.panel_gmm import ClusteredMoments, QuadraticMoments, independent_units
 from .extras import SerialCorrelation
-from .gmm import Quadratics, sparse_quadratics
+from .gmm import Quadratics, left_to_instruments, sparse_quadratics
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,15 @@ class _Deviations:
 
     def __init__(self, used: Array) -> None:
         later = used[:, ::-1].cumsum(axis=1)[:, ::-1] - used
-        self._used, self._later = used, np.maximum(later, 1)
+        self._used = used
+        self._later = np.maximum(later, 1)
         self._scale = used * np.sqrt(later / (later + 1))
         self.active = self._scale > 0
 
     def __call__(self, values: Array) -> Array:
         values = values * self._used
-        return self._scale * (values - (values.sum(axis=1, keepdims=True) - values.cumsum(axis=1)) / self._later)
+        later_mean = (values.sum(axis=1, keepdims=True) - values.cumsum(axis=1)) / self._later
+        return self._scale * (values - later_mean)
 
     def transposed(self, values: Array) -> Array:
         scaled = values * self._scale
@@ -62,9 +64,11 @@ def _instruments(problem: Problem, deviations: _Deviations, exogenous: list[Arra
     for _ in range(2):
         past.append(before.engine.weights @ past[-1])
     net = problem.projected[: len(exogenous)]
+    spatial_lags = [problem.lag.weights @ column for column in net]
     # The initial period has no X, and the first fitted one stands in for it.
-    lags = [*(problem.lag.weights @ each for each in net), *(np.hstack([each[:, :1], each[:, :-1]]) for each in net)]
-    return [*exogenous, *(deviations(problem.effects(each)) for each in (*map(deviations.transposed, past), *lags))]
+    time_lags = [np.hstack([column[:, :1], column[:, :-1]]) for column in net]
+    outside = [*map(deviations.transposed, past), *spatial_lags, *time_lags]
+    return [*exogenous, *(deviations(problem.effects(column)) for column in outside)]
 
 
 def _quadratic_moments(problem: Problem, settings: Settings, active: Array, columns: list[Array]) -> QuadraticMoments:
@@ -73,32 +77,37 @@ def _quadratic_moments(problem: Problem, settings: Settings, active: Array, colu
     parts: list[tuple[int, Array, Quadratics]] = []
     for period, engine in enumerate(problem.lag.periods):
         units = np.flatnonzero(active[:, period])
-        if len(units) > 2 and (links := engine.weights[units][:, units]).nnz:
+        if len(units) <= 2:
+            continue
+        links = engine.weights[units][:, units]
+        if links.nnz:
             space = problem.effects.space and Demeaning(np.zeros(len(units), dtype=int))
             among = replace(problem, lag=Engine(links), effects=Effects(space=space))
             parts.append((period, units, sparse_quadratics(among, settings)))
 
     def variance(residuals: Array) -> Array:
         by_unit = (residuals**2).sum(axis=1) / np.maximum(active.sum(axis=1), 1)
-        return sum((each.variance(by_unit[units]) for _, units, each in parts), start=np.zeros((2, 2)))
+        return sum((own.variance(by_unit[units]) for _, units, own in parts), start=np.zeros((2, 2)))
 
-    products = [grams([each[units, period, None] for each in columns], own.operators) for period, units, own in parts]
+    products = [
+        grams([column[units, period, None] for column in columns], own.operators) for period, units, own in parts
+    ]
     return QuadraticMoments(sum(products, start=np.zeros((2, len(columns), len(columns)))), variance)
 
 
-def _serial_correlation(
-    problem: Problem, moments: ClusteredMoments, coefficients: Array
-) -> tuple[SerialCorrelation, ...]:
+def _serial_correlation(problem: Problem, moments: ClusteredMoments, solution: GMM) -> tuple[SerialCorrelation, ...]:
     """Arellano and Bond's (1991) test: changes in uncorrelated errors are uncorrelated two periods apart."""
     assert problem.effects.skipped is not None
     changed = ~(problem.effects.skipped[:, 1:] | problem.effects.skipped[:, :-1])
-    if not (pairs := int((changed[:, 2:] & changed[:, :-2]).sum())):
+    pairs = int((changed[:, 2:] & changed[:, :-2]).sum())
+    if not pairs:
         return ()
+    coefficients = solution.coefficients
     errors: Array = changed * np.diff(problem.disturbances(coefficients))
     by_unit = (errors[:, 2:] * errors[:, :-2]).sum(axis=1)
-    changes = (changed * np.diff(each) for each in problem.projected[:-1])
-    slopes = [-float(np.sum(each[:, 2:] * errors[:, :-2] + each[:, :-2] * errors[:, 2:])) for each in changes]
-    influence = np.tensordot(slopes, moments.influence(coefficients)[0], 1)
+    changes = (changed * np.diff(column) for column in problem.projected[:-1])
+    slopes = [-float(np.sum(change[:, 2:] * errors[:, :-2] + change[:, :-2] * errors[:, 2:])) for change in changes]
+    influence = np.tensordot(slopes, moments.influence(solution), 1)
     spread = np.linalg.norm(by_unit + (influence * moments.residuals(coefficients)).sum(axis=1))
     # Errors with a small correlation φ give −φ/2.
     scale = -2 * changed.sum() / (pairs * np.sum(errors**2))
@@ -114,13 +123,13 @@ def fit_with_absent_cells(problem: Problem, settings: Settings) -> Estimate:
             "Too few units are present in three periods or more, two of them after another. The unit effects and the "
             "lag use up the rest. Add periods, or fit a static panel."
         )
-    columns, k = list(map(deviations, problem.projected)), sum(name not in DYNAMICS for name in problem.names)
+    columns = list(map(deviations, problem.projected))
+    k = sum(name not in DYNAMICS for name in problem.names)
     quadratic = None
     if independent_units(problem, settings):
         quadratic = _quadratic_moments(problem, settings, deviations.active, columns)
     moments = ClusteredMoments(problem, settings, columns, _instruments(problem, deviations, columns[:k]), quadratic)
-    coefficients = moments.solve()
-    needy = [at for at, name in enumerate(problem.names) if name in (DYNAMICS if quadratic is None else ["tau"])]
+    solution = moments.solve()
     remedy = "Lagged levels say little where the outcome is very persistent. Compare with missing='drop'."
-    estimate = moments.estimate(coefficients, problem.size, needy, remedy)
-    return replace(estimate, extras=(*estimate.extras, *_serial_correlation(problem, moments, coefficients)))
+    estimate = moments.estimate(solution, problem.size, left_to_instruments(problem, quadratic), remedy)
+    return replace(estimate, extras=(*estimate.extras, *_serial_correlation(problem, moments, solution)))

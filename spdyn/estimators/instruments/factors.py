@@ -25,8 +25,6 @@ MOST_FACTORS = 8
 FACTOR_ROUNDS = 3
 """The error of the first stage enters the next at second order, so that few rounds remove it."""
 
-# Principal components of an n × T array, from its T × T cross-product.
-
 
 @dataclass(frozen=True, eq=False)
 class CommonFactors(Extra, tag="common_factors"):
@@ -50,12 +48,14 @@ class CommonFactors(Extra, tag="common_factors"):
 
 
 class PrincipalComponents:
-    """``dimension`` is the rank that the fixed effects leave to ``values``."""
+    """Those of an n × T array, from its T × T cross-product. ``dimension`` is the rank that the effects leave it."""
 
     def __init__(self, values: Array, dimension: int) -> None:
         sizes, directions = np.linalg.eigh(values.T @ values)
-        self._values, self._dimension = values, dimension
-        self._sizes, self._directions = sizes[::-1][:dimension], directions[:, ::-1]
+        self._values = values
+        self._dimension = dimension
+        self._sizes = sizes[::-1][:dimension]
+        self._directions = directions[:, ::-1]
         self.rank = int((self._sizes > ROUNDING * len(sizes) * self._sizes[0]).sum())
 
     def ratio_count(self, known: int = 0) -> int:
@@ -83,9 +83,6 @@ class PrincipalComponents:
         # An eigenvector's sign is arbitrary.
         factors = factors * np.sign(factors[np.abs(factors).argmax(axis=0), np.arange(count)])
         return CommonFactors(factors, self._values @ factors / periods)
-
-
-# Instrumental variables for panels whose errors hold common factors (Cui, Sarafidis and Yamagata 2023).
 
 
 def _defactored(regressor: Array, dimension: int, fewest: int) -> Array:
@@ -123,30 +120,35 @@ def _serial_correlation(
     if np.trace(within) < 1.5:
         return ()
     moved = residuals @ form
-    slopes = -2 * np.array([np.vdot(each, moved) for each in columns[:-1]])
+    slopes = -2 * np.array([np.vdot(column, moved) for column in columns[:-1]])
     by_unit = np.einsum("it,it->i", moved + np.tensordot(slopes, influence, 1), residuals)
     per_correlation = 2 * np.sum(form**2) * np.sum(residuals**2) / np.trace(within)
-    value, error = np.vdot(moved, residuals), np.linalg.norm(by_unit)
+    value = np.vdot(moved, residuals)
+    error = np.linalg.norm(by_unit)
     correlation = float(np.clip(value / per_correlation, -1, 1))
     return (SerialCorrelation(float(value / error), correlation, float(error / per_correlation)),)
 
 
 def fit_common_factors(problem: Problem, settings: Settings) -> Estimate:
     """The errors are Λfₜ + eₜ, and the option ``factors`` is the number of factors or ``"auto"``."""
-    wanted, lags, (n, periods) = settings.options["factors"], problem.outcome_lags, problem.outcome.shape
-    n, periods = n - (problem.effects.space is not None), periods - problem.effects.unit
-    dimension, k = min(n, periods), len(problem.regressors) - len(lags)
+    wanted = settings.options["factors"]
+    lags = problem.outcome_lags
+    k = len(problem.regressors) - len(lags)
+    n, periods = problem.effects.ranks(problem.outcome.shape)
+    dimension = min(n, periods)
     if not k:
         raise OptionError("factors= takes its instruments from the regressors, and the formula has none. Add one.")
-    if (1 if wanted == "auto" else wanted) > (most := dimension // 2) or dimension < 3:
+    fewest = 0 if wanted == "auto" else wanted
+    most = dimension // 2
+    if fewest > most or dimension < 3:
         fix = f"Use at most {most}." if dimension >= 3 else "Common factors need more of both."
         raise OptionError(f"factors={wanted!r} is too many for so few units or periods. {fix}")
     steady = [np.ptp(column, axis=1).max() <= REDUNDANT * np.abs(column).max() for column in problem.projected[:k]]
     regressors = _net_of_constants(problem.projected[:k], steady)
-    regressors = [_defactored(each, dimension, 0 if wanted == "auto" else wanted) for each in regressors]
+    regressors = [_defactored(column, dimension, fewest) for column in regressors]
     slopes = least_squares_slopes(triangular_factor(problem), k)
     instruments = exogenous_instruments(problem, regressors, np.where(steady, 0, slopes))
-    coefficients = ClusteredMoments(problem, settings, problem.projected, instruments).solve()
+    coefficients = ClusteredMoments(problem, settings, problem.projected, instruments).solve().coefficients
 
     def common_to(coefficients: Array, count: int | str) -> CommonFactors:
         components = PrincipalComponents(problem.disturbances(coefficients), dimension)
@@ -154,15 +156,16 @@ def fit_common_factors(problem: Problem, settings: Settings) -> Estimate:
 
     for _ in range(FACTOR_ROUNDS):
         found = common_to(coefficients, wanted)
-        columns = [found.removed(each) for each in problem.projected]
+        columns = [found.removed(column) for column in problem.projected]
         _check_identified(problem, k, columns)
-        moments = ClusteredMoments(problem, settings, columns, [found.removed(each) for each in instruments])
-        coefficients = moments.solve()
+        moments = ClusteredMoments(problem, settings, columns, [found.removed(column) for column in instruments])
+        solution = moments.solve()
+        coefficients = solution.coefficients
     remedy = "With common factors only the regressors tell the lags of the outcome: add some that move it."
     size = (n - found.count) * (periods - found.count)
-    estimate = moments.estimate(coefficients, size, range(k, len(coefficients)), remedy)
+    estimate = moments.estimate(solution, size, range(k, len(coefficients)), remedy)
     extras = (*estimate.extras, common_to(coefficients, found.count))
     if lags:
-        influence = moments.influence(coefficients)[0]
+        influence = moments.influence(solution)
         extras += _serial_correlation(moments.residuals(coefficients), columns, influence, found.factors)
     return replace(estimate, extras=extras)

@@ -1,4 +1,4 @@
-"""Two-stage least squares in the coordinates of one tall QR, so that refitting on filtered columns is free."""
+"""The instruments of a spatial model, and two-stage least squares on them."""
 
 from __future__ import annotations
 
@@ -6,19 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ..._errors import CollinearityError
-from ..._threads import mapped
 from ...linalg.engine import Engine
-from ...linalg.sparse.csr import each_multiplied, spans
-from ...linalg.sparse.qr import tall_r
+from ...linalg.sparse.csr import each_multiplied
 from ...linalg.sparse.types import Array
 from ..core.problem import Problem
 from ..core.rank import INTERCEPT
 from ..tuning import REDUNDANT
-
-_ABSORBED = 1e-13
+from .moments import GMM, InstrumentSpace, Moments, combined, residual_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +27,12 @@ class Instruments:
 
 def instruments_in(problem: Problem) -> Instruments:
     """With the outside instruments on the scale of the regressors, which case weights change."""
-    given, scale = problem.find(Instruments) or Instruments(), problem.effects.scale
+    given = problem.find(Instruments) or Instruments()
     assert set(given.endogenous) <= set(problem.regressors)
-    return given if scale is None else Instruments(given.endogenous, [each * scale for each in given.outside])
-
-
-def combined(columns: Sequence[Array], weights: Array) -> Array:
-    """The weighted sum of the columns, in one pass over memory."""
-    total = np.zeros_like(columns[0], dtype=float, order="C")
-
-    def fill(span: slice) -> None:
-        for column, weight in zip(columns, weights, strict=True):
-            if weight:
-                total[span] += weight * column[span]
-
-    mapped(fill, spans(len(total), 4 * total.shape[1]))
-    return total
+    scale = problem.effects.scale
+    if scale is None:
+        return given
+    return Instruments(given.endogenous, [column * scale for column in given.outside])
 
 
 class Lags:
@@ -57,31 +43,37 @@ class Lags:
         self._made: dict[tuple[int, int], tuple[Array, Array]] = {}
         if problem.lag is not None:
             self._made[id(problem.lag), id(problem.outcome)] = problem.outcome, problem.columns[-2]
-        if (constant := problem.regressors.get(INTERCEPT)) is not None and problem.effects.scale is None:
-            for engine in (each for each in problem.engines.values() if each.stochastic):
-                self._made[id(engine), id(constant)] = constant, constant
+        constant = problem.regressors.get(INTERCEPT)
+        if constant is not None and problem.effects.scale is None:
+            for engine in problem.engines.values():
+                if engine.stochastic:
+                    self._made[id(engine), id(constant)] = constant, constant
 
     def __call__(self, engine: Engine, columns: Sequence[Array]) -> list[Array]:
-        if new := [each for each in columns if (id(engine), id(each)) not in self._made]:
+        new = [column for column in columns if (id(engine), id(column)) not in self._made]
+        if new:
             for source, lagged in zip(new, each_multiplied(engine.weights, new), strict=True):
                 self._made[id(engine), id(source)] = source, lagged
-        return [self._made[id(engine), id(each)][1] for each in columns]
+        return [self._made[id(engine), id(column)][1] for column in columns]
 
 
 def net_of_effects(problem: Problem, outside: Sequence[Array]) -> list[Array]:
-    """What is left of an instrument that the effects absorb is rounding, and goes."""
+    """J times each instrument that the effects do not absorb."""
     if problem.effects.empty:
         return list(outside)
     return [net for net in map(problem.effects.unless_absorbed, outside) if net is not None]
 
 
+def _net_regressors(problem: Problem) -> dict[str, Array]:
+    return dict(zip(problem.regressors, problem.projected, strict=False))
+
+
 def exogenous_columns(problem: Problem) -> list[Array]:
     """The regressors that are their own instruments, net of the effects, with any intercept first."""
-    named, endogenous = (
-        dict(zip(problem.regressors, problem.projected, strict=False)),
-        instruments_in(problem).endogenous,
-    )
-    return [named[name] for name in sorted(named, key=lambda name: name != INTERCEPT) if name not in endogenous]
+    regressors = _net_regressors(problem)
+    endogenous = instruments_in(problem).endogenous
+    intercept_first = sorted(regressors, key=lambda name: name != INTERCEPT)
+    return [regressors[name] for name in intercept_first if name not in endogenous]
 
 
 def spatial_instruments(problem: Problem, lags: Lags) -> list[Array]:
@@ -92,100 +84,57 @@ def spatial_instruments(problem: Problem, lags: Lags) -> list[Array]:
     given = instruments_in(problem)
     outside = net_of_effects(problem, given.outside)
     if problem.lag is not None:
-        named = zip(problem.regressors, problem.projected, strict=False)
-        own = [column for name, column in named if name not in (INTERCEPT, *given.endogenous)]
+        left_out = (INTERCEPT, *given.endogenous)
+        own = [column for name, column in _net_regressors(problem).items() if name not in left_out]
         once = lags(problem.lag, [*own, *outside])
-        outside += net_of_effects(problem, [*once, *lags(problem.lag, once)])
+        twice = lags(problem.lag, once)
+        outside += net_of_effects(problem, [*once, *twice])
     return [*exogenous_columns(problem), *outside]
 
 
-def independent_directions(factor: Array) -> tuple[Array, Array, Array]:
-    """From R of some instruments: orthonormal directions that they span, the others, and what makes the first."""
-    count = factor.shape[1]
-    # Net of the first, which is any intercept, an offset cannot pass for a dependence among the instruments.
-    centring = np.eye(count)
-    if count and factor[0, 0]:
-        centring[0, 1:] = -factor[0, 1:] / factor[0, 0]
-    centred = factor @ centring
-    norms = np.linalg.norm(centred, axis=0)
-    norms[norms <= _ABSORBED * np.linalg.norm(factor, axis=0)] = np.inf
-    left, singular, right = np.linalg.svd(centred / norms)
-    kept = singular > REDUNDANT * singular.max(initial=0)
-    combination = centring @ (right[kept].T / singular[kept] / norms[:, None])
-    return left[:, kept], left[:, ~kept], combination
+class TwoStage(GMM):
+    """δ = (Z'PZ)⁻¹Z'Py: GMM on the moments Q'e with equal weights. Its ``cov`` is (Z'PZ)⁻¹, which lacks σ².
 
-
-class InstrumentSpace:
-    """``columns`` split into what the ``instruments`` explain and the rest.
-
-    The instruments times ``combination`` are orthonormal columns Q. ``inside`` is Q'[columns], and ``rest`` has the
-    inner products of what Q leaves. Instruments that repeat others add nothing to Q.
-    """
-
-    def __init__(self, instruments: Sequence[Array], columns: Sequence[Array]) -> None:
-        # An array that comes twice would only make the factor singular and slow.
-        distinct = {id(each): each for each in instruments}
-        self.instruments, self.columns, count = list(distinct.values()), list(columns), len(distinct)
-        distinct |= {id(each): each for each in columns}
-        factor = tall_r(list(distinct.values()))
-        own, moved = factor[:count, :count], factor[:, [list(distinct).index(id(each)) for each in columns]]
-        spanned, repeated, self.combination = independent_directions(own)
-        self.inside = spanned.T @ moved[:count]
-        self.rest = np.vstack([repeated.T @ moved[:count], moved[count:]])
-
-    @property
-    def coordinates(self) -> Array:
-        """A few rows with the inner products of the columns."""
-        return np.vstack([self.inside, self.rest])
-
-
-class TwoStage:
-    """δ = (Z'PZ)⁻¹Z'Py, where [Z, y] is the space's columns times ``mixing``.
-
-    The error of δ is ``inverse`` times the product of e with the orthonormal columns Q·``rotation``.
+    [Z, y] is the space's columns times ``mixing``, so a fit to filtered columns needs no new pass over the data.
     """
 
     def __init__(self, space: InstrumentSpace, mixing: Array | None = None) -> None:
-        self.space, self.mixing = space, np.eye(len(space.columns)) if mixing is None else mixing
-        self.inside, self.rest = space.inside @ self.mixing, space.rest @ self.mixing
-        count = self.inside.shape[1] - 1
-        self.rotation, factor = np.linalg.qr(self.inside[:, :-1])
+        self.space = space
+        self.mixing = np.eye(len(space.columns)) if mixing is None else mixing
+        self.inside = space.inside @ self.mixing
+        self.rest = space.rest @ self.mixing
+        super().__init__(Moments.of_linear(self.inside))
+        explained = np.abs(self.triangle.diagonal())
         unexplained = np.linalg.norm(self.rest[:, :-1], axis=0)
-        if len(factor) < count or (np.abs(factor.diagonal()) <= REDUNDANT * unexplained).any():
+        if len(explained) < len(unexplained) or (explained <= REDUNDANT * unexplained).any():
             raise CollinearityError(
                 "There are fewer independent instruments than coefficients. Each endogenous regressor needs an outside "
                 "instrument that is no sum of the regressors and that the fixed effects do not absorb, and Wy needs "
                 "a regressor to lag. Add one."
             )
-        self.inverse = solve_triangular(factor, np.eye(count))
-        self.coefficients = solve_triangular(factor, self.rotation.T @ self.inside[:, -1])
 
     @property
     def basis(self) -> Array:
-        """The combinations of the instruments that are Q·``rotation``."""
-        return self.space.combination @ self.rotation
-
-    def values(self, weights: Array) -> Array:
-        """[Z, y] times ``weights``, by cell."""
-        return combined(self.space.columns, self.mixing @ weights)
+        """The instruments times this are orthonormal. The error of δ is ``inverse`` times their product with e."""
+        return self.space.combination @ self.used
 
     def residuals(self, coefficients: Array) -> Array:
-        return self.values(np.append(-coefficients, 1))
+        return combined(self.space.columns, self.mixing @ residual_weights(coefficients))
 
     def products(self, coefficients: Array) -> Array:
         """Z'e."""
         whole = self.space.coordinates @ self.mixing
-        return whole[:, :-1].T @ (whole @ np.append(-coefficients, 1))
+        return whole[:, :-1].T @ (whole @ residual_weights(coefficients))
 
 
 def first_stage_fits(problem: Problem, rows: Array | slice = slice(None)) -> dict[str, Array]:
     """What the strictly exogenous regressors and the outside instruments explain of each endogenous regressor."""
-    if not (given := instruments_in(problem)).endogenous:
+    given = instruments_in(problem)
+    if not given.endogenous:
         return {}
-    named = {name: each[rows] for name, each in zip(problem.regressors, problem.projected, strict=False)}
+    regressors = {name: column[rows] for name, column in _net_regressors(problem).items()}
     left_out = (*given.endogenous, *problem.outcome_lags)
-    instruments = [each for name, each in named.items() if name not in left_out]
-    instruments += [each[rows] for each in net_of_effects(problem, given.outside)]
-    space = InstrumentSpace(instruments, [named[name] for name in given.endogenous])
-    slopes = (space.combination @ space.inside).T
-    return {name: combined(space.instruments, each) for name, each in zip(given.endogenous, slopes, strict=True)}
+    instruments = [column for name, column in regressors.items() if name not in left_out]
+    instruments += [column[rows] for column in net_of_effects(problem, given.outside)]
+    space = InstrumentSpace(instruments, [regressors[name] for name in given.endogenous])
+    return {name: space.values(inside) for name, inside in zip(given.endogenous, space.inside.T, strict=True)}

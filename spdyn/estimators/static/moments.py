@@ -12,7 +12,8 @@ from ...linalg.sparse.types import Array
 from ..core.problem import Estimate, Extra, Problem, Settings, on_bound, out_of_range
 from ..core.rank import triangular_factor
 from ..cross_section.error_moments import lowest_minimum, moment_forms, moment_products
-from ..instruments.two_stage import Instruments, InstrumentSpace, Lags, TwoStage, spatial_instruments
+from ..instruments.moments import InstrumentSpace
+from ..instruments.two_stage import Instruments, Lags, TwoStage, spatial_instruments
 from ..instruments.validity import with_instrument_tests
 from .components import Components, ErrorParameters, UnitEffects, UnitVariance
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._errors import EstimationError, IdError, listing
 from ..._ids import locate
 from ...estimators.core.rank import INTERCEPT
-from ...estimators.instruments.moments import instrumented
+from ...estimators.instruments.moments import InstrumentSpace
 from ...linalg.engine import Engine
 from ...linalg.sparse.types import Array
 from ...weights.interface import engine_of
@@ -270,8 +270,8 @@ def _check_shared(small: Result, large: Result, pairing: Pairing, common_factor:
 def _in_span(column: Array, large: Result) -> bool:
     problem = large._fit.problem
     target, regressors = problem.effects(column), problem.projected[: len(problem.regressors)]
-    inside, combination = instrumented(regressors, [target])
-    fitted = sum(weight * each for weight, each in zip((combination @ inside)[:, 0], regressors, strict=True))
+    space = InstrumentSpace(regressors, [target])
+    fitted = space.values(space.inside[:, 0]) if regressors else 0
     return bool(
         np.sum((target - fitted) ** 2)
         <= _OUTSIDE_SPAN * np.sum((target - target.mean() * np.ptp(target).astype(bool)) ** 2)
