@@ -12,63 +12,42 @@ validation:
   anchors: warn
 
 nav:
-  - Home: index.md
+  - Start: index.md
   - Tutorials:
       - From diagnostics to a map: tutorials/cross-section.md
       - From a panel to a forecast: tutorials/dynamic-panel.md
       - From house sales to predictions: tutorials/house-prices.md
-  - Manual:
-      - Data:
-          - input.md
-          - sample-data.md
-          - weights.md
-          - formulas.md
-          - gaps.md
-      - Models:
-          - cross-sections.md
-          - distance-decay.md
-          - regimes.md
-          - static-panels.md
-          - dynamic-panels.md
-          - common-factors.md
-          - changing-weights.md
-          - instruments.md
-          - combinations.md
-      - Inference:
-          - inference.md
-          - robust.md
-          - standard-errors.md
-          - comparing.md
-          - residual-clusters.md
-      - Results and output:
-          - results.md
-          - prediction.md
-          - maps.md
-          - tables.md
-          - output.md
-          - saving.md
-      - Ways of working:
-          - command-line.md
-          - simulation.md
-          - many-fits.md
+  - Guide:
+      - data.md
+      - models.md
+      - panels.md
+      - warnings.md
+      - impacts.md
+      - output.md
+      - command-line.md
+      - Migrating:
           - migrating.md
           - upgrading.md
+  - Appendix:
+      - methods.md
+      - validation.md
+      - performance.md
+      - development.md
   - Reference:
       - api.md
       - reference/data.md
       - reference/weights.md
+      - reference/formulas.md
       - reference/models.md
+      - reference/combinations.md
+      - reference/studies.md
       - reference/results.md
       - reference/panel-results.md
       - reference/tests.md
       - reference/tables.md
-      - reference/studies.md
       - reference/errors.md
-  - Speed and accuracy:
-      - performance.md
-      - accuracy.md
-      - validation.md
-  - Development: development.md
+      - reference/files.md
+      - reference/limits.md
 
 theme:
   name: material

@@ -16,7 +16,7 @@ from .pages import table, with_block
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "validation.md"
 _FIGURE = [*KEYS, "statistic"]
-_HEADER = ["Table", "Agree, as stated", "Draws", "Agree, as recovered", "Draws"]
+_HEADER = ["Tables", "Agree, as stated", "Draws", "Agree, as recovered", "Draws"]
 
 
 def stored() -> pd.DataFrame:
@@ -29,29 +29,30 @@ def merged(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
 
 
 def _agreeing(agrees: pd.Series, attempts: pd.Series) -> list[str]:
-    agrees, counts = agrees.dropna(), sorted(attempts.dropna().astype(int))
+    agrees = agrees.dropna()
+    counts = sorted(attempts.dropna().astype(int))
     draws = " to ".join(map(str, dict.fromkeys(counts[:1] + counts[-1:])))
     return [f"{agrees.sum()} of {len(agrees)}" if len(agrees) else "", draws]
 
 
-def outcome(cells: pd.DataFrame) -> str:
-    def row(name: str, part: pd.DataFrame) -> list[str]:
-        stated = _agreeing(part["agrees"], part["draws"] + part["failed"])
-        # A design's replications are the draws of its estimator that failed least.
-        recovered = _agreeing(part["recovered_agrees"], part.groupby("design")["recovered_draws"].max())
-        return [name, *stated, *recovered]
-
-    rows = [row(str(name), part) for name, part in cells.groupby("table", sort=False)]
-    counts = (
-        cells.loc[~cells["agrees"], "cause"].value_counts().sort_index().sort_values(ascending=False, kind="stable")
-    )
-    by_cause = table(["Cause", "Figures"], [[str(cause), str(count)] for cause, count in counts.items()])
-    return f"{table(_HEADER, [*rows, row('All', cells)])}\n\n{by_cause}"
+def _row(name: str, figures: pd.DataFrame) -> list[str]:
+    stated = _agreeing(figures["agrees"], figures["draws"] + figures["failed"])
+    # A design's replications are the draws of its estimator that failed least.
+    replications = figures.groupby(["table", "design"])["recovered_draws"].max()
+    recovered = _agreeing(figures["recovered_agrees"], replications)
+    return [name, *stated, *recovered]
 
 
-def write(cells: pd.DataFrame) -> None:
-    cells.to_csv(PAGE.with_suffix(".csv"), index=False, float_format="%.7g")
-    PAGE.write_text(with_block(PAGE.read_text(encoding="utf-8"), "outcome", outcome(cells)), encoding="utf-8")
+def outcome(figures: pd.DataFrame) -> str:
+    """How many figures agree in each paper, or chapter of one."""
+    sources = figures["table"].str.replace(r"[-.]\d+$", "", regex=True)
+    rows = [_row(str(source), part) for source, part in figures.groupby(sources, sort=False)]
+    return table(_HEADER, [*rows, _row("All", figures)])
+
+
+def write(figures: pd.DataFrame) -> None:
+    figures.to_csv(PAGE.with_suffix(".csv"), index=False, float_format="%.7g")
+    PAGE.write_text(with_block(PAGE.read_text(encoding="utf-8"), "outcome", outcome(figures)), encoding="utf-8")
 
 
 def main() -> None:

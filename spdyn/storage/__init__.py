@@ -1,1 +1,1 @@
-"""Results in .spdyn files, whose format docs/saving.md describes. Internal."""
+"""Results in .spdyn files, whose format docs/reference/files.md describes. Internal."""

@@ -36,7 +36,7 @@ def test_each_sample_loads_by_either_name(name):
 def test_each_file_is_listed_and_credited():
     listed = spdyn.datasets.available()
     assert {each.stem for each in FOLDER.iterdir() if each.suffix not in (".md", ".txt", ".R")} == set(listed.index)
-    credits, manual = (path.read_text("utf-8") for path in (FOLDER / "README.md", ROOT / "docs" / "sample-data.md"))
+    credits, manual = (path.read_text("utf-8") for path in (FOLDER / "README.md", ROOT / "docs" / "index.md"))
     for each in listed.itertuples():
         assert f"`{Path(each.path).name}`" in credits
         assert f"`{each.Index}`" in manual
