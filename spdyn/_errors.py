@@ -16,13 +16,26 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-# Named errors and warnings, and the helpers that word them.
-
+from ._messages import Keyword, Message, Name, Part, Remedy, remedies_in
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
-class SpdynError(ValueError):
+class _WithRemedies(Exception):
+    """Takes the pieces of a ``Message`` as its arguments."""
+
+    def __init__(self, *pieces: Any) -> None:
+        is_composed = len(pieces) > 1 and all(isinstance(piece, Part | BaseException) for piece in pieces)
+        arguments = (Message(*pieces),) if is_composed else pieces
+        super().__init__(*arguments)
+
+    @property
+    def remedies(self) -> tuple[Remedy, ...]:
+        """The keywords and calls that the message advises, each with its ``name``, ``values`` and ``text``."""
+        return remedies_in(self)
+
+
+class SpdynError(_WithRemedies, ValueError):
     """Base of every error that spdyn raises for input it cannot use."""
 
 
@@ -36,6 +49,9 @@ class FormulaError(SpdynError):
 
 class IdError(SpdynError):
     """Ids are missing, extra or repeated."""
+
+    diagnosis: str | None = None
+    """Where ids do not match, the message without its advice to add or drop units."""
 
 
 class MissingValueError(SpdynError):
@@ -74,7 +90,7 @@ class WorkerError(SpdynError):
     """Workers cannot be reached, or keep dying."""
 
 
-class SpdynWarning(UserWarning):
+class SpdynWarning(_WithRemedies, UserWarning):
     """Base of every warning that spdyn gives."""
 
 
@@ -105,17 +121,21 @@ def warn(message: str, category: type[SpdynWarning]) -> None:
 class _InThisThread:
     """Takes the place of a warning filter's pattern, so that it holds in one thread, and only while open."""
 
-    def __init__(self, start: str = "") -> None:
-        self.start, self.thread, self.open = start, threading.get_ident(), True
+    def __init__(self, start: str = "", remedy: Remedy | None = None) -> None:
+        self.start = start
+        self.remedy = remedy
+        self.thread = threading.get_ident()
+        self.open = True
 
     def match(self, text: str) -> bool:
-        return self.open and threading.get_ident() == self.thread and text.startswith(self.start)
+        if not self.open or threading.get_ident() != self.thread:
+            return False
+        return text.startswith(self.start) and (self.remedy is None or self.remedy in remedies_in(text))
 
 
 @contextmanager
-def _filtered(action: str, category: type[Warning], start: str = "") -> Iterator[None]:
+def _filtered(action: str, category: type[Warning], pattern: _InThisThread) -> Iterator[None]:
     # catch_warnings puts back the whole list that it found, and with it whatever another thread had just added.
-    pattern = _InThisThread(start)
     entry = (action, pattern, category, None, 0)
     state: Any = warnings
     (filters := state.filters).insert(0, entry)
@@ -131,9 +151,14 @@ def _filtered(action: str, category: type[Warning], start: str = "") -> Iterator
 
 
 @contextmanager
-def ignoring_warnings(category: type[Warning] = Warning, start: str = "") -> Iterator[None]:
-    """Hide this thread's warnings whose text has this ``start``. Unlike ``catch_warnings``, safe among threads."""
-    with _filtered("ignore", category, start):
+def ignoring_warnings(
+    category: type[Warning] = Warning, start: str = "", *, remedy: Remedy | None = None
+) -> Iterator[None]:
+    """Hide this thread's warnings. Unlike ``catch_warnings``, safe among threads.
+
+    One of spdyn's is picked out by its ``remedy``, and one of another library by the ``start`` of its text.
+    """
+    with _filtered("ignore", category, _InThisThread(start, remedy)):
         yield
 
 
@@ -177,7 +202,7 @@ def recording_warnings() -> Iterator[list[Warning]]:
     with ExitStack() as stack:
         recorder = _Recorder()
         stack.callback(recorder.close)
-        stack.enter_context(_filtered("always", Warning))
+        stack.enter_context(_filtered("always", Warning, _InThisThread()))
         yield recorder.caught
 
 
@@ -227,26 +252,28 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:
     if not isinstance(value, str | bool | None) or value not in choices:
-        raise OptionError(f"{option}={value!r} is not available here. Choose from {listing(choices, 12)}.")
+        raise OptionError(Keyword(option, value), f" is not available here. Choose from {listing(choices, 12)}.")
 
 
 def check_count(option: str, value: object, most: int | None = None) -> None:
     """Refuse anything but a whole number from 1 to ``most``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise OptionError(f"{option} must be a whole number of at least 1, not {value!r}.")
+        raise OptionError(Name(option), f" must be a whole number of at least 1, not {value!r}.")
     if most is not None and int(value) > most:
-        raise SizeError(f"{option} can be at most {most:,}, not {int(value):,}.")
+        raise SizeError(Name(option), f" can be at most {most:,}, not {int(value):,}.")
 
 
 def check_positive(option: str, value: object, *, or_zero: bool = False) -> None:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or value < 0 or (value == 0 and not or_zero):  # type: ignore[operator]
-        raise OptionError(f"{option} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}.")
+        raise OptionError(
+            Name(option), f" must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}."
+        )
 
 
 def check_seed(seed: object) -> None:
     if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.")
+        raise OptionError(Name("seed"), f" must be a whole number of at least 0, not {seed!r}.")
 
 
 # Options that are either on or off.
@@ -258,7 +285,7 @@ def check_flags(**flags: object) -> None:
         # numpy's truth values are told by name, since --help must not wait for numpy.
         is_truth_value = isinstance(value, Integral) or type(value).__name__ == "bool"
         if not is_truth_value or value not in (0, 1):
-            raise OptionError(f"{name} must be True or False, not {value!r}.")
+            raise OptionError(Name(name), f" must be True or False, not {value!r}.")
 
 
 def check_progress(progress: object) -> None:

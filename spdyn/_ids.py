@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ._errors import IdError, Remarks, counted, listing, plain, suggestion
+from ._messages import Keyword, Message, PythonOnly, Setting, joined
 from .linalg.sparse.types import Array
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(\.0*)?")
@@ -43,13 +44,13 @@ def column_or_level(frame: pd.DataFrame, name: Hashable, option: str) -> pd.Inde
     """The column or index level that an option such as ``unit=`` names."""
     if name in frame.columns:
         if frame[name].ndim > 1:
-            raise IdError(f"{option}={name!r} names several columns. Rename all but one.")
+            raise IdError(Keyword(option, name), " names several columns. Rename all but one.")
         values = pd.Index(frame[name])
     elif name in frame.index.names:
         values = frame.index.get_level_values(name)
     else:
         known = [*frame.columns, *(each for each in frame.index.names if each is not None)]
-        raise IdError(f"{option}={name!r} is not a column of the data. {suggestion(name, known)}")
+        raise IdError(Keyword(option, name), f" is not a column of the data. {suggestion(name, known)}")
     if values.hasnans:
         raise IdError(f"{name!r} is empty in rows {listing(frame.index[values.isna()])}. Fill or remove those rows.")
     return values
@@ -68,11 +69,13 @@ def as_ids(values: Any, what: str, hint: str = "") -> pd.Index:
     if isinstance(ids, pd.CategoricalIndex):
         ids = ids.astype(ids.categories.dtype) if not ids.hasnans else ids.astype(object)
     if ids.hasnans:
-        raise IdError(f"{what} have no id at positions {listing(np.flatnonzero(ids.isna()))}. Give every unit an id.")
+        raise IdError(what, f" have no id at positions {listing(np.flatnonzero(ids.isna()))}. Give every unit an id.")
     if not _are_distinct(ids):
         repeated = ids[ids.duplicated()].unique()
         raise IdError(
-            f"{what} repeat {counted(len(repeated), 'id')}: {listing(repeated)}. Ids must be unique. {hint}".strip()
+            what,
+            f" repeat {counted(len(repeated), 'id')}: {listing(repeated)}. ",
+            joined(" ", ["Ids must be unique.", hint]),
         )
     return ids
 
@@ -87,7 +90,9 @@ def counts_from(ids: pd.Index) -> int | None:
 def frame_ids(frame: pd.DataFrame, ids: Any) -> pd.Index:
     """The ids that ``ids=`` stands for: the index, a column, or a sequence."""
     if ids is None:
-        return as_ids(frame.index, "The rows", "Name an id column with ids=, or reset the index.")
+        return as_ids(
+            frame.index, "The rows", Message("Name an id column with ", Setting("ids"), ", or reset the index.")
+        )
     if isinstance(ids, str | int):
         return as_ids(column_or_level(frame, ids, "ids"), f"The values of {ids!r}", "Keep one row for each unit.")
     if isinstance(ids, pd.Series) and len(ids) == len(frame) and not ids.index.equals(frame.index):
@@ -99,8 +104,8 @@ def frame_ids(frame: pd.DataFrame, ids: Any) -> pd.Index:
 def sequence_ids(ids: Any, n: int) -> pd.Index:
     if isinstance(ids, str) or not hasattr(ids, "__len__") or len(ids) != n:
         given = f"{len(ids):,}" if hasattr(ids, "__len__") and not isinstance(ids, str) else repr(ids)
-        raise IdError(f"ids= must list one id for each of the {n:,} units, but got {given}.")
-    return as_ids(ids, "The values of ids=")
+        raise IdError(Keyword("ids"), f" must list one id for each of the {n:,} units, but got {given}.")
+    return as_ids(ids, Message("The values of ", Keyword("ids")))
 
 
 def _spelling_free(ids: pd.Index) -> pd.Index:
@@ -178,8 +183,17 @@ def match(
         if len(ids)
     ]
     if found.all():
-        hint = "Add the missing rows, or leave those units out with weights.subset(ids) or missing='drop'."
-    raise IdError(" ".join([*parts, _offset_hint(wanted, among, names) or hint]))
+        hint = Message(
+            "Add the missing rows, or leave those units out with ",
+            PythonOnly("weights.subset(ids) or "),
+            Setting("missing", "drop"),
+            ".",
+        )
+    offset_hint = _offset_hint(wanted, among, names)
+    error = IdError(joined(" ", [*parts, offset_hint or hint]))
+    # A caller may know better than to advise adding or dropping units.
+    error.diagnosis = joined(" ", [*parts, offset_hint or ("" if found.all() else hint)])
+    raise error
 
 
 def _offset_hint(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> str | None:
@@ -189,7 +203,9 @@ def _offset_hint(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> s
     if len(first) != len(second) or {numbers[0][0], numbers[1][0]} != {0, 1} or np.ptp(numbers[0] - numbers[1]) != 0:
         return None
     from_zero, from_one = names if numbers[0][0] == 0 else names[::-1]
-    return (
-        f"Ids look 0-based in {from_zero} and 1-based in {from_one}: shift one of them by 1, "
-        "or name the id column with unit=."
+    return Message(
+        f"Ids look 0-based in {from_zero} and 1-based in {from_one}: shift one of them by 1, or name the id column "
+        "with ",
+        Setting("unit"),
+        ".",
     )

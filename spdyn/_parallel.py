@@ -19,6 +19,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ._errors import OptionError, SizeError, WorkerError
+from ._messages import Name
 from ._threads import one_blas_thread
 
 Item = TypeVar("Item")
@@ -50,9 +51,11 @@ class Lost:
 def jobs(n_jobs: int | None) -> Iterator[None]:
     """Run the tasks of this block on ``n_jobs`` workers; None leaves the choice to joblib's configuration."""
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise OptionError(f"n_jobs is a number of workers, or -1 for one on each core, not {n_jobs!r}.")
+        raise OptionError(Name("n_jobs"), f" is a number of workers, or -1 for one on each core, not {n_jobs!r}.")
     if n_jobs is not None and n_jobs > _MOST_JOBS:
-        raise SizeError(f"n_jobs can be at most {_MOST_JOBS} on this machine, not {n_jobs:,}. -1 is one on each core.")
+        raise SizeError(
+            Name("n_jobs"), f" can be at most {_MOST_JOBS} on this machine, not {n_jobs:,}. -1 is one on each core."
+        )
     token = _n_jobs.set(_n_jobs.get() if n_jobs is None else int(n_jobs))
     try:
         yield
@@ -164,7 +167,9 @@ def in_order(function: Callable[[Item], Value], items: Sequence[Item]) -> list[V
     values: dict[int, Value] = {}
     for index, value in as_completed(function, items):
         if isinstance(value, Lost):
-            raise WorkerError("A task killed its worker each time, as when memory runs out. Use a smaller n_jobs.")
+            raise WorkerError(
+                "A task killed its worker each time, as when memory runs out. Use a smaller ", Name("n_jobs"), "."
+            )
         values[index] = value
     return [values[index] for index in range(len(items))]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_legacy", "_errors", "methods", "_flags", "_progress", "_threads", "_parallel", "linalg", "_ids", "io"]
+LAYERS = ["_legacy", "_messages", "_errors", "methods", "_progress", "_threads", "_parallel", "linalg", "_ids", "io"]
 # Drawing on shapes needs nothing of a model, so that weights can plot themselves.
 LAYERS += ["presentation.maps", "estimators", "weights", "design", "presentation", "results", "models", "storage"]
 LAYERS += ["studies", "simulate", "replication", "datasets", "cli", "__main__"]

@@ -13,8 +13,6 @@ import typer
 
 from .. import __version__
 from .._errors import SpdynError
-from ..presentation.text.phrasing import phrasing
-from .advice import Advice
 from .commands.compare import compare
 from .commands.fit import fit
 from .commands.replicate import replicate
@@ -22,6 +20,7 @@ from .commands.search import search
 from .commands.show import show
 from .commands.weights import weights
 from .help import Teaching, TeachingModels
+from .wording import Wording, using
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command(cls=TeachingModels)(fit)
@@ -48,11 +47,11 @@ def _root(
     """
 
 
-def _advice(group: Any, command: str) -> Advice:
+def _wording(group: Any, command: str) -> Wording:
     """A saved fit's advice is about fitting, so the options of fit are known to every command."""
     commands = [group.commands[each] for each in ("fit", command) if each in group.commands]
     options = [each for found in commands for each in found.params if each.param_type_name == "option"]
-    return Advice(options, "--kind" if command == "weights" else "--weights")
+    return Wording(options, "kind" if command == "weights" else "weights")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -63,12 +62,12 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     group = typer.main.get_command(app)
-    in_flags = _advice(group, next(iter(sys.argv[1:] if arguments is None else arguments), ""))
-    with warnings.catch_warnings(), phrasing(in_flags):
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {in_flags(str(message))}", file=sys.stderr)
+    in_flags = _wording(group, next(iter(sys.argv[1:] if arguments is None else arguments), ""))
+    with warnings.catch_warnings(), using(in_flags):
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {in_flags(message)}", file=sys.stderr)
         try:
             group(arguments, prog_name="spdyn")
         except (SpdynError, MemoryError) as error:
             ran_out = "Out of memory. Use sparser weights or --logdet lanczos."
-            print(f"Error: {ran_out if isinstance(error, MemoryError) else in_flags(str(error))}", file=sys.stderr)
+            print(f"Error: {ran_out if isinstance(error, MemoryError) else in_flags(error)}", file=sys.stderr)
             sys.exit(2)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import spdyn
 
-from .._errors import DataWarning, OptionError, check_choice, listing
-from .advice import spelling
+from .._errors import DataWarning, OptionError, check_choice, ignoring_warnings, listing
+from .._messages import Call
 from .options import call, given, option, whole_or_word
 from .source import Reading
+from .wording import spelling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,14 +154,13 @@ class Analysis:
             return {"impacts": table(self.by)}
         if not fit_of(result).margins().entangled():
             return {"impacts": table("term")}
-        with warnings.catch_warnings():
-            # The warning asks for the second table.
-            warnings.filterwarnings("ignore", "Several terms hold", DataWarning)
+        # The warning asks for the second table.
+        with ignoring_warnings(DataWarning, remedy=Call("impacts", by="variable")):
             return {"impacts": table("term"), "impacts_by_variable": table("variable")}
 
     def statistics(self, result: Any, refit: Callable[..., Any]) -> dict[str, Any]:
         """What is printed under the summary. ``refit`` fits the model again with other keywords."""
-        from ..results.interface import fit_of
+        from ..results.interface import fit_of, phrased_checks
 
         tests = []
         for name in self.test or ():
@@ -181,7 +180,7 @@ class Analysis:
             chow_tests=result.chow_table() if "chow" in (self.test or ()) else None,
             regimes=None if fit_of(result).design.regimes is None else result.regime_table(),
             diagnostics=result.diagnostics() if self.diagnostics else None,
-            checks=result.checks() if self.checks_table else None,
+            checks=phrased_checks(result) if self.checks_table else None,
             conf_int=None if self.conf_int is None else _intervals(result, self.conf_int),
             decay_interval=_member(result, "decay_interval", "--decay-interval")() if self.decay_interval else None,
         )

@@ -14,10 +14,10 @@ import spdyn
 from .._errors import GeometryError, SpdynError
 from .._progress import announce
 from ..io.files import check_writable
-from ..presentation.text.phrasing import phrased
 from .destinations import point_out_stale_files
 from .mapping import MapStyle
 from .options import Conduct, option
+from .wording import remedies_as_json
 
 # A fit and what was asked of it, as text.
 
@@ -153,14 +153,23 @@ def _dumped(value: Any) -> str:
     return json.dumps(_jsonable(value), indent=2, allow_nan=False, default=str)
 
 
+def _with_remedies(result: Any, checks: Any) -> Any:
+    """The table of checks, with each remedy as data too."""
+    from ..results.interface import remedies_of_checks
+
+    messages = remedies_of_checks(result)
+    rows = zip(checks["assumption"], checks["remedy"], strict=True)
+    return checks.assign(remedies=[remedies_as_json(messages[name]) if remedy else [] for name, remedy in rows])
+
+
 def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str:
-    from ..results.interface import fit_of
+    from ..results.interface import fit_of, phrased_checks
 
     names = ("params", "std_errors", "zvalues", "pvalues", "sigma2", "loglik", "aic", "bic", "nobs", "converged")
     facts = {name: getattr(result, name) for name in (*names, "r2", "r2_reduced", "r2_within", "numerics")}
     facts |= in_words(result, extras)
     if fit_of(result).is_checked:
-        facts["checks"] = result.checks()
+        facts["checks"] = phrased_checks(result)
     if hasattr(result, "stability"):
         facts["stability"] = result.stability()
     if "control_" in "".join(result.params.index) and hasattr(result, "weights_equation"):
@@ -168,8 +177,8 @@ def _as_json(result: Any, extras: dict[str, Any], tables: dict[str, Any]) -> str
     records = {name: table.reset_index().to_dict("records") for name, table in tables.items()}
     whole = facts | extras | records
     if "checks" in whole:
-        whole["checks"] = whole["checks"].assign(remedy=whole["checks"]["remedy"].map(phrased, na_action="ignore"))
-    return _dumped(whole)
+        whole["checks"] = _with_remedies(result, whole["checks"])
+    return _dumped(whole | {"remedies": [remedies_as_json(warning) for warning in result.warnings]})
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import spdyn
 
 from .._errors import GeometryError, IdError, OptionError, Remarks, check_choice, listing
-from .advice import spelling
 from .options import call, given, option
 from .source import Keys, Reading
+from .wording import spelling
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from .._errors import ConnectivityWarning, DataWarning, IdError, Remarks, WeightsError, counted, listing, plain
 from .._ids import as_ids, column_or_level, counts_from, match, positions_of_few
+from .._messages import Call, Message, Name, PythonOnly, Setting, joined
 from ..io.shapes import active_geometry, centres_and_radii, geometry_by_id, in_degrees
 from ..linalg.sparse.csr import by_row
 from ..linalg.sparse.types import Array
@@ -42,7 +43,13 @@ if TYPE_CHECKING:
 _REMOTE = 0.15
 _FAR_SHARE = 0.1
 _MOST_UNITS_REBUILT = 2_000
-_SAME_ROWS = "Build the weights from this very frame, or on an id column with ids=, and name it with unit=."
+_SAME_ROWS = Message(
+    "Build the weights from this very frame, or on an id column with ",
+    Setting("ids"),
+    ", and name it with ",
+    Setting("unit"),
+    ".",
+)
 
 
 @dataclass(frozen=True)
@@ -75,11 +82,13 @@ def placement_of(data: pd.DataFrame, keys: RowKeys, ids: pd.Index, geometry: Any
 def in_order(error_weights: Weights, layout: Layout, remarks: Remarks, *, by_position: bool) -> Weights:
     """A second weights matrix in the order of the first. One that came bare follows the rows of the data."""
     if not by_position:
-        hint = "Build both weights with the same ids=."
+        hint = Message("Build both weights with the same ", Setting("ids"), ".")
         order = match(layout.ids, ids_of(error_weights), ("the weights", "error_weights"), hint, remarks)
         return reordered(error_weights, order)
     if error_weights.n != len(layout.ids):
-        raise WeightsError(f"error_weights has {error_weights.n:,} rows, but there are {len(layout.ids):,} units.")
+        raise WeightsError(
+            Name("error_weights"), f" has {error_weights.n:,} rows, but there are {len(layout.ids):,} units."
+        )
     rank_in_data = np.argsort(np.argsort(layout.rows.max(axis=1)))
     return reordered(error_weights, rank_in_data)
 
@@ -120,8 +129,18 @@ def with_numbers_settled(
         )  # fmt: skip
         raise IdError(
             f"The numbers in {name} {rival}. If they number the rows, as spdep's and GeoDa's do unless they are given "
-            "an id column, read the file with records=True and ids= in that order (--records). If they are the values "
-            "of an id column, read it with records=False (--no-records) and name the column with unit=."
+            "an id column, read the file with ",
+            Setting("records", True),
+            " and ",
+            Setting("ids"),
+            " in that order",
+            PythonOnly(" (--records)"),
+            ". If they are the values of an id column, read it with ",
+            Setting("records", False),
+            PythonOnly(" (--no-records)"),
+            " and name the column with ",
+            Setting("unit"),
+            ".",
         )
     remarks.note(f"The numbers in {name} were read as record numbers, since linked units then lie near each other.")
     return relabelled(weights, units[readings[reading]])
@@ -147,8 +166,17 @@ def check_alignment(
         rising = by_id.rising or (rising and by_id.remoteness > _REMOTE)
     if rising and origin.values != "declared":
         remarks.warn(
-            f"The {label} rise with distance, so the farthest neighbours count most. GeoDa's files hold distances: "
-            "read them with values='binary' or values='inverse' (--values), or values='weights' if this is meant.",
+            Message(
+                f"The {label} rise with distance, so the farthest neighbours count most. GeoDa's files hold "
+                "distances: read them with ",
+                Setting("values", "binary"),
+                " or ",
+                Setting("values", "inverse"),
+                PythonOnly(" (--values)"),
+                ", or ",
+                Setting("values", "weights"),
+                " if this is meant.",
+            ),
             DataWarning,
         )
 
@@ -198,8 +226,9 @@ def _landmarks_agree(weights: Weights, rows: Array, place: Placement, label: str
         return False
     raise IdError(
         f"The {label} do not belong to these rows: the shape that they know as {plain(marks.ids[taken[0]])!r} has "
-        f"another id in the data, as have others. The rows were renumbered, by a merge or reset_index, or are matched "
-        f"by another column than the {label} were built on. {_SAME_ROWS}"
+        "another id in the data, as have others. The rows were renumbered, by a merge or reset_index, or are matched "
+        f"by another column than the {label} were built on. ",
+        _SAME_ROWS,
     )
 
 
@@ -222,9 +251,12 @@ def _check_with_shapes(
     if not np.array_equal(in_order, positions) and clearly_nearer(place.judge(matrix, in_order), by_id):
         column = "the index" if keys.unit is None else repr(keys.unit)
         raise IdError(
-            f"The {label} number the rows of the data, but were matched to {column}: linked units lie near each "
-            f"other by position, and far apart by id. Give the {label} the ids of the rows that they were built from: "
-            "ids= in spdyn's builders, with records=True for a file, or use_index=True in libpysal's."
+            f"The {label} number the rows of the data, but were matched to {column}: linked units lie near each other "
+            f"by position, and far apart by id. Give the {label} the ids of the rows that they were built from: ",
+            Setting("ids"),
+            " in spdyn's builders, with ",
+            Setting("records", True),
+            " for a file, or use_index=True in libpysal's.",
         )
     mere_numbers = keys.by_position or str(ids_of(weights)[0]).isdigit()
     suspect = by_id.remoteness > _REMOTE or (mere_numbers and (by_id.far > _FAR_SHARE or len(by_id.strays) > 0))
@@ -233,9 +265,15 @@ def _check_with_shapes(
     if suspect and not (small and follows_a_rule(matrix, np.asarray(place.shapes.array[positions]))):
         which = "many linked units" if by_id.remoteness > _REMOTE or not len(by_id.strays) else "some linked units"
         remarks.warn(
-            f"In the {label}, {which} lie far apart on the map. If the links are meant to be geographic, they have "
-            f"met the wrong rows, as after a sort, a merge or reset_index. {_SAME_ROWS} For trade or network "
-            "weights this is as it should be: say so with weights.non_geographic() (--non-geographic).",
+            Message(
+                f"In the {label}, {which} lie far apart on the map. If the links are meant to be geographic, they "
+                "have met the wrong rows, as after a sort, a merge or reset_index. ",
+                _SAME_ROWS,
+                " For trade or network weights this is as it should be: say so with ",
+                Call("non_geographic", spelt="weights.non_geographic()"),
+                PythonOnly(" (--non-geographic)"),
+                ".",
+            ),
             DataWarning,
         )
     return by_id
@@ -247,9 +285,12 @@ def _check_without_shapes(
     numbering, rows = origin_of(weights).numbering, layout.rows
     if renumbered:
         remarks.warn(
-            f"The {label} number their units 0, 1, …, and those without a row are just the last ones, "
-            f"{listing(ids_of(weights)[rows.max(axis=1) < 0], 2)}. If other rows were removed and the index was reset, "
-            f"as a merge does, the rest have met the wrong neighbours. {_SAME_ROWS}",
+            Message(
+                f"The {label} number their units 0, 1, …, and those without a row are just the last ones, "
+                f"{listing(ids_of(weights)[rows.max(axis=1) < 0], 2)}. If other rows were removed and the index was "
+                "reset, as a merge does, the rest have met the wrong neighbours. ",
+                _SAME_ROWS,
+            ),
             DataWarning,
         )
     if keys.by_position or numbering == "labels" or (numbering == "file" and ids_of(weights).name is not None):
@@ -265,9 +306,15 @@ def _check_without_shapes(
         return
     column = "its index" if keys.unit is None else repr(keys.unit)
     remarks.warn(
-        f"The ids of the {label} are row numbers, and the data have these in another order in {column}. "
-        f"They were matched by value, which is wrong if the {label} number the rows as they stand now. Give the "
-        f"{label} ids with ids=, or the model a geometry= to check them against.",
+        Message(
+            f"The ids of the {label} are row numbers, and the data have these in another order in {column}. They were "
+            f"matched by value, which is wrong if the {label} number the rows as they stand now. Give the {label} ids "
+            "with ",
+            Setting("ids"),
+            ", or the model a ",
+            Setting("geometry"),
+            " to check them against.",
+        ),
         DataWarning,
     )
 
@@ -280,8 +327,9 @@ def check_weights(weights: Weights, ids: pd.Index, remarks: Remarks, *, label: s
     matrix = matrix_of(weights)
     if matrix.nnz == 0:
         raise WeightsError(
-            f"The {label} are all zero: no unit has a neighbour. Use a larger distance, a tolerance= for borders "
-            "that do not quite touch, or k nearest neighbours."
+            f"The {label} are all zero: no unit has a neighbour. Use a larger distance, a ",
+            Setting("tolerance"),
+            " for borders that do not quite touch, or k nearest neighbours.",
         )
     if (own := matrix.diagonal() != 0).any():
         if matrix.nnz == own.sum():
@@ -320,21 +368,32 @@ def _disconnection(weights: Weights, ids: pd.Index, label: str, islands_before: 
             f"{weights.n_components:,} components, the largest with {sizes.max():,} units and others holding {members}"
         )
     advice = _how_to_join(origin_of(weights).source, islands=bool(islands.any()), groups=bool(len(minor)))
-    return f"The {label} have {', and '.join(parts)}. The fit and its impacts allow for this. To join them, {advice}."
+    return Message(
+        f"The {label} have {', and '.join(parts)}. The fit and its impacts allow for this. To join them, ", advice, "."
+    )
 
 
 def _how_to_join(source: str, *, islands: bool, groups: bool) -> str:
     """What suits the rule that the weights came from. Attaching islands does not join larger groups."""
-    ways = ["attach islands to their nearest neighbour with weights.attach_islands(gdf)"] * islands
+    ways: list[str] = []
+    if islands:
+        ways.append(
+            Message(
+                "attach islands to their nearest neighbour with ",
+                Call("attach_islands", spelt="weights.attach_islands(gdf)"),
+            )
+        )
     if source.startswith(("queen contiguity", "rook contiguity")):
-        larger = "a larger " * (" within " in source)
-        ways += ["use knn weights"] * groups + [f"pass {larger}tolerance= if borders only just fail to touch"]
+        larger = "a larger " if " within " in source else ""
+        if groups:
+            ways.append(Message("use ", PythonOnly("knn weights", instead=Setting("weights", "knn:6"))))
+        ways.append(Message(f"pass {larger}", Setting("tolerance"), " if borders only just fail to touch"))
     elif count := re.match(r"(\d+) nearest neighbours", source):
         ways.append(f"link each unit to more neighbours than {count[1]}")
     elif source.startswith("neighbours within"):
         ways.append("widen the distance band")
     elif source.startswith(("exp decay", "power decay")):
-        ways.append("keep more links with a larger k= or cutoff=")
+        ways.append(Message("keep more links with a larger ", Setting("k"), " or ", Setting("cutoff")))
     else:
         ways.append("add links between them where the weights were made")
-    return ", or ".join(ways)
+    return joined(", or ", ways)

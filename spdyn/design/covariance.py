@@ -25,6 +25,7 @@ from .._errors import (
     plain,
     suggestion,
 )
+from .._messages import Keyword, Message, Name, Setting, Verbatim, joined
 from ..estimators.core.sandwich import Dependence
 from ..linalg.sparse.csr import by_row
 from ..linalg.sparse.types import Array
@@ -54,7 +55,12 @@ def covariance_options(cov_type: str | None, options: Mapping[str, Any]) -> tupl
     for name in given:
         cov_type = _KEYWORDS[name] if cov_type is None else cov_type
         if not isinstance(cov_type, str) or cov_type != _KEYWORDS[name]:
-            raise OptionError(f"{name}= goes with cov_type={_KEYWORDS[name]!r}, not {cov_type!r}. Leave one out.")
+            raise OptionError(
+                Keyword(name),
+                " goes with ",
+                Keyword("cov_type", _KEYWORDS[name]),
+                f", not {cov_type!r}. Leave one out.",
+            )
     if "kernel" in given and not isinstance(given["kernel"], str):
         given["kernel"] = _GIVEN
     if isinstance(given.get("cluster"), list):
@@ -75,19 +81,28 @@ def dependence_of(
         found = _serial(design, options.get("lags"), remarks)
     else:
         return None
-    return replace(found, doubts="\n".join(remarks.warnings))
+    return replace(found, doubts=joined("\n", remarks.warnings))
 
 
 def _clustered(design: Design, cluster: Any) -> Dependence:
     if cluster is None:
         if design.layout.periods is None:
-            raise OptionError("cov_type='cluster' needs cluster=, the column that says which cluster a row is in.")
+            raise OptionError(
+                Keyword("cov_type", "cluster"),
+                " needs ",
+                Setting("cluster"),
+                ", the column that says which cluster a row is in.",
+            )
         return Dependence("cluster")
     names = _cluster_names(design, cluster)
     if not all(isinstance(each, Hashable) for each in names):
-        raise OptionError("cluster= takes the name of a column, or a list of two. Add the clusters to the data first.")
+        raise OptionError(
+            Keyword("cluster"), " takes the name of a column, or a list of two. Add the clusters to the data first."
+        )
     if len(set(names)) != len(names) or len(names) not in (1, 2):
-        raise OptionError(f"cluster= takes one column, or two different ones for two-way clusters, not {names!r}.")
+        raise OptionError(
+            Keyword("cluster"), f" takes one column, or two different ones for two-way clusters, not {names!r}."
+        )
     codes = np.array([_cluster_codes(design, name) for name in names])
     if (codes == codes[:, :, :1]).all():
         codes = codes[:, :, :1].copy()
@@ -122,19 +137,24 @@ def _cluster_codes(design: Design, name: Hashable) -> Array:
     data, rows = design.data, design.regressor_rows
     known = [*data.columns, *(each for each in data.index.names if each is not None)]
     if name not in known:
-        raise OptionError(f"cluster={name!r} is not a column of the data. {suggestion(name, known)}")
+        raise OptionError(Keyword("cluster", name), f" is not a column of the data. {suggestion(name, known)}")
     values = data[name] if name in data.columns else data.index.get_level_values(name)
     if values.ndim > 1:
-        raise OptionError(f"cluster={name!r} names several columns. Rename all but one.")
+        raise OptionError(Keyword("cluster", name), " names several columns. Rename all but one.")
     codes, levels = pd.factorize(values.take(rows.ravel()))
     codes = codes.reshape(rows.shape)
     if (codes < 0).any():
         raise MissingValueError(
-            f"cluster={name!r} is missing for {design.layout.cells(codes < 0)}. Give every row a cluster, or "
-            "leave those units out with missing='drop'."
+            Keyword("cluster", name),
+            f" is missing for {design.layout.cells(codes < 0)}. Give every row a cluster, or leave those units out "
+            "with ",
+            Setting("missing", "drop"),
+            ".",
         )
     if len(levels) < 2:
-        raise OptionError(f"cluster={name!r} puts all rows in one cluster, which leaves no variance to estimate.")
+        raise OptionError(
+            Keyword("cluster", name), " puts all rows in one cluster, which leaves no variance to estimate."
+        )
     return codes
 
 
@@ -144,23 +164,29 @@ def _serial(design: Design, lags: Any, remarks: Remarks) -> Dependence:
     count = len(periods) - design.request.initial_periods
     if count < 3:
         raise PanelError(
-            f"cov_type='driscoll-kraay' measures variation between periods, and {count} show none. "
-            "Use 'cluster' or 'hac'."
+            Keyword("cov_type", "driscoll-kraay"),
+            f" measures variation between periods, and {count} show none. Use 'cluster' or 'hac'.",
         )
     lags = int(count**0.25) if lags is None else lags
     if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < count:
         raise OptionError(
-            f"lags must be a whole number from 0 to {count - 1}, one less than the periods, not {lags!r}."
+            Name("lags"), f" must be a whole number from 0 to {count - 1}, one less than the periods, not {lags!r}."
         )
     if lags and (doubt := doubt_of_order(periods)) is not None:
-        raise PanelError(f"Driscoll and Kraay's lags need the periods in time order, unless lags=0. {doubt}")
+        raise PanelError(
+            "Driscoll and Kraay's lags need the periods in time order, unless ", Setting("lags", 0), f". {doubt}"
+        )
     try:
         if lags:
             time_order(periods, time, even=True)
     except PanelError:
         remarks.warn(
-            f"The periods are not evenly spaced, and Driscoll and Kraay's lags take them as "
-            f"consecutive: {listing(periods)}. Number them in their order, or pass lags=0.",
+            Message(
+                "The periods are not evenly spaced, and Driscoll and Kraay's lags take them as consecutive: "
+                f"{listing(periods)}. Number them in their order, or pass ",
+                Setting("lags", 0),
+                ".",
+            ),
             DataWarning,
         )
     return Dependence("driscoll-kraay", f"Driscoll–Kraay, {counted(int(lags), 'lag')}", lags=int(lags))
@@ -176,8 +202,12 @@ def _spatial(design: Design, place: Placement | None, kernel: Any, remarks: Rema
         words = f"given kernel with {links.nnz / links.shape[0]:.1f} neighbours on average"
     elif place is None:
         raise GeometryError(
-            "cov_type='hac' builds its kernel from the geometry, and the data have none. Pass geometry=gdf to the "
-            "model, or kernel weights as kernel=."
+            Keyword("cov_type", "hac"),
+            " builds its kernel from the geometry, and the data have none. Pass ",
+            Setting("geometry", spelt="geometry=gdf"),
+            " to the model, or kernel weights as ",
+            Setting("kernel"),
+            ".",
         )
     else:
         links, words = spelt_kernel(kernel, place.shapes.iloc[place.at(layout.unit_rows)], layout.ids)
@@ -196,8 +226,12 @@ def _given_kernel(design: Design, place: Placement | None, kernel: Any, remarks:
             weights = with_numbers_settled(weights, data, keys, None, remarks)
         own = lay_out(data, ids_of(weights), keys, remarks, ignored)
     except (IdError, WeightsError) as error:
-        hint = " libpysal's Kernel takes the ids of its points as ids=." * hasattr(kernel, "id_order")
-        raise type(error)(f"kernel= does not fit the data as weights. {error}{hint}") from None
+        hint = (
+            Message(" libpysal's Kernel takes the ids of its points as ", Verbatim("ids="), ".")
+            if hasattr(kernel, "id_order")
+            else ""
+        )
+        raise type(error)(Keyword("kernel"), " does not fit the data as weights. ", error, hint) from None
     links = _without_diagonal(matrix_of(weights))
     check_alignment(weights, own, keys, place, remarks, "kernel weights")
     unit_of_row = np.empty(len(data), dtype=int)
@@ -213,12 +247,18 @@ def _without_diagonal(matrix: sp.csr_array) -> sp.csr_array:
     if matrix.nnz and not -_ROUNDING <= matrix.data.min() <= matrix.data.max() <= 1 + _ROUNDING:
         raise WeightsError(
             f"Kernel weights lie between 0 and 1, but these run from {matrix.data.min():.3g} to "
-            f"{matrix.data.max():.3g}. If they are distances, build a kernel instead, as with kernel='knn:40'."
+            f"{matrix.data.max():.3g}. If they are distances, build a kernel instead, as with ",
+            Setting("kernel", "knn:40"),
+            ".",
         )
     if np.allclose(sums[sums > 0], 1) and (matrix.data < 1 - _ROUNDING).any():
         raise WeightsError(
             "The kernel weights are row-standardised, which would shrink the correlation that they allow for. Build "
-            "them with standardize=None, or from the geometry, as with kernel='knn:40'."
+            "them with ",
+            Setting("standardize", None),
+            ", or from the geometry, as with ",
+            Setting("kernel", "knn:40"),
+            ".",
         )
     if diagonal.any() and not np.allclose(diagonal, 1, atol=_ROUNDING):
         raise WeightsError(

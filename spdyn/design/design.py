@@ -148,7 +148,7 @@ class Design:
         if keys.by_position and keys.unit is None:
             if len(data) != len(self.layout.index):
                 raise WeightsError(
-                    f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}. {WHY_ALL_UNITS}"
+                    f"The weights matrix is for {len(self.layout.index):,} rows, not {len(data):,}. ", WHY_ALL_UNITS
                 )
             return replace(self.layout, index=data.index)
         may_be_absent = self.request.missing == "absent"
@@ -193,7 +193,8 @@ def check_balanced(layout: Layout, fix: str) -> None:
     if absent.any():
         raise PanelError(
             f"The panel is unbalanced: no row for {counted(int(absent.sum()), '(unit, period) cell')}, "
-            f"{layout.cells(absent)}. {fix}"
+            f"{layout.cells(absent)}. ",
+            fix,
         )
 
 

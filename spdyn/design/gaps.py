@@ -9,23 +9,28 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataWarning, MissingValueError, Remarks, counted, listing
+from .._messages import Message, Setting, joined
 from ..linalg.sparse.types import Array
 from .formulas.sides import Holes, Side, evaluate_side, raw_holes
 from .layout import Layout
 
 _MEANINGS = {
-    "unobserved": "missing='unobserved' if the unit exists and affects its neighbours",
-    "absent": "missing='absent' if it is not on the map in that period",
+    "unobserved": Message(Setting("missing", "unobserved"), " if the unit exists and affects its neighbours"),
+    "absent": Message(Setting("missing", "absent"), " if it is not on the map in that period"),
 }
 
 
 def choice_of_meanings(gaps: Sequence[str]) -> str:
     """What to do about missing values, in a model that can give them those meanings."""
     if not gaps:
-        return "Fill them in, or pass missing='drop' to leave those units out."
-    return (
-        f"Fill them in, or pass {', or '.join(_MEANINGS[meaning] for meaning in gaps)}. "
-        "missing='drop' removes the unit from the map altogether, which weakens the dependence that is found."
+        return Message("Fill them in, or pass ", Setting("missing", "drop"), " to leave those units out.")
+    meanings = joined(", or ", (_MEANINGS[gap] for gap in gaps))
+    return Message(
+        "Fill them in, or pass ",
+        meanings,
+        ". ",
+        Setting("missing", "drop"),
+        " removes the unit from the map altogether, which weakens the dependence that is found.",
     )
 
 
@@ -101,8 +106,12 @@ def warn_of_returns(absent: Array, layout: Layout, remarks: Remarks) -> None:
     returning = (absent & present_before & present_after).any(axis=1)
     if returning.any():
         remarks.warn(
-            f"{counted(int(returning.sum()), 'unit')} leave the map and return, such as "
-            f"{listing(layout.ids[returning], 3)}. If they were there and only their data are missing, they still "
-            "affected their neighbours: use missing='unobserved'.",
+            Message(
+                f"{counted(int(returning.sum()), 'unit')} leave the map and return, such as "
+                f"{listing(layout.ids[returning], 3)}. If they were there and only their data are missing, they still "
+                "affected their neighbours: use ",
+                Setting("missing", "unobserved"),
+                ".",
+            ),
             DataWarning,
         )

@@ -26,6 +26,7 @@ from .._errors import (
     listing,
 )
 from .._ids import as_ids, locate
+from .._messages import Keyword, Message, Setting, joined
 from .._progress import announce
 from ..estimators.core.rank import INTERCEPT
 from ..io.shapes import active_geometry, are_empty
@@ -207,7 +208,7 @@ def _explain_absent_units(error: IdError, weights: Weights, data: pd.DataFrame, 
         return
     check_alignment(weights, layout, keys, place, doubts)
     if doubts.warnings:
-        raise IdError(f"{str(error).partition(' Add the missing')[0]} {doubts.warnings[0]}") from None
+        raise IdError(error.diagnosis or error, " ", doubts.warnings[0]) from None
 
 
 # Evaluate: the formulas on the cells that have values.
@@ -263,7 +264,7 @@ def _on_complete_units(identified: Identified, clusters: tuple[Hashable, ...]) -
             return Evaluated(identified, kept, sides, columns)
         if request.missing == "raise":
             raise MissingValueError(
-                " ".join([*(hole.describe(layout) for hole in holes[:3]), choice_of_meanings(request.gaps)])
+                joined(" ", [*(hole.describe(layout) for hole in holes[:3]), choice_of_meanings(request.gaps)])
             )
         incomplete = np.any([hole.marked.any(axis=1) for hole in holes], axis=0)
         kept = kept[~incomplete]
@@ -277,7 +278,9 @@ def _on_known_cells(identified: Identified) -> Evaluated:
     data = identified.cleaned.data
     if len(identified.cleaned.sides) > 2:
         second = "endogenous weights" if request.instruments is None else "instruments"
-        raise OptionError(f"missing={request.missing!r} does not go with {second}. Use missing='drop'.")
+        raise OptionError(
+            Keyword("missing", request.missing), f" does not go with {second}. Use ", Setting("missing", "drop"), "."
+        )
     left, right = identified.cleaned.sides
     needed = list(request.absorb)
     if request.case_weights is not None:
@@ -427,7 +430,9 @@ def _with_durbin_terms(design: Design) -> Design:
         raise FormulaError(f"{listing(clash)} is also the name of a coefficient of this model. Rename the column.")
     if durbin:
         count = len(regressors) + len(durbin)
-        check_columns(count, design.layout.rows.size, "its Durbin terms", "Name fewer terms in durbin=.")
+        check_columns(
+            count, design.layout.rows.size, "its Durbin terms", Message("Name fewer terms in ", Setting("durbin"), ".")
+        )
     return replace(design, regressors=with_lags(regressors, durbin, design.weights), durbin=durbin)
 
 

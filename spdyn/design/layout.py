@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import IdError, PanelError, Remarks, counted, listing
 from .._ids import as_ids, column_or_level, locate, match
+from .._messages import Keyword, Message, Setting, Verbatim
 from ..linalg.sparse.types import Array
 from .periods import time_order
 
@@ -100,8 +101,11 @@ def lay_out(
     width = 1 if periods is None else len(periods)
     if len(ids) * width > len(data) + _MOST_EMPTY_CELLS:
         raise PanelError(
-            f"{len(data):,} rows are far too few for {len(ids):,} units in {width:,} periods. "
-            f"Check that unit={keys.unit!r} and time={keys.time!r} name the right columns."
+            f"{len(data):,} rows are far too few for {len(ids):,} units in {width:,} periods. Check that ",
+            Keyword("unit", keys.unit),
+            " and ",
+            Keyword("time", keys.time),
+            " name the right columns.",
         )
     used = np.flatnonzero(positions[unit_codes] >= 0)
     cell = positions[unit_codes[used]] * width + period_codes[used]
@@ -129,7 +133,7 @@ def _units(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> tuple[Array, pd.
     if type(labels) is type(ids) and labels.dtype == ids.dtype and labels.equals(ids):
         # The weights' ids are known to be distinct.
         return codes, labels
-    hint = "Name the id column with unit=; a panel needs a panel model."
+    hint = Message("Name the id column with ", Setting("unit"), "; a panel needs a panel model.")
     return codes, as_ids(labels, "The data", hint)
 
 
@@ -168,9 +172,12 @@ def _positions_by_id(
 
 def _id_hint(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> str:
     if keys.unit is not None:
-        return f"Build the weights on the same ids as the data, for instance with ids={keys.unit!r}."
-    column = repr(ids.name) if ids.name is not None and ids.name in data.columns else "..."
-    return f"Rows are matched by the index of the data; if the ids are in a column, name it with unit={column}."
+        return Message(
+            "Build the weights on the same ids as the data, for instance with ", Setting("ids", keys.unit), "."
+        )
+    is_column = ids.name is not None and ids.name in data.columns
+    unit = Setting("unit", ids.name) if is_column else Setting("unit", spelt="unit=...")
+    return Message("Rows are matched by the index of the data; if the ids are in a column, name it with ", unit, ".")
 
 
 def _check_not_ambiguous(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> None:
@@ -179,8 +186,10 @@ def _check_not_ambiguous(data: pd.DataFrame, ids: pd.Index, keys: RowKeys) -> No
         column = pd.Index(data[ids.name])
         if not (column.is_unique and np.array_equal(locate(column, ids), locate(data.index, ids))):
             raise IdError(
-                f"The weights' ids came from {ids.name!r}, but that column and the index of the data put the units "
-                f"in different rows. Pass unit={ids.name!r}."
+                f"The weights' ids came from {ids.name!r}, but that column and the index of the data put the units in "
+                "different rows. Pass ",
+                Setting("unit", ids.name),
+                ".",
             )
 
 
@@ -198,6 +207,8 @@ def _check_positions(units: pd.Index, ids: pd.Index, unit_codes: Array, period_c
         raise IdError(f"The weights matrix has {len(ids):,} rows, but the data have {counted(len(units), 'unit')}.")
     if period_codes is not None and not in_one_order(unit_codes, period_codes):
         raise IdError(
-            "A bare matrix is matched by position, but the units come in different orders in different periods. "
-            "Give the matrix ids: spdyn.weights.from_sparse(matrix, ids=...)."
+            "A bare matrix is matched by position, but the units come in different orders in different periods. Give "
+            "the matrix ids: ",
+            Verbatim("spdyn.weights.from_sparse(matrix, ids=...)"),
+            ".",
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import IdError, OptionError, Remarks, counted, listing, suggestion
+from .._messages import Keyword, Name, Setting
 from ..linalg.sparse.types import Array
 from .formulas.sides import Holes
 from .layout import Layout
@@ -39,9 +40,11 @@ def absorbed_names(absorb: Any) -> tuple[Hashable, ...]:
 def check_absorbed(data: pd.DataFrame, names: tuple[Hashable, ...]) -> None:
     for name in names:
         if name not in data.columns:
-            raise OptionError(f"absorb={name!r} is not a column of the data. {suggestion(name, data.columns)}")
+            raise OptionError(
+                Keyword("absorb", name), f" is not a column of the data. {suggestion(name, data.columns)}"
+            )
         if data[name].ndim > 1:
-            raise OptionError(f"absorb={name!r} names several columns. Rename all but one.")
+            raise OptionError(Keyword("absorb", name), " names several columns. Rename all but one.")
 
 
 def levels_of(
@@ -94,12 +97,14 @@ def codes_in(data: pd.DataFrame, levels: pd.Index, rows: Array) -> Array:
 def check_case_weights(data: pd.DataFrame, name: Hashable) -> None:
     if not isinstance(name, Hashable) or isinstance(name, bool):
         raise OptionError(
-            f"case_weights must name a column of the data, not be a {type(name).__name__}. Add it as one."
+            Name("case_weights"), f" must name a column of the data, not be a {type(name).__name__}. Add it as one."
         )
     if name not in data.columns:
-        raise OptionError(f"case_weights={name!r} is not a column of the data. {suggestion(name, data.columns)}")
+        raise OptionError(
+            Keyword("case_weights", name), f" is not a column of the data. {suggestion(name, data.columns)}"
+        )
     if data[name].ndim > 1 or data[name].dtype.kind not in "iuf":
-        raise OptionError(f"case_weights={name!r} must be one column of numbers.")
+        raise OptionError(Keyword("case_weights", name), " must be one column of numbers.")
 
 
 def _case_weights_by_row(data: pd.DataFrame, name: Hashable) -> Array:
@@ -127,8 +132,11 @@ def case_weights_of(data: pd.DataFrame, name: Hashable | None, layout: Layout, u
     bad = ~(np.isfinite(values) & (values > 0))
     if bad.any():
         raise OptionError(
-            f"case_weights={name!r} must be above zero, since a row's variance is sigma2 over its weight, but is not "
-            f"for {layout.cells(bad)}. Make those weights missing to leave the rows out with missing='drop'."
+            Keyword("case_weights", name),
+            " must be above zero, since a row's variance is sigma2 over its weight, but is not for "
+            f"{layout.cells(bad)}. Make those weights missing to leave the rows out with ",
+            Setting("missing", "drop"),
+            ".",
         )
     steady = (values == values[:, :1]).all()
     return np.ascontiguousarray(values[:, :1]) if steady else values

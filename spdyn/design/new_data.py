@@ -9,12 +9,15 @@ import pandas as pd
 
 from .._errors import IdError, counted, listing
 from .._ids import locate
+from .._messages import Call, Keyword, Message, Name
 from ..io.shapes import active_geometry
 from .layout import Layout, RowKeys, units_of
 
-WHY_ALL_UNITS = (
+WHY_ALL_UNITS = Message(
     "A prediction for one unit depends on its neighbours or on its own effect, so it needs all of the fitted units "
-    "and can be for no others; predict_missing can."
+    "and can be for no others; ",
+    Name("predict_missing"),
+    " can.",
 )
 _SAMPLE = 500
 _TOLERATED_SHARE = 0.02
@@ -28,17 +31,25 @@ def explain_other_units(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index, dro
     absent = fitted.delete(positions[positions >= 0])
     if len(new):
         cause = f"The data have {counted(len(new), 'unit')} that the fit's weights do not cover: {listing(new)}."
-        fix = "Use predict_missing(data, weights) for new or held-out units."
+        fix: str = Message(
+            "Use ", Call("predict_missing", spelt="predict_missing(data, weights)"), " for new or held-out units."
+        )
         if len(units) == len(fitted):
             fix += f" If these are the fitted units under other ids, give them the fit's, such as {listing(fitted, 2)}."
     elif len(absent):
         cause = f"Found {counted(len(absent), 'unit')} in the fit but not in the data: {listing(absent)}."
         fix = "Predict for all of them, and then select the rows that you want."
         if (positions < 0).all():
-            fix = "The units in the data were left out of the fit by missing='drop'. Use predict_missing for them."
+            fix = Message(
+                "The units in the data were left out of the fit by ",
+                Keyword("missing", "drop"),
+                ". Use ",
+                Call("predict_missing", spelt="predict_missing"),
+                " for them.",
+            )
     else:
         return
-    raise IdError(f"{cause} {WHY_ALL_UNITS} {fix}") from None
+    raise IdError(f"{cause} ", WHY_ALL_UNITS, " ", fix) from None
 
 
 def check_same_places(shapes: Any, fitted: Layout, data: pd.DataFrame, layout: Layout) -> None:
@@ -68,6 +79,7 @@ def check_same_places(shapes: Any, fitted: Layout, data: pd.DataFrame, layout: L
     if moved.mean() > _TOLERATED_SHARE:
         raise IdError(
             f"The geometry of the data is not that of the fit: {moved.mean():.0%} of the units lie elsewhere, such as "
-            f"{listing(fitted.ids[units[moved]], 3)}. This is another area, or its rows have changed ids. "
-            f"{WHY_ALL_UNITS} Fit the model to that area, or restore the ids."
+            f"{listing(fitted.ids[units[moved]], 3)}. This is another area, or its rows have changed ids. ",
+            WHY_ALL_UNITS,
+            " Fit the model to that area, or restore the ids.",
         )

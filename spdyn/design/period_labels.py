@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import PanelError, ignoring_warnings, listing
+from .._messages import PythonOnly
 from ..linalg.sparse.types import Array
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -314,8 +315,9 @@ def _settled(
         if (dates.day == 1).all() and (dates.year.nunique() > 1 or dates.month.nunique() == 12):
             return dates
     raise PanelError(
-        f"In {column!r}, {listing(texts, 3)} could be day/month or month/day. Write them as 2019-12-31, or "
-        "convert them with pandas.to_datetime(..., dayfirst=...)."
+        f"In {column!r}, {listing(texts, 3)} could be day/month or month/day. Write them as 2019-12-31",
+        PythonOnly(", or convert them with pandas.to_datetime(..., dayfirst=...)"),
+        ".",
     )
 
 

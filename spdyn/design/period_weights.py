@@ -44,8 +44,8 @@ class PeriodWeights:
             try:
                 self._weights.append(reordered(each, match(self.ids, ids_of(each), names, "", Remarks())))
             except IdError as error:
-                cause = str(error).partition(" Add the missing")[0].strip()
-                raise IdError(f"The units change between periods. {cause} Give every period the same ids.") from None
+                cause = error.diagnosis or error
+                raise IdError("The units change between periods. ", cause, " Give every period the same ids.") from None
 
     def union(self) -> Any:
         """Every link of any period, both ways, in the form that the weights were given in."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._errors import DataWarning, GeometryError, IdError, MissingValueError, Remarks, counted, listing, warn
 from .._ids import as_ids, column_or_level, counts_from, locate
+from .._messages import PythonOnly, Setting
 from ..io.shapes import active_geometry, are_empty
 from ..linalg.families import Family
 from ..linalg.sparse.types import Array
@@ -78,8 +79,11 @@ def in_crs_of(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries | None) -> gpd.GeoSer
     if shapes.crs is None or fitted.crs is None:
         lacking, other = ("new rows", fitted.crs) if shapes.crs is None else ("fitted data", shapes.crs)
         raise GeometryError(
-            f"The {lacking} have no coordinate system, and the others are in {other.name}. Say which they are in with "
-            "set_crs, or with crs= (--crs) when reading them."
+            f"The {lacking} have no coordinate system, and the others are in {other.name}. Say which they are in with ",
+            PythonOnly("set_crs, or with "),
+            Setting("crs"),
+            PythonOnly(" (--crs)"),
+            " when reading them.",
         )
     return _snapped(shapes.to_crs(fitted.crs), fitted)
 

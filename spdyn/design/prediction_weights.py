@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import GeometryError, OptionError, Remarks, WeightsError, counted, listing
+from .._messages import Omission, Setting
 from ..linalg.families import Family
 from ..weights import DecayFamily, Weights
 from ..weights.interface import (
@@ -60,7 +61,7 @@ def weights_as_fitted(fitted: Fitted) -> PredictionWeights:
 def prediction_weights(fitted: Fitted, data: pd.DataFrame, weights: Any, error_weights: Any) -> PredictionWeights:
     design = fitted.design
     if error_weights is not None and design.error_weights is None:
-        raise OptionError("This fit has no error weights of its own. Leave error_weights= out.")
+        raise OptionError("This fit has no error weights of its own. Leave ", Omission("error_weights"), " out.")
     if weights is not None and fitted.linked:
         rows = _on_given(fitted, data, weights)
     elif data is design.data and not len(design.dropped):
@@ -124,7 +125,9 @@ def _check_scale(given: Weights, own: Weights, label: str) -> None:
     ):
         raise WeightsError(
             f"These {label} are {scaling_in_words(given)}, but the fit's are {scaling_in_words(own)}, so its "
-            "coefficients do not apply to them. Build them with the same standardize=."
+            "coefficients do not apply to them. Build them with the same ",
+            Setting("standardize"),
+            ".",
         )
     if stored_links(given).nnz == 0:
         raise WeightsError(f"The {label} are all zero: no unit has a neighbour. Build them as the fit's were built.")
@@ -143,7 +146,9 @@ def _on_own(fitted: Fitted, data: pd.DataFrame) -> PredictionWeights:
     if not (len(joined.new) and fitted.linked):
         layout = joined.layout(design.layout.ids.append(joined.new) if len(joined.new) else design.layout.ids)
         if fitted.by_period is not None and len(layout.rows.T) != len(fitted.by_period):
-            raise WeightsError("This fit's weights change by period, and the data have new periods. Pass weights=.")
+            raise WeightsError(
+                "This fit's weights change by period, and the data have new periods. Pass ", Setting("weights"), "."
+            )
         return replace(own, frame=joined.frame, layout=layout)
     assert design.weights is not None
     if fitted.by_period is not None:
@@ -184,13 +189,15 @@ def _uncovered(joined: Joined, option: str) -> str:
 def _shapes_for(weights: Weights, joined: Joined, option: str) -> gpd.GeoSeries:
     if origin_of(weights).rule is None:
         raise WeightsError(
-            f"{_uncovered(joined, option)} They came from a file, a matrix, given distances or a function, so "
-            f"there is no rule to extend them by. {remedy(option)}"
+            f"{_uncovered(joined, option)} They came from a file, a matrix, given distances or a function, so there "
+            "is no rule to extend them by. ",
+            remedy(option),
         )
     if (shapes := joined.shapes()) is None:
         raise GeometryError(
             f"{_uncovered(joined, option)} To extend them by their own rule, every unit needs a shape: give the fit "
-            f"and the new rows geometry. Or else: {remedy(option)}"
+            "and the new rows geometry. Or else: ",
+            remedy(option),
         )
     return shapes
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import CollinearityError, FormulaError, OptionError, check_flags, counted, listing, suggestion
+from .._messages import Keyword, Message, Name, Omission, Setting
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from .formulas.factors import check_columns
@@ -20,7 +21,7 @@ from .regressors import endogenous_names
 
 _MOST_REGIMES = 200
 """Columns grow with the regimes, and a fit with their square. More is surely an id or a measured column."""
-_FEWER_BY_REGIME = "Let fewer terms differ with regime_terms=, or merge some regimes."
+_FEWER_BY_REGIME = Message("Let fewer terms differ with ", Setting("regime_terms"), ", or merge some regimes.")
 
 EFFECT_AXES = {"unit": (0,), "time": (1,), "twoway": (0, 1), "random": ()}
 
@@ -48,15 +49,32 @@ def regime_request(
     check_flags(regime_lag=lag, regime_variance=variance)
     if column is None:
         if terms is not None or lag or variance:
-            raise OptionError("regime_terms, regime_lag and regime_variance need regimes=, the column of the groups.")
+            raise OptionError(
+                Name("regime_terms"),
+                ", ",
+                Name("regime_lag"),
+                " and ",
+                Name("regime_variance"),
+                " need ",
+                Setting("regimes"),
+                ", the column of the groups.",
+            )
         return None
     if not isinstance(column, Hashable) or isinstance(column, bool):
-        raise OptionError(f"regimes must name a column of the data, not be a {type(column).__name__}. Add it as one.")
+        raise OptionError(
+            Name("regimes"), f" must name a column of the data, not be a {type(column).__name__}. Add it as one."
+        )
     terms = [terms] if isinstance(terms, str) else terms
     if terms is not None and not (isinstance(terms, Sequence) and all(isinstance(each, str) for each in terms)):
-        raise OptionError(f"regime_terms must be a list of terms of the formula, not {terms!r}.")
+        raise OptionError(Name("regime_terms"), f" must be a list of terms of the formula, not {terms!r}.")
     if terms is not None and not (terms or lag or variance):
-        raise OptionError("With regime_terms=[] nothing differs by regime. Name a term, or leave regimes= out.")
+        raise OptionError(
+            "With ",
+            Keyword("regime_terms", []),
+            " nothing differs by regime. Name a term, or leave ",
+            Omission("regimes"),
+            " out.",
+        )
     return RegimeRequest(column, None if terms is None else list(terms), bool(lag), bool(variance), axes)
 
 
@@ -106,9 +124,11 @@ class RegimeSide(Side):
     def columns(self, frame: pd.DataFrame) -> list[str]:
         name: Any = self.request.column
         if name not in frame.columns:
-            raise OptionError(f"regimes={name!r} is not a column of the data. {suggestion(name, frame.columns)}")
+            raise OptionError(
+                Keyword("regimes", name), f" is not a column of the data. {suggestion(name, frame.columns)}"
+            )
         if frame[name].ndim > 1:
-            raise OptionError(f"regimes={name!r} names several columns. Rename all but one.")
+            raise OptionError(Keyword("regimes", name), " names several columns. Rename all but one.")
         return list(dict.fromkeys([*self.plain.columns(frame), name]))
 
     @property
@@ -157,8 +177,11 @@ def _levels(column: pd.Series) -> pd.Index:
     levels = pd.Index(found.to_numpy(), name=column.name)
     if not 1 < len(levels) <= _MOST_REGIMES:
         raise OptionError(
-            f"regimes={column.name!r} has {counted(len(levels), 'value')}, and regimes need from 2 to {_MOST_REGIMES}. "
-            "Name a column of a few groups. For an intercept for each of many, use absorb=."
+            Keyword("regimes", column.name),
+            f" has {counted(len(levels), 'value')}, and regimes need from 2 to {_MOST_REGIMES}. Name a column of a "
+            "few groups. For an intercept for each of many, use ",
+            Setting("absorb"),
+            ".",
         )
     # A GIS stores whole numbers as floats, and so does pandas beside a gap.
     whole = levels.dtype.kind == "f" and (levels % 1 == 0).all() and np.abs(levels).max() < 2**53
@@ -193,14 +216,18 @@ def check_sizes(regimes: Regimes, request: RegimeRequest, regressors: dict[str, 
         own = {name: regressors[part] for part, (name, regime) in owners.items() if regime == at}
         if (rows := int(inside.sum())) <= (needed := len(own) + request.lag + 2 * request.variance):
             raise CollinearityError(
-                f"The regime {str(level)!r} has {counted(rows, 'row')}, and needs more than {needed} for what it is to "
-                "have of its own. Merge it with another, or let fewer terms differ with regime_terms=."
+                f"The regime {str(level)!r} has {counted(rows, 'row')}, and needs more than {needed} for what it is "
+                "to have of its own. Merge it with another, or let fewer terms differ with ",
+                Setting("regime_terms"),
+                ".",
             )
         ranges = {name: column[inside] for name, column in own.items() if name != INTERCEPT}
         if flat := [name for name, each in ranges.items() if not np.ptp(each) and (INTERCEPT in own or not each[0])]:
             raise CollinearityError(
                 f"No variation in {listing(flat)} within the regime {str(level)!r}, so it has no coefficient there. "
-                "Remove it, or keep it common to all regimes by listing only the other terms in regime_terms=."
+                "Remove it, or keep it common to all regimes by listing only the other terms in ",
+                Setting("regime_terms"),
+                ".",
             )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._errors import FormulaError, OptionError, counted, listing
+from .._messages import Keyword, Name
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.csr import by_row, row_sums, with_data
 from ..linalg.sparse.qr import tall_r
@@ -43,16 +44,19 @@ def durbin_names(
     elif isinstance(durbin, str | Sequence | pd.Index):
         chosen = {name for term in ([durbin] if isinstance(durbin, str) else durbin) for name in side.named(term)}
     else:
-        raise OptionError(f"durbin must be True, False or a list of terms, not {durbin!r}.")
+        raise OptionError(Name("durbin"), f" must be True, False or a list of terms, not {durbin!r}.")
     if INTERCEPT in chosen and INTERCEPT not in regressors:
         raise OptionError(
-            "The fixed effects absorb the intercept, so it has no spatial lag. Leave it out of durbin=; with period "
-            "effects alone, add the row sums of the weights as a column."
+            "The fixed effects absorb the intercept, so it has no spatial lag. Leave it out of ",
+            Keyword("durbin"),
+            "; with period effects alone, add the row sums of the weights as a column.",
         )
     if INTERCEPT in chosen and engine_of(weights).stochastic:
         raise OptionError(
             "Every row of these weights sums to one, so the spatial lag of the intercept is the intercept. Leave it "
-            "out of durbin=."
+            "out of ",
+            Keyword("durbin"),
+            ".",
         )
     return {name: f"W_{name}" for name in regressors if name in chosen}
 
@@ -115,7 +119,7 @@ _FORM = "the endogenous regressors, a ~ and their outside instruments, as in 'z1
 
 def instrument_sides(instruments: object) -> tuple[Side, Side]:
     if not isinstance(instruments, str) or "~" not in instruments or not instruments.partition("~")[0].strip():
-        raise OptionError(f"instruments must name {_FORM}, not {instruments!r}.")
+        raise OptionError(Name("instruments"), f" must name {_FORM}, not {instruments!r}.")
     return parse(instruments, several=True)
 
 
@@ -142,15 +146,18 @@ def endogenous_names(
         try:
             names += same[0] if same else regressors.named(str(term))
         except FormulaError as error:
-            raise FormulaError(f"The left of instruments= names regressors of the formula, but {error}") from None
+            raise FormulaError(
+                "The left of ", Keyword("instruments"), " names regressors of the formula, but ", error
+            ) from None
     if INTERCEPT in names:
         raise FormulaError(f"The intercept cannot be endogenous. instruments must name {_FORM}.")
     tainted = [each for each in _sources(left, data).values() if each]
     for term, used in _sources(regressors, data).items():
         if not set(regressors.term_columns[term]) <= set(names) and any(each <= used for each in tainted):
             raise FormulaError(
-                f"{term} is made from an endogenous regressor, so it is endogenous too. Add it to the left of "
-                "instruments=, with an instrument of its own, such as the same term in an outside instrument."
+                f"{term} is made from an endogenous regressor, so it is endogenous too. Add it to the left of ",
+                Keyword("instruments"),
+                ", with an instrument of its own, such as the same term in an outside instrument.",
             )
     tainted += _sources(outcome, data).values()
     for term, used in _sources(right, data).items():
@@ -160,6 +167,8 @@ def endogenous_names(
     if len(new := [name for name in outside if name not in (INTERCEPT, *own)]) < len(names):
         raise FormulaError(
             f"{counted(len(names), 'endogenous regressor')} ({listing(names)}) need as many instruments from outside "
-            f"the formula, but instruments= has {len(new)}. Add some."
+            "the formula, but ",
+            Keyword("instruments"),
+            f" has {len(new)}. Add some.",
         )
     return *names, *(durbin[name] for name in names if name in durbin)

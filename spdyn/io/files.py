@@ -24,6 +24,7 @@ from os import PathLike
 from pathlib import Path
 
 from .._errors import FileError, suggestion
+from .._messages import Keyword, PythonOnly, Setting
 
 # Taking turns at a file, between processes and threads.
 
@@ -251,14 +252,18 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         try:
             text = raw.decode(candidate)
         except LookupError:
-            raise FileError(f"encoding={candidate!r} is not a known encoding. Try 'utf-8' or 'cp1252'.") from None
+            raise FileError(
+                Keyword("encoding", candidate), " is not a known encoding. Try 'utf-8' or 'cp1252'."
+            ) from None
         except UnicodeDecodeError:
             continue
         if not known and candidate == "cp1252" and (odd := _NOT_WESTERN.search(text)):
             line = text.count("\n", 0, odd.start()) + 1
             raise FileError(
-                f"{path.name} is not UTF-8, and as cp1252 it reads {odd[0]!r} on line {line}. "
-                "Name its code page with encoding= (--encoding), or save it as UTF-8."
+                f"{path.name} is not UTF-8, and as cp1252 it reads {odd[0]!r} on line {line}. Name its code page with ",
+                Setting("encoding"),
+                PythonOnly(" (--encoding)"),
+                ", or save it as UTF-8.",
             )
         if "\0" not in text:
             # Ctrl-Z ends files from old DOS programs.
@@ -274,7 +279,12 @@ def check_writable(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         raise FileError(f"{str(path)!r} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
-        raise FileError(f"{str(path)!r} already exists. Choose another name, or pass overwrite=True (--overwrite).")
+        raise FileError(
+            f"{str(path)!r} already exists. Choose another name, or pass ",
+            Setting("overwrite", True),
+            PythonOnly(" (--overwrite)"),
+            ".",
+        )
     if path.exists() and not path.is_file():
         raise FileError(f"{str(path)!r} is a device or a pipe. Give the name of a file.")
     if path.exists() and not os.access(path, os.W_OK):

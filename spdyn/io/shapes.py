@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import GeometryError, IdError, Remarks, counted, listing
 from .._ids import as_ids, column_or_level, locate
+from .._messages import Message, PythonOnly, Setting
 from ..linalg.sparse.types import Array
 
 if TYPE_CHECKING:
@@ -26,8 +27,12 @@ def active_geometry(frame: Any) -> gpd.GeoSeries | None:
 def required_geometry(frame: Any) -> gpd.GeoSeries:
     if (geometry := active_geometry(frame)) is None:
         raise GeometryError(
-            f"Expected a GeoDataFrame with geometry, but got a {type(frame).__name__} without any. Read a layer "
-            "with spdyn.read, or make points with geopandas.points_from_xy."
+            f"Expected a GeoDataFrame with geometry, but got a {type(frame).__name__} without any. ",
+            PythonOnly(
+                "Read a layer with spdyn.read, or make points with geopandas.points_from_xy",
+                instead=Message("Add ", Setting("geometry"), ", or ", Setting("x"), " and ", Setting("y")),
+            ),
+            ".",
         )
     return geometry
 
@@ -44,8 +49,10 @@ def check_not_empty(geometry: gpd.GeoSeries, ids: pd.Index) -> None:
     empty = are_empty(geometry)
     if empty.any():
         raise GeometryError(
-            f"Empty or missing geometry for {counted(int(empty.sum()), 'unit')}: {listing(ids[empty])}. "
-            "Remove those rows, or repair the layer. A fit with missing='drop' needs no weights for them."
+            f"Empty or missing geometry for {counted(int(empty.sum()), 'unit')}: {listing(ids[empty])}. Remove those "
+            "rows, or repair the layer. A fit with ",
+            Setting("missing", "drop"),
+            " needs no weights for them.",
         )
 
 

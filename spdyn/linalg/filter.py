@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import SizeError
+from .._messages import Call
 from .._progress import announce
 from .engine import Engine
 from .solvers.factor import SuperluFactor
@@ -72,7 +73,9 @@ def feedback_diagonal(lag: Filter) -> Array:
     structure, identity = engine.structure, sp.eye_array(engine.n, format="csr")
     if structure.fills_in:
         raise SizeError(
-            "Exact local impacts need a sparse factor, and these weights have none. Use shock() on some units."
+            "Exact local impacts need a sparse factor, and these weights have none. Use ",
+            Call("shock"),
+            " on some units.",
         )
     matrix, pattern = identity - rho * structure.working, identity + abs(structure.working)
     if engine.symmetric:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from .._errors import OptionError, check_choice, listing, plain
+from .._messages import Keyword, Message, Setting, joined
 from .catalogue import METHODS, methods_of
 from .record import DEPENDENT_ERRORS, FEATURES, Method
 
@@ -68,14 +69,22 @@ def choose(model: str, features: Collection[str], name: str | None = None, cov_t
     nearest = min(named, key=distance)
     conflict = _conflict(nearest, features, cov_type, named)
     if valid:
-        raise OptionError(f"{conflict} Use {_either(valid)}.")
+        raise OptionError(conflict, " Use ", _either(valid), ".")
     robust = [each for each in records if each.suits(features) and "robust" in each.cov_types]
     if cov_type in DEPENDENT_ERRORS and robust:
         # The nearest record would drop the cov_type, and with it all that the user wanted to allow for.
-        raise OptionError(f"{conflict} The nearest that fits this model is {_either(robust)} with cov_type='robust'.")
+        raise OptionError(
+            conflict,
+            " The nearest that fits this model is ",
+            _either(robust),
+            " with ",
+            Setting("cov_type", "robust"),
+            ".",
+        )
     closest = min(records, key=distance)
-    remedy = f"The nearest is method={closest.name!r} {' and '.join(_changes(closest, features, cov_type))}."
-    raise OptionError(f"{conflict} No method of {model} fits this combination. {remedy}")
+    changes = joined(" and ", _changes(closest, features, cov_type))
+    remedy = Message("The nearest is ", Setting("method", closest.name), " ", changes, ".")
+    raise OptionError(conflict, f" No method of {model} fits this combination. ", remedy)
 
 
 def own_options(record: Method, model: str, features: Collection[str], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -84,17 +93,24 @@ def own_options(record: Method, model: str, features: Collection[str], given: Ma
         if value is None:
             continue
         others = [each for each in methods_of(model) if each.suits(features) and _takes(each, name, value)]
-        remedy = f" It goes with {_either(others)}." if others else ""
+        remedy = Message(" It goes with ", _either(others), ".") if others else ""
         if (option := record.option(name)) is None:
             known = [found for each in METHODS if (found := each.option(name))]
             if not any(each.harmless or (not each.choices and each.default == value) for each in known):
                 raise OptionError(
-                    f"{name}={plain(value)!r} does not apply to method={record.name!r}.{remedy or ' Leave it out.'}"
+                    Keyword(name, plain(value)),
+                    " does not apply to ",
+                    Keyword("method", record.name),
+                    ".",
+                    remedy or " Leave it out.",
                 )
         elif not _takes(record, name, value):
             raise OptionError(
-                f"{name}={plain(value)!r} is not available with method={record.name!r} on this model. "
-                f"Choose from {listing(option.choices, 12)}.{remedy}"
+                Keyword(name, plain(value)),
+                " is not available with ",
+                Keyword("method", record.name),
+                f" on this model. Choose from {listing(option.choices, 12)}.",
+                remedy,
             )
     return {each.name: each.default if given.get(each.name) is None else given[each.name] for each in record.options}
 
@@ -105,7 +121,8 @@ def _takes(record: Method, name: str, value: Any) -> bool:
 
 
 def _either(records: list[Method]) -> str:
-    return "method=" + " or ".join(map(repr, distinct(each.name for each in records)))
+    first, *others = distinct(record.name for record in records)
+    return joined(" or ", [Setting("method", first), *(Setting("method", name, spelt=repr(name)) for name in others)])
 
 
 def _words(features: list[str], joint: str) -> str:
@@ -124,8 +141,10 @@ def _conflict(record: Method, features: Collection[str], cov_type: str | None, o
     if lacking := record.lacking(features):
         clauses.append(f"needs {_words(lacking, ' and ')}")
     if cov_type not in (None, *record.cov_types):
-        clauses.append(f"has no cov_type={cov_type!r} here, only {listing(record.cov_types, 12)}")
-    return f"method={record.name!r} {', and '.join(clauses)}."
+        clauses.append(
+            Message("has no ", Keyword("cov_type", cov_type), f" here, only {listing(record.cov_types, 12)}")
+        )
+    return Message(Keyword("method", record.name), " ", joined(", and ", clauses), ".")
 
 
 def _changes(record: Method, features: Collection[str], cov_type: str | None) -> list[str]:
@@ -133,5 +152,5 @@ def _changes(record: Method, features: Collection[str], cov_type: str | None) ->
     changes = [f"without {FEATURES[each]}" for each in record.unsupported(features)]
     changes += [f"with {FEATURES[each]}" for each in record.lacking(features)]
     if cov_type not in (None, *record.cov_types):
-        changes.append(f"with cov_type={record.cov_types[0]!r}")
+        changes.append(Message("with ", Setting("cov_type", record.cov_types[0])))
     return changes

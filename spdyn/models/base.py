@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import WeightsError, check_choice, check_flags, check_progress, check_seed, listing, plain
+from .._messages import Keyword, Setting
 from .._progress import Listener, reporting
 from .._threads import serial_blas
 from ..design.covariance import covariance_options, dependence_of, incomplete_clusters, with_cluster_label
@@ -184,9 +185,11 @@ class Model(Generic[Outcome]):
             return approach or ("transform" if uneven is None else "direct")
         off = np.abs(uneven.weights @ np.ones(uneven.n) - 1) > ROW_SUM_TOLERANCE
         raise WeightsError(
-            f"approach={approach!r} needs every row of the weights to sum to one, but those of "
-            f"{listing(self._design.layout.ids[off])} do not. Use approach='direct', or row-standardise "
-            "the weights and attach any islands."
+            Keyword("approach", approach),
+            f" needs every row of the weights to sum to one, but those of {listing(self._design.layout.ids[off])} do "
+            "not. Use ",
+            Setting("approach", "direct"),
+            ", or row-standardise the weights and attach any islands.",
         )
 
     def _features(self) -> set[str]:

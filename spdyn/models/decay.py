@@ -9,6 +9,7 @@ from typing import Any, ClassVar, cast
 import pandas as pd
 
 from .._errors import OptionError, WeightsError, check_positive
+from .._messages import Keyword, Name
 from .._progress import Listener
 from ..design.design import Request
 from ..design.layout import RowKeys
@@ -62,7 +63,9 @@ class Decaying(Model[Outcome]):
     def _plan(self, method: str | None = None, **options: Any) -> Plan:
         if options.get("decay") is not None:
             if self._family is None:
-                raise OptionError("decay= holds the decay of a family of weights fixed: pass spdyn.weights.decay(gdf).")
+                raise OptionError(
+                    Keyword("decay"), " holds the decay of a family of weights fixed: pass spdyn.weights.decay(gdf)."
+                )
             check_positive("decay", options["decay"], or_zero=True)
         return self._with_family(super()._plan(method, **options))
 
@@ -96,7 +99,9 @@ def _check_family(family: DecayFamily, error_weights: Any) -> None:
     if not is_row_family(family):
         raise WeightsError("An estimated decay needs a row-standardised family. Or take one member with .at().")
     if error_weights is not None:
-        raise OptionError("An estimated decay does not go with error_weights. Take one member with .at().")
+        raise OptionError(
+            "An estimated decay does not go with ", Name("error_weights"), ". Take one member with .at()."
+        )
 
 
 def _decay(plan: Plan, estimate: Estimate) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice
+from .._messages import Keyword, Name, Omission, Setting
 from .._parallel import jobs
 from .._progress import Listener
 from ..design.design import Request
@@ -107,13 +108,19 @@ class SDPD(Model[DynamicResult]):
         flags = checked_flags(lag=lag, error=error, time_lag=time_lag, space_time_lag=space_time_lag)
         check_choice("effects", effects, ("unit", "twoway"))
         if not isinstance(endogenous, str | None):
-            raise OptionError(f"endogenous must be a formula such as 'z ~ x', not {endogenous!r}.")
+            raise OptionError(Name("endogenous"), f" must be a formula such as 'z ~ x', not {endogenous!r}.")
         if endogenous is not None and instruments is not None:
-            raise OptionError("instruments= does not go with endogenous weights. Leave out one of the two.")
+            raise OptionError(Keyword("instruments"), " does not go with endogenous weights. Leave out one of the two.")
         if time is None:
-            raise OptionError("A panel needs time=, the column or index level that holds the periods.")
+            raise OptionError("A panel needs ", Setting("time"), ", the column or index level that holds the periods.")
         if not (time_lag or space_time_lag):
-            raise OptionError("Without time_lag and space_time_lag the model is not dynamic. Keep at least one.")
+            raise OptionError(
+                "Without ",
+                Name("time_lag"),
+                " and ",
+                Name("space_time_lag"),
+                " the model is not dynamic. Keep at least one.",
+            )
         self._effects, self._factors = effects, checked_factors(factors)
         self._lag, self._error = flags["lag"], flags["error"]
         self._lags = ("tau",) * bool(time_lag) + ("eta",) * bool(space_time_lag)
@@ -134,8 +141,10 @@ class SDPD(Model[DynamicResult]):
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
         if varying is not None and missing == "absent":
             raise OptionError(
-                "missing='absent' cuts one map down period by period, so it does not go with weights by period. "
-                "Use missing='drop'."
+                Keyword("missing", "absent"),
+                " cuts one map down period by period, so it does not go with weights by period. Use ",
+                Setting("missing", "drop"),
+                ".",
             )
         super().__init__(
             request,
@@ -315,14 +324,31 @@ class SDPD(Model[DynamicResult]):
         """
         flags = checked_flags(bias_correction=bias_correction, serial=serial)
         if serial and self._design.endogenous:
-            raise OptionError("serial=True takes every regressor as exogenous, so it does not go with instruments=.")
+            raise OptionError(
+                Keyword("serial", True),
+                " takes every regressor as exogenous, so it does not go with ",
+                Keyword("instruments"),
+                ".",
+            )
         if serial and self._factors is not None:
-            raise OptionError("The fit with factors= allows for serial correlation as it is. Leave serial=True out.")
+            raise OptionError(
+                "The fit with ",
+                Keyword("factors"),
+                " allows for serial correlation as it is. Leave ",
+                Omission("serial", True),
+                " out.",
+            )
         if serial and method in (None, "gmm"):
             if moments not in (None, "optimal") or cov_type in ("normal", "qml"):
                 raise OptionError(
-                    "serial=True has its own instruments and a clustered covariance. Leave out moments=, and "
-                    "cov_type='normal' or 'qml'."
+                    Keyword("serial", True),
+                    " has its own instruments and a clustered covariance. Leave out ",
+                    Omission("moments"),
+                    ", and ",
+                    Omission("cov_type", "normal"),
+                    " or ",
+                    Omission("cov_type", "qml", spelt="'qml'"),
+                    ".",
                 )
             implied = any(each is not None for each in (cluster, kernel, lags))
             method, cov_type = "gmm", "cluster" if cov_type is None and not implied else cov_type

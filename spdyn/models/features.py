@@ -9,6 +9,7 @@ from numbers import Integral
 import numpy as np
 
 from .._errors import OptionError
+from .._messages import Name
 from ..design.design import Design
 from ..design.intake import without_repeated_lags
 from ..design.regimes import by_regime
@@ -79,7 +80,7 @@ def checked_factors(factors: object) -> int | str | None:
     if factors is None or (isinstance(factors, str) and factors == "auto"):
         return factors
     if isinstance(factors, bool) or not isinstance(factors, Integral) or int(factors) < 0:
-        raise OptionError(f"factors must be a number of common factors or 'auto', not {factors!r}.")
+        raise OptionError(Name("factors"), f" must be a number of common factors or 'auto', not {factors!r}.")
     return int(factors) or None
 
 

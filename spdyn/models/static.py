@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, WeightsError, check_choice
+from .._messages import Keyword, Name, Setting
 from .._progress import Listener
 from ..design.design import Request
 from ..design.formulas.factors import check_columns
@@ -114,14 +115,28 @@ class SpatialPanel(Decaying[StaticResult]):
         check_choice("effects", effects, ("unit", "time", "twoway", "random"))
         check_choice("random_effects", random_effects, (None, *RANDOM_EFFECTS))
         if time is None:
-            raise OptionError("A panel needs time=, the column or index level that holds the periods.")
+            raise OptionError("A panel needs ", Setting("time"), ", the column or index level that holds the periods.")
         if not error and (error_weights is not None or random_effects == "general"):
-            raise OptionError("error_weights and random_effects='general' describe a spatial error. Pass error=True.")
+            raise OptionError(
+                Name("error_weights"),
+                " and ",
+                Keyword("random_effects", "general"),
+                " describe a spatial error. Pass ",
+                Setting("error", True),
+                ".",
+            )
         if not error and error_process == "ma":
-            raise OptionError("error_process='ma' describes a spatial error. Pass error=True.")
+            raise OptionError(
+                Keyword("error_process", "ma"), " describes a spatial error. Pass ", Setting("error", True), "."
+            )
         if effects != "random" and (period_effects or random_effects not in (None, "anselin")):
             raise OptionError(
-                "period_effects and random_effects go with effects='random'; for fixed ones use 'twoway'."
+                Name("period_effects"),
+                " and ",
+                Name("random_effects"),
+                " go with ",
+                Keyword("effects", "random"),
+                "; for fixed ones use 'twoway'.",
             )
         self._lag, self._error, self._serial, self._effects = lag, error, serial, effects
         self._form, self._period_effects, self._factors = random_effects, period_effects, checked_factors(factors)
@@ -135,8 +150,11 @@ class SpatialPanel(Decaying[StaticResult]):
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
         if varying is not None and missing == "absent":
             raise OptionError(
-                "missing='absent' cuts one map down period by period, so it does not go with weights by period. Give "
-                "absent units no links in those periods' weights, and use missing='unobserved'."
+                Keyword("missing", "absent"),
+                " cuts one map down period by period, so it does not go with weights by period. Give absent units no "
+                "links in those periods' weights, and use ",
+                Setting("missing", "unobserved"),
+                ".",
             )
         super().__init__(
             request,
@@ -156,7 +174,9 @@ class SpatialPanel(Decaying[StaticResult]):
             assert design.layout.periods is not None
             self._engines = varying.engines(design.layout.periods, design.kept if len(design.dropped) else None)
             if any(isinstance(each, UniformEngine) for each in self._engines):
-                raise WeightsError("Static panels need weights whose links are all stored. Use empty_rows='zero'.")
+                raise WeightsError(
+                    "Static panels need weights whose links are all stored. Use ", Setting("empty_rows", "zero"), "."
+                )
         if design.durbin and isinstance(cut := self._by_period(self._engine), VaryingEngine):
             self._design = with_lags_by_period(design, cut)
 

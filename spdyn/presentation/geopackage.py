@@ -18,6 +18,7 @@ from matplotlib.colors import to_rgb
 
 from .. import __version__
 from .._errors import EstimationError, FormulaError, SizeError
+from .._messages import Call, Message
 from ..io.writing.fields import making_way
 from ..io.writing.geopackage import Annotations
 from .maps.choropleth import Theme
@@ -178,7 +179,9 @@ def annotated(result: Result, layer: gpd.GeoDataFrame, whole: bool) -> tuple[gpd
                 layer = layer.assign(**{_CLUSTER: found["cluster"].array})
                 about["Clusters"] = f"{_CLUSTER}: {cluster_rule(found.attrs)}"
         elif fit.design.weights is not None:
-            about["Clusters"] = f"left out beyond {_MOST_CLUSTERED:,} observations; see residual_clusters()"
+            about["Clusters"] = Message(
+                f"left out beyond {_MOST_CLUSTERED:,} observations; see ", Call("residual_clusters")
+            )
         tables = {"estimates": summary.to_frame(), "impacts": _impacts(result)}
         tables["checks"] = result.checks().reset_index() if result._fit.is_checked else None
         tables["about"] = pd.DataFrame({"item": list(about), "value": list(about.values())})

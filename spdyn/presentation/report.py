@@ -16,6 +16,7 @@ from PIL import Image
 
 from .. import __version__
 from .._errors import EstimationError, FormulaError, GeometryError, SizeError
+from .._messages import Call, Message, Setting
 from .._progress import announce
 from ..weights.interface import matrix_of
 from . import charts as fit_charts
@@ -76,7 +77,7 @@ def _attempt(make: Callable[[], Made], reasons: list[str]) -> Made | None:
     try:
         return make()
     except (EstimationError, FormulaError, GeometryError, SizeError) as error:
-        reasons.append(str(error))
+        reasons.append(Message(error))
         return None
 
 
@@ -120,7 +121,9 @@ class _Report:
     @cached_property
     def _tests(self) -> pd.DataFrame | None:
         if self._result.nobs > _MOST_DIAGNOSED and self._fit.problem.engines:
-            self._no_tests.append(f"Beyond {_MOST_DIAGNOSED:,} observations the tests are left to diagnostics().")
+            self._no_tests.append(
+                Message(f"Beyond {_MOST_DIAGNOSED:,} observations the tests are left to ", Call("diagnostics"), ".")
+            )
             return None
         return _attempt(self._result.diagnostics, self._no_tests)
 
@@ -130,7 +133,9 @@ class _Report:
             return None
         if self._result.nobs > _MOST_CLUSTERED:
             self._no_clusters.append(
-                f"Beyond {_MOST_CLUSTERED:,} observations, clusters are left to residual_clusters()."
+                Message(
+                    f"Beyond {_MOST_CLUSTERED:,} observations, clusters are left to ", Call("residual_clusters"), "."
+                )
             )
             return None
         return _attempt(lambda: self._result.residual_clusters()["cluster"], self._no_clusters)
@@ -151,7 +156,7 @@ class _Report:
             f'<p class="verdict {verdict}"><b>{html.escape(name)}: {verdict}.</b> {html.escape(text)}</p>'
             for verdict, name, text in assumption_verdicts(self._result)
         )
-        warnings = [each for each in self._result.warnings if not each.startswith("The checks found")]
+        warnings = [each for each in self._result.warnings if each not in self._result._warnings_of_checks]
         residuals = residual_verdicts(self._result, self._tests, self._clusters)
         return cards + _paragraphs(warnings, "warning") + _bullets(residuals)
 
@@ -198,7 +203,13 @@ class _Report:
         if design.weights is not None:
             drawings.append(partial(self._graph, canvas, matrix_of(design.weights)))
         if layer.crs is None:
-            reasons.append("The layer has no CRS. Name one when reading it, with crs=, for a true scale and place.")
+            reasons.append(
+                Message(
+                    "The layer has no CRS. Name one when reading it, with ",
+                    Setting("crs"),
+                    ", for a true scale and place.",
+                )
+            )
         return _figures(drawings) + _paragraphs(reasons)
 
     def _graph(self, canvas: Canvas, matrix: Any) -> Any:
@@ -226,7 +237,7 @@ class _Report:
 def report_html(result: Result) -> str:
     announce("making the report")
     summary, weights, report = result._summary(with_impacts=False), result._fit.design.weights, _Report(result)
-    checks = result.checks()
+    checks = result._phrased_checks()
     sections = {
         "Findings": report.findings(),
         "Verdicts": report.verdicts(),
@@ -236,7 +247,7 @@ def report_html(result: Result) -> str:
         "Specification": summary._facts_html() + _paragraphs(result._remarks.notes),
         "Estimates": table_html(summary._table) + _paragraphs(legend(result._fit)),
         "Impacts": report.impacts(),
-        "Checks": table_html(formatted(checks.assign(remedy=checks["remedy"].map(phrased)))),
+        "Checks": table_html(formatted(checks)),
         "Diagnostics": report.diagnostics(),
         "Weights": "" if weights is None else f"<pre>{html.escape(weights.summary())}</pre>",
     }

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import stats
 
 from .._errors import DataWarning, FileError, SpdynWarning, check_count, check_seed, ignoring_warnings, warn
+from .._messages import Keyword, Message, PythonOnly, Setting
 from .._parallel import jobs
 from .._progress import Listener, announce, reporting, silenced
 from ..io.reading.samples import FOLDER as SAMPLES_FOLDER
@@ -192,7 +193,12 @@ def replicate(
                 stated = stated.join(run(known, recovered=True)[list(_RECOVERED)].rename(columns=_RECOVERED))
             found.append(stated)
     if (compared := pd.concat(found).sort_index()).empty:
-        raise FileError("None of the files that these tables need was found. Name their folder with data= (--data).")
+        raise FileError(
+            "None of the files that these tables need was found. Name their folder with ",
+            Setting("data"),
+            PythonOnly(" (--data)"),
+            ".",
+        )
     compared = compared.reindex(columns=_COLUMNS).astype({"agrees": bool, "recovered_agrees": "boolean"})
     return compared.assign(cause=causes(compared)).reset_index(drop=True)
 
@@ -227,7 +233,15 @@ def _estimated(family: str, cells: pd.DataFrame, folders: list[Path]) -> pd.Data
     beside = (path.parent for each in [*folders, SAMPLES_FOLDER] for path in sorted(each.rglob(needed[0])))
     if (folder := next((each for each in beside if all((each / name).exists() for name in needed)), None)) is None:
         tables = ", ".join(cells["table"].unique())
-        warn(f"Left out {tables}: no folder in data= (--data) holds {' and '.join(needed)}.", DataWarning)
+        warn(
+            Message(
+                f"Left out {tables}: no folder in ",
+                Keyword("data"),
+                PythonOnly(" (--data)"),
+                f" holds {' and '.join(needed)}.",
+            ),
+            DataWarning,
+        )
         return cells[:0]
     parts = []
     for (design, estimator), rows in cells.groupby(["design", "estimator"], sort=False):

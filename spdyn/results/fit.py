@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import GeometryError, InferenceWarning, counted, warn
+from .._messages import Keyword, Message
 from ..design.design import Design
 from ..design.formulas.margins import Margins
 from ..design.formulas.sides import raw_holes
@@ -188,8 +189,12 @@ class Fit:
                 unused = unused[~holes.marked[unused]]
             if len(unused):
                 warn(
-                    f"No prediction for {counted(len(unused), 'row')} of units that missing='drop' left out of the "
-                    f"fit and its weights. {WHY_ALL_UNITS}",
+                    Message(
+                        f"No prediction for {counted(len(unused), 'row')} of units that ",
+                        Keyword("missing", "drop"),
+                        " left out of the fit and its weights. ",
+                        WHY_ALL_UNITS,
+                    ),
                     InferenceWarning,
                 )
         return layout

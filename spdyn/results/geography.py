@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import GeometryError, IdError, listing
 from .._ids import column_or_level, locate
+from .._messages import Setting
 from ..design.alignment import Placement
 from ..design.design import Design
 from ..io.sources import Source, source_of
@@ -42,7 +43,11 @@ class Geography:
     def shapes(self) -> gpd.GeoSeries:
         """One for each row of the data."""
         if self._shapes is None:
-            raise GeometryError("The data have no geometry to put results on. Pass geometry=gdf to the model.")
+            raise GeometryError(
+                "The data have no geometry to put results on. Pass ",
+                Setting("geometry", spelt="geometry=gdf"),
+                " to the model.",
+            )
         return self._shapes.iloc[self._rows]
 
     def join(self, table: pd.DataFrame) -> gpd.GeoDataFrame:

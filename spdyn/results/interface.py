@@ -66,6 +66,16 @@ def warn_of_failed_checks(result: Result) -> None:
     result._warn_of_failed_checks()
 
 
+def phrased_checks(result: Result) -> pd.DataFrame:
+    """``checks()``, with the remedies in the words of the current front end."""
+    return result._phrased_checks()
+
+
+def remedies_of_checks(result: Result) -> dict[str, str]:
+    """By assumption, as messages."""
+    return {assumption.name: assumption.remedy for assumption in result._assumptions}
+
+
 def missing_with_positions(
     result: Result, data: pd.DataFrame | None, weights: Any, error_weights: Any, level: float
 ) -> tuple[pd.DataFrame, Array]:

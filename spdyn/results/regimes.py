@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import EstimationError, OptionError, suggestion
+from .._messages import Setting
 from ..design.formulas.margins import Change
 from ..design.formulas.sides import spelling_free
 from ..design.regimes import Regimes, RegimeSide, by_regime
@@ -31,7 +32,7 @@ class RegimeResponse:
 
     def __init__(self, fit: Fit) -> None:
         if fit.estimate.failure is not None:
-            raise EstimationError(f"This fit has no impacts, because it did not converge: {fit.estimate.failure}")
+            raise EstimationError("This fit has no impacts, because it did not converge: ", fit.estimate.failure)
         assert fit.design.weights is not None
         lags, weights, k = fit.problem.require(RegimeLags), matrix_of(fit.design.weights), len(fit.problem.regressors)
         self._fit, self.parameters = fit, list(lags.names)
@@ -57,7 +58,9 @@ class RegimeResponse:
 
 def needed_regimes(fit: Fit) -> Regimes:
     if fit.design.regimes is None:
-        raise EstimationError("This fit has no regimes. Name the column of the groups with regimes= in the model.")
+        raise EstimationError(
+            "This fit has no regimes. Name the column of the groups with ", Setting("regimes"), " in the model."
+        )
     return fit.design.regimes
 
 

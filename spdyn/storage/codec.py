@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import Message, as_records, from_records
 from .allowance import Allowance, size_of
 from .archive import ArchiveReader, ArchiveWriter, Unknown, is_storable, require
 
@@ -44,8 +45,13 @@ class Encoder:
         self._by_type: dict[type, Codec | None] = {}
         self._seen: dict[int, tuple[int, Any]] = {}
         self.objects: list[Any] = []
+        self.messages: list[Any] = []
 
     def __call__(self, value: Any) -> Any:
+        if isinstance(value, Message):
+            # Its parts are listed apart, where an earlier release does not look.
+            self.messages.append(as_records(value))
+            return str(value)
         if value is None or type(value) in (bool, int, str):
             return value
         if type(value) is float:
@@ -78,8 +84,10 @@ class Decoder:
     """A shared value refers only to those before it, so there are no cycles."""
 
     def __init__(
-        self, archive: ArchiveReader, codecs: Sequence[Codec], objects: list[Any], allowance: Allowance
+        self, archive: ArchiveReader, codecs: Sequence[Codec], objects: list[Any], allowance: Allowance, messages: Any
     ) -> None:
+        require(isinstance(messages, list), "its messages are not a list")
+        self._messages: dict[str, Message] = {message: message for message in map(from_records, messages)}
         self._allowance = allowance
         self._archive, self._codecs = archive, {each.tag: each for each in codecs}
         self._objects: list[Any] = []
@@ -95,6 +103,8 @@ class Decoder:
     def __call__(self, node: Any) -> Any:
         if isinstance(node, list):
             return [self(each) for each in node]
+        if isinstance(node, str):
+            return self._messages.get(node, node)
         if not isinstance(node, dict):
             return node
         match node:

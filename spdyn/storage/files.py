@@ -10,6 +10,7 @@ from typing import Any
 
 from .. import __version__
 from .._errors import FileError, OptionError, SpdynError, SpdynWarning, check_flags, ignoring_warnings
+from .._messages import Message, PythonOnly, Setting
 from .._progress import announce
 from .._threads import serial_blas
 from ..io.files import existing, replacing
@@ -53,7 +54,7 @@ def save(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
             ) from None
         header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
         header["estimated_by"] = release_of(result)
-        writer.add_manifest(header | {"result": stored, "objects": encode.objects})
+        writer.add_manifest(header | {"result": stored, "objects": encode.objects, "messages": encode.messages})
 
 
 def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Callable[..., Any] | None = None) -> Result:
@@ -104,14 +105,17 @@ def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Call
     except TooCostly as error:
         raise FileError(
             f"{path.name} is damaged, or was made to do harm: it asks for far more {error} than a saved fit of its "
-            "size needs. If you trust the file, load it with trust_formula=True (--trust-formula)."
+            "size needs. If you trust the file, load it with ",
+            Setting("trust_formula", True),
+            PythonOnly(" (--trust-formula)"),
+            ".",
         ) from None
     except Unknown as error:
         raise FileError(
             f"{path.name} was saved by a newer spdyn than this one, {__version__}: it has {error}. Upgrade spdyn."
         ) from None
     except _OtherKernel as error:
-        raise OptionError(str(error)) from None
+        raise OptionError(Message(error)) from None
     except (_NotOurs, MemoryError, Warning):
         raise
     except Exception as error:
@@ -142,7 +146,7 @@ def _opened(path: Path) -> zipfile.ZipFile:
             return archive
         archive.close()
     hint = " It looks like a pickle: if you trust it, open it with pickle.load." if start[:1] == b"\x80" else ""
-    raise _NotOurs(f"{path.name} is damaged, or is not a fit that save() or --save wrote.{hint}")
+    raise _NotOurs(f"{path.name} is damaged, or is not a fit that ", PythonOnly("save() or "), f"--save wrote.{hint}")
 
 
 def _read(reader: ArchiveReader, allowance: Allowance, trust_formula: bool, kernel: Any = None) -> Result:
@@ -152,13 +156,13 @@ def _read(reader: ArchiveReader, allowance: Allowance, trust_formula: bool, kern
     require(type(version) is int and version >= 1, "it has no format version")
     if version > VERSION:
         raise Unknown(f"format version {version}, and this release reads up to {VERSION}")
-    decode = Decoder(reader, _codecs(), manifest["objects"], allowance)
+    decode = Decoder(reader, _codecs(), manifest["objects"], allowance, manifest.get("messages", []))
     stored = {name: decode(node) for name, node in manifest["result"].items()}
     if kernel is not None and stored["decay_family"] is not None:
         try:
             stored["decay_family"] = with_code(stored["decay_family"], kernel)
         except SpdynError as error:
-            raise _OtherKernel(str(error)) from error
+            raise _OtherKernel(Message(error)) from error
     result = rebuilt(stored, allowance, trust_formula)
     release = manifest.get("estimated_by", manifest["written_by"])
     require(isinstance(release, str) and len(release) < 100, "it names no release")

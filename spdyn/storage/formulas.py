@@ -8,14 +8,18 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 from .._errors import EstimationError, FormulaError, SizeError, SpdynError
+from .._messages import Message, PythonOnly, Setting
 from ..design.design import Design, sides_of
 from ..design.formulas.parsing import check_plain_expression, read_terms
 from ..design.formulas.sides import Learned, Side
 from .allowance import Allowance, TooCostly
 
-_UNTRUSTED = (
+_UNTRUSTED = Message(
     "The formula of this saved fit holds Python code, which is not run, and this needs it. If you trust the file, "
-    "load it with trust_formula=True (--trust-formula)."
+    "load it with ",
+    Setting("trust_formula", True),
+    PythonOnly(" (--trust-formula)"),
+    ".",
 )
 _OPERATIONS_PER_CHARACTER = 50_000
 _OPERATIONS_PER_STEP = 300
@@ -99,7 +103,7 @@ def with_formulas(
         try:
             return replace(design, sides=design.learned_again(memory / (_BYTES_PER_ENTRY * design.outcome.size)))
         except SpdynError as error:
-            reason = str(error)
+            reason = Message(error)
     known: list[Any] = [None] * len(sides) if stored is None else stored
     pairs = zip(sides, known, strict=True)
     return replace(design, sides=tuple(SealedSide(side, outline, reason) for side, outline in pairs))

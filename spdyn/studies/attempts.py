@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._errors import ignoring_warnings, recording_warnings
+from .._messages import Message
 from .._progress import silenced
 
 
@@ -30,5 +31,5 @@ def attempt(work: Callable[[], Any]) -> Attempt:
         try:
             value = work()
         except Exception as failure:  # The work is the user's, and can raise anything.
-            error = f"{type(failure).__name__}: {failure}"
-    return Attempt(value, error, tuple(dict.fromkeys((type(each).__name__, str(each)) for each in caught)))
+            error = Message(f"{type(failure).__name__}: ", failure)
+    return Attempt(value, error, tuple(dict.fromkeys((type(each).__name__, Message(each)) for each in caught)))

@@ -21,6 +21,7 @@ from .._errors import (
     plain,
     warn,
 )
+from .._messages import Message
 from .._parallel import Lost, as_completed, jobs
 from .._progress import Listener, announce, reporting
 from ..design.prediction_rows import CellValues, cell_values
@@ -276,7 +277,7 @@ def cross_validate(
         found = validated(model, options, assigned, level, seed, kind)
     if found.warnings:
         warn(
-            f"The folds gave {counted(len(found.warnings), 'warning')}. The first: {found.warnings[0]}",
+            Message(f"The folds gave {counted(len(found.warnings), 'warning')}. The first: ", found.warnings[0]),
             InferenceWarning,
         )
     return found
@@ -311,7 +312,7 @@ def validated(
     codes, warnings = np.full(len(design.data), -1), []
     for fold in used:
         if (each := outcomes[fold]).error is not None:
-            raise EstimationError(f"Fold {plain(assigned.categories[fold])!r} could not be fitted. {each.error}")
+            raise EstimationError(f"Fold {plain(assigned.categories[fold])!r} could not be fitted. ", each.error)
         held = cells == fold
         for name, column in columns.items():
             column[rows[held]] = design.outcome[held] if name == "observed" else each.value[name]

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from .._errors import GeometryError, OptionError, SizeError, check_choice, check_seed
 from .._ids import column_or_level
+from .._messages import Keyword, Omission
 from ..design.design import Design
 from ..design.layout import units_of
 from ..io.shapes import centres_and_radii, check_not_empty, in_degrees
@@ -30,7 +31,9 @@ def check_folds(folds: int | Hashable, blocks: str, seed: int) -> None:
     check_seed(seed)
     if isinstance(folds, str):
         if blocks != "random":
-            raise OptionError(f"The column {folds!r} already says what the folds are. Leave blocks= out.")
+            raise OptionError(
+                f"The column {folds!r} already says what the folds are. Leave ", Omission("blocks"), " out."
+            )
     elif isinstance(folds, bool) or not isinstance(folds, Integral) or not 2 <= int(folds) <= _MOST_FOLDS:
         raise OptionError(f"folds is a number from 2 to {_MOST_FOLDS:,}, or the name of a column, not {folds!r}.")
 
@@ -42,14 +45,15 @@ def fold_of_rows(design: Design, geography: Geography, folds: int | str, blocks:
         named = pd.Categorical(column_or_level(data, folds, "folds"))
         if (count := named.remove_unused_categories().categories.size) > _MOST_FOLDS:
             raise SizeError(
-                f"folds={folds!r} has {count:,} values, and each is a fit. The limit is {_MOST_FOLDS:,} folds. Name a "
-                "column of larger groups, or give a number of folds."
+                Keyword("folds", folds),
+                f" has {count:,} values, and each is a fit. The limit is {_MOST_FOLDS:,} folds. Name a column of "
+                "larger groups, or give a number of folds.",
             )
         return named
     generator = np.random.default_rng(seed)
     units = np.arange(len(data)) if keys.time is None else pd.factorize(units_of(data, keys))[0]
     if folds > (n := int(units.max()) + 1):
-        raise OptionError(f"folds={folds} is more than the {n:,} units. Use fewer.")
+        raise OptionError(Keyword("folds", int(folds)), f" is more than the {n:,} units. Use fewer.")
     if blocks == "random":
         first = generator.permutation(n)
     else:

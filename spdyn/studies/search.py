@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import EstimationError, InferenceWarning, OptionError, SizeError, check_choice, counted, warn
+from .._messages import Keyword, Message, Setting
 from .._parallel import Lost, as_completed, jobs
 from .._progress import Listener, announce, reporting
 from .._threads import one_blas_thread
@@ -174,7 +175,7 @@ def search(
     """
     check_choice("criterion", criterion, ("aic", "bic", "cv"))
     if criterion != "cv" and (folds is not None or blocks is not None):
-        raise OptionError("folds and blocks are those of cross-validation. Pass criterion='cv' too.")
+        raise OptionError("folds and blocks are those of cross-validation. Pass ", Setting("criterion", "cv"), " too.")
     folds, blocks = 5 if folds is None else folds, "random" if blocks is None else blocks
     check_folds(folds, blocks, seed)
     axes = [_named(models, "model"), _named(formulas, "formula"), _named(weights, "weights")]
@@ -202,8 +203,13 @@ def search(
     ranked = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank"))
     found = Search(ranked, criterion, partial(fit, candidates[table.index[0]]))
     if len(errors := found.failures["error"]):
+        # The table keeps only the text of an error.
+        messages = {outcome.error: outcome.error for outcome in outcomes.values()}
+        first_error = messages.get(errors.iloc[0]) or errors.iloc[0]
         warn(
-            f"{counted(len(errors), 'candidate')} of {len(table):,} could not be ranked. The first: {errors.iloc[0]}",
+            Message(
+                f"{counted(len(errors), 'candidate')} of {len(table):,} could not be ranked. The first: ", first_error
+            ),
             InferenceWarning,
         )
     return found
@@ -239,7 +245,7 @@ def _shared_folds(
         if (built := attempt(partial(build, candidate))).error is None:
             return fold_of_rows(built.value._design, built.value._geography, folds, blocks, seed)
         errors.append(built.error)
-    raise EstimationError(f"No candidate could be fitted. The first gave {errors[0]}")
+    raise EstimationError("No candidate could be fitted. The first gave ", errors[0])
 
 
 def _tried_held_out(
@@ -267,7 +273,12 @@ def _tried(fit: Callable[[Candidate], Result], candidate: Candidate) -> Attempt:
 def _criteria(result: Result) -> dict[str, Any]:
     fit = fit_of(result)
     if np.isnan(result.loglik):
-        raise EstimationError(f"method={fit.method!r} has no likelihood to rank by. Fit by QML, or use criterion='cv'.")
+        raise EstimationError(
+            Keyword("method", fit.method),
+            " has no likelihood to rank by. Fit by QML, or use ",
+            Setting("criterion", "cv"),
+            ".",
+        )
     # Probes find the estimates, but not the level of the likelihood.
     gain = fit.exact_loglik() - result.loglik if result.numerics.loglik_error > _ROUGH_LOGLIK else 0.0
     for engine in fit.problem.engines.values():
@@ -295,7 +306,7 @@ def _objection(footing: Footing | str, usual: Footing | str) -> str:
         )
     difference = footing.difference(usual)
     return (
-        f"Not comparable: beside those that were ranked, it has {difference}. {remedy(difference)}"
+        Message(f"Not comparable: beside those that were ranked, it has {difference}. ", remedy(difference))
         if difference
         else ""
     )
@@ -304,7 +315,7 @@ def _objection(footing: Footing | str, usual: Footing | str) -> str:
 def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt], criterion: str) -> pd.DataFrame:
     footings = [each.value["footing"] for each in outcomes if each.error is None]
     if not footings:
-        raise EstimationError(f"No candidate could be fitted. The first gave {outcomes[0].error}")
+        raise EstimationError("No candidate could be fitted. The first gave ", outcomes[0].error)
     usual, rows = Counter(footings).most_common(1)[0][0] if criterion == "cv" else _usual(footings), []
     for name, each in zip(names, outcomes, strict=True):
         error = each.error or _objection(each.value["footing"], usual)

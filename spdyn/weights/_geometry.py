@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from .._errors import DataWarning, GeometryError, OptionError, SizeError, check_count, check_positive, listing, warn
 from .._ids import frame_ids
+from .._messages import Call, Keyword, Message, PythonOnly, Setting
 from ..io.shapes import check_not_empty, required_geometry
 from ..linalg.sparse.csr import by_row
 from ..linalg.sparse.types import Array
@@ -30,8 +31,9 @@ _BYTES_PER_LINK = 50
 def check_links(count: float, what: str, alternative: str) -> None:
     if count > MOST_LINKS:
         raise SizeError(
-            f"{what} would make about {count:,.0f} links ({count * _BYTES_PER_LINK / 1e9:,.0f} GB to build); "
-            f"the limit is {MOST_LINKS:,}. {alternative}"
+            what,
+            f" would make about {count:,.0f} links ({count * _BYTES_PER_LINK / 1000000000.0:,.0f} GB to build); the "
+            f"limit is {MOST_LINKS:,}. {alternative}",
         )
 
 
@@ -86,15 +88,23 @@ class Sites:
             if (beyond := np.abs(latitude) > np.pi / 2 + 1e-9).any():
                 raise GeometryError(
                     f"The CRS is geographic, but {listing(ids[beyond])} have latitudes beyond 90°. Swap x and y, "
-                    "or correct the CRS with set_crs(..., allow_override=True)."
+                    "or correct the CRS ",
+                    PythonOnly(
+                        "with set_crs(..., allow_override=True)", instead=Message("in the file or in ", Setting("crs"))
+                    ),
+                    ".",
                 )
             across = np.cos(latitude)
             unit_vectors = [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
             self.points = EARTH_RADIUS_KM * np.column_stack(unit_vectors)
         elif crs is None and (np.abs(self.points).max(axis=0) <= (360, 90)).all():
             warn(
-                "The layer has no CRS, and its coordinates could be degrees of longitude and latitude. Distances are "
-                "taken on the plane, in those units. For great-circle kilometres, set one first: gdf.set_crs(4326).",
+                Message(
+                    "The layer has no CRS, and its coordinates could be degrees of longitude and latitude. Distances "
+                    "are taken on the plane, in those units. For great-circle kilometres, set one first: ",
+                    Call("set_crs", 4326, spelt="gdf.set_crs(4326)"),
+                    ".",
+                ),
                 DataWarning,
             )
 
@@ -116,11 +126,12 @@ class Sites:
         check_count("k", k)
         if k >= self.n:
             raise OptionError(
-                f"k={k} neighbours need more than {k} units, but the layer has {self.n}. Use a smaller k."
+                Keyword("k", int(k)),
+                f" neighbours need more than {k} units, but the layer has {self.n}. Use a smaller k.",
             )
         # Queries in the tree's own order stay in cache.
         asked = self._order[self._tree.indices] if units is None else units
-        check_links(len(asked) * k, f"k={k}", "Use a smaller k.")
+        check_links(len(asked) * k, Message(Keyword("k", int(k))), "Use a smaller k.")
         found = self._order[self._tree.query(self.points[asked], k + 1, workers=-1)[1]]
         # Among coincident points a unit need not come first, or at all.
         itself = found == asked[:, None]
@@ -142,7 +153,11 @@ class Sites:
         sample = self._tree.data[:: max(1, self.n // 200)]
         estimate = self._tree.query_ball_point(sample, chord, return_length=True).mean() * self.n
         unit = "kilometres" if self.spherical else "the units of the CRS"
-        check_links(estimate, f"{option}={distance:g}", f"It is in {unit}: use a smaller one, or k nearest neighbours.")
+        check_links(
+            estimate,
+            Message(Keyword(option, float(f"{distance:g}"), spelt=f"{option}={distance:g}")),
+            f"It is in {unit}: use a smaller one, or k nearest neighbours.",
+        )
         pairs = self._order[self._tree.query_pairs(chord, output_type="ndarray")]
         half = sp.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(self.n, self.n))
         return half + half.T

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from .._errors import IdError, WeightsError, check_choice, counted, listing
 from .._ids import as_ids, locate
+from .._messages import Setting
 from ..io.shapes import geometry_by_id
 from ..linalg.engine import Engine
 from ..linalg.kernels.eigen import spectral_radius
@@ -443,7 +444,9 @@ def scaled(matrix: sp.csr_array, ids: pd.Index, how: str | None) -> Weights:
     if (sums <= 0).any():
         raise WeightsError(
             f"The weights of {listing(ids[sums <= 0])} sum to zero or less, so they cannot be row-standardised. "
-            "Remove the negative weights, or use standardize=None."
+            "Remove the negative weights, or use ",
+            Setting("standardize", None),
+            ".",
         )
     divisors = by_row(matrix, sums)
     weights = Weights(with_data(matrix, np.divide(matrix.data, divisors, out=divisors)), ids, sums)
@@ -456,7 +459,8 @@ def _spectral(matrix: sp.csr_array, ids: pd.Index) -> Weights:
     radius = np.float64(spectral_radius(Engine(matrix).structure))
     if radius == 0:
         raise WeightsError(
-            "Every eigenvalue of these weights is zero, as no chain of links returns to its start. "
-            "Use standardize='row' or None."
+            "Every eigenvalue of these weights is zero, as no chain of links returns to its start. Use ",
+            Setting("standardize", "row"),
+            " or None.",
         )
     return Weights(with_data(matrix, matrix.data / radius), ids, radius)

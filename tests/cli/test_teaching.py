@@ -1,12 +1,10 @@
 """Help, the names of models, advice in flags, and what is printed of shocks and forecasts."""
 
-import ast
 import dataclasses
 import inspect
 import json
 import re
 import shlex
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +12,7 @@ import pytest
 import typer
 
 import spdyn
-from spdyn.cli import _advice, app
-from spdyn.cli.advice import _PHRASES
+from spdyn.cli import app
 from spdyn.cli.help import EXAMPLES, MODEL_EXAMPLES
 from spdyn.cli.specification import DESCRIPTIONS, MODELS, NAMES, Specification
 from spdyn.methods.catalogue import methods_of
@@ -80,38 +77,6 @@ def test_names_work_in_a_search_and_with_chosen_durbin_terms(run):
     aic = {each["model"]: each["aic"] for each in ranked}
     assert aic["sdm"] == pytest.approx(aic["lag Durbin"])
     assert len(aic) == 3
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ('use fit("gmm", serial=True, cov_type="robust").', "use --method gmm --serial --cov-type robust."),
-        ("Use method='adjusted' or standardize=None.", "Use --method adjusted or --standardize none."),
-        ("Use time_lag=False, k=5 or tolerance=1e-05.", "Use --no-time-lag, --neighbors 5 or --tolerance 1e-05."),
-        ("Name it with unit=. Or ids=, or unit='my id'.", "Name it with --unit. Or --unit, or --unit 'my id'."),
-        ("pass overwrite=True (--overwrite).", "pass --overwrite."),
-        ("with x= and y= (--x and --y).", "with --x and --y."),
-        ("with na_values=[-9999, 'NA'].", "with --na-values -9999 --na-values NA."),
-        ("use impacts(by='variable') or shock().", "use --impacts --by variable or --shock."),
-        ('conf_int(method="profile") or sup_lr_test()', "--conf-int profile or --test sup-lr"),
-        ("test them: wald_test('a = 0').", "test them: --wald 'a = 0'."),
-        ("with weights.attach_islands(gdf), or", "with --attach-islands, or"),
-        ("n_jobs can be at most 8, and seed too.", "--n-jobs can be at most 8, and seed too."),
-        ("seed must be whole.", "--seed must be whole."),
-        ("GeoDa's files: values='binary', R's too.", "GeoDa's files: --values binary, R's too."),
-        ("'method=a' and 'case_weights' in poly(x, order=2), a/time=1/b.csv, time_lag.csv, I(x==1), lag(y)", None),
-        ("rho = 0.5, and unknown=3.", None),
-    ],
-)
-def test_advice_names_flags_and_leaves_the_users_words(message, expected):
-    assert _advice(GROUP, "fit")(message) == (expected or message)
-
-
-def test_every_phrase_that_is_replaced_is_still_in_some_message():
-    files = [each for each in Path(spdyn.__file__).parent.rglob("*.py") if each.name != "advice.py"]
-    nodes = (node for each in files for node in ast.walk(ast.parse(each.read_text(encoding="utf-8"))))
-    texts = "\n".join(each.value for each in nodes if isinstance(each, ast.Constant) and isinstance(each.value, str))
-    assert [each for each in _PHRASES if each not in texts] == []
 
 
 @pytest.mark.parametrize(

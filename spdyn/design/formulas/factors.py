@@ -13,6 +13,7 @@ from formulaic.materializers.types import FactorValues
 
 from ..._errors import FormulaError, SizeError, listing
 from ..._ids import locate
+from ..._messages import PythonOnly, Setting
 from ...linalg.sparse.types import Array
 from .functions import FUNCTIONS, MOST_ENTRIES
 
@@ -57,8 +58,11 @@ def check_measured(name: str, column: pd.Series) -> None:
             f"such as {listing(odd, 3)}, which is not a plain number" if len(odd) else f"such as {listing(levels, 3)}"
         )
         raise FormulaError(
-            f"{name!r} holds numbers as text, {cause}. Convert it with pandas.to_numeric or read the file "
-            f"with na_values=; or write C({name}) if these are categories."
+            f"{name!r} holds numbers as text, {cause}. ",
+            PythonOnly("Convert it with pandas.to_numeric", instead="Correct it"),
+            " or read the file with ",
+            Setting("na_values"),
+            f"; or write C({name}) if these are categories.",
         )
 
 
@@ -146,7 +150,8 @@ def check_columns(count: int, rows: int, cause: str, fix: str, most: float = mat
     if count > min(max(rows, _FEW_COLUMNS), _MOST_COLUMNS, _MOST_ENTRIES_IN_ALL // rows, most):
         raise SizeError(
             f"With {cause} the model has at least {count:,} columns for {rows:,} rows. The limits are "
-            f"{_MOST_COLUMNS:,} columns, no more columns than rows, and {_MOST_ENTRIES_IN_ALL:,} entries. {fix}"
+            f"{_MOST_COLUMNS:,} columns, no more columns than rows, and {_MOST_ENTRIES_IN_ALL:,} entries. ",
+            fix,
         )
 
 
@@ -157,8 +162,11 @@ def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int, mos
         if widths[name] * rows > MOST_ENTRIES or pd.Series(unwrapped(values[name])).nunique() == rows > 2:
             raise SizeError(
                 f"{name!r} has {widths[name]:,} different values in {rows:,} rows, too many for dummies "
-                f"({8 * widths[name] * rows / 1e9:,.1f} GB; the limit is {MOST_ENTRIES:,} entries, and fewer values "
-                "than rows). Name its column with absorb= (--absorb) in place of the term, or group its values."
+                f"({8 * widths[name] * rows / 1000000000.0:,.1f} GB; the limit is {MOST_ENTRIES:,} entries, and fewer "
+                "values than rows). Name its column with ",
+                Setting("absorb"),
+                PythonOnly(" (--absorb)"),
+                " in place of the term, or group its values.",
             )
     # Dummies sum to one, and so do some splines. Crossed, they also span each lower product that no earlier term did.
     summing = {name for name, value in values.items() if _sums_to_one(value)}

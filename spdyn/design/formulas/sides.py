@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataWarning, FormulaError, Remarks, SpdynError, counted, listing, suggestion
+from ..._messages import Message, PythonOnly, Setting
 from ...estimators.core.rank import INTERCEPT
 from ...linalg.sparse.types import Array
 from ..layout import Layout
@@ -99,8 +100,9 @@ class Side:
             return [factor]
         if any(getattr(call.func, "id", None) == "lag" for call in expression(factor).calls):
             raise FormulaError(
-                f"{factor} would shift the rows in their stored order, across units. Add the lag as a column, "
-                "for instance with data.sort_values(time).groupby(unit)[x].shift()."
+                f"{factor} would shift the rows in their stored order, across units. Add the lag as a column",
+                PythonOnly(", for instance with data.sort_values(time).groupby(unit)[x].shift()"),
+                ".",
             )
         return expression(factor).columns(known)
 
@@ -360,8 +362,15 @@ def warn_of_no_data_codes(columns: list[str], data: pd.DataFrame, remarks: Remar
                 # In a variable that really spans such values, the code would have company.
                 if len(rest) and rest.min() - lowest > 0.05 * min(np.ptp(rest), -lowest):
                     remarks.warn(
-                        f"{name!r} is {lowest:.10g} in {counted(int((values == lowest).sum()), 'row')}, which looks "
-                        f"like a code for no data but is used as a number. If it is one, read the file with "
-                        f"na_values=[{lowest:.10g}].",
+                        Message(
+                            f"{name!r} is {lowest:.10g} in {counted(int((values == lowest).sum()), 'row')}, which "
+                            "looks like a code for no data but is used as a number. If it is one, read the file with ",
+                            Setting(
+                                "na_values",
+                                [int(lowest) if lowest % 1 == 0 else lowest],
+                                spelt=f"na_values=[{lowest:.10g}]",
+                            ),
+                            ".",
+                        ),
                         DataWarning,
                     )

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from ..._messages import Message, Setting
 from ..._threads import mapped
 from ...linalg.derived_engines import VaryingEngine, similar_engine
 from ...linalg.engine import Engine
@@ -276,10 +277,15 @@ def on_bound(name: str, value: float, engine: Engine, moving_average: bool = Fal
     end = sign / engine.edge(sign if value > 0 else -sign)
     advice = "Check the weights and look for an omitted trend."
     if moving_average:
-        advice = "A moving average cannot give errors that are so strongly correlated. Use error_process='ar'."
-    return (
+        advice = Message(
+            "A moving average cannot give errors that are so strongly correlated. Use ",
+            Setting("error_process", "ar"),
+            ".",
+        )
+    return Message(
         f"{name} = {value:.6g} is not inside its admissible range, which ends at {end:.6g}, so the estimates and "
-        f"their standard errors are not valid. {advice}"
+        "their standard errors are not valid. ",
+        advice,
     )
 
 

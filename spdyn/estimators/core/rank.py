@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..._errors import CollinearityError, counted, listing
+from ..._messages import Message, Setting
 from ...linalg.sparse.csr import each_multiplied
 from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
@@ -69,8 +70,10 @@ def _check_rank(problem: Problem, factor: Array) -> None:
             )
         after = " once the fixed effects are removed" if problem.effects.unit or problem.effects.groups else ""
         name = repr(names[index]) if index < k else "The spatial lag of the outcome"
-        explosive = " If the outcome grows explosively, use approach='unified'." * bool(lags)
-        raise CollinearityError(f"{name} is collinear with {partners}{after}. Remove one of these terms.{explosive}")
+        explosive = (
+            Message(" If the outcome grows explosively, use ", Setting("approach", "unified"), ".") if lags else ""
+        )
+        raise CollinearityError(f"{name} is collinear with {partners}{after}. Remove one of these terms.", explosive)
 
 
 def _no_variation(flat: list[str], regressors: list[str], problem: Problem) -> str:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from ..._errors import OptionError, counted, listing
+from ..._messages import Message, Setting, joined
 from ..._threads import mapped
 from ...linalg.sparse.csr import spans
 from ...linalg.sparse.types import Array
@@ -89,7 +90,7 @@ def with_warning(extras: tuple[Extra, ...], warning: str) -> tuple[Extra, ...]:
         return extras
     known = reliability_in(extras)
     others = (extra for extra in extras if extra is not known)
-    return *others, replace(known, warnings=f"{known.warnings}\n{warning}".strip())
+    return *others, replace(known, warnings=joined("\n", [known.warnings, warning]))
 
 
 @dataclass(frozen=True)
@@ -139,8 +140,10 @@ def _groupings(dependence: Dependence, shape: tuple[int, ...]) -> list[_Grouping
         return [_Grouping(units, "cluster")]
     if dependence.clusters.shape[2] not in (1, periods):
         raise OptionError(
-            "This method mixes the periods of a unit, so a unit must stay in one cluster. Name a column that does "
-            "not change over time, or use cov_type='driscoll-kraay' for shocks that a period's units share."
+            "This method mixes the periods of a unit, so a unit must stay in one cluster. Name a column that does not "
+            "change over time, or use ",
+            Setting("cov_type", "driscoll-kraay"),
+            " for shocks that a period's units share.",
         )
     ways = [_Grouping(codes, "cluster") for codes in dependence.clusters]
     if len(ways) == 2:
@@ -225,7 +228,7 @@ def moment_variance(
 
     if_independent = rows @ rows.T * np.mean(residuals**2)
     variance, negative = _never_negative(variance, if_independent)
-    return variance, Reliability(min(dfs), "\n".join(dict.fromkeys([*warnings, *negative])))
+    return variance, Reliability(min(dfs), joined("\n", dict.fromkeys([*warnings, *negative])))
 
 
 def _combined_rows(flat: list[Array], combination: Array | None, span: slice) -> Array:
@@ -282,8 +285,8 @@ def unjoined_squares(values: Array, first: Array, second: Array, dependence: Dep
     ways = [grouping for grouping in _groupings(dependence, (n, 1)) if grouping.sign > 0]
     kernel = ways[0].links
     if kernel is not None:
-        joined = (kernel[first, second] + kernel[second, first]) / 2
-        return float((1 - joined) @ values**2)
+        linked = (kernel[first, second] + kernel[second, first]) / 2
+        return float((1 - linked) @ values**2)
     apart = np.all([way.codes[first, 0] != way.codes[second, 0] for way in ways], axis=0)
     codes = ways[0].codes[:, 0]
     sums = sp.csr_array((values[apart], (codes[first[apart]], codes[second[apart]])), shape=(ways[0].count,) * 2)
@@ -375,8 +378,10 @@ def _degrees_of_freedom(grouping: _Grouping, count: int) -> float:
 
 
 _REMEDIES = {
-    "cluster": "Use smaller clusters if the errors allow, or cov_type='hac'.",
-    "period": "Use cov_type='cluster' or 'hac', with period effects for the shocks that all units share.",
+    "cluster": Message("Use smaller clusters if the errors allow, or ", Setting("cov_type", "hac"), "."),
+    "period": Message(
+        "Use ", Setting("cov_type", "cluster"), " or 'hac', with period effects for the shocks that all units share."
+    ),
     "neighbourhood": "Use a narrower kernel, or a model of the spatial error.",
 }
 
@@ -388,14 +393,20 @@ def _too_few(grouping: _Grouping, count: int, influences: Array, names: Sequence
     independent = count if squared is None else count * grouping.count / (grouping.count + squared.sum())
     if count < FEWEST_GROUPS and noun != "neighbourhood":
         return [
-            f"With only {counted(count, noun)}, the standard errors are noisy and tend to be too small; "
-            f"they need at least {FEWEST_GROUPS}. {remedy}"
+            Message(
+                f"With only {counted(count, noun)}, the standard errors are noisy and tend to be too small; they need "
+                f"at least {FEWEST_GROUPS}. ",
+                remedy,
+            )
         ]
     if independent < (FEWEST_GROUPS if noun == "neighbourhood" else FEWEST_EFFECTIVE_GROUPS):
         fix = "Use fewer lags." if noun == "period" else remedy
         return [
-            f"The {noun}s overlap so much that they count as {independent:.0f} independent ones, so the standard "
-            f"errors are noisy and tend to be too small. {fix}"
+            Message(
+                f"The {noun}s overlap so much that they count as {independent:.0f} independent ones, so the standard "
+                "errors are noisy and tend to be too small. ",
+                fix,
+            )
         ]
     thin = []
     for name, influence in zip(names, influences, strict=False):
@@ -425,8 +436,12 @@ def _too_narrow(grouping: _Grouping, sums: Array, variances: Array, names: Seque
         return []
     which = f" of {listing([name for name, short in zip(names, narrow, strict=True) if short])}" if names else ""
     return [
-        f"The errors are still correlated where the kernel tapers off, so the standard errors{which} are too small. "
-        "Use a wider or flatter kernel, such as kernel='knn:100:quadratic', or a model of the spatial error."
+        Message(
+            f"The errors are still correlated where the kernel tapers off, so the standard errors{which} are too "
+            "small. Use a wider or flatter kernel, such as ",
+            Setting("kernel", "knn:100:quadratic"),
+            ", or a model of the spatial error.",
+        )
     ]
 
 

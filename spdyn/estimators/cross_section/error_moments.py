@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize_scalar
 
+from ..._messages import Message, Setting
 from ..._threads import mapped
 from ...linalg.engine import Engine
 from ...linalg.filter import Filter
@@ -237,7 +238,9 @@ class _Moments:
         sigma2 = float(np.mean(Filter(engine, lam).apply(disturbances) ** 2))
         error = float(rule.error(feedback(held.coefficient))) / unit_error
         if not interior or mismatch(lam) > 1e-10:
-            failure = "The LL equations have no root; lam is their closest approach. Use hybrid=True."
+            failure: str = Message(
+                "The LL equations have no root; lam is their closest approach. Use ", Setting("hybrid", True), "."
+            )
             failure = failure if interior else on_bound("lam", lam, engine)
             return Estimate(coefficients, sigma2, np.full((k + 2, k + 2), np.nan), np.nan, failure=failure)
         spectra = {"lam": rule.admitting(lam).resolved_for_information(lam)}

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from ..._messages import Message, Setting
 from ..._progress import announce
 from ...linalg.derived_engines import similar_engine, similar_matrix
 from ...linalg.engine import Engine
@@ -282,9 +283,11 @@ class Profile:
 
 def on_decay_bound(decay: float, lower: bool, family: Family) -> str:
     limit = family.limits()[not lower]
-    return (
-        f"decay = {decay:.4g} is on the bound of its search: the data favour {limit}, so its standard error is "
-        "not valid. Hold it fixed with decay=, or pass such weights in place of the family."
+    return Message(
+        f"decay = {decay:.4g} is on the bound of its search: the data favour {limit}, so its standard error is not "
+        "valid. Hold it fixed with ",
+        Setting("decay"),
+        ", or pass such weights in place of the family.",
     )
 
 
@@ -310,9 +313,11 @@ def fit_decay(problem: Problem, settings: Settings) -> Estimate:
     cov = covariance(problem, coefficients, sigma2, top.spectra, profile.settings, extra=extra)
     failure = top.failure
     if failure is not None and named[profile.spatial] < 0:
-        failure = (
-            f"{profile.spatial} is on its bound of -1, so the estimates and their standard errors are not valid: these "
-            "data show no positive dependence at any decay. Hold it fixed with decay=, or use fixed weights."
+        failure = Message(
+            f"{profile.spatial} is on its bound of -1, so the estimates and their standard errors are not valid: "
+            "these data show no positive dependence at any decay. Hold it fixed with ",
+            Setting("decay"),
+            ", or use fixed weights.",
         )
     elif not interior:
         failure = on_decay_bound(decay, log_decay < profile.grid.mean(), profile.family)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import least_squares
 
+from ..._messages import Call, Message, Setting
 from ...linalg.sparse.types import Array
 from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Extra, Problem, Settings
@@ -43,15 +44,20 @@ FARTHEST_MISS = 3
 """A score that stays further from zero, in standard deviations, speaks against the model and not of chance."""
 
 _CRITICAL = 1.959964
-_NEAR_MISS = (
+_NEAR_MISS = Message(
     "The adjusted score has no root, as happens near a unit root or with little information, but it comes within "
     "sampling error of zero. The estimates are its closest approach, and their standard errors are from its "
-    "curvature, so read them as rough. Compare method='gmm'."
+    "curvature, so read them as rough. Compare ",
+    Setting("method", "gmm"),
+    ".",
 )
-_NO_ROOT = (
+_NO_ROOT = Message(
     "The adjusted score has no root with a negative definite slope, and does not come near one. The estimates are its "
-    "closest approach, and their standard errors are not valid. Look for serial correlation with "
-    "serial_correlation_test(), or try method='gmm'."
+    "closest approach, and their standard errors are not valid. Look for serial correlation with ",
+    Call("serial_correlation_test"),
+    ", or try ",
+    Setting("method", "gmm"),
+    ".",
 )
 
 

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from ..._errors import CollinearityError, listing
+from ..._messages import Message
 from ..._progress import announce
 from ...linalg.derived_engines import VaryingEngine
 from ...linalg.engine import Engine
@@ -308,7 +309,7 @@ def fit_varying(problem: Problem, settings: Settings) -> Estimate:
             covariance = covariance + np.tensordot(shift[count + 1 :], joint.directions, 1)
             rule = rule.admitting(theta[k - 1]).resolved_for_information(theta[k - 1])
         else:
-            failure = f"After bias correction, {failure} The estimates are shown uncorrected."
+            failure = Message("After bias correction, ", failure, " The estimates are shown uncorrected.")
 
     controlled = equation.controlled(problem, joint.phi(theta))
     cov = scaled_inverse(joint.derivatives(theta, rule, (sigma2, covariance))[1][: count + 1, : count + 1])

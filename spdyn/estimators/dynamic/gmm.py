@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from ..._errors import CollinearityError, OptionError
+from ..._messages import Keyword, Message, Setting
 from ..._progress import announce
 from ..._threads import mapped
 from ...linalg.sparse.csr import multiplied, spans
@@ -69,7 +70,11 @@ def refuse_mixed_errors(problem: Problem, settings: Settings) -> None:
     if settings.cov_type not in EQUAL_VARIANCES and space is not None and space.removed > 1:
         raise OptionError(
             "The unified approach mixes the errors within each component, so it cannot be made robust to "
-            "heteroskedasticity. Use approach='transform', or cov_type='qml'."
+            "heteroskedasticity. Use ",
+            Setting("approach", "transform"),
+            ", or ",
+            Setting("cov_type", "qml"),
+            ".",
         )
 
 
@@ -168,7 +173,9 @@ def _quadratic_moments(problem: Problem, settings: Settings) -> QuadraticMoments
 def fit_under_serial_correlation(problem: Problem, settings: Settings) -> Estimate:
     k = sum(name not in DYNAMICS for name in problem.names)
     if not k:
-        raise OptionError("serial=True takes its instruments from the regressors, and the formula has none. Add one.")
+        raise OptionError(
+            Keyword("serial", True), " takes its instruments from the regressors, and the formula has none. Add one."
+        )
     slopes = least_squares_slopes(triangular_factor(problem), k)
     instruments = exogenous_instruments(problem, problem.projected[:k], slopes)
     quadratic = _quadratic_moments(problem, settings) if independent_units(problem, settings) else None
@@ -237,8 +244,11 @@ class _Panel:
         widest = 3 * self.periods + len(exogenous)
         if 2 * widest > self.rank:
             raise OptionError(
-                f"moments='many' would use {widest} instruments on {self.rank} units in the last period, which fits "
-                "the errors too. Use moments='optimal', or QML for so long a panel."
+                Keyword("moments", "many"),
+                f" would use {widest} instruments on {self.rank} units in the last period, which fits the errors too. "
+                "Use ",
+                Setting("moments", "optimal"),
+                ", or QML for so long a panel.",
             )
         blocks = []
         for period in range(self.periods):
@@ -299,7 +309,9 @@ class _Panel:
         count = len(linear)
         traces = self.periods * quadratics.variance(None)
         if count < len(self.problem.names) - 1:
-            raise CollinearityError("There are fewer independent instruments than coefficients. Use method='adjusted'.")
+            raise CollinearityError(
+                "There are fewer independent instruments than coefficients. Use ", Setting("method", "adjusted"), "."
+            )
 
         def normal(coefficients: Array) -> Array:
             sigma2 = self.sigma2(coefficients)
@@ -357,13 +369,20 @@ def _fit_linear(panel: _Panel, form: str) -> Estimate:
     """Errors that are correlated between units leave only the linear moments valid."""
     problem, settings = panel.problem, panel.settings
     if form == "many":
-        raise OptionError(f"moments='many' has too many for cov_type={settings.cov_type!r}. Use moments='optimal'.")
+        raise OptionError(
+            Keyword("moments", "many"),
+            " has too many for ",
+            Keyword("cov_type", settings.cov_type),
+            ". Use ",
+            Setting("moments", "optimal"),
+            ".",
+        )
     moments = ClusteredMoments(problem, settings, panel.columns, panel.instruments())
     solution = moments.solve()
     if form == "best" and out_of_range(problem, solution.coefficients) is None:
         moments = ClusteredMoments(problem, settings, panel.columns, panel.best_instruments(solution.coefficients))
         solution = moments.solve()
-    remedy = "Use method='adjusted' if the errors of different units are independent."
+    remedy = Message("Use ", Setting("method", "adjusted"), " if the errors of different units are independent.")
     return moments.estimate(solution, panel.size, range(panel.k, len(problem.names)), remedy)
 
 

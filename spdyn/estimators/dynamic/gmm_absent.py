@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._errors import PanelError
+from ..._messages import Message, Setting
 from ...linalg.derived_engines import VaryingEngine
 from ...linalg.engine import Engine
 from ...linalg.sparse.projection import Demeaning
@@ -130,6 +131,8 @@ def fit_with_absent_cells(problem: Problem, settings: Settings) -> Estimate:
         quadratic = _quadratic_moments(problem, settings, deviations.active, columns)
     moments = ClusteredMoments(problem, settings, columns, _instruments(problem, deviations, columns[:k]), quadratic)
     solution = moments.solve()
-    remedy = "Lagged levels say little where the outcome is very persistent. Compare with missing='drop'."
+    remedy = Message(
+        "Lagged levels say little where the outcome is very persistent. Compare with ", Setting("missing", "drop"), "."
+    )
     estimate = moments.estimate(solution, problem.size, left_to_instruments(problem, quadratic), remedy)
     return replace(estimate, extras=(*estimate.extras, *_serial_correlation(problem, moments, solution)))

@@ -12,6 +12,7 @@ from itertools import compress
 import numpy as np
 
 from ..._errors import OptionError
+from ..._messages import Keyword
 from ...linalg.sparse.types import Array
 from ..core.problem import Estimate, Extra, Problem, Settings
 from ..core.rank import triangular_factor
@@ -137,12 +138,14 @@ def fit_common_factors(problem: Problem, settings: Settings) -> Estimate:
     n, periods = problem.effects.ranks(problem.outcome.shape)
     dimension = min(n, periods)
     if not k:
-        raise OptionError("factors= takes its instruments from the regressors, and the formula has none. Add one.")
+        raise OptionError(
+            Keyword("factors"), " takes its instruments from the regressors, and the formula has none. Add one."
+        )
     fewest = 0 if wanted == "auto" else wanted
     most = dimension // 2
     if fewest > most or dimension < 3:
         fix = f"Use at most {most}." if dimension >= 3 else "Common factors need more of both."
-        raise OptionError(f"factors={wanted!r} is too many for so few units or periods. {fix}")
+        raise OptionError(Keyword("factors", wanted), f" is too many for so few units or periods. {fix}")
     steady = [np.ptp(column, axis=1).max() <= REDUNDANT * np.abs(column).max() for column in problem.projected[:k]]
     regressors = _net_of_constants(problem.projected[:k], steady)
     regressors = [_defactored(column, dimension, fewest) for column in regressors]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ..._errors import CollinearityError, OptionError
+from ..._messages import Keyword, Message, Setting
 from ...linalg.sparse.types import Array
 from ...linalg.traces.methods import spectrum
 from ...linalg.traces.spectrum import Spectrum, feedback
@@ -45,8 +46,11 @@ def _efficient_step(problem: Problem, settings: Settings, stage: TwoStage) -> tu
     variance, reliability = moment_variance(space.instruments, residuals, dependence, space.combination)
     if np.linalg.cond(variance) > 1 / REDUNDANT:
         raise OptionError(
-            f"method='gmm' cannot weigh {len(variance)} instruments: there are too few clusters or periods, or a dummy "
-            "marks a single one. Use method='2sls'."
+            Keyword("method", "gmm"),
+            f" cannot weigh {len(variance)} instruments: there are too few clusters or periods, or a dummy marks a "
+            "single one. Use ",
+            Setting("method", "2sls"),
+            ".",
         )
     groups = reliability.df or independent_neighbourhoods(dependence, len(residuals))
     return GMM(stage.moments, variance), groups
@@ -68,8 +72,12 @@ def linear_estimate(problem: Problem, settings: Settings, stage: TwoStage, size:
     if groups < GROUPS_PER_MOMENT * count:
         extras = with_warning(
             extras,
-            f"GMM weighs {count} instruments on only {groups:.0f} independent groups, so its standard errors tend to "
-            "be too small. Use method='2sls'.",
+            Message(
+                f"GMM weighs {count} instruments on only {groups:.0f} independent groups, so its standard errors tend "
+                "to be too small. Use ",
+                Setting("method", "2sls"),
+                ".",
+            ),
         )
     if problem.find(Instruments) is not None:
         extras = with_instrument_tests(extras, problem, settings, stage, size)
@@ -85,7 +93,9 @@ def _two_stage(problem: Problem, instruments: list[Array]) -> TwoStage:
     triangular_factor(problem, space.coordinates)
     if len(space.inside) <= len(problem.regressors) and problem.find(Instruments) is None:
         raise CollinearityError(
-            "No spatial lag of the regressors can instrument Wy. Add a regressor, or use method='qml'."
+            "No spatial lag of the regressors can instrument Wy. Add a regressor, or use ",
+            Setting("method", "qml"),
+            ".",
         )
     return TwoStage(space)
 
@@ -109,7 +119,9 @@ def fit_linearized(problem: Problem, settings: Settings) -> Estimate:
     assert problem.lag is not None
     first = fit_2sls(problem, settings)
     if first.failure is not None:
-        return replace(first, failure=f"No Newton step was taken from 2SLS, shown here, because its {first.failure}")
+        return replace(
+            first, failure=Message("No Newton step was taken from 2SLS, shown here, because its ", first.failure)
+        )
     factor = triangular_factor(problem)
     rho = float(first.coefficients[-1])
     # The inverse curvature turns an error in tr G into one in ρ.
@@ -125,7 +137,12 @@ def fit_linearized(problem: Problem, settings: Settings) -> Estimate:
     if failure is None and not sigma2 > 0:
         failure = "The Newton step gave a negative variance."
     if failure is not None:
-        return replace(first, coefficients=coefficients, cov=first.cov * np.nan, failure=failure + " Use method='qml'.")
+        return replace(
+            first,
+            coefficients=coefficients,
+            cov=first.cov * np.nan,
+            failure=failure + Message(" Use ", Setting("method", "qml"), "."),
+        )
     spectra = {"rho": rule.admitting(coefficients[-1]).resolved_for_information(coefficients[-1])}
     cov = covariance(problem, coefficients, sigma2, spectra, settings)
     estimate = Estimate(coefficients, sigma2, cov, np.nan, spectra, error=error)
@@ -133,9 +150,11 @@ def fit_linearized(problem: Problem, settings: Settings) -> Estimate:
     score = _concentrated_score(factor, problem.size, spectra["rho"], coefficients[-1])
     distance = abs(score) * np.sqrt(cov[-2, -2])
     if distance > SHORT_OF_MAXIMUM:
-        warning = (
+        warning = Message(
             f"One step from 2SLS ended about {distance:.1f} standard errors from the likelihood's maximum, so the "
-            "estimates and their intervals cannot be trusted. Use method='qml'."
+            "estimates and their intervals cannot be trusted. Use ",
+            Setting("method", "qml"),
+            ".",
         )
         return replace(estimate, extras=with_warning(estimate.extras, warning))
     return estimate

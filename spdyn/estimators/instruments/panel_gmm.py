@@ -15,6 +15,7 @@ from scipy.linalg import block_diag, eigh, null_space
 from scipy.signal import lfilter
 
 from ..._errors import CollinearityError
+from ..._messages import Message
 from ..._progress import announce
 from ...linalg.sparse.csr import multiplied
 from ...linalg.sparse.qr import tall_r
@@ -180,9 +181,10 @@ class ClusteredMoments:
         together = self.strength(instrumented, k) if len(instrumented) > 1 else alone
         # The worst of all combinations is small by selection, and intervals still cover down to half the bound.
         if min(alone, 2 * together) < WEAK_INSTRUMENTS:
-            warning = (
+            warning = Message(
                 f"The instruments are weak (effective F = {together:.1f}), so the estimates lean towards least "
-                f"squares and their intervals may not cover. {remedy}"
+                "squares and their intervals may not cover. ",
+                remedy,
             )
             return with_warning(extras, warning)
         return extras

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._errors import listing
+from ..._messages import Message, Setting
 from ..._threads import mapped
 from ...linalg.filter import Filter
 from ...linalg.sparse.csr import spans
@@ -65,11 +66,12 @@ def bias_warning(problem: Problem, stage: TwoStage, size: int) -> str:
     pulled = [problem.names[at] for at in np.argsort(-bias) if bias[at] > INSTRUMENT_BIAS]
     if not pulled:
         return ""
-    other = "fewer outside instruments" if instruments_in(problem).endogenous else "method='qml'"
-    return (
+    other = "fewer outside instruments" if instruments_in(problem).endogenous else Message(Setting("method", "qml"))
+    return Message(
         f"With {spare} instruments to spare, {listing(pulled, 4)} may be biased towards least squares by "
-        f"{bias.max():.1f} standard errors, so 95% intervals cover less often. Use {other}, or fewer regressors or "
-        "terms that differ by regime, since each brings its spatial lags as instruments."
+        f"{bias.max():.1f} standard errors, so 95% intervals cover less often. Use ",
+        other,
+        ", or fewer regressors or terms that differ by regime, since each brings its spatial lags as instruments.",
     )
 
 
@@ -254,11 +256,18 @@ def with_instrument_tests(
     )
     weak = [names[at] for at, value in zip(positions, conditional, strict=True) if value < WEAK_INSTRUMENTS]
     if weak:
-        remedy = "Find stronger outside instruments." if tested else "Add regressors that matter, or use method='qml'."
+        remedy = (
+            "Find stronger outside instruments."
+            if tested
+            else Message("Add regressors that matter, or use ", Setting("method", "qml"), ".")
+        )
         extras = with_warning(
             extras,
-            f"The instruments of {listing(weak)} are weak (F = {conditional.min():.1f}, below {WEAK_INSTRUMENTS}), so "
-            f"the estimates lean towards least squares and their intervals may not cover. {remedy}",
+            Message(
+                f"The instruments of {listing(weak)} are weak (F = {conditional.min():.1f}, below "
+                f"{WEAK_INSTRUMENTS}), so the estimates lean towards least squares and their intervals may not cover. ",
+                remedy,
+            ),
         )
     else:
         extras = with_warning(extras, bias_warning(problem, stage, size))

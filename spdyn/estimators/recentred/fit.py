@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._messages import Message, Setting
 from ...linalg.derived_engines import VaryingEngine
 from ...linalg.sparse.types import Array
 from ..core.likelihood import ConcentratedLikelihood
@@ -81,9 +82,11 @@ def _weak_identification(names: list[str], cov: Array, score: Score) -> tuple[Re
     reach = max(error / score.rules[name].interval[1] for name, error in zip(names, errors, strict=True))
     if reach < WEAK_SPATIAL_ERROR or cov[-3, -2] > -WEAK_SPATIAL_CORRELATION * errors.prod():
         return ()
-    doubt = (
+    doubt = Message(
         "The regressors are too weak to tell rho from lam, so their intervals are too short: fit a model with only "
-        "one of them, such as SAR with durbin=True."
+        "one of them, such as SAR with ",
+        Setting("durbin", True),
+        ".",
     )
     return (Reliability(warnings=doubt),)
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..._errors import FileError, GeometryError, OptionError, SizeError, SpdynError, check_choice, listing, suggestion
 from ..._ids import label_codes
+from ..._messages import Keyword, PythonOnly, Setting
 from ..._progress import announce
 from ..files import existing
 from ..sources import Source, remember
@@ -31,7 +32,14 @@ _DEGREES = ({"lon", "long", "lng", "longitude"}, {"lat", "latitude"})
 def with_points(table: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> pd.DataFrame:
     """Named columns become points; so does the one pair of columns called longitude and latitude, if it fits."""
     if (x is None) != (y is None):
-        raise OptionError("Points need both coordinate columns: x= and y= (--x and --y).")
+        raise OptionError(
+            "Points need both coordinate columns: ",
+            Keyword("x"),
+            " and ",
+            Keyword("y"),
+            PythonOnly(" (--x and --y)"),
+            ".",
+        )
     import geopandas as gpd
     from pyproj.exceptions import CRSError
 
@@ -56,11 +64,19 @@ def with_points(table: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> 
     if crs is None:
         return table
     if not isinstance(table, gpd.GeoDataFrame):
-        raise OptionError("crs= needs geometry. Name the coordinate columns with x= and y= (--x and --y).")
+        raise OptionError(
+            Keyword("crs"),
+            " needs geometry. Name the coordinate columns with ",
+            Setting("x"),
+            " and ",
+            Setting("y"),
+            PythonOnly(" (--x and --y)"),
+            ".",
+        )
     try:
         return table.set_crs(crs, allow_override=True)
     except CRSError:
-        raise OptionError(f"crs={crs!r} is not a coordinate system. Use a code such as 'EPSG:4326'.") from None
+        raise OptionError(Keyword("crs", crs), " is not a coordinate system. Use a code such as 'EPSG:4326'.") from None
 
 
 # One reader for every kind of file.
@@ -198,8 +214,10 @@ def _explained(path: Path) -> Iterator[None]:
         ) from error
     except UnicodeDecodeError as error:
         raise FileError(
-            f"The text in {path.name} is not {error.encoding}, or the file is damaged. Name a layer's code page with "
-            "encoding= (--encoding)."
+            f"The text in {path.name} is not {error.encoding}, or the file is damaged. Name a layer's code page with ",
+            Setting("encoding"),
+            PythonOnly(" (--encoding)"),
+            ".",
         ) from error
     except Exception as error:  # GDAL, Arrow, openpyxl and zipfile each have their own types for a damaged file.
         if "not recognized as" in str(error) and path.suffix.lower() not in (*_LAYERS, ".tab"):

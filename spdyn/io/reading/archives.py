@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 from ..._errors import FileError, SizeError, listing, suggestion
+from ..._messages import Message, PythonOnly, Setting
 from ..files import read_text
 from ..sources import parts_of, suffixes_of_parts
 from .containment import head_of, is_gml
@@ -31,8 +32,14 @@ def chosen(names: list[str], layer: str | None, path: Path) -> str:
     if layer is not None and layer not in names:
         raise FileError(f"{path.name} has no layer {layer!r}. {suggestion(layer, names)}")
     if layer is None and len(names) != 1:
-        held = f"several layers: {listing(names, 12)}. Choose one with layer= (--layer)" if names else "no layer"
-        raise FileError(f"{path.name} holds {held}.")
+        held = (
+            Message(
+                f"several layers: {listing(names, 12)}. Choose one with ", Setting("layer"), PythonOnly(" (--layer)")
+            )
+            if names
+            else "no layer"
+        )
+        raise FileError(f"{path.name} holds ", held, ".")
     return names[0] if layer is None else layer
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataWarning, FileError, listing, warn
+from ..._messages import Message, PythonOnly, Setting
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -179,7 +180,12 @@ def typed(table: pd.DataFrame, name: str, spelling: Spelling, usual: str | None)
         if convention is None and len(candidate.ambiguous):
             raise FileError(
                 f"In {name}, column {label!r} holds {listing(candidate.ambiguous, 3)}, where the mark could be for "
-                "decimals or for thousands. Say which with decimal='.' or decimal=',' (--decimal)."
+                "decimals or for thousands. Say which with ",
+                Setting("decimal", "."),
+                " or ",
+                Setting("decimal", ","),
+                PythonOnly(" (--decimal)"),
+                ".",
             )
         table[label] = candidate.numbers(convention if convention in candidate.marks else min(candidate.marks))
     return table
@@ -339,8 +345,13 @@ def _is_code(column: pd.Series, others: pd.Series, na_is_in_use: bool) -> bool:
     # An id comes once, or once in each period.
     if counts["NA"] != counts.mode().max():
         warn(
-            f"Column {column.name!r} holds NA among codes of two letters, so it was kept as a code, as for Namibia. "
-            "If it means missing, pass na_values='NA' (--na-values NA).",
+            Message(
+                f"Column {column.name!r} holds NA among codes of two letters, so it was kept as a code, as for "
+                "Namibia. If it means missing, pass ",
+                Setting("na_values", "NA"),
+                PythonOnly(" (--na-values NA)"),
+                ".",
+            ),
             DataWarning,
         )
     return True

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..._errors import FileError, SizeError, listing, suggestion
 from ..._ids import Label
+from ..._messages import PythonOnly, Setting
 from .cleaning import EXACT_INTEGERS, Spelling, cleaned, typed, with_na_resolved
 from .table_rows import (
     SAMPLED_ROWS,
@@ -139,7 +140,12 @@ def _data_sheet(sheets: dict[str, pd.DataFrame], name: str) -> str:
     tables = [title for title in used if _is_table(sheets[title])]
     tables = tables if len(tables) == 1 else [title for title in tables if not _NOTES.fullmatch(title)]
     if len(tables) != 1:
-        raise FileError(f"{name} has several sheets: {listing(used, 12)}. Choose one with layer= (--layer).")
+        raise FileError(
+            f"{name} has several sheets: {listing(used, 12)}. Choose one with ",
+            Setting("layer"),
+            PythonOnly(" (--layer)"),
+            ".",
+        )
     return tables[0]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataWarning, FileError, counted, listing, warn
+from ..._messages import PythonOnly
 from ..reading.cleaning import EXACT_INTEGERS
 
 if TYPE_CHECKING:
@@ -136,8 +137,9 @@ def _within_count(table: gpd.GeoDataFrame, most: int) -> gpd.GeoDataFrame:
             )
             return table.drop(columns=[prefix + term for term in left_out for prefix in _IMPACT_PREFIXES])
     raise FileError(
-        f"The layer has {len(fields):,} columns, and this format holds at most {most:,}. "
-        "Write .parquet, or choose the columns with values=."
+        f"The layer has {len(fields):,} columns, and this format holds at most {most:,}. Write .parquet",
+        PythonOnly(", or choose the columns with values="),
+        ".",
     )
 
 

@@ -21,6 +21,7 @@ import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from ..._errors import DataWarning, FileError, SpdynError, ignoring_warnings, listing, warn
+from ..._messages import Message, Setting
 from ..._progress import announce
 from ..files import check_writable, replacing, resolved
 from ..reading.archives import is_misread
@@ -366,7 +367,11 @@ def as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
 def point_out_missing_crs(table: gpd.GeoDataFrame, path: Path) -> None:
     if table.crs is None and path.suffix.lower() != ".csv":
         warn(
-            f"The layer has no CRS, so a GIS cannot place {path.name} on a map. Name the CRS when reading the data, "
-            "as in spdyn.read(..., crs='EPSG:4326') for longitude and latitude.",
+            Message(
+                f"The layer has no CRS, so a GIS cannot place {path.name} on a map. Name the CRS when reading the "
+                "data, as in ",
+                Setting("crs", "EPSG:4326", spelt="spdyn.read(..., crs='EPSG:4326')"),
+                " for longitude and latitude.",
+            ),
             DataWarning,
         )

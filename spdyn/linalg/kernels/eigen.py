@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from ..._errors import SizeError
+from ..._messages import Keyword, Setting
 from ..sparse.csr import by_row
 from ..sparse.structure import Structure
 from ..sparse.types import Array
@@ -34,9 +35,12 @@ def all_eigenvalues(structure: Structure) -> Array:
     sizes = np.bincount(labels)
     if sizes.max() > LARGEST_BLOCK:
         raise SizeError(
-            f"logdet='eigen' needs a dense {sizes.max():,} × {sizes.max():,} matrix "
-            f"({8 * float(sizes.max()) ** 2 / 1e9:,.1f} GB); its limit is {LARGEST_BLOCK:,} connected units. "
-            "Use logdet='auto', or 'cholesky' or 'lu' for an exact value."
+            Keyword("logdet", "eigen"),
+            f" needs a dense {sizes.max():,} × {sizes.max():,} matrix "
+            f"({8 * float(sizes.max()) ** 2 / 1000000000.0:,.1f} GB); its limit is {LARGEST_BLOCK:,} connected units. "
+            "Use ",
+            Setting("logdet", "auto"),
+            ", or 'cholesky' or 'lu' for an exact value.",
         )
     rank = np.empty(structure.n, dtype=int)
     rank[np.argsort(labels, kind="stable")] = np.arange(structure.n) - np.repeat(np.cumsum(sizes) - sizes, sizes)

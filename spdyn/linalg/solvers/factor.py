@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..._errors import SizeError, SpdynWarning, check_choice, warn
+from ..._messages import Setting
 from ..._threads import parallel_blas
 from ..sparse.types import Array
 
@@ -29,7 +30,9 @@ class FactorTooLarge(SizeError, MemoryError):
     def of(cls, n: int, cause: Exception) -> FactorTooLarge:
         return cls(
             f"The sparse factor for {n:,} units does not fit in memory, or in the solver's 32-bit counts "
-            f"({str(cause).strip() or type(cause).__name__}). Use logdet='lanczos', or weights with fewer links."
+            f"({str(cause).strip() or type(cause).__name__}). Use ",
+            Setting("logdet", "lanczos"),
+            ", or weights with fewer links.",
         )
 
 

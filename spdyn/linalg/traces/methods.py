@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._errors import OptionError, SizeError, check_choice
+from ..._messages import Keyword, Setting
 from ..derived_engines import SimilarEngine, UniformEngine, VaryingEngine
 from ..engine import Engine
 from ..tuning import DENSE_LIMIT, EXACT_LIMIT
@@ -39,16 +40,24 @@ def spectrum(engine: Engine, method: str, seed: int, dropped: int = 0, glance: b
         return UpdatedSpectrum(engine, spectrum(engine.core, method, seed), dropped)
     if method == "cholesky" and not engine.symmetric:
         raise OptionError(
-            "logdet='cholesky' needs symmetric weights, or weights row-standardised from symmetric ones; "
-            "these are directed, as k nearest neighbours are. Use logdet='lu' or 'auto'."
+            Keyword("logdet", "cholesky"),
+            " needs symmetric weights, or weights row-standardised from symmetric ones; these are directed, as k "
+            "nearest neighbours are. Use ",
+            Setting("logdet", "lu"),
+            " or ",
+            Setting("logdet", "auto", spelt="'auto'"),
+            ".",
         )
     if method == "eigen" or (method == "auto" and _eigenvalues_are_cheap(engine)):
         return EigenSpectrum(engine, dropped)
     structure = engine.structure
     if method in ("cholesky", "lu") and engine.n > EXACT_LIMIT and structure.has_dense_factor:
         raise SizeError(
-            f"logdet={method!r} would fill a nearly dense factor (about {engine.n**2 / 1e9:,.0f} GB): "
-            "these weights link units at random, not as neighbours on a map. Use logdet='auto'."
+            Keyword("logdet", method),
+            f" would fill a nearly dense factor (about {engine.n**2 / 1000000000.0:,.0f} GB): these weights link "
+            "units at random, not as neighbours on a map. Use ",
+            Setting("logdet", "auto"),
+            ".",
         )
     if method == "lanczos" or (method == "auto" and (glance or not engine.exact_is_cheap)):
         policy = Policy(True, method == "auto" and not structure.fills_in, CONTRACT, 2e-3)

@@ -14,6 +14,7 @@ from matplotlib.colors import Colormap, Normalize
 from matplotlib.path import Path
 
 from ..._errors import GeometryError, OptionError
+from ..._messages import Setting
 from ...linalg.sparse.types import Array
 from .projection import MapPlane, enclosing
 
@@ -113,7 +114,9 @@ class Canvas:
         except shapely.errors.GEOSException:
             raise GeometryError(
                 "Some shapes have no place in the map's projection, so their coordinates do not fit the layer's CRS. "
-                "Correct the CRS or those shapes, or draw with projection='none'."
+                "Correct the CRS or those shapes, or draw with ",
+                Setting("projection", "none"),
+                ".",
             ) from None
 
     @property

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.colors import to_hex
 
 from ..._errors import DataWarning, OptionError, SizeError, warn
+from ..._messages import Call, Message, PythonOnly, Setting
 from .choropleth import Theme
 from .projection import looks_like_degrees
 from .scales import SCALE_OPTIONS, Scale, written
@@ -65,7 +66,15 @@ def _placed(geometry: gpd.GeoSeries) -> gpd.GeoSeries:
         return geometry
     degrees = looks_like_degrees(geometry.total_bounds)
     outcome = "its coordinates were taken as longitude and latitude" if degrees else "the map has no background"
-    warn(f"The layer has no CRS, so {outcome}. Name one with spdyn.read(..., crs=) or set_crs.", DataWarning)
+    warn(
+        Message(
+            f"The layer has no CRS, so {outcome}. Name one with ",
+            Setting("crs", spelt="spdyn.read(..., crs=)"),
+            PythonOnly(" or set_crs"),
+            ".",
+        ),
+        DataWarning,
+    )
     return geometry.set_crs(4326) if degrees else geometry
 
 
@@ -76,10 +85,16 @@ def explore(geometry: gpd.GeoSeries, theme: Theme, tips: pd.DataFrame, style: di
     try:
         import folium
     except ImportError:
-        raise OptionError("explore() needs folium. Install spdyn's 'explore' extra, or use plot().") from None
+        raise OptionError(
+            "explore() needs folium. Install spdyn's 'explore' extra, or use ", Call("plot"), "."
+        ) from None
     if len(geometry) > MOST_SHAPES:
         raise SizeError(
-            f"A browser cannot show {len(geometry):,} shapes; the limit is {MOST_SHAPES:,}. Use plot() or to_file()."
+            f"A browser cannot show {len(geometry):,} shapes; the limit is {MOST_SHAPES:,}. Use ",
+            Call("plot"),
+            " or ",
+            Call("to_file"),
+            ".",
         )
     drawn = ~(geometry.isna() | geometry.is_empty).to_numpy()
     values, dense = theme.table.iloc[drawn, 0], len(geometry) > _DENSE

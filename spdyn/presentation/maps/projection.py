@@ -10,6 +10,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
 from ..._errors import OptionError
+from ..._messages import Call, PythonOnly
 from ...linalg.sparse.types import Array
 
 # Made-up coordinates start near the origin, where true degrees need no projection anyway.
@@ -61,7 +62,12 @@ class MapPlane:
         if crs is None:
             if not looks_like_degrees(bounds) or choice == "none":
                 if choice not in ("auto", "none"):
-                    raise OptionError("The layer has no CRS to project from. Give it one with set_crs, or --crs.")
+                    raise OptionError(
+                        "The layer has no CRS to project from. Give it one with ",
+                        Call("set_crs", spelt="set_crs"),
+                        PythonOnly(", or --crs"),
+                        ".",
+                    )
                 self.note = "The layer has no CRS, so the scale is unknown"
                 return
             crs, self.note = CRS(4326), "No CRS: taken as longitude and latitude. "

@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, Normalize, SymLogNorm, to_hex
 
 from ..._errors import OptionError, ignoring_warnings, suggestion
+from ..._messages import Name
 from ...linalg.sparse.types import Array
 
 Kind = Literal["outcome", "level", "signed", "impact", "response"]
@@ -115,7 +116,7 @@ def _breaks(finite: Array, kind: Kind, classes: Any, scheme: str | None) -> tupl
             raise OptionError(f"classes is a number of classes, or rising breaks with no scheme, not {classes!r}.")
         return given, ""
     if not 2 <= (count := int(classes)) <= _MOST_CLASSES:
-        raise OptionError(f"classes must be from 2 to {_MOST_CLASSES}, not {classes}.")
+        raise OptionError(Name("classes"), f" must be from 2 to {_MOST_CLASSES}, not {classes}.")
     name = (scheme or ("sd" if kind == "signed" else "quantiles")).lower().replace("_", "").replace("-", "")
     if name == "sd":
         middle = 0.0 if kind == "signed" else finite.mean()

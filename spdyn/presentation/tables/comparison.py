@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import OptionError, check_choice, suggestion
+from ..._messages import Name
 from ...weights.interface import origin_of
 from ..text.facts import covariance_in_words
 from ..text.naming import own_coefficients, role_of, short_name
@@ -37,7 +38,9 @@ def star_levels(stars: Any) -> tuple[float, ...]:
         return _USUAL_STARS if stars else ()
     levels = list(stars) if isinstance(stars, Iterable) else [stars]
     if not all(isinstance(each, Real) and 0 < float(each) < 1 for each in levels) or len({*levels}) < len(levels):
-        raise OptionError(f"stars must be True, False or distinct levels such as 0.05, 0.01, 0.001, not {stars!r}.")
+        raise OptionError(
+            Name("stars"), f" must be True, False or distinct levels such as 0.05, 0.01, 0.001, not {stars!r}."
+        )
     return tuple(sorted(map(float, levels), reverse=True))
 
 
@@ -45,7 +48,7 @@ def texts(option: str, value: Any) -> list[str]:
     """Of an option that takes one text or several."""
     values = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
     if not all(isinstance(each, str) for each in values):
-        raise OptionError(f"{option} must be text or a list of texts, not {value!r}.")
+        raise OptionError(Name(option), f" must be text or a list of texts, not {value!r}.")
     return values
 
 
@@ -76,7 +79,7 @@ class TableStyle:
         check_choice("statistic", self.statistic, _STATISTICS)
         whole = isinstance(self.digits, Integral) and not isinstance(self.digits, bool)
         if self.digits is not None and not (whole and 0 <= self.digits <= _MOST_DIGITS):
-            raise OptionError(f"digits must be a whole number from 0 to {_MOST_DIGITS}, not {self.digits!r}.")
+            raise OptionError(Name("digits"), f" must be a whole number from 0 to {_MOST_DIGITS}, not {self.digits!r}.")
         if not isinstance(self.labels, Mapping) or not all(isinstance(each, str) for each in self.labels.values()):
             raise OptionError("labels must map names to the text to show, as in {'crime': 'Crime rate'}.")
 

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from ..._errors import DataWarning, OptionError, counted, ignoring_warnings
+from ..._messages import Call, Name, Omission
 from .table import Table, decimals_for, number, row_name
 
 if TYPE_CHECKING:
@@ -37,7 +38,9 @@ def horizon_of(impacts: Any) -> str | int:
     if not (isinstance(impacts, Integral) and int(impacts) >= 0) and not (
         isinstance(impacts, str) and impacts in ("short", "long")
     ):
-        raise OptionError(f"impacts must be True, False, 'short', 'long' or a number of periods, not {impacts!r}.")
+        raise OptionError(
+            Name("impacts"), f" must be True, False, 'short', 'long' or a number of periods, not {impacts!r}."
+        )
     return impacts if isinstance(impacts, str) else int(impacts)
 
 
@@ -63,7 +66,7 @@ def titled_impacts(result: Result, impacts: Any) -> dict[str, pd.DataFrame]:
     title = impacts_title(is_dynamic(result), horizon)
     if not result._fit.margins().entangled():
         return {title: impacts_at(result, horizon, "term")}
-    with ignoring_warnings(DataWarning, "Several terms hold"):
+    with ignoring_warnings(DataWarning, remedy=Call("impacts", by="variable")):
         return {f"{title} by {by}": impacts_at(result, horizon, by) for by in ("term", "variable")}
 
 
@@ -84,7 +87,7 @@ def impact_rows(result: Result, impacts: pd.DataFrame, level: float = 0.95) -> p
     elif level == 0.95:
         lower, upper = stacked("_lower"), stacked("_upper")
     else:
-        raise OptionError("The intervals of long-run impacts are at 95%. Leave level= out.")
+        raise OptionError("The intervals of long-run impacts are at 95%. Leave ", Omission("level"), " out.")
     columns = {"estimate": estimate, "std_error": error, "z": z, "p": p}
     index = pd.MultiIndex.from_product([[row_name(each) for each in impacts.index], KINDS])
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)

@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..text.phrasing import phrased
-
 # Numbers as a reader wants them.
 
 
@@ -108,8 +106,7 @@ def figure_in(cell: str) -> tuple[str, str] | None:
 
 def _cell(column: str, value: Any, decimals: int | None) -> str:
     if isinstance(value, bool) or not isinstance(value, Real):
-        text = "" if value is None or value is pd.NA else str(value)
-        return phrased(text) if column == "remedy" else text
+        return "" if value is None or value is pd.NA else str(value)
     if isinstance(value, Integral):
         return str(value)
     if column == "df":

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..._messages import Message, PythonOnly, Setting
 from ..tables.table import Table, fixed, number, p_equals, pvalue
 
 if TYPE_CHECKING:
@@ -78,7 +79,10 @@ def diagnostic_table(tests: pd.DataFrame, *, with_keys: bool = False) -> Table:
 def _model_with(term: str, fit: Fit) -> str:
     """The model that has ``term``, a "lag" or an "error", and no other spatial coefficient."""
     if fit.design.layout.periods is not None:
-        return f"a panel with a spatial {term}" + {"lag": "", "error": " (lag=False and error=True)"}[term]
+        return (
+            f"a panel with a spatial {term}"
+            + {"lag": "", "error": Message(" (", Setting("lag", False), " and ", Setting("error", True), ")")}[term]
+        )
     if fit.design.durbin:
         return {"lag": "the spatial Durbin model (SDM)", "error": "the spatial Durbin error model (SDEM)"}[term]
     return {"lag": "the spatial lag model (SAR)", "error": "the spatial error model (SEM)"}[term]
@@ -92,27 +96,34 @@ def _choice(tests: pd.DataFrame, fit: Fit) -> str:
         return "Neither LM test rejects, so these weights give no reason for a spatial lag or a spatial error."
     if len(plain) == 1:
         (term,) = plain
-        return f"The LM tests point to {_model_with(term, fit)}: only LM {term} rejects ({p_equals(p[f'lm_{term}'])})."
+        return Message(
+            "The LM tests point to ", _model_with(term, fit), f": only LM {term} rejects ({p_equals(p[f'lm_{term}'])})."
+        )
     if "robust_lm_lag" not in tests.index:
         return "Both LM tests reject, but without a regressor that tells them apart a lag and an error are one model."
     robust = [term for term in ("lag", "error") if p[f"robust_lm_{term}"] < _LEVEL]
     if len(robust) == 1:
         (term,) = robust
-        return (
-            f"The LM tests point to {_model_with(term, fit)}: both reject, but of their robust forms only that for "
-            f"the {term} does ({p_equals(p[f'robust_lm_{term}'])})."
+        return Message(
+            "The LM tests point to ",
+            _model_with(term, fit),
+            f": both reject, but of their robust forms only that for the {term} does "
+            f"({p_equals(p[f'robust_lm_{term}'])}).",
         )
     term, other = sorted(("lag", "error"), key=lambda each: -statistic[f"robust_lm_{each}"])
     sizes = f"{number(statistic[f'robust_lm_{term}'])} against {number(statistic[f'robust_lm_{other}'])}"
     if not robust:
-        return (
-            "Both LM tests reject but neither robust form does, so the data show spatial dependence without telling "
-            f"a lag from an error. They lean to {_model_with(term, fit)} ({sizes})."
+        return Message(
+            "Both LM tests reject but neither robust form does, so the data show spatial dependence without telling a "
+            "lag from an error. They lean to ",
+            _model_with(term, fit),
+            f" ({sizes}).",
         )
     wider = "a model with both (SARAR)" + " or with Durbin terms (SDM)" * (not fit.design.durbin)
-    return (
-        f"The LM tests point to {_model_with(term, fit)}, whose robust statistic is the larger ({sizes}). "
-        f"Both robust forms reject, so try {wider} as well."
+    return Message(
+        "The LM tests point to ",
+        _model_with(term, fit),
+        f", whose robust statistic is the larger ({sizes}). Both robust forms reject, so try {wider} as well.",
     )
 
 
@@ -130,11 +141,18 @@ def spatial_verdict(result: Result, tests: pd.DataFrame) -> str | None:
     """What the tests say of spatial dependence, in a sentence or two."""
     fit = result._fit
     if fit.design.weights is None:
-        return "Moran's I and the LM tests are left out, as they need neighbours. Pass weights= to get them."
+        return Message(
+            "Moran's I and the LM tests are left out, as they need neighbours. ",
+            PythonOnly(
+                "Pass weights= to get them",
+                instead=Message("Name a file with ", Setting("weights"), ", or a layer with ", Setting("geometry")),
+            ),
+            ".",
+        )
     if not {"lm_lag", "lm_error"} <= {*tests.index}:
         return _left_over(tests)
     if fit.design.layout.periods is not None and fit.problem.engines:
-        return f"{_choice(tests, fit)} These tests are of the panel without its spatial terms."
+        return Message(_choice(tests, fit), " These tests are of the panel without its spatial terms.")
     return _choice(tests, fit)
 
 
@@ -148,7 +166,13 @@ def diagnostic_verdicts(result: Result, tests: pd.DataFrame) -> list[str]:
         verdicts.append("The spatial Durbin model (SDM) fits no better than the simpler error model (SEM).")
     plain = fit.method == "ols" and fit.settings.cov_type in ("normal", "qml")
     if plain and "lm_lag" in p and p.get("koenker_bassett", np.nan) < _LEVEL:
-        verdicts.append("The LM tests assume equal variances, which are rejected. With cov_type='robust' they do not.")
+        verdicts.append(
+            Message(
+                "The LM tests assume equal variances, which are rejected. With ",
+                Setting("cov_type", "robust"),
+                " they do not.",
+            )
+        )
     if (condition := tests["statistic"].get("condition_number", np.nan)) > _COLLINEAR:
         verdicts.append(
             f"A condition number of {condition:,.0f} means that some regressors nearly repeat others or the constant, "

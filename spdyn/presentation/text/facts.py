@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import EstimationError, FormulaError, SizeError, check_flags, listing
+from ..._messages import Call, Message
 from ...estimators.core.problem import Overidentification
 from ...estimators.core.sandwich import Dependence
 from ...estimators.diagnostics.instruments import instrument_tests
@@ -79,15 +80,15 @@ def impact_sections(result: Result) -> tuple[list[Table], list[str]]:
         if not (entangled := fit.margins().entangled()):
             return [], []
     except FormulaError as error:
-        return [], [f"Note: {error}"]
+        return [], [Message("Note: ", error)]
     note = f"Note: Several terms hold {listing(entangled)}, so no one coefficient is the effect of the variable."
     if not _are_quick(result):
-        return [], [f"{note} That is in impacts(by='variable')."]
+        return [], [Message(f"{note} That is in ", Call("impacts", by="variable"), ".")]
     try:
         title = impacts_title(is_dynamic(result), "short")
         return [formatted(result._impacts(by).iloc[:, :6], f"{title} by {by}") for by in ("term", "variable")], [note]
     except (EstimationError, SizeError) as error:
-        return [], [f"{note} {error}"]
+        return [], [Message(f"{note} ", error)]
 
 
 def long_run_sections(result: DynamicResult) -> list[Table]:
@@ -296,7 +297,7 @@ def summarise(
         sections.append(diagnostic_table(diagnostics, with_keys=with_keys))
         sheets.append(("Diagnostics", diagnostics.reset_index()))
         notes = [*notes, *diagnostic_verdicts(result, diagnostics)]
-    advice = [*(f"Warning: {each}" for each in remarks.warnings), *(f"Note: {each}" for each in remarks.notes)]
+    advice = [*("Warning: " + each for each in remarks.warnings), *("Note: " + each for each in remarks.notes)]
     title = f"{model_title(fit)} of {fit.design.outcome_name}, by {fit.record.label}"
     frame = pd.concat(parts).rename_axis("term").reset_index()
     lines += map(phrased, [*notes, *advice])

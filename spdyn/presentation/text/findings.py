@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import counted
+from ..._messages import Message
 from ..charts import typical_change
 from ..tables.impacts import impact_rows, is_dynamic
 from ..tables.table import p_equals
@@ -119,7 +120,7 @@ def assumption_verdicts(result: Result) -> list[tuple[str, str, str]]:
         text = _VERDICTS.get(each.verdict, "")
         if each.verdict == "fails":
             harm = " and ".join(each.harms)
-            text = f"As a result, {harm}. " * bool(harm) + f"Use {each.remedy}."
+            text = f"As a result, {harm}. " * bool(harm) + Message("Use ", each.remedy, ".")
         elif each.verdict == "not tested":
             text = "; ".join(filter(None, (found.measure for found in each.findings.values()))).capitalize()
         rows.append(

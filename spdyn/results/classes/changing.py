@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from ..._errors import EstimationError, IdError, OptionError, check_flags, listing
 from ..._ids import locate
+from ..._messages import Call, Setting
 from ...design.design import complete
 from ...design.layout import Layout
 from ...design.period_weights import PeriodWeights
@@ -54,7 +55,9 @@ class VaryingResult(DynamicResult):
 
     def _endogenous(self) -> list[str]:
         if not self._equation.variables:
-            raise EstimationError("This fit takes the weights as exogenous. Name what drives them with endogenous=.")
+            raise EstimationError(
+                "This fit takes the weights as exogenous. Name what drives them with ", Setting("endogenous"), "."
+            )
         return list(self._equation.variables)
 
     def weights_equation(self, level: float = 0.95) -> pd.DataFrame:
@@ -202,7 +205,9 @@ class VaryingResult(DynamicResult):
         1    1.04      0.24       0.14
         """
         if isinstance(self._current_engine, UniformEngine):
-            raise EstimationError("Local impacts need weights whose links are all stored. Use empty_rows='zero'.")
+            raise EstimationError(
+                "Local impacts need weights whose links are all stored. Use ", Setting("empty_rows", "zero"), "."
+            )
         return super().local_impacts(term, horizon)
 
     def components(self) -> pd.DataFrame:
@@ -245,7 +250,9 @@ class VaryingResult(DynamicResult):
     def _setting(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
         assert layout.periods is not None
         if ((known := locate(layout.periods, self._periods)) < 0).any():
-            raise OptionError(f"The fit has no weights for {listing(layout.periods[known < 0])}. Use forecast().")
+            raise OptionError(
+                f"The fit has no weights for {listing(layout.periods[known < 0])}. Use ", Call("forecast"), "."
+            )
         engines = [self._engines[each] for each in known]
         return VaryingEngine(engines[1:]), VaryingEngine(engines[:-1]), self._controls(data, layout, None)
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..._errors import EstimationError, InferenceWarning, check_count, check_seed, warn
+from ..._messages import Call, Message, Omission
 from ..._parallel import jobs
 from ..._threads import serial_blas
 from ...estimators.decay.profile import Profile
@@ -81,8 +82,11 @@ class DecayResult(Result):
             if open_ends.any():
                 limits = " or ".join(np.array(profile.family.limits())[open_ends])
                 self._remarks.warn(
-                    f"The likelihood is flat in the decay: it cannot rule out {limits}. Use decay_interval(), not "
-                    "the standard error.",
+                    Message(
+                        f"The likelihood is flat in the decay: it cannot rule out {limits}. Use ",
+                        Call("decay_interval"),
+                        ", not the standard error.",
+                    ),
                     InferenceWarning,
                 )
 
@@ -100,7 +104,9 @@ class DecayResult(Result):
     def _estimated(self, what: str) -> None:
         self._check_kernel()
         if "decay" not in self.params:
-            raise EstimationError(f"{what} needs an estimated decay, and this fit holds it fixed. Fit without decay=.")
+            raise EstimationError(
+                f"{what} needs an estimated decay, and this fit holds it fixed. Fit without ", Omission("decay"), "."
+            )
 
     def decay_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval for the decay γ.
@@ -223,8 +229,11 @@ class DecayResult(Result):
         )
         if "decay" in names and only_rho.any():
             warn(
-                f"The decay is not identified at {self._profile.spatial} = 0, so this test is not valid. "
-                "Use sup_lr_test().",
+                Message(
+                    f"The decay is not identified at {self._profile.spatial} = 0, so this test is not valid. Use ",
+                    Call("sup_lr_test"),
+                    ".",
+                ),
                 InferenceWarning,
             )
         return test

@@ -18,6 +18,7 @@ from ..._errors import (
     check_flags,
     warn,
 )
+from ..._messages import Message, Name, Setting
 from ...design.design import complete
 from ...design.gaps import with_stand_ins
 from ...design.layout import Layout
@@ -230,12 +231,14 @@ class DynamicResult(PanelResult):
         if horizon == "long":
             if (state := self.stability()).regime == "explosive" or not (intervals or state.largest_root < 1):
                 raise EstimationError(
-                    f"Long-run impacts exist only for a stable process, and this one has a root past one ({state}): "
-                    "a lasting change need not settle. Ask for a number of periods, as in horizon=10."
+                    f"Long-run impacts exist only for a stable process, and this one has a root past one ({state}): a "
+                    "lasting change need not settle. Ask for a number of periods, as in ",
+                    Setting("horizon", 10),
+                    ".",
                 )
             return "long"
         if horizon != "short" and (isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 0):
-            raise OptionError(f"horizon must be 'short', 'long' or a number of periods, not {horizon!r}.")
+            raise OptionError(Name("horizon"), f" must be 'short', 'long' or a number of periods, not {horizon!r}.")
         if horizon in ("short", 0):
             return 0
         check_count("horizon", horizon, most=_MOST_PERIODS)
@@ -294,8 +297,12 @@ class DynamicResult(PanelResult):
         tables = self._impact_tables(by, horizon, by_period)
         if horizon == "long" and any(np.isinf(each[BOUNDS].to_numpy()).any() for each in tables):
             warn(
-                f"A unit root cannot be ruled out ({self.stability()}), so some long-run impacts have no bound. Read "
-                "their intervals and not their standard errors, or ask for a number of periods, as in horizon=10.",
+                Message(
+                    f"A unit root cannot be ruled out ({self.stability()}), so some long-run impacts have no bound. "
+                    "Read their intervals and not their standard errors, or ask for a number of periods, as in ",
+                    Setting("horizon", 10),
+                    ".",
+                ),
                 InferenceWarning,
             )
         return tables

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._errors import EstimationError, PanelError, listing
 from ..._ids import locate
+from ..._messages import Call, Keyword
 from ...estimators.core.problem import Overidentification
 from ...estimators.instruments.factors import CommonFactors
 from ...estimators.recentred.fit import Recovered
@@ -128,7 +129,13 @@ class PanelResult(Result):
         """
         found = self._fit.estimate.find(Overidentification)
         if found is None or found.df < 1:
-            raise EstimationError("Hansen's J needs method='gmm' or factors=, and more moments than coefficients.")
+            raise EstimationError(
+                "Hansen's J needs ",
+                Keyword("method", "gmm"),
+                " or ",
+                Keyword("factors"),
+                ", and more moments than coefficients.",
+            )
         return chi_square_test("Hansen's J test", "the moment conditions", found.statistic, found.df)
 
     def _effects_in(self, periods: pd.Index) -> Array:
@@ -140,8 +147,10 @@ class PanelResult(Result):
             return by_unit[:, None]
         if ((known := locate(periods, self._periods[-by_period.shape[1] :])) < 0).any():
             raise PanelError(
-                f"No period effect or factor was estimated for {listing(periods[known < 0])}. "
-                "Predict the fitted periods only; a dynamic model can also forecast()."
+                f"No period effect or factor was estimated for {listing(periods[known < 0])}. Predict the fitted "
+                "periods only; a dynamic model can also ",
+                Call("forecast"),
+                ".",
             )
         return by_unit[:, None] + by_period[:, known]
 

@@ -25,6 +25,7 @@ from ..._errors import (
     listing,
     suggestion,
 )
+from ..._messages import Call, Message, Omission, Setting
 from ..._threads import serial_blas
 from ...design.layout import Layout
 from ...estimators.core.problem import Fallback
@@ -39,6 +40,7 @@ from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import CONTRACT
 from ...presentation.pysal import to_spreg
 from ...presentation.text.facts import full_summary, summarise
+from ...presentation.text.phrasing import phrased
 from ...presentation.text.summary import Summary
 from ...weights import Weights
 from ...weights.interface import engine_of, is_row_standardised, reordered
@@ -126,8 +128,12 @@ class Result(RegimeMembers):
             self._remarks.warn(estimate.failure, ConvergenceWarning)
         elif estimate.error > (contract := GAP_CONTRACT if estimate.find(Recovered) else CONTRACT):
             self._remarks.warn(
-                f"Approximate traces may have moved the estimates by {estimate.error:.2g} standard errors, more than "
-                f"the usual {contract}. Use logdet='auto' or an exact method where the weights allow one.",
+                Message(
+                    f"Approximate traces may have moved the estimates by {estimate.error:.2g} standard errors, more "
+                    f"than the usual {contract}. Use ",
+                    Setting("logdet", "auto"),
+                    " or an exact method where the weights allow one.",
+                ),
                 ConvergenceWarning,
             )
 
@@ -351,7 +357,9 @@ class Result(RegimeMembers):
         """
         levels = self._fit.design.levels
         if not levels:
-            raise EstimationError("This fit absorbs nothing. Name the variables with absorb= in the model.")
+            raise EstimationError(
+                "This fit absorbs nothing. Name the variables with ", Setting("absorb"), " in the model."
+            )
         if (key := next(iter(levels)) if name is None and len(levels) == 1 else str(name)) not in levels:
             raise OptionError(f"Name one of the absorbed variables: {listing(levels)}.")
         return pd.Series(self._fit.effects[key], levels[key], name=f"effect_{key}", copy=True)
@@ -398,10 +406,12 @@ class Result(RegimeMembers):
         """
         if not isinstance(horizon, str) or horizon not in ("short", "long"):
             raise OptionError(
-                f"Local impacts are for the 'short' or 'long' run, not {horizon!r}. For a path, use shock()."
+                f"Local impacts are for the 'short' or 'long' run, not {horizon!r}. For a path, use ",
+                Call("shock"),
+                ".",
             )
         if self._fit.estimate.failure is not None:
-            raise EstimationError(f"This fit has no impacts, because it did not converge: {self._fit.estimate.failure}")
+            raise EstimationError("This fit has no impacts, because it did not converge: ", self._fit.estimate.failure)
         changes = {term: change_of(self._fit, term)}
         return local_impact_tables(self._fit, self._current_engine, changes, self._horizon(horizon))[term]
 
@@ -611,7 +621,7 @@ class Result(RegimeMembers):
     def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
         """The layer with one row for each unit, and the end of its title."""
         if period is not None:
-            raise OptionError("A cross-section has no periods. Leave period= out.")
+            raise OptionError("A cross-section has no periods. Leave ", Omission("period"), " out.")
         return self._layer(False, column), ""
 
     def _by_unit(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
@@ -1017,7 +1027,9 @@ class Result(RegimeMembers):
     def _components(self, values: Array, share: float = 1.0) -> pd.DataFrame:
         design = self._fit.design
         if design.no_outcome is not None:
-            raise EstimationError("The components need the outcome of every unit. Fit with missing='drop'.")
+            raise EstimationError(
+                "The components need the outcome of every unit. Fit with ", Setting("missing", "drop"), "."
+            )
         if design.weights is None or not is_row_standardised(design.weights):
             raise EstimationError("The unstable component belongs to eigenvalues of one. Use row-standardised weights.")
         unstable = share * unit_root_part(engine_of(design.weights), values)
@@ -1061,8 +1073,16 @@ class Result(RegimeMembers):
     def _assumptions(self) -> list[Assumption]:
         return assumptions_of(self._fit)
 
+    @property
+    def _warnings_of_checks(self) -> list[str]:
+        return warnings_of(self._assumptions)
+
+    def _phrased_checks(self) -> pd.DataFrame:
+        """A frame keeps only the text of a remedy, so it is worded on the way in."""
+        return checks_table(self._assumptions, phrased)
+
     def _warn_of_failed_checks(self) -> None:
-        for message in warnings_of(self._assumptions):
+        for message in self._warnings_of_checks:
             self._remarks.warn(message, InferenceWarning)
 
     def checks(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._errors import EstimationError, InferenceWarning, OptionError, listing, warn
 from ..._ids import locate
+from ..._messages import Call, Keyword, Setting
 from ..._threads import serial_blas
 from ...design.layout import Layout
 from ...estimators.diagnostics.panel_lm import baltagi_song_koh_tests, panel_lagrange_tests
@@ -88,8 +89,11 @@ class StaticResult(PanelResult):
         mean += self._effects_in(layout.periods) + fit.absorbed_index(data, layout.rows)
         if (unknown := np.isnan(mean) & (layout.rows >= 0)).any():
             raise EstimationError(
-                f"No effect was estimated for {layout.cells(unknown)}, which had no complete row. "
-                "Use predict_missing, or fit with missing='drop'."
+                f"No effect was estimated for {layout.cells(unknown)}, which had no complete row. Use ",
+                Call("predict_missing", spelt="predict_missing"),
+                ", or fit with ",
+                Setting("missing", "drop"),
+                ".",
             )
         refuse_unconnected(fit, layout, unconnected_cells(fit, data, layout.rows, layout.periods))
         mean[layout.rows < 0] = 0
@@ -142,9 +146,13 @@ class StaticResult(PanelResult):
         log(price / cpi)   -0.53    -0.88   -0.53
         """
         if not self._random:
-            raise EstimationError("Only random effects pool a within and a between estimate. Use effects='random'.")
+            raise EstimationError(
+                "Only random effects pool a within and a between estimate. Use ", Setting("effects", "random"), "."
+            )
         if "instruments" in self._fit.features:
-            raise EstimationError("within_between does not take instruments. Compare the fit with effects='unit'.")
+            raise EstimationError(
+                "within_between does not take instruments. Compare the fit with ", Setting("effects", "unit"), "."
+            )
         fit, named = self._fit, self._fit.coefficients
         error = {name: named[name] for name in ("lam", "phi", "lam_unit") if name in named}
         at = ErrorParameters(fit.options["random_effects"] or "kkp", ratio=self.sigma2_unit / self.sigma2, **error)
@@ -228,9 +236,15 @@ def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
     fe, re = (re, fe) if fe._random else (fe, re)
     if fe._fit.settings.cov_type not in ("normal", "qml"):
         raise EstimationError(
-            f"Hausman's test needs random effects to be efficient, which they are not under the errors that cov_type="
-            f"{fe._fit.settings.cov_type!r} allows for. Keep the fixed effects, or add each regressor's unit mean to a "
-            "fit with effects='time' and cov_type='cluster', and test those terms with wald_test."
+            "Hausman's test needs random effects to be efficient, which they are not under the errors that ",
+            Keyword("cov_type", fe._fit.settings.cov_type),
+            " allows for. Keep the fixed effects, or add each regressor's unit mean to a fit with ",
+            Setting("effects", "time"),
+            " and ",
+            Setting("cov_type", "cluster"),
+            ", and test those terms with ",
+            Call("wald_test", spelt="wald_test"),
+            ".",
         )
     if not np.array_equal(np.sort(fe._fit.problem.outcome, axis=None), np.sort(re._fit.problem.outcome, axis=None)):
         raise EstimationError("The two fits must have the same outcome and observations.")
@@ -240,8 +254,11 @@ def hausman(fe: StaticResult, re: StaticResult) -> HypothesisTest:
         or not fe.params.index.isin(re.params.index).all()
     ):
         raise EstimationError(
-            "The fits must differ only in their unit effects: give both the same terms, and pair effects='twoway' "
-            "with period_effects=True."
+            "The fits must differ only in their unit effects: give both the same terms, and pair ",
+            Setting("effects", "twoway"),
+            " with ",
+            Setting("period_effects", True),
+            ".",
         )
     names = [name for name in fe.params.index if name in fe._fit.design.regressors]
     if not names:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._errors import EstimationError, IdError, listing
 from ..._ids import locate
+from ..._messages import Call, Keyword, Message, Name, PythonOnly
 from ...estimators.core.rank import INTERCEPT
 from ...estimators.instruments.moments import InstrumentSpace
 from ...linalg.engine import Engine
@@ -27,10 +28,13 @@ DYNAMICS = "other lags of the outcome"
 _REMEDIES = {
     "another outcome or other observations": "Use one outcome, and drop incomplete rows before fitting.",
     "other effects or another approach": "Use the same effects and approach.",
-    "other case weights": "Use the same case_weights.",
+    "other case weights": Message("Use the same ", Name("case_weights"), "."),
     DYNAMICS: (
-        "With unit effects, tau and eta raise the likelihood even where they are zero. Test them with lr_test, which "
-        "then makes a Wald test that allows for this."
+        Message(
+            "With unit effects, tau and eta raise the likelihood even where they are zero. Test them with ",
+            PythonOnly("lr_test, which then makes a Wald test that allows for this", instead=Call("wald_test")),
+            ".",
+        )
     ),
 }
 
@@ -157,7 +161,7 @@ class Restrictions:
 
     @property
     def call(self) -> str:
-        return f"wald_test({', '.join(self.equations.values())!r})"
+        return Message(Call("wald_test", ", ".join(self.equations.values())))
 
 
 def restrictions_between(small: Result, large: Result) -> Restrictions:
@@ -169,11 +173,15 @@ def restrictions_between(small: Result, large: Result) -> Restrictions:
     extra, df = [name for name in names if name not in few.problem.names], len(names) - len(few.problem.names)
     if "decay" in many.problem.extra and not few.problem.engines.keys() & many.problem.engines.keys():
         raise EstimationError(
-            "The decay is not identified without its spatial term, so this ratio is not chi-square. Use sup_lr_test()."
+            "The decay is not identified without its spatial term, so this ratio is not chi-square. Use ",
+            Call("sup_lr_test"),
+            ".",
         )
     if few.problem.error is not None and few.problem.moving_average != many.problem.moving_average:
         raise EstimationError(
-            "Neither model is a special case of the other: only one has error_process='ma'. Compare aic or bic instead."
+            "Neither model is a special case of the other: only one has ",
+            Keyword("error_process", "ma"),
+            ". Compare aic or bic instead.",
         )
     forms = [fit.options.get("random_effects") for fit in (few, many)]
     by_name = df and len(extra) == df and (None in forms or forms[1] in (forms[0], "general"))
@@ -181,7 +189,9 @@ def restrictions_between(small: Result, large: Result) -> Restrictions:
     if not (by_name or common_factor):
         raise EstimationError(
             f"Neither model is a special case of the other: one has {listing(few.problem.names, 8)} and the other "
-            f"{listing(names, 8)}, and they must share their weights. Compare aic or bic instead, or use j_test."
+            f"{listing(names, 8)}, and they must share their weights. Compare aic or bic instead, or use ",
+            Call("j_test", spelt="j_test"),
+            ".",
         )
     _check_shared(small, large, pairing, common_factor)
     if common_factor:
@@ -203,7 +213,11 @@ def _pooling(small: Result, large: Result, pairing: Pairing) -> Restrictions:
     few, many = small._fit, large._fit
     if many.settings.cov_type not in ("normal", "qml"):
         raise EstimationError(
-            f"The likelihood ratio does not allow for cov_type={many.settings.cov_type!r}. Use chow_test()."
+            "The likelihood ratio does not allow for ",
+            Keyword("cov_type", many.settings.cov_type),
+            ". Use ",
+            Call("chow_test"),
+            ".",
         )
     own = {"regime lags", "regime variances"} & {*few.features}
     groups = few.design.regimes, many.design.regimes
@@ -224,7 +238,9 @@ def _pooling(small: Result, large: Result, pairing: Pairing) -> Restrictions:
         and all(_in_span(pairing.moved(each), large) for each in few.problem.regressors.values())
     ):
         raise EstimationError(
-            "Neither model is the other with less that differs by regime. Use chow_test(), or compare aic or bic."
+            "Neither model is the other with less that differs by regime. Use ",
+            Call("chow_test"),
+            ", or compare aic or bic.",
         )
     return Restrictions("what the smaller model has in common or leaves out", df, {})
 
@@ -252,8 +268,10 @@ def _check_shared(small: Result, large: Result, pairing: Pairing, common_factor:
     for name, engine in few.problem.engines.items():
         if not pairing.same_weights(engines["rho" if common_factor else name], engine, many.problem.outcome.shape):
             raise EstimationError(
-                "Neither model is a special case of the other: for that they must share their weights. Compare aic "
-                "or bic instead, or test one set of weights against the other with j_test."
+                "Neither model is a special case of the other: for that they must share their weights. Compare aic or "
+                "bic instead, or test one set of weights against the other with ",
+                Call("j_test", spelt="j_test"),
+                ".",
             )
     # A control is a residual, which each fit estimates for itself.
     controls = {name for name in columns if name.startswith("control_") and name not in few.design.regressors}
@@ -263,7 +281,9 @@ def _check_shared(small: Result, large: Result, pairing: Pairing, common_factor:
             cause = "lags by other weights" if name in few.design.durbin.values() else "other values"
             raise EstimationError(
                 f"Neither model is a special case of the other: {name!r} holds {cause} in each. Fit both to the same "
-                "data and weights, or test one against the other with j_test."
+                "data and weights, or test one against the other with ",
+                Call("j_test", spelt="j_test"),
+                ".",
             )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._errors import EstimationError, InferenceWarning, OptionError, warn
+from ..._messages import Name
 from ..._threads import serial_blas
 from ...estimators.core.effects import Effects
 from ...estimators.core.leverage import Groups
@@ -69,7 +70,7 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
     (True, False)
     """
     if not (isinstance(fit, Result) and isinstance(rival, Result)):
-        raise OptionError("j_test compares two results: call .fit() on each model first.")
+        raise OptionError(Name("j_test"), " compares two results: call .fit() on each model first.")
     null, other = fit._fit, rival._fit
     for each in (null, other):
         _check_testable(each)
@@ -122,6 +123,7 @@ def _check_testable(fit: Fit) -> None:
     )
     if obstacles:
         raise EstimationError(
-            f"j_test does not take a model with {obstacles[0]}. Compare the aic of fits that differ only in their "
-            "weights, as search does."
+            Name("j_test"),
+            f" does not take a model with {obstacles[0]}. Compare the aic of fits that differ only in their weights, "
+            "as search does.",
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import EstimationError, InferenceWarning, OptionError, warn
+from ..._messages import Call, Keyword, Message, Setting
 from ..._threads import serial_blas
 from ...estimators.core.problem import Estimate
 from ...estimators.diagnostics.specification import symmetric_trace
@@ -73,12 +74,17 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
     small, large = sorted((a, b), key=lambda result: result._fit.parameter_count)
     for result in (small, large):
         if np.isnan(result.loglik):
-            raise EstimationError(f"method={result._fit.method!r} has no likelihood. {_wald_advice(small, large)}")
+            raise EstimationError(
+                Keyword("method", result._fit.method), " has no likelihood. ", _wald_advice(small, large)
+            )
     difference = Footing.of(small._fit).difference(Footing.of(large._fit))
     if difference not in (None, DYNAMICS):
         raise EstimationError(
-            f"The two likelihoods are not comparable: they need the same outcome, observations, effects and approach, "
-            f"but one has {difference}. {remedy(difference)} {_wald_advice(small, large)}"
+            "The two likelihoods are not comparable: they need the same outcome, observations, effects and approach, "
+            f"but one has {difference}. ",
+            remedy(difference),
+            " ",
+            _wald_advice(small, large),
         )
     restrictions = restrictions_between(small, large)
     if difference == DYNAMICS:
@@ -90,7 +96,11 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
     elif (cov_type := large._fit.settings.cov_type) not in _CLASSICAL:
         test = large.wald_test(list(restrictions.equations.values()))
         doubts = [
-            f"The likelihood ratio does not allow for what cov_type={cov_type!r} does. This is a Wald test instead."
+            Message(
+                "The likelihood ratio does not allow for what ",
+                Keyword("cov_type", cov_type),
+                " does. This is a Wald test instead.",
+            )
         ]
     else:
         statistic = 2 * (large._fit.exact_loglik() - small._fit.exact_loglik())
@@ -106,9 +116,11 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
 def _wald_advice(small: Result, large: Result) -> str:
     extra = large.params.index.difference(small.params.index, sort=False)
     if not len(extra) or not small.params.index.isin(large.params.index).all() or {"decay", "lam_unit"} & {*extra}:
-        return "To test restrictions on one fit, use its wald_test."
-    method = ", by method='adjusted'," * (large._fit.model == "SDPD" and large._fit.method == "qml")
-    return f"The larger fit alone{method} can test them: wald_test({', '.join(f'{name} = 0' for name in extra)!r})."
+        return Message("To test restrictions on one fit, use its ", Call("wald_test", spelt="wald_test"), ".")
+    is_biased = large._fit.model == "SDPD" and large._fit.method == "qml"
+    method = Message(", by ", Setting("method", "adjusted"), ",") if is_biased else ""
+    test = Call("wald_test", ", ".join(f"{name} = 0" for name in extra))
+    return Message("The larger fit alone", method, " can test them: ", test, ".")
 
 
 def _unbiased(fit: Fit) -> tuple[Estimate, str]:
@@ -118,8 +130,9 @@ def _unbiased(fit: Fit) -> tuple[Estimate, str]:
     except OptionError:
         if fit.estimate.find(Uncorrected) is None:
             raise EstimationError(
-                "The likelihood of a dynamic panel is biased, and so are these estimates. Fit the larger model with "
-                "bias_correction=True."
+                "The likelihood of a dynamic panel is biased, and so are these estimates. Fit the larger model with ",
+                Setting("bias_correction", True),
+                ".",
             ) from None
         return fit.estimate, "the bias-corrected estimates"
     options = own_options(record, fit.model, fit.features, {}) | fit.options
@@ -135,8 +148,11 @@ def _unbiased_wald_test(fit: Fit, restrictions: Restrictions) -> HypothesisTest:
     estimate, label = _unbiased(fit)
     if estimate.failure is not None:
         raise EstimationError(
-            f"The likelihood ratio is not valid for lags of the outcome, and no Wald test on {label} can stand in: "
-            f"{estimate.failure} Then use {restrictions.call}."
+            f"The likelihood ratio is not valid for lags of the outcome, and no Wald test on {label} can stand in: ",
+            estimate.failure,
+            " Then use ",
+            restrictions.call,
+            ".",
         )
     params = pd.Series(estimate.coefficients, fit.problem.names)
     test = wald_test(params, estimate.cov[:-1, :-1], list(restrictions.equations.values()))
@@ -149,23 +165,38 @@ def _doubts(small: Fit, large: Fit, restrictions: Restrictions) -> Iterator[str]
         yield "One of the fits did not converge, so the likelihood ratio is not valid. See its warnings."
     elif small.settings.cov_type not in _CLASSICAL:
         yield (
-            f"The likelihood ratio does not allow for what cov_type={small.settings.cov_type!r} does. Fit the larger "
-            f"model with it too, and use {restrictions.call}."
+            Message(
+                "The likelihood ratio does not allow for what ",
+                Keyword("cov_type", small.settings.cov_type),
+                " does. Fit the larger model with it too, and use ",
+                restrictions.call,
+                ".",
+            )
         )
     elif large.model == "SDPD" and _dynamic_excess(large, restrictions) > HARMLESS_EXCESS:
         how = (
             "bias-corrected fit"
             if {"changing weights", "endogenous weights"} & {*large.features}
-            else "fit('adjusted')"
+            else Message(Call("fit", "adjusted"))
         )
         yield (
-            "In a panel this short, the bias that unit effects give a dynamic model makes the likelihood ratio reject "
-            f"too often. Use {restrictions.call} on the larger model's {how}."
+            Message(
+                "In a panel this short, the bias that unit effects give a dynamic model makes the likelihood ratio "
+                "reject too often. Use ",
+                restrictions.call,
+                " on the larger model's ",
+                how,
+                ".",
+            )
         )
     elif large.model == "SpatialPanel" and _direct_excess(large, restrictions) > HARMLESS_EXCESS:
         yield (
-            "The direct approach counts observations that the fixed effects have used up, which makes the likelihood "
-            "ratio reject too often here. Fit both with approach='transform', on row-standardised weights."
+            Message(
+                "The direct approach counts observations that the fixed effects have used up, which makes the "
+                "likelihood ratio reject too often here. Fit both with ",
+                Setting("approach", "transform"),
+                ", on row-standardised weights.",
+            )
         )
 
 
@@ -194,10 +225,18 @@ def _direct_excess(fit: Fit, restrictions: Restrictions) -> float:
 
 
 def _failed_checks(large: Result, restrictions: Restrictions) -> Iterator[str]:
-    checks = large.checks()
-    for fix, failed in checks[checks["verdict"] == "fails"].groupby("remedy", sort=False):
-        then = f", and then {restrictions.call}" if restrictions.equations else ", and compare the estimates"
+    by_remedy: dict[str, list[str]] = {}
+    for assumption in large._assumptions:
+        if assumption.verdict == "fails":
+            by_remedy.setdefault(assumption.remedy, []).append(assumption.name)
+    for fix, failed in by_remedy.items():
+        then = Message(", and then ", restrictions.call) if restrictions.equations else ", and compare the estimates"
         yield (
-            f"This test assumes {' and '.join(failed['assumption'].unique())}, which the checks of the larger fit "
-            f"reject, so its p-value is not valid. Use {fix}{then}."
+            Message(
+                f"This test assumes {' and '.join(failed)}, which the checks of the larger fit reject, so its p-value "
+                "is not valid. Use ",
+                fix,
+                then,
+                ".",
+            )
         )

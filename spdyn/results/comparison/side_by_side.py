@@ -8,6 +8,7 @@ from os import PathLike
 import numpy as np
 
 from ..._errors import InferenceWarning, OptionError, check_flags, warn
+from ..._messages import Message
 from ...presentation.tables.comparison import SideBySide, TableStyle, star_levels, texts
 from ...presentation.tables.export import export
 from ...presentation.tables.impacts import horizon_of
@@ -119,7 +120,7 @@ def compare(
         table.add_impacts(horizon_of(impacts))
     unnamed = any(short_name(each._fit) not in name.split(" ", 1) for each, name in zip(results, columns, strict=True))
     table.add_measures(groups if cautions else None, with_model=unnamed)
-    remarks = [f"Warning: {each}" for each in cautions] + (_warnings(results, names) if warnings else [])
+    remarks = ["Warning: " + each for each in cautions] + (_warnings(results, names) if warnings else [])
     summary = table.summary(str(title), columns, [*texts("notes", notes), *map(phrased, remarks)])
     if path is not None:
         export(summary, path, overwrite=overwrite)
@@ -132,7 +133,7 @@ def _warnings(results: list[Result], names: list[str]) -> list[str]:
     for name, result in zip(names, results, strict=True):
         for text in dict.fromkeys(result.warnings):
             givers.setdefault(text, []).append(name)
-    return [f"Warning, {', '.join(who)}: {text}" for text, who in givers.items()]
+    return [Message(f"Warning, {', '.join(who)}: ", text) for text, who in givers.items()]
 
 
 def _comparability(results: list[Result], names: list[str]) -> tuple[dict[int, int], list[str]]:
@@ -152,6 +153,6 @@ def _comparability(results: list[Result], names: list[str]) -> tuple[dict[int, i
             f"{names[ranked[earlier]]}, since it has {difference}."
         )
         if outcomes[earlier] == outcomes[first]:
-            warn(message := f"{message} {remedy(difference)}", InferenceWarning)
+            warn(message := Message(message, " ", remedy(difference)), InferenceWarning)
         remarks.append(message)
     return {at: firsts.index(group) + 1 for at, group in zip(ranked, groups, strict=True)}, remarks

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from ..._errors import DataWarning, EstimationError, OptionError, check_choice, listing, suggestion, warn
+from ..._messages import Call, Message
 from ..._threads import serial_blas
 from ...design.formulas.margins import Change
 from ...design.formulas.sides import spelling_free
@@ -57,8 +58,12 @@ def check_by(fit: Fit, by: str) -> None:
     check_choice("by", by, ("term", "variable", *["regime"] * (fit.design.regimes is not None)))
     if by == "term" and (entangled := fit.margins().entangled()):
         warn(
-            f"Several terms hold {listing(entangled)}, and impacts by term change each one while the others stay as "
-            "they are. For the effect of the variable itself, use impacts(by='variable').",
+            Message(
+                f"Several terms hold {listing(entangled)}, and impacts by term change each one while the others stay "
+                "as they are. For the effect of the variable itself, use ",
+                Call("impacts", by="variable"),
+                ".",
+            ),
             DataWarning,
         )
 
@@ -95,7 +100,7 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
         return Multipliers(np.column_stack([np.ones(2), means]), {})
     variance = estimate.find(UnitVariance)
     if estimate.failure is not None and not (variance and variance.value == 0) and not estimate.find(ClosestApproach):
-        raise EstimationError(f"This fit has no impacts, because it did not converge: {estimate.failure}")
+        raise EstimationError("This fit has no impacts, because it did not converge: ", estimate.failure)
     errors, dynamics = _std_errors(fit), _dynamics(fit)
     slopes = [name for name in fit.design.regressors if name != INTERCEPT]
     # A direct multiplier matters as much as the most precise coefficient that it scales.

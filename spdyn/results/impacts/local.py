@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..._errors import IdError, OptionError, listing
 from ..._ids import as_ids, locate
+from ..._messages import Name
 from ..._threads import serial_blas
 from ...design.formulas.margins import Change
 from ...estimators.core.impacts import settled_filter
@@ -60,7 +61,7 @@ def local_impact_tables(
 def pulse(fit: Fit, term: str | None, units: Any, size: float, weights: Callable[[], Any]) -> Array:
     """``term``, or with None the innovation, rises by ``size``. ``weights`` gives W, if Durbin terms need it."""
     if not isinstance(size, Real) or not math.isfinite(size):
-        raise OptionError(f"size must be a finite number, not {size!r}.")
+        raise OptionError(Name("size"), f" must be a finite number, not {size!r}.")
     ids = fit.design.layout.ids
     wanted = as_ids(list(units) if pd.api.types.is_list_like(units) else [units], "The shocked units")
     if ((positions := locate(wanted, ids)) < 0).any():

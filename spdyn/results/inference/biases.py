@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._errors import InferenceWarning, Remarks
+from ..._messages import Call, Message, Setting
 from ...estimators.core.leverage import dummy_sets
 from ...estimators.core.problem import Overidentification
 from ...estimators.dynamic.extras import Uncorrected
@@ -67,10 +68,16 @@ def _dropping_bias(fit: Fit) -> str | None:
         error = _std_error(fit, name)
         bias = abs(fit.coefficients[name]) * DROPPED_BIAS * share / (1 - DROPPED_BIAS * share)
         if bias > _NOTICEABLE * error:
-            remedy = "use missing='unobserved'" if "unobserved" in fit.design.request.gaps else "fill in their values"
-            return (
+            remedy = (
+                Message("use ", Setting("missing", "unobserved"))
+                if "unobserved" in fit.design.request.gaps
+                else "fill in their values"
+            )
+            return Message(
                 f"Dropping units took {share:.0%} of the others' neighbours, which pulls {name} towards zero by about "
-                f"{bias / error:.1f} standard errors if those units exist: {remedy}."
+                f"{bias / error:.1f} standard errors if those units exist: ",
+                remedy,
+                ".",
             )
     return None
 
@@ -98,9 +105,11 @@ def _dummy_bias(fit: Fit) -> str | None:
                 if bias > _NOTICEABLE
                 else "make the standard errors too small"
             )
-            return (
-                f"The {codes.max():,} dummies of one category {harm}, because this method takes them as known. "
-                "Move that variable from the formula to absorb=."
+            return Message(
+                f"The {codes.max():,} dummies of one category {harm}, because this method takes them as known. Move "
+                "that variable from the formula to ",
+                Setting("absorb"),
+                ".",
             )
     return None
 
@@ -117,10 +126,16 @@ def _period_bias(fit: Fit) -> str | None:
         bias = fit.problem.jacobians * row_sum / max(1 - spatial.coefficient * row_sum, 0.05) * _std_error(fit, name)
         if bias > _NOTICEABLE:
             can_adjust = not _WITHOUT_ADJUSTED_SCORE & set(fit.features)
-            remedy = 'use fit("adjusted")' if can_adjust else "row-standardise the weights and attach any islands"
-            return (
+            remedy = (
+                Message("use ", Call("fit", "adjusted", spelt='fit("adjusted")'))
+                if can_adjust
+                else "row-standardise the weights and attach any islands"
+            )
+            return Message(
                 f"Some rows of the weights do not sum to one, and the period effects pull {name} down by about "
-                f"{bias:.1f} standard errors: {remedy}."
+                f"{bias:.1f} standard errors: ",
+                remedy,
+                ".",
             )
     return None
 
@@ -150,9 +165,11 @@ def _explosive(fit: Fit, state: Stability) -> str | None:
                 "reliable. Model the growth rate or the logarithm of the outcome."
             )
     elif significant or plain_root > CLEAR_GROWTH ** (1 / periods):
-        return (
+        return Message(
             f"The process looks explosive (largest root {max(plain_root, state.largest_root):.3f}), and this approach "
-            "is not valid then. Use approach='unified', with fixed row-standardised weights."
+            "is not valid then. Use ",
+            Setting("approach", "unified"),
+            ", with fixed row-standardised weights.",
         )
     return None
 
@@ -167,10 +184,13 @@ def _too_short(fit: Fit) -> str | None:
     left *= UNIT_ROOT_BIAS_FACTOR if fit.process.tau >= 1 - 1 / periods else 1
     if n <= periods**3 and not left > TOLERABLE_QML_BIAS:
         return None
-    or_gmm = " or method='gmm'" * (list(fit.problem.engines) == ["rho"])
-    return (
+    or_gmm = Message(" or ", Setting("method", "gmm")) if list(fit.problem.engines) == ["rho"] else ""
+    return Message(
         f"With {n:,} units and only {periods} periods, QML's remaining bias is large against its standard errors, so "
-        f"its intervals cannot be trusted. With fixed weights, use method='adjusted'{or_gmm}."
+        "its intervals cannot be trusted. With fixed weights, use ",
+        Setting("method", "adjusted"),
+        or_gmm,
+        ".",
     )
 
 
@@ -189,9 +209,11 @@ def _too_persistent(fit: Fit) -> str | None:
     bias, spread = QML_BIAS_LEFT * gain * shift, 1 + QML_SPREAD_LEFT * gain
     if not ndtr((1.96 - bias) / spread) - ndtr((-1.96 - bias) / spread) < LOWEST_QML_COVERAGE:
         return None
-    return (
+    return Message(
         f"The outcome is too persistent (tau = {tau:.2f}) for QML on {periods} periods, so its intervals for tau and "
-        "for long-run impacts cover too seldom. With fixed weights, use method='adjusted'."
+        "for long-run impacts cover too seldom. With fixed weights, use ",
+        Setting("method", "adjusted"),
+        ".",
     )
 
 
@@ -200,7 +222,12 @@ def _too_many_moments(fit: Fit) -> str | None:
     surplus = 0 if found is None else found.df
     if fit.options.get("moments") != "many" or surplus**2 < fit.problem.size / 2:
         return None
-    return (
-        f"{surplus:,} surplus moments on {fit.problem.size:,} observations bias GMM towards least squares. "
-        "Use moments='optimal' or 'best', or method='adjusted'."
+    return Message(
+        f"{surplus:,} surplus moments on {fit.problem.size:,} observations bias GMM towards least squares. Use ",
+        Setting("moments", "optimal"),
+        " or ",
+        Setting("moments", "best", spelt="'best'"),
+        ", or ",
+        Setting("method", "adjusted"),
+        ".",
     )

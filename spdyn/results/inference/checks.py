@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import EstimationError
+from ..._messages import Call, Message, Omission, Setting, joined
 from ..._threads import serial_blas
 from ...design.periods import doubt_of_order
 from ...estimators.checks.factors import check_factors
@@ -121,7 +122,7 @@ def _obstacle(fit: Fit, sample: ResidualSample) -> str | None:
     if fit.estimate.failure is not None or not (variances > 0).all():
         return "the fit did not converge"
     if "regime lags" in fit.features:
-        return "not for a rho by regime: see diagnostics()"
+        return Message("not for a rho by regime: see ", Call("diagnostics"))
     if fit.problem.size - len(fit.problem.names) < FEWEST_CHECKED_CELLS:
         return "too few observations"
     if not sample.residuals.any() or not sample.columns:
@@ -171,15 +172,25 @@ def _time_filter(fit: Fit) -> tuple[Array | None, bool]:
     return within + (whole - within) / np.sqrt(1 + size * max(random.value, 0) / fit.estimate.sigma2), False
 
 
+def _setting(name: str, value: str) -> Setting:
+    """The remedies of the checks are spelt with double quotes."""
+    return Setting(name, value, spelt=f'{name}="{value}"')
+
+
+def _call(name: str, *values: str, **keywords: str | bool) -> Message:
+    spelt = Call(name, *values, spelt=None, **keywords).text.replace("'", '"')
+    return Message(Call(name, *values, spelt=spelt, **keywords))
+
+
 def _remedy(fit: Fit, assumption: str) -> str:
     """The call, and what else of the model must change for it to be accepted."""
     features = set(fit.features)
     if assumption in (IDENTIFIED, ENOUGH):
-        return 'conf_int(method="profile")'
+        return _call("conf_int", method="profile")
     if assumption == SERIAL and fit.settings.cov_type == "cluster" and fit.model != "SDPD":
         return "the unit as one of the clusters"
     by_period = "period effects" in features or bool(fit.model_options.get("period_effects"))
-    effects = f'with effects="{"twoway" if by_period else "unit"}"'
+    effects = Message("with ", _setting("effects", "twoway" if by_period else "unit"))
     needs_lag_model = fit.model == "SDPD" and assumption != VARIANCES
     if "instruments" in features and fit.design.layout.periods is not None:
         return _remedy_with_instruments(fit, assumption, effects)
@@ -187,45 +198,55 @@ def _remedy(fit: Fit, assumption: str) -> str:
         effects: fit.model == "SpatialPanel" and "unit effects" not in features,
         "with fixed, exogenous weights": bool({"changing weights", "endogenous weights"} & features),
         "on the weights family.at(decay)": "decay" in features,
-        "without serial=True": "serial" in features,
-        "without error=True": (assumption == FACTORS or needs_lag_model) and "error" in features,
-        "with lag=True": needs_lag_model and "lag" not in features,
-        'with error_process="ar"': "moving average" in features,
+        Message("without ", Omission("serial", True)): "serial" in features,
+        Message("without ", Omission("error", True)): (assumption == FACTORS or needs_lag_model)
+        and "error" in features,
+        Message("with ", Setting("lag", True)): needs_lag_model and "lag" not in features,
+        Message("with ", _setting("error_process", "ar")): "moving average" in features,
     }
-    call = 'factors="auto"' if assumption == FACTORS else _robust_call(fit, assumption)
-    call = " ".join([call, " and ".join(change for change, needed in changes.items() if needed)]).strip()
+    call = _setting("factors", "auto") if assumption == FACTORS else _robust_call(fit, assumption)
+    remedy = joined(" ", [call, joined(" and ", (change for change, needed in changes.items() if needed))])
     if assumption == FACTORS and not by_period:
         # Period effects remove a factor that moves all units alike.
-        return f'effects="twoway" or {call}'
-    return call + ", or serial=True" * (assumption == SERIAL and "random effects" in features)
+        return Message(_setting("effects", "twoway"), " or ", remedy)
+    if assumption == SERIAL and "random effects" in features:
+        return Message(remedy, ", or ", Setting("serial", True))
+    return remedy
 
 
 def _remedy_with_instruments(fit: Fit, assumption: str, fixed_effects: str) -> str:
     """In a panel, where neither the robust score nor a model of the factors takes instruments."""
     spatial = "error" in fit.features
     if assumption == FACTORS and "period effects" not in fit.features:
-        return 'effects="twoway"'
+        return Message(_setting("effects", "twoway"))
     if assumption == SERIAL and fit.model == "SDPD":
         return "more lags of the regressors, or a static panel"
-    cov_type = "driscoll-kraay" if assumption == FACTORS else "hac" if spatial else "cluster"
-    call = f'fit("2sls", cov_type="{cov_type}")' + f" {fixed_effects}" * ("random effects" in fit.features)
-    return call + ", without error=True" * spatial + ", on instruments free of the factors" * (assumption == FACTORS)
+    cov_type = "hac" if spatial else "cluster"
+    remedy = _call("fit", "2sls", cov_type="driscoll-kraay" if assumption == FACTORS else cov_type)
+    if "random effects" in fit.features:
+        remedy += " " + fixed_effects
+    if spatial:
+        remedy += Message(", without ", Omission("error", True))
+    if assumption == FACTORS:
+        remedy += ", on instruments free of the factors"
+    return remedy
 
 
 def _robust_call(fit: Fit, assumption: str) -> str:
     if "unobserved" in fit.features:
-        return "case_weights=, or " * (assumption == VARIANCES) + 'fit("robust") with missing="drop"'
+        dropping = Message(_call("fit", "robust"), " with ", _setting("missing", "drop"))
+        return Message(Setting("case_weights"), ", or ", dropping) if assumption == VARIANCES else dropping
     if fit.model == "OLS" and fit.method != "gmm":
-        return 'fit(cov_type="robust")'
+        return _call("fit", cov_type="robust")
     if _is_instrumental(fit) and fit.method != "gm":
-        return f'fit("{fit.method}", cov_type="{"cluster" if fit.model == "SpatialPanel" else "robust"}")'
+        return _call("fit", fit.method, cov_type="cluster" if fit.model == "SpatialPanel" else "robust")
     if fit.model != "SDPD":
-        return 'fit("robust")'
+        return _call("fit", "robust")
     if assumption == SERIAL:
-        return 'fit("gmm", serial=True)'
+        return _call("fit", "gmm", serial=True)
     if fit.options.get("serial"):
-        return 'fit("gmm", serial=True, cov_type="robust")'
-    return f'fit("{"gmm" if fit.method == "gmm" else "adjusted"}", cov_type="robust")'
+        return _call("fit", "gmm", serial=True, cov_type="robust")
+    return _call("fit", "gmm" if fit.method == "gmm" else "adjusted", cov_type="robust")
 
 
 def warnings_of(assumptions: list[Assumption]) -> list[str]:
@@ -235,13 +256,17 @@ def warnings_of(assumptions: list[Assumption]) -> list[str]:
         if each.verdict == "fails":
             by_remedy.setdefault(each.remedy, []).append(each)
     return [
-        f"The checks found {' and '.join(_FAILURES[each.name] for each in failed)}, so "
-        f"{' and '.join(failed[-1].harms)}: use {remedy}."
+        Message(
+            f"The checks found {' and '.join(_FAILURES[each.name] for each in failed)}, so "
+            f"{' and '.join(failed[-1].harms)}: use ",
+            remedy,
+            ".",
+        )
         for remedy, failed in by_remedy.items()
     ]
 
 
-def checks_table(assumptions: list[Assumption]) -> pd.DataFrame:
+def checks_table(assumptions: list[Assumption], phrase: Callable[[str], str] = str) -> pd.DataFrame:
     rows = {
         name: {
             "assumption": assumption.name,
@@ -250,7 +275,7 @@ def checks_table(assumptions: list[Assumption]) -> pd.DataFrame:
             "effect": float(finding.effect),
             "measure": finding.measure,
             "verdict": finding.verdict,
-            "remedy": assumption.remedy if finding.verdict in ("fails", "minor") else "",
+            "remedy": phrase(assumption.remedy) if finding.verdict in ("fails", "minor") else "",
         }
         for assumption in assumptions
         for name, finding in assumption.findings.items()
@@ -265,13 +290,15 @@ def has_profile(fit: Fit) -> bool:
 
 def profile_intervals(fit: Fit, critical: float) -> dict[str, tuple[float, float]]:
     if not has_profile(fit):
-        hint = " For the decay, use decay_interval()." * (fit.family is not None)
+        hint = Message(" For the decay, use ", Call("decay_interval"), ".") if fit.family is not None else ""
         raise EstimationError(
-            "Profile intervals are for rho and lam in SAR, SEM, SARAR and fixed-effects panels, fitted by 'qml'. "
-            f"Use method='wald' here.{hint}"
+            "Profile intervals are for rho and lam in SAR, SEM, SARAR and fixed-effects panels, fitted by 'qml'. Use ",
+            Setting("method", "wald"),
+            " here.",
+            hint,
         )
     if fit.estimate.failure is not None:
-        raise EstimationError(f"This fit has no profile intervals, because it did not converge: {fit.estimate.failure}")
+        raise EstimationError("This fit has no profile intervals, because it did not converge: ", fit.estimate.failure)
     try:
         with serial_blas():
             return SpatialProfile(fit.standardised.problem, fit.estimate).intervals(critical)

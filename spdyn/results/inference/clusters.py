@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..._errors import EstimationError, InferenceWarning, OptionError, check_count, check_flags, check_seed, warn
+from ..._messages import Message, Name, Setting
 from ..._threads import serial_blas
 from ...estimators.diagnostics.local_moran import local_scale, permutation_pvalues
 from ...linalg.sparse.types import Array
@@ -38,7 +39,9 @@ def cluster_table(
 ) -> pd.DataFrame:
     """On the index of the data. Each period is a map of its own."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise OptionError(f"level is the false discovery rate or significance level, such as 0.05, not {level!r}.")
+        raise OptionError(
+            Name("level"), f" is the false discovery rate or significance level, such as 0.05, not {level!r}."
+        )
     layout, matrix, residuals = fit.design.layout, matrix_of(weights), fit.innovations()
     if permutations is None:
         permutations = 99 if residuals.size > FEW_PERMUTATIONS_ABOVE else 999
@@ -92,12 +95,15 @@ def _warn_of_chance_clusters(outcome: Array, residuals: Array, scaled_locally: b
         remedy = "Pool several periods or use larger areas"
     elif scaled_locally and one_side > _MOST_ON_ONE_SIDE and beyond_chance:
         cause = "The residuals are skewed, and their size varies over the map"
-        remedy = "Take the log of the outcome, or give case_weights="
+        remedy = Message("Take the log of the outcome, or give ", Setting("case_weights"))
     else:
         return
     warn(
-        f"{cause}. Pure noise then forms clusters too, so more of these are false than the level says. {remedy}, "
-        "and see which clusters remain.",
+        Message(
+            f"{cause}. Pure noise then forms clusters too, so more of these are false than the level says. ",
+            remedy,
+            ", and see which clusters remain.",
+        ),
         InferenceWarning,
     )
 

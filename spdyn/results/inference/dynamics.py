@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..._errors import EstimationError, check_choice
+from ..._messages import Setting
 from ..._threads import serial_blas
 from ...estimators.core.process import DYNAMICS
 from ...estimators.diagnostics.serial_correlation import FEWEST_PERIODS, serial_correlation
@@ -133,7 +134,9 @@ def cointegration_test(fit: Fit, alternative: str) -> HypothesisTest:
 
 def unit_root_test(fit: Fit) -> HypothesisTest:
     if "tau" not in fit.problem.names:
-        raise EstimationError("A unit root has tau = 1, but this model leaves tau out. Fit it with time_lag=True.")
+        raise EstimationError(
+            "A unit root has tau = 1, but this model leaves tau out. Fit it with ", Setting("time_lag", True), "."
+        )
     values, cov = _dynamics(fit)
     count = 2 if {"rho", "eta"} & {*fit.problem.names} else 1
     contrasts = np.array([[1, 0, 0], [0, 1, 1]])[:count]

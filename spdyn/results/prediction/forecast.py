@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from ..._errors import EstimationError, OptionError, PanelError, listing, plain
+from ..._messages import Name, Setting
 from ...design.layout import Layout
 from ...design.periods import time_order
 from ...estimators.core.effects import PERIODS, UNITS
@@ -49,7 +50,9 @@ def _check_connected(fit: Fit, layout: Layout) -> None:
     if undetermined_sums(effects, effects.skipped.shape, effects.skipped, codes).any():
         raise EstimationError(
             "No chain of units connects the fitted periods, so their effects cannot be compared, and none can be "
-            "forecast. Fit only the later periods, or fit with effects='unit'."
+            "forecast. Fit only the later periods, or fit with ",
+            Setting("effects", "unit"),
+            ".",
         )
 
 
@@ -76,7 +79,7 @@ def forecast_table(
     assert layout.periods is not None
     assert design.layout.periods is not None
     if estimate.failure is not None and not estimate.find(ClosestApproach):
-        raise EstimationError(f"This fit cannot forecast, because it did not converge: {estimate.failure}")
+        raise EstimationError("This fit cannot forecast, because it did not converge: ", estimate.failure)
     _check_follows(design.layout.periods, layout.periods)
     horizon = len(layout.periods)
     by_unit, by_period = _effects_at(fit, estimate.coefficients)
@@ -93,7 +96,9 @@ def forecast_table(
         try:
             given = np.broadcast_to(np.asarray(0 if period_effects is None else period_effects, dtype=float), horizon)
         except (TypeError, ValueError):
-            raise OptionError(f"period_effects must be one number, or one for each of the {horizon} periods.") from None
+            raise OptionError(
+                Name("period_effects"), f" must be one number, or one for each of the {horizon} periods."
+            ) from None
         return PeriodOutlook(given, np.zeros((horizon, 0)))
 
     # Each common factor is extrapolated as the period effects are, and reaches the units through its loadings.

@@ -23,6 +23,7 @@ from ..._errors import (
     warn,
 )
 from ..._ids import column_or_level, locate
+from ..._messages import Call, Message, Omission, Setting, joined
 from ...design.design import check_frame
 from ...design.gaps import with_stand_ins
 from ...design.layout import Layout, units_of
@@ -53,12 +54,17 @@ if TYPE_CHECKING:
 def check_predictable(model: str, options: dict[str, Any]) -> None:
     if model == "SDPD":
         raise EstimationError(
-            "Missing outcomes are predicted in cross-sections and static panels, not in dynamic ones. Use forecast() "
-            "for later periods, or fit SpatialPanel to fill gaps."
+            "Missing outcomes are predicted in cross-sections and static panels, not in dynamic ones. Use ",
+            Call("forecast"),
+            " for later periods, or fit SpatialPanel to fill gaps.",
         )
     if options.get("factors") is not None:
         raise EstimationError(
-            "Missing outcomes cannot be predicted under common factors. Fit with effects='twoway' and no factors=."
+            "Missing outcomes cannot be predicted under common factors. Fit with ",
+            Setting("effects", "twoway"),
+            " and no ",
+            Omission("factors"),
+            ".",
         )
 
 
@@ -223,8 +229,8 @@ def missing_outcomes(
     check_predictable(fit.model, fit.model_options)
     if (failure := fit.estimate.failure) is not None:
         if out_of_range(fit.problem, fit.estimate.coefficients):
-            raise EstimationError(f"This fit gives no predictions, because it did not converge: {failure}")
-        warn(f"These predictions come from a fit that did not converge: {failure}", ConvergenceWarning)
+            raise EstimationError("This fit gives no predictions, because it did not converge: ", failure)
+        warn(Message("These predictions come from a fit that did not converge: ", failure), ConvergenceWarning)
     data = fit.design.data if data is None else data
     check_frame(data)
     rows = prediction_weights(fitted_parts(fit), data, weights, error_weights)
@@ -250,10 +256,10 @@ def missing_outcomes(
             causes.append(_unseen_levels(fit, rows, name, marked))
     mean, errors = (each[wanted][order] for each in predictor.moments())
     if failed := int(np.isnan(mean).sum()):
-        cause = " ".join(causes) or "The observed outcomes do not tell their effects apart."
+        cause = joined(" ", causes) or "The observed outcomes do not tell their effects apart."
         if failed == len(mean):
-            raise EstimationError(f"No missing outcome can be predicted. {cause}")
-        warn(f"No prediction for {counted(failed, 'row')} of {len(mean):,}. {cause}", InferenceWarning)
+            raise EstimationError("No missing outcome can be predicted. ", cause)
+        warn(Message(f"No prediction for {counted(failed, 'row')} of {len(mean):,}. ", cause), InferenceWarning)
     return interval_table(mean, errors, critical, data.index[positions]), positions
 
 
@@ -277,7 +283,7 @@ def _unseen_levels(fit: Fit, rows: PredictionWeights, name: Hashable, marked: Ar
         fix = "absorb a coarser variable"
     elif name == keys.unit:
         levels, known = layout.ids[marked.any(axis=1)], old.ids.append(fit.design.dropped)
-        fix = "fit with effects='random', which can predict new units"
+        fix = Message("fit with ", Setting("effects", "random"), ", which can predict new units")
     else:
         assert layout.periods is not None
         assert old.periods is not None
@@ -286,7 +292,9 @@ def _unseen_levels(fit: Fit, rows: PredictionWeights, name: Hashable, marked: Ar
     if len(new := levels[locate(levels, known) < 0]):
         raise IdError(
             f"No effect can be estimated for {listing(new)} in {where}: the fit never saw them, and they have no "
-            f"observed outcome. Leave those rows out, or {fix}."
+            "observed outcome. Leave those rows out, or ",
+            fix,
+            ".",
         )
     return f"No outcome is observed for {listing(levels)} in {where}, so their effects are unknown."
 

@@ -11,6 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..._errors import OptionError, check_choice
+from ..._messages import Keyword
 from ..._progress import announce
 from ...io.shapes import check_not_empty
 from ...linalg.sparse.csr import by_row
@@ -137,8 +138,9 @@ def _parsed(spelling: str) -> tuple[str, float, str]:
     except ValueError:
         pass
     raise OptionError(
-        f"kernel={spelling!r} is not a kernel. Write 'knn:K' or 'band:DISTANCE', and if wanted a shape, as in "
-        f"'knn:40:quadratic'. The shapes are {', '.join(_SHAPES)}; the first is the default."
+        Keyword("kernel", spelling),
+        " is not a kernel. Write 'knn:K' or 'band:DISTANCE', and if wanted a shape, as in 'knn:40:quadratic'. The "
+        f"shapes are {', '.join(_SHAPES)}; the first is the default.",
     )
 
 

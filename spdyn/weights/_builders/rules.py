@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import WeightsError, check_choice
+from ..._messages import Keyword, Message, PythonOnly, Setting
 from ...io.shapes import centres_and_radii
 from ...linalg.sparse.csr import with_data
 from .._contiguity.neighbours import queen, rook
@@ -20,14 +21,15 @@ if TYPE_CHECKING:
     import geopandas as gpd
 
 _BUILDERS: dict[str, Any] = {"queen": queen, "rook": rook, "knn": knn, "distance_band": distance_band, "decay": decay}
-_REMEDY = (
-    "Build weights over all rows, old and new, in the way that the fit's were built, and pass them as {option}= "
-    "(--predict-{flag} on the command line)."
-)
 
 
 def remedy(option: str) -> str:
-    return _REMEDY.format(option=option, flag=option.replace("_", "-"))
+    in_python = Message(Keyword(option), PythonOnly(f" (--predict-{option.replace('_', '-')} on the command line)"))
+    return Message(
+        "Build weights over all rows, old and new, in the way that the fit's were built, and pass them as ",
+        PythonOnly(in_python, instead=Setting(f"predict_{option}")),
+        ".",
+    )
 
 
 def _layer(origin: Origin, shapes: gpd.GeoSeries, option: str) -> gpd.GeoDataFrame:
@@ -42,7 +44,8 @@ def _layer(origin: Origin, shapes: gpd.GeoSeries, option: str) -> gpd.GeoDataFra
     if not known.any() or (np.linalg.norm(centres - marks.centres[known], axis=1) > slack).any():
         raise WeightsError(
             f"The fit's {option.replace('_', ' ')} were built on other shapes or ids than those of the data, so their "
-            f"rule cannot be applied to the new units. {remedy(option)}"
+            "rule cannot be applied to the new units. ",
+            remedy(option),
         )
     return shapes.to_frame("geometry")
 

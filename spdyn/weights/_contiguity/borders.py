@@ -18,6 +18,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..._errors import GeometryError, listing
+from ..._messages import Keyword, Message, PythonOnly, Setting
 from ..._threads import mapped
 from ...linalg.sparse.csr import spans
 from ...linalg.sparse.types import Array
@@ -75,7 +76,12 @@ def _decoded_runs(shapes: Array, ids: pd.Index, by_ring: bool) -> tuple[Array, A
 
     if (points := shapely.get_dimensions(shapes) == 0).any():
         raise GeometryError(
-            f"Contiguity needs polygons, but {listing(ids[points])} are points. Use knn or distance_band."
+            f"Contiguity needs polygons, but {listing(ids[points])} are points. Use ",
+            PythonOnly(
+                "knn or distance_band",
+                instead=Message(Setting("weights", "knn:6"), " or ", Setting("weights", "band:DISTANCE")),
+            ),
+            ".",
         )
     parts, owners, holes = shapes, np.arange(len(shapes)), np.zeros(len(shapes), dtype=bool)
     if by_ring:
@@ -357,7 +363,9 @@ def near_pairs(
     others = boxes[sampled(n, 20_000)]
     meeting = ((sample[:, None, :2] <= others[:, 2:]) & (sample[:, None, 2:] >= others[:, :2])).all(axis=2)
     check_links(
-        meeting.mean() * n * n, f"tolerance={tolerance:g}", "It is in the layer's coordinates: use a much smaller one."
+        meeting.mean() * n * n,
+        Message(Keyword("tolerance", float(f"{tolerance:g}"), spelt=f"tolerance={tolerance:g}")),
+        "It is in the layer's coordinates: use a much smaller one.",
     )
     found, left = sp.csr_array((n, n), dtype=bool), np.ones(n, dtype=bool)
     among = left if rim is None else rim

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._errors import DataWarning, OptionError, check_count, check_positive, listing, warn
+from ..._messages import Keyword, Message, Name, PythonOnly, Setting
 from ..._progress import announce
 from .._geometry import check_links, layer
 from .._origin import Origin
@@ -129,7 +130,7 @@ def _contiguity(
 ) -> Weights:
     check_count("order", order, most=_HIGHEST_ORDER)
     if not isinstance(include_lower, bool):
-        raise OptionError(f"include_lower must be True or False, not {include_lower!r}.")
+        raise OptionError(Name("include_lower"), f" must be True or False, not {include_lower!r}.")
     if tolerance is not None:
         check_positive("tolerance", tolerance, or_zero=True)
     geometry, index = layer(gdf, ids)
@@ -147,10 +148,13 @@ def _contiguity(
     else:
         if missed := missed_borders(shapes, outlines.corners(), size, snap, by_edge, links):
             share, needed, pair = missed
-            caveat = (
+            caveat = Message(
                 f"About {share:.0%} of the borders between these shapes have no link, because the two sides share no "
                 f"{'edge between the same vertices' if by_edge else 'vertex'}, as for {listing(index[list(pair)])}. "
-                f"Pass tolerance={needed:g} (--tolerance {needed:g}) to link them."
+                "Pass ",
+                Setting("tolerance", float(f"{needed:g}"), spelt=f"tolerance={needed:g}"),
+                PythonOnly(f" (--tolerance {needed:g})"),
+                " to link them.",
             )
             warn(caveat, DataWarning)
     if order > 1:
@@ -179,7 +183,11 @@ def higher_order(links: sp.csr_array, order: int, include_lower: bool) -> sp.csr
         return links
     n = links.shape[0]
     # On a map, the units within k steps grow as k².
-    check_links(min(links.nnz * order * (order + 1) / 2, float(n) ** 2), f"order={order}", "Use a lower order.")
+    check_links(
+        min(links.nnz * order * (order + 1) / 2, float(n) ** 2),
+        Message(Keyword("order", int(order))),
+        "Use a lower order.",
+    )
     previous, frontier, reached = sp.eye_array(n, dtype=bool, format="csr"), links, links
     for _ in range(order - 1):
         # One step from the frontier leads back at most to the ring before it.

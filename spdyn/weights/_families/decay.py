@@ -25,6 +25,7 @@ from ..._errors import (
     warn,
 )
 from ..._ids import as_ids, counts_from, frame_ids, match, sequence_ids
+from ..._messages import Keyword, Message, Name, PythonOnly, Setting
 from ...linalg.families import Family, KernelFamily
 from ...linalg.sparse.csr import by_row, with_data
 from ...linalg.sparse.types import Array
@@ -60,7 +61,7 @@ def _entries(distances: Any, ids: pd.Index) -> sp.csr_array:
         ]
         distances = distances.iloc[axes[0], axes[1]].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
     if getattr(distances, "shape", None) != (n, n):
-        raise WeightsError(f"distances must be {n:,} × {n:,}, one row and column for each unit.")
+        raise WeightsError(Name("distances"), f" must be {n:,} × {n:,}, one row and column for each unit.")
     if sp.issparse(distances):
         stored = sp.coo_array(distances)
         rows, columns, values = stored.row, stored.col, stored.data.astype(float)
@@ -124,7 +125,9 @@ class DecayFamily:
             units = np.unique([by_row(distances, np.arange(len(ids)))[coincident], distances.indices[coincident]])
             raise GeometryError(
                 f"Power decay is infinite between coincident points: {listing(ids[units], 6)}. "
-                "Merge or move them, or use kernel='exp'."
+                "Merge or move them, or use ",
+                PythonOnly("kernel='exp'", instead="exp in place of power"),
+                ".",
             )
 
     @property
@@ -217,8 +220,11 @@ class DecayFamily:
         exponents = -gamma * self._costs
         if links.nnz and abs(exponents.max()) > _LARGEST_EXPONENT:
             raise OptionError(
-                f"gamma={gamma:g} puts the weights beyond floating point at distances around "
-                f"{np.median(self._distances):g}. Use a gamma on that scale, or standardize='row'."
+                Keyword("gamma", float(f"{gamma:g}"), spelt=f"gamma={gamma:g}"),
+                f" puts the weights beyond floating point at distances around {np.median(self._distances):g}. Use a "
+                "gamma on that scale, or ",
+                Setting("standardize", "row"),
+                ".",
             )
         return scaled(canonical(with_data(links.copy(), np.exp(exponents))), self._ids, self._standardize)._from(origin)
 
@@ -335,8 +341,14 @@ def _support(sites: Sites, k: int | None, cutoff: float | None, symmetric: bool)
         return sp.csr_array(1 - np.eye(sites.n))
     if k is None:
         warn(
-            f"All pairs of {sites.n:,} units would be {sites.n * (sites.n - 1):,} links, so decay keeps each unit's "
-            f"{DEFAULT_NEIGHBOURS} nearest neighbours. Choose the support yourself with k= or cutoff=.",
+            Message(
+                f"All pairs of {sites.n:,} units would be {sites.n * (sites.n - 1):,} links, so decay keeps each "
+                f"unit's {DEFAULT_NEIGHBOURS} nearest neighbours. Choose the support yourself with ",
+                Setting("k"),
+                " or ",
+                Setting("cutoff"),
+                ".",
+            ),
             DataWarning,
         )
     links = sites.nearest_links(DEFAULT_NEIGHBOURS if k is None else k)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..._errors import EstimationError, OptionError, WeightsError
+from ..._messages import Message, Name, PythonOnly, Setting, Verbatim
 from ...linalg.sparse.types import Array
 from ...linalg.tuning import KERNEL_STEP
 
@@ -75,8 +76,9 @@ def checked_formula(text: str) -> str:
             evaluated(spelling := ast.unparse(tree).replace(" ", ""), 1.0, np.ones(1))
     except (SyntaxError, ValueError, OverflowError, RecursionError) as error:
         raise OptionError(
-            f"kernel must be 'exp', 'power', a function f(gamma, d), or arithmetic in gamma and d such as "
-            f"'1 / (1 + gamma * d)', not {text!r:.80} ({error}). It may use {', '.join(FUNCTIONS)}."
+            PythonOnly("kernel", instead=Name("decay_kernel")),
+            f" must be 'exp', 'power', a function f(gamma, d), or arithmetic in gamma and d such as "
+            f"'1 / (1 + gamma * d)', not {text!r:.80} ({error}). It may use {', '.join(FUNCTIONS)}.",
         ) from None
     return spelling
 
@@ -120,9 +122,11 @@ def traced_formula(function: Callable[..., Any]) -> str | None:
 OPAQUE = "function"
 """The name of a kernel that is not arithmetic."""
 
-NEEDS_FUNCTION = (
+NEEDS_FUNCTION = Message(
     "This needs the kernel at other decays, and a saved fit holds no Python code. Pass the same function when you "
-    "load the fit: spdyn.load(path, kernel=f)."
+    "load the fit: ",
+    Verbatim("spdyn.load(path, kernel=f)"),
+    ".",
 )
 
 
@@ -165,7 +169,9 @@ class OwnKernel:
             bad = ~(np.isfinite(values) & (values >= 0))
             raise WeightsError(
                 f"The kernel gives {values[bad][0]:g} at gamma={gamma:g} and d={distances[bad][0]:g}, and a weight "
-                "must be a finite number of zero or more. Change it, or keep gamma away from there with bounds=."
+                "must be a finite number of zero or more. Change it, or keep gamma away from there with ",
+                PythonOnly("bounds=", instead=Setting("decay_bounds")),
+                ".",
             )
         return values
 
@@ -200,7 +206,7 @@ class OwnKernel:
         same_slopes = np.allclose(again[2] * self.at, self.table[2] * self.at, atol=1e-6)
         if not (same_slopes and np.allclose(again[1], self.table[1], rtol=1e-9, atol=0)):
             raise OptionError(
-                "kernel= gives other weights than those of the saved fit. Pass the function that it used."
+                Verbatim("kernel="), " gives other weights than those of the saved fit. Pass the function that it used."
             )
         return whole
 

@@ -23,6 +23,7 @@ from ..._errors import (
     plain,
 )
 from ..._ids import as_ids, column_or_level, locate, match
+from ..._messages import Keyword, Message, Setting
 from ...linalg.derived_engines import UniformEngine
 from ...linalg.engine import DENSE_LIMIT, Engine
 from ...linalg.sparse.csr import by_row, with_data
@@ -123,7 +124,12 @@ def _with_empty_rows(weights: Weights, empty_rows: str) -> Weights:
 def _check_empty_rows(empty_rows: str, standardize: str | None) -> None:
     check_choice("empty_rows", empty_rows, ("zero", "uniform"))
     if empty_rows == "uniform" and standardize != "row":
-        raise OptionError("empty_rows='uniform' gives rows that sum to one, so it needs standardize='row'.")
+        raise OptionError(
+            Keyword("empty_rows", "uniform"),
+            " gives rows that sum to one, so it needs ",
+            Keyword("standardize", "row"),
+            ".",
+        )
 
 
 def time_varying(
@@ -185,10 +191,16 @@ def time_varying(
     links, ids, names = base._matrix, base._ids, on if isinstance(on, list) else [on]
     codes, units = pd.factorize(column_or_level(data, unit, "unit"))
     positions = match(
-        as_ids(units, "The data"), ids, ("the data", "the base weights"), f"Build them with ids={unit!r}.", Remarks()
+        as_ids(units, "The data"),
+        ids,
+        ("the data", "the base weights"),
+        Message("Build them with ", Setting("ids", unit), "."),
+        Remarks(),
     )[codes]
     if absent := [name for name in names if name not in data.columns or data[name].dtype.kind not in "iufb"]:
-        raise OptionError(f"on={listing(absent)} is not a numeric column of the data. Add it as one.")
+        raise OptionError(
+            Keyword("on", absent, spelt=f"on={listing(absent)}"), " is not a numeric column of the data. Add it as one."
+        )
     values, origins = data[names].to_numpy(dtype=float, na_value=np.nan), by_row(links, np.arange(base.n))
     source = ", ".join(filter(None, [base._origin.source, f"weighted by {' and '.join(map(str, names))}"]))
     built, origin = {}, replace(base._origin, source=source, values="declared", rule=None)
@@ -278,7 +290,7 @@ def from_long(
     codes, named = pd.factorize(origins.append(destinations))
     index = as_ids(named if ids is None else ids, "The units").rename(None)
     if ((positions := locate(named, index)) < 0).any():
-        raise IdError(f"The table links units that are not in ids=: {listing(named[positions < 0])}.")
+        raise IdError("The table links units that are not in ", Keyword("ids"), f": {listing(named[positions < 0])}.")
     links = pd.DataFrame(dict(zip("ijw", [*np.split(positions[codes], 2), values.to_numpy(float)], strict=True)))
     built = {}
     for period, rows in links.groupby(periods, sort=False, observed=True):

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from ..._errors import FileError, IdError, OptionError, Remarks, check_choice, listing
 from ..._ids import counts_from, frame_ids, locate, sequence_ids
+from ..._messages import Keyword, Message, Omission, PythonOnly, Setting
 from ...io.shapes import in_degrees, required_geometry
 from ...linalg.sparse.csr import row_sums
 from ...linalg.sparse.types import Array
@@ -165,7 +166,9 @@ def from_links(
     if links.n is not None and len(links.labels) > links.n:
         raise FileError(f"{name} announces {links.n:,} units but holds {len(links.labels):,}.")
     if links.records and records is False:
-        raise OptionError(f"{name} holds no ids, so its rows can only be records. Leave records=False out.")
+        raise OptionError(
+            f"{name} holds no ids, so its rows can only be records. Leave ", Omission("records", False), " out."
+        )
     records = links.records if records is None else records
     links = _with_values(links, name, values)
     numbering: Numbering = "labels"
@@ -195,8 +198,10 @@ def _with_values(links: Links, name: str, values: str | None) -> Links:
     if values == "inverse" and (bad := np.flatnonzero(~(given > 0))[:6]).size:
         pairs = list(zip(links.labels[rows[bad]], links.labels[columns[bad]], strict=True))
         raise FileError(
-            f"{name} has distances of zero or less, which have no inverse, for {listing(pairs)}. "
-            "Merge or move those units, or use values='binary'."
+            f"{name} has distances of zero or less, which have no inverse, for {listing(pairs)}. Merge or move those "
+            "units, or use ",
+            Setting("values", "binary"),
+            ".",
         )
     return replace(links, rows=rows, columns=columns, values=1 / given if values == "inverse" else np.ones(len(given)))
 
@@ -211,7 +216,11 @@ def _own_units(links: Links, name: str, records: bool | None) -> tuple[pd.Index,
     if links.n is not None and len(labels) < links.n:
         raise FileError(
             f"{name} announces {links.n:,} units but holds {len(labels):,}; it may be cut short. If the rest are "
-            "islands, list all units with ids=, and pass records=True if the file numbers the rows."
+            "islands, list all units with ",
+            Setting("ids"),
+            ", and pass ",
+            Setting("records", True),
+            " if the file numbers the rows.",
         )
     could_be_records = records is None and counts_from(labels) is not None
     numbering: Numbering = "labels" if not could_be_records else "file"
@@ -222,9 +231,13 @@ def _among(units: pd.Index, links: Links, name: str, records: bool | None, geome
     """The position in ``units`` of each of the file's labels."""
     readings = readings_of(links.labels, units, records)
     if not readings:
-        what = {None: "neither in ids= nor plain record numbers", True: "not record numbers", False: "not in ids="}
+        what = {
+            None: Message("neither in ", Keyword("ids"), " nor plain record numbers"),
+            True: "not record numbers",
+            False: Message("not in ", Keyword("ids")),
+        }
         unknown = links.labels if records else links.labels.difference(units, sort=False)
-        raise IdError(f"{name} names units that are {what[records]}: {listing(unknown)}.")
+        raise IdError(f"{name} names units that are ", what[records], f": {listing(unknown)}.")
     if len(readings) == 1:
         if records is None and "ids" not in readings and links.key is not None and geometry is None:
             _check_key_is_a_count(links, name)
@@ -241,8 +254,13 @@ def _among(units: pd.Index, links: Links, name: str, records: bool | None, geome
         return readings["ids"]
     raise IdError(
         f"The numbers in {name} could be the ids, or could number the rows, and the two put the links on different "
-        "units. Pass records=True (--records) if they number the rows, as spdep's and GeoDa's do unless they are "
-        "given an id column, or records=False (--no-records) if they are the ids."
+        "units. Pass ",
+        Setting("records", True),
+        PythonOnly(" (--records)"),
+        " if they number the rows, as spdep's and GeoDa's do unless they are given an id column, or ",
+        Setting("records", False),
+        PythonOnly(" (--no-records)"),
+        " if they are the ids.",
     )
 
 
@@ -250,8 +268,11 @@ def _check_key_is_a_count(links: Links, name: str) -> None:
     """A named id column is only a record number if the file lists it in order."""
     if not links.labels.is_monotonic_increasing:
         raise IdError(
-            f"{name} names its units by the column {links.key!r}, and ids= holds other values. Pass that column, "
-            "or records=True if it numbers the rows."
+            f"{name} names its units by the column {links.key!r}, and ",
+            Keyword("ids"),
+            " holds other values. Pass that column, or ",
+            Setting("records", True),
+            " if it numbers the rows.",
         )
 
 

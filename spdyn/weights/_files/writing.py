@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from ..._errors import DataWarning, FileError, ignoring_warnings, listing, warn
 from ..._ids import as_ids
+from ..._messages import Setting
 from ...io.files import replacing
 from ...linalg.sparse.csr import by_row
 from .links import typed_labels
@@ -78,8 +79,10 @@ def write(matrix: sp.csr_array, ids: pd.Index, path: str | PathLike[str], overwr
     names = np.array([str(each) for each in ids.tolist()], dtype=object)
     if spaced := [name for name in names if name.split() != [name]]:
         raise FileError(
-            f"GAL and GWT files cannot hold ids with spaces, such as {listing(spaced)}. "
-            "Build the weights on a code column with ids=."
+            f"GAL and GWT files cannot hold ids with spaces, such as {listing(spaced)}. Build the weights on a code "
+            "column with ",
+            Setting("ids"),
+            ".",
         )
     as_ids(names, "As text, the weights")
     if kind == ".gal":
