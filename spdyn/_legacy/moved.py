@@ -78,7 +78,7 @@ MOVED = {
     "estimators.instruments.clustered:QuadraticMoments": "estimators.instruments.panel_gmm:QuadraticMoments",
     "estimators.instruments.components:CommonFactors": "estimators.instruments.factors:CommonFactors",
     "estimators.instruments.components:PrincipalComponents": "estimators.instruments.factors:PrincipalComponents",
-    "estimators.recentred.cells:Cells": "estimators.recentred.residuals:Cells",
+    "estimators.recentred.cells:Cells": "estimators.recentred.residuals:StackedModel",
     "estimators.recentred.cells:Nuisance": "estimators.recentred.residuals:Nuisance",
     "estimators.recentred.cells:Residuals": "estimators.recentred.residuals:Residuals",
     "estimators.recentred.estimator:Root": "estimators.recentred.newton:Root",

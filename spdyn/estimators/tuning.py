@@ -42,8 +42,6 @@ FITTED_EXACTLY = 0.01
 GAP_CONTRACT = 0.1
 """Probing the projection off absorbed effects and gaps may move an estimate by this many standard errors."""
 
-MOST_IDENTITY_PROBES = 4_000
-"""Up to this n, every unit can be probed in turn, and solves are to full precision."""
 
 EXACT_VARIANCE_ENTRIES = 2_500_000
 """Up to this many entries, the trace in a score's variance is exact."""

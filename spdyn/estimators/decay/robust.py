@@ -33,13 +33,13 @@ def fit_robust_decay(problem: Problem, settings: Settings) -> Estimate:
         return fit_robust(score.reweighting.problem(held), settings)
     grid = profile.grid
     decay = float(np.exp(np.clip(profile.rough_peak(), grid[1], grid[-2])))
-    start = starting_point(replace(score, problem=score.reweighting.problem(decay), rules={}))
+    start = starting_point(replace(score, problem=score.reweighting.problem(decay), spectra={}))
     score.reweighting = replace(score.reweighting, range=(float(np.exp(grid[0])), float(np.exp(grid[-1]))))
     root = solve(score, start | {"decay": decay})
     estimate = estimate_of(root)
     if problem.case_weights is None:
         estimate = replace(estimate, extras=(ProfileHeights(profile.heights),))
-    found = root.at.residuals.point["decay"]
+    found = root.point.residuals.spatial["decay"]
     if not root.found and not grid[1] < np.log(found) < grid[-2]:
         return replace(estimate, failure=on_decay_bound(found, np.log(found) < grid.mean(), profile.family))
     return estimate

@@ -71,7 +71,7 @@ def _expected_moments(at: ScorePoint) -> tuple[Array, Array]:
     for each one's own F. Then the slopes are z'z + tr (Kₐ + Kₐ')FᵦΣ, and the variance is z'Σz + tr ΣKₐΣ(Kᵦ + Kᵦ').
     """
     residuals, robust = at.residuals, at.score.robust
-    errors = at.restored_innovations if robust else np.full(residuals.cells.shape, np.sqrt(residuals.sigma2))
+    errors = at.restored_innovations if robust else np.full(residuals.stacked.shape, np.sqrt(residuals.sigma2))
 
     def by_source(values: Array) -> Array:
         """A unit's errors may be correlated over time in any way, unless they are taken to be alike."""
@@ -110,7 +110,7 @@ def _signal(at: ScorePoint) -> Array:
 
 def _probes(at: ScorePoint) -> Iterator[Array]:
     """Blocks Z, n × 1 × k by unit or n × T × k by cell, with E[ZZ'] = I over all blocks."""
-    cells, seed = at.residuals.cells, at.score.settings.seed
+    cells, seed = at.residuals.stacked, at.score.settings.seed
     n, periods = cells.shape
     size = n * periods
     shape = (n, 1 if at.score.robust else periods)

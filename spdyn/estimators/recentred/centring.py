@@ -25,6 +25,8 @@ _WHOLE_PROJECTION_CELLS = 1_000
 """Up to this many cells, I − J is formed whole, and Λ is found to rounding."""
 
 _MOST_SWEEPS = 100
+"""Bounds the sweeps on a small problem, which go on to rounding."""
+
 _FEW_SWEEPS = 4
 """Each sweep leaves about 1/(m − 1) of the error in Λ for groups of m, and the first error is itself small."""
 
@@ -32,11 +34,13 @@ _SETTLED_SHIFT = 1e-10
 """The change in Λ at which sweeps end."""
 
 _SPILL_PROBES = (2, 64)
+"""The fewest and the most probes for the sweeps. They find a term that is far smaller than diag(JF)."""
+
 _SPILL_ENTRIES = 8_000_000
-"""Probes for the sweeps, and probes times cells. They find a term that is far smaller than diag(JF)."""
+"""Probes times cells for the sweeps, within those bounds."""
 
 _LEAST_KEPT = 0.25
-"""Dividing the noise of those probes by a smaller diagonal of J could make it grow from sweep to sweep."""
+"""Dividing the noise of the sweeps' probes by a smaller diagonal of J could make it grow from sweep to sweep."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,8 @@ class Effort:
 
 @dataclass(frozen=True)
 class Centring:
-    """
+    """The centring of one form, with the errors that approximation leaves in its equation.
+
     Attributes
     ----------
     shift
@@ -66,143 +71,176 @@ class Centring:
     trace_error: float = 0.0
 
 
-def _spanning(at: Residuals, count: int, seed: int) -> Iterator[Array]:
-    """Blocks Y, shaped n × T × k, whose YY' sum to I − J; if that is balanced, to its part within a period."""
-    span, cells = at.nuisance.span, at.cells
-    if span is None:
-        if cells.effects.space is not None:
-            yield cells.effects.space.complement(np.random.default_rng(seed))[:, None]
-        return
-    count = min(count, span.width)
-    for columns in blocks(count, cells.problem.outcome.size):
-        probes = probes_or_identity(span.width, count, [seed, 2, columns.start], columns)
-        yield span.spanning(probes).reshape(*cells.shape, -1)
+def constant_centring(residuals: Residuals, form: Form, effort: Effort, seed: int) -> Centring:
+    """c = (tr F − tr PF)/(N − r), for P = I − J."""
+    stacked = residuals.stacked
+    repeats = _repeats(residuals, form)
+    if form.numerator is None:
+        trace_f = repeats * form.traces().sum()
+        diagonal_noise = 0.0
+    else:
+        diagonal, diagonal_noise = _form_diagonal(residuals, form, effort, seed)
+        trace_f = repeats * diagonal.sum()
+
+    # Each probe's share in tr PF and in tr P.
+    shares_pf = np.zeros(0)
+    shares_p = np.zeros(0)
+    for probes in _projection_probes(residuals, effort.projection, seed):
+        shares_pf = np.append(shares_pf, np.einsum("itk,itk->k", probes, form(probes)))
+        shares_p = np.append(shares_p, np.einsum("itk,itk->k", probes, probes))
+    trace_pf = float(shares_pf.sum())
+    if stacked.balanced:
+        trace_pf *= repeats
+        projection_noise = 0.0
+    else:
+        # tr P is the rank, which is known. That takes most of the noise out of the ratio.
+        probed_rank = float(shares_p.sum())
+        rank = stacked.problem.outcome.size - stacked.residual_df
+        deviations = shares_pf - trace_pf / probed_rank * shares_p
+        projection_noise = residuals.sigma2**2 * _noise(residuals, effort.projection, [deviations])
+        trace_pf *= rank / probed_rank
+    c = (trace_f - trace_pf) / stacked.residual_df
+    return Centring(c, diagonal_noise, projection_noise, _trace_error(residuals, form))
 
 
-def _noise(at: Residuals, count: int, shares: list[Array]) -> float:
-    """The variance of a sum, from each probe's share in it."""
-    span = at.nuisance.span
-    return (
-        0.0 if span is None or count == 1 or count >= span.width else float(np.concatenate(shares).var(ddof=1) * count)
-    )
+def diagonal_centring(residuals: Residuals, form: Form, effort: Effort, seed: int) -> Centring:
+    """Λ, from diag(JF) = diag(J)·diag F − ``lost``, where ``lost`` is what the other cells bring in through P."""
+    stacked = residuals.stacked
+    diagonal, diagonal_noise = _form_diagonal(residuals, form, effort, seed)
+    squares = residuals.innovations**2
+    lost: Array | float = 0.0
+    leverage: Array | float = 0.0
+    shares = [np.zeros(0)]
+    for probes in _projection_probes(residuals, effort.projection, seed):
+        off_diagonal = form(probes, transpose=True) - diagonal[..., None] * probes
+        if form.two_sided:
+            off_diagonal += _projected(residuals, form(probes))
+        off_diagonal *= probes
+        lost = lost + off_diagonal.sum(axis=2)
+        leverage = leverage + np.einsum("itk,itk->it", probes, probes)
+        if not stacked.balanced:
+            shares.append(np.einsum("it,itk->k", squares, off_diagonal))
+    projection_noise = _noise(residuals, effort.projection, shares) * (squares.size / stacked.residual_df) ** 2
+
+    shift = diagonal
+    if not np.isscalar(lost):
+        shift, sweep_noise = _solved_shift(residuals, diagonal, np.asarray(lost), np.asarray(leverage), effort, seed)
+        projection_noise += sweep_noise
+    return Centring(shift, diagonal_noise, projection_noise, _trace_error(residuals, form))
 
 
-def _repeats(at: Residuals, form: Form) -> float:
-    """How often each period's weights count."""
-    cells = at.cells
-    return (cells.shape[1] - (cells.balanced and cells.effects.unit)) / len(period_engines(form.engine))
-
-
-def _trace_error(at: Residuals, form: Form) -> float:
-    return at.sigma2 * _repeats(at, form) * float(form.rule.error(feedback(form.coefficient)))
-
-
-def _own_diagonal(at: Residuals, form: Form, effort: Effort, seed: int) -> tuple[Array, float]:
+def _form_diagonal(residuals: Residuals, form: Form, effort: Effort, seed: int) -> tuple[Array, float]:
+    """diag F, and the variance that its probes add to the score."""
     if effort.diagonal == EXACT:
         return form.exact_diagonal(), 0.0
     if effort.diagonal:
         diagonal, variance = form.probed_diagonal(effort.diagonal, seed)
     else:
-        diagonal, variance = form.rough_diagonal(), form.foretold_variance()
-    squares = at.innovations**2
-    squares = squares if diagonal.shape[1] > 1 else squares.sum(axis=1)
+        diagonal = form.rough_diagonal()
+        variance = form.foretold_variance()
+    squares = residuals.innovations**2
+    if diagonal.shape[1] == 1:
+        squares = squares.sum(axis=1)
     # A known trace cancels the error that the cells have in common. Two cells share each error of a probe.
     spread = squares.var() if form.numerator is None else np.mean(squares**2)
     return diagonal, float(2 * variance * spread * squares.size)
 
 
-def constant_centring(at: Residuals, form: Form, effort: Effort, seed: int) -> Centring:
-    cells, repeats = at.cells, _repeats(at, form)
-    if form.numerator is None:
-        trace, diagonal_noise = repeats * form.traces().sum(), 0.0
-    else:
-        diagonal, diagonal_noise = _own_diagonal(at, form, effort, seed)
-        trace = repeats * diagonal.sum()
-    along, sizes = [np.zeros(0)], [np.zeros(0)]
-    for block in _spanning(at, effort.projection, seed):
-        along.append(np.einsum("itk,itk->k", block, form(block)))
-        sizes.append(np.einsum("itk,itk->k", block, block))
-    lost, size, noise = float(np.concatenate(along).sum()), float(np.concatenate(sizes).sum()), 0.0
-    if cells.balanced:
-        lost *= repeats
-    else:
-        # The rank is known, which takes most of the noise out of the ratio.
-        shares = [a - lost / size * b for a, b in zip(along, sizes, strict=True)]
-        noise = at.sigma2**2 * _noise(at, effort.projection, shares)
-        lost *= (cells.problem.outcome.size - cells.freedom) / size
-    return Centring((trace - lost) / cells.freedom, diagonal_noise, noise, _trace_error(at, form))
+def _repeats(residuals: Residuals, form: Form) -> float:
+    """How often each period's weights count."""
+    stacked = residuals.stacked
+    periods = stacked.shape[1]
+    if stacked.balanced and stacked.effects.unit:
+        periods -= 1
+    return periods / len(period_engines(form.engine))
 
 
-def diagonal_centring(at: Residuals, form: Form, effort: Effort, seed: int) -> Centring:
-    cells = at.cells
-    own, diagonal_noise = _own_diagonal(at, form, effort, seed)
-    squares = at.innovations**2
-    lost: Array | float = 0.0
-    leverage: Array | float = 0.0
-    shares = [np.zeros(0)]
-    for block in _spanning(at, effort.projection, seed):
-        pulled = form(block, True) - own[..., None] * block
-        if form.two_sided:
-            pulled += _projected(at, form(block))
-        pulled *= block
-        lost = lost + pulled.sum(axis=2)
-        leverage = leverage + np.einsum("itk,itk->it", block, block)
-        if not cells.balanced:
-            shares.append(np.einsum("it,itk->k", squares, pulled))
-    noise = _noise(at, effort.projection, shares) * (squares.size / cells.freedom) ** 2
-    shift = own
-    if not np.isscalar(lost):
-        shift, sweep_noise = _solved_shift(at, own, np.asarray(lost), np.asarray(leverage), effort, seed)
-        noise += sweep_noise
-    return Centring(shift, diagonal_noise, noise, _trace_error(at, form))
+def _trace_error(residuals: Residuals, form: Form) -> float:
+    error = float(form.spectrum.error(feedback(form.coefficient)))
+    return residuals.sigma2 * _repeats(residuals, form) * error
 
 
-def _projected(at: Residuals, block: Array) -> Array:
-    """J times a block of ``_spanning``."""
-    space = at.cells.effects.space
-    return space(block[:, 0])[:, None] if at.cells.balanced and space else at.nuisance(block)
+# Probes of P = I − J
+
+
+def _projection_probes(residuals: Residuals, count: int, seed: int) -> Iterator[Array]:
+    """Blocks Y, shaped n × T × k, whose YY' sum to P; if that is balanced, to its part within a period."""
+    stacked = residuals.stacked
+    span = residuals.nuisance.span
+    if span is None:
+        if stacked.effects.space is not None:
+            yield stacked.effects.space.complement(np.random.default_rng(seed))[:, None]
+        return
+    count = min(count, span.width)
+    for columns in blocks(count, stacked.problem.outcome.size):
+        probes = probes_or_identity(span.width, count, [seed, 2, columns.start], columns)
+        yield span.projection_root(probes).reshape(*stacked.shape, -1)
+
+
+def _projected(residuals: Residuals, probes: Array) -> Array:
+    """J times an array shaped like a block of ``_projection_probes``."""
+    space = residuals.stacked.effects.space
+    if residuals.stacked.balanced and space:
+        return space(probes[:, 0])[:, None]
+    return residuals.nuisance(probes)
+
+
+def _noise(residuals: Residuals, count: int, shares: list[Array]) -> float:
+    """The variance of a sum, from each probe's share in it."""
+    span = residuals.nuisance.span
+    if span is None or count == 1 or count >= span.width:
+        return 0.0
+    return float(np.concatenate(shares).var(ddof=1) * count)
+
+
+# Solving (J∘J) diag Λ = diag(JF)
 
 
 def _solved_shift(
-    at: Residuals, own: Array, lost: Array, leverage: Array, effort: Effort, seed: int
+    residuals: Residuals, diagonal: Array, lost: Array, leverage: Array, effort: Effort, seed: int
 ) -> tuple[Array, float]:
-    """Λ by Jacobi's sweeps, where diag(JF) = diag(J)·own − lost; and the variance that their probes add to the score.
+    """Λ by Jacobi's sweeps, and the variance that their probes add to the score.
 
-    (J∘J) diag Λ = diag(J)·diag Λ − diag(JΛP) for P = I − J. The last term sums to zero, so the start, which leaves
-    it out, is already right under equal variances. Where J∘J is singular, as for pairs, the sweeps approach least
-    squares in all that e'Λe depends on.
+    (J∘J) diag Λ = diag(J)·diag Λ − diag(JΛP). The last term sums to zero, so the start, which leaves it out, is
+    already right under equal variances. Where J∘J is singular, as for pairs, the sweeps approach least squares in all
+    that e'Λe depends on.
     """
-    span, size = at.nuisance.span, at.innovations.size
+    span = residuals.nuisance.span
+    cells = residuals.innovations.size
     exact = span is None or effort.projection >= span.width
-    kept = 1 - leverage
+    small = cells <= _WHOLE_PROJECTION_CELLS
+    diagonal_j = 1 - leverage
     # A cell that J makes zero needs no centring. Probes only roughly know which those are.
-    reciprocal = np.where(kept > (1e-7 if exact else 0.05), 1 / np.maximum(kept, 1e-7), 0.0)
-    start = own - lost * reciprocal
-    small = size <= _WHOLE_PROJECTION_CELLS
+    zero = 1e-7 if exact else 0.05
+    reciprocal = np.where(diagonal_j > zero, 1 / np.maximum(diagonal_j, 1e-7), 0.0)
+    start = diagonal - lost * reciprocal
+
     if span is None or span.orthogonal:
         # One probe is exact for one set of dummies.
-        block = next(_spanning(at, 1, seed))
-        return _swept(start, lambda shift: _spills(at, block, shift)[..., 0] * reciprocal, small), 0.0
+        probe = next(_projection_probes(residuals, 1, seed))
+        return _swept(start, lambda shift: _spills(residuals, probe, shift)[..., 0] * reciprocal, small), 0.0
     if small and exact:
-        overlaps = at.nuisance.squared_projection
+        squared_p = residuals.nuisance.squared_projection
 
-        def spill(shift: Array) -> Array:
-            return (leverage * shift - (overlaps @ shift.ravel()).reshape(shift.shape)) * reciprocal
+        def correction(shift: Array) -> Array:
+            spill = leverage * shift - (squared_p @ shift.ravel()).reshape(shift.shape)
+            return spill * reciprocal
 
-        return _swept(start, spill, small), 0.0
+        return _swept(start, correction, to_rounding=True), 0.0
     if not effort.diagonal:
         return start, 0.0  # A rough search needs no more.
-    count = int(np.clip(_SPILL_ENTRIES // size, *_SPILL_PROBES))
-    block = np.concatenate(list(_spanning(at, count, seed + 1)), axis=2)
+
+    count = int(np.clip(_SPILL_ENTRIES // cells, *_SPILL_PROBES))
+    probes = np.concatenate(list(_projection_probes(residuals, count, seed + 1)), axis=2)
     reciprocal = np.minimum(reciprocal, 1 / _LEAST_KEPT)
-    shift = _swept(start, lambda shift: _spills(at, block, shift).sum(axis=2) * reciprocal, False)
-    shares = np.einsum("it,itk->k", at.innovations**2 * reciprocal, _spills(at, block, shift))
-    return shift, _noise(at, count, [shares])
+    shift = _swept(start, lambda shift: _spills(residuals, probes, shift).sum(axis=2) * reciprocal, to_rounding=False)
+    shares = np.einsum("it,itk->k", residuals.innovations**2 * reciprocal, _spills(residuals, probes, shift))
+    return shift, _noise(residuals, count, [shares])
 
 
-def _spills(at: Residuals, block: Array, shift: Array) -> Array:
+def _spills(residuals: Residuals, probes: Array, shift: Array) -> Array:
     """Each probe's share in diag(JΛP)."""
-    return block * _projected(at, shift[..., None] * block)
+    return probes * _projected(residuals, shift[..., None] * probes)
 
 
 def _swept(start: Array, correction: Callable[[Array], Array], to_rounding: bool) -> Array:

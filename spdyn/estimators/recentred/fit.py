@@ -16,14 +16,16 @@ from ..core.sandwich import Reliability
 from .newton import Root, covariance, solve
 from .score import Score, ScorePoint
 
+_SMALL_LEVEL = 3
+_MOST_IN_SMALL_LEVELS = 1 / 3
+"""With all rows in pairs or threes, 95% intervals of ρ and λ covered 0.61 to 0.93 on an uneven map; in fives, 0.93."""
+
 WEAK_SPATIAL_ERROR = 0.1
 WEAK_SPATIAL_CORRELATION = 0.7
 """Where ρ̂ and λ̂ are this uncertain and this opposed, their 95% intervals cover about 90% in simulations."""
 
 INSIDE_RANGE = 0.98
 """A start on the bound of the range is moved this far in, where the score has a slope."""
-
-# What the recentred estimators return besides their coefficients.
 
 
 @dataclass(frozen=True)
@@ -45,33 +47,35 @@ class Recovered(Extra, tag="recovered"):
     effects: Array
 
 
-# The recentred estimators, as the models call them.
-
-
-_SMALL_LEVEL = 3
-_MOST_IN_SMALL_LEVELS = 1 / 3
-"""With all rows in pairs or threes, 95% intervals of ρ and λ covered 0.61 to 0.93 on an uneven map; in fives, 0.93."""
-
-
 def starting_point(score: Score) -> dict[str, float]:
     """A rough QML, which leaves out the unknown cells and the case weights. It also checks the regressors."""
-    problem, effects = score.problem, score.problem.effects
-    if (gaps := problem.unobserved) is not None:
+    problem = _observed_part(score.problem)
+    if not problem.engines:
+        triangular_factor(problem)
+        return {}
+    top = ConcentratedLikelihood(problem).maximise(score.settings, refine=False)
+    score.spectra |= top.spectra
+    inside = INSIDE_RANGE if top.failure else 1.0
+    start = {}
+    for name, value in top.spatial.items():
+        lower, upper = top.spectra[name].interval
+        start[name] = float(np.clip(value, lower * inside, upper * inside))
+    return start
+
+
+def _observed_part(problem: Problem) -> Problem:
+    """As a likelihood on the complete cells, with as many determinants as their degrees of freedom are worth."""
+    effects = problem.effects
+    gaps = problem.unobserved
+    if gaps is not None:
         skipped = gaps.outcome | gaps.regressors
         effects = replace(effects, skipped=skipped if effects.skipped is None else skipped | effects.skipped)
-    shape, size = problem.outcome.shape, effects.residual_df(problem.outcome.shape)
-    changing = any(isinstance(each, VaryingEngine) for each in problem.engines.values())
-    rough = replace(
-        problem, effects=effects, size=size, jacobians=size / shape[0] / (shape[1] if changing else 1), dropped=0
-    )
-    if not problem.engines:
-        triangular_factor(rough)
-        return {}
-    top = ConcentratedLikelihood(rough).maximise(score.settings, refine=False)
-    score.rules |= top.spectra
-    ends = {name: rule.interval for name, rule in top.spectra.items()}
-    inside = INSIDE_RANGE if top.failure else 1.0
-    return {name: float(np.clip(value, *np.multiply(ends[name], inside))) for name, value in top.spatial.items()}
+    n, periods = problem.outcome.shape
+    size = effects.residual_df((n, periods))
+    jacobians = size / n
+    if any(isinstance(engine, VaryingEngine) for engine in problem.engines.values()):
+        jacobians /= periods  # The spectrum holds all periods.
+    return replace(problem, effects=effects, size=size, jacobians=jacobians, dropped=0)
 
 
 def _weak_identification(names: list[str], cov: Array, score: Score) -> tuple[Reliability, ...]:
@@ -79,7 +83,7 @@ def _weak_identification(names: list[str], cov: Array, score: Score) -> tuple[Re
     if names != ["rho", "lam"]:
         return ()
     errors = np.sqrt(np.abs(cov.diagonal()[-3:-1]))
-    reach = max(error / score.rules[name].interval[1] for name, error in zip(names, errors, strict=True))
+    reach = max(error / score.spectra[name].interval[1] for name, error in zip(names, errors, strict=True))
     if reach < WEAK_SPATIAL_ERROR or cov[-3, -2] > -WEAK_SPATIAL_CORRELATION * errors.prod():
         return ()
     doubt = Message(
@@ -91,12 +95,13 @@ def _weak_identification(names: list[str], cov: Array, score: Score) -> tuple[Re
     return (Reliability(warnings=doubt),)
 
 
-def _small_levels(at: ScorePoint) -> tuple[Reliability, ...]:
+def _small_levels(point: ScorePoint) -> tuple[Reliability, ...]:
     """Within two or three cells, a variance for each cannot be told from the dependence between them."""
-    groups, shape = at.score.problem.effects.groups, at.residuals.cells.shape
-    if not at.score.robust or not at.forms:
+    groups = point.score.problem.effects.groups
+    n, periods = point.residuals.stacked.shape
+    if not point.score.robust or not point.forms:
         return ()
-    units = np.repeat(np.arange(shape[0]), shape[1])
+    units = np.repeat(np.arange(n), periods)
     for name, codes in groups.items():
         codes = codes.ravel()
         sizes = np.bincount(codes)[codes]
@@ -114,10 +119,11 @@ def _small_levels(at: ScorePoint) -> tuple[Reliability, ...]:
 
 
 def estimate_of(root: Root) -> Estimate:
-    at, residuals = root.at, root.at.residuals
+    point = root.point
+    residuals = point.residuals
     failure = None
     if not root.found:
-        where = ", ".join(f"{name} = {value:.4g}" for name, value in residuals.point.items())
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in residuals.spatial.items())
         failure = (
             f"The score has no root inside the admissible range; the search ended at {where}, so the estimates and "
             "their standard errors are not valid. Check the weights and look for an omitted trend."
@@ -125,16 +131,16 @@ def estimate_of(root: Root) -> Estimate:
     cov = covariance(root)
     extras: tuple[Extra, ...] = ()
     if not failure:
-        extras = _small_levels(at) or _weak_identification(list(residuals.point), cov, at.score)
+        extras = _small_levels(point) or _weak_identification(list(residuals.spatial), cov, point.score)
     if residuals.nuisance.span is not None:
         extras += (Recovered(residuals.disturbances, residuals.outcome, residuals.nuisance_coefficients),)
-    coefficients = np.append(residuals.beta, list(residuals.point.values()))
+    coefficients = np.append(residuals.beta, list(residuals.spatial.values()))
     return Estimate(
         coefficients,
         residuals.sigma2,
         cov,
         np.nan,
-        dict(at.score.rules),
+        dict(point.score.spectra),
         error=root.error,
         failure=failure,
         extras=extras,

@@ -11,12 +11,12 @@ from numpy.polynomial.polynomial import polyval
 from ...linalg.engine import Engine
 from ...linalg.filter import Filter, feedback_diagonal
 from ...linalg.forms.diagonals import nearest_polynomial, polynomial_times
+from ...linalg.forms.probed import MOST_IDENTITY_PROBES
 from ...linalg.kernels.krylov import probes_or_identity
 from ...linalg.sparse.types import Array
 from ...linalg.traces.composite import SumSpectrum
 from ...linalg.traces.spectrum import Spectrum, feedback
-from ..tuning import MOST_IDENTITY_PROBES
-from .residuals import Cells, by_period, lagged, period_engines
+from .residuals import StackedModel, by_period, lagged, period_engines
 
 LOOSE_SOLVE = 1e-4
 """Single precision suffices for a probe."""
@@ -38,8 +38,8 @@ class Form:
     For ρ that is the form of Wy. For λ, W is M, and the score's own matrix is JFJ in place of JF: ``two_sided``.
     """
 
-    cells: Cells
-    rule: Spectrum
+    stacked: StackedModel
+    spectrum: Spectrum
     engine: Engine
     coefficient: float
     lam: float = 0.0
@@ -49,39 +49,47 @@ class Form:
     @property
     def _error(self) -> Engine | None:
         """The error weights, if their filter does not cancel."""
-        error = self.cells.problem.error
+        error = self.stacked.problem.error
         return None if error is self.engine or not self.lam else error
 
-    def _bare(self, values: Array, transpose: bool, tolerance: float) -> Array:
-        def own(block: Array) -> Array:
-            return by_period(
-                self.engine,
-                lambda each, part: Filter(each, self.coefficient, self.numerator).feedback(part, transpose, tolerance),
-                block,
-            )
+    def __call__(self, values: Array, transpose: bool = False) -> Array:
+        """F or F' times an n × T × k array."""
+        tolerance = 1e-11
+        if self.engine.n > MOST_IDENTITY_PROBES:
+            values = values.astype(np.float32, copy=False)
+            tolerance = LOOSE_SOLVE
+        power = -1 if transpose else 1
+        weighted = self.stacked.weighted
+        return weighted(self._unweighted(weighted(values, -power), transpose, tolerance), power)
 
-        if (error := self._error) is None:
-            return own(values)
+    def _unweighted(self, values: Array, transpose: bool, tolerance: float) -> Array:
+        """Without the case weights, which leave the diagonal alone: B·G·B⁻¹, for G = N(I − cW)⁻¹ and B = I − λM."""
 
-        def solved(block: Array) -> Array:
-            return by_period(
-                error, lambda each, part: each.solve(self.lam, part, transpose=transpose, tolerance=tolerance), block
-            )
+        def times_g(engine: Engine, block: Array) -> Array:
+            return Filter(engine, self.coefficient, self.numerator).feedback(block, transpose, tolerance)
 
+        def solve_b(engine: Engine, block: Array) -> Array:
+            return engine.solve(self.lam, block, transpose=transpose, tolerance=tolerance)
+
+        error = self._error
+        if error is None:
+            return by_period(self.engine, times_g, values)
         if transpose:
-            return solved(own(values - self.lam * lagged(error, values, True)))
-        values = own(solved(values))
+            values = values - self.lam * lagged(error, values, transpose=True)
+            values = by_period(self.engine, times_g, values)
+            return by_period(error, solve_b, values)
+        values = by_period(error, solve_b, values)
+        values = by_period(self.engine, times_g, values)
         return values - self.lam * lagged(error, values)
 
-    def __call__(self, values: Array, transpose: bool = False) -> Array:
-        power = -1 if transpose else 1
-        loose = self.engine.n > MOST_IDENTITY_PROBES
-        values, tolerance = (values.astype(np.float32, copy=False), LOOSE_SOLVE) if loose else (values, 1e-11)
-        return self.cells.weighted(self._bare(self.cells.weighted(values, -power), transpose, tolerance), power)
+    @property
+    def _period_spectra(self) -> list[Spectrum]:
+        return list(self.spectrum.parts) if isinstance(self.spectrum, SumSpectrum) else [self.spectrum]
 
     @property
-    def _rules(self) -> list[Spectrum]:
-        return list(self.rule.parts) if isinstance(self.rule, SumSpectrum) else [self.rule]
+    def _distinct_periods(self) -> int:
+        """T where either set of weights changes by period, and else one."""
+        return max(len(period_engines(self.engine)), len(period_engines(self._error or self.engine)))
 
     @property
     def is_spectral(self) -> bool:
@@ -90,78 +98,83 @@ class Form:
 
     def traces(self) -> Array:
         """tr F for each period's weights; F must be similar to a function of W."""
-        return np.array([float(rule.trace(feedback(self.coefficient))) for rule in self._rules])
+        return np.array([float(spectrum.trace(feedback(self.coefficient))) for spectrum in self._period_spectra])
 
     def _polynomials(self) -> list[Array]:
         """Of W, for each period, such that F is close to it; with a numerator, to that times it."""
         if self.numerator is not None:
-            return [nearest_polynomial(self.rule, lambda omega: 1 / (1 - self.coefficient * omega), 1)]
-        degrees = (len(each.engine.power_diagonals) - 1 for each in self._rules)
+            return [nearest_polynomial(self.spectrum, lambda omega: 1 / (1 - self.coefficient * omega), 1)]
         return [
-            nearest_polynomial(rule, feedback(self.coefficient), degree)
-            for rule, degree in zip(self._rules, degrees, strict=True)
+            nearest_polynomial(spectrum, feedback(self.coefficient), len(spectrum.engine.power_diagonals) - 1)
+            for spectrum in self._period_spectra
         ]
 
     def _with_known_trace(self, diagonal: Array) -> Array:
-        return (
-            diagonal
-            if self.numerator is not None
-            else diagonal + (self.traces() - diagonal.sum(axis=0)) / len(diagonal)
-        )
+        """Shifted so that it sums to tr F, where the spectrum gives that."""
+        if self.numerator is not None:
+            return diagonal
+        shortfall = self.traces() - diagonal.sum(axis=0)
+        return diagonal + shortfall / len(diagonal)
 
     def rough_diagonal(self) -> Array:
         """That of the nearest polynomial, which costs no solve: n × 1, or n × T where the weights change."""
-        engines, polynomials = period_engines(self.engine), self._polynomials()
+        polynomials = self._polynomials()
         if self.numerator is not None:
-            known = [self.numerator.diagonal(), self.numerator.multiply(self.engine.weights.T).sum(axis=1)]
-            return (polynomials[0] @ np.array(known))[:, None]
-        return self._with_known_trace(
-            np.column_stack([each @ engine.power_diagonals for each, engine in zip(polynomials, engines, strict=True)])
-        )
+            diagonal_n = self.numerator.diagonal()
+            diagonal_nw = self.numerator.multiply(self.engine.weights.T).sum(axis=1)
+            return (polynomials[0] @ np.array([diagonal_n, diagonal_nw]))[:, None]
+        periods = zip(polynomials, period_engines(self.engine), strict=True)
+        diagonal = np.column_stack([polynomial @ engine.power_diagonals for polynomial, engine in periods])
+        return self._with_known_trace(diagonal)
 
     def foretold_variance(self) -> float:
         """What one probe would leave in each entry of the diagonal, as the eigenvalues tell it."""
         if self.numerator is not None:
             return 0.0
-        squares = [
-            np.abs(rule.weights) @ np.abs(feedback(self.coefficient)(rule.nodes) - polyval(rule.nodes, each)) ** 2
-            for rule, each in zip(self._rules, self._polynomials(), strict=True)
-        ]
-        return float(np.mean(squares)) / self.engine.n
+        squared_norms = []
+        for spectrum, polynomial in zip(self._period_spectra, self._polynomials(), strict=True):
+            remainder = feedback(self.coefficient)(spectrum.nodes) - polyval(spectrum.nodes, polynomial)
+            squared_norms.append(np.abs(spectrum.weights) @ np.abs(remainder) ** 2)
+        return float(np.mean(squared_norms)) / self.engine.n
+
+    @property
+    def _has_selected_inverse(self) -> bool:
+        return self.is_spectral and not period_engines(self.engine)[0].structure.fills_in
 
     @property
     def has_exact_diagonal(self) -> bool:
-        engines = period_engines(self.engine)
-        return self.engine.n <= MOST_IDENTITY_PROBES or (self.is_spectral and not engines[0].structure.fills_in)
+        return self.engine.n <= MOST_IDENTITY_PROBES or self._has_selected_inverse
 
     def exact_diagonal(self) -> Array:
-        engines = period_engines(self.engine)
-        if self.is_spectral and not engines[0].structure.fills_in:
-            return np.column_stack([feedback_diagonal(Filter(each, self.coefficient)) for each in engines])
-        n, width = self.engine.n, max(len(engines), len(period_engines(self._error or self.engine)))
-        diagonal = np.zeros((n, width))
-        for columns in blocks(n, n * width):
-            probes = np.repeat(probes_or_identity(n, n, [], columns)[:, None], width, axis=1)
-            diagonal += np.einsum("itk,itk->it", self._bare(probes, False, 1e-11), probes)
+        if self._has_selected_inverse:
+            engines = period_engines(self.engine)
+            return np.column_stack([feedback_diagonal(Filter(engine, self.coefficient)) for engine in engines])
+        n = self.engine.n
+        periods = self._distinct_periods
+        diagonal = np.zeros((n, periods))
+        for columns in blocks(n, n * periods):
+            identity = np.repeat(probes_or_identity(n, n, [], columns)[:, None], periods, axis=1)
+            diagonal += np.einsum("itk,itk->it", self._unweighted(identity, False, 1e-11), identity)
         return diagonal
 
     def probed_diagonal(self, count: int, seed: int) -> tuple[Array, float]:
         """The diagonal, and the variance that probing leaves in each of its entries."""
-        engines, polynomials = (
-            period_engines(self.engine),
-            dict(zip(period_engines(self.engine), self._polynomials(), strict=True)),
-        )
-        n, width = self.engine.n, max(len(engines), len(period_engines(self._error or self.engine)))
-        left, squares = np.zeros((n, width)), 0.0
+        n = self.engine.n
+        periods = self._distinct_periods
+        polynomials = dict(zip(period_engines(self.engine), self._polynomials(), strict=True))
 
         def control(engine: Engine, block: Array) -> Array:
             fitted = polynomial_times(engine, polynomials[engine], block)
             return fitted if self.numerator is None else self.numerator @ fitted
 
-        for columns in blocks(count, n * width):
-            probes = probes_or_identity(n * width, count, [seed, 1, columns.start], columns, np.float32)
-            probes = probes.reshape(n, width, -1)
-            remainder = self._bare(probes, False, LOOSE_SOLVE) - by_period(self.engine, control, probes)
-            left += np.einsum("itk,itk->it", remainder, probes)
-            squares += float(np.einsum("itk,itk->", remainder, remainder, dtype=float))
-        return self._with_known_trace(self.rough_diagonal() + left), squares / (left.size * count)
+        # Only the remainder, F less the nearest polynomial, is probed.
+        remainder_diagonal = np.zeros((n, periods))
+        squared_norm = 0.0
+        for columns in blocks(count, n * periods):
+            probes = probes_or_identity(n * periods, count, [seed, 1, columns.start], columns, np.float32)
+            probes = probes.reshape(n, periods, -1)
+            remainder = self._unweighted(probes, False, LOOSE_SOLVE) - by_period(self.engine, control, probes)
+            remainder_diagonal += np.einsum("itk,itk->it", remainder, probes)
+            squared_norm += float(np.einsum("itk,itk->", remainder, remainder, dtype=float))
+        diagonal = self._with_known_trace(self.rough_diagonal() + remainder_diagonal)
+        return diagonal, squared_norm / (n * periods * count)

@@ -30,30 +30,32 @@ def by_period(engine: Engine, operator: Callable[[Engine, Array], Array], values
     engines = period_engines(engine)
     if len(engines) == 1:
         return operator(engines[0], values.reshape(len(values), -1)).reshape(values.shape)
-    return np.stack([operator(each, values[:, period]) for period, each in enumerate(engines)], axis=1)
+    return np.stack([operator(own, values[:, period]) for period, own in enumerate(engines)], axis=1)
 
 
 def lagged(engine: Engine, values: Array, transpose: bool = False) -> Array:
-    return by_period(
-        engine, lambda each, block: multiplied(each.weights.T if transpose else each.weights, block), values
-    )
+    def lag(own: Engine, block: Array) -> Array:
+        return multiplied(own.weights.T if transpose else own.weights, block)
+
+    return by_period(engine, lag, values)
 
 
-def _stacked(engine: Engine, periods: int) -> sp.csr_array:
-    """The sparse W of all cells, in C order."""
+def _stacked_weights(engine: Engine, periods: int) -> sp.csr_array:
+    """The sparse W of all cells, in C order: unit i in period t is cell iT + t."""
     engines = period_engines(engine)
     if periods == 1:
         return engines[0].weights
     parts = [engines[period % len(engines)].weights.tocoo() for period in range(periods)]
-    rows, columns = (
-        np.concatenate([each.coords[axis].astype(np.int64) * periods + at for at, each in enumerate(parts)])
-        for axis in (0, 1)
-    )
-    return sp.csr_array((np.concatenate([each.data for each in parts]), (rows, columns)), (engine.n * periods,) * 2)
+
+    def cells(axis: int) -> Array:
+        return np.concatenate([part.coords[axis].astype(np.int64) * periods + t for t, part in enumerate(parts)])
+
+    data = np.concatenate([part.data for part in parts])
+    return sp.csr_array((data, (cells(0), cells(1))), (engine.n * periods,) * 2)
 
 
-class Cells:
-    """What does not depend on the coefficients.
+class StackedModel:
+    """The model on all its cells, as far as that does not depend on the coefficients.
 
     The innovations are e = JA(y − ρWy − Xβ) for A = diag(√w)(I − λM), and J projects off A times the nuisance
     columns. Those are the dummies; for a cell without its outcome, its column of I − ρW; and for a cell without its
@@ -61,79 +63,43 @@ class Cells:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.shape, self.effects = problem, problem.outcome.shape, problem.weighted_effects
+        self.problem = problem
+        self.shape = problem.outcome.shape
+        self.effects = problem.weighted_effects
         self.scale = self.effects.scale
-        engines, error = problem.engines.values(), problem.error
-        steady = self.scale is None or self.scale.shape[1] == 1
-        # The error filter turns a constant into a constant only if the rows of M sum to one.
-        closed = error is None or self.effects.space is None or period_engines(error)[0].stochastic
-        self.balanced = (
-            self.effects.balanced and problem.unobserved is None and (steady or self.effects.empty) and closed
-            and all(len(period_engines(each)) == 1 for each in engines)
-        )  # fmt: skip
-        self.error_lags = None if error is None else [lagged(error, each) for each in problem.columns]
+        self.balanced = self._is_balanced()
         self.has_nuisance = not (self.effects.empty and problem.unobserved is None)
+        error = problem.error
+        self.error_lags = None if error is None else [lagged(error, column) for column in problem.columns]
         self._last: tuple[tuple[float, float], Nuisance] | None = None
 
+    def _is_balanced(self) -> bool:
+        """Whether J is plain demeaning, whatever the coefficients."""
+        problem = self.problem
+        complete = self.effects.balanced and problem.unobserved is None
+        steady_scale = self.scale is None or self.scale.shape[1] == 1 or self.effects.empty
+        steady_weights = all(len(period_engines(engine)) == 1 for engine in problem.engines.values())
+        # The error filter turns a constant into a constant only if the rows of M sum to one.
+        keeps_constants = (
+            problem.error is None or self.effects.space is None or period_engines(problem.error)[0].stochastic
+        )
+        return complete and steady_scale and steady_weights and keeps_constants
+
     def weighted(self, values: Array, power: int = 1) -> Array:
+        """diag(√w) to that power, times an n × T or n × T × k array."""
         if self.scale is None:
             return values
-        return values * (self.scale**power).reshape(*self.scale.shape, *[1] * (values.ndim - 2)).astype(values.dtype)
-
-    @cached_property
-    def _columns(self) -> tuple[sp.csr_array, sp.csr_array | None]:
-        """The nuisance columns, and what ρ times is taken off the last of them."""
-        problem, gaps = self.problem, self.problem.unobserved
-        dummies = self.effects.dummies(self.shape)
-        if gaps is None:
-            return dummies, None
-        outcomes = cell_columns(self.outcome_only)
-        blocks = [dummies, cell_columns(gaps.regressors)]
-        weights = gaps.durbin or problem.lag
-        if weights is None:
-            return sp.hstack([*blocks, outcomes], format="csr"), None
-        stacked = _stacked(weights, self.shape[1])
-        blocks += [stacked @ cell_columns(gaps.regressors & (gaps.outcome | (gaps.durbin is not None)))]
-        fixed = sp.hstack([*blocks, outcomes], format="csr")
-        if problem.lag is None or not outcomes.shape[1]:
-            return fixed, None
-        return fixed, sp.hstack(
-            [sp.csr_array((fixed.shape[0], fixed.shape[1] - outcomes.shape[1])), stacked @ outcomes], format="csr"
-        )
+        shape = self.scale.shape + (1,) * (values.ndim - 2)
+        return values * (self.scale**power).reshape(shape).astype(values.dtype)
 
     @cached_property
     def outcome_only(self) -> Array:
+        """The cells that lack their outcome and nothing else."""
         gaps = self.problem.unobserved
         return np.zeros(self.shape, dtype=bool) if gaps is None else gaps.outcome & ~gaps.regressors
 
     @cached_property
-    def _error_weights(self) -> sp.csr_array:
-        assert self.problem.error is not None
-        return _stacked(self.problem.error, self.shape[1])
-
-    def nuisance(self, rho: float, lam: float) -> Nuisance:
-        key = (0.0 if self.balanced or self._columns[1] is None else rho, lam)
-        if self._last is None or self._last[0] != key:
-            self._last = None
-            self._last = key, self._nuisance(*key)
-        return self._last[1]
-
-    def _nuisance(self, rho: float, lam: float) -> Nuisance:
-        if self.balanced:
-            return Nuisance(self, lam, None, None)
-        # Nudged off zero, so that the columns keep their pattern and the probes their meaning.
-        fixed, slope = self._columns
-        columns = fixed if slope is None else fixed - (rho or 1e-100) * slope
-        if self.problem.error is None and self.problem.unobserved is None and not self.effects.balanced:
-            return Nuisance(self, lam, columns, self.effects.span)
-        filtered = (
-            columns if self.problem.error is None else columns - (lam or 1e-100) * (self._error_weights @ columns)
-        )
-        span = SparseSpan(scaled_rows(filtered, self.scale, self.shape), len(self.effects.levels(self.shape)))
-        return Nuisance(self, lam, columns, span)
-
-    @cached_property
-    def freedom(self) -> int:
+    def residual_df(self) -> int:
         """N − r, which is the same at all but a few coefficients."""
         if self.balanced or self.problem.unobserved is None:
             return self.effects.residual_df(self.shape)
@@ -142,12 +108,64 @@ class Cells:
         assert span is not None
         return self.problem.outcome.size - span.rank
 
+    def nuisance(self, rho: float, lam: float) -> Nuisance:
+        """J at these coefficients. The last one is kept."""
+        depends_on_rho = not self.balanced and self._columns[1] is not None
+        key = (rho if depends_on_rho else 0.0, lam)
+        if self._last is None or self._last[0] != key:
+            self._last = None  # Frees the old factor before the new one is made.
+            self._last = key, self._nuisance(*key)
+        return self._last[1]
+
+    def _nuisance(self, rho: float, lam: float) -> Nuisance:
+        if self.balanced:
+            return Nuisance(self, lam, None, None)
+        problem = self.problem
+        # ρ and λ are nudged off zero, so that the columns keep their pattern and the probes their meaning.
+        fixed, slope = self._columns
+        columns = fixed if slope is None else fixed - (rho or 1e-100) * slope
+        if problem.error is None and problem.unobserved is None and not self.effects.balanced:
+            return Nuisance(self, lam, columns, self.effects.span)
+        filtered = columns
+        if problem.error is not None:
+            filtered = columns - (lam or 1e-100) * (self._error_weights @ columns)
+        sets_of_dummies = len(self.effects.levels(self.shape))
+        span = SparseSpan(scaled_rows(filtered, self.scale, self.shape), sets_of_dummies)
+        return Nuisance(self, lam, columns, span)
+
+    @cached_property
+    def _columns(self) -> tuple[sp.csr_array, sp.csr_array | None]:
+        """D₀ and D₁, where the nuisance columns are D₀ − ρD₁. Those of unknown outcomes come last."""
+        problem = self.problem
+        gaps = problem.unobserved
+        dummies = self.effects.dummies(self.shape)
+        if gaps is None:
+            return dummies, None
+        outcomes = cell_columns(self.outcome_only)
+        regressors = cell_columns(gaps.regressors)
+        engine = gaps.durbin or problem.lag
+        if engine is None:
+            return sp.hstack([dummies, regressors, outcomes], format="csr"), None
+
+        weights = _stacked_weights(engine, self.shape[1])
+        lagged_unknowns = gaps.regressors if gaps.durbin is not None else gaps.regressors & gaps.outcome
+        fixed = sp.hstack([dummies, regressors, weights @ cell_columns(lagged_unknowns), outcomes], format="csr")
+        if problem.lag is None or not outcomes.shape[1]:
+            return fixed, None
+        zeros = sp.csr_array((fixed.shape[0], fixed.shape[1] - outcomes.shape[1]))
+        return fixed, sp.hstack([zeros, weights @ outcomes], format="csr")
+
+    @cached_property
+    def _error_weights(self) -> sp.csr_array:
+        assert self.problem.error is not None
+        return _stacked_weights(self.problem.error, self.shape[1])
+
 
 @dataclass(frozen=True)
 class Nuisance:
     """J at given coefficients. Without a ``span`` it is the balanced demeaning."""
 
-    cells: Cells
+    stacked: StackedModel
     lam: float
     columns: sp.csr_array | None
     span: SparseSpan | None
@@ -156,7 +174,7 @@ class Nuisance:
         """For an n × T or n × T × k array."""
         if self.span is not None:
             return self.span(values)
-        effects = self.cells.effects
+        effects = self.stacked.effects
         if effects.unit:
             values = values - values.mean(axis=1, keepdims=True)
         return values if effects.space is None else effects.space(values.reshape(len(values), -1)).reshape(values.shape)
@@ -164,25 +182,27 @@ class Nuisance:
     @cached_property
     def filtered(self) -> list[Array]:
         """A[X, Wy, y]."""
-        cells = self.cells
-        columns = cells.problem.columns
-        if cells.error_lags is not None:
-            columns = [own - self.lam * lag for own, lag in zip(columns, cells.error_lags, strict=True)]
-        return [cells.weighted(each) for each in columns]
+        columns = self.stacked.problem.columns
+        error_lags = self.stacked.error_lags
+        if error_lags is not None:
+            columns = [column - self.lam * lag for column, lag in zip(columns, error_lags, strict=True)]
+        return [self.stacked.weighted(column) for column in columns]
 
     @cached_property
     def projected(self) -> list[Array]:
-        return [self(each) for each in self.filtered]
+        """JA[X, Wy, y]."""
+        return [self(column) for column in self.filtered]
 
     @cached_property
     def squared_projection(self) -> Array:
         """(I − J)∘(I − J) as a dense matrix, for a problem of few cells."""
         assert self.span is not None
-        basis = self.span.spanning(np.eye(self.span.width))
+        basis = self.span.projection_root(np.eye(self.span.width))
         return (basis @ basis.T) ** 2
 
     @cached_property
     def factor(self) -> Array:
+        """R of JA[X, Wy, y]."""
         return tall_r(self.projected)
 
 
@@ -197,20 +217,24 @@ def combined(columns: Sequence[Array], coefficients: Array) -> Array:
 class Residuals:
     """At given spatial coefficients, with β such that X'e = 0."""
 
-    def __init__(self, cells: Cells, point: dict[str, float]) -> None:
-        self.cells, self.point, problem = cells, point, cells.problem
-        self.nuisance = cells.nuisance(point.get("rho", 0.0), point.get("lam", 0.0))
-        factor, k = self.nuisance.factor, len(problem.regressors)
+    def __init__(self, stacked: StackedModel, spatial: dict[str, float]) -> None:
+        self.stacked = stacked
+        self.spatial = spatial
+        rho = spatial.get("rho", 0.0)
+        self.nuisance = stacked.nuisance(rho, spatial.get("lam", 0.0))
+
+        factor = self.nuisance.factor
+        k = len(stacked.problem.regressors)
         self.regression = factor[:k, :k]
-        self.beta = solve_triangular(self.regression, factor[:k, -1] - point.get("rho", 0.0) * factor[:k, k])
-        self._coefficients = np.append(self.beta, [point["rho"]] if problem.lag is not None else [])
+        self.beta = solve_triangular(self.regression, factor[:k, -1] - rho * factor[:k, k])
+        self._coefficients = self.beta if stacked.problem.lag is None else np.append(self.beta, rho)
         self.innovations = combined(self.nuisance.projected, self._coefficients)
-        self.sigma2 = float(np.vdot(self.innovations, self.innovations)) / cells.freedom
+        self.sigma2 = float(np.vdot(self.innovations, self.innovations)) / stacked.residual_df
 
     @cached_property
     def filtered(self) -> Array:
         """Au, with the effects still in it."""
-        return combined(self.nuisance.filtered, self._coefficients) if self.cells.has_nuisance else self.innovations
+        return combined(self.nuisance.filtered, self._coefficients) if self.stacked.has_nuisance else self.innovations
 
     @cached_property
     def nuisance_coefficients(self) -> Array:
@@ -220,31 +244,35 @@ class Residuals:
     @cached_property
     def disturbances(self) -> Array:
         """u less its best fit by the nuisance columns, so that A times it is e."""
-        whole, columns = combined(self.cells.problem.columns, self._coefficients), self.nuisance.columns
-        if columns is not None:
-            return whole - (columns @ self.nuisance_coefficients).reshape(whole.shape)
-        if not self.cells.has_nuisance:
-            return whole
+        stacked = self.stacked
+        u = combined(stacked.problem.columns, self._coefficients)
+        if self.nuisance.columns is not None:
+            return u - (self.nuisance.columns @ self.nuisance_coefficients).reshape(u.shape)
+        if not stacked.has_nuisance:
+            return u
+        demeaned = stacked.weighted(self.nuisance(stacked.weighted(u)), -1)
+        error = stacked.problem.error
+        if error is None or stacked.effects.space is None:
+            return demeaned
         # The effects that least squares finds after filtering differ from these by a constant in each period.
-        error = self.cells.problem.error
-        plain = self.cells.weighted(self.nuisance(self.cells.weighted(whole)), -1)
-        if error is None or self.cells.effects.space is None:
-            return plain
-        gap = self.cells.weighted(self.innovations, -1) - (plain - self.point["lam"] * lagged(error, plain))
-        return plain + gap / (1 - self.point["lam"])
+        lam = self.spatial["lam"]
+        constants = stacked.weighted(self.innovations, -1) - (demeaned - lam * lagged(error, demeaned))
+        return demeaned + constants / (1 - lam)
 
     @cached_property
     def outcome(self) -> Array:
         """y, with its best prediction where it alone is unknown."""
-        marked, outcome = self.cells.outcome_only, self.cells.problem.outcome
-        if count := np.count_nonzero(marked):
-            outcome = outcome.copy()
-            outcome[marked] -= self.nuisance_coefficients[-count:]
+        unknown = self.stacked.outcome_only
+        count = np.count_nonzero(unknown)
+        if not count:
+            return self.stacked.problem.outcome
+        outcome = self.stacked.problem.outcome.copy()
+        outcome[unknown] -= self.nuisance_coefficients[-count:]
         return outcome
 
-    def whitened(self, values: Array, transpose: bool = False) -> Array:
-        """A or A' times ``values``."""
-        error, weighted = self.cells.problem.error, self.cells.weighted
-        values = weighted(values) if transpose else values
-        values = values if error is None else values - self.point["lam"] * lagged(error, values, transpose)
-        return values if transpose else weighted(values)
+    def whitened(self, values: Array) -> Array:
+        """A times ``values``."""
+        error = self.stacked.problem.error
+        if error is not None:
+            values = values - self.spatial["lam"] * lagged(error, values)
+        return self.stacked.weighted(values)

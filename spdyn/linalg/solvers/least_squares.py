@@ -124,7 +124,7 @@ class SparseSpan:
 
     @property
     def width(self) -> int:
-        """The length of the vectors that :meth:`spanning` takes."""
+        """The length of the vectors that :meth:`projection_root` takes."""
         return self._basis.shape[0] if self._iterative else len(self._used)
 
     @cached_property
@@ -132,7 +132,7 @@ class SparseSpan:
         lower, order = self._factor.cholesky()
         return sp.csr_array(lower)[np.argsort(order)]
 
-    def spanning(self, mixtures: Array) -> Array:
+    def projection_root(self, mixtures: Array) -> Array:
         """Y with YY' = P if ``mixtures`` is the identity, and so with E[YY'] = P if it holds random signs."""
         if self._iterative:
             return mixtures - self(mixtures)
