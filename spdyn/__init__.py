@@ -151,6 +151,13 @@ __all__ = [
 ]
 
 
+def _unpickle(content: bytes, beside: dict[str, Any]) -> Result:
+    """Every pickled result names this function, so it must keep its name, its place and its arguments."""
+    from .storage.pickles import unpickled
+
+    return unpickled(content, beside)
+
+
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return importlib.import_module(f".{name}", __name__)

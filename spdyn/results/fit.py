@@ -137,6 +137,8 @@ class Fit:
 
     period_engines: tuple[Engine, ...] = ()
     """Where a static panel's weights change, those of each period."""
+    is_restored: bool = False
+    """From a file or a pickle, which holds its warnings too. Finding them again may need eigenvalues."""
 
     @cached_property
     def coefficients(self) -> dict[str, float]:

@@ -21,6 +21,8 @@ _OPERATIONS_PER_BYTE = 5_000
 
 OBJECT_BYTES = 64
 """A small Python object, and the pointer to it."""
+_BYTES_PER_NODE = 32
+"""A complex eigenvalue, and its weight."""
 
 
 class TooCostly(Damaged):
@@ -47,10 +49,16 @@ def size_of(value: Any) -> int:
     """The bytes of a copy of ``value``, without those of any Python objects that it points to."""
     if isinstance(value, pd.RangeIndex):
         return OBJECT_BYTES * len(value)
-    if isinstance(value, pd.DataFrame | pd.MultiIndex):
-        return 8 * len(value) * (value.shape[1] if isinstance(value, pd.DataFrame) else value.nlevels)
+    if isinstance(value, pd.DataFrame):
+        return 8 * value.size
+    if isinstance(value, pd.MultiIndex):
+        return 8 * len(value) * value.nlevels
     if isinstance(value, np.ndarray | pd.Index | pd.Series | pd.api.extensions.ExtensionArray):
         return value.nbytes
     if isinstance(value, sp.csr_array):
         return value.data.nbytes + value.indices.nbytes + value.indptr.nbytes
-    return 2 * value.nodes.nbytes if isinstance(value, Spectrum) else 0
+    if isinstance(value, Spectrum):
+        # Nodes that are not there yet are not found for this. A rule without probes has at most one for each unit.
+        nodes = vars(value).get("nodes")
+        return _BYTES_PER_NODE * value.engine.n if nodes is None else 2 * nodes.nbytes
+    return 0

@@ -15,10 +15,16 @@ from ..linalg.sparse.types import Array
 MANIFEST = "manifest.json"
 
 _KINDS = "biufcMm"
+"""Booleans, numbers and dates: no array of objects, which npy would pickle."""
 _CHUNK = 2**24
-_FREE_BYTES, _MOST_EXPANSION = 2**26, 20
+_NPY_HEADER_BYTES = 128
+_LONGEST_NPY_HEADER = 2**14
+# A file may unpack to so many times its size, and so many bytes more. Any further is a zip bomb.
+_MOST_EXPANSION = 20
+_FREE_BYTES = 2**26
 # Deflating is slower than a disk, and a file must stay within what a reader agrees to unpack.
-_MOST_DEFLATED_MEMBER, _MOST_DEFLATED = 2**21, 2**25
+_MOST_DEFLATED_MEMBER = 2**21
+_MOST_DEFLATED = 2**25
 
 
 class Damaged(Exception):
@@ -35,20 +41,25 @@ def require(condition: Any, fault: str) -> None:
 
 
 class ArchiveWriter:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive, self._arrays, self._deflated = archive, 0, 0
+    def __init__(self, archive: zipfile.ZipFile, deflate: bool = True) -> None:
+        self._archive = archive
+        self._arrays = 0
+        self._deflatable = _MOST_DEFLATED if deflate else 0
 
     def _open(self, name: str, size: int) -> Any:
         member = zipfile.ZipInfo(name)
-        member.file_size, member.external_attr = size, 0o644 << 16
-        if size <= _MOST_DEFLATED_MEMBER and self._deflated + size <= _MOST_DEFLATED:
-            member.compress_type, self._deflated = zipfile.ZIP_DEFLATED, self._deflated + size
+        member.file_size = size
+        member.external_attr = 0o644 << 16
+        if size <= min(_MOST_DEFLATED_MEMBER, self._deflatable):
+            member.compress_type = zipfile.ZIP_DEFLATED
+            self._deflatable -= size
         return self._archive.open(member, "w")
 
     def add_array(self, values: Array) -> str:
         """The name of its member."""
-        name, self._arrays = f"arrays/{self._arrays}.npy", self._arrays + 1
-        with self._open(name, values.nbytes + 128) as member:
+        name = f"arrays/{self._arrays}.npy"
+        self._arrays += 1
+        with self._open(name, values.nbytes + _NPY_HEADER_BYTES) as member:
             np.lib.format.write_array(member, values, version=(1, 0), allow_pickle=False)
         return name
 
@@ -62,9 +73,10 @@ class ArchiveReader:
     """Reads each member at most once, into memory and never onto a disk."""
 
     def __init__(self, archive: zipfile.ZipFile, file_size: int) -> None:
-        self._archive, members = archive, archive.infolist()
-        self._unread = {each.filename: each for each in members}
-        self.size = sum(each.file_size for each in members)
+        members = archive.infolist()
+        self._archive = archive
+        self._unread = {member.filename: member for member in members}
+        self.size = sum(member.file_size for member in members)
         require(len(self._unread) == len(members), "two members have one name")
         require(
             self.size <= _FREE_BYTES + _MOST_EXPANSION * file_size,
@@ -92,11 +104,11 @@ class ArchiveReader:
 
     def array(self, name: str) -> Array:
         content = self._content(name)
-        header = io.BytesIO(content[: 2**14])
+        header = io.BytesIO(content[:_LONGEST_NPY_HEADER])
         require(np.lib.format.read_magic(header) == (1, 0), f"{name} is not npy 1.0")
         shape, fortran, dtype = np.lib.format.read_array_header_1_0(header)
         require(dtype.kind in _KINDS, f"{name} does not hold numbers")
-        require(all(0 <= each <= self.size for each in shape), f"{name} has an impossible shape")
+        require(all(0 <= length <= self.size for length in shape), f"{name} has an impossible shape")
         require(math.prod(shape) * dtype.itemsize == len(content) - header.tell(), f"{name} does not fit its shape")
         values = np.frombuffer(content, dtype, offset=header.tell()).reshape(shape, order="F" if fortran else "C")
         return values.astype(dtype.newbyteorder("="), copy=False)

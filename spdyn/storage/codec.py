@@ -41,7 +41,8 @@ class Encoder:
     """The first codec that takes a value encodes it. ``objects`` gathers the shared values."""
 
     def __init__(self, archive: ArchiveWriter, codecs: Sequence[Codec]) -> None:
-        self._archive, self._codecs = archive, codecs
+        self._archive = archive
+        self._codecs = codecs
         self._by_type: dict[type, Codec | None] = {}
         self._seen: dict[int, tuple[int, Any]] = {}
         self.objects: list[Any] = []
@@ -57,27 +58,33 @@ class Encoder:
         if type(value) is float:
             return value if math.isfinite(value) else {"type": "float", "value": str(value)}
         if isinstance(value, list):
-            return [self(each) for each in value]
+            return [self(item) for item in value]
         if isinstance(value, tuple):
-            return {"type": "tuple", "items": [self(each) for each in value]}
+            return {"type": "tuple", "items": [self(item) for item in value]}
         if isinstance(value, dict):
-            return {"type": "mapping", "items": [[self(key), self(each)] for key, each in value.items()]}
+            return {"type": "mapping", "items": [[self(key), self(item)] for key, item in value.items()]}
         if id(value) in self._seen:
             return {"ref": self._seen[id(value)][0]}
         if isinstance(value, np.ndarray) and is_storable(value):
             return self._shared(value, {"type": "array", "file": self._archive.add_array(value)})
-        if type(value) not in self._by_type:
-            self._by_type[type(value)] = next((each for each in self._codecs if isinstance(value, each.kind)), None)
-        if (codec := self._by_type[type(value)]) is None:
-            raise Unstorable(type(value).__name__)
+        codec = self._codec(type(value))
         node = {"type": codec.tag} | {name: self(part) for name, part in codec.parts(value).items()}
         return self._shared(value, node) if codec.shared else node
 
+    def _codec(self, kind: type) -> Codec:
+        if kind not in self._by_type:
+            self._by_type[kind] = next((codec for codec in self._codecs if issubclass(kind, codec.kind)), None)
+        codec = self._by_type[kind]
+        if codec is None:
+            raise Unstorable(kind.__name__)
+        return codec
+
     def _shared(self, value: Any, node: dict[str, Any]) -> dict[str, int]:
-        # The value is kept, so that no other takes its id.
-        self._seen[id(value)] = len(self.objects), value
+        position = len(self.objects)
         self.objects.append(node)
-        return {"ref": len(self.objects) - 1}
+        # The value is kept, so that no other takes its id.
+        self._seen[id(value)] = position, value
+        return {"ref": position}
 
 
 class Decoder:
@@ -88,37 +95,30 @@ class Decoder:
     ) -> None:
         require(isinstance(messages, list), "its messages are not a list")
         self._messages: dict[str, Message] = {message: message for message in map(from_records, messages)}
+        self._archive = archive
+        self._codecs = {codec.tag: codec for codec in codecs}
         self._allowance = allowance
-        self._archive, self._codecs = archive, {each.tag: each for each in codecs}
         self._objects: list[Any] = []
         for node in objects:
             require(node["type"] == "array" or self._codec(node["type"]).shared, "a plain value is listed as shared")
             self._objects.append(self(node))
 
-    def _codec(self, tag: str) -> Codec:
-        if tag not in self._codecs:
-            raise Unknown(f"a value of type {tag!r:.60}")
-        return self._codecs[tag]
-
     def __call__(self, node: Any) -> Any:
         if isinstance(node, list):
-            return [self(each) for each in node]
+            return [self(item) for item in node]
         if isinstance(node, str):
             return self._messages.get(node, node)
         if not isinstance(node, dict):
             return node
         match node:
             case {"ref": int(position)}:
-                require(0 <= position < len(self._objects), "a reference leads nowhere")
-                # Whatever uses it may copy it, so each use counts.
-                self._allowance.take("its arrays", size_of(self._objects[position]), _OPERATIONS_PER_REFERENCE)
-                return self._objects[position]
+                return self._shared(position)
             case {"type": "float", "value": str(text)}:
                 return float(text)
             case {"type": "tuple", "items": list(items)}:
                 return tuple(self(items))
             case {"type": "mapping", "items": list(items)}:
-                return {self(key): self(each) for key, each in items}
+                return {self(key): self(item) for key, item in items}
             case {"type": "array", "file": str(name)}:
                 return self._archive.array(name)
         codec = self._codec(node["type"])
@@ -127,4 +127,16 @@ class Decoder:
             codec.charge(self._allowance, **parts)
         value = codec.whole(**parts)
         self._allowance.take("its tables", size_of(value))
+        return value
+
+    def _codec(self, tag: str) -> Codec:
+        if tag not in self._codecs:
+            raise Unknown(f"a value of type {tag!r:.60}")
+        return self._codecs[tag]
+
+    def _shared(self, position: int) -> Any:
+        require(0 <= position < len(self._objects), "a reference leads nowhere")
+        value = self._objects[position]
+        # Whatever uses it may copy it, so each use counts.
+        self._allowance.take("its arrays", size_of(value), _OPERATIONS_PER_REFERENCE)
         return value

@@ -25,10 +25,13 @@ from .matrices import MATRICES
 from .rebuilding import contents, rebuilt
 from .records import record_codecs
 
-FORMAT, VERSION = "spdyn", 1
+FORMAT = "spdyn"
+VERSION = 1
+
+_LONGEST_RELEASE = 100
 
 
-def _codecs() -> list[Codec]:
+def codecs() -> list[Codec]:
     return [*SCALARS, *FRAMES, *MATRICES, *record_codecs()]
 
 
@@ -44,17 +47,27 @@ def save(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
     announce(f"saving {path.name}")
     with replacing(path, overwrite) as draft, zipfile.ZipFile(draft, "w") as archive:
         writer = ArchiveWriter(archive)
-        encode = Encoder(writer, _codecs())
         try:
-            stored = {name: encode(value) for name, value in contents(result).items()}
+            write_contents(result, writer, Encoder(writer, codecs()))
         except Unstorable as error:
             raise FileError(
                 f"Cannot save {path.name}: the fit holds a {error}, which the format has no place for. Use plain "
                 "text, numbers or dates as names and options."
             ) from None
-        header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-        header["estimated_by"] = release_of(result)
-        writer.add_manifest(header | {"result": stored, "objects": encode.objects, "messages": encode.messages})
+
+
+def write_contents(result: Result, writer: ArchiveWriter, encode: Encoder) -> None:
+    stored = {name: encode(value) for name, value in contents(result).items()}
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "estimated_by": release_of(result),
+        "result": stored,
+        "objects": encode.objects,
+        "messages": encode.messages,
+    }
+    writer.add_manifest(manifest)
 
 
 def load(path: str | PathLike[str], *, trust_formula: bool = False, kernel: Callable[..., Any] | None = None) -> Result:
@@ -150,21 +163,26 @@ def _opened(path: Path) -> zipfile.ZipFile:
 
 
 def _read(reader: ArchiveReader, allowance: Allowance, trust_formula: bool, kernel: Any = None) -> Result:
-    manifest = reader.manifest()
-    require(isinstance(manifest, dict) and manifest.get("format") == FORMAT, "its manifest is not that of a saved fit")
-    version = manifest.get("version")
-    require(type(version) is int and version >= 1, "it has no format version")
-    if version > VERSION:
-        raise Unknown(f"format version {version}, and this release reads up to {VERSION}")
-    decode = Decoder(reader, _codecs(), manifest["objects"], allowance, manifest.get("messages", []))
-    stored = {name: decode(node) for name, node in manifest["result"].items()}
+    stored, release = read_contents(reader, codecs(), allowance)
     if kernel is not None and stored["decay_family"] is not None:
         try:
             stored["decay_family"] = with_code(stored["decay_family"], kernel)
         except SpdynError as error:
             raise _OtherKernel(Message(error)) from error
     result = rebuilt(stored, allowance, trust_formula)
-    release = manifest.get("estimated_by", manifest["written_by"])
-    require(isinstance(release, str) and len(release) < 100, "it names no release")
     restore_release(result, release)
     return result
+
+
+def read_contents(reader: ArchiveReader, known: list[Codec], allowance: Allowance) -> tuple[dict[str, Any], str]:
+    """What ``contents`` gave, and the release that estimated it."""
+    manifest = reader.manifest()
+    require(isinstance(manifest, dict) and manifest.get("format") == FORMAT, "its manifest is not that of a saved fit")
+    version = manifest.get("version")
+    require(type(version) is int and version >= 1, "it has no format version")
+    if version > VERSION:
+        raise Unknown(f"format version {version}, and this release reads up to {VERSION}")
+    release = manifest.get("estimated_by", manifest["written_by"])
+    require(isinstance(release, str) and len(release) < _LONGEST_RELEASE, "it names no release")
+    decode = Decoder(reader, known, manifest["objects"], allowance, manifest.get("messages", []))
+    return {name: decode(node) for name, node in manifest["result"].items()}, release

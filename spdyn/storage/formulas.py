@@ -33,15 +33,18 @@ class SealedFormulaError(FormulaError, EstimationError):
 
 
 class SealedSide(Side):
-    """Knows which columns its terms gave, and evaluates nothing."""
+    """Knows which columns its terms gave, from its entry in ``stored_terms``, and evaluates nothing."""
 
-    def __init__(self, side: Side, outline: Mapping[str, Any] | None, reason: str) -> None:
-        super().__init__(side.terms, Learned(outline["levels"] if outline else {}))
-        terms, self._reason = list(side.terms.formula), reason
-        known = outline is not None and len(outline["columns"]) == len(terms)
-        columns = outline["columns"] if outline and known else [[str(term)] for term in terms]
+    def __init__(self, side: Side, stored: Mapping[str, Any] | None, reason: str) -> None:
+        super().__init__(side.terms, Learned(stored["levels"] if stored else {}))
+        terms = list(side.terms.formula)
+        if stored is not None and len(stored["columns"]) == len(terms):
+            columns = stored["columns"]
+        else:
+            columns = [[str(term)] for term in terms]
+        self._reason = reason
         self._columns = dict(zip(terms, columns, strict=True))
-        self._categorical = outline["categorical"] if outline else []
+        self._categorical = stored["categorical"] if stored else []
 
     @property
     def term_columns(self) -> dict[Any, list[str]]:
@@ -60,12 +63,12 @@ class SealedSide(Side):
         raise SealedFormulaError(self._reason)
 
 
-def outlines(design: Design) -> list[dict[str, Any]]:
+def stored_terms(design: Design) -> list[dict[str, Any]]:
     """For each side, the columns of each term, the factors that make dummies, and the levels of each category."""
     return [
         {
             "columns": [side.term_columns.get(term, []) for term in side.terms.formula],
-            "categorical": [each for each in side.factors if side.coding(each)],
+            "categorical": [factor for factor in side.factors if side.coding(factor)],
             "levels": side.learned.levels if side.learned else {},
         }
         for side in design.learned
@@ -73,8 +76,9 @@ def outlines(design: Design) -> list[dict[str, Any]]:
 
 
 def _is_plain(sides: Iterable[Side]) -> bool:
+    computed = [factor for side in sides for factor in side.factors if factor in side.terms.computed]
     try:
-        for factor in (each for side in sides for each in side.factors if each in side.terms.computed):
+        for factor in computed:
             check_plain_expression(factor)
     except FormulaError:
         return False
@@ -98,12 +102,34 @@ def with_formulas(
     design: Design, stored: list[dict[str, Any]] | None, trusted: bool, memory: float = math.inf
 ) -> Design:
     """``design``, which came without its sides, with them. Columns that it does not hold may take ``memory`` bytes."""
-    sides, reason = sides_of(design.request), _UNTRUSTED
-    if trusted or _is_plain(sides):
-        try:
-            return replace(design, sides=design.learned_again(memory / (_BYTES_PER_ENTRY * design.outcome.size)))
-        except SpdynError as error:
-            reason = Message(error)
-    known: list[Any] = [None] * len(sides) if stored is None else stored
-    pairs = zip(sides, known, strict=True)
-    return replace(design, sides=tuple(SealedSide(side, outline, reason) for side, outline in pairs))
+    if not (trusted or _is_plain(sides_of(design.request))):
+        return replace(design, sides=sealed_sides(design, stored, _UNTRUSTED))
+    spare_columns = memory / (_BYTES_PER_ENTRY * design.outcome.size)
+    try:
+        sides = design.learned_again(spare_columns)
+    except SpdynError as error:
+        sides = sealed_sides(design, stored, Message(error))
+    return replace(design, sides=sides)
+
+
+def sealed_sides(design: Design, stored: list[dict[str, Any]] | None, reason: str) -> tuple[Side, ...]:
+    sides = sides_of(design.request)
+    entries: list[Any] = [None for _ in sides] if stored is None else stored
+    return tuple(SealedSide(side, entry, reason) for side, entry in zip(sides, entries, strict=True))
+
+
+def sealed_reason(design: Design) -> str | None:
+    """Why the formula is not evaluated, if it is not."""
+    outcome_side = design.sides[0]
+    return outcome_side._reason if isinstance(outcome_side, SealedSide) else None
+
+
+def can_be_learned_again(design: Design) -> bool:
+    """Arithmetic always can. Other Python may draw random numbers or read the clock, so it is tried."""
+    if _is_plain(design.sides):
+        return True
+    try:
+        design.learned_again()
+    except SpdynError:
+        return False
+    return True

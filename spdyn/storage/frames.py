@@ -18,20 +18,28 @@ import pyarrow as pa
 from .._errors import DataWarning, warn
 from ..linalg.sparse.types import Array
 from .allowance import OBJECT_BYTES, Allowance
-from .archive import integers, offsets, require
+from .archive import integers, is_storable, offsets, require
 from .codec import Codec, Unstorable
 
 # Columns of text and of shapes, each as one run of bytes with offsets.
 
-
-_POINT, _LINE, _POLYGON, _COLLECTION = 1, 2, 3, 7
+# The types of WKB. Those above a polygon's hold other shapes.
+_POINT = 1
+_LINE = 2
+_POLYGON = 3
+_COLLECTION = 7
 _DEEPEST = 200
+"""GEOS reads collections by recursion, and would overflow its stack on a very deep one."""
 _SMALLEST_COLLECTION = 9
+"""Its bytes: the byte order, the type and a count."""
+_AUTHORITY_CODE = re.compile(r"\w+:\w+")
 
 
 def packed(values: Any, kind: pa.DataType) -> dict[str, Array]:
     array = pa.array(values, kind, from_pandas=True)
-    array = (array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array).cast(kind)
+    if isinstance(array, pa.ChunkedArray):
+        array = array.combine_chunks()
+    array = array.cast(kind)
     _, pointers, content = array.buffers()
     ends = np.frombuffer(pointers, np.int64)[array.offset :][: len(array) + 1] if len(array) else np.zeros(1, np.int64)
     return {
@@ -45,7 +53,8 @@ def unpacked(kind: pa.DataType, content: Array, ends: Array, absent: Array) -> p
     require(content.dtype == np.uint8 and content.ndim == 1, "text is not stored as bytes")
     ends = offsets(ends, len(content), "the offsets of a column").astype(np.int64, copy=False)
     require(absent.dtype == bool and absent.shape == (len(ends) - 1,), "a column's parts differ in length")
-    buffers = [pa.py_buffer(each) for each in (np.packbits(~absent, bitorder="little"), ends, content)]
+    validity = np.packbits(~absent, bitorder="little")
+    buffers = [pa.py_buffer(part) for part in (validity, ends, content)]
     array = pa.Array.from_buffers(kind, len(absent), buffers)
     array.validate(full=True)
     return array
@@ -56,8 +65,9 @@ def shapes_parts(shapes: Any) -> dict[str, Any]:
 
     crs = shapes.crs
     if crs is not None:
-        crs = crs.srs if re.fullmatch(r"\w+:\w+", crs.srs) else crs.to_wkt()
-    return {"crs": crs, **packed(shapely.to_wkb(np.asarray(shapes), byte_order=1, flavor="iso"), pa.large_binary())}
+        crs = crs.srs if _AUTHORITY_CODE.fullmatch(crs.srs) else crs.to_wkt()
+    blobs = shapely.to_wkb(np.asarray(shapes), byte_order=1, flavor="iso")
+    return {"crs": crs, **packed(blobs, pa.large_binary())}
 
 
 def shapes_of(crs: str | None, content: Array, ends: Array, absent: Array) -> Any:
@@ -66,16 +76,17 @@ def shapes_of(crs: str | None, content: Array, ends: Array, absent: Array) -> An
     from geopandas.array import GeometryArray
 
     blobs = unpacked(pa.large_binary(), content, ends, absent).to_numpy(zero_copy_only=False)
-    # GEOS reads collections by recursion, and would overflow its stack on a very deep one.
-    for at in np.flatnonzero((np.diff(ends) > _DEEPEST * _SMALLEST_COLLECTION) & ~absent):
-        _check_depth(blobs[at])
+    may_be_too_deep = (np.diff(ends) > _DEEPEST * _SMALLEST_COLLECTION) & ~absent
+    for blob in blobs[may_be_too_deep]:
+        _check_depth(blob)
     # A PROJ string could name files to open.
-    system = crs if crs is None or re.fullmatch(r"\w+:\w+", crs) else pyproj.CRS.from_wkt(crs)
+    system = crs if crs is None or _AUTHORITY_CODE.fullmatch(crs) else pyproj.CRS.from_wkt(crs)
     return GeometryArray(shapely.from_wkb(blobs), crs=system)
 
 
 def _check_depth(blob: bytes) -> None:
-    at, unread = 0, [1]
+    at = 0
+    unread = [1]  # For each open collection, the members still to come.
     while unread:
         if not unread[-1]:
             unread.pop()
@@ -108,9 +119,11 @@ def zone_label(zone: Any) -> str | float | None:
     if zone is None:
         return None
     in_file = str(getattr(zone, "_filename", "")).partition("zoneinfo/")[2]
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None) or in_file:
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or in_file
+    if name:
         return name
-    if (offset := zone.utcoffset(None)) is None:
+    offset = zone.utcoffset(None)
+    if offset is None:
         raise Unstorable("time zone without a name")
     return offset.total_seconds()
 
@@ -130,7 +143,8 @@ def _timestamp(text: str, unit: str, zone: str | float | None) -> pd.Timestamp:
 
 
 def _numpy_parts(value: np.generic) -> dict[str, Any]:
-    return {"dtype": value.dtype.name, "value": (value.astype(np.int64) if value.dtype.kind in "Mm" else value).item()}
+    number = value.astype(np.int64) if value.dtype.kind in "Mm" else value
+    return {"dtype": value.dtype.name, "value": number.item()}
 
 
 def _numpy_scalar(dtype: str, value: Any) -> Any:
@@ -188,14 +202,14 @@ SCALARS = [
 ]
 
 
-# Frames, indexes and their columns, described in our own terms so that any release of pandas can rebuild them.
+# Columns, indexes and frames.
 
 
 _SHAPE_BYTES = 200
 _SHAPE_BYTES_PER_BYTE = 10
 """GEOS takes about so much for a shape, and for each byte of a collection of empty ones."""
 _MASKED = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray} | dict.fromkeys("iu", pd.arrays.IntegerArray)
-_SCALAR_TYPES = (type(None), float, *(each.kind for each in SCALARS))
+_SCALAR_TYPES = (type(None), float, *(codec.kind for codec in SCALARS))
 
 
 @dataclass(frozen=True)
@@ -208,7 +222,8 @@ class StoredColumn:
 
 def _column(values: Any, name: Any = None) -> Any:
     """A Series or a flat Index, as an array of numbers or a ``StoredColumn``."""
-    dtype, array = values.dtype, values.array
+    dtype = values.dtype
+    array = values.array
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return values.to_numpy()
     if dtype.name == "geometry":
@@ -253,17 +268,26 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, _SCALAR_TYPES)
 
 
+def _are_tuples_alike(items: list[Any]) -> bool:
+    """Whether all have the same length, which is not zero."""
+    if {type(item) for item in items} != {tuple}:
+        return False
+    lengths = {len(item) for item in items}
+    return len(lengths) == 1 and 0 not in lengths
+
+
 def _objects(items: list[Any], name: Any) -> StoredColumn:
-    if items and all(type(each) is tuple for each in items) and len({*map(len, items)}) == 1 and items[0]:
-        members = [_column(pd.Series(each, dtype=object), name) for each in zip(*items, strict=True)]
+    if _are_tuples_alike(items):
+        members = [_column(pd.Series(member, dtype=object), name) for member in zip(*items, strict=True)]
         return StoredColumn("tuples", {"members": members})
     if {*map(type, items)} == {int} and max(map(abs, items)) < 2**63:
         return StoredColumn("objects", {"items": np.array(items, dtype=np.int64)})
-    items = [each.tolist() if isinstance(each, np.ndarray) else each for each in items]
-    if odd := sorted({type(each).__name__ for each in items if not _is_plain(each)}):
+    items = [item.tolist() if isinstance(item, np.ndarray) else item for item in items]
+    odd = sorted({type(item).__name__ for item in items if not _is_plain(item)})
+    if odd:
         where = "An index" if name is None else f"The column {name!r}"
         warn(f"{where} holds {' and '.join(odd)} objects, which are saved as their text.", DataWarning)
-        items = [each if _is_plain(each) else str(each) for each in items]
+        items = [item if _is_plain(item) else str(item) for item in items]
     return StoredColumn("objects", {"items": items})
 
 
@@ -346,8 +370,8 @@ def _index(values: Any, name: Any, frequency: str | None) -> pd.Index:
 
 
 def _multi_index(levels: list[pd.Index], codes: list[Array], names: list[Any]) -> pd.MultiIndex:
-    for level, each in zip(levels, codes, strict=True):
-        integers(_checked(each), -1, len(level), "the codes of an index")
+    for level, level_codes in zip(levels, codes, strict=True):
+        integers(_checked(level_codes), -1, len(level), "the codes of an index")
     return pd.MultiIndex(levels, codes, names=names)
 
 
@@ -371,13 +395,48 @@ def _frame_parts(frame: pd.DataFrame) -> dict[str, Any]:
 
 def _frame(index: pd.Index, names: pd.Index, columns: list[Any], geometry: Any) -> pd.DataFrame:
     rows = pd.RangeIndex(len(index))
-    frame = pd.DataFrame({at: _series(each, rows) for at, each in enumerate(columns)}, rows, copy=False)
-    frame.index, frame.columns = index, names
+    by_position = {position: _series(column, rows) for position, column in enumerate(columns)}
+    frame = pd.DataFrame(by_position, rows, copy=False)
+    frame.index = index
+    frame.columns = names
     if geometry is None or geometry not in names:
         return frame
     import geopandas as gpd
 
     return gpd.GeoDataFrame(frame, geometry=geometry)
+
+
+def is_stored_exactly(table: pd.DataFrame | pd.Series | pd.Index) -> bool:
+    """Whether it is sure to come back as it is, but for its ``attrs``. Its labels and levels are judged on their own.
+
+    Much else comes back equal, but with another class of time zone, say, or a list for an array.
+    """
+    if type(table).__module__.partition(".")[0] not in ("pandas", "geopandas"):
+        return False
+    if isinstance(table, pd.RangeIndex | pd.MultiIndex):
+        return True
+    if isinstance(table, pd.Index):
+        # The name of a frequency does not tell its holidays.
+        has_frequency = isinstance(table, pd.DatetimeIndex | pd.TimedeltaIndex) and table.freq is not None
+        return not has_frequency and _is_exact_column(table)
+    if not table.flags.allows_duplicate_labels:
+        return False
+    # Only shapes make a table come back as one of geopandas.
+    is_layer = hasattr(type(table), "crs")
+    if isinstance(table, pd.Series):
+        return _is_exact_column(table) and is_layer == (table.dtype.name == "geometry")
+    if is_layer and table.active_geometry_name not in table.columns:
+        return False
+    return all(_is_exact_column(column) for _, column in table.items())
+
+
+def _is_exact_column(values: pd.Series | pd.Index) -> bool:
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype):
+        return is_storable(values.to_numpy()) or {*map(type, values.to_numpy())} <= {str}
+    if isinstance(dtype, pd.StringDtype | pd.CategoricalDtype | pd.PeriodDtype):
+        return True
+    return dtype.name == "geometry" or type(values.array) in _MASKED.values()
 
 
 FRAMES = [

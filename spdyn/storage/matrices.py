@@ -6,6 +6,7 @@ later steps magnify rounding. Release 0.2 stored only how to find them, and thos
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ import scipy.sparse as sp
 
 from ..linalg.derived_engines import UniformEngine, VaryingEngine
 from ..linalg.engine import Engine
-from ..linalg.sparse.types import Array
+from ..linalg.kernels.eigen import LARGEST_BLOCK
+from ..linalg.sparse.types import Array, SpectralFunction
 from ..linalg.traces.composite import InvertedSpectrum, SumSpectrum, UpdatedSpectrum
 from ..linalg.traces.quadrature import ProbePlan, Quadrature
 from ..linalg.traces.refinement import ProbedSpectrum
@@ -22,14 +24,24 @@ from ..linalg.traces.spectrum import EigenSpectrum, Spectrum
 from ..linalg.tuning import UPDATE_STEPS
 from ..weights import DecayFamily, Weights
 from ..weights.parts import Origin, family_from, family_parts, weights_from, weights_parts
-from .allowance import Allowance
+from .allowance import Allowance, TooCostly
 from .archive import integers, offsets, require
 from .codec import Codec
 
-_FINDINGS = {"logdets": "_logdets", "edges": "_edges", "powers": "_powers", "krylov": "_krylov"}
-_FINDINGS["eigenvalues"] = "eigenvalues"
 # Far above what refinement ever asks for.
-_MOST_PROBES, _MOST_STEPS, _MOST_ANCHORS, _MOST_DEGREE = 20_000, 2_048, 500, 16
+_MOST_PROBES = 20_000
+_MOST_STEPS = 2_048
+_MOST_ANCHORS = 500
+_MOST_DEGREE = 16
+
+# From the stored name of each attribute, which never changes, to its name in the class.
+_FINDINGS = {
+    "logdets": "_logdets",
+    "edges": "_edges",
+    "powers": "_powers",
+    "krylov": "_krylov",
+    "eigenvalues": "eigenvalues",
+}
 _QUADRATURE = {
     "plan": "plan",
     "bound": "_bound",
@@ -44,7 +56,6 @@ _QUADRATURE = {
     "gap_nodes": "_gap_nodes",
     "gap_weights": "_gap_weights",
 }
-"""The stored name of each attribute."""
 
 
 def _matrix(values: Array, columns: Array, starts: Array) -> sp.csr_array:
@@ -94,15 +105,14 @@ def _uniform_engine(matrix: sp.csr_array, core: Engine) -> UniformEngine:
 
 
 def _varying_engine(periods: list[Engine]) -> VaryingEngine:
-    require(all(type(each) in (Engine, UniformEngine) for each in periods), "a period has no weights")
-    require(len({each.n for each in periods}) == 1, "the weights change in size")
+    require(all(type(engine) in (Engine, UniformEngine) for engine in periods), "a period has no weights")
+    require(len({engine.n for engine in periods}) == 1, "the weights change in size")
     return VaryingEngine(periods)
 
 
 def _check_ids(ids: Any, n: int, origin: Any) -> None:
-    require(
-        isinstance(ids, pd.Index) and len(ids) == n and isinstance(origin, Origin), "the ids do not fit the weights"
-    )
+    fits = isinstance(ids, pd.Index) and len(ids) == n and isinstance(origin, Origin)
+    require(fits, "the ids do not fit the weights")
 
 
 def _weights(engine: Engine, ids: pd.Index, divisor: Any, origin: Origin) -> Weights:
@@ -185,23 +195,46 @@ def _updated(engine: UniformEngine, core: Spectrum, dropped: int, shift: tuple[A
     return UpdatedSpectrum(engine, core, dropped, shift)
 
 
+class _DeferredEigenvalues(EigenSpectrum):
+    """For a file that lacks them. They can take minutes, which loading may not, and the estimates do not need them."""
+
+    def __init__(self, engine: Engine, dropped: int) -> None:
+        self.engine = engine
+        self.dropped = dropped
+
+    @cached_property
+    def _found(self) -> EigenSpectrum:
+        return EigenSpectrum(self.engine, self.dropped)
+
+    @cached_property
+    def nodes(self) -> Array:  # type: ignore[override]
+        return self._found.nodes
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return self._found.weights
+
+    @cached_property
+    def interval(self) -> tuple[float, float]:  # type: ignore[override]
+        return self._found.interval
+
+    def error(self, function: SpectralFunction) -> Array:
+        return np.zeros(function(np.zeros(1)).shape[:-1])
+
+
 def _eigen(engine: Engine, dropped: int) -> Spectrum:
     _check_spectrum(engine, dropped)
-    return EigenSpectrum(engine, dropped)
+    if "eigenvalues" in engine.findings():
+        return EigenSpectrum(engine, dropped)
+    # No fit could have found more.
+    if np.bincount(engine.structure.strong_labels).max() > LARGEST_BLOCK:
+        raise TooCostly("time for its eigenvalues")
+    return _DeferredEigenvalues(engine, dropped)
 
 
 def _probed(engine: Engine, dropped: int, plan: ProbePlan, policy: Any) -> Spectrum:
     _check_spectrum(engine, dropped)
     return ProbedSpectrum(engine, plan, policy, dropped)
-
-
-def charge_eigenvalues(allowance: Allowance, engine: Engine, **_: Any) -> None:
-    allowance.take("its eigenvalues", memory=32 * engine.n)
-    if "eigenvalues" not in engine.findings():
-        sizes = np.bincount(engine.structure.strong_labels).astype(float)
-        # LAPACK is far quicker on a symmetric matrix.
-        operations = (sizes**3).sum() / (16 if engine.symmetric else 1)
-        allowance.take("its eigenvalues", memory=8 * sizes.max() ** 2, operations=operations)
 
 
 def _charge_probes(allowance: Allowance, engine: Engine, plan: ProbePlan, **_: Any) -> None:
@@ -211,11 +244,15 @@ def _charge_probes(allowance: Allowance, engine: Engine, plan: ProbePlan, **_: A
     kept_vectors = 3 if engine.symmetric else plan.steps
     probing = plan.probes * plan.steps * (links + kept_vectors * engine.n)
     # A directed rule may be tried at half of its orders.
-    nodes = plan.runs * plan.steps**3 * (1 if engine.symmetric else plan.steps / 8)
+    tries = 1 if engine.symmetric else plan.steps / 8
+    nodes = plan.runs * plan.steps**3 * tries
+
     found = engine.findings()
     powers = 0 if plan.degree in found["_powers"] else engine.power_costs.get(plan.degree, np.inf)
     anchors = [anchor for anchor in plan.anchors if (plan.factorisation, anchor) not in found["_logdets"]]
-    factorising = len(anchors) * (engine.n**3 / 30 if anchors and engine.structure.fills_in else 100 * links)
+    per_anchor = engine.n**3 / 30 if anchors and engine.structure.fills_in else 100 * links
+    factorising = len(anchors) * per_anchor
+
     memory = 8 * engine.n * plan.block * kept_vectors + 16 * plan.runs * plan.steps**2
     allowance.take("its probes", memory, operations=probing + nodes + powers + factorising)
 
@@ -227,7 +264,7 @@ def _charge_update(allowance: Allowance, engine: UniformEngine, **_: Any) -> Non
 
 def _sum(engine: VaryingEngine, parts: list[Spectrum]) -> Spectrum:
     pairs = zip(engine.periods, parts, strict=True)
-    require(all(part.engine is each for each, part in pairs), "a spectrum does not fit its weights")
+    require(all(part.engine is period for period, part in pairs), "a spectrum does not fit its weights")
     return SumSpectrum(engine, parts)
 
 
@@ -244,7 +281,9 @@ MATRICES = [
         _uniform_engine,
         shared=True,
     ),
-    Codec("period_engines", VaryingEngine, lambda each: {"periods": list(each.periods)}, _varying_engine, shared=True),
+    Codec(
+        "period_engines", VaryingEngine, lambda engine: {"periods": list(engine.periods)}, _varying_engine, shared=True
+    ),
     Codec("engine", Engine, _engine_parts, _engine, shared=True),
     Codec("weights", Weights, weights_parts, _weights, shared=True),
     Codec("decay_family", DecayFamily, family_parts, _family, shared=True),
@@ -257,10 +296,10 @@ MATRICES = [
         lambda spectrum: _basics(spectrum) | {"core": spectrum.parts[0], "shift": spectrum._shift},
         lambda engine, core, dropped, shift: _updated(engine, core, dropped, tuple(shift)),
     ),
-    Codec("sum_spectrum", SumSpectrum, lambda each: {"engine": each.engine, "parts": list(each.parts)}, _sum),
-    Codec("inverted_spectrum", InvertedSpectrum, lambda each: {"original": each.original}, InvertedSpectrum),
+    Codec("sum_spectrum", SumSpectrum, lambda total: {"engine": total.engine, "parts": list(total.parts)}, _sum),
+    Codec("inverted_spectrum", InvertedSpectrum, lambda inverted: {"original": inverted.original}, InvertedSpectrum),
     # Of release 0.2. No value is of the empty kind, so these are never written.
-    Codec("eigen_spectrum", (), _basics, _eigen, charge=charge_eigenvalues),
+    Codec("eigen_spectrum", (), _basics, _eigen),
     Codec("probed_spectrum", (), _basics, _probed, charge=_charge_probes),
     Codec("updated_spectrum", (), _basics, _updated, charge=_charge_update),
 ]

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import spdyn
 from tests.reference.make_pickles import inputs, observed
+from tests.storage.editing import members, written
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
 FROZEN = Path(__file__).parents[1] / "reference" / "release-0.2.zip.xz"
@@ -54,6 +55,18 @@ def assert_answers_as_then(fit, name):
 @pytest.mark.parametrize("name", VALUES)
 def test_a_saved_fit_loads(name, tmp_path):
     assert_answers_as_then(loaded(name, tmp_path), name)
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_eigenvalues_that_a_file_lacks_wait_until_they_are_needed(name, tmp_path, monkeypatch):
+    """A fit that release 0.2 pickled and then saved has none, and on a large map they exceed what loading may cost."""
+    manifest, content = members(io.BytesIO(ARCHIVE.read(f"saved/{name}")))
+    removed = [node.pop("eigenvalues") for node in manifest["objects"] if "eigenvalues" in node]
+    with monkeypatch.context() as patch:
+        patch.delattr("spdyn.linalg.engine.all_eigenvalues")
+        fit = spdyn.load(written(tmp_path / "fit.spdyn", manifest, content))
+    if removed:
+        assert_answers_as_then(fit, name)
 
 
 @pytest.mark.stored_pickle

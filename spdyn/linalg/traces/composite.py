@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -56,11 +56,21 @@ class SumSpectrum(Spectrum):
     def __init__(self, engine: Engine, parts: Sequence[Spectrum]) -> None:
         self.engine, self.parts, self.dropped = engine, parts, sum(each.dropped for each in parts)
         self.method = " and ".join(dict.fromkeys(each.method for each in parts))
-        self.interval = max(each.interval[0] for each in parts), min(each.interval[1] for each in parts)
-        self.nodes = np.concatenate([each.nodes for each in parts])
-        self.weights = np.concatenate([each.weights for each in parts])
         self.factorisations = sum(each.factorisations for each in parts)
         self.probes = sum(each.probes for each in parts)
+
+    # On first use, since a part that was loaded from a file may have yet to find its own.
+    @cached_property
+    def interval(self) -> tuple[float, float]:  # type: ignore[override]
+        return max(part.interval[0] for part in self.parts), min(part.interval[1] for part in self.parts)
+
+    @cached_property
+    def nodes(self) -> Array:  # type: ignore[override]
+        return np.concatenate([part.nodes for part in self.parts])
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return np.concatenate([part.weights for part in self.parts])
 
     def _each(self, method: str, *arguments: Any) -> list[Any]:
         return by_period([(each.engine, partial(getattr(each, method), *arguments)) for each in self.parts])
@@ -110,7 +120,14 @@ class UpdatedSpectrum(SumSpectrum):
         super().__init__(engine, [core])
         self._uniform, self.dropped, self.interval = engine, dropped, (-1.0, 1.0)
         self._shift = self._found_shift() if stored is None else stored
-        self.nodes, self.weights = np.append(self.nodes, self._shift[0]), np.append(self.weights, self._shift[1])
+
+    @cached_property
+    def nodes(self) -> Array:  # type: ignore[override]
+        return np.append(self.parts[0].nodes, self._shift[0])
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return np.append(self.parts[0].weights, self._shift[1])
 
     def _found_shift(self) -> tuple[Array, Array]:
         matrix, spread = self._uniform.core.weights, self._uniform.spread
@@ -145,8 +162,19 @@ class InvertedSpectrum(Spectrum):
         self.original = original
         self.method, self.engine, self.dropped = original.method, original.engine, original.dropped
         self.factorisations, self.probes = original.factorisations, original.probes
-        self.interval = -original.interval[1], -original.interval[0]
-        self.nodes, self.weights = -original.nodes, -original.weights
+
+    # On first use, as in a sum.
+    @cached_property
+    def interval(self) -> tuple[float, float]:  # type: ignore[override]
+        return -self.original.interval[1], -self.original.interval[0]
+
+    @cached_property
+    def nodes(self) -> Array:  # type: ignore[override]
+        return -self.original.nodes
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return -self.original.weights
 
     def error(self, function: SpectralFunction) -> Array:
         return self.original.error(lambda omega: function(-omega))

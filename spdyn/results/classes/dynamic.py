@@ -65,7 +65,8 @@ class DynamicResult(PanelResult):
     def __init__(self, fit: Fit) -> None:
         """Internal."""
         super().__init__(fit)
-        warn_of_misfit(fit, self.stability(), self._remarks)
+        if not fit.is_restored:
+            warn_of_misfit(fit, self.stability(), self._remarks)
 
     def _setting(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
         """For new data: the weights of each period and of the one before, and any control functions."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import importlib
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -137,8 +138,23 @@ class Result(RegimeMembers):
                 ConvergenceWarning,
             )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return importlib.import_module("...storage.pickles", __package__).reduced(self)
+
+    # Without these two, copy would go through the bytes as pickle does.
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_estimated_by": "0.2.0"} | state)
+        vars(self).update(state)
+        vars(self).setdefault("_estimated_by", "0.2.0")
         self._warn_if_outdated()
 
     def _warn_if_outdated(self) -> None:

@@ -51,7 +51,7 @@ _WITHOUT_ADJUSTED_SCORE = {"moving average", "decay", "regime lags", "random eff
 
 
 def bias_warnings(fit: Fit) -> list[str]:
-    if fit.estimate.failure is not None:
+    if fit.estimate.failure is not None or fit.is_restored:
         return []
     return [warning for warning in (_dropping_bias(fit), _dummy_bias(fit), _period_bias(fit)) if warning]
 
