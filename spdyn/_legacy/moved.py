@@ -5,6 +5,8 @@ When one moves or is renamed, point its line to the new place, or add a line.
 
 MOVED = {
     # Release 0.1
+    "design.build:Design": "design.design:Design",
+    "design.build:Request": "design.design:Request",
     "design.formula:Side": "_legacy.upgrades:Discarded",
     "design.layout:Keys": "design.layout:RowKeys",
     "estimators.decay:Profile": "estimators.decay.profile:Profile",
