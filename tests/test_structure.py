@@ -29,11 +29,10 @@ def package_of(module):
     return module.partition(".")[0]
 
 
-def imports_of(module, with_types):
+def imports_of(module):
+    """Those inside functions and those for types alone count too."""
     path = MODULES[module]
     parts, body = path.relative_to(ROOT / "spdyn").parts, TREES[path].body
-    if not with_types:
-        body = [each for each in body if not (isinstance(each, ast.If) and ast.unparse(each.test) == "TYPE_CHECKING")]
     found = set()
     for node in (each for statement in body for each in ast.walk(statement)):
         if isinstance(node, ast.ImportFrom) and node.level:
@@ -43,20 +42,19 @@ def imports_of(module, with_types):
     return found - {""}
 
 
-def test_no_module_imports_from_a_layer_above():
+def test_no_module_imports_from_a_layer_above_even_for_types():
     def layer(module):
         return LAYERS.index("presentation.maps" if module.startswith("presentation.maps") else package_of(module))
 
     # Old pickles name classes of every layer.
     modules = [each for each in MODULES if package_of(each) != "_legacy"]
-    pairs = [(module, each) for module in modules for each in imports_of(module, with_types=False)]
+    pairs = [(module, each) for module in modules for each in imports_of(module)]
     assert [(module, each) for module, each in pairs if layer(each) > layer(module)] == []
 
 
 def test_no_package_imports_in_a_circle_even_for_types():
     graph = {
-        module: {each for each in imports_of(module, with_types=True) if package_of(each) == package_of(module)}
-        for module in MODULES
+        module: {each for each in imports_of(module) if package_of(each) == package_of(module)} for module in MODULES
     }
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
@@ -94,7 +92,7 @@ def test_other_packages_import_only_the_interface_of_weights():
         return package_of(target) != "weights" or target in ("weights", "weights.interface")
 
     outside = [module for module in MODULES if package_of(module) not in ("weights", "_legacy")]
-    pairs = [(module, target) for module in outside for target in imports_of(module, with_types=True)]
+    pairs = [(module, target) for module in outside for target in imports_of(module)]
     assert [pair for pair in pairs if not may_import(*pair)] == []
 
 

@@ -106,7 +106,6 @@ MOVED = {
     "models.decaying:Decaying": "models.decay:Decaying",
     "presentation.comparison:SideBySide": "presentation.tables.comparison:SideBySide",
     "presentation.export:export": "presentation.tables.export:export",
-    "presentation.report_page:_Report": "presentation.report:_Report",
     "presentation.summary:Summary": "presentation.text.summary:Summary",
     "presentation.table_style:TableStyle": "presentation.tables.comparison:TableStyle",
     "presentation.tables:Table": "presentation.tables.table:Table",

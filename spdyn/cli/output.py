@@ -28,10 +28,11 @@ _IMPACTS = ("impacts", "impacts_by_variable")
 
 def summary_with(result: Any, statistics: dict[str, Any], *, with_keys: bool = False) -> Any:
     """The summary, with the impacts and diagnostics among the ``statistics``."""
-    from ..presentation.tables.impacts import impacts_title, is_dynamic
-    from ..presentation.text.facts import summarise, unasked_diagnostics
+    from ..presentation.tables.impacts import impacts_title
+    from ..results.interface import fit_of
+    from ..results.reporting.summary import summarise, unasked_diagnostics
 
-    title = impacts_title(is_dynamic(result), statistics.get("horizon", "short"))
+    title = impacts_title(fit_of(result).is_dynamic, statistics.get("horizon", "short"))
     titles = [f"{title} by term", f"{title} by variable"] if "impacts_by_variable" in statistics else [title]
     impacts = {each: statistics[name] for each, name in zip(titles, _IMPACTS, strict=False) if name in statistics}
     diagnostics = statistics["diagnostics"] if "diagnostics" in statistics else unasked_diagnostics(result)
@@ -41,17 +42,14 @@ def summary_with(result: Any, statistics: dict[str, Any], *, with_keys: bool = F
 def in_words(result: Any, statistics: dict[str, Any]) -> dict[str, Any]:
     """What the summary says that JSON would otherwise lack."""
     from ..presentation.text.diagnosis import diagnostic_verdicts
-    from ..presentation.text.facts import weights_in_words
-    from ..presentation.text.naming import model_title
     from ..presentation.text.phrasing import phrased
     from ..results.interface import fit_of
+    from ..results.reporting.description import describe, weights_in_words
 
+    model = describe(fit_of(result))
     weights = fit_of(result).design.weights
-    words = {
-        "model_name": model_title(fit_of(result)),
-        "weights": None if weights is None else weights_in_words(weights),
-    }
-    verdicts = diagnostic_verdicts(result, statistics["diagnostics"]) if "diagnostics" in statistics else None
+    words = {"model_name": model.title, "weights": None if weights is None else weights_in_words(weights)}
+    verdicts = diagnostic_verdicts(model, statistics["diagnostics"]) if "diagnostics" in statistics else None
     advice = {"warnings": result.warnings} | ({} if verdicts is None else {"verdicts": verdicts})
     return words | {name: [phrased(each) for each in texts] for name, texts in advice.items()}
 
@@ -254,7 +252,8 @@ class Outputs(MapStyle, Tabulation):
         self, result: Any, statistics: dict[str, Any], tables: dict[str, Any], overwrite: bool, predicted: Any = None
     ) -> None:
         """With ``predicted`` rows, they are the layer and the map, and the fitted ones go beside them."""
-        from ..results.interface import fit_of, write_layers
+        from ..results.interface import fit_of
+        from ..results.reporting.layer_files import write_layers
 
         # First, because the other outputs can be made from it if one of them fails.
         if self.saved is not None:

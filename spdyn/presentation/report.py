@@ -5,44 +5,32 @@ from __future__ import annotations
 import base64
 import html
 import io
-from collections.abc import Callable, Iterable
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from .. import __version__
 from .._errors import EstimationError, FormulaError, GeometryError, SizeError
-from .._messages import Call, Message, Setting
-from .._progress import announce
-from ..weights.interface import matrix_of
-from . import charts as fit_charts
-from .maps.canvas import Canvas
-from .maps.choropleth import choropleth
-from .maps.graph import draw_graph
-from .result_maps import theme_of
-from .tables.impacts import IMPACTS_NOTE, impact_rows, impacts_title, is_dynamic
+from .._messages import Message
+from .tables.impacts import IMPACTS_NOTE, ImpactEstimates
+from .tables.markup import table_html
+from .tables.table import formatted
 from .text.diagnosis import diagnostic_table
-from .text.findings import assumption_verdicts, findings, residual_verdicts
-from .text.naming import legend
 from .text.phrasing import phrased
-from .text.summary import formatted, table_html
-
-if TYPE_CHECKING:
-    from ..results.classes.decay import DecayResult
-    from ..results.classes.dynamic import DynamicResult
-    from ..results.classes.panel import PanelResult
-    from ..results.classes.result import Result
+from .text.summary import Summary
 
 Made = TypeVar("Made")
+Drawing = Callable[[], Axes]
+"""Called when its picture is due, so that a report holds one figure at a time."""
 
-_MOST_CLUSTERED = 50_000
-"""Residuals. The permutations for more would take longer than all the rest of the report."""
-_MOST_DIAGNOSED = 200_000
-_MAP_INCHES, _DPI = 6.0, 140
+MAP_INCHES = 6.0
+_DPI = 140
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 66rem; margin: 1.5rem auto; padding: 0 1rem;
   overflow-wrap: anywhere }
@@ -64,6 +52,40 @@ img { width: 100%; break-inside: avoid } img.wide { grid-column: 1 / -1 } footer
 """
 
 
+@dataclass(frozen=True)
+class VerdictCard:
+    """What the checks made of one assumption, and what that means for the fit."""
+
+    assumption: str
+    verdict: str
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """All that the page shows, from the top. The ``_notes`` of a section say what it leaves out, and why."""
+
+    formula: str
+    caution: str | None
+    conclusions: list[str]
+    cards: list[VerdictCard]
+    warnings: list[str]
+    residual_verdicts: list[str]
+    effect_charts: Sequence[Drawing]
+    residual_charts: Sequence[Drawing]
+    maps: Sequence[Drawing]
+    map_notes: list[str]
+    summary: Summary
+    notes: Sequence[str]
+    legend: list[str]
+    impacts: Sequence[ImpactEstimates]
+    impact_notes: list[str]
+    checks: pd.DataFrame
+    diagnostics: pd.DataFrame | None
+    diagnostic_notes: list[str]
+    weights: str | None
+
+
 def _paragraphs(texts: Iterable[str], kind: str = "note") -> str:
     return "".join(f'<p class="{kind}">{html.escape(phrased(text))}</p>' for text in dict.fromkeys(texts))
 
@@ -72,7 +94,7 @@ def _bullets(texts: list[str]) -> str:
     return f"<ul>{''.join(f'<li>{html.escape(text)}</li>' for text in texts)}</ul>" if texts else ""
 
 
-def _attempt(make: Callable[[], Made], reasons: list[str]) -> Made | None:
+def attempt(make: Callable[[], Made], reasons: list[str]) -> Made | None:
     """What this fit cannot give is left out, and ``reasons`` gets why."""
     try:
         return make()
@@ -82,177 +104,70 @@ def _attempt(make: Callable[[], Made], reasons: list[str]) -> Made | None:
 
 
 def _picture(ax: Any) -> str:
-    figure, buffer = ax.figure, io.BytesIO()
+    figure = ax.figure
     figure.set_dpi(_DPI)
-    (renderer := FigureCanvasAgg(figure)).draw()
+    renderer = FigureCanvasAgg(figure)
+    renderer.draw()
+    buffer = io.BytesIO()
     Image.fromarray(np.asarray(renderer.buffer_rgba())).convert("RGB").save(buffer, "png", compress_level=2)
     title = html.escape((figure.get_suptitle() or ax.get_title()).replace(r"\$", "$"))
-    wide = ' class="wide"' * bool(figure.get_figwidth() > _MAP_INCHES)
+    wide = ' class="wide"' if figure.get_figwidth() > MAP_INCHES else ""
     return f'<img{wide} alt="{title}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
 
 
-def _figures(drawings: Iterable[Callable[[], Any]]) -> str:
+def _figures(drawings: Iterable[Drawing]) -> str:
     reasons: list[str] = []
-    drawn = (_attempt(each, reasons) for each in drawings)
-    pictures = "".join(_picture(each) for each in drawn if each is not None)
-    return f'<div class="figures">{pictures}</div>' * bool(pictures) + _paragraphs(reasons)
+    drawn = (attempt(drawing, reasons) for drawing in drawings)
+    pictures = "".join(_picture(ax) for ax in drawn if ax is not None)
+    grid = f'<div class="figures">{pictures}</div>' if pictures else ""
+    return grid + _paragraphs(reasons)
 
 
-class _Report:
-    """Each table is computed once, for the sentences, the charts and the tables alike."""
-
-    def __init__(self, result: Result) -> None:
-        self._result, self._fit = result, result._fit
-        self._no_impacts: list[str] = []
-        self._no_tests: list[str] = []
-        self._no_clusters: list[str] = []
-        self._ways = [
-            "term",
-            *["variable"] * bool(_attempt(lambda: result._fit.margins().entangled(), self._no_impacts)),
-        ]
-        self._impacts: dict[tuple[str, str], pd.DataFrame] = {}
-        for horizon in ("short", "long") if is_dynamic(result) else ("short",):
-            for by in self._ways:
-                options = {"horizon": horizon} if is_dynamic(result) else {}
-                table = _attempt(partial(cast("DynamicResult", result)._impacts, by, **options), self._no_impacts)
-                if table is not None and len(table):
-                    self._impacts[horizon, by] = table
-
-    @cached_property
-    def _tests(self) -> pd.DataFrame | None:
-        if self._result.nobs > _MOST_DIAGNOSED and self._fit.problem.engines:
-            self._no_tests.append(
-                Message(f"Beyond {_MOST_DIAGNOSED:,} observations the tests are left to ", Call("diagnostics"), ".")
-            )
-            return None
-        return _attempt(self._result.diagnostics, self._no_tests)
-
-    @cached_property
-    def _clusters(self) -> pd.Series | None:
-        if self._fit.design.weights is None:
-            return None
-        if self._result.nobs > _MOST_CLUSTERED:
-            self._no_clusters.append(
-                Message(
-                    f"Beyond {_MOST_CLUSTERED:,} observations, clusters are left to ", Call("residual_clusters"), "."
-                )
-            )
-            return None
-        return _attempt(lambda: self._result.residual_clusters()["cluster"], self._no_clusters)
-
-    def _title(self, horizon: str, by: str) -> str:
-        return impacts_title(is_dynamic(self._result), horizon) + f" by {by}" * (len(self._ways) > 1)
-
-    def findings(self) -> str:
-        by, result = self._ways[-1], self._result
-        sentences = findings(result, self._impacts.get(("short", by)), by, self._impacts.get(("long", by)))
-        failed = [each.name for each in result._assumptions if each.verdict == "fails"]
-        caution = f"Read these with care: the checks reject the assumption of {', and of '.join(failed)}. See Verdicts."
-        doubted = ["Read these with care: the fit gave warnings. See Verdicts."] * bool(result.warnings)
-        return _paragraphs([caution] if failed else doubted, "warning") + _bullets(sentences)
-
-    def verdicts(self) -> str:
-        cards = "".join(
-            f'<p class="verdict {verdict}"><b>{html.escape(name)}: {verdict}.</b> {html.escape(text)}</p>'
-            for verdict, name, text in assumption_verdicts(self._result)
-        )
-        warnings = [each for each in self._result.warnings if each not in self._result._warnings_of_checks]
-        residuals = residual_verdicts(self._result, self._tests, self._clusters)
-        return cards + _paragraphs(warnings, "warning") + _bullets(residuals)
-
-    def effects(self) -> str:
-        result, by = self._result, self._ways[-1]
-        drawings: list[Callable[[], Any]] = [partial(fit_charts.coefficients, result, shown=False)]
-        for (horizon, way), table in self._impacts.items():
-            # Without spillovers or dynamics, impacts by term are the coefficients again.
-            if way == by and (table["indirect"].any() or by == "variable" or horizon == "long"):
-                drawings.append(partial(fit_charts.impacts, result, table, self._title(horizon, by), by, shown=False))
-        if self._fit.family is not None:
-            drawings.append(lambda: cast("DecayResult", result).plot_decay(ax=fit_charts.new_axes(shown=False)))
-        return _figures(drawings)
-
-    def residuals(self) -> str:
-        columns = ("observed", "residual") * (self._fit.design.weights is not None)
-        drawings = [partial(fit_charts.moran, self._result, each, shown=False) for each in columns]
-        charts = fit_charts.residual_charts(self._result)
-        return _figures(drawings + [partial(each, self._result, fit_charts.new_axes(shown=False)) for each in charts])
-
-    def maps(self) -> str:
-        result, design, reasons = self._result, self._fit.design, self._no_clusters
-        spill = [f"spill_out_{each}" for each in result._quick_local_terms()[:1] if result.nobs <= _MOST_CLUSTERED]
-        if (found := _attempt(lambda: result._one_map(spill[0] if spill else "residual", None), reasons)) is None:
-            return _paragraphs(reasons[-1:])
-        layer, periods = found[0], design.layout.periods
-        when = "" if periods is None else f", {periods[-1]}"
-        columns = ["observed", "fitted", "residual", *["cluster"] * (self._clusters is not None), "unit_effect", *spill]
-        columns += [f"effect_{each}" for each in design.groups]
-        if self._clusters is not None:
-            clusters = self._clusters.to_frame()
-            if periods is not None:
-                clusters = cast("PanelResult", result)._in_period(cast("Any", clusters), periods[-1])
-            layer = layer.assign(cluster=clusters["cluster"].array)
-            layer.attrs = self._clusters.attrs
-        if (canvas := _attempt(lambda: Canvas(layer.geometry), reasons)) is None:
-            return _paragraphs(reasons)
-        themes = [
-            theme_of(result, layer, each, "" if each == "unit_effect" else when)
-            for each in columns
-            if each in layer.columns and (each != "unit_effect" or (periods is not None and layer[each].nunique() > 1))
-        ]
-        drawings = [partial(choropleth, canvas, each, {}, width=_MAP_INCHES, shown=False) for each in themes]
-        if design.weights is not None:
-            drawings.append(partial(self._graph, canvas, matrix_of(design.weights)))
-        if layer.crs is None:
-            reasons.append(
-                Message(
-                    "The layer has no CRS. Name one when reading it, with ",
-                    Setting("crs"),
-                    ", for a true scale and place.",
-                )
-            )
-        return _figures(drawings) + _paragraphs(reasons)
-
-    def _graph(self, canvas: Canvas, matrix: Any) -> Any:
-        """``canvas`` has the last period's rows in the order of the data. It serves if those are just the units."""
-        layout = self._fit.design.layout
-        rows = layout.unit_rows
-        units = np.flatnonzero(rows >= 0)[np.argsort(rows[rows >= 0])]
-        if len(units) != len(canvas.boxes) or not np.array_equal(rows, layout.rows[:, -1]):
-            canvas = Canvas(self._fit.geography.shapes().iloc[rows[units]])
-        return draw_graph(canvas, matrix, units=units, width=_MAP_INCHES, shown=False)
-
-    def impacts(self) -> str:
-        tables = [
-            formatted(
-                impact_rows(self._result, table).rename(columns={"lower": "2.5%", "upper": "97.5%"}), self._title(*key)
-            )
-            for key, table in self._impacts.items()
-        ]
-        return "".join(map(table_html, tables)) + _paragraphs([IMPACTS_NOTE] * bool(tables) + self._no_impacts)
-
-    def diagnostics(self) -> str:
-        return _paragraphs(self._no_tests) if self._tests is None else table_html(diagnostic_table(self._tests))
+def _verdicts(report: Report) -> str:
+    cards = "".join(
+        f'<p class="verdict {card.verdict}"><b>{html.escape(card.assumption)}: {card.verdict}.</b> '
+        f"{html.escape(card.text)}</p>"
+        for card in report.cards
+    )
+    return cards + _paragraphs(report.warnings, "warning") + _bullets(report.residual_verdicts)
 
 
-def report_html(result: Result) -> str:
-    announce("making the report")
-    summary, weights, report = result._summary(with_impacts=False), result._fit.design.weights, _Report(result)
-    checks = result._phrased_checks()
+def _impacts(report: Report) -> str:
+    ends = {"lower": "2.5%", "upper": "97.5%"}
+    tables = [table_html(formatted(impacts.rows.rename(columns=ends), impacts.title)) for impacts in report.impacts]
+    notes = [IMPACTS_NOTE, *report.impact_notes] if tables else report.impact_notes
+    return "".join(tables) + _paragraphs(notes)
+
+
+def _diagnostics(report: Report) -> str:
+    if report.diagnostics is None:
+        return _paragraphs(report.diagnostic_notes)
+    return table_html(diagnostic_table(report.diagnostics))
+
+
+def _sections(report: Report) -> dict[str, str]:
+    """By heading, without the empty ones."""
+    caution = "" if report.caution is None else _paragraphs([report.caution], "warning")
     sections = {
-        "Findings": report.findings(),
-        "Verdicts": report.verdicts(),
-        "Effects": report.effects(),
-        "Residuals": report.residuals(),
-        "Maps": report.maps(),
-        "Specification": summary._facts_html() + _paragraphs(result._remarks.notes),
-        "Estimates": table_html(summary._table) + _paragraphs(legend(result._fit)),
-        "Impacts": report.impacts(),
-        "Checks": table_html(formatted(checks)),
-        "Diagnostics": report.diagnostics(),
-        "Weights": "" if weights is None else f"<pre>{html.escape(weights.summary())}</pre>",
+        "Findings": caution + _bullets(report.conclusions),
+        "Verdicts": _verdicts(report),
+        "Effects": _figures(report.effect_charts),
+        "Residuals": _figures(report.residual_charts),
+        "Maps": _figures(report.maps) + _paragraphs(report.map_notes),
+        "Specification": report.summary._facts_html() + _paragraphs(report.notes),
+        "Estimates": table_html(report.summary._table) + _paragraphs(report.legend),
+        "Impacts": _impacts(report),
+        "Checks": table_html(formatted(report.checks)),
+        "Diagnostics": _diagnostics(report),
+        "Weights": "" if report.weights is None else f"<pre>{html.escape(report.weights)}</pre>",
     }
-    sections = {heading: content for heading, content in sections.items() if content}
-    title, formula = html.escape(summary._title), html.escape(result._fit.design.request.formula)
+    return {heading: content for heading, content in sections.items() if content}
+
+
+def report_html(report: Report) -> str:
+    sections = _sections(report)
+    title = html.escape(report.summary._title)
+    formula = html.escape(report.formula)
     links = "".join(f'<a href="#{heading.lower()}">{heading}</a>' for heading in sections)
     body = "".join(
         f'<section id="{name.lower()}"><h2>{name}</h2>{content}</section>' for name, content in sections.items()

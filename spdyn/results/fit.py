@@ -125,6 +125,10 @@ class Fit:
         return self.settings.options
 
     @property
+    def is_dynamic(self) -> bool:
+        return self.model == "SDPD"
+
+    @property
     def is_checked(self) -> bool:
         """Whether the assumptions were checked as part of the fit."""
         return bool(self.fit_options.get("checks"))

@@ -1,26 +1,25 @@
 """All that spdyn's other packages may use of a result besides its public members. Internal.
 
-Nothing here is a copy, so what it returns must not be changed.
+They may also call the functions of this package, which take a result or its ``Fit``. Nothing here is a copy, so
+what it returns must not be changed.
 """
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from .._errors import Remarks
+from .._errors import InferenceWarning, Remarks
 from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
+from ..presentation.text.phrasing import phrased
 from ..weights import DecayFamily
 from .classes.changing import VaryingResult
 from .classes.decay import DecayResult
 from .classes.result import Result
 from .fit import Fit
-
-if TYPE_CHECKING:
-    import geopandas as gpd
+from .inference.checks import checks_table, warnings_of
 
 
 def fit_of(result: Result) -> Fit:
@@ -63,12 +62,14 @@ def warn_if_outdated(result: Result) -> None:
 
 
 def warn_of_failed_checks(result: Result) -> None:
-    result._warn_of_failed_checks()
+    for message in warnings_of(result._assumptions):
+        result._remarks.warn(message, InferenceWarning)
 
 
 def phrased_checks(result: Result) -> pd.DataFrame:
     """``checks()``, with the remedies in the words of the current front end."""
-    return result._phrased_checks()
+    # A frame keeps only the text of a remedy, so it is worded on the way in.
+    return checks_table(result._assumptions, phrased)
 
 
 def remedies_of_checks(result: Result) -> dict[str, str]:
@@ -81,19 +82,3 @@ def missing_with_positions(
 ) -> tuple[pd.DataFrame, Array]:
     """``predict_missing``, and the positions of its rows in ``data``."""
     return result._missing(data, weights, error_weights, level)
-
-
-def write_layers(
-    result: Result,
-    table: gpd.GeoDataFrame,
-    path: Path,
-    overwrite: bool,
-    *,
-    whole: bool,
-    further: dict[str, pd.DataFrame | None],
-) -> None:
-    """``to_file`` for a ``table`` that is the ``whole`` layer of the fit or another, with ``further`` tables by unit.
-
-    None among those stands for the fitted rows.
-    """
-    result._write(table, path, None, overwrite, whole, further)

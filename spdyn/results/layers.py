@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._errors import EstimationError, FormulaError, SizeError, check_flags
-from .._ids import column_or_level
+from .._errors import EstimationError, FormulaError, PanelError, SizeError, check_flags, listing
+from .._ids import column_or_level, locate
 from ..design.formulas.margins import Change
 from ..design.periods import time_order
 from ..linalg.engine import Engine
@@ -23,6 +24,8 @@ from .regimes import term_change, unsplit
 
 if TYPE_CHECKING:
     import geopandas as gpd
+
+Rows = TypeVar("Rows", pd.Series, pd.DataFrame)
 
 _LOCAL = ("direct", "spill_in", "spill_out")
 _AUTOMATIC_LINKS = 1_200_000
@@ -39,6 +42,17 @@ def needed_weights(fit: Fit) -> Weights:
 def unit_column(fit: Fit, values: Array) -> pd.Series:
     layout = fit.design.layout
     return layout.spread(np.broadcast_to(values[:, None], layout.rows.shape), "")
+
+
+def in_period(fit: Fit, table: Rows, period: Hashable) -> Rows:
+    """One period of a table that has the rows of a panel's data."""
+    layout = fit.design.layout
+    assert layout.periods is not None
+    (position,) = locate(pd.Index([period]), layout.periods)
+    if position < 0:
+        raise PanelError(f"{period!r} is not a period of the panel, which has {listing(layout.periods)}.")
+    rows = layout.rows[:, position]
+    return table.iloc[np.sort(rows[rows >= 0])]
 
 
 def local_terms(fit: Fit) -> list[str]:

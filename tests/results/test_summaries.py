@@ -7,6 +7,8 @@ import pytest
 import spdyn
 from spdyn.presentation.tables.table import decimals_for, number, p_equals
 from spdyn.presentation.text.diagnosis import spatial_verdict
+from spdyn.results.interface import fit_of
+from spdyn.results.reporting.description import describe
 from tests.samples import cross_section, grid, panel, points, weights
 
 FORMULA = "y ~ x1 + x2"
@@ -116,7 +118,7 @@ def test_each_branch_of_anselins_rule(statistics, verdict):
         {"statistic": statistics}, ["lm_lag", "lm_error", "robust_lm_lag", "robust_lm_error"], dtype=float
     )
     tests["pvalue"] = np.where(tests["statistic"] > 3.84, 0.01, 0.3)
-    assert verdict in spatial_verdict(spdyn.OLS(FORMULA, DATA, W).fit(checks=False), tests)
+    assert verdict in spatial_verdict(describe(fit_of(spdyn.OLS(FORMULA, DATA, W).fit(checks=False))), tests)
 
 
 def test_missing_tests_are_not_passed_over_in_silence():

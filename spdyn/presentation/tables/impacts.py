@@ -2,46 +2,43 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
 
-from ..._errors import DataWarning, OptionError, counted, ignoring_warnings
-from ..._messages import Call, Name, Omission
+from ..._errors import counted
 from .table import Table, decimals_for, number, row_name
-
-if TYPE_CHECKING:
-    from ...results.classes.result import Result
-
-
-# Impacts laid out as coefficients are: a row for each, with its standard error and interval.
-
 
 KINDS = ("direct", "indirect", "total")
 IMPACTS_NOTE = (
     "Impacts: direct is the effect of a rise of one on the unit itself, indirect the sum of its effects on all other "
     "units, and total both together."
 )
+# What fits on a screen.
+_MOST_UNITS = 10
+_MOST_HORIZONS = 7
 
 
-def is_dynamic(result: Result) -> bool:
-    return bool(result._fit.design.request.initial_periods)
+@dataclass(frozen=True, eq=False)
+class ImpactEstimates:
+    """The average impacts of one fit at one horizon.
 
+    Attributes
+    ----------
+    table
+        A row for each term or variable, as ``impacts()`` gives it.
+    rows
+        The same by name and kind, with the columns of ``tidy()``.
+    typical_change
+        Gives the change in a term or variable that puts its impacts on one scale with the others.
+    """
 
-def horizon_of(impacts: Any) -> str | int:
-    """From an ``impacts`` option that is not False."""
-    if impacts is True:
-        return "short"
-    if not (isinstance(impacts, Integral) and int(impacts) >= 0) and not (
-        isinstance(impacts, str) and impacts in ("short", "long")
-    ):
-        raise OptionError(
-            Name("impacts"), f" must be True, False, 'short', 'long' or a number of periods, not {impacts!r}."
-        )
-    return impacts if isinstance(impacts, str) else int(impacts)
+    title: str
+    table: pd.DataFrame
+    rows: pd.DataFrame
+    typical_change: Callable[[str], float]
 
 
 def impacts_title(dynamic: bool, horizon: str | int) -> str:
@@ -50,54 +47,6 @@ def impacts_title(dynamic: bool, horizon: str | int) -> str:
     if horizon == "long":
         return "Long-run impacts"
     return "Short-run impacts" if horizon in ("short", 0) else f"Impacts after {counted(int(horizon), 'period')}"
-
-
-def impacts_at(result: Result, horizon: str | int, by: str) -> pd.DataFrame:
-    """A static model has the same impacts at every horizon."""
-    options: dict[str, Any] = {"horizon": horizon} if is_dynamic(result) else {}
-    return result.impacts(by=by, **options)
-
-
-def titled_impacts(result: Result, impacts: Any) -> dict[str, pd.DataFrame]:
-    """By term, and by variable too where one enters several terms."""
-    if impacts is False:
-        return {}
-    horizon = horizon_of(impacts)
-    title = impacts_title(is_dynamic(result), horizon)
-    if not result._fit.margins().entangled():
-        return {title: impacts_at(result, horizon, "term")}
-    with ignoring_warnings(DataWarning, remedy=Call("impacts", by="variable")):
-        return {f"{title} by {by}": impacts_at(result, horizon, by) for by in ("term", "variable")}
-
-
-def impact_rows(result: Result, impacts: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
-    """With the columns of ``tidy``, by name and kind. Long-run impacts keep their own 95% intervals."""
-
-    def stacked(suffix: str) -> Any:
-        return impacts[[kind + suffix for kind in KINDS]].to_numpy(float).ravel()
-
-    estimate, error = stacked(""), stacked("_se")
-    with np.errstate(all="ignore"):
-        z, p = estimate / error, stacked("_p")
-    if "total_lower" not in impacts:
-        # As for the coefficients, so that a direct impact that equals one has its stars and interval too.
-        p = 2 * stdtr(result._residual_df, -np.abs(z))
-        half = stdtrit(result._residual_df, (1 + level) / 2) * error
-        lower, upper = estimate - half, estimate + half
-    elif level == 0.95:
-        lower, upper = stacked("_lower"), stacked("_upper")
-    else:
-        raise OptionError("The intervals of long-run impacts are at 95%. Leave ", Omission("level"), " out.")
-    columns = {"estimate": estimate, "std_error": error, "z": z, "p": p}
-    index = pd.MultiIndex.from_product([[row_name(each) for each in impacts.index], KINDS])
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
-
-
-# A shock for reading: what it adds up to, and where it acts most.
-
-
-_LARGEST = 10
-_MOST_HORIZONS = 7
 
 
 def _horizons(count: int) -> list[int]:
@@ -109,19 +58,21 @@ def _horizons(count: int) -> list[int]:
 
 def shock_tables(responses: pd.DataFrame, shocked: list[int]) -> list[Table]:
     """``responses`` has a column for each period from 0, or just one. ``shocked`` holds the units' positions."""
-    values, is_shocked = responses.to_numpy(float), np.isin(np.arange(len(responses)), shocked)
+    values = responses.to_numpy(float)
+    is_shocked = np.isin(np.arange(len(responses)), shocked)
     shown = _horizons(values.shape[1])
-    header = ["response"] if values.shape[1] == 1 else ["at once", *(f"after {each}" for each in shown[1:])]
+    header = ["response"] if values.shape[1] == 1 else ["at once", *(f"after {period}" for period in shown[1:])]
     sizes = np.nan_to_num(np.abs(values)).max(axis=1)
     decimals = decimals_for(float(sizes.max())) + 1
 
     def row(name: str, path: np.ndarray) -> list[str]:
-        return [name, *(number(float(path[each]), decimals) for each in shown)]
+        return [name, *(number(float(path[period]), decimals) for period in shown)]
 
     parts = {"Shocked units": values[is_shocked], "All other units": values[~is_shocked], "Whole map": values}
-    largest = [each for each in np.argsort(-sizes, kind="stable")[:_LARGEST] if sizes[each] > 0]
-    units = [row(row_name(responses.index[at]) + " (shocked)" * bool(is_shocked[at]), values[at]) for at in largest]
-    return [
-        Table(["Total response", *header], [row(name, np.nansum(part, axis=0)) for name, part in parts.items()]),
-        Table(["Largest responses", *header], units),
-    ]
+    totals = [row(name, np.nansum(part, axis=0)) for name, part in parts.items()]
+    largest = []
+    for unit in np.argsort(-sizes, kind="stable")[:_MOST_UNITS]:
+        if sizes[unit] > 0:
+            name = row_name(responses.index[unit])
+            largest.append(row(f"{name} (shocked)" if is_shocked[unit] else name, values[unit]))
+    return [Table(["Total response", *header], totals), Table(["Largest responses", *header], largest)]

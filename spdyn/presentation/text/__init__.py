@@ -1,1 +1,1 @@
-"""A fit in words: its summary, findings and diagnostics."""
+"""A fit in words: its summary, conclusions and diagnostics."""

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from ..._messages import Message, PythonOnly, Setting
 from ..tables.table import Table, fixed, number, p_equals, pvalue
-
-if TYPE_CHECKING:
-    from ...results.classes.result import Result
-    from ...results.fit import Fit
+from .naming import ModelDescription
 
 _LEVEL = 0.05
 # Belsley, Kuh and Welsch's (1980) rule of thumb, which GeoDa uses too.
@@ -57,47 +52,46 @@ def _reading(name: str, row: pd.Series) -> str:
 def diagnostic_table(tests: pd.DataFrame, *, with_keys: bool = False) -> Table:
     """``with_keys`` adds the names that the rows have in ``diagnostics`` and in JSON."""
     inflation = tests.index.str.startswith("vif[")
-    rows = [
-        [
-            _TESTS.get(name, (name,))[0],
-            number(row["statistic"]),
-            fixed(row["df"], 0),
-            fixed(row["z"], 2),
-            pvalue(row["pvalue"]),
-            _reading(name, row),
-            *[name] * with_keys,
-        ]
-        for name, row in tests[~inflation].iterrows()
-    ]
-    if (factors := tests.loc[inflation, "statistic"].dropna()).size:
+    rows = []
+    for name, row in tests[~inflation].iterrows():
+        title = _TESTS[name][0] if name in _TESTS else name
+        figures = [number(row["statistic"]), fixed(row["df"], 0), fixed(row["z"], 2), pvalue(row["pvalue"])]
+        rows.append([title, *figures, _reading(name, row), name])
+    factors = tests.loc[inflation, "statistic"].dropna()
+    if factors.size:
         title, found, not_found = _TESTS["vif"]
-        reading = found.format(str(factors.idxmax())[len("vif[") : -1]) if factors.max() > _INFLATED else not_found
-        rows.append([title, number(factors.max()), "", "", "", reading, *[factors.idxmax()] * with_keys])
-    return Table(["Diagnostics", "statistic", "df", "z", "p", "at 5%", *["key"] * with_keys], rows)
+        key = factors.idxmax()
+        regressor = str(key).removeprefix("vif[").removesuffix("]")
+        reading = found.format(regressor) if factors.max() > _INFLATED else not_found
+        rows.append([title, number(factors.max()), "", "", "", reading, key])
+    header = ["Diagnostics", "statistic", "df", "z", "p", "at 5%", "key"]
+    return Table(header, rows) if with_keys else Table(header[:-1], [row[:-1] for row in rows])
 
 
-def _model_with(term: str, fit: Fit) -> str:
+def _model_with(term: str, model: ModelDescription) -> str:
     """The model that has ``term``, a "lag" or an "error", and no other spatial coefficient."""
-    if fit.design.layout.periods is not None:
-        return (
-            f"a panel with a spatial {term}"
-            + {"lag": "", "error": Message(" (", Setting("lag", False), " and ", Setting("error", True), ")")}[term]
-        )
-    if fit.design.durbin:
+    if model.is_panel and term == "lag":
+        return "a panel with a spatial lag"
+    if model.is_panel:
+        return Message("a panel with a spatial error (", Setting("lag", False), " and ", Setting("error", True), ")")
+    if model.durbin:
         return {"lag": "the spatial Durbin model (SDM)", "error": "the spatial Durbin error model (SDEM)"}[term]
     return {"lag": "the spatial lag model (SAR)", "error": "the spatial error model (SEM)"}[term]
 
 
-def _choice(tests: pd.DataFrame, fit: Fit) -> str:
+def _choice(tests: pd.DataFrame, model: ModelDescription) -> str:
     """Anselin's (2005) rule: the plain tests first, and the robust ones where both of those reject."""
-    p, statistic = tests["pvalue"], tests["statistic"]
+    p = tests["pvalue"]
+    statistic = tests["statistic"]
     plain = [term for term in ("lag", "error") if p[f"lm_{term}"] < _LEVEL]
     if not plain:
         return "Neither LM test rejects, so these weights give no reason for a spatial lag or a spatial error."
     if len(plain) == 1:
         (term,) = plain
         return Message(
-            "The LM tests point to ", _model_with(term, fit), f": only LM {term} rejects ({p_equals(p[f'lm_{term}'])})."
+            "The LM tests point to ",
+            _model_with(term, model),
+            f": only LM {term} rejects ({p_equals(p[f'lm_{term}'])}).",
         )
     if "robust_lm_lag" not in tests.index:
         return "Both LM tests reject, but without a regressor that tells them apart a lag and an error are one model."
@@ -106,41 +100,42 @@ def _choice(tests: pd.DataFrame, fit: Fit) -> str:
         (term,) = robust
         return Message(
             "The LM tests point to ",
-            _model_with(term, fit),
+            _model_with(term, model),
             f": both reject, but of their robust forms only that for the {term} does "
             f"({p_equals(p[f'robust_lm_{term}'])}).",
         )
-    term, other = sorted(("lag", "error"), key=lambda each: -statistic[f"robust_lm_{each}"])
+    term, other = sorted(("lag", "error"), key=lambda kind: -statistic[f"robust_lm_{kind}"])
     sizes = f"{number(statistic[f'robust_lm_{term}'])} against {number(statistic[f'robust_lm_{other}'])}"
     if not robust:
         return Message(
             "Both LM tests reject but neither robust form does, so the data show spatial dependence without telling a "
             "lag from an error. They lean to ",
-            _model_with(term, fit),
+            _model_with(term, model),
             f" ({sizes}).",
         )
-    wider = "a model with both (SARAR)" + " or with Durbin terms (SDM)" * (not fit.design.durbin)
+    wider = "a model with both (SARAR)" + ("" if model.durbin else " or with Durbin terms (SDM)")
     return Message(
         "The LM tests point to ",
-        _model_with(term, fit),
+        _model_with(term, model),
         f", whose robust statistic is the larger ({sizes}). Both robust forms reject, so try {wider} as well.",
     )
 
 
 def _left_over(tests: pd.DataFrame) -> str | None:
     """After a spatial model, whether it lacks the other spatial term."""
-    for term in (each for each in ("lag", "error") if np.isfinite(tests["pvalue"].get(f"lm_{each}", np.nan))):
-        p = tests.loc[f"lm_{term}", "pvalue"]
+    for term in ("lag", "error"):
+        p = tests["pvalue"].get(f"lm_{term}", np.nan)
+        if not np.isfinite(p):
+            continue
         if p < _LEVEL:
             return f"The residuals point to a spatial {term} as well ({p_equals(p)}): try a model with both (SARAR)."
         return f"The residuals give no reason to add a spatial {term} ({p_equals(p)})."
     return None
 
 
-def spatial_verdict(result: Result, tests: pd.DataFrame) -> str | None:
+def spatial_verdict(model: ModelDescription, tests: pd.DataFrame) -> str | None:
     """What the tests say of spatial dependence, in a sentence or two."""
-    fit = result._fit
-    if fit.design.weights is None:
+    if not model.has_weights:
         return Message(
             "Moran's I and the LM tests are left out, as they need neighbours. ",
             PythonOnly(
@@ -151,20 +146,20 @@ def spatial_verdict(result: Result, tests: pd.DataFrame) -> str | None:
         )
     if not {"lm_lag", "lm_error"} <= {*tests.index}:
         return _left_over(tests)
-    if fit.design.layout.periods is not None and fit.problem.engines:
-        return Message(_choice(tests, fit), " These tests are of the panel without its spatial terms.")
-    return _choice(tests, fit)
+    if model.is_panel and (model.has_lag or model.has_error):
+        return Message(_choice(tests, model), " These tests are of the panel without its spatial terms.")
+    return _choice(tests, model)
 
 
-def diagnostic_verdicts(result: Result, tests: pd.DataFrame) -> list[str]:
+def diagnostic_verdicts(model: ModelDescription, tests: pd.DataFrame) -> list[str]:
     """Sentences on what to do next, that on spatial dependence first."""
-    fit, p = result._fit, tests["pvalue"]
-    verdicts = [spatial_verdict(result, tests)]
+    p = tests["pvalue"]
+    verdicts = [spatial_verdict(model, tests)]
     if p.get("common_factor", np.nan) < _LEVEL:
         verdicts.append("The spatial Durbin model (SDM) fits better than the error model (SEM) that it nests.")
     elif p.get("common_factor", np.nan) >= _LEVEL:
         verdicts.append("The spatial Durbin model (SDM) fits no better than the simpler error model (SEM).")
-    plain = fit.method == "ols" and fit.settings.cov_type in ("normal", "qml")
+    plain = model.method == "ols" and model.cov_type in ("normal", "qml")
     if plain and "lm_lag" in p and p.get("koenker_bassett", np.nan) < _LEVEL:
         verdicts.append(
             Message(
@@ -173,9 +168,10 @@ def diagnostic_verdicts(result: Result, tests: pd.DataFrame) -> list[str]:
                 " they do not.",
             )
         )
-    if (condition := tests["statistic"].get("condition_number", np.nan)) > _COLLINEAR:
+    condition = tests["statistic"].get("condition_number", np.nan)
+    if condition > _COLLINEAR:
         verdicts.append(
             f"A condition number of {condition:,.0f} means that some regressors nearly repeat others or the constant, "
             "so their separate coefficients are imprecise."
         )
-    return [each for each in verdicts if each]
+    return [verdict for verdict in verdicts if verdict]

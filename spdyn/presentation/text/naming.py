@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
-if TYPE_CHECKING:
-    from ...results.fit import Fit
+import pandas as pd
 
 # By whether the model has a spatial lag, a spatial error and lags of the regressors.
 _MODELS = {
@@ -30,49 +30,87 @@ _COEFFICIENTS = {
 _MOVING_AVERAGE = ("spatial moving average", "how much of the neighbours' own shocks enters the error")
 
 
-def _names(fit: Fit) -> tuple[str, str]:
-    name, short = _MODELS[fit.problem.lag is not None, fit.problem.error is not None, bool(fit.design.durbin)]
-    if fit.model == "SDPD":
-        durbin = bool(fit.design.durbin)
-        return ("dynamic spatial Durbin panel", "Dynamic SDM") if durbin else ("spatial dynamic panel", "SDPD")
-    if fit.model == "MRSAR":
-        return f"{name} with distance decay", "MRSAR"
-    name += " with distance decay" * (fit.family is not None)
-    if fit.design.layout.periods is not None:
-        return ("panel regression", "Panel") if short == "OLS" else (f"panel {name}", f"Panel {short}")
-    return name, short
-
-
-def short_name(fit: Fit) -> str:
-    """Such as "SDM", to head a column."""
-    return _names(fit)[1] + " (MA)" * fit.problem.moving_average
-
-
-def model_title(fit: Fit) -> str:
-    """Such as "Spatial Durbin model (SDM)"."""
-    name, short = _names(fit)
-    initials = short.split()[-1]
-    if fit.problem.error is not None and (fit.problem.moving_average or fit.model == "SDPD"):
-        return name[0].upper() + name[1:] + f" ({initials}, {'MA' if fit.problem.moving_average else 'spatial'} errors)"
-    return name[0].upper() + name[1:] + f" ({initials})" * initials.isupper()
-
-
-def own_coefficients(fit: Fit) -> list[str]:
-    """Those of the model, as against regressors that happen to have such a name."""
-    return [name for name in fit.problem.names if name in _COEFFICIENTS and name not in fit.design.regressors]
-
-
 def role_of(name: str) -> str:
     return _COEFFICIENTS[name][0]
 
 
-def legend(fit: Fit) -> list[str]:
-    """A line for each coefficient that is not the slope of a regressor."""
-    meanings = _COEFFICIENTS | ({"lam": _MOVING_AVERAGE} if fit.problem.moving_average else {})
-    lines = [f"{name}: the {', '.join(meanings[name])}." for name in own_coefficients(fit)]
-    if fit.design.durbin:
-        own, lagged = next(iter(fit.design.durbin.items()))
-        lines.append(
-            f"{lagged}: the neighbours' {own}" + ", and likewise the rest" * (len(fit.design.durbin) > 1) + "."
-        )
-    return lines
+@dataclass(frozen=True, eq=False)
+class ModelDescription:
+    """What was fitted, as far as titles, legends and verdicts depend on it.
+
+    Attributes
+    ----------
+    model, method
+        The names of the class and of the estimator, such as "SARAR" and "qml".
+    durbin
+        The name of each regressor's spatial lag, by that of the regressor.
+    parameters
+        The coefficients that belong to no regressor of the formula.
+    absorbed
+        The variables whose effects were absorbed.
+    """
+
+    model: str
+    method: str
+    cov_type: str
+    outcome: str
+    is_panel: bool
+    has_weights: bool
+    has_lag: bool
+    has_error: bool
+    has_moving_average: bool
+    has_decay: bool
+    durbin: Mapping[str, str]
+    parameters: Sequence[str]
+    absorbed: Collection[str]
+    data_columns: pd.Index
+
+    @property
+    def is_dynamic(self) -> bool:
+        return self.model == "SDPD"
+
+    @property
+    def own_coefficients(self) -> list[str]:
+        """Those of the model, as against regressors that happen to have such a name."""
+        return [name for name in self.parameters if name in _COEFFICIENTS]
+
+    def _names(self) -> tuple[str, str]:
+        """In full, and short."""
+        if self.is_dynamic:
+            return ("dynamic spatial Durbin panel", "Dynamic SDM") if self.durbin else ("spatial dynamic panel", "SDPD")
+        name, short = _MODELS[self.has_lag, self.has_error, bool(self.durbin)]
+        if self.model == "MRSAR":
+            return f"{name} with distance decay", "MRSAR"
+        if self.has_decay:
+            name += " with distance decay"
+        if not self.is_panel:
+            return name, short
+        return ("panel regression", "Panel") if short == "OLS" else (f"panel {name}", f"Panel {short}")
+
+    @property
+    def short_name(self) -> str:
+        """Such as "SDM", to head a column."""
+        _, short = self._names()
+        return f"{short} (MA)" if self.has_moving_average else short
+
+    @property
+    def title(self) -> str:
+        """Such as "Spatial Durbin model (SDM)"."""
+        name, short = self._names()
+        name = name[0].upper() + name[1:]
+        initials = short.split()[-1]
+        if self.has_error and self.has_moving_average:
+            return f"{name} ({initials}, MA errors)"
+        if self.has_error and self.is_dynamic:
+            return f"{name} ({initials}, spatial errors)"
+        return f"{name} ({initials})" if initials.isupper() else name
+
+    def legend(self) -> list[str]:
+        """A line for each coefficient that is not the slope of a regressor."""
+        meanings = _COEFFICIENTS | ({"lam": _MOVING_AVERAGE} if self.has_moving_average else {})
+        lines = [f"{name}: the {', '.join(meanings[name])}." for name in self.own_coefficients]
+        if self.durbin:
+            own, lagged = next(iter(self.durbin.items()))
+            others = ", and likewise the rest" if len(self.durbin) > 1 else ""
+            lines.append(f"{lagged}: the neighbours' {own}{others}.")
+        return lines

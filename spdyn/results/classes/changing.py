@@ -21,8 +21,10 @@ from ...linalg.derived_engines import UniformEngine, VaryingEngine
 from ...linalg.engine import Engine
 from ...linalg.sparse.types import Array
 from ..fit import Fit
-from ..inference.hypothesis import HypothesisTest, chi_square_test, critical_value
+from ..impacts.horizons import checked_impact_tables
+from ..inference.hypothesis import HypothesisTest, chi_square_test, critical_value, in_brief
 from ..prediction.forecast import forecast_table
+from ..reporting.summary import period_weights_in_words
 from .dynamic import DynamicResult
 
 
@@ -59,6 +61,21 @@ class VaryingResult(DynamicResult):
                 "This fit takes the weights as exogenous. Name what drives them with ", Setting("endogenous"), "."
             )
         return list(self._equation.variables)
+
+    def _estimates(self) -> pd.DataFrame:
+        """With those of the weights' own equation, where there is one."""
+        if not self._fit.options.get("endogenous"):
+            return self.tidy()
+        second = self.weights_equation()
+        return pd.concat([self.tidy(), second.set_axis([f"{variable} ~ {term}" for variable, term in second.index])])
+
+    def _own_facts(self) -> dict[str, str]:
+        facts = super()._own_facts()
+        if self._fit.problem.changing and "absent" not in self._fit.features:
+            facts["Weights"] = period_weights_in_words(self._fit.design.weights, self._engines)
+            if self._equation.variables:
+                facts["Endogeneity"] = in_brief(self.endogeneity_test())
+        return facts
 
     def weights_equation(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients of the equation for the variables that drive endogenous weights.
@@ -166,7 +183,7 @@ class VaryingResult(DynamicResult):
         10   x1      1.05      0.24
         """
         check_flags(by_period=by_period)
-        tables = self._checked_impacts(by, horizon, by_period)
+        tables = checked_impact_tables(self._fit, by, horizon, by_period)
         return pd.concat(tables, keys=self._periods[1:]) if by_period else tables[0]
 
     @property

@@ -24,12 +24,11 @@ from .static import StaticResult
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-# The result of a fit with estimated distance decay.
-
+    from ...presentation.charts import DecayCurve
 
 _HEAVY_EDGE = 0.1
 _MOST_DRAWS = 100_000
+_KERNELS = {"exp": "exp(-decay * d)", "power": "d ** -decay", "function": "a function of decay and d"}
 
 
 class DecayResult(Result):
@@ -262,20 +261,18 @@ class DecayResult(Result):
         from ...presentation.charts import likelihood_surface
 
         self._check_kernel()
-        grid, centre, name = self._profile.grid, np.log(self.decay or 1e-300), self._profile.spatial
-        rho, error = self.params[name], self.std_errors[name]
-        reach = 6 * self.std_errors.get("decay", np.inf) / (self.decay or 1)
-        log_decays = np.linspace(
-            np.fmax(grid[0], centre - reach), np.fmin(grid[-1], centre + reach), 41 if self.nobs < 5_000 else 11
-        )
+        name = self._profile.spatial
+        rho = self.params[name]
+        error = self.std_errors[name]
         rhos = np.linspace(np.fmax(rho - 5 * error, -0.999), np.fmin(rho + 5 * error, 0.9999), 81)
+        grid = self._profile.grid
+        centre = np.log(self.decay or 1e-300)
+        reach = 6 * self.std_errors.get("decay", np.inf) / (self.decay or 1)
+        count = 41 if self.nobs < 5_000 else 11
+        log_decays = np.linspace(np.fmax(grid[0], centre - reach), np.fmin(grid[-1], centre + reach), count)
         with serial_blas():
-            ax = likelihood_surface(
-                np.exp(log_decays), rhos, self._profile.surface(log_decays, rhos), (self.decay, rho), ax
-            )
-        if name == "lam":
-            ax.set_ylabel(name)
-        return ax
+            heights = self._profile.surface(log_decays, rhos)
+        return likelihood_surface(np.exp(log_decays), rhos, heights, (self.decay, rho), name, ax)
 
     def plot_decay(self, *, ax: Axes | None = None) -> Axes:
         """Draw the fitted weight against distance, with the band of :meth:`decay_interval`.
@@ -298,16 +295,30 @@ class DecayResult(Result):
         """
         from ...presentation.charts import decay_curve
 
+        return decay_curve(self._decay_curve(), ax)
+
+    def _decay_curve(self) -> DecayCurve:
+        from ...presentation.charts import DecayCurve
+
         nearest, farthest = self._reach
         distances = np.linspace(nearest, min(farthest, nearest + 8 * self.half_distance), 200)
         ends = self.decay_interval() if "decay" in self.params else ()
         if ends and own_kernel(self._family) is not None:
             ends = tuple(np.clip(ends, *np.exp(self._profile.grid[[0, -1]])))
-        curves = [self._relative_weight(distances, min(each, 1e3 * self.decay)) for each in (self.decay, *ends)]
-        return decay_curve(distances, curves, distance_unit(self._family), ax)
+        band = [self._relative_weight(distances, min(end, 1e3 * self.decay)) for end in ends]
+        return DecayCurve(distances, self._relative_weight(distances, self.decay), band, distance_unit(self._family))
 
-
-# The result of a static panel with estimated distance decay.
+    def _own_facts(self) -> dict[str, str]:
+        kernel = self._family.kernel
+        formula = _KERNELS.get(kernel) or kernel.replace("gamma", "decay")
+        held = "" if "decay" in self.params else f", held at {self.decay:g}"
+        unit = distance_unit(self._family)
+        facts = {
+            "Decay": f"{formula}{held}, d in {unit}",
+            "Half weight at": f"{self.half_distance:.4g} {unit}",
+            "Weight at edge": f"{self.edge_weight:.2g} of the nearest neighbour's",
+        }
+        return facts | super()._own_facts()
 
 
 class DecayPanelResult(DecayResult, StaticResult):

@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import (
-    EstimationError,
-    InferenceWarning,
-    OptionError,
-    PanelError,
-    SizeError,
-    check_count,
-    check_flags,
-    warn,
-)
-from ..._messages import Message, Name, Setting
+from ..._errors import OptionError, PanelError, SizeError, check_flags
 from ...design.design import complete
 from ...design.gaps import with_stand_ins
 from ...design.layout import Layout
-from ...estimators.core.process import Horizon, Units
+from ...estimators.core.process import Units
 from ...estimators.dynamic.forecast import path
 from ...linalg.derived_engines import VaryingEngine, without_absent
 from ...linalg.engine import Engine
 from ...linalg.sparse.types import Array
 from ..fit import Fit
-from ..impacts.average import Response, check_by, impact_tables, responses_of
-from ..impacts.long_run import BOUNDS, long_run_tables
+from ..impacts.horizons import checked_horizon, checked_impacts
 from ..inference import dynamics as stability
 from ..inference.biases import warn_of_misfit
 from ..inference.dynamics import SerialCorrelationTest, Stability, serial_correlation_test
@@ -38,7 +26,6 @@ from ..prediction.forecast import check_predictable, forecast_table
 from ..prediction.missing import refuse_unconnected, unconnected_cells
 from .panel import PanelResult
 
-_MOST_PERIODS = 10_000
 _MOST_PATH_ENTRIES = 200_000_000
 
 
@@ -227,23 +214,8 @@ class DynamicResult(PanelResult):
         """
         return serial_correlation_test(self._fit)
 
-    def _horizon(self, horizon: int | str, intervals: bool = False) -> Horizon:
-        """``intervals`` can be given while any stable process is plausible, even if the estimate is not one."""
-        if horizon == "long":
-            if (state := self.stability()).regime == "explosive" or not (intervals or state.largest_root < 1):
-                raise EstimationError(
-                    f"Long-run impacts exist only for a stable process, and this one has a root past one ({state}): a "
-                    "lasting change need not settle. Ask for a number of periods, as in ",
-                    Setting("horizon", 10),
-                    ".",
-                )
-            return "long"
-        if horizon != "short" and (isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 0):
-            raise OptionError(Name("horizon"), f" must be 'short', 'long' or a number of periods, not {horizon!r}.")
-        if horizon in ("short", 0):
-            return 0
-        check_count("horizon", horizon, most=_MOST_PERIODS)
-        return int(horizon)
+    def _own_facts(self) -> dict[str, str]:
+        return {"Stability": str(self.stability())} | super()._own_facts()
 
     def impacts(self, horizon: int | str = "short", *, by: str = "term") -> pd.DataFrame:
         """The average direct, indirect and total impacts of a lasting change in each regressor.
@@ -290,37 +262,7 @@ class DynamicResult(PanelResult):
         term
         x1     7.09         4.81         13.3
         """
-        return self._checked_impacts(by, horizon)[0]
-
-    def _checked_impacts(self, by: str, horizon: int | str, by_period: bool = False) -> list[pd.DataFrame]:
-        self._horizon(horizon, intervals=True)
-        check_by(self._fit, by)
-        tables = self._impact_tables(by, horizon, by_period)
-        if horizon == "long" and any(np.isinf(each[BOUNDS].to_numpy()).any() for each in tables):
-            warn(
-                Message(
-                    f"A unit root cannot be ruled out ({self.stability()}), so some long-run impacts have no bound. "
-                    "Read their intervals and not their standard errors, or ask for a number of periods, as in ",
-                    Setting("horizon", 10),
-                    ".",
-                ),
-                InferenceWarning,
-            )
-        return tables
-
-    def _impact_tables(self, by: str, horizon: int | str, by_period: bool = False) -> list[pd.DataFrame]:
-        checked = self._horizon(horizon, intervals=True)
-
-        def groups_of(fit: Fit) -> list[list[Response]]:
-            responses = responses_of(fit, checked)
-            return [[each] for each in responses] if by_period else [responses]
-
-        if checked == "long":
-            return long_run_tables(self._fit, groups_of, by, critical_value(0.95, self._residual_df))
-        return impact_tables(self._fit, groups_of(self._fit), by)
-
-    def _impacts(self, by: str, horizon: int | str = "short") -> pd.DataFrame:
-        return self._impact_tables(by, horizon)[0]
+        return checked_impacts(self._fit, by, horizon)
 
     def shock(
         self, term: str | None, units: Any, *, size: float = 1.0, horizon: int = 10, lasting: bool = False
@@ -368,7 +310,7 @@ class DynamicResult(PanelResult):
         check_flags(lasting=lasting)
         if isinstance(horizon, str):
             raise OptionError(f"A path needs a number of periods as its horizon, not {horizon!r}.")
-        periods = int(self._horizon(horizon)) + 1
+        periods = int(checked_horizon(fit, horizon)) + 1
         if periods * len(fit.design.layout.ids) > _MOST_PATH_ENTRIES:
             raise SizeError(f"Units times periods of a path can be at most {_MOST_PATH_ENTRIES:,}. Lower the horizon.")
         responses = fit.process.impulse_responses(Units(self._current_engine), self._pulse(term, units, size), periods)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ from ...estimators.recentred.fit import Recovered
 from ...estimators.static.components import UnitEffects
 from ...linalg.sparse.types import Array
 from ..fit import panel_effects
-from ..inference.hypothesis import HypothesisTest, chi_square_test
-from ..layers import unit_column
+from ..inference.hypothesis import HypothesisTest, chi_square_test, in_brief
+from ..layers import in_period, unit_column
 from .result import Result
 
 if TYPE_CHECKING:
@@ -164,13 +164,6 @@ class PanelResult(Result):
             columns[f"loading_{at + 1}"] = unit_column(self._fit, loadings)
         return columns
 
-    def _in_period(self, layer: gpd.GeoDataFrame, period: Hashable) -> gpd.GeoDataFrame:
-        (position,) = locate(pd.Index([period]), self._periods)
-        if position < 0:
-            raise PanelError(f"{period!r} is not a period of the panel, which has {listing(self._periods)}.")
-        rows = self._fit.design.layout.rows[:, position]
-        return layer.iloc[np.sort(rows[rows >= 0])]
-
     def to_geodataframe(self, period: Hashable | None = None, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
         """The panel on its shapes, with the results of the fit as new columns.
 
@@ -200,9 +193,13 @@ class PanelResult(Result):
         57   AZ     -0.09         3.27
         """
         layer = self._layer(local_impacts)
-        return layer if period is None else self._in_period(layer, period)
+        return layer if period is None else in_period(self._fit, layer, period)
 
-    def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
-        period = self._periods[-1] if period is None else period
-        timeless = column.startswith(("unit_effect", "loading_", "direct_", "spill_"))
-        return self._in_period(self._layer(False, column), period), "" if timeless else f", {period}"
+    def _own_facts(self) -> dict[str, str]:
+        facts = {}
+        if wanted := self._fit.options.get("factors"):
+            facts["Factors"] = str(self._common.count) + (", by the eigenvalue ratio" if wanted == "auto" else "")
+        found = self._fit.estimate.find(Overidentification)
+        if found is not None and found.df > 0:
+            facts["Hansen's J"] = in_brief(self.hansen_test())
+        return facts

@@ -26,11 +26,10 @@ from ..._errors import (
     listing,
     suggestion,
 )
-from ..._messages import Call, Message, Omission, Setting
+from ..._messages import Call, Message, Setting
 from ..._threads import serial_blas
 from ...design.layout import Layout
 from ...estimators.core.problem import Fallback
-from ...estimators.core.process import Horizon
 from ...estimators.core.sandwich import Dependence, Reliability
 from ...estimators.recentred.fit import Recovered
 from ...estimators.tuning import GAP_CONTRACT
@@ -39,31 +38,34 @@ from ...linalg.engine import Engine
 from ...linalg.filter import unit_root_part
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import CONTRACT
-from ...presentation.pysal import to_spreg
-from ...presentation.text.facts import full_summary, summarise
-from ...presentation.text.phrasing import phrased
 from ...presentation.text.summary import Summary
 from ...weights import Weights
 from ...weights.interface import engine_of, is_row_standardised, reordered
 from .. import layers
 from .. import r_squared as explained
 from ..fit import Fit, Numerics, numerics_of
-from ..impacts.average import change_of, check_by, impact_table
+from ..impacts.average import change_of
+from ..impacts.horizons import checked_horizon, checked_impacts
 from ..impacts.local import local_impact_tables, pulse
 from ..inference import hypothesis
 from ..inference.biases import bias_warnings
-from ..inference.checks import Assumption, assumptions_of, checks_table, profile_intervals, warnings_of
+from ..inference.checks import Assumption, assumptions_of, checks_table, profile_intervals
 from ..inference.clusters import cluster_table
 from ..inference.diagnostics import diagnostics_table
 from ..inference.hypothesis import ConfidenceSet, critical_value
 from ..outdated import refit_warning
 from ..prediction.missing import degrees_of_freedom, missing_outcomes, refuse_unconnected, unconnected_cells
 from ..regimes import RegimeMembers
+from ..reporting.layer_files import write_layers
+from ..reporting.spreg import to_spreg
+from ..reporting.summary import full_summary
 
 if TYPE_CHECKING:
     import geopandas as gpd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from ...presentation.charts import DecayCurve
 
 
 class Result(RegimeMembers):
@@ -190,13 +192,11 @@ class Result(RegimeMembers):
         return (self.params / self.std_errors).rename("z")
 
     @property
-    def _residual_df(self) -> float:
-        return self._fit.residual_df
-
-    @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values by term, from the normal distribution; for least squares or clusters, Student's t."""
-        return pd.Series(2 * special.stdtr(self._residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p")
+        return pd.Series(
+            2 * special.stdtr(self._fit.residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p"
+        )
 
     def conf_int(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
         """A confidence interval for each coefficient.
@@ -233,7 +233,7 @@ class Result(RegimeMembers):
         rho         0.65   0.74
         """
         check_choice("method", method, ("wald", "profile"))
-        critical = critical_value(level, self._residual_df)
+        critical = critical_value(level, self._fit.residual_df)
         half = critical * self.std_errors
         table = pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
         for term, ends in (profile_intervals(self._fit, critical) if method == "profile" else {}).items():
@@ -385,9 +385,6 @@ class Result(RegimeMembers):
         layers.needed_weights(self._fit)
         return self._fit.whole_map()
 
-    def _horizon(self, horizon: int | str) -> Horizon:
-        return 0
-
     def local_impacts(self, term: str, horizon: str = "short") -> pd.DataFrame:
         """The exact impacts of one variable, unit by unit.
 
@@ -429,7 +426,7 @@ class Result(RegimeMembers):
         if self._fit.estimate.failure is not None:
             raise EstimationError("This fit has no impacts, because it did not converge: ", self._fit.estimate.failure)
         changes = {term: change_of(self._fit, term)}
-        return local_impact_tables(self._fit, self._current_engine, changes, self._horizon(horizon))[term]
+        return local_impact_tables(self._fit, self._current_engine, changes, checked_horizon(self._fit, horizon))[term]
 
     def residual_clusters(
         self, level: float = 0.05, *, permutations: int | None = None, seed: int = 0, fdr: bool = True
@@ -591,60 +588,12 @@ class Result(RegimeMembers):
         data = self._fit.design.data if values is None else None
         check_sources_spared(self._fit.geography.sources, Path(path), layer, data)
         table = self.to_geodataframe() if values is None else self.on_geometry(values)
-        self._write(table, Path(path), layer, overwrite, whole=values is None)
-
-    def _write(
-        self,
-        table: gpd.GeoDataFrame,
-        path: Path,
-        layer: str | None,
-        overwrite: bool,
-        whole: bool,
-        further: dict[str, pd.DataFrame | None] | None = None,
-    ) -> None:
-        """``further`` has tables by unit that go with the layer; None among them stands for the fitted rows."""
-        from ...io.writing.layers import OutputLayer, point_out_missing_crs, write_layer
-
-        def prepared(rows: gpd.GeoDataFrame, is_whole: bool) -> OutputLayer:
-            if path.suffix.lower() != ".gpkg":
-                return OutputLayer(rows, None)
-            from ...presentation.geopackage import annotated
-
-            return OutputLayer(*annotated(self, rows, is_whole))
-
-        main = prepared(table, whole)
-        companions = {
-            name: prepared(self.to_geodataframe() if values is None else self.on_geometry(values), values is None)
-            for name, values in (further or {}).items()
-        }
-        write_layer(
-            main.table,
-            path,
-            layer=layer,
-            overwrite=overwrite,
-            annotations=main.annotations,
-            companions=companions,
-            data=self._fit.design.data,
-            whole=whole,
-        )
-        point_out_missing_crs(table, path)
+        write_layers(self, table, Path(path), overwrite, whole=values is None, layer=layer)
 
     def _check_spares_input(self, path: object) -> None:
         if isinstance(path, str | PathLike):
             inputs = [Named("the file", source.path) for source in self._fit.geography.sources]
             check_spared(inputs, Named("The output", Path(path)))
-
-    def _one_map(self, column: str, period: Any) -> tuple[gpd.GeoDataFrame, str]:
-        """The layer with one row for each unit, and the end of its title."""
-        if period is not None:
-            raise OptionError("A cross-section has no periods. Leave ", Omission("period"), " out.")
-        return self._layer(False, column), ""
-
-    def _by_unit(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-        return layers.by_unit(self._fit, table)
-
-    def _quick_local_terms(self) -> list[str]:
-        return layers.quick_local_terms(self._fit)
 
     def plot(
         self,
@@ -708,10 +657,12 @@ class Result(RegimeMembers):
         >>> ax = fit.plot("residual")
         >>> ax.figure.savefig("residuals.png")
         """
-        from ...presentation.result_maps import plot
+        from ...presentation.result_maps import static_map
+        from ..reporting.maps import themed_layer
 
         style |= {"title": title, "classes": classes, "extent": extent, "projection": projection or "none"}
-        return plot(self, column, period, ax, style)
+        layer, theme = themed_layer(self, column, period)
+        return static_map(layer, theme, ax, style)
 
     def plot_coefficients(self, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
         """Draw the coefficients with their intervals.
@@ -735,8 +686,9 @@ class Result(RegimeMembers):
         >>> fit.plot_coefficients().figure.savefig("coefficients.png")
         """
         from ...presentation.charts import coefficients
+        from ..reporting.charts import coefficient_estimates
 
-        return coefficients(self, level, ax)
+        return coefficients(coefficient_estimates(self._fit, self.tidy(level), level), ax)
 
     def plot_impacts(self, horizon: int | str = "short", *, by: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw the direct, indirect and total impacts with their 95% intervals.
@@ -761,9 +713,10 @@ class Result(RegimeMembers):
         >>> fit = spdyn.SAR("log(value) ~ rooms + crime", tracts, spdyn.weights.queen(tracts)).fit()
         >>> fit.plot_impacts().figure.savefig("impacts.png")
         """
-        from ...presentation.charts import chosen_impacts
+        from ...presentation.charts import impacts
+        from ..reporting.charts import chosen_impacts
 
-        return chosen_impacts(self, horizon, by, ax)
+        return impacts(chosen_impacts(self._fit, horizon, by), self._fit.design.outcome_name, ax)
 
     def plot_moran(self, column: str = "residual", *, ax: Axes | None = None) -> Axes:
         """Draw Moran's scatterplot: each unit's value against its neighbours'.
@@ -787,8 +740,9 @@ class Result(RegimeMembers):
         >>> fit.plot_moran().figure.savefig("moran.png")
         """
         from ...presentation.charts import moran
+        from ..reporting.charts import moran_scatter
 
-        return moran(self, column, ax)
+        return moran(moran_scatter(self._fit, column), ax)
 
     def plot_residuals(self) -> Figure:
         """Draw the residuals against the fitted values, against the normal distribution and, in a panel, by period.
@@ -805,8 +759,9 @@ class Result(RegimeMembers):
         >>> fit.plot_residuals().savefig("residuals.png")
         """
         from ...presentation.charts import residuals
+        from ..reporting.charts import residual_values
 
-        return residuals(self)
+        return residuals(residual_values(self._fit))
 
     def explore(self, column: str = "residual", *, period: Any = None, label: Any = None, **style: Any) -> Any:
         """Map a result on an interactive web map. It needs folium, which the ``explore`` extra installs.
@@ -833,9 +788,11 @@ class Result(RegimeMembers):
         >>> fit = spdyn.SAR("log(SALES90) ~ log(PRICE90)", states, spdyn.weights.queen(states)).fit()
         >>> fit.explore("fitted").save("fitted.html")
         """
-        from ...presentation.result_maps import explore
+        from ...presentation.result_maps import web_map
+        from ..reporting.maps import themed_layer
 
-        return explore(self, column, period, style | {"label": label})
+        layer, theme = themed_layer(self, column, period)
+        return web_map(layer, theme, self._fit.design.request.keys.unit, style | {"label": label})
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """The expected outcome at new values of the regressors.
@@ -993,11 +950,7 @@ class Result(RegimeMembers):
         rooms    0.22      0.42   0.65
         crime   -0.01     -0.01  -0.02
         """
-        check_by(self._fit, by)
-        return self._impacts(by)
-
-    def _impacts(self, by: str) -> pd.DataFrame:
-        return impact_table(self._fit, 0, by)
+        return checked_impacts(self._fit, by)
 
     def _pulse(self, term: str | None, units: Any, size: float) -> Array:
         return pulse(self._fit, term, units, size, lambda: self._current_engine.weights)
@@ -1088,18 +1041,6 @@ class Result(RegimeMembers):
     @cached_property
     def _assumptions(self) -> list[Assumption]:
         return assumptions_of(self._fit)
-
-    @property
-    def _warnings_of_checks(self) -> list[str]:
-        return warnings_of(self._assumptions)
-
-    def _phrased_checks(self) -> pd.DataFrame:
-        """A frame keeps only the text of a remedy, so it is worded on the way in."""
-        return checks_table(self._assumptions, phrased)
-
-    def _warn_of_failed_checks(self) -> None:
-        for message in self._warnings_of_checks:
-            self._remarks.warn(message, InferenceWarning)
 
     def checks(self) -> pd.DataFrame:
         """Whether the assumptions behind the intervals hold, how much it matters, and what to use where they do not.
@@ -1250,8 +1191,16 @@ class Result(RegimeMembers):
         """
         return full_summary(self, impacts, diagnostics)
 
-    def _summary(self, with_impacts: bool) -> Summary:
-        return summarise(self, with_impacts)
+    def _estimates(self) -> pd.DataFrame:
+        """The main table of the summary."""
+        return self.tidy()
+
+    def _own_facts(self) -> dict[str, str]:
+        """The lines of the summary that only this kind of result has."""
+        return {}
+
+    def _decay_curve(self) -> DecayCurve | None:
+        return None
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a report of the fit as one HTML file that opens offline.
@@ -1273,11 +1222,12 @@ class Result(RegimeMembers):
         """
         from ...io.files import replacing
         from ...presentation.report import report_html
+        from ..reporting.report import report_of
 
         check_flags(overwrite=overwrite)
         self._check_spares_input(path)
         with replacing(Path(path), overwrite) as draft:
-            draft.write_text(report_html(self), encoding="utf-8")
+            draft.write_text(report_html(report_of(self)), encoding="utf-8")
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the fit, with its data, weights and shapes, to one file that :func:`spdyn.load` reads.

@@ -21,6 +21,7 @@ from ..fit import Fit
 from ..inference.diagnostics import diagnostics_table, has_robust_tests, tests_among_known_cells
 from ..inference.hypothesis import HypothesisTest, chi_square_test
 from ..prediction.missing import refuse_unconnected, unconnected_cells
+from ..reporting.summary import with_std_error
 from .panel import PanelResult
 
 
@@ -51,6 +52,10 @@ class StaticResult(PanelResult):
     @property
     def _random(self) -> bool:
         return self._fit.estimate.find(UnitVariance) is not None
+
+    def _own_facts(self) -> dict[str, str]:
+        facts = {"sigma2_unit": with_std_error(self.sigma2_unit, self.sigma2_unit_se)} if self._random else {}
+        return facts | super()._own_facts()
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.Series:
         """The expected outcome of the fitted units at new values of the regressors.

@@ -9,13 +9,16 @@ import numpy as np
 
 from ..._errors import InferenceWarning, OptionError, check_flags, warn
 from ..._messages import Message
-from ...presentation.tables.comparison import SideBySide, TableStyle, star_levels, texts
+from ...presentation.tables.comparison import ComparedFit, SideBySide, TableStyle, star_levels, texts
 from ...presentation.tables.export import export
-from ...presentation.tables.impacts import horizon_of
-from ...presentation.text.naming import short_name
+from ...presentation.tables.impacts import impacts_title
 from ...presentation.text.phrasing import phrased
 from ...presentation.text.summary import Summary
+from ...weights.interface import origin_of
 from ..classes.result import Result
+from ..fit import Fit
+from ..impacts.horizons import checked_impacts
+from ..reporting.description import covariance_in_words, describe, horizon_of, impact_rows
 from .comparable import Footing, comparable_groups, remedy
 
 
@@ -94,8 +97,10 @@ def compare(
     >>> list(table.to_frame().columns[1:])
     ['Plain', 'Lag']
     """
-    results = list(fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Result) else fits)
-    if not results or not all(isinstance(each, Result) for each in results):
+    if isinstance(fits, Result):
+        fits = [fits]
+    results = list(fits.values() if isinstance(fits, Mapping) else fits)
+    if not results or not all(isinstance(result, Result) for result in results):
         raise OptionError("compare takes a list of results, or a mapping from names to results: call .fit() first.")
     check_flags(warnings=warnings, overwrite=overwrite)
     style = TableStyle(
@@ -108,23 +113,58 @@ def compare(
         texts("drop", drop),
         None if measures is None else texts("measures", measures),
     )
-    names = [f"({at}) {short_name(each._fit)}" for at, each in enumerate(results, 1)]
+    compared = [_compared(result, level) for result in results]
+    names = [f"({at}) {fit.model.short_name}" for at, fit in enumerate(compared, 1)]
     # Programs find a fit in the frame by the name of its class.
-    columns = [f"({at}) {each._fit.model}" for at, each in enumerate(results, 1)]
+    columns = [f"({at}) {fit.model.model}" for at, fit in enumerate(compared, 1)]
     if isinstance(fits, Mapping):
         names = columns = list(map(str, fits))
     groups, cautions = _comparability(results, names)
-    table = SideBySide(results, names, style)
+    table = SideBySide(compared, names, style)
     table.add_coefficients()
     if impacts is not False:
-        table.add_impacts(horizon_of(impacts))
-    unnamed = any(short_name(each._fit) not in name.split(" ", 1) for each, name in zip(results, columns, strict=True))
+        _add_impacts(table, [result._fit for result in results], horizon_of(impacts), level)
+    unnamed = any(fit.model.short_name not in name.split(" ", 1) for fit, name in zip(compared, columns, strict=True))
     table.add_measures(groups if cautions else None, with_model=unnamed)
-    remarks = ["Warning: " + each for each in cautions] + (_warnings(results, names) if warnings else [])
+    remarks: list[str] = [Message("Warning: ", caution) for caution in cautions]
+    if warnings:
+        remarks += _warnings(results, names)
     summary = table.summary(str(title), columns, [*texts("notes", notes), *map(phrased, remarks)])
     if path is not None:
         export(summary, path, overwrite=overwrite)
     return summary
+
+
+def _compared(result: Result, level: float) -> ComparedFit:
+    fit = result._fit
+    effects = filter(None, [fit.options.get("effects"), *fit.design.levels])
+    return ComparedFit(
+        model=describe(fit),
+        estimates=result.tidy(level),
+        regressors=list(fit.design.regressors),
+        weights=_weights_used(fit),
+        effects=", ".join(map(str, effects)),
+        covariance=covariance_in_words(fit),
+        nobs=result.nobs,
+        sigma2=result.sigma2,
+        loglik=result.loglik,
+        aic=result.aic,
+        bic=result.bic,
+        r2=lambda: result.r2,
+        r2_within=lambda: result.r2_within,
+    )
+
+
+def _weights_used(fit: Fit) -> str:
+    if fit.design.weights is None or not (fit.problem.engines or fit.design.durbin):
+        return ""
+    return "distance decay" if fit.family is not None else origin_of(fit.design.weights).source
+
+
+def _add_impacts(table: SideBySide, fits: list[Fit], horizon: str | int, level: float) -> None:
+    by = "variable" if any(fit.margins().entangled() for fit in fits) else "term"
+    rows = [impact_rows(fit, checked_impacts(fit, by, horizon), level) for fit in fits]
+    table.add_impacts(rows, impacts_title(any(fit.is_dynamic for fit in fits), horizon), by)
 
 
 def _warnings(results: list[Result], names: list[str]) -> list[str]:

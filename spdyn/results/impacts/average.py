@@ -221,10 +221,6 @@ def responses_of(fit: Fit, horizon: Horizon) -> list[Response]:
     return [Response(fit, horizon, part, period) for period, part in enumerate(rule.parts)]
 
 
-def impact_table(fit: Fit, horizon: Horizon = 0, by: str = "term") -> pd.DataFrame:
-    return impact_tables(fit, [responses_of(fit, horizon)], by)[0]
-
-
 def impact_tables(fit: Fit, groups: Sequence[Sequence[Response]], by: str) -> list[pd.DataFrame]:
     """A table for each group, with the mean over its responses."""
     return tabulated(fit, groups, by, lambda change, at, loadings: impact_row(fit, change, groups[at], loadings))

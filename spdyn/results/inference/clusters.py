@@ -20,6 +20,9 @@ from ..fit import Fit
 FEW_PERMUTATIONS_ABOVE = 100_000
 """Beyond this many residuals each starts with 99 draws, not 999. Small p-values get as many more as they need."""
 
+MOST_CLUSTERED_UNASKED = 50_000
+"""Residuals. The permutations for more would take longer than all the rest of a report or a GeoPackage."""
+
 CLUSTERS = ("high-high", "low-low", "high-low", "low-high", "not significant")
 _MOST_PERMUTATIONS = 1_000_000
 _USUAL_LEVEL = 0.05

@@ -55,13 +55,18 @@ class HypothesisTest:
     distribution: str = "chi2"
 
     def __str__(self) -> str:
-        law = f"chi2({self.df})" if self.distribution == "chi2" else self.distribution
-        return f"{self.name} of {self.null}: {law} = {number(self.statistic) or 'nan'}, {p_equals(self.pvalue)}"
+        return f"{self.name} of {self.null}: {in_brief(self)}"
 
     def __repr__(self) -> str:
         if np.isnan(self.pvalue):
             return str(self)
         return f"{self}; the null is {'' if self.pvalue < 0.05 else 'not '}rejected at 5%"
+
+
+def in_brief(test: HypothesisTest) -> str:
+    """The statistic and its p-value."""
+    distribution = f"chi2({test.df})" if test.distribution == "chi2" else test.distribution
+    return f"{distribution} = {number(test.statistic) or 'nan'}, {p_equals(test.pvalue)}"
 
 
 def critical_value(level: float, df: float = np.inf) -> float:
