@@ -14,6 +14,16 @@ LAYERS = ["_legacy", "_messages", "_errors", "methods", "_progress", "_threads",
 # Drawing on shapes needs nothing of a model, so that weights can plot themselves.
 LAYERS += ["presentation.maps", "estimators", "weights", "design", "presentation", "results", "models", "storage"]
 LAYERS += ["studies", "simulate", "replication", "datasets", "cli", "__main__"]
+# What has no public equivalent, by the package that uses it.
+PRIVATE_ELSEWHERE = {
+    ("_errors", "_filters_mutated"),  # warnings
+    ("_threads", "_real_set_num_threads"),  # threadpoolctl
+    ("design", "_self_levels"),  # How wrapt keeps an attribute on formulaic's proxy of a factor.
+    *(("io", name) for name in ("_lbllist", "_nobs", "_nvar")),  # pandas' reader of Stata files
+    *(("presentation", name) for name in ("_tc", "_tr")),  # python-docx
+    ("storage", "_filename"),  # dateutil
+    ("storage", "_unpickle"),  # The one name of ours that a pickle holds.
+}
 PATHS = sorted((ROOT / "spdyn").rglob("*.py"))
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PATHS}
 
@@ -72,17 +82,68 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
 
 
-def test_other_packages_reach_weights_through_their_interface():
-    private = {"_engine", "_period_engine", "_matrix", "_stored", "_ids", "_divisor", "_origin", "_scaling", "_links"}
-    private |= {"_row_standardised", "_reordered", "_subset", "_distances"}
-    uses = [
-        f"{module}: {ast.unparse(node)}"
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def members(tree):
+    """Each class of a module, with each name that it defines."""
+    for definition in ast.walk(tree):
+        if not isinstance(definition, ast.ClassDef):
+            continue
+        for statement in definition.body:
+            if isinstance(statement, ast.FunctionDef):
+                yield definition, statement.name
+            elif isinstance(statement, ast.AnnAssign):
+                yield definition, statement.target.id
+            elif isinstance(statement, ast.Assign):
+                yield from ((definition, ast.unparse(target)) for target in statement.targets)
+        for node in ast.walk(definition):
+            if (
+                isinstance(node, ast.Attribute)
+                and isinstance(node.ctx, ast.Store)
+                and ast.unparse(node.value) == "self"
+            ):
+                yield definition, node.attr
+
+
+def private_reads(tree):
+    """The private attributes that a module names on anything but the object of a method."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            owner, name = node.value, node.attr
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "setattr"):
+            owner, name = node.args[0], getattr(node.args[1], "value", "")
+        else:
+            continue
+        if isinstance(name, str) and is_private(name) and ast.unparse(owner) not in ("self", "cls", "super()"):
+            yield name
+
+
+def test_no_module_uses_a_private_attribute_of_another_package():
+    """Attributes are told apart by name: one that is used must belong to a class of the same package."""
+    classes = {
+        node.name: package_of(module)
         for module, path in MODULES.items()
-        if package_of(module) not in ("weights", "_legacy")
-        for node in ast.walk(TREES[path])
-        if isinstance(node, ast.Attribute) and node.attr in private and ast.unparse(node.value) != "self"
-    ]
-    assert uses == []
+        for node in TREES[path].body
+        if isinstance(node, ast.ClassDef)
+    }
+    owned = set()
+    for module, path in MODULES.items():
+        package = package_of(module)
+        for definition, name in members(TREES[path]):
+            bases = [ast.unparse(base).partition("[")[0] for base in definition.bases]
+            # A subclass of another package's class does not own what it inherits.
+            if all(classes.get(base, package) == package for base in bases):
+                owned.add((package, name))
+    foreign = {
+        (package_of(module), name)
+        for module, path in MODULES.items()
+        if package_of(module) != "_legacy"
+        for name in private_reads(TREES[path])
+        if (package_of(module), name) not in owned
+    }
+    assert foreign - PRIVATE_ELSEWHERE == set()
 
 
 def test_other_packages_import_only_the_interface_of_weights():

@@ -47,6 +47,11 @@ class SealedSide(Side):
         self._categorical = stored["categorical"] if stored else []
 
     @property
+    def reason(self) -> str:
+        """Why it is not evaluated."""
+        return self._reason
+
+    @property
     def term_columns(self) -> dict[Any, list[str]]:
         return self._columns
 
@@ -121,7 +126,7 @@ def sealed_sides(design: Design, stored: list[dict[str, Any]] | None, reason: st
 def sealed_reason(design: Design) -> str | None:
     """Why the formula is not evaluated, if it is not."""
     outcome_side = design.sides[0]
-    return outcome_side._reason if isinstance(outcome_side, SealedSide) else None
+    return outcome_side.reason if isinstance(outcome_side, SealedSide) else None
 
 
 def can_be_learned_again(design: Design) -> bool:

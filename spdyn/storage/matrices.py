@@ -174,17 +174,16 @@ def _quadrature(**parts: Any) -> Quadrature:
 
 
 def _probed_parts(spectrum: ProbedSpectrum) -> dict[str, Any]:
-    found = {"quadrature": spectrum._quadrature, "outline": vars(spectrum).get("_outline")}
-    return _basics(spectrum) | {"policy": spectrum._policy} | found
+    return _basics(spectrum) | spectrum.stored_parts()
 
 
 def _probed_rule(engine: Engine, dropped: int, policy: Any, quadrature: Quadrature, outline: Array | None) -> Spectrum:
     _check_spectrum(engine, dropped)
-    require(0 <= quadrature._count <= engine.n, "a spectrum does not fit its weights")
+    require(0 <= quadrature.count <= engine.n, "a spectrum does not fit its weights")
     spectrum = ProbedSpectrum(engine, quadrature.plan, policy, dropped, quadrature)
     if outline is not None:
         _check_rule(outline, outline)
-        spectrum._outline = outline
+        spectrum.restore_outline(outline)
     return spectrum
 
 
@@ -293,7 +292,7 @@ MATRICES = [
     Codec(
         "updated_rule",
         UpdatedSpectrum,
-        lambda spectrum: _basics(spectrum) | {"core": spectrum.parts[0], "shift": spectrum._shift},
+        lambda spectrum: _basics(spectrum) | {"core": spectrum.parts[0], "shift": spectrum.shift},
         lambda engine, core, dropped, shift: _updated(engine, core, dropped, tuple(shift)),
     ),
     Codec("sum_spectrum", SumSpectrum, lambda total: {"engine": total.engine, "parts": list(total.parts)}, _sum),

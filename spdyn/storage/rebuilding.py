@@ -15,7 +15,7 @@ from .._errors import GeometryError
 from ..design.alignment import Placement
 from ..design.design import Design
 from ..design.formulas.sides import Side
-from ..estimators.core.problem import Estimate, Extra, Settings
+from ..estimators.core.problem import Estimate, Extra
 from ..estimators.dynamic.extras import WeightsEstimate
 from ..estimators.instruments.factors import CommonFactors
 from ..estimators.instruments.validity import InstrumentTests
@@ -24,6 +24,7 @@ from ..estimators.static.components import UnitEffects
 from ..io.shapes import active_geometry
 from ..methods.catalogue import METHODS
 from ..models.base import Model, Plan
+from ..models.interface import coefficient_names, plan_as_fitted, restore_design, restore_geography, result_of
 from ..results.classes.result import Result
 from ..results.fit import Fit
 from ..results.geography import Geography
@@ -111,11 +112,9 @@ def model_on(name: str, design: Design, options: dict[str, Any], family: Any = N
     whole = replace(design, kept=np.arange(len(design.kept)))
     weights = design.weights if family is None else family
     model = _without_intake(name)(design.request.formula, whole, weights, **options)
-    model._design = design if family is None else replace(design, weights=even_weights(family))
-    model._options = options
-    if engines is not None:
-        model._engines = engines
-        model._changing = True
+    if family is not None:
+        design = replace(design, weights=even_weights(family))
+    restore_design(model, design, options, engines)
     return model
 
 
@@ -124,7 +123,7 @@ def model_of(result: Result) -> Any:
     fit = fit_of(result)
     engines = fit.period_engines or None
     model = model_on(fit.model, fit.design, fit.model_options, _storable_family(result), engines)
-    model._geography = fit.geography
+    restore_geography(model, fit.geography)
     return model
 
 
@@ -143,27 +142,17 @@ def rebuilt(
         design = replace(design, sides=sides)
 
     model = model_on(stored["model"], design, stored["model_options"], stored["decay_family"], stored["period_engines"])
-    model._geography = _geography(design, stored["shapes"])
+    restore_geography(model, _geography(design, stored["shapes"]))
     model.is_restoring = True
-    plan = _plan_as_fitted(model, stored["fit_options"], stored["settings"])
-    require(model._gathered(plan, estimate).problem.names == stored["names"], "the estimates are not of this model")
+    plan = plan_as_fitted(model, stored["fit_options"], stored["settings"])
+    require(coefficient_names(model, plan, estimate) == stored["names"], "the estimates are not of this model")
 
-    result = model._wrap(plan, estimate)
+    result = result_of(model, plan, estimate)
     result.numerics = stored["numerics"]
     restore_remarks(result, stored["remarks"])
     remarks = result.warnings + remarks_of(result).notes
     require(all(isinstance(remark, str) for remark in remarks), "a remark is not text")
     return result
-
-
-def _plan_as_fitted(model: Any, fit_options: dict[str, Any], settings: Settings) -> Plan:
-    """The stored ``settings`` say what the defaults came down to then, which may not be what they do today."""
-    plan = model._plan(**fit_options)
-    if plan.settings == settings:
-        return plan
-    settings = replace(settings, options=plan.settings.options | settings.options)
-    problem = replace(model._problem(settings), case_weights=model._design.case_weights)
-    return replace(plan, settings=settings, problem=problem)
 
 
 def _check_contents(stored: dict[str, Any]) -> None:

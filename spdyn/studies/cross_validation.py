@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -29,6 +28,7 @@ from ..design.prediction_weights import weights_as_fitted
 from ..estimators.core.problem import out_of_range
 from ..linalg.sparse.types import Array
 from ..models.base import Model
+from ..models.interface import design_of, fitted_quietly, geography_of, name_of, options_of, plan_of, with_design
 from ..presentation.text.summary import Summary, Table
 from ..results.classes.result import Result
 from ..results.fit import Fit
@@ -55,45 +55,38 @@ IMPUTATION_ROUNDS = 6
 
 def known_cells(model: Model[Any]) -> Array:
     """Those with an outcome and regressors, which can be held out."""
-    unknown = model._design.unknown
-    return np.ones(model._design.outcome.shape, dtype=bool) if unknown is None else ~unknown
-
-
-def _changed(model: Model[Any], **changes: Any) -> Model[Any]:
-    changed = copy.copy(model)
-    changed._design = replace(model._design, **changes)
-    return changed
+    unknown = design_of(model).unknown
+    return np.ones(design_of(model).outcome.shape, dtype=bool) if unknown is None else ~unknown
 
 
 def _filled(model: Model[Any], held: Array) -> Array:
     """The outcome, with nothing left of its held-out values, of which a cell without one may hold a copy."""
-    outcome, unknown = model._design.outcome, model._design.no_outcome
+    outcome, unknown = design_of(model).outcome, design_of(model).no_outcome
     hidden = held if unknown is None else held | unknown
     return np.where(hidden, outcome[~hidden].mean(), outcome)
 
 
 def unobserving(model: Model[Any], options: dict[str, Any], held: Array) -> Model[Any] | None:
     """The model with the ``held`` outcomes unobserved, if the method that ``options`` name can fit that."""
-    design = model._design
+    design = design_of(model)
     if design.request.missing == "absent" and design.unknown is not None:
         return None
     no_outcome, no_regressors = (
         np.zeros_like(held) if each is None else each for each in (design.no_outcome, design.no_regressors)
     )
     request, outcome = replace(design.request, missing="unobserved"), _filled(model, held)
-    hiding = _changed(
+    hiding = with_design(
         model, request=request, outcome=outcome, no_outcome=no_outcome | held, no_regressors=no_regressors
     )
     try:
-        problem = hiding._plan(**options).problem
+        problem = plan_of(hiding, **options).problem
     except OptionError:
         return None
     return None if problem.unobserved is None and problem.effects.skipped is None else hiding
 
 
 def _fitted(model: Model[Any], options: dict[str, Any]) -> Fit:
-    others = {name: value for name, value in options.items() if name != "method"}
-    fit = fit_of(model._run(options.get("method"), False, **others | {"checks": False}))
+    fit = fit_of(fitted_quietly(model, **options | {"checks": False}))
     if fit.estimate.failure is not None and out_of_range(fit.problem, fit.estimate.coefficients):
         raise EstimationError(fit.estimate.failure)
     return fit
@@ -108,17 +101,17 @@ def _by_drawing(model: Model[Any], options: dict[str, Any], held: Array, values:
     generator, outcome = np.random.default_rng(seed), _filled(model, held)
     for _ in range(IMPUTATION_ROUNDS - 1):
         with ignoring_warnings(SpdynWarning):
-            predictor = _predictor(_fitted(_changed(model, outcome=outcome), options), values)
+            predictor = _predictor(_fitted(with_design(model, outcome=outcome), options), values)
         outcome, conditional = outcome.copy(), predictor.conditional
         drawn = conditional.draw(generator)
         outcome[predictor.unknown] = np.where(conditional.undetermined(), outcome[predictor.unknown], drawn)
-    return _fitted(_changed(model, outcome=outcome), options)
+    return _fitted(with_design(model, outcome=outcome), options)
 
 
 def held_out(model: Model[Any], options: dict[str, Any], held: Array, level: float, seed: Any) -> dict[str, Any]:
     """The ``mean`` and ``errors`` of the ``held`` cells in C order, and the ``critical`` value of their intervals."""
-    design = model._design
-    values = cell_values(design, design.data, design.layout, absorbed_columns(model._options))
+    design = design_of(model)
+    values = cell_values(design, design.data, design.layout, absorbed_columns(options_of(model)))
     lacking = values.no_regressors | (~known_cells(model) & (design.request.missing == "absent"))
     values = replace(values, no_outcome=values.no_outcome | held, no_regressors=lacking)
     hiding = unobserving(model, options, held)
@@ -269,10 +262,10 @@ def cross_validate(
         raise OptionError(
             f"cross_validate takes a model, such as spdyn.SAR(formula, data, w), or its result, not {model!r:.60}."
         )
-    check_predictable(model._name, model._options)
-    model._plan(**options)
+    check_predictable(name_of(model), options_of(model))
+    plan_of(model, **options)
     with jobs(n_jobs), reporting(progress):
-        assigned = fold_of_rows(model._design, model._geography, folds, blocks, seed)
+        assigned = fold_of_rows(design_of(model), geography_of(model), folds, blocks, seed)
         kind = f"folds by {folds}" if isinstance(folds, str) else f"{blocks} folds"
         found = validated(model, options, assigned, level, seed, kind)
     if found.warnings:
@@ -285,7 +278,7 @@ def cross_validate(
 
 def _chosen(model: Model[Any], fitted: dict[str, Any]) -> dict[str, Any]:
     """The options of a fit without the defaults, which differ where outcomes are unobserved."""
-    usual = model._plan().fit_options
+    usual = plan_of(model).fit_options
     if fitted["method"] != usual["method"]:
         return fitted
     return {name: value for name, value in fitted.items() if name not in usual or usual[name] != value}
@@ -299,8 +292,8 @@ def validated(
     model: Model[Any], options: dict[str, Any], assigned: pd.Categorical, level: float, seed: int, kind: str = "folds"
 ) -> CrossValidation:
     """``assigned`` has the fold of each row of the data."""
-    check_predictable(model._name, model._options)
-    design, rows = model._design, model._design.layout.rows
+    check_predictable(name_of(model), options_of(model))
+    design, rows = design_of(model), design_of(model).layout.rows
     cells = np.where(known_cells(model), assigned.codes[rows], -1)
     if len(used := np.unique(cells[cells >= 0]).tolist()) < 2:
         raise OptionError("All rows with an outcome are in one fold, which leaves none to fit. Use other folds.")
@@ -326,7 +319,7 @@ def validated(
         if lost == (codes >= 0).sum():
             raise EstimationError(f"No held-out row can be predicted. {cause}. Use folds that split each level.")
         warnings.insert(0, f"No prediction for {counted(lost, 'held-out row')}. {cause}, so the errors leave them out.")
-    title = f"{model._name} of {design.outcome_name}, held out in {len(used)} {kind}"
+    title = f"{name_of(model)} of {design.outcome_name}, held out in {len(used)} {kind}"
     notes = [_DRAWN] if outcomes[used[0]].value["drawn"] else []
     table["error"] = columns["observed"] - columns["mean"]
     return CrossValidation(table, title, list(dict.fromkeys(warnings)), notes)

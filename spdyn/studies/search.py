@@ -19,6 +19,7 @@ from .._parallel import Lost, as_completed, jobs
 from .._progress import Listener, announce, reporting
 from .._threads import one_blas_thread
 from ..models.cross_section import SAR
+from ..models.interface import design_of, geography_of
 from ..presentation.text.summary import Summary, Table
 from ..results.classes.result import Result
 from ..results.comparison.comparable import DYNAMICS, Footing, comparable_groups, remedy
@@ -243,7 +244,7 @@ def _shared_folds(
     errors = []
     for candidate in candidates:
         if (built := attempt(partial(build, candidate))).error is None:
-            return fold_of_rows(built.value._design, built.value._geography, folds, blocks, seed)
+            return fold_of_rows(design_of(built.value), geography_of(built.value), folds, blocks, seed)
         errors.append(built.error)
     raise EstimationError("No candidate could be fitted. The first gave ", errors[0])
 
@@ -253,7 +254,7 @@ def _tried_held_out(
 ) -> Attempt:
     def errors() -> dict[str, Any]:
         model = build(candidate)
-        if len(model._design.data) != len(assigned):
+        if len(design_of(model).data) != len(assigned):
             raise EstimationError("It has other rows than the first candidate, so it cannot share its folds.")
         result, found = model.fit(**fit_options), validated(model, fit_options, assigned, 0.95, seed)
         for text in (each for each in found.warnings if each not in result.warnings):

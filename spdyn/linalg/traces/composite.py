@@ -121,6 +121,11 @@ class UpdatedSpectrum(SumSpectrum):
         self._uniform, self.dropped, self.interval = engine, dropped, (-1.0, 1.0)
         self._shift = self._found_shift() if stored is None else stored
 
+    @property
+    def shift(self) -> tuple[Array, Array]:
+        """The nodes and weights that the update adds to those of the core."""
+        return self._shift
+
     @cached_property
     def nodes(self) -> Array:  # type: ignore[override]
         return np.append(self.parts[0].nodes, self._shift[0])

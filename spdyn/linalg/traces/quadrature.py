@@ -79,6 +79,11 @@ class Quadrature:
         self._gap_nodes = np.concatenate([first.nodes, shorter.nodes])
         self._gap_weights = np.concatenate([first.weights, -shorter.weights]) * count
 
+    @property
+    def count(self) -> int:
+        """How many eigenvalues it stands for: all but the deflated ones."""
+        return self._count
+
     def _guards(self, projected: Array, nodes: Array) -> tuple[Array, Array]:
         """Points between the outermost nodes and the edges, so that no fit strays where no node can see it."""
         if self.exhausted:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -80,7 +81,7 @@ class ProbedSpectrum(Spectrum):
     ) -> None:
         self.engine, self.dropped = engine, dropped
         self._plan, self._policy = plan, policy
-        self._deflated = engine.deflation(dropped)[0] if stored is None else engine.n - stored._count
+        self._deflated = engine.deflation(dropped)[0] if stored is None else engine.n - stored.count
         self._quadrature = stored or Quadrature(engine, plan, self._deflated)
         self.nodes, self.weights = self._with_unit_roots(self._quadrature.nodes), self._quadrature.weights
         if self._deflated > dropped:
@@ -106,6 +107,13 @@ class ProbedSpectrum(Spectrum):
 
     def outline(self) -> Array:
         return self._outline
+
+    def stored_parts(self) -> dict[str, Any]:
+        """What a saved fit keeps. The outline is None unless it has been found."""
+        return {"policy": self._policy, "quadrature": self._quadrature, "outline": vars(self).get("_outline")}
+
+    def restore_outline(self, outline: Array) -> None:
+        self._outline = outline
 
     @cached_property
     def _outline(self) -> Array:
