@@ -35,9 +35,13 @@ class Label(str):
 
 def label_codes(ids: pd.Index) -> pd.Index | None:
     """The codes behind ``ids``, if all are labels."""
-    if not (len(ids) and isinstance(ids[0], Label) and all(isinstance(each, Label) for each in ids)):
+    if not (len(ids) and isinstance(ids[0], Label) and all(isinstance(label, Label) for label in ids)):
         return None
-    return pd.Index([each.code for each in ids])
+    return pd.Index([label.code for label in ids])
+
+
+def column_and_level_names(frame: pd.DataFrame) -> list[Any]:
+    return [*frame.columns, *(level for level in frame.index.names if level is not None)]
 
 
 def column_or_level(frame: pd.DataFrame, name: Hashable, option: str) -> pd.Index:
@@ -49,7 +53,7 @@ def column_or_level(frame: pd.DataFrame, name: Hashable, option: str) -> pd.Inde
     elif name in frame.index.names:
         values = frame.index.get_level_values(name)
     else:
-        known = [*frame.columns, *(each for each in frame.index.names if each is not None)]
+        known = column_and_level_names(frame)
         raise IdError(Keyword(option, name), f" is not a column of the data. {suggestion(name, known)}")
     if values.hasnans:
         raise IdError(f"{name!r} is empty in rows {listing(frame.index[values.isna()])}. Fill or remove those rows.")
@@ -110,8 +114,13 @@ def sequence_ids(ids: Any, n: int) -> pd.Index:
 
 def _spelling_free(ids: pd.Index) -> pd.Index:
     """Ids without what files and spreadsheets change: case, outer spaces, leading zeros, a trailing '.0'."""
-    texts = (str(each).strip().casefold() for each in ids.tolist())
-    return pd.Index([number[1] if (number := _WHOLE_NUMBER.fullmatch(text)) else text for text in texts])
+    return pd.Index([_bare_spelling(label) for label in ids.tolist()])
+
+
+def _bare_spelling(label: object) -> str:
+    text = str(label).strip().casefold()
+    number = _WHOLE_NUMBER.fullmatch(text)
+    return number[1] if number else text
 
 
 def positions_of_few(few: pd.Index, among: pd.Index) -> Array:
@@ -129,16 +138,20 @@ def locate(wanted: pd.Index, among: pd.Index, remarks: Remarks | None = None) ->
     ids meet plain ones by label or by code.
     """
     by_label = _locate_spelt(wanted, among, remarks)
-    own, other = label_codes(wanted), label_codes(among)
+    wanted_codes = label_codes(wanted)
+    among_codes = label_codes(among)
     # Two files that were each labelled may well have numbered their labels differently.
-    if (own is None) == (other is None):
+    if (wanted_codes is None) == (among_codes is None):
         return by_label
-    coded = wanted if own is None else own, among if other is None else other
-    if not (coded[0].is_unique and coded[1].is_unique):
+    coded_wanted = wanted if wanted_codes is None else wanted_codes
+    coded_among = among if among_codes is None else among_codes
+    if not (coded_wanted.is_unique and coded_among.is_unique):
         return by_label
-    by_code = _locate_spelt(*coded, None)
-    label_hits, code_hits = (by_label >= 0).sum(), (by_code >= 0).sum()
-    if label_hits == code_hits == min(len(wanted), len(among)) and (differ := by_label != by_code).any():
+    by_code = _locate_spelt(coded_wanted, coded_among, None)
+    label_hits = (by_label >= 0).sum()
+    code_hits = (by_code >= 0).sum()
+    differ = by_label != by_code
+    if label_hits == code_hits == min(len(wanted), len(among)) and differ.any():
         raise IdError(
             f"Ids such as {listing(wanted[differ], 3)} match one unit by their Stata label and another by their code. "
             "Save the id without labels: `decode` it if the labels are the ids, or else drop its value labels."
@@ -156,14 +169,16 @@ def _locate_spelt(wanted: pd.Index, among: pd.Index, remarks: Remarks | None) ->
     positions = among.get_indexer(wanted)
     if (positions >= 0).all():
         return positions
-    loose_wanted, loose_among = _spelling_free(wanted), _spelling_free(among)
+    loose_wanted = _spelling_free(wanted)
+    loose_among = _spelling_free(among)
     if not (loose_wanted.is_unique and loose_among.is_unique):
         return positions
     loose = loose_among.get_indexer(loose_wanted)
-    for index in np.flatnonzero((positions < 0) & (loose >= 0))[:1]:
-        if remarks is not None:
-            example = f"{plain(wanted[index])!r} to {plain(among[loose[index]])!r}"
-            remarks.note(f"Ids were matched regardless of type, leading zeros, spaces and case, such as {example}.")
+    newly_found = np.flatnonzero((positions < 0) & (loose >= 0))
+    if remarks is not None and len(newly_found):
+        index = newly_found[0]
+        example = f"{plain(wanted[index])!r} to {plain(among[loose[index]])!r}"
+        remarks.note(f"Ids were matched regardless of type, leading zeros, spaces and case, such as {example}.")
     return loose
 
 
@@ -196,13 +211,19 @@ def match(
     raise error
 
 
+def _sorted_numbers(ids: pd.Index) -> Array:
+    """With NaN for an id that is no number."""
+    return np.sort(pd.to_numeric(pd.Series(ids, dtype=object), errors="coerce").to_numpy(float))
+
+
 def _offset_hint(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> str | None:
-    numbers = [
-        np.sort(pd.to_numeric(pd.Series(ids, dtype=object), errors="coerce").to_numpy(float)) for ids in (first, second)
-    ]
-    if len(first) != len(second) or {numbers[0][0], numbers[1][0]} != {0, 1} or np.ptp(numbers[0] - numbers[1]) != 0:
+    if len(first) != len(second):
         return None
-    from_zero, from_one = names if numbers[0][0] == 0 else names[::-1]
+    first_numbers = _sorted_numbers(first)
+    second_numbers = _sorted_numbers(second)
+    if {first_numbers[0], second_numbers[0]} != {0, 1} or np.ptp(first_numbers - second_numbers) != 0:
+        return None
+    from_zero, from_one = names if first_numbers[0] == 0 else names[::-1]
     return Message(
         f"Ids look 0-based in {from_zero} and 1-based in {from_one}: shift one of them by 1, or name the id column "
         "with ",

@@ -37,12 +37,14 @@ if TYPE_CHECKING:
     import geopandas as gpd
 
 
-# Making sure that weights meet the rows that they were made for.
-
-
 _REMOTE = 0.15
+"""Of ``Nearness.remoteness``. Above it, linked units lie too far apart for weights that were built on these shapes."""
 _FAR_SHARE = 0.1
+"""Where the ids are mere numbers, this share of far links is already suspect."""
 _MOST_UNITS_REBUILT = 2_000
+"""Up to this size, suspect weights are cleared by building them again from the shapes."""
+_LANDMARK_SLACK = 0.02
+"""Of a shape's radius: how far its centre may move, as by another projection or a simpler border, and stay put."""
 _SAME_ROWS = Message(
     "Build the weights from this very frame, or on an id column with ",
     Setting("ids"),
@@ -98,7 +100,8 @@ def with_numbers_settled(
 ) -> Weights:
     """Weights from a file whose numbers may be ids or record numbers, on the ids of the data."""
     codes, units = pd.factorize(unit_labels(data, keys))
-    units, name = as_ids(units, "The data").rename(keys.unit), origin_of(weights).source
+    units = as_ids(units, "The data").rename(keys.unit)
+    name = origin_of(weights).source
     if len(units) != weights.n or (keys.time is None and len(units) != len(data)):
         return weights
     shapes = active_geometry(data)
@@ -106,7 +109,8 @@ def with_numbers_settled(
         # The file numbers the records of the layer, not those of the table that is joined to it.
         found = geometry_by_id(geometry, units, (keys.unit, data.index.name if keys.unit is None else None))
         order = np.argsort(geometry.index.get_indexer(found.index)) if geometry.index.is_unique else slice(None)
-        units, shapes = units[order], found.iloc[order]
+        units = units[order]
+        shapes = found.iloc[order]
     elif keys.time is not None and not in_one_order(codes, pd.factorize(column_or_level(data, keys.time, "time"))[0]):
         return weights
     elif shapes is not None:
@@ -114,21 +118,18 @@ def with_numbers_settled(
     readings = readings_of(ids_of(weights), units)
     if list(readings) == [AS_IDS]:
         return weights
-    reading = None
-    if shapes is not None:
-        place = Placement(shapes)
-        reading = settled(readings, lambda positions: place.judge(matrix_of(weights), positions))
-        if reading is not None and place.judge(matrix_of(weights), readings[reading]).remoteness > _REMOTE:
-            reading = None
-    keyed = ids_of(weights).name is not None and ids_of(weights).name in (*data.columns, *data.index.names)
+    reading = None if shapes is None else _reading_on_the_map(weights, readings, Placement(shapes))
+    id_column = ids_of(weights).name
+    keyed = id_column is not None and id_column in (*data.columns, *data.index.names)
     if reading == AS_IDS or (keyed and (reading is None or AS_IDS not in readings)):
         return weights
     if reading is None:
-        rival = "could be the ids of the data, or could number its rows" if AS_IDS in readings else (
-            f"are {ids_of(weights)[0]}-based, and are not the ids of the data"
-        )  # fmt: skip
+        if AS_IDS in readings:
+            doubt = "could be the ids of the data, or could number its rows"
+        else:
+            doubt = f"are {ids_of(weights)[0]}-based, and are not the ids of the data"
         raise IdError(
-            f"The numbers in {name} {rival}. If they number the rows, as spdep's and GeoDa's do unless they are given "
+            f"The numbers in {name} {doubt}. If they number the rows, as spdep's and GeoDa's do unless they are given "
             "an id column, read the file with ",
             Setting("records", True),
             " and ",
@@ -146,11 +147,21 @@ def with_numbers_settled(
     return relabelled(weights, units[readings[reading]])
 
 
+def _reading_on_the_map(weights: Weights, readings: dict[str, Array], place: Placement) -> str | None:
+    """The one way to read a file's numbers that puts linked units near each other, if there is one."""
+    matrix = matrix_of(weights)
+    reading = settled(readings, lambda positions: place.judge(matrix, positions))
+    if reading is None or place.judge(matrix, readings[reading]).remoteness > _REMOTE:
+        return None
+    return reading
+
+
 def check_alignment(
     weights: Weights, layout: Layout, keys: RowKeys, place: Placement | None, remarks: Remarks, label: str = "weights"
 ) -> None:
     """``layout`` has a row for each unit of ``weights``, with −1 where the data have none."""
-    origin, rows = origin_of(weights), layout.rows.max(axis=1)
+    origin = origin_of(weights)
+    rows = layout.rows.max(axis=1)
     if origin.caveat is not None and origin.caveat not in remarks.warnings:
         remarks.warnings.append(origin.caveat)
     present = np.flatnonzero(rows >= 0)
@@ -191,36 +202,22 @@ def _may_be_renumbered(weights: Weights, layout: Layout, keys: RowKeys) -> bool:
 
 def _landmarks_agree(weights: Weights, rows: Array, place: Placement, label: str) -> bool:
     """Whether the units lie where they did when the weights were built; an error if other rows lie there now."""
-    from scipy.spatial import KDTree
-
-    if (marks := origin_of(weights).landmarks) is None:
+    marks = origin_of(weights).landmarks
+    if marks is None:
         return False
     units = positions_of_few(marks.ids, ids_of(weights))
-    own = np.where(units >= 0, rows[units], -1)
-    if not (known := own >= 0).any():
+    own_rows = np.where(units >= 0, rows[units], -1)
+    known = np.flatnonzero(own_rows >= 0)
+    if not len(known):
         return False
 
-    def centres(positions: Any) -> Array:
-        found, crs = centres_and_radii(np.asarray(place.shapes.array[positions]))[0], place.shapes.crs
-        if crs is None or marks.crs is None or crs.srs == marks.crs:
-            return found
-        from pyproj import Transformer
-
-        return np.column_stack(Transformer.from_crs(crs, marks.crs, always_xy=True).transform(*found.T))
-
-    slack = 0.02 * marks.radii + 1e-9 * np.abs(marks.centres).max()
-    moved = np.linalg.norm(centres(place.at(own[known])) - marks.centres[known], axis=1) > slack[known]
-    if not moved.any():
+    slack = _LANDMARK_SLACK * marks.radii + 1e-9 * np.abs(marks.centres).max()
+    centres = _centres(place, place.at(own_rows[known]), marks.crs)
+    moved = known[np.linalg.norm(centres - marks.centres[known], axis=1) > slack[known]]
+    if not len(moved):
         return True
-    moved = np.flatnonzero(known)[moved]
-    everywhere = centres(slice(None))
-    usable = np.flatnonzero(np.isfinite(everywhere).all(axis=1))
-    distances, nearest = KDTree(marks.centres[known]).query(
-        everywhere[usable], distance_upper_bound=slack.max() or 1e-300
-    )
-    close = np.isfinite(distances)
-    nearest = np.flatnonzero(known)[nearest[close]]
-    taken = np.intersect1d(nearest[distances[close] <= slack[nearest]], moved)
+    occupied = _occupied(marks.centres, known, slack, _centres(place, slice(None), marks.crs))
+    taken = np.intersect1d(occupied, moved)
     # Other shapes for the same units, such as a cartogram's, move without taking each other's places.
     if len(taken) < len(moved) / 4:
         return False
@@ -230,6 +227,28 @@ def _landmarks_agree(weights: Weights, rows: Array, place: Placement, label: str
         f"by another column than the {label} were built on. ",
         _SAME_ROWS,
     )
+
+
+def _centres(place: Placement, positions: Array | slice, crs: str | None) -> Array:
+    """Of the shapes at those positions, in the landmarks' coordinate system."""
+    centres = centres_and_radii(np.asarray(place.shapes.array[positions]))[0]
+    own_crs = place.shapes.crs
+    if own_crs is None or crs is None or own_crs.srs == crs:
+        return centres
+    from pyproj import Transformer
+
+    return np.column_stack(Transformer.from_crs(own_crs, crs, always_xy=True).transform(*centres.T))
+
+
+def _occupied(landmarks: Array, known: Array, slack: Array, centres: Array) -> Array:
+    """Those of the ``known`` landmarks that have one of the ``centres`` within their ``slack``."""
+    from scipy.spatial import KDTree
+
+    centres = centres[np.isfinite(centres).all(axis=1)]
+    distances, nearest = KDTree(landmarks[known]).query(centres, distance_upper_bound=slack.max() or 1e-300)
+    close = np.isfinite(distances)
+    nearest = known[nearest[close]]
+    return nearest[distances[close] <= slack[nearest]]
 
 
 def _check_with_shapes(
@@ -245,10 +264,8 @@ def _check_with_shapes(
     by_id = place.judge(matrix, positions)
     if by_id.remoteness == 0:
         return by_id
-    in_order = np.sort(positions)
-    if len(positions) == weights.n and counts_from(numbers := ids_of(weights).sort_values()) is not None:
-        in_order = in_order[ids_of(weights).to_numpy() - numbers[0]]
-    if not np.array_equal(in_order, positions) and clearly_nearer(place.judge(matrix, in_order), by_id):
+    by_position = _as_row_numbers(weights, positions)
+    if not np.array_equal(by_position, positions) and clearly_nearer(place.judge(matrix, by_position), by_id):
         column = "the index" if keys.unit is None else repr(keys.unit)
         raise IdError(
             f"The {label} number the rows of the data, but were matched to {column}: linked units lie near each other "
@@ -279,10 +296,22 @@ def _check_with_shapes(
     return by_id
 
 
+def _as_row_numbers(weights: Weights, positions: Array) -> Array:
+    """The position of each unit's shape, if the weights number the rows and do not name them."""
+    in_data_order = np.sort(positions)
+    if len(positions) != weights.n:
+        return in_data_order
+    numbers = ids_of(weights).sort_values()
+    if counts_from(numbers) is None:
+        return in_data_order
+    return in_data_order[ids_of(weights).to_numpy() - numbers[0]]
+
+
 def _check_without_shapes(
     weights: Weights, layout: Layout, keys: RowKeys, renumbered: bool, remarks: Remarks, label: str
 ) -> None:
-    numbering, rows = origin_of(weights).numbering, layout.rows
+    numbering = origin_of(weights).numbering
+    rows = layout.rows
     if renumbered:
         remarks.warn(
             Message(
@@ -296,7 +325,8 @@ def _check_without_shapes(
     if keys.by_position or numbering == "labels" or (numbering == "file" and ids_of(weights).name is not None):
         return
     whole = (rows >= 0).all(axis=1)
-    ids, rows = ids_of(weights)[whole], rows[whole]
+    ids = ids_of(weights)[whole]
+    rows = rows[whole]
     order = np.argsort(rows[:, -1])
     # A panel in no one order has no row numbers that the ids could be mistaken for.
     if ids[order].is_monotonic_increasing or (np.diff(rows[order], axis=0) < 0).any():
@@ -319,7 +349,7 @@ def _check_without_shapes(
     )
 
 
-# What a model should say about its weights before it is fitted.
+# Whatever rows they meet: empty weights, odd entries, islands and components.
 
 
 def check_weights(weights: Weights, ids: pd.Index, remarks: Remarks, *, label: str, islands_before: int | None) -> None:
@@ -331,7 +361,8 @@ def check_weights(weights: Weights, ids: pd.Index, remarks: Remarks, *, label: s
             Setting("tolerance"),
             " for borders that do not quite touch, or k nearest neighbours.",
         )
-    if (own := matrix.diagonal() != 0).any():
+    own = matrix.diagonal() != 0
+    if own.any():
         if matrix.nnz == own.sum():
             raise WeightsError(f"The {label} have entries on the diagonal only: no unit has a neighbour.")
         remarks.warn(
@@ -339,14 +370,16 @@ def check_weights(weights: Weights, ids: pd.Index, remarks: Remarks, *, label: s
             "and spillover effects. Set the diagonal to zero unless that is intended.",
             DataWarning,
         )
-    if (negative := matrix.data < 0).any():
+    negative = matrix.data < 0
+    if negative.any():
         rows = np.unique(by_row(matrix, np.arange(weights.n))[negative])
         remarks.warn(
             f"The {label} of {listing(ids[rows])} are negative in places, so a lag is no average of neighbours. "
             "Check that this is intended.",
             DataWarning,
         )
-    if message := _disconnection(weights, ids, label, islands_before):
+    message = _disconnection(weights, ids, label, islands_before)
+    if message is not None:
         remarks.warn(message, ConnectivityWarning)
 
 
@@ -356,12 +389,13 @@ def _disconnection(weights: Weights, ids: pd.Index, label: str, islands_before: 
         return None
     parts = []
     if islands.any():
-        new = int(islands.sum()) - (islands.sum() if islands_before is None else islands_before)
+        new = 0 if islands_before is None else int(islands.sum()) - islands_before
         since = f" ({new:,} new since units were dropped)" if new > 0 else ""
         parts.append(f"{counted(int(islands.sum()), 'island')}{since} with no neighbour: {listing(ids[islands])}")
     labels = weights.component_labels.to_numpy()
     groups, first, sizes = np.unique(labels, return_index=True, return_counts=True)
-    minor = np.array([each for each in groups[np.argsort(-sizes, kind="stable")][1:] if sizes[each] > 1], dtype=int)
+    largest_first = groups[np.argsort(-sizes, kind="stable")]
+    minor = np.array([group for group in largest_first[1:] if sizes[group] > 1], dtype=int)
     if len(minor):
         members = listing(ids[labels == minor[0]] if len(minor) == 1 else ids[first[minor]])
         parts.append(

@@ -25,6 +25,7 @@ from .._errors import (
     plain,
     suggestion,
 )
+from .._ids import column_and_level_names
 from .._messages import Keyword, Message, Name, Setting, Verbatim, joined
 from ..estimators.core.sandwich import Dependence
 from ..linalg.sparse.csr import by_row
@@ -47,6 +48,7 @@ _GIVEN = "given weights"
 """Stands for kernel weights among the plain options of a fit. The weights themselves stay with the estimate."""
 _KEYWORDS = dict(zip(("cluster", "kernel", "lags"), DEPENDENT_ERRORS, strict=True))
 _ROUNDING = 1e-6
+"""Kernel weights may have been stored in single precision."""
 
 
 def covariance_options(cov_type: str | None, options: Mapping[str, Any]) -> tuple[str | None, dict[str, Any]]:
@@ -95,7 +97,7 @@ def _clustered(design: Design, cluster: Any) -> Dependence:
             )
         return Dependence("cluster")
     names = _cluster_names(design, cluster)
-    if not all(isinstance(each, Hashable) for each in names):
+    if not all(isinstance(name, Hashable) for name in names):
         raise OptionError(
             Keyword("cluster"), " takes the name of a column, or a list of two. Add the clusters to the data first."
         )
@@ -127,15 +129,16 @@ def with_cluster_label(dependence: Dependence, design: Design, cluster: Any, use
 
 def incomplete_clusters(design: Design, cluster: Any) -> tuple[Hashable, ...]:
     """The columns of ``cluster=`` that some fitted row lacks. Other faults of it are named when it is used."""
-    known = [*design.data.columns, *(level for level in design.data.index.names if level is not None)]
+    known = column_and_level_names(design.data)
     given = [cluster, *cluster] if isinstance(cluster, list | tuple) else [cluster]
     names = [name for name in given if isinstance(name, Hashable) and name in known]
     return tuple(name for name in names if label_holes(design.data, [name], design.regressor_rows))
 
 
 def _cluster_codes(design: Design, name: Hashable) -> Array:
-    data, rows = design.data, design.regressor_rows
-    known = [*data.columns, *(each for each in data.index.names if each is not None)]
+    data = design.data
+    rows = design.regressor_rows
+    known = column_and_level_names(data)
     if name not in known:
         raise OptionError(Keyword("cluster", name), f" is not a column of the data. {suggestion(name, known)}")
     values = data[name] if name in data.columns else data.index.get_level_values(name)
@@ -159,7 +162,7 @@ def _cluster_codes(design: Design, name: Hashable) -> Array:
 
 
 def _serial(design: Design, lags: Any, remarks: Remarks) -> Dependence:
-    periods, time = design.layout.periods, design.request.keys.time
+    periods = design.layout.periods
     assert periods is not None
     count = len(periods) - design.request.initial_periods
     if count < 3:
@@ -172,13 +175,14 @@ def _serial(design: Design, lags: Any, remarks: Remarks) -> Dependence:
         raise OptionError(
             Name("lags"), f" must be a whole number from 0 to {count - 1}, one less than the periods, not {lags!r}."
         )
-    if lags and (doubt := doubt_of_order(periods)) is not None:
+    doubt = doubt_of_order(periods) if lags else None
+    if doubt is not None:
         raise PanelError(
             "Driscoll and Kraay's lags need the periods in time order, unless ", Setting("lags", 0), f". {doubt}"
         )
     try:
         if lags:
-            time_order(periods, time, even=True)
+            time_order(periods, design.request.keys.time, even=True)
     except PanelError:
         remarks.warn(
             Message(
@@ -196,7 +200,8 @@ def _spatial(design: Design, place: Placement | None, kernel: Any, remarks: Rema
     layout = design.layout
     if kernel is None:
         n = len(layout.ids)
-        kernel = f"knn:{min(int(n**0.5), np.clip(KERNEL_LINKS // n, *KERNEL_NEIGHBOURS))}:quadratic"
+        most_neighbours = np.clip(KERNEL_LINKS // n, *KERNEL_NEIGHBOURS)
+        kernel = f"knn:{min(int(n**0.5), most_neighbours)}:quadratic"
     if not isinstance(kernel, str):
         links = _given_kernel(design, place, kernel, remarks)
         words = f"given kernel with {links.nnz / links.shape[0]:.1f} neighbours on average"
@@ -218,7 +223,8 @@ def _spatial(design: Design, place: Placement | None, kernel: Any, remarks: Rema
 
 def _given_kernel(design: Design, place: Placement | None, kernel: Any, remarks: Remarks) -> sp.csr_array:
     """Among the units in use and in their order, without the diagonal."""
-    data, keys = design.data, replace(design.request.keys, by_position=is_bare_matrix(kernel), absent_allowed=True)
+    data = design.data
+    keys = replace(design.request.keys, by_position=is_bare_matrix(kernel), absent_allowed=True)
     ignored = design.dropped if len(design.dropped) and not design.request.keys.by_position else None
     try:
         weights = as_weights(kernel)
@@ -243,7 +249,8 @@ def _given_kernel(design: Design, place: Placement | None, kernel: Any, remarks:
 
 def _without_diagonal(matrix: sp.csr_array) -> sp.csr_array:
     """A kernel is one at distance zero, so any other diagonal but an empty one means that it has been scaled."""
-    diagonal, sums = matrix.diagonal(), matrix.sum(axis=1)
+    diagonal = matrix.diagonal()
+    sums = matrix.sum(axis=1)
     if matrix.nnz and not -_ROUNDING <= matrix.data.min() <= matrix.data.max() <= 1 + _ROUNDING:
         raise WeightsError(
             f"Kernel weights lie between 0 and 1, but these run from {matrix.data.min():.3g} to "

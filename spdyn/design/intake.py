@@ -426,7 +426,8 @@ def _with_durbin_terms(design: Design) -> Design:
     regressors = design.regressors
     durbin = durbin_names(design.request.durbin, regressors, design.sides[1], design.weights, design.intercepts)
     taken = {*design.request.reserved, *durbin.values()}
-    if clash := [name for name in regressors if name in taken]:
+    clash = [name for name in regressors if name in taken]
+    if clash:
         raise FormulaError(f"{listing(clash)} is also the name of a coefficient of this model. Rename the column.")
     if durbin:
         count = len(regressors) + len(durbin)

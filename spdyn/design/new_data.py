@@ -11,6 +11,7 @@ from .._errors import IdError, counted, listing
 from .._ids import locate
 from .._messages import Call, Keyword, Message, Name
 from ..io.shapes import active_geometry
+from ..linalg.sparse.types import Array
 from .layout import Layout, RowKeys, units_of
 
 WHY_ALL_UNITS = Message(
@@ -20,7 +21,9 @@ WHY_ALL_UNITS = Message(
     " can.",
 )
 _SAMPLE = 500
+"""Units whose places are compared. Another area or shifted ids move most units, so a few show it."""
 _TOLERATED_SHARE = 0.02
+"""A few shapes may have been redrawn since the fit."""
 
 
 def explain_other_units(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index, dropped: pd.Index) -> None:
@@ -52,30 +55,39 @@ def explain_other_units(data: pd.DataFrame, keys: RowKeys, fitted: pd.Index, dro
     raise IdError(f"{cause} ", WHY_ALL_UNITS, " ", fix) from None
 
 
+def _have_moved(boxes: Array, n: int) -> Array:
+    """From the old and the new boxes of some of ``n`` units: by more than their radius, and a fifth of the spacing."""
+    with np.errstate(invalid="ignore"):
+        old_centres, new_centres = (boxes[..., :2] + boxes[..., 2:]) / 2
+        radii = np.linalg.norm(boxes[..., 2:] - boxes[..., :2], axis=2) / 2
+        larger_radius = np.where(np.isfinite(radii), radii, 0).max(axis=0)
+        spacing = np.linalg.norm(np.ptp(old_centres, axis=0)) / np.sqrt(n)
+        allowed = np.maximum(larger_radius * 1.001, spacing / 5)
+        return ~(np.linalg.norm(new_centres - old_centres, axis=1) <= allowed)
+
+
 def check_same_places(shapes: Any, fitted: Layout, data: pd.DataFrame, layout: Layout) -> None:
     """Refuse ``data`` whose units lie elsewhere than the fitted ``shapes`` of the same ids, judged on a sample.
 
     Another projection, simpler outlines, or points in place of polygons are the same places.
     """
-    if (geometry := active_geometry(data)) is None:
+    geometry = active_geometry(data)
+    if geometry is None:
         return
-    units = np.sort(np.random.default_rng(0).choice(len(fitted.ids), min(_SAMPLE, len(fitted.ids)), replace=False))
+    n = len(fitted.ids)
+    units = np.sort(np.random.default_rng(0).choice(n, min(_SAMPLE, n), replace=False))
     rows = np.array([fitted.unit_rows[units], layout.unit_rows[units]])
-    units, rows = units[(rows >= 0).all(axis=0)], rows[:, (rows >= 0).all(axis=0)]
-    old, new = shapes.iloc[rows[0]], geometry.iloc[rows[1]]
+    in_both = (rows >= 0).all(axis=0)
+    old = shapes.iloc[rows[0, in_both]]
+    new = geometry.iloc[rows[1, in_both]]
     if old.crs is not None and new.crs is not None and old.crs != new.crs:
         new = new.to_crs(old.crs)
     boxes = np.array([old.bounds.to_numpy(), new.bounds.to_numpy()])
     known = ~np.isnan(boxes).any(axis=(0, 2))
     if not known.any():
         return
-    boxes, units = boxes[:, known], units[known]
-    with np.errstate(invalid="ignore"):
-        centres = (boxes[..., :2] + boxes[..., 2:]) / 2
-        radii = np.linalg.norm(boxes[..., 2:] - boxes[..., :2], axis=2) / 2
-        spacing = np.linalg.norm(np.ptp(centres[0], axis=0)) / np.sqrt(len(fitted.ids))
-        allowed = np.maximum(np.where(np.isfinite(radii), radii, 0).max(axis=0) * 1.001, spacing / 5)
-        moved = ~(np.linalg.norm(centres[1] - centres[0], axis=1) <= allowed)
+    units = units[in_both][known]
+    moved = _have_moved(boxes[:, known], n)
     if moved.mean() > _TOLERATED_SHARE:
         raise IdError(
             f"The geometry of the data is not that of the fit: {moved.mean():.0%} of the units lie elsewhere, such as "

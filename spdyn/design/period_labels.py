@@ -122,13 +122,15 @@ def _full_years(given: Iterable[str | int]) -> Array:
     if short.any():
         years[short] = with_centuries(years[short])
     # Within one century, which one matters only for weekdays and leap years.
-    return np.where(years < 100, years + (1900 if years[short].max(initial=0) >= 50 else 2000), years)
+    century = 1900 if years[short].max(initial=0) >= 50 else 2000
+    return np.where(years < 100, years + century, years)
 
 
 def _all_match(pattern: str, texts: list[str]) -> list[re.Match[str]]:
     found = []
     for text in texts:
-        if (match := re.fullmatch(pattern, text)) is None:
+        match = re.fullmatch(pattern, text)
+        if match is None:
             return []
         found.append(match)
     return found
@@ -171,7 +173,8 @@ def _named_parts(texts: list[str]) -> Iterator[TimeReading]:
         years = _full_years([match["year"] for match in found])
         parts = _integers(found, "part")
         # 15Q1 is not the fifteenth quarter, but a year of four digits may have a third semester.
-        if parts.max() > count + (count == _WEEKS) and any(len(match["year"]) == 2 for match in found):
+        most = _WEEKS + 1 if count == _WEEKS else count
+        if parts.max() > most and any(len(match["year"]) == 2 for match in found):
             continue
         yield _by_weeks(years, parts) if count == _WEEKS else TimeReading(years * max(count, parts.max()) + parts)
 
@@ -209,7 +212,9 @@ def _named_months(texts: list[str]) -> Iterator[TimeReading]:
     as_years = TimeReading(_full_years(numbers) * 12 + months)
     yield as_years
     # Any two days are evenly spaced, so that says nothing for them.
-    for days in as_days if len(texts) > 2 else ():
+    if len(texts) <= 2:
+        return
+    for days in as_days:
         if len(set(numbers)) == 1:
             yield replace(days, far_fetched=True)
         elif days.is_regular or days.steps.min() <= 7 or not as_years.is_dense:
@@ -223,9 +228,12 @@ def _days_of_one_year(months: Array, days: Array) -> list[TimeReading]:
     if (days < 1).any() or (days > lengths[months - 1]).any():
         return []
     if len(set(days)) == 1:
-        times, cycle = months, 12
+        times = months
+        cycle = 12
     else:
-        times, cycle = (np.cumsum(lengths) - lengths)[months - 1] + days, lengths.sum()
+        days_before = np.cumsum(lengths) - lengths
+        times = days_before[months - 1] + days
+        cycle = lengths.sum()
     ordered = np.unique(times)
     breaks = np.diff(ordered, prepend=ordered[-1] - cycle)
     # Days that fill the year could start anywhere.
@@ -258,9 +266,11 @@ def _dates(texts: list[str], column: Hashable) -> list[TimeReading]:
         dates = _parsed(texts) if complete else None
         return [] if dates is None else [date_reading(dates)]
     by_order = {order: _dates_in_order(found, order) for order in ("dmy", "mdy", "ymd")}
-    day_first, month_first = by_order["dmy"], by_order["mdy"]
+    day_first = by_order["dmy"]
+    month_first = by_order["mdy"]
     if day_first is not None and month_first is not None and not day_first.equals(month_first):
-        by_order["dmy"], by_order["mdy"] = _settled(day_first, month_first, texts, column), None
+        by_order["dmy"] = _settled(day_first, month_first, texts, column)
+        by_order["mdy"] = None
     readings = [date_reading(dates) for dates in by_order.values() if dates is not None]
     numbers = [(int(match[1]), int(match[2])) for match in found if len(match[1]) < 3 and match[2].isdecimal()]
     if not readings and numbers and np.min(np.max(numbers, axis=0)) > 12:
@@ -356,18 +366,25 @@ def _packed(numbers: Array, texts: list[str]) -> Iterator[TimeReading]:
     yield from _packed_dates(numbers)
     if _SERIAL_DAYS.start <= numbers.min() and numbers.max() < _SERIAL_DAYS.stop:
         yield from _serial_days(numbers)
-    if numbers.max() < 100 and (years := with_centuries(numbers)).max() >= 100:
+    if numbers.max() < 100:
+        yield from _years_across_2000(numbers, texts)
+    if 100 <= numbers.max() < 10_000:
+        yield from _short_years(numbers // 100, numbers % 100)
+
+
+def _years_across_2000(numbers: Array, texts: list[str]) -> Iterator[TimeReading]:
+    years = with_centuries(numbers)
+    if years.max() >= 100:
         # 00 is written so only as a year, but 0 may be the start of anything.
         as_years = all(len(text) == 2 for text in texts) and numbers.min() < 10
         yield TimeReading(years, far_fetched=not as_years)
-    if 100 <= numbers.max() < 10_000:
-        yield from _short_years(numbers // 100, numbers % 100)
 
 
 def _packed_dates(numbers: Array) -> Iterator[TimeReading]:
     short = numbers.max() < 1_000_000
     digits = [f"{number:06}" if short else f"{number:08}" for number in numbers]
-    for form in ("%y%m%d", "%d%m%y", "%m%d%y") if short else ("%Y%m%d", "%d%m%Y", "%m%d%Y"):
+    forms = ("%y%m%d", "%d%m%y", "%m%d%y") if short else ("%Y%m%d", "%d%m%Y", "%m%d%Y")
+    for form in forms:
         dates = pd.to_datetime(digits, format=form, errors="coerce")
         if numbers.max() >= 10_000 and not dates.hasnans and dates.year.isin(_YEARS).all():
             yield replace(date_reading(dates), far_fetched=short)

@@ -38,7 +38,10 @@ def time_order(periods: pd.Index, column: Hashable, *, even: bool) -> Array:
     if (steps == 0).any():
         at = int(np.argmax(steps == 0))
         raise PanelError(f"{column!r} spells one period in two ways: {listing(periods[order[at : at + 2]])}. Use one.")
-    if even and len(steps) and (gaps := np.flatnonzero(steps > steps.min() * (1 + _STEP_TOLERANCE))).size:
+    if not even or not len(steps):
+        return order
+    gaps = np.flatnonzero(steps > steps.min() * (1 + _STEP_TOLERANCE))
+    if len(gaps):
         ordered = periods[order]
         spans = [(plain(ordered[at]), plain(ordered[at + 1])) for at in gaps]
         raise PanelError(
@@ -91,7 +94,8 @@ def _likely(readings: list[TimeReading]) -> list[TimeReading]:
     """Those that space the periods evenly; or else those that leave few gaps; or else all."""
     readings = [reading for reading in readings if reading.is_distinct] or readings[:1]
     usual = [reading for reading in readings if not reading.far_fetched]
-    if regular := [reading for reading in usual if reading.is_regular]:
+    regular = [reading for reading in usual if reading.is_regular]
+    if regular:
         return regular
     if any(reading.is_dense for reading in usual):
         readings = [reading for reading in readings if reading.is_dense]
@@ -108,4 +112,5 @@ def _of_ordered(periods: pd.CategoricalIndex, column: Hashable) -> _Timeline:
     # Months 7 to 12 and then 1 to 6 were put so on purpose.
     in_order = own.clock[np.argsort(periods.codes)]
     restarts_once = (np.diff(in_order) < 0).sum() == 1 and in_order[-1] < in_order[0]
-    return as_ordered if own.doubt is not None or (restarts_once and in_order.max() <= _LONGEST_CYCLE) else own
+    crosses_new_year = restarts_once and in_order.max() <= _LONGEST_CYCLE
+    return as_ordered if own.doubt is not None or crosses_new_year else own

@@ -1,4 +1,4 @@
-"""The rows of a prediction, and how they join the fitted rows."""
+"""The rows of a prediction: their ids, how they join the fitted rows, and the fitted formula's values on them."""
 
 from __future__ import annotations
 
@@ -27,9 +27,6 @@ if TYPE_CHECKING:
     import geopandas as gpd
 
 
-# The rows of a prediction, together with the fitted rows that they leave out.
-
-
 # A projection and its inverse disagree by up to a few millimetres, and two choices of datum by a few metres.
 _LEAST_ERROR_METRES = 0.005
 _MOST_ERROR_METRES = 5.0
@@ -38,6 +35,8 @@ _MOST_ERROR_SHARE = 0.01
 # How far the error of one vertex may exceed the median.
 _ERROR_SPREAD = 10
 _EARTH_METRES = 6.371e6
+# Polygons whose boxes, centres and widths agree to this share of their width are one unit.
+_TWIN_SHARE = 0.005
 
 
 class MovedIds(IdError):
@@ -46,7 +45,9 @@ class MovedIds(IdError):
 
 def _positions(labels: pd.Index, among: pd.Index) -> Array:
     codes, distinct = pd.factorize(labels)
-    return locate(as_ids(distinct, "The data"), among)[codes] if (codes >= 0).all() else locate(labels, among)
+    if (codes < 0).any():
+        return locate(labels, among)
+    return locate(as_ids(distinct, "The data"), among)[codes]
 
 
 @dataclass(frozen=True)
@@ -108,10 +109,13 @@ def _snapped(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries) -> gpd.GeoSeries:
     are_points = size == 0
     if are_points:
         size = np.hypot(*np.ptp(old, axis=0)) / np.sqrt(len(old))
-    unit_metres = fitted.crs.axis_info[0].unit_conversion_factor * (_EARTH_METRES if fitted.crs.is_geographic else 1)
+    unit_metres = fitted.crs.axis_info[0].unit_conversion_factor
+    if fitted.crs.is_geographic:
+        unit_metres *= _EARTH_METRES  # The factor was to radians.
     reach = min(_MOST_ERROR_SHARE * size, _MOST_ERROR_METRES / unit_metres)
     distances, nearest = KDTree(old, balanced_tree=False).query(new, distance_upper_bound=reach)
-    if not (near := np.isfinite(distances)).any():
+    near = np.isfinite(distances)
+    if not near.any():
         return shapes
     near &= distances <= max(_ERROR_SPREAD * np.median(distances[near]), _LEAST_ERROR_METRES / unit_metres)
     # A new point may truly lie beside a fitted one, unless the whole map has come again.
@@ -122,9 +126,11 @@ def _snapped(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries) -> gpd.GeoSeries:
 
 
 def _warn_of_strays(shapes: gpd.GeoSeries, fitted: gpd.GeoSeries) -> None:
-    box, bounds = fitted.total_bounds, shapes.bounds.to_numpy()
+    box = fitted.total_bounds
     reach = np.linalg.norm(box[2:] - box[:2])
-    if not (near := ((bounds[:, 2:] >= box[:2] - reach) & (bounds[:, :2] <= box[2:] + reach)).all(axis=1)).all():
+    bounds = shapes.bounds.to_numpy()
+    near = ((bounds[:, 2:] >= box[:2] - reach) & (bounds[:, :2] <= box[2:] + reach)).all(axis=1)
+    if not near.all():
         warn(
             f"Found {counted(int((~near).sum()), 'new unit')} far outside the fitted area: "
             f"{listing(shapes.index[~near], 3)}. Check their coordinates and coordinate system.",
@@ -145,57 +151,82 @@ class Joined:
 
     def __init__(self, design: Design, shapes: gpd.GeoSeries | None, data: pd.DataFrame, linked: bool) -> None:
         """``shapes`` has one for each fitted row. ``linked`` says whether it matters which unit a row is."""
-        keys, self._shapes, self._data = design.request.keys, shapes, data
-        old_codes, old = pd.factorize(units_of(design.data, keys))
-        old = old.append(design.layout.ids[locate(design.layout.ids, old) < 0]) if not keys.by_position else old
-        labels = units_of(data, keys)
-        as_ids(labels if keys.time is None else labels.unique(), "The data", "Give each unit an id of its own.")
-        codes = _positions(labels, old)
-        if linked and data is not design.data:
-            self._check_known(keys, old, old_codes, codes)
-        fresh_codes, fresh = pd.factorize(labels[codes < 0])
-        codes[codes < 0] = len(old) + fresh_codes
-        self._ids = (old.append(fresh) if len(fresh) else old).rename(design.layout.ids.name)
-        cells, old_cells, periods = codes, old_codes, None
-        if keys.time is not None:
-            old_times, times = (column_or_level(each, keys.time, "time") for each in (design.data, data))
-            old_periods, known = pd.factorize(old_times)
-            found = _positions(times, known)
-            periods = known[found[found >= 0]].append([times[found < 0], old_times])
-            order = np.argsort(np.argsort(found < 0, kind="stable"))
-            cells, old_cells = codes + len(self._ids) * found, old_codes + len(self._ids) * old_periods
-        self._others = np.flatnonzero(~np.isin(old_cells, cells))
-        self._codes, self._old_codes = np.concatenate([codes, old_codes[self._others]]), old_codes
-        frame = stacked_rows(data, design.data.iloc[self._others])
-        if keys.time is not None and periods is not None:
-            frame[keys.time] = periods[np.concatenate([order, len(data) + self._others])]
-        if keys.unit is None:
-            frame.index = self._ids[self._codes]
+        keys = design.request.keys
+        self.keys = replace(keys, by_position=False)
+        self._shapes = shapes
+        self._data = data
+        self._ids, codes, self._old_codes = self._numbered_units(design, linked)
+        if keys.time is None:
+            others = np.flatnonzero(~np.isin(self._old_codes, codes))
+            self.frame = stacked_rows(data, design.data.iloc[others])
         else:
-            frame[keys.unit] = self._ids[self._codes]
-        self.frame, self.keys = frame, replace(keys, by_position=False)
+            others, periods = self._other_cells(design, codes)
+            self.frame = stacked_rows(data, design.data.iloc[others])
+            self.frame[keys.time] = periods
+        self._codes = np.concatenate([codes, self._old_codes[others]])
+        if keys.unit is None:
+            self.frame.index = self._ids[self._codes]
+        else:
+            self.frame[keys.unit] = self._ids[self._codes]
         outside = locate(self._ids, design.layout.ids) < 0
         self._unplaced = outside & self._lacking_shapes() if linked else np.zeros_like(outside)
         self.new = self._ids[outside & ~self._unplaced]
+
+    def _numbered_units(self, design: Design, linked: bool) -> tuple[pd.Index, Array, Array]:
+        """All ids, the fit's first; and the position among them of each row of the data, and of each fitted row."""
+        keys = design.request.keys
+        old_codes, old = pd.factorize(units_of(design.data, keys))
+        if not keys.by_position:
+            without_rows = design.layout.ids[locate(design.layout.ids, old) < 0]
+            old = old.append(without_rows)
+        labels = units_of(self._data, keys)
+        as_ids(labels if keys.time is None else labels.unique(), "The data", "Give each unit an id of its own.")
+        codes = _positions(labels, old)
+        if linked and self._data is not design.data:
+            self._check_known(keys, old, old_codes, codes)
+        fresh_codes, fresh = pd.factorize(labels[codes < 0])
+        codes[codes < 0] = len(old) + fresh_codes
+        ids = old.append(fresh) if len(fresh) else old
+        return ids.rename(design.layout.ids.name), codes, old_codes
+
+    def _other_cells(self, design: Design, codes: Array) -> tuple[Array, pd.Index]:
+        """The fitted rows whose cells the data lack, and the period of each joined row as the fit spells it."""
+        old_times = column_or_level(design.data, self.keys.time, "time")
+        times = column_or_level(self._data, self.keys.time, "time")
+        old_periods, known = pd.factorize(old_times)
+        periods = _positions(times, known)
+        cells = codes + len(self._ids) * periods
+        old_cells = self._old_codes + len(self._ids) * old_periods
+        others = np.flatnonzero(~np.isin(old_cells, cells))
+
+        is_new = periods < 0
+        spellings = known[periods[~is_new]].append([times[is_new], old_times])
+        place_of_row = np.argsort(np.argsort(is_new, kind="stable"))
+        return others, spellings[np.concatenate([place_of_row, len(times) + others])]
 
     def _lacking_shapes(self) -> Array:
         lacking = np.zeros(len(self._ids), dtype=bool)
         if self._shapes is not None:
             lacking[self._old_codes] = are_empty(self._shapes)
-        if (own := active_geometry(self._data)) is not None:
+        own = active_geometry(self._data)
+        if own is not None:
             lacking[self._codes[: len(own)][~are_empty(own)]] = False
         return lacking
 
     def _check_known(self, keys: RowKeys, old: pd.Index, old_codes: Array, codes: Array) -> None:
         """Rows with the id of a fitted unit must be that unit."""
         units, rows = np.unique(codes, return_index=True)
-        rows, units = rows[units >= 0], units[units >= 0]
+        rows = rows[units >= 0]
+        units = units[units >= 0]
         fix = f"Give new units ids that the fit does not have{'' if keys.unit is None else f' in {keys.unit!r}'}."
         if len(units) and self._shapes is not None and active_geometry(self._data) is not None:
             fitted = np.full(len(old), -1)
             fitted[old_codes] = np.arange(len(old_codes))
-            rows, units = rows[fitted[units] >= 0], units[fitted[units] >= 0]
-            before, now = (Layout(old, each[:, None], old[units], None) for each in (fitted[units], rows))
+            has_fitted_row = fitted[units] >= 0
+            rows = rows[has_fitted_row]
+            units = units[has_fitted_row]
+            before = Layout(old, fitted[units, None], old[units], None)
+            now = replace(before, rows=rows[:, None])
             try:
                 if len(units):
                     check_same_places(self._shapes, before, self._data, now)
@@ -214,7 +245,8 @@ class Joined:
         """That of every unit by id, if each has one. A fitted unit keeps its own."""
         import geopandas as gpd
 
-        found, own = np.full(len(self._ids), None, dtype=object), active_geometry(self._data)
+        found = np.full(len(self._ids), None, dtype=object)
+        own = active_geometry(self._data)
         if own is not None:
             found[self._codes[: len(own)]] = in_crs_of(own, self._shapes).to_numpy()
         if self._shapes is not None:
@@ -243,25 +275,22 @@ def stacked_rows(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     """With the columns of both, without geometry, and numbered from 0."""
     parts = [_without_geometry(first), _without_geometry(second)]
     # An empty column would turn the other part's numbers into objects.
-    filled = [each.dropna(axis=1, how="all") for each in parts if len(each)]
-    return pd.concat(filled, ignore_index=True).reindex(columns=parts[0].columns.union(parts[1].columns, sort=False))
+    filled = [part.dropna(axis=1, how="all") for part in parts if len(part)]
+    columns = parts[0].columns.union(parts[1].columns, sort=False)
+    return pd.concat(filled, ignore_index=True).reindex(columns=columns)
 
 
 # A file of rows to predict, whose ids may be absent or may clash with the fit's.
-
-
-# Polygons whose boxes, centres and widths agree to this share of their width are one unit.
-_TWIN_SHARE = 0.005
 
 
 def without_known_outcome(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     """If every row has an outcome, the only rows to predict are all of them."""
     check_frame(rows)
     left, right, *_ = design.learned
-    own = [name for name in left.columns(design.data) if name not in right.columns(design.data)]
-    if any(name not in rows.columns for name in left.columns(design.data)) or raw_holes(
-        left, rows, np.arange(len(rows))
-    ):
+    outcome_columns = left.columns(design.data)
+    own = [name for name in outcome_columns if name not in right.columns(design.data)]
+    lacks_column = any(name not in rows.columns for name in outcome_columns)
+    if lacks_column or raw_holes(left, rows, np.arange(len(rows))):
         return rows
     warn(f"Every row to predict already has {design.outcome_name}. Those values were not used.", DataWarning)
     return rows.assign(**{own[0]: np.nan}) if own else rows
@@ -269,7 +298,8 @@ def without_known_outcome(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
 
 def with_unit_ids(fitted: Fitted, rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """``rows`` with ids that tell them from the fitted units, and why ids had to be made up, if they were."""
-    design, keys = fitted.design, fitted.design.request.keys
+    design = fitted.design
+    keys = design.request.keys
     named = keys.unit is not None and keys.unit in rows.columns
     if keys.time is not None:
         if not named:
@@ -286,8 +316,11 @@ def with_unit_ids(fitted: Fitted, rows: pd.DataFrame) -> tuple[pd.DataFrame, str
     else:
         cause = "The rows to predict have no ids."
     same = _same_shapes(fitted, rows)
-    ids = old.append(_fresh_ids(old, len(rows)))[np.where(same >= 0, same, len(old) + np.arange(len(rows)))]
-    return rows.set_axis(ids) if keys.unit is None else rows.assign(**{str(keys.unit): ids}), cause
+    positions = np.where(same >= 0, same, len(old) + np.arange(len(rows)))
+    ids = old.append(_fresh_ids(old, len(rows)))[positions]
+    if keys.unit is None:
+        return rows.set_axis(ids), cause
+    return rows.assign(**{str(keys.unit): ids}), cause
 
 
 def _fresh_ids(old: pd.Index, count: int) -> pd.Index:
@@ -296,22 +329,19 @@ def _fresh_ids(old: pd.Index, count: int) -> pd.Index:
     prefix = "new "
     while old.astype(str).str.casefold().str.startswith(prefix).any():
         prefix = f"new {prefix}"
-    return pd.Index([f"{prefix}{each}" for each in range(1, count + 1)])
+    return pd.Index([f"{prefix}{number}" for number in range(1, count + 1)])
 
 
 def _same_shapes(fitted: Fitted, rows: pd.DataFrame) -> Array:
     """The fitted row that each row is, or −1. Points may coincide, so they count only if every fitted one is there."""
     import shapely
 
-    none, own = np.full(len(rows), -1), active_geometry(rows)
+    none = np.full(len(rows), -1)
+    own = active_geometry(rows)
     if own is None or fitted.shapes is None:
         return none
     own = in_crs_of(own, fitted.shapes)
-    keys = []
-    for shapes in (fitted.shapes, own):
-        binary = pd.Series(shapely.to_wkb(shapely.normalize(_whole(shapes.to_numpy()))))
-        keys.append(pd.MultiIndex.from_arrays([binary, binary.groupby(binary, dropna=False).cumcount()]))
-    same = keys[0].get_indexer(keys[1])
+    same = _exact_keys(fitted.shapes).get_indexer(_exact_keys(own))
     if (same >= 0).sum() == len(fitted.shapes):
         return same
     polygons = shapely.get_dimensions(own.to_numpy()) == 2
@@ -321,6 +351,14 @@ def _same_shapes(fitted: Fitted, rows: pd.DataFrame) -> Array:
     twins = _near_twins(fitted.shapes.to_numpy()[old], own.to_numpy()[new])
     same[new[twins >= 0]] = old[twins[twins >= 0]]
     return same
+
+
+def _exact_keys(shapes: gpd.GeoSeries) -> pd.MultiIndex:
+    """The bytes of each shape in a normal form, and how many equal ones come before it."""
+    import shapely
+
+    binary = pd.Series(shapely.to_wkb(shapely.normalize(_whole(shapes.to_numpy()))))
+    return pd.MultiIndex.from_arrays([binary, binary.groupby(binary, dropna=False).cumcount()])
 
 
 def _near_twins(old: Array, new: Array) -> Array:
@@ -400,7 +438,8 @@ def cell_values(design: Design, data: pd.DataFrame, layout: Layout, absorbed: li
     needed = [*right.columns(design.data), *absorbed]
     if weight_column is not None:
         needed.append(weight_column)
-    if lacking := [name for name in dict.fromkeys(needed) if name not in data.columns]:
+    lacking = [name for name in dict.fromkeys(needed) if name not in data.columns]
+    if lacking:
         raise MissingValueError(f"The data have no column {listing(lacking)}, which the fit uses. Add it.")
 
     outcome, outcome_holes = _where_known(left, data, rows)

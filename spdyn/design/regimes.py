@@ -65,7 +65,7 @@ def regime_request(
             Name("regimes"), f" must name a column of the data, not be a {type(column).__name__}. Add it as one."
         )
     terms = [terms] if isinstance(terms, str) else terms
-    if terms is not None and not (isinstance(terms, Sequence) and all(isinstance(each, str) for each in terms)):
+    if terms is not None and not (isinstance(terms, Sequence) and all(isinstance(term, str) for term in terms)):
         raise OptionError(Name("regime_terms"), f" must be a list of terms of the formula, not {terms!r}.")
     if terms is not None and not (terms or lag or variance):
         raise OptionError(
@@ -119,7 +119,9 @@ class RegimeSide(Side):
 
     def __init__(self, plain: Side, request: RegimeRequest, levels: pd.Index | None = None) -> None:
         super().__init__(plain.terms, plain.learned)
-        self.plain, self.request, self.levels = plain, request, levels
+        self.plain = plain
+        self.request = request
+        self.levels = levels
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
         name: Any = self.request.column
@@ -134,7 +136,7 @@ class RegimeSide(Side):
     @property
     def parts(self) -> dict[str, list[str]]:
         assert self.levels is not None
-        names = [name for each in self.plain.term_columns.values() for name in each]
+        names = [name for members in self.plain.term_columns.values() for name in members]
         if self.request.terms is not None:
             chosen = {name for term in self.request.terms for name in self.plain.named(term)}
             names = [name for name in names if name in chosen]
@@ -142,14 +144,15 @@ class RegimeSide(Side):
 
     def named(self, wanted: str) -> list[str]:
         parts = self.parts
-        if any(wanted in each for each in parts.values()):
+        if any(wanted in by_level for by_level in parts.values()):
             return [wanted]
         return [part for name in self.plain.named(wanted) for part in parts.get(name, [name])]
 
     def codes(self, frame: pd.DataFrame, rows: Array) -> Array:
         assert self.levels is not None
         found, values = pd.factorize(frame[self.request.column].take(rows.ravel()), use_na_sentinel=False)
-        if ((known := self.levels.get_indexer(pd.Index(values.to_numpy()))) < 0).any():
+        known = self.levels.get_indexer(pd.Index(values.to_numpy()))
+        if (known < 0).any():
             raise FormulaError(
                 f"The fit has no coefficients for {listing(values[known < 0])} in {self.request.column!r}. "
                 f"Its regimes are {listing(self.levels)}."
@@ -173,7 +176,8 @@ class RegimeSide(Side):
 
 def _levels(column: pd.Series) -> pd.Index:
     found = column.drop_duplicates()
-    found = found.sort_values(key=lambda each: each.astype(str)) if found.dtype == object else found.sort_values()
+    # Objects of several types cannot be compared, but their spellings can.
+    found = found.sort_values(key=lambda values: values.astype(str)) if found.dtype == object else found.sort_values()
     levels = pd.Index(found.to_numpy(), name=column.name)
     if not 1 < len(levels) <= _MOST_REGIMES:
         raise OptionError(
@@ -198,9 +202,11 @@ def absorbed_intercepts(
     regimes: Regimes, axes: Iterable[int], groups: Iterable[Array], used: Array | None
 ) -> list[str]:
     """Beside fixed effects, the first regime's; and all, where each level of some effect lies in one regime."""
-    at = ... if used is None else used
-    codes, effects = regimes.codes[at], [*(np.indices(regimes.codes.shape)[axis] for axis in axes), *groups]
-    for levels in (each[at] for each in effects):
+    cells = ... if used is None else used
+    codes = regimes.codes[cells]
+    panel_effects = [np.indices(regimes.codes.shape)[axis] for axis in axes]
+    for effect in (*panel_effects, *groups):
+        levels = effect[cells]
         regime = np.zeros(levels.max() + 1, dtype=int)
         regime[levels] = codes
         if (regime[levels] == codes).all():
@@ -214,15 +220,19 @@ def check_sizes(regimes: Regimes, request: RegimeRequest, regressors: dict[str, 
     for at, level in enumerate(regimes.levels):
         inside = regimes.codes == at if used is None else (regimes.codes == at) & used
         own = {name: regressors[part] for part, (name, regime) in owners.items() if regime == at}
-        if (rows := int(inside.sum())) <= (needed := len(own) + request.lag + 2 * request.variance):
+        rows = int(inside.sum())
+        needed = len(own) + request.lag + 2 * request.variance
+        if rows <= needed:
             raise CollinearityError(
                 f"The regime {str(level)!r} has {counted(rows, 'row')}, and needs more than {needed} for what it is "
                 "to have of its own. Merge it with another, or let fewer terms differ with ",
                 Setting("regime_terms"),
                 ".",
             )
-        ranges = {name: column[inside] for name, column in own.items() if name != INTERCEPT}
-        if flat := [name for name, each in ranges.items() if not np.ptp(each) and (INTERCEPT in own or not each[0])]:
+        within = {name: column[inside] for name, column in own.items() if name != INTERCEPT}
+        # Without the regime's own intercept, a constant other than zero can serve as one.
+        flat = [name for name, values in within.items() if not np.ptp(values) and (INTERCEPT in own or not values[0])]
+        if flat:
             raise CollinearityError(
                 f"No variation in {listing(flat)} within the regime {str(level)!r}, so it has no coefficient there. "
                 "Remove it, or keep it common to all regimes by listing only the other terms in ",
@@ -239,7 +249,7 @@ def split_instruments(
     assert isinstance(regressors, RegimeSide)
     plain = endogenous_names((outcome, regressors.plain, *others), data, {}, outside)
     names = [part for name in plain for part in regimes.parts.get(name, [name])]
-    own = {INTERCEPT, *(name for each in regressors.term_columns.values() for name in each)}
+    own = {INTERCEPT, *(name for members in regressors.term_columns.values() for name in members)}
     parts = {name: [by_regime(name, level) for level in regimes.levels] for name in outside if name not in own}
     count = len(parts) * len(regimes.levels)
     check_columns(count, regimes.codes.size, "instruments for each regime", "Use fewer instruments or regimes.")

@@ -18,10 +18,8 @@ from ..linalg.sparse.types import Array
 from ..linalg.tuning import ROW_SUM_TOLERANCE
 from ..weights import Weights
 from ..weights.interface import engine_of, matrix_of
+from .formulas.factors import factors_of
 from .formulas.sides import Side, parse
-
-# Which regressors get a spatial lag.
-
 
 Durbin = bool | str | Sequence[str]
 
@@ -42,7 +40,8 @@ def durbin_names(
     if durbin is True:
         chosen = set(regressors) - {INTERCEPT, *intercepts}
     elif isinstance(durbin, str | Sequence | pd.Index):
-        chosen = {name for term in ([durbin] if isinstance(durbin, str) else durbin) for name in side.named(term)}
+        terms = [durbin] if isinstance(durbin, str) else durbin
+        chosen = {name for term in terms for name in side.named(term)}
     else:
         raise OptionError(Name("durbin"), f" must be True, False or a list of terms, not {durbin!r}.")
     if INTERCEPT in chosen and INTERCEPT not in regressors:
@@ -64,11 +63,10 @@ def durbin_names(
 def with_lags(
     regressors: dict[str, Array], durbin: dict[str, str], weights: Weights | None, lag: Any = None
 ) -> dict[str, Array]:
-    if weights is None:
+    if weights is None or not durbin:
         return regressors
-    return regressors | {
-        lagged: (matrix_of(weights) if lag is None else lag) @ regressors[name] for name, lagged in durbin.items()
-    }
+    lag = matrix_of(weights) if lag is None else lag
+    return regressors | {lagged: lag @ regressors[name] for name, lagged in durbin.items()}
 
 
 def with_random_values(weights: Weights) -> sp.csr_array:
@@ -91,7 +89,8 @@ def repeated_lags(
     if unknown is None:
         columns = [*constants, *own.values(), *(lag @ own[name] for name in lagged)]
     else:
-        all_links, known_links = lag @ np.ones(unknown.shape), lag @ (1.0 - unknown)
+        all_links = lag @ np.ones(unknown.shape)
+        known_links = lag @ (1.0 - unknown)
         used = ~unknown & ((known_links != 0) | (all_links == 0))
         scale = all_links / np.where(known_links != 0, known_links, 1)
         lags = [scale * (lag @ (own[name] * ~unknown)) for name in lagged]
@@ -100,15 +99,23 @@ def repeated_lags(
         return []
     # R's columns have the inner products of the long ones.
     coordinates = tall_r(columns).T
-    variation = dict(zip(own, np.linalg.norm(coordinates[len(constants) :, len(constants) :], axis=1), strict=False))
+    beside_constants = coordinates[len(constants) :, len(constants) :]
+    variation = dict(zip(own, np.linalg.norm(beside_constants, axis=1), strict=False))
     floors = [0.0] * len(constants) + [_REPEAT_TOLERANCE * variation[name] for name in (*own, *lagged)]
-    basis = np.zeros_like(coordinates)
-    for at, (column, floor) in enumerate(zip(coordinates, floors, strict=True)):
+    is_new = _adds_a_direction(coordinates, floors)
+    return [name for name, new in zip(lagged, is_new[-len(lagged) :], strict=True) if not new]
+
+
+def _adds_a_direction(vectors: Array, floors: list[float]) -> Array:
+    """Whether each row lies farther than its floor from the span of those before it, by Gram–Schmidt done twice."""
+    basis = np.zeros_like(vectors)
+    for at, (vector, floor) in enumerate(zip(vectors, floors, strict=True)):
         for _ in range(2):
-            column = column - (basis[:at] @ column) @ basis[:at]
-        if (length := np.linalg.norm(column)) > floor:
-            basis[at] = column / length
-    return [name for name, direction in zip(lagged, basis[-len(lagged) :], strict=True) if not direction.any()]
+            vector = vector - (basis[:at] @ vector) @ basis[:at]
+        length = np.linalg.norm(vector)
+        if length > floor:
+            basis[at] = vector / length
+    return np.count_nonzero(basis, axis=1) > 0
 
 
 # The ``instruments`` keyword: which regressors are endogenous, and what instruments them.
@@ -126,7 +133,7 @@ def instrument_sides(instruments: object) -> tuple[Side, Side]:
 def _sources(side: Side, data: pd.DataFrame) -> dict[Any, set[str]]:
     """The columns of the data that each term uses."""
     return {
-        term: {name for each in term.factors if each.expr in side.factors for name in side.columns_of(each.expr, data)}
+        term: {name for factor in factors_of([term]) for name in side.columns_of(factor, data)}
         for term in side.term_columns
     }
 
@@ -142,7 +149,7 @@ def endogenous_names(
     names: list[str] = []
     for term in left.term_columns:
         # Terms are equal whatever the order of their factors.
-        same = [members for each, members in regressors.term_columns.items() if each == term]
+        same = [members for other, members in regressors.term_columns.items() if other == term]
         try:
             names += same[0] if same else regressors.named(str(term))
         except FormulaError as error:
@@ -151,9 +158,10 @@ def endogenous_names(
             ) from None
     if INTERCEPT in names:
         raise FormulaError(f"The intercept cannot be endogenous. instruments must name {_FORM}.")
-    tainted = [each for each in _sources(left, data).values() if each]
+    tainted = [columns for columns in _sources(left, data).values() if columns]
     for term, used in _sources(regressors, data).items():
-        if not set(regressors.term_columns[term]) <= set(names) and any(each <= used for each in tainted):
+        is_declared = set(regressors.term_columns[term]) <= set(names)
+        if not is_declared and any(columns <= used for columns in tainted):
             raise FormulaError(
                 f"{term} is made from an endogenous regressor, so it is endogenous too. Add it to the left of ",
                 Keyword("instruments"),
@@ -161,10 +169,11 @@ def endogenous_names(
             )
     tainted += _sources(outcome, data).values()
     for term, used in _sources(right, data).items():
-        if any(each and each <= used for each in tainted):
+        if any(columns and columns <= used for columns in tainted):
             raise FormulaError(f"{term} is made from the outcome or an endogenous regressor, so it is no instrument.")
     own = {name for members in regressors.term_columns.values() for name in members}
-    if len(new := [name for name in outside if name not in (INTERCEPT, *own)]) < len(names):
+    new = [name for name in outside if name not in (INTERCEPT, *own)]
+    if len(new) < len(names):
         raise FormulaError(
             f"{counted(len(names), 'endogenous regressor')} ({listing(names)}) need as many instruments from outside "
             "the formula, but ",

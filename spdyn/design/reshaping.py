@@ -12,12 +12,11 @@ import pandas as pd
 
 from .._errors import DataWarning, FormulaError, IdError, OptionError, PanelError, listing, plain, suggestion, warn
 from .._ids import frame_ids
+from ..linalg.sparse.types import Array
 from ..weights import DecayFamily
 from ..weights.interface import as_weights, ids_of
 from .period_labels import is_dated, with_centuries
 from .periods import time_order
-
-# Panels stored with one column for each period.
 
 
 def period_columns(columns: pd.Index, stub: str) -> dict[str, Hashable]:
@@ -37,7 +36,8 @@ def period_columns(columns: pd.Index, stub: str) -> dict[str, Hashable]:
 
 def _matches(columns: pd.Index, stub: str, suffix: str) -> list[tuple[str, Hashable]]:
     pattern = re.compile(f"{re.escape(stub)}[ _.-]?({suffix})")
-    return [(match[1], column) for column in columns if (match := pattern.fullmatch(str(column)))]
+    matches = ((pattern.fullmatch(str(column)), column) for column in columns)
+    return [(match[1], column) for match, column in matches if match]
 
 
 def _periods(suffixes: list[str]) -> list[int] | list[str]:
@@ -95,21 +95,26 @@ def wide_to_long(
     60     80  215.3
     106    90  182.5
     """
-    stubs, ids = [stubs] if isinstance(stubs, str) else list(stubs), frame_ids(data, unit)
+    stubs = [stubs] if isinstance(stubs, str) else list(stubs)
+    ids = frame_ids(data, unit)
     found = {stub: period_columns(data.columns, stub) for stub in stubs}
-    for stub in (each for each in stubs if not found[each]):
-        known = dict.fromkeys(
-            re.sub(r"[ _.-]?\d+$", "", str(each)) for each in data.columns if str(each)[-1:].isdigit()
-        )
+    unmatched = [stub for stub in stubs if not found[stub]]
+    if unmatched:
+        stub = unmatched[0]
+        numbered = (str(column) for column in data.columns if str(column)[-1:].isdigit())
+        known = dict.fromkeys(re.sub(r"[ _.-]?\d+$", "", column) for column in numbered)
         raise FormulaError(f"No column is {stub!r} followed by a period. {suggestion(stub, known or data.columns)}")
-    suffixes = list(dict.fromkeys(suffix for each in found.values() for suffix in each))
-    if absent := [stub + suffix for stub in stubs for suffix in suffixes if suffix not in found[stub]]:
+    suffixes = list(dict.fromkeys(suffix for by_suffix in found.values() for suffix in by_suffix))
+    absent = [stub + suffix for stub in stubs for suffix in suffixes if suffix not in found[stub]]
+    if absent:
         raise PanelError(f"Some variables lack periods that others have: {listing(absent)}. Add or remove columns.")
-    rest = data.drop(columns=[column for each in found.values() for column in each.values()])
+    rest = data.drop(columns=[column for by_suffix in found.values() for column in by_suffix.values()])
     key = ids.name if ids.name is not None else "unit"
-    if not suffixes or (
-        clash := [name for name in (*stubs, time, *[key] * (unit is None and ids.name is None)) if name in rest.columns]
-    ):
+    added = [*stubs, time]
+    if unit is None and ids.name is None:
+        added.append(key)
+    clash = [name for name in added if name in rest.columns]
+    if clash or not suffixes:
         raise PanelError(
             f"The data already have a column {listing(clash)}. Rename it." if suffixes else "Name at least one stub."
         )
@@ -143,14 +148,16 @@ def columns_ahead(columns: pd.Index, outcome: str, stubs: Sequence[str]) -> list
 def centuries_behind(sample: pd.Index, future: Iterable[Any]) -> int:
     """What to add to the years of the ``sample`` to count as the ``future`` does: 1900 from 80, 90 to 2000."""
     years = {*future}
-    if sample.dtype.kind not in "iu" or len(sample) < 2 or not all(isinstance(each, Integral) for each in years):
+    if sample.dtype.kind not in "iu" or len(sample) < 2 or not all(isinstance(year, Integral) for year in years):
         return 0
     following = int(2 * sample[-1] - sample[-2])
     if following in years or not (sample[-1] < 100 or max(years, default=0) < 100):
         return 0
-    return next(
-        (int(each) - following for each in sorted(years) if (each - following) % 100 == 0 and not 100 <= each < 1000), 0
-    )
+    for year in sorted(years):
+        has_three_digits = 100 <= year < 1000
+        if (year - following) % 100 == 0 and not has_three_digits:
+            return int(year) - following
+    return 0
 
 
 def future_to_long(future: pd.DataFrame, fitted: pd.DataFrame, sample: pd.Index, unit: Any, time: Any) -> pd.DataFrame:
@@ -159,10 +166,12 @@ def future_to_long(future: pd.DataFrame, fitted: pd.DataFrame, sample: pd.Index,
     stubs = [name for name in fitted.columns if isinstance(name, str) and period_columns(free, name)]
     periods = _period_of_column(free, stubs)
     behind = centuries_behind(sample, periods.values())
-    past = [
-        column for column, period in periods.items() if (period - behind <= sample[-1] if behind else period in sample)
-    ]
-    if not (stubs := [name for name in stubs if period_columns(free.drop(past), name)]):
+    if behind:
+        past = [column for column, period in periods.items() if period - behind <= sample[-1]]
+    else:
+        past = [column for column, period in periods.items() if period in sample]
+    stubs = [name for name in stubs if period_columns(free.drop(past), name)]
+    if not stubs:
         raise PanelError(
             f"The table to forecast from has no column {time!r}, and none for a period after {plain(sample[-1])!r}. "
             "Name its columns as the fitted ones are, with the coming periods, as RD00 or RD2000 follows RD90."
@@ -172,56 +181,70 @@ def future_to_long(future: pd.DataFrame, fitted: pd.DataFrame, sample: pd.Index,
     if unit not in future.columns and not hasattr(type(future), "geom_type"):
         warn("The table to forecast from has no ids or shapes, so its rows are taken in the fitted order.", DataWarning)
     long = wide_to_long(future.drop(columns=past), stubs, unit=unit if unit in future.columns else None, time=time)
-    if (behind := centuries_behind(sample, long[time].unique())) < 0:
+    behind = centuries_behind(sample, long[time].unique())
+    if behind < 0:
         # Two digits have started again from 00, or the sample has four.
         long[time] += (1900 if sample[-1] < 100 else 0) - behind
     return long
-
-
-# Plain arrays, as spreg takes them, turned into a formula and a frame.
 
 
 def frame_from_arrays(
     y: Any, x: Any, weights: Any, name_y: str, name_x: Sequence[str] | None, panel: bool
 ) -> tuple[str, pd.DataFrame, Any]:
     """A formula with an intercept, and a frame indexed by the weights' ids."""
+    outcome, regressors = _stacked_arrays(y, x, panel)
+    names = _regressor_names(x, regressors.shape[1], name_y, name_x)
+    index = None
+    if weights is not None:
+        weights = weights if isinstance(weights, DecayFamily) else as_weights(weights)
+        index = _index_of_rows(weights, len(outcome), panel)
+    # As in spreg, a column of ones in x is replaced by the intercept.
+    columns = {name: column for name, column in zip(names, regressors.T, strict=True) if not (column == 1).all()}
+    terms = " + ".join(f"`{name}`" for name in columns) or "1"
+    frame = pd.DataFrame({name_y: outcome.ravel()} | columns, index)
+    return f"`{name_y}` ~ {terms}", frame, weights
+
+
+def _stacked_arrays(y: Any, x: Any, panel: bool) -> tuple[Array, Array]:
+    """With one row for each observation. A wide panel is stacked period by period."""
     try:
-        outcome, regressors = np.asarray(y, dtype=float), np.asarray(x, dtype=float)
+        outcome = np.asarray(y, dtype=float)
+        regressors = np.asarray(x, dtype=float)
     except (TypeError, ValueError) as error:
         raise OptionError(f"y and x must be numeric arrays: {error}") from error
-    regressors = regressors[:, None] if regressors.ndim == 1 else regressors
-    if (
-        panel
-        and outcome.ndim == regressors.ndim == 2
-        and len(outcome) == len(regressors)
-        and not regressors.shape[1] % outcome.shape[1]
-    ):
-        outcome, regressors = outcome.ravel("F"), regressors.reshape(outcome.size, -1, order="F")
+    if regressors.ndim == 1:
+        regressors = regressors[:, None]
+    side_by_side = outcome.ndim == regressors.ndim == 2 and len(outcome) == len(regressors)
+    if panel and side_by_side and regressors.shape[1] % outcome.shape[1] == 0:
+        regressors = regressors.reshape(outcome.size, -1, order="F")
+        outcome = outcome.ravel("F")
     if outcome.ndim == 0 or regressors.ndim != 2 or not outcome.size == len(outcome) == len(regressors):
         raise OptionError(
             f"y must be n or n × 1 and x n × k, but their shapes are {outcome.shape} and {regressors.shape}."
         )
-    default = list(getattr(x, "columns", []))
-    default = (
-        default if len(default) == regressors.shape[1] else [f"x{each + 1}" for each in range(regressors.shape[1])]
-    )
-    names = [str(each) for each in (default if name_x is None else name_x)]
-    # Either would end the quoting in the formula below, and the next name would be read as Python.
+    return outcome, regressors
+
+
+def _regressor_names(x: Any, count: int, name_y: str, name_x: Sequence[str] | None) -> list[str]:
+    if name_x is None:
+        name_x = list(getattr(x, "columns", []))
+        if len(name_x) != count:
+            name_x = [f"x{number}" for number in range(1, count + 1)]
+    names = [str(name) for name in name_x]
+    # Either would end the quoting in the formula, and the next name would be read as Python.
     unquotable = any("`" in name or name.endswith("\\") for name in (name_y, *names))
-    if len({name_y, *names}) != regressors.shape[1] + 1 or unquotable:
+    if len({name_y, *names}) != count + 1 or unquotable:
         raise OptionError(
-            f"name_x must give {regressors.shape[1]} distinct names without backticks or a final backslash, not "
-            f"{listing(names)}."
+            f"name_x must give {count} distinct names without backticks or a final backslash, not {listing(names)}."
         )
-    index = None
-    if weights is not None:
-        weights = weights if isinstance(weights, DecayFamily) else as_weights(weights)
-        index, (periods, rest) = ids_of(weights), divmod(len(outcome), weights.n)
-        if rest or not (panel or periods == 1):
-            raise IdError(f"The weights have {weights.n:,} units, but y has {len(outcome):,} rows.")
-        if panel:
-            index = pd.MultiIndex.from_product([range(periods), index], names=["time", "unit"])
-    # As in spreg, a column of ones in x is replaced by the intercept.
-    columns = {name: column for name, column in zip(names, regressors.T, strict=True) if not (column == 1).all()}
-    formula = f"`{name_y}` ~ " + (" + ".join(f"`{name}`" for name in columns) or "1")
-    return formula, pd.DataFrame({name_y: outcome.ravel()} | columns, index), weights
+    return names
+
+
+def _index_of_rows(weights: Any, rows: int, panel: bool) -> pd.Index:
+    """``weights`` may be a family."""
+    periods, rest = divmod(rows, weights.n)
+    if rest or not (panel or periods == 1):
+        raise IdError(f"The weights have {weights.n:,} units, but y has {rows:,} rows.")
+    if panel:
+        return pd.MultiIndex.from_product([range(periods), ids_of(weights)], names=["time", "unit"])
+    return ids_of(weights)

@@ -38,7 +38,7 @@ from ..results.interface import fit_of, warn_of_failed_checks
 from ..weights import Weights
 from ..weights.interface import engine_of
 from .docstrings import with_shared_entries
-from .features import at_estimate, regime_features, with_instruments, with_regime_variances
+from .features import at_estimate, in_use, regime_features, with_instruments, with_regime_variances
 
 Outcome = TypeVar("Outcome", bound=Result)
 
@@ -60,6 +60,8 @@ class Plan:
 
 
 class Model(Generic[Outcome]):
+    # A model checks its keywords, makes a Request of them, and defines _features, _problem and _result.
+
     _name: ClassVar[str]
     _panel: ClassVar[bool] = False
     _needs_weights: ClassVar[bool] = True
@@ -157,7 +159,8 @@ class Model(Generic[Outcome]):
         <SAR model: `y` ~ `income`>
         """
         formula, data, weights = frame_from_arrays(y, x, weights, name_y, name_x, cls._panel)
-        return cls(formula, data, weights, **options, **({"unit": "unit", "time": "time"} if cls._panel else {}))  # type: ignore[arg-type]
+        keys: dict[str, Any] = {"unit": "unit", "time": "time"} if cls._panel else {}
+        return cls(formula, data, weights, **options, **keys)  # type: ignore[arg-type]
 
     @property
     def formula(self) -> str:
@@ -180,9 +183,11 @@ class Model(Generic[Outcome]):
 
     def _period_approach(self, approach: str | None, engines: Sequence[Engine]) -> str:
         """Removing period effects exactly needs rows that sum to one; the default is direct where they do not."""
-        uneven = next((each for each in engines if not each.stochastic), None)
-        if uneven is None or approach in (None, "direct"):
-            return approach or ("transform" if uneven is None else "direct")
+        uneven = next((engine for engine in engines if not engine.stochastic), None)
+        if uneven is None:
+            return approach or "transform"
+        if approach in (None, "direct"):
+            return "direct"
         off = np.abs(uneven.weights @ np.ones(uneven.n) - 1) > ROW_SUM_TOLERANCE
         raise WeightsError(
             Keyword("approach", approach),
@@ -198,13 +203,14 @@ class Model(Generic[Outcome]):
 
     def _all_features(self) -> set[str]:
         """With those that the design has, whatever the model."""
-        features, case_weights = self._features() | regime_features(self._design), self._design.case_weights
-        if self._error_process == "ma":
-            features |= {"moving average"}
-        features |= {"instruments"} if self._design.endogenous else set()
-        if case_weights is not None:
-            features |= {"case weights"} | ({"changing case weights"} if case_weights.shape[1] > 1 else set())
-        return features
+        case_weights = self._design.case_weights
+        shared = {
+            "moving average": self._error_process == "ma",
+            "instruments": self._design.endogenous,
+            "case weights": case_weights is not None,
+            "changing case weights": case_weights is not None and case_weights.shape[1] > 1,
+        }
+        return self._features() | regime_features(self._design) | in_use(shared)
 
     def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
         """The method's own ``options``, with the defaults that depend on the data and what the model adds."""
@@ -238,13 +244,14 @@ class Model(Generic[Outcome]):
         check_choice("logdet", logdet, LOGDETS)
         check_seed(seed)
         own = _plain_data(own_options(record, self._name, features, given))
-        settings = Settings(
-            logdet, cov_type or record.cov_types[0], int(seed), method=record.name, options=self._resolved(record, own)
-        )
-        shared = {"method": record.name, "logdet": logdet, "cov_type": settings.cov_type, "seed": settings.seed}
-        shared |= {} if checks is None else checked_flags(checks=checks)
+        cov_type = cov_type or record.cov_types[0]
+        settings = Settings(logdet, cov_type, int(seed), method=record.name, options=self._resolved(record, own))
+        shared = {"method": record.name, "logdet": logdet, "cov_type": cov_type, "seed": settings.seed}
+        if checks is not None:
+            shared |= checked_flags(checks=checks)
         problem = replace(self._problem(settings), case_weights=self._design.case_weights)
-        return Plan(record, with_instruments(problem, self._design), settings, shared | own | dependent)
+        problem = with_instruments(problem, self._design)
+        return Plan(record, problem, settings, fit_options=shared | own | dependent)
 
     def _wrap(self, plan: Plan, estimate: Estimate) -> Outcome:
         plan = plan.allowing(estimate.find(Dependence))
@@ -266,7 +273,8 @@ class Model(Generic[Outcome]):
 
     def _estimate(self, plan: Plan) -> Estimate:
         def solved(problem: Problem) -> Estimate:
-            return plan.record.load()(problem if plan.record.weighs_cases else problem.whitened(), plan.settings)
+            estimator = plan.record.load()
+            return estimator(problem if plan.record.weighs_cases else problem.whitened(), plan.settings)
 
         def fitted(problem: Problem) -> Fit:
             return self._gathered(replace(plan, problem=problem), solved(problem))

@@ -21,9 +21,9 @@ from ..weights.interface import engine_of
 from .base import Plan, checked_flags
 from .decay import Decaying
 from .docstrings import with_shared_entries
-from .features import cell_features, with_cells, with_regime_lags
+from .features import effect_and_gap_features, with_effects_and_gaps, with_regime_lags
 
-# What OLS, SAR, SEM and SARAR share.
+_FEATURE_OF = {"rho": "lag", "lam": "error"}
 
 
 class CrossSection(Decaying[Result]):
@@ -32,9 +32,8 @@ class CrossSection(Decaying[Result]):
     _spatial: ClassVar[tuple[str, ...]]
 
     def _features(self) -> set[str]:
-        return {{"rho": "lag", "lam": "error"}[name] for name in self._spatial} | cell_features(
-            self._design, bool(self._spatial)
-        )
+        spatial = {_FEATURE_OF[name] for name in self._spatial}
+        return spatial | effect_and_gap_features(self._design, bool(spatial))
 
     def _result(self, fit: Fit, plan: Plan) -> Result:
         return Result(fit)
@@ -51,7 +50,7 @@ class CrossSection(Decaying[Result]):
             error_process=self._error_process,
         )
         problem = with_regime_lags(problem, design)
-        return with_cells(problem, design, None if design.weights is None else self._engine)
+        return with_effects_and_gaps(problem, design, None if design.weights is None else self._engine)
 
     @with_shared_entries
     def fit(
@@ -127,26 +126,19 @@ class OneMatrixCrossSection(CrossSection):
         regime_lag: bool = False,
         regime_variance: bool = False,
     ) -> None:
-        super().__init__(
-            Request(
-                formula,
-                RowKeys(unit),
-                durbin,
-                missing,
-                reserved=self._spatial,
-                case_weights=case_weights,
-                absorb=absorbed_names(absorb),
-                instruments=instruments,
-                gaps=("unobserved",),
-                regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance),
-            ),
-            data,
-            weights,
-            geometry,
+        request = Request(
+            formula,
+            RowKeys(unit),
+            durbin,
+            missing,
+            reserved=self._spatial,
+            case_weights=case_weights,
+            absorb=absorbed_names(absorb),
+            instruments=instruments,
+            gaps=("unobserved",),
+            regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance),
         )
-
-
-# OLS, SAR, SEM and SARAR.
+        super().__init__(request, data, weights, geometry)
 
 
 @with_shared_entries

@@ -23,8 +23,6 @@ from ..weights.interface import even_weights, is_row_family, matrices_of, restri
 from .base import Model, Outcome, Plan
 from .docstrings import with_shared_entries
 
-# What a model needs to estimate the decay of its weights.
-
 
 class Decaying(Model[Outcome]):
     """Given a family of weights, the design is built on its links with equal weights, and the fit puts in W(γ)."""
@@ -51,8 +49,11 @@ class Decaying(Model[Outcome]):
             self._family = restricted_family(weights, self._design.kept)
 
     def _all_features(self) -> set[str]:
+        features = super()._all_features()
         # MRSAR always has one, so its records do not name it.
-        return super()._all_features() | ({"decay"} if self._family and self._name != "MRSAR" else set())
+        if self._family and self._name != "MRSAR":
+            features.add("decay")
+        return features
 
     def _with_family(self, plan: Plan) -> Plan:
         if self._family is None or plan.problem.find(DecayWeights) is not None:
@@ -73,7 +74,7 @@ class Decaying(Model[Outcome]):
         if self._family is None:
             return plan.problem
         # The estimator's own engine already holds what it found out about these weights.
-        known = [each.engine for each in estimate.spectra.values()]
+        known = [spectrum.engine for spectrum in estimate.spectra.values()]
         engine = known[0] if known else matrices_of(self._family).engine(_decay(plan, estimate))
         unweighted = replace(self._with_family(plan).problem, case_weights=None)
         problem = Profile.of(unweighted, plan.settings).problem_on(engine)
@@ -81,18 +82,19 @@ class Decaying(Model[Outcome]):
         return replace(problem, extra=extra, case_weights=plan.problem.case_weights)
 
     def _wrap(self, plan: Plan, estimate: Estimate) -> Outcome:
-        if (family := self._family) is None:
+        family = self._family
+        if family is None:
             return super()._wrap(plan, estimate)
-        plan, decay = self._with_family(plan), _decay(plan, estimate)
-        fit, profile = (
-            self._gathered(plan, estimate),
-            Profile.of(plan.problem, plan.settings, estimate.find(ProfileHeights)),
-        )
+        plan = self._with_family(plan)
+        decay = _decay(plan, estimate)
+        fit = self._gathered(plan, estimate)
+        profile = Profile.of(plan.problem, plan.settings, estimate.find(ProfileHeights))
+        # The design had equal weights; the result's has W(γ), in its Durbin terms too.
         regressors = {name: fit.problem.regressors[name] for name in fit.design.regressors}
-        fit = replace(
-            fit, design=replace(fit.design, weights=family.at(decay), regressors=regressors), family=matrices_of(family)
-        )
-        return cast(Outcome, (DecayPanelResult if self._panel else DecayResult)(fit, family, profile, decay))
+        design = replace(fit.design, weights=family.at(decay), regressors=regressors)
+        fit = replace(fit, design=design, family=matrices_of(family))
+        result_class = DecayPanelResult if self._panel else DecayResult
+        return cast(Outcome, result_class(fit, family, profile, decay))
 
 
 def _check_family(family: DecayFamily, error_weights: Any) -> None:
@@ -107,9 +109,6 @@ def _check_family(family: DecayFamily, error_weights: Any) -> None:
 def _decay(plan: Plan, estimate: Estimate) -> float:
     held = plan.settings.options.get("decay")
     return float(estimate.coefficients[-1] if held is None else held)
-
-
-# The spatial lag model with estimated distance decay.
 
 
 @with_shared_entries

@@ -34,7 +34,7 @@ from ..results.classes.dynamic import DynamicResult
 from ..results.fit import Fit
 from .base import Model, Plan, checked_flags
 from .docstrings import with_shared_entries
-from .features import checked_factors, stranded_cells, with_lags_by_period
+from .features import checked_factors, in_use, stranded_cells, with_lags_by_period
 
 
 @with_shared_entries
@@ -79,7 +79,9 @@ class SDPD(Model[DynamicResult]):
     _panel = True
     _takes_case_weights = False
     _takes_absorb = False
-    _lag, _error = True, False
+    # Older pickles lack these two.
+    _lag = True
+    _error = False
 
     def __init__(
         self,
@@ -121,9 +123,12 @@ class SDPD(Model[DynamicResult]):
                 Name("space_time_lag"),
                 " the model is not dynamic. Keep at least one.",
             )
-        self._effects, self._factors = effects, checked_factors(factors)
-        self._lag, self._error = flags["lag"], flags["error"]
-        self._lags = ("tau",) * bool(time_lag) + ("eta",) * bool(space_time_lag)
+        self._effects = effects
+        self._factors = checked_factors(factors)
+        self._lag = flags["lag"]
+        self._error = flags["error"]
+        self._lags = tuple(name for name, wanted in (("tau", time_lag), ("eta", space_time_lag)) if wanted)
+
         request = Request(
             formula,
             RowKeys(unit, time, consecutive=True),
@@ -132,7 +137,7 @@ class SDPD(Model[DynamicResult]):
             initial_periods=1,
             fewest_periods=3,
             absorbs_intercept=True,
-            reserved=("rho", "tau", "eta", *["lam"] * self._error),
+            reserved=("rho", "tau", "eta", "lam") if self._error else ("rho", "tau", "eta"),
             second_formula=endogenous,
             regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance, EFFECT_AXES[effects]),
             instruments=instruments,
@@ -158,19 +163,27 @@ class SDPD(Model[DynamicResult]):
             **flags,
         )
         self._changing = varying is not None
-        self._engines: list[Engine] = []
-        periods = self._design.layout.periods
-        assert periods is not None
-        if varying is not None:
-            kept = self._design.kept if len(self._design.dropped) else None
-            engines = varying.engines(periods[not space_time_lag :], kept)
-            self._engines = engines if space_time_lag else [engines[0], *engines]
-        elif endogenous is not None:
-            self._engines = [self._engine] * len(periods)
-        elif self._design.no_outcome is not None:
-            self._engines = list(without_absent(self._engine, self._design.no_outcome).periods)
+        self._engines = self._period_engines(varying, endogenous is not None)
         if self._engines:
             self._design = with_lags_by_period(self._design, VaryingEngine(self._engines[1:]))
+
+    def _period_engines(self, varying: PeriodWeights | None, endogenous: bool) -> list[Engine]:
+        """One for each period, the initial one too; or none, where one W serves all."""
+        design = self._design
+        periods = design.layout.periods
+        assert periods is not None
+        if varying is not None:
+            kept = design.kept if len(design.dropped) else None
+            if "eta" in self._lags:
+                return varying.engines(periods, kept)
+            # Without η the initial period needs no weights, so those of the next stand in.
+            engines = varying.engines(periods[1:], kept)
+            return [engines[0], *engines]
+        if endogenous:
+            return [self._engine] * len(periods)
+        if design.no_outcome is not None:
+            return list(without_absent(self._engine, design.no_outcome).periods)
+        return []
 
     def _weights_equation(self) -> WeightsEquation:
         if not self._design.request.second_formula:
@@ -181,7 +194,7 @@ class SDPD(Model[DynamicResult]):
         return WeightsEquation({name: values[:, 1:] for name, values in variables.items()}, lags | regressors)
 
     def _features(self) -> set[str]:
-        in_use = {
+        features = {
             "lag": self._lag,
             "error": self._error,
             "period effects": self._effects == "twoway",
@@ -190,7 +203,7 @@ class SDPD(Model[DynamicResult]):
             "common factors": self._factors is not None,
             "absent": self._design.no_outcome is not None,
         }
-        return {"unit effects", *(name for name, used in in_use.items() if used)}
+        return {"unit effects"} | in_use(features)
 
     def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
         approach = options.get("approach")
@@ -200,47 +213,58 @@ class SDPD(Model[DynamicResult]):
             approach = approach or "transform"
         else:
             approach = self._period_approach(approach, self._engines or [self._engine])
-        endogenous = self._design.request.second_formula or None
-        resolved = {"effects": self._effects, "approach": approach, "endogenous": endogenous, "factors": self._factors}
-        return options | resolved | {"serial": options.get("serial") or None}
+        return options | {
+            "effects": self._effects,
+            "approach": approach,
+            "endogenous": self._design.request.second_formula or None,
+            "factors": self._factors,
+            "serial": options.get("serial") or None,
+        }
 
     def _fitted_problem(self, plan: Plan, estimate: Estimate) -> Problem:
-        if (second := estimate.find(WeightsEstimate)) is None:
+        second = estimate.find(WeightsEstimate)
+        if second is None:
             return plan.problem
         return plan.problem.require(WeightsEquation).controlled(plan.problem, second.coefficients)
 
     def _result(self, fit: Fit, plan: Plan) -> DynamicResult:
-        if (second := fit.estimate.find(WeightsEstimate)) is None:
+        second = fit.estimate.find(WeightsEstimate)
+        if second is None:
             return DynamicResult(fit)
         return VaryingResult(fit, self._engines, plan.problem.require(WeightsEquation), second)
 
     def _problem(self, settings: Settings) -> Problem:
         approach = settings.options["approach"]
         design = self._design
-        previous, outcome = (np.ascontiguousarray(design.outcome[:, span]) for span in (slice(-1), slice(1, None)))
-        earlier, current = (
-            (VaryingEngine(self._engines[:-1]), VaryingEngine(self._engines[1:]))
-            if self._engines
-            else [self._engine] * 2
-        )
-        lags = {name: previous if name == "tau" else multiplied(earlier.weights, previous) for name in self._lags}
+        previous = np.ascontiguousarray(design.outcome[:, :-1])
+        outcome = np.ascontiguousarray(design.outcome[:, 1:])
         n, periods = outcome.shape
+        earlier = VaryingEngine(self._engines[:-1]) if self._engines else self._engine
+        current = VaryingEngine(self._engines[1:]) if self._engines else self._engine
+        regressors = dict(design.regressors)
+        if "tau" in self._lags:
+            regressors["tau"] = previous
+        if "eta" in self._lags:
+            regressors["eta"] = multiplied(earlier.weights, previous)
         space: Projection | None = Demeaning(np.zeros(n, dtype=int)) if self._effects == "twoway" else None
         if approach == "unified":
             space = self._engine.unit_projection
         if design.no_outcome is not None:
             stranded = stranded_cells(design, VaryingEngine(self._engines))
-            skipped = design.unknown | stranded[:, 1:] | (stranded[:, :-1] & ("eta" in lags))
-            effects, past = Effects(True, space, skipped=skipped), Past(previous, ~design.no_outcome[:, :-1], earlier)
+            skipped = design.unknown | stranded[:, 1:]
+            if "eta" in self._lags:
+                skipped |= stranded[:, :-1]
+            effects = Effects(True, space, skipped=skipped)
+            past = Past(previous, ~design.no_outcome[:, :-1], earlier)
             size = effects.residual_df(outcome.shape)
-            return Problem(outcome, design.regressors | lags, size, current, effects=effects, inputs=(past,))
+            return Problem(outcome, regressors, size, current, effects=effects, inputs=(past,))
         dropped = space.removed if space is not None and approach != "direct" else 0
         inputs: list[object] = [Levels(design.outcome)]
         if self._engines:
             inputs += [self._weights_equation(), AllLinks(self._engine.weights)]
         return Problem(
             outcome,
-            design.regressors | lags,
+            regressors,
             size=(n - dropped) * periods,
             lag=current if self._lag else None,
             error=current if self._error else None,
@@ -350,8 +374,9 @@ class SDPD(Model[DynamicResult]):
                     Omission("cov_type", "qml", spelt="'qml'"),
                     ".",
                 )
-            implied = any(each is not None for each in (cluster, kernel, lags))
-            method, cov_type = "gmm", "cluster" if cov_type is None and not implied else cov_type
+            method = "gmm"
+            if all(keyword is None for keyword in (cov_type, cluster, kernel, lags)):
+                cov_type = "cluster"
         with jobs(n_jobs):
             return self._run(
                 method,

@@ -25,6 +25,7 @@ from ..estimators.static.components import RANDOM_EFFECTS
 from ..linalg.derived_engines import UniformEngine, VaryingEngine, without_absent
 from ..linalg.engine import Engine
 from ..linalg.sparse.projection import Demeaning
+from ..linalg.sparse.types import Array
 from ..methods.record import Method
 from ..results.classes.static import StaticResult
 from ..results.fit import Fit
@@ -32,7 +33,7 @@ from ..weights.interface import engine_of
 from .base import Plan, checked_flags
 from .decay import Decaying
 from .docstrings import with_shared_entries
-from .features import cell_features, checked_factors, with_cells, with_lags_by_period
+from .features import checked_factors, effect_and_gap_features, in_use, with_effects_and_gaps, with_lags_by_period
 
 
 @with_shared_entries
@@ -138,15 +139,32 @@ class SpatialPanel(Decaying[StaticResult]):
                 Keyword("effects", "random"),
                 "; for fixed ones use 'twoway'.",
             )
-        self._lag, self._error, self._serial, self._effects = lag, error, serial, effects
-        self._form, self._period_effects, self._factors = random_effects, period_effects, checked_factors(factors)
+        self._lag = lag
+        self._error = error
+        self._serial = serial
+        self._effects = effects
+        self._form = random_effects
+        self._period_effects = period_effects
+        self._factors = checked_factors(factors)
+
+        # Unit effects take up one period, and so does serial correlation.
+        fewest_periods = 1 if effects == "time" else 2
+        if serial:
+            fewest_periods += 1
         request = Request(
-            formula, RowKeys(unit, time, consecutive=serial), durbin, missing,
-            fewest_periods=1 + (effects != "time") + bool(serial), absorbs_intercept=effects != "random",
-            reserved=("rho", "lam", "phi", "lam_unit"), case_weights=case_weights,
+            formula,
+            RowKeys(unit, time, consecutive=serial),
+            durbin,
+            missing,
+            fewest_periods=fewest_periods,
+            absorbs_intercept=effects != "random",
+            reserved=("rho", "lam", "phi", "lam_unit"),
+            case_weights=case_weights,
             regimes=regime_request(regimes, regime_terms, regime_lag, regime_variance, EFFECT_AXES[effects]),
-            absorb=absorbed_names(absorb), instruments=instruments, gaps=("unobserved", "absent"),
-        )  # fmt: skip
+            absorb=absorbed_names(absorb),
+            instruments=instruments,
+            gaps=("unobserved", "absent"),
+        )
         varying = PeriodWeights(weights) if isinstance(weights, Mapping) else None
         if varying is not None and missing == "absent":
             raise OptionError(
@@ -169,30 +187,32 @@ class SpatialPanel(Decaying[StaticResult]):
             factors=self._factors,
             **flags,
         )
+        self._settle_weights_by_period(varying)
+
+    def _settle_weights_by_period(self, varying: PeriodWeights | None) -> None:
+        """Where the weights change or units are absent, the Durbin terms take each period's own weights."""
         design = self._design
         if varying is not None:
             assert design.layout.periods is not None
             self._engines = varying.engines(design.layout.periods, design.kept if len(design.dropped) else None)
-            if any(isinstance(each, UniformEngine) for each in self._engines):
+            if any(isinstance(engine, UniformEngine) for engine in self._engines):
                 raise WeightsError(
                     "Static panels need weights whose links are all stored. Use ", Setting("empty_rows", "zero"), "."
                 )
-        if design.durbin and isinstance(cut := self._by_period(self._engine), VaryingEngine):
-            self._design = with_lags_by_period(design, cut)
+        if design.durbin:
+            weights = self._by_period(self._engine)
+            if isinstance(weights, VaryingEngine):
+                self._design = with_lags_by_period(design, weights)
 
     def _by_period(self, engine: Engine) -> Engine:
         """The weights as they act in each period."""
         if self._engines and engine is self._engine:
             return VaryingEngine(self._engines)
-        design = self._design
-        return (
-            engine
-            if design.unknown is None or design.request.missing != "absent"
-            else without_absent(engine, design.unknown)
-        )
+        absent = self._design.unknown if self._design.request.missing == "absent" else None
+        return engine if absent is None else without_absent(engine, absent)
 
     def _features(self) -> set[str]:
-        in_use = {
+        features = {
             "lag": self._lag,
             "error": self._error,
             "serial": self._serial,
@@ -203,60 +223,92 @@ class SpatialPanel(Decaying[StaticResult]):
             "common factors": self._factors is not None,
             "non-KKP effects": self._effects == "random" and self._form not in (None, "kkp"),
         }
-        return {name for name, used in in_use.items() if used} | cell_features(self._design, self._lag or self._error)
+        return in_use(features) | effect_and_gap_features(self._design, self._lag or self._error)
 
     def _spatial_engines(self) -> tuple[Engine | None, Engine | None]:
         """Those of the lag and of the error, where the model has them."""
-        errors = self._design.error_weights
-        error = (self._engine if errors is None else engine_of(errors)) if self._error else None
-        return self._engine if self._lag else None, error
+        lag = self._engine if self._lag else None
+        if not self._error:
+            return lag, None
+        error_weights = self._design.error_weights
+        return lag, self._engine if error_weights is None else engine_of(error_weights)
 
     def _resolved(self, record: Method, options: dict[str, Any]) -> dict[str, Any]:
-        """The approach is ``"mixed"`` where only the unit effects can be transformed away."""
-        approach, form = options.get("approach"), None
-        if record.option("approach") is None:
-            approach = None
-        elif self._effects == "random":
+        takes_approach = record.option("approach") is not None
+        form = None
+        if takes_approach and self._effects == "random" and self._error:
             usual = "anselin" if "non-KKP effects" in record.supports else "kkp"
-            approach, form = None, (self._form or usual) if self._error else None
-        elif self._effects == "unit":
-            approach = approach or "transform"
-        else:
-            across = self._period_approach(approach, [each for each in self._spatial_engines() if each is not None])
-            approach = "mixed" if (self._effects, approach, across) == ("twoway", None, "direct") else across
+            form = self._form or usual
         return options | {
             "effects": self._effects,
-            "approach": approach,
+            "approach": self._approach(options.get("approach")) if takes_approach else None,
             "random_effects": form,
             "factors": self._factors,
         }
 
+    def _approach(self, asked: str | None) -> str | None:
+        """It is ``"mixed"`` where only the unit effects can be transformed away."""
+        if self._effects == "random":
+            return None
+        if self._effects == "unit":
+            return asked or "transform"
+        engines = [engine for engine in self._spatial_engines() if engine is not None]
+        for_periods = self._period_approach(asked, engines)
+        if self._effects == "twoway" and asked is None and for_periods == "direct":
+            return "mixed"
+        return for_periods
+
     def _problem(self, settings: Settings) -> Problem:
-        design, (n, periods), approach = self._design, self._design.outcome.shape, settings.options["approach"]
-        lag, error = self._spatial_engines()
+        design = self._design
+        n, periods = design.outcome.shape
+        approach = settings.options["approach"]
         weights = self._by_period(self._engine)
-        lag, error = lag and weights, error and (weights if error is self._engine else self._by_period(error))
-        by_unit, by_period = self._effects in ("unit", "twoway"), self._effects in ("time", "twoway")
-        dropped, dummies = int(by_period and approach == "transform"), self._period_effects
-        if by_period and error is not None and approach is not None and not error.stochastic:
-            # The error filter bends a constant, so that demeaning would not remove the period effects.
-            by_period, dummies = False, True
+        lag, error = self._spatial_engines()
+        if lag is not None:
+            lag = weights
+        if error is not None:
+            error = weights if error is self._engine else self._by_period(error)
+
+        by_unit = self._effects in ("unit", "twoway")
+        by_period = self._effects in ("time", "twoway")
+        # The error filter bends a constant, so that demeaning would not remove the period effects.
+        bent = by_period and error is not None and approach is not None and not error.stochastic
         regressors = dict(design.regressors)
-        if dummies:
-            count = len(regressors) + periods - 1
-            check_columns(
-                count, n * periods, "a dummy for each period", "Use fixed effects, on row-standardised weights."
-            )
+        if bent or self._period_effects:
+            regressors |= self._period_dummies(by_unit)
+        demeaning = Demeaning(np.zeros(n, dtype=int)) if by_period and not bent else None
+
+        # Each transformation takes one unit or one period out of the likelihood.
+        dropped = 1 if by_period and approach == "transform" else 0
+        jacobians = periods - 1 if by_unit and approach != "direct" else periods
+        extra = {"phi": self._serial, "lam_unit": self._form == "general"}
+        problem = Problem(
+            design.outcome,
+            regressors,
+            size=(n - dropped) * jacobians,
+            lag=lag,
+            error=error,
+            effects=Effects(by_unit, demeaning),
+            jacobians=jacobians,
+            dropped=dropped,
+            extra=tuple(name for name, is_estimated in extra.items() if is_estimated),
+            error_process=self._error_process,
+        )
+        return with_effects_and_gaps(problem, design, weights)
+
+    def _period_dummies(self, by_unit: bool) -> dict[str, Array]:
+        """Without that of the first period, where unit effects or an intercept stand for it."""
+        design = self._design
+        n, periods = design.outcome.shape
+        count = len(design.regressors) + periods - 1
+        check_columns(count, n * periods, "a dummy for each period", "Use fixed effects, on row-standardised weights.")
+        has_constant = by_unit or design.regressors.keys() & design.intercepts
         assert design.layout.periods is not None
-        for at, period in enumerate(design.layout.periods):
-            if dummies and (at or not (by_unit or regressors.keys() & design.intercepts)):
-                regressors[f"period[{period}]"] = np.tile(np.eye(1, periods, at), (n, 1))
-        jacobians = periods - (by_unit and approach != "direct")
-        effects = Effects(by_unit, Demeaning(np.zeros(n, dtype=int)) if by_period else None)
-        extra = ("phi",) * bool(self._serial) + ("lam_unit",) * (self._form == "general")
-        size = (n - dropped) * jacobians
-        problem = Problem(design.outcome, regressors, size, lag, error, effects, jacobians, dropped, extra)
-        return with_cells(replace(problem, error_process=self._error_process), design, weights)
+        return {
+            f"period[{period}]": np.tile(np.eye(1, periods, at), (n, 1))
+            for at, period in enumerate(design.layout.periods)
+            if at > 0 or not has_constant
+        }
 
     def _result(self, fit: Fit, plan: Plan) -> StaticResult:
         return StaticResult(replace(fit, period_engines=tuple(self._engines)))

@@ -28,6 +28,7 @@ _OPERATORS: dict[type, Any] = {
 _LOGICAL_UFUNCS = ("logical_", "bitwise_", "invert")
 _SCALINGS = ("scale", "standardize")
 _NOTICEABLE_EXTRAPOLATION = 1e-3
+"""Of a spline's fitted range. A value that passes its end by less is as good as on it."""
 
 
 @dataclass
@@ -70,7 +71,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _arithmetic(operation: ast.operator, left: Any, right: Any) -> Any:
-    kinds = _kind(left), _kind(right)
+    kinds = (_kind(left), _kind(right))
     if "O" in kinds and not isinstance(operation, ast.Add):
         raise FormulaError("The formula does arithmetic on text or categories. Compare them instead: (kind == 'a').")
     if isinstance(operation, ast.Pow):
@@ -78,9 +79,11 @@ def _arithmetic(operation: ast.operator, left: Any, right: Any) -> Any:
     if type(operation) not in _OPERATORS:
         raise FormulaError("A formula cannot shift bits. Multiply or divide by a power of two.")
     if isinstance(operation, ast.BitAnd | ast.BitOr | ast.BitXor):
-        left, right = _truth(left), _truth(right)
+        left = _truth(left)
+        right = _truth(right)
     elif not (isinstance(operation, ast.Mult) and kinds == ("b", "b")):
-        left, right = _counted(left), _counted(right)
+        left = _counted(left)
+        right = _counted(right)
     return _OPERATORS[type(operation)](left, right)
 
 
@@ -114,7 +117,8 @@ class Evaluation:
         return value
 
     def _computed(self, node: ast.expr) -> Any:
-        if (name := self.expression.column(node)) is not None:
+        name = self.expression.column(node)
+        if name is not None:
             return self.columns[name] if name in self.columns else FUNCTIONS[name]
         match node:
             case ast.Constant():
@@ -126,10 +130,7 @@ class Evaluation:
             case ast.UnaryOp():
                 return _OPERATORS[type(node.op)](_counted(self._value(node.operand)))
             case ast.Compare():
-                sides, holds = [self._value(each) for each in (node.left, *node.comparators)], True
-                for comparison, left, right in zip(node.ops, sides, sides[1:], strict=False):
-                    holds = holds & _OPERATORS[type(comparison)](left, right)
-                return holds
+                return self._comparison(node)
             case ast.Call():
                 return self._call(node)
             case ast.Attribute():
@@ -137,12 +138,20 @@ class Evaluation:
             case ast.Subscript():
                 return self._value(node.value)[self._value(node.slice)]
             case ast.List():
-                return [self._value(each) for each in node.elts]
+                return [self._value(entry) for entry in node.elts]
             case ast.Tuple():
-                return tuple(self._value(each) for each in node.elts)
+                return tuple(self._value(entry) for entry in node.elts)
         # The rest of Python, which check_plain does not let through.
         aliased = {alias: self.columns[name] for alias, name in self.expression.aliases.items() if name in self.columns}
         return eval(compile(ast.Expression(node), "<formula>", "eval"), {**FUNCTIONS, **self.columns, **aliased})
+
+    def _comparison(self, node: ast.Compare) -> Any:
+        """A chain such as ``a < x < b`` holds where each of its links does."""
+        operands = [self._value(operand) for operand in (node.left, *node.comparators)]
+        holds = True
+        for comparison, left, right in zip(node.ops, operands, operands[1:], strict=False):
+            holds = holds & _OPERATORS[type(comparison)](left, right)
+        return holds
 
     def _function(self, node: ast.expr) -> Any:
         """A column may be named like a function, as ``scale`` or ``C`` often are."""
@@ -156,18 +165,24 @@ class Evaluation:
         return self._value(node)
 
     def _call(self, node: ast.Call) -> Any:
-        name, function = ast.unparse(node.func), self._function(node.func)
-        arguments = [self._value(each) for each in node.args]
-        options = {str(each.arg): self._value(each.value) for each in node.keywords}
+        name = ast.unparse(node.func)
+        function = self._function(node.func)
+        arguments = [self._value(argument) for argument in node.args]
+        options = {str(option.arg): self._value(option.value) for option in node.keywords}
         check_size(name, arguments, options)
         if isinstance(function, np.ufunc):
             # NumPy would write its answer into a further argument.
             if len(arguments) != function.nin or "out" in options:
                 raise FormulaError(f"{name}() takes {function.nin} argument(s) in {self.expression.name}.")
             if not function.__name__.startswith(_LOGICAL_UFUNCS):
-                arguments = [_counted(each) for each in arguments]
-        if not getattr(function, "__is_stateful_transform__", False):
-            return function(*arguments, **options)
+                arguments = [_counted(argument) for argument in arguments]
+        if getattr(function, "__is_stateful_transform__", False):
+            return self._stateful_call(node, function, arguments, options)
+        return function(*arguments, **options)
+
+    def _stateful_call(self, node: ast.Call, function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
+        """Of a function such as ``scale`` or a spline, whose centre or knots are kept in the memory."""
+        name = ast.unparse(node.func)
         settings = [*arguments[1:], *(value for option, value in options.items() if option not in ("x", "data"))]
         if name in _SCALINGS and any(np.size(value) > 1 for value in settings):
             # It would be kept as the fitted centre, and meet other rows in new data.
@@ -186,7 +201,8 @@ class Evaluation:
         if "extrapolation" in options and not (self.probing and options["extrapolation"] == "raise"):
             return
         options["extrapolation"] = "extend"
-        lower, upper = state["lower_bound"], state["upper_bound"]
+        lower = state["lower_bound"]
+        upper = state["upper_bound"]
         beyond = max(lower - np.min(values), np.max(values) - upper)
         if not self.probing and beyond > _NOTICEABLE_EXTRAPOLATION * (upper - lower):
             warn(

@@ -1,4 +1,4 @@
-"""The value of one factor of a term: numbers, several columns of them, or categories as the fit knew them."""
+"""The columns that a formula reads, the factors that it makes of them, and the limits on their widths."""
 
 from __future__ import annotations
 
@@ -94,15 +94,18 @@ def _numbers(name: str, column: pd.Series) -> pd.Series:
 
 
 _MOST_COLUMNS = 15_000
+"""The covariance of as many coefficients takes 1.8 GB."""
 _FEW_COLUMNS = 1_000
+"""Up to here, more columns than rows are cheap, and are left to the check of the rank, which names them."""
 _MOST_ENTRIES_IN_ALL = 10 * MOST_ENTRIES
 _MOST_CROSSED = 8
+"""The lower products of crossed categories double with each one."""
 
 FEWER_TERMS = "Remove the term, or group its values."
 
 
 def factors_of(terms: Iterable[Any]) -> list[str]:
-    names = (each.expr for term in terms for each in term.factors if each.eval_method.value != "literal")
+    names = (factor.expr for term in terms for factor in term.factors if factor.eval_method.value != "literal")
     return list(dict.fromkeys(names))
 
 
@@ -158,7 +161,8 @@ def check_columns(count: int, rows: int, cause: str, fix: str, most: float = mat
 def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int, most: float = math.inf) -> None:
     """Refuse terms with too many columns, before any is made."""
     widths = {name: width_of(value) for name, value in values.items()}
-    for name in (name for name, value in values.items() if is_categorical(value)):
+    categories = [name for name, value in values.items() if is_categorical(value)]
+    for name in categories:
         if widths[name] * rows > MOST_ENTRIES or pd.Series(unwrapped(values[name])).nunique() == rows > 2:
             raise SizeError(
                 f"{name!r} has {widths[name]:,} different values in {rows:,} rows, too many for dummies "
@@ -170,8 +174,8 @@ def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int, mos
             )
     # Dummies sum to one, and so do some splines. Crossed, they also span each lower product that no earlier term did.
     summing = {name for name, value in values.items() if _sums_to_one(value)}
-    reduced = {name: max(width - (name in summing), 1) for name, width in widths.items()}
-    spanned: set[frozenset[str]] = set()
+    reduced = {name: max(width - 1 if name in summing else width, 1) for name, width in widths.items()}
+    covered: set[frozenset[str]] = set()
     total = 0
     for term in terms:
         names = factors_of([term])
@@ -180,8 +184,8 @@ def check_widths(terms: Iterable[Any], values: Mapping[str, Any], rows: int, mos
         if len(crossed) > _MOST_CROSSED:
             raise SizeError(f"{label} crosses more than {_MOST_CROSSED} categories, which is the limit.")
         subsets = (itertools.combinations(crossed, size) for size in range(len(crossed) + 1))
-        products = {frozenset(names).difference(subset) for subset in itertools.chain(*subsets)} - spanned
-        spanned |= products
+        products = {frozenset(names).difference(subset) for subset in itertools.chain(*subsets)} - covered
+        covered |= products
         width = sum(math.prod(reduced[name] for name in product) for product in products)
         total += width
         check_columns(total, rows, label, FEWER_TERMS, most)

@@ -15,6 +15,7 @@ MOST_ENTRIES = 200_000_000
 
 CATEGORIES = ("C", "factor")
 SPLINES = ("bs", "cr", "cs", "cc")
+# Far above what a model needs. With the limit on entries, they keep a slip or a hostile file from exhausting memory.
 _MOST_DEGREE = 30
 _MOST_SPLINE_COLUMNS = 200
 _MOST_HASHED_LEVELS = 10_000
@@ -34,7 +35,8 @@ def _dummies(values: Any, contrasts: Any = None, *, levels: Any = None, **option
     if levels is not None:
         if len(levels) * len(values) > MOST_ENTRIES:
             raise SizeError(f"{len(levels):,} levels in {len(values):,} rows are over {MOST_ENTRIES:,} entries.")
-        if others := [each for each in pd.unique(pd.Series(values)) if each not in levels]:
+        others = [value for value in pd.unique(pd.Series(values)) if value not in levels]
+        if others:
             raise FormulaError(f"The data have the categories {listing(others)}, which levels= leaves out. Add them.")
     factor = TRANSFORMS["C"](values, contrasts, levels=levels, **options)
     # Unused levels get columns too. A proxy keeps an attribute with this prefix to itself.
@@ -79,7 +81,8 @@ def check_size(name: str, arguments: list[Any], options: dict[str, Any]) -> None
     given = dict(zip(_POSITIONS.get(name, ("df", "knots")), arguments[1:], strict=False)) | options
     limits = {"degree": _MOST_DEGREE, "df": _MOST_SPLINE_COLUMNS, "knots": _MOST_SPLINE_COLUMNS}
     for option, most in (limits | {"levels": _MOST_HASHED_LEVELS}).items():
-        if (value := given.get(option)) is None:
+        value = given.get(option)
+        if value is None:
             continue
         size = np.size(value) if option == "knots" else value
         if size > most:

@@ -18,9 +18,11 @@ Change = dict[str, Any]
 """Regressor → its change: one number, or one for each unit and period."""
 
 _FIRST_STEP = 1e-3
+"""Of a variable's standard deviation. The step shrinks from there, until it is lost in rounding."""
 _SHRINKAGE = 16
 _MOST_STEPS = 12
 _MOST_CONTRAST_WORK = 5_000_000_000
+"""Levels times columns times rows, since the terms of an interacted category are evaluated again for each level."""
 
 
 class Margins:
@@ -31,8 +33,11 @@ class Margins:
 
     def __init__(self, side: Side, data: pd.DataFrame, rows: Array) -> None:
         assert side.learned is not None
-        self._side, self._learned, self._data, self._rows = side, side.learned, data, rows
-        self._uses = {each: side.columns_of(each, data.columns) for each in side.factors}
+        self._side = side
+        self._learned = side.learned
+        self._data = data
+        self._rows = rows
+        self._uses = {factor: side.columns_of(factor, data.columns) for factor in side.factors}
         self._terms: dict[str, list[Any]] = {}
         for term in side.terms.formula:
             for name in self._variables_of([term]):
@@ -49,23 +54,27 @@ class Margins:
         return self._side.values(factors, self._columns | (changed or {}), self._rows.size, probing=True)
 
     def _shaped(self, change: Mapping[str, Array]) -> Change:
-        return {name: each.reshape(self._rows.shape) for name, each in change.items() if each.any()}
+        return {name: column.reshape(self._rows.shape) for name, column in change.items() if column.any()}
 
     def entangled(self) -> list[str]:
         """The variables with a term that cannot change while the others stay as they are.
 
         A shared deflator is none: in ``log(price/cpi) + log(income/cpi)`` each term has a variable to itself.
         """
-        widths, found = self._side.term_columns, []
-        counts = {name: len(terms) for name, terms in self._terms.items()}
+        found = []
+        columns = self._side.term_columns
         for name, terms in self._terms.items():
-            free = all(
-                term.degree == 1 and any(counts[each] == 1 for each in self._variables_of([term])) for term in terms
-            )
-            curve = any(len(widths[term]) > 1 and not any(map(self._side.coding, factors_of([term]))) for term in terms)
+            free = all(term.degree == 1 and self._has_own_variable(term) for term in terms)
+            curve = any(len(columns[term]) > 1 and not self._makes_dummies(term) for term in terms)
             if curve or (len(terms) > 1 and not free):
                 found.append(name)
         return found
+
+    def _has_own_variable(self, term: Any) -> bool:
+        return any(len(self._terms[name]) == 1 for name in self._variables_of([term]))
+
+    def _makes_dummies(self, term: Any) -> bool:
+        return any(self._side.coding(factor) for factor in factors_of([term]))
 
     def changes(self) -> Iterator[tuple[str, Change]]:
         """Every row of a table by variable."""
@@ -79,9 +88,9 @@ class Margins:
     def change(self, label: str) -> Change | None:
         """The row of that name, if there is one."""
         wanted = spelling_free(label)
-        for name in sorted(self._terms, key=lambda each: each != label):
-            owners = (spelling_free(each) for each in (name, *self._factors_with(name)))
-            if any(wanted == each or wanted.startswith(each + "[T.") for each in owners):
+        for name in sorted(self._terms, key=lambda variable: variable != label):
+            owners = map(spelling_free, (name, *self._factors_with(name)))
+            if any(wanted == owner or wanted.startswith(owner + "[T.") for owner in owners):
                 for found, change in self.changes_of(name):
                     if spelling_free(found) == wanted:
                         return change
@@ -94,29 +103,34 @@ class Margins:
             return None
         if self._is_linear(name):
             return {name: amounts}
-        if bound := [each for each in self._factors_with(name) if each in self._learned.whole_column]:
+        bound = [factor for factor in self._factors_with(name) if factor in self._learned.whole_column]
+        if bound:
             raise OptionError(f"{bound[0]} depends on all rows together, so {name!r} cannot rise in some alone.")
-        terms, rows, rise = self._terms[name], self._rows, np.zeros(self._rows.shape)
+        terms = self._terms[name]
+        rows = self._rows
+        rise = np.zeros(rows.shape)
         rise[:, -1] = amounts
         values = self._values(factors_of(terms))
         columns = self._columns | {name: self._columns[name] + rise.ravel()}
         moved = self._side.values(self._factors_with(name), columns, rows.size)
-        before, after = (self._side.matrix(each, rows.size, terms) for each in (values, values | moved))
-        change = {each: (after[each] - before[each]).reshape(rows.shape)[:, -1] for each in before}
-        if undefined := [each for each in change if not np.isfinite(change[each]).all()]:
+        before = self._side.matrix(values, rows.size, terms)
+        after = self._side.matrix(values | moved, rows.size, terms)
+        change = {column: (after[column] - before[column]).reshape(rows.shape)[:, -1] for column in before}
+        undefined = [column for column in change if not np.isfinite(change[column]).all()]
+        if undefined:
             raise OptionError(f"The shock takes {name!r} to where {undefined[0]} has no value. Use another size.")
         return change
 
     def _factors_with(self, name: str) -> list[str]:
-        return [each for each in factors_of(self._terms[name]) if name in self._uses[each]]
+        return [factor for factor in factors_of(self._terms[name]) if name in self._uses[factor]]
 
     def _is_linear(self, name: str) -> bool:
-        return [[each.expr for each in term.factors] for term in self._terms[name]] == [[name]]
+        return [[factor.expr for factor in term.factors] for term in self._terms[name]] == [[name]]
 
     def changes_of(self, name: str) -> Iterator[tuple[str, Change]]:
         """The rows that one column of the data gives."""
         factors = self._factors_with(name)
-        if any(each in self._learned.whole_column for each in factors):
+        if any(factor in self._learned.whole_column for factor in factors):
             yield name, self._unknown(name, "it enters a term that depends on all rows together")
         elif name in self._learned.levels:
             yield from self._contrasts_of_column(name)
@@ -124,9 +138,10 @@ class Margins:
             yield name, {name: 1.0}
         else:
             values = self._values(factors_of(self._terms[name]))
-            steps = [each for each in factors if is_categorical(values[each]) or _is_boolean(values[each])]
-            smooth = [each for each in factors if each not in steps]
-            if smooth and (slopes := self._slopes(name, smooth, values)):
+            steps = [factor for factor in factors if is_categorical(values[factor]) or _is_boolean(values[factor])]
+            smooth = [factor for factor in factors if factor not in steps]
+            slopes = self._slopes(name, smooth, values) if smooth else {}
+            if slopes:
                 yield name, slopes
             else:
                 steps = factors
@@ -143,14 +158,17 @@ class Margins:
             return self._side.matrix(values | moved, len(column), self._terms[name])
 
         slopes = _derivatives(matrix, self._columns[name].to_numpy(float))
-        if broken := [each for each, slope in slopes.items() if np.isnan(slope).any()]:
+        broken = [column for column, slope in slopes.items() if np.isnan(slope).any()]
+        if broken:
             return self._unknown(name, f"{broken[0]} has no finite slope in some rows")
         return self._shaped(slopes)
 
     def _contrasts_of_column(self, name: str) -> Iterator[tuple[str, Change]]:
-        levels, factors = self._learned.levels[name], self._factors_with(name)
-        levels = pd.Series([False, True]) if levels.dtype == bool else levels
-        coding = next((self._side.coding(each) for each in factors if self._side.category_of(each) == name), {})
+        levels = self._learned.levels[name]
+        if levels.dtype == bool:
+            levels = pd.Series([False, True])
+        factors = self._factors_with(name)
+        coding = next((self._side.coding(factor) for factor in factors if self._side.category_of(factor) == name), {})
 
         def values_at(column: pd.Series) -> dict[str, Any]:
             return self._side.values(factors, self._columns | {name: column}, len(column), probing=True)
@@ -160,13 +178,18 @@ class Margins:
 
     def _contrasts_of_factor(self, factor: str) -> Iterator[tuple[str, Change]]:
         terms = [term for term in self._side.terms.formula if factor in factors_of([term])]
-        value, coding = self._values([factor])[factor], self._side.coding(factor)
+        value = self._values([factor])[factor]
+        coding = self._side.coding(factor)
         if np.ndim(unwrapped(value)) != 1:
             return iter([(name, {name: 1.0}) for term in terms for name in self._side.term_columns[term]])
         # A count of conditions enters linearly, so its contrast between 0 and 1 is that of any rise by one.
         levels = distinct(pd.Series(unwrapped(value))) if coding else pd.Series([False, True])
         alone = factors_of(terms) == [factor]
-        return self._contrasts(factor, levels, coding, terms, lambda each: {factor: with_values(value, each)}, alone)
+
+        def values_at(column: pd.Series) -> dict[str, Any]:
+            return {factor: with_values(value, column)}
+
+        return self._contrasts(factor, levels, coding, terms, values_at, alone)
 
     def _contrasts(
         self,
@@ -178,15 +201,17 @@ class Margins:
         alone: bool,
     ) -> Iterator[tuple[str, Change]]:
         """Each level against the reference. With nothing else in its ``terms``, one row for each level will do."""
-        base, size = _reference(list(levels), coding), self._rows.size
-        labels = [f"{name}[T.{each}]" if coding or levels.dtype != bool else name for each in levels]
+        base = _reference(list(levels), coding)
+        size = self._rows.size
+        labels = [f"{name}[T.{level}]" if coding or levels.dtype != bool else name for level in levels]
         others = [at for at in range(len(levels)) if at != base]
         if alone:
             matrix = self._side.matrix(values_at(levels), len(levels), terms)
-            names, table = list(matrix), np.column_stack(list(matrix.values()))
+            names = list(matrix)
+            table = np.column_stack(list(matrix.values()))
             for at in others:
                 gap = table[at] - table[base]
-                yield labels[at], {names[each]: gap[each] for each in np.flatnonzero(gap)}
+                yield labels[at], {names[column]: gap[column] for column in np.flatnonzero(gap)}
             return
         widths = self._side.term_columns
         if len(levels) * sum(len(widths[term]) for term in terms) * max(size, 10_000) > _MOST_CONTRAST_WORK:
@@ -197,13 +222,16 @@ class Margins:
         values = self._values(factors_of(terms))
 
         def matrix_at(at: int) -> dict[str, Array]:
-            return self._side.matrix(
-                values | values_at(levels.iloc[np.full(size, at)].reset_index(drop=True)), size, terms
-            )
+            everywhere = levels.iloc[np.full(size, at)].reset_index(drop=True)
+            return self._side.matrix(values | values_at(everywhere), size, terms)
 
         reference = matrix_at(base)
         for at in others:
-            yield labels[at], self._shaped({each: column - reference[each] for each, column in matrix_at(at).items()})
+            yield labels[at], self._shaped(_difference(matrix_at(at), reference))
+
+
+def _difference(matrix: dict[str, Array], reference: dict[str, Array]) -> dict[str, Array]:
+    return {name: column - reference[name] for name, column in matrix.items()}
 
 
 def _is_boolean(value: Any) -> bool:
@@ -213,7 +241,7 @@ def _is_boolean(value: Any) -> bool:
 def _reference(levels: list[Any], coding: dict[str, Any]) -> int:
     """The position of the level that the dummies leave out, or else of the first."""
     named = getattr(getattr(coding.get("contrasts"), "contrasts", None), "base", None)
-    return next((levels.index(each) for each in (named, *coding.get("categories", ())) if each in levels), 0)
+    return next((levels.index(level) for level in (named, *coding.get("categories", ())) if level in levels), 0)
 
 
 def _derivatives(matrix: Callable[[Array], dict[str, Array]], x: Array) -> dict[str, Array]:
@@ -222,13 +250,16 @@ def _derivatives(matrix: Callable[[Array], dict[str, Array]], x: Array) -> dict[
     No one step suits both the log of a tiny value and a spline of a large one, so steps shrink until two in a row
     agree. At a jump, or at the end of a function's range, the slope is that of one side.
     """
-    spread, at_x = float(x.std()) or max(abs(x[0]), 1.0), matrix(x)
+    spread = float(x.std()) or max(abs(x[0]), 1.0)
+    at_x = matrix(x)
     slopes = {name: np.full(len(x), np.nan) for name in at_x}
     for down, up in ((1, 1), (0, 1), (1, 0)):
         earlier: dict[str, Array] = {}
         for step in _FIRST_STEP * spread / float(_SHRINKAGE) ** np.arange(_MOST_STEPS):
-            low, high = x - down * step, x + up * step
-            below, above = matrix(low) if down else at_x, matrix(high) if up else at_x
+            low = x - down * step
+            high = x + up * step
+            below = matrix(low) if down else at_x
+            above = matrix(high) if up else at_x
             for name, slope in slopes.items():
                 with np.errstate(all="ignore"):
                     estimate = (above[name] - below[name]) / (high - low)
@@ -239,6 +270,6 @@ def _derivatives(matrix: Callable[[Array], dict[str, Array]], x: Array) -> dict[
                 # Richardson's extrapolation: the error goes with the step, or for two sides with its square.
                 slope[settled] = estimate[settled] + gap[settled] / (_SHRINKAGE ** (down + up) - 1)
                 earlier[name] = estimate
-            if not any(np.isnan(each).any() for each in slopes.values()):
+            if not any(np.isnan(slope).any() for slope in slopes.values()):
                 return slopes
     return slopes

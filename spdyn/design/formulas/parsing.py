@@ -100,7 +100,8 @@ def _read(text: str, syntax: frozenset[str], caret: str) -> Expression:
     stand_ins: dict[str, str] = {}
 
     def respelt(found: re.Match[str]) -> str:
-        piece, name = found[0], found[0].strip("`")
+        piece = found[0]
+        name = piece.strip("`")
         if piece[0] in "\"'" or piece in syntax:
             return piece
         if piece == "^" or piece in _SPELLINGS:
@@ -111,7 +112,8 @@ def _read(text: str, syntax: frozenset[str], caret: str) -> Expression:
         return stand_ins.setdefault(name, f"_column{len(stand_ins)}_")
 
     tree = ast.parse(_PIECES.sub(respelt, text).strip(), mode="eval").body
-    return Expression(ast.fix_missing_locations(_Elementwise().visit(tree)), {v: k for k, v in stand_ins.items()})
+    aliases = {stand_in: name for name, stand_in in stand_ins.items()}
+    return Expression(ast.fix_missing_locations(_Elementwise().visit(tree)), aliases)
 
 
 @functools.lru_cache(1024)
@@ -154,14 +156,15 @@ def is_plain(node: ast.AST) -> bool:
 def _is_plain_argument(node: ast.AST) -> bool:
     """Knots and levels come as a flat list of constants."""
     if isinstance(node, ast.List | ast.Tuple):
-        entries = (each.operand if isinstance(each, ast.UnaryOp) else each for each in node.elts)
-        return all(isinstance(each, ast.Constant) and is_plain(each) for each in entries)
+        unsigned = (entry.operand if isinstance(entry, ast.UnaryOp) else entry for entry in node.elts)
+        return all(isinstance(entry, ast.Constant) and is_plain(entry) for entry in unsigned)
     return is_plain(node)
 
 
 # From the text of a formula to its terms, within limits, noting what was probably meant as arithmetic.
 
 
+# Far above what a model needs, so that a slip or a hostile file is refused before it takes long.
 _MOST_CHARACTERS = 100_000
 _MOST_TERMS = 5_000
 _MOST_PRODUCTS = 50_000
@@ -240,7 +243,9 @@ class _Reader:
 
     def doubts(self, tree: Any) -> list[Doubt]:
         """Expands the terms one operator at a time, so that a runaway is refused before it starts."""
-        nodes, found, expanded = [tree], [], dict[int, Any]()
+        found: list[Doubt] = []
+        expanded: dict[int, Any] = {}
+        nodes = [tree]
         for node in nodes:
             nodes.extend(getattr(node, "args", ()))
         for node in reversed(nodes):
@@ -251,10 +256,11 @@ class _Reader:
                 raise FormulaError(
                     f"A formula cannot hold {node.operator.symbol!r} here. Name each regressor, as in 'y ~ x1 + x2'."
                 )
-            operands = [expanded[id(each)] for each in node.args]
+            operands = [expanded[id(operand)] for operand in node.args]
             if len(operands) == 2:
-                self._check_expansion(node.operator.symbol, *map(list, operands))
-                found += self._doubts_of(node.operator.symbol, *map(list, operands))
+                left, right = map(list, operands)
+                self._check_expansion(node.operator.symbol, left, right)
+                found += self._doubts_of(node.operator.symbol, left, right)
             expanded[id(node)] = node.operator.to_terms(*operands)
             if len(expanded[id(node)]) > _MOST_TERMS:
                 raise SizeError(f"The formula expands to more than {_MOST_TERMS:,} terms, which is the limit.")
@@ -280,7 +286,8 @@ class _Reader:
         if symbol in ("/", "in"):
             # Nesting joins all terms of one side into one, and crosses that with the other side.
             products = len(left) + len(right)
-            factors = len({factor for term in (left if symbol == "/" else right) for factor in term.factors}) + factors
+            joined = left if symbol == "/" else right
+            factors += len({factor for term in joined for factor in term.factors})
         self.steps_left -= len(left) + len(right) + products * (_STEPS_PER_PRODUCT + _STEPS_PER_FACTOR * factors)
         if self.steps_left < 0:
             raise SizeError("Expanding the formula's terms would take more steps than the limit. Cross fewer terms.")
@@ -296,8 +303,9 @@ class _Reader:
             return self._doubts_of_minus(left, right)
         if len(left) > 1 and symbol != "/":
             return []
-        first, second = (self.real(" + ".join(map(str, each))) for each in (left, right))
-        factors = tuple(self.real(each.expr) for term in (*left, *right) if term.degree for each in term.factors)
+        first = self.real(" + ".join(map(str, left)))
+        second = self.real(" + ".join(map(str, right)))
+        factors = tuple(self.real(factor.expr) for term in (*left, *right) if term.degree for factor in term.factors)
         if symbol in ("**", "^") and len(left) == 1 and second != "1":
             meant = f"For the power write I({first}**{second})."
             return [
@@ -308,7 +316,8 @@ class _Reader:
                 Doubt(f"In a formula {first}{symbol}{first} is {first}. For the square write I({first}**2).", factors)
             ]
         if symbol == "/":
-            top, bottom = (f"({text})" if len(each) > 1 else text for text, each in ((first, left), (second, right)))
+            top = f"({first})" if len(left) > 1 else first
+            bottom = f"({second})" if len(right) > 1 else second
             return [
                 Doubt(
                     f"In a formula {top}/{bottom} is {first} and its product with {bottom}. For the ratio write "
@@ -351,9 +360,9 @@ def read_terms(formula: str, several: bool, most_steps: float = _MOST_STEPS) -> 
     shape = FormulaError(f"{formula!r} must have one outcome, a ~ and the regressors, as in 'y ~ x1 + x2'.")
     try:
         tree: Any = DefaultFormulaParser().get_ast(masked)
-        if not isinstance(tree, ASTNode) or tree.operator.symbol != "~" or len(sides := list(tree.args)) != 2:
+        if not isinstance(tree, ASTNode) or tree.operator.symbol != "~" or len(list(tree.args)) != 2:
             raise shape
-        doubts = [reader.doubts(each) for each in sides]
+        doubts = [reader.doubts(side) for side in tree.args]
         parsed: Any = formulaic.Formula(masked)
     except formulaic.errors.FormulaicError as error:
         raise SyntaxError(reader.real(error)) from error

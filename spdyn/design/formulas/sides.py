@@ -1,6 +1,7 @@
 """One side of a formula, evaluated on the cells of a layout, with errors that name the column at fault.
 
-All that a side learns follows from its text and the fitted rows, so it can always be learned again.
+formulaic expands the terms and codes the dummies. All that a side learns follows from its text and the fitted rows, so
+it can always be learned again.
 """
 
 from __future__ import annotations
@@ -41,9 +42,6 @@ from .factors import (
     width_of,
 )
 from .parsing import Terms, check_plain_expression, expression, is_plain, read_terms
-
-# Formulas, with errors that name the column at fault. formulaic expands the terms and codes the dummies.
-
 
 Columns = Mapping[str, pd.Series]
 
@@ -89,11 +87,17 @@ class Side:
     learned: Learned | None = None
 
     def __init__(self, terms: Terms, learned: Learned | None = None) -> None:
-        self.terms, self.learned = terms, learned
+        self.terms = terms
+        self.learned = learned
 
     @property
     def factors(self) -> list[str]:
         return factors_of(self.terms.formula)
+
+    @property
+    def computed_factors(self) -> list[str]:
+        """Those that are expressions, and not bare columns."""
+        return [factor for factor in self.factors if factor in self.terms.computed]
 
     def columns_of(self, factor: str, known: Any) -> list[str]:
         if factor not in self.terms.computed:
@@ -112,33 +116,34 @@ class Side:
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
         """The columns of ``frame`` that are used."""
-        used = list(dict.fromkeys(name for each in self.factors for name in self.columns_of(each, frame.columns)))
+        used = dict.fromkeys(name for factor in self.factors for name in self.columns_of(factor, frame.columns))
         for name in used:
             if name not in frame.columns:
-                known = [each for each in frame.columns if each != getattr(frame, "active_geometry_name", None)]
+                known = [column for column in frame.columns if column != getattr(frame, "active_geometry_name", None)]
                 raise FormulaError(
                     f"The formula uses {name!r}, which is not a column of the data. {suggestion(name, known)} "
                     "A name with spaces or symbols goes between backticks: `my column`."
                 )
             if not frame.columns.is_unique and frame[name].ndim > 1:
                 raise FormulaError(f"The data have several columns named {name!r}. Rename all but one.")
-        return used
+        return list(used)
 
     def inputs(self, frame: pd.DataFrame, rows: Array) -> dict[str, pd.Series]:
         """Those ``rows`` of the columns that are used, in the types that the fit saw."""
         measured = {
             name
-            for each in self.factors
-            if each not in self.terms.computed or not expression(each).makes_dummies
-            for name in self.columns_of(each, frame.columns)
+            for factor in self.factors
+            if factor not in self.terms.computed or not expression(factor).makes_dummies
+            for name in self.columns_of(factor, frame.columns)
         }
         if self.learned is not None:
             measured -= self.learned.levels.keys()
         columns = {name: plain_column(frame[name], rows, name not in measured) for name in self.columns(frame)}
         if self.learned is not None:
-            return {name: as_fitted(name, each, self.learned.levels.get(name)) for name, each in columns.items()}
-        for name in (each for each in columns if each in measured):
-            check_measured(name, columns[name])
+            return {name: as_fitted(name, column, self.learned.levels.get(name)) for name, column in columns.items()}
+        for name, column in columns.items():
+            if name in measured:
+                check_measured(name, column)
         return columns
 
     def evaluate(self, frame: pd.DataFrame, rows: Array, most: float = math.inf) -> tuple[dict[str, Array], Side]:
@@ -181,46 +186,59 @@ class Side:
         """The columns of all or some ``terms``, from the ``values`` of their factors."""
         assert self.learned is not None
         for factor, value in values.items():
-            if known := self.coding(factor).get("categories"):
+            known = self.coding(factor).get("categories")
+            if known:
                 found = pd.Series(unwrapped(value)).drop_duplicates()
-                if len(new := found[~found.isin(known)]):
+                new = found[~found.isin(known)]
+                if len(new):
                     raise FormulaError(
                         f"Cannot evaluate {factor} for the categories {listing(new)}, which the fit did not see, so "
                         f"they have no coefficient. It knows {listing(known)}."
                     )
-        return _coded(self.learned.spec if terms is None else self.learned.spec.subset(terms), values, rows)[0]
+        spec = self.learned.spec if terms is None else self.learned.spec.subset(terms)
+        return _coded(spec, values, rows)[0]
 
     def _learn(self, columns: Columns, rows: int, most: float) -> tuple[dict[str, Array], Side]:
         learned = Learned()
         side = Side(self.terms, learned)
+        values = side._values_within_limits(columns, rows, most)
+        labels = {self.category_of(factor) for factor, value in values.items() if is_categorical(value)}
+        for name, column in columns.items():
+            if name in labels or column.dtype.kind not in "if":
+                learned.levels[name] = distinct(column)
+        side._learn_whole_columns(values, columns, rows)
+        for doubt in self.terms.doubts:
+            if not any(is_categorical(values.get(factor)) for factor in doubt.numbers):
+                learned.warnings.append(doubt.message)
+        spec = formulaic.ModelSpec(formula=self.terms.formula, na_action="ignore")
+        matrix, learned.spec = _coded(spec, values, rows)
+        _check_distinct_names(side.term_columns, matrix)
+        return matrix, side
+
+    def _values_within_limits(self, columns: Columns, rows: int, most: float) -> dict[str, Any]:
+        """Every factor, as it learns its statistics; refused before the terms would make too many columns."""
         values: dict[str, Any] = {}
         curve_columns = 0
         for factor in self.factors:
-            values |= side.values([factor], columns, rows, learning=True)
+            values |= self.values([factor], columns, rows, learning=True)
             # Splines and polynomials have their columns already, so many of them are stopped here.
             if not is_categorical(values[factor]):
                 curve_columns += width_of(values[factor]) - 1
                 check_columns(curve_columns, rows, factor, FEWER_TERMS, most)
         check_widths(self.terms.formula, values, rows, most)
-        labels = {self.category_of(each) for each, value in values.items() if is_categorical(value)}
-        for name, column in columns.items():
-            if name in labels or column.dtype.kind not in "if":
-                learned.levels[name] = distinct(column)
-        for factor in (each for each in self.factors if each in self.terms.computed):
-            if not is_plain(expression(factor).tree) and not side._is_by_row(factor, values[factor], columns, rows):
+        return values
+
+    def _learn_whole_columns(self, values: Mapping[str, Any], columns: Columns, rows: int) -> None:
+        learned = self.learned
+        assert learned is not None
+        for factor in self.computed_factors:
+            if not is_plain(expression(factor).tree) and not self._is_by_row(factor, values[factor], columns, rows):
                 learned.whole_column[factor] = self._digest(factor, columns)
                 if _IN_ROW_ORDER.search(factor) and ".groupby(" not in factor:
                     learned.warnings.append(
                         f"{factor} runs along the rows in the order of the weights, across units. Compute it as a "
                         "column of the data instead."
                     )
-        for doubt in self.terms.doubts:
-            if not any(is_categorical(values.get(each)) for each in doubt.numbers):
-                learned.warnings.append(doubt.message)
-        spec = formulaic.ModelSpec(formula=self.terms.formula, na_action="ignore")
-        matrix, learned.spec = _coded(spec, values, rows)
-        _check_distinct_names(side.term_columns, matrix)
-        return matrix, side
 
     def _is_by_row(self, factor: str, value: Any, columns: Columns, rows: int) -> bool:
         """Whether half of the rows, in another order, get the values that they had among all."""
@@ -244,12 +262,13 @@ class Side:
     def term_columns(self) -> dict[Any, list[str]]:
         """The matrix columns of each term."""
         assert self.learned is not None
-        return {each.term: list(each.columns) for each in self.learned.spec.structure}
+        return {entry.term: list(entry.columns) for entry in self.learned.spec.structure}
 
     def named(self, wanted: str) -> list[str]:
         """The matrix columns that a term or column name stands for, however it is spaced."""
         names = [name for members in self.term_columns.values() for name in members]
-        groups = {name: [name] for name in names} | {str(term): each for term, each in self.term_columns.items()}
+        groups = {name: [name] for name in names}
+        groups |= {str(term): members for term, members in self.term_columns.items()}
         if wanted in groups:
             return groups[wanted]
         for name, members in groups.items():
@@ -261,8 +280,8 @@ class Side:
 def _check_distinct_names(term_columns: dict[Any, list[str]], matrix: dict[str, Array]) -> None:
     """Of two columns with one name, formulaic keeps the later and says nothing."""
     uses = Counter(name for names in term_columns.values() for name in names)
-    for name in (name for name, count in uses.items() if count > 1):
-        if name != INTERCEPT or (matrix[name] != 1).any():
+    for name, count in uses.items():
+        if count > 1 and (name != INTERCEPT or (matrix[name] != 1).any()):
             raise FormulaError(f"Two terms of the formula would both be named {name!r}. Rename the column.")
 
 
@@ -297,16 +316,17 @@ def variable_names(formula: str, known: pd.Index) -> list[str]:
 def check_plain(formula: str) -> None:
     """Refuse anything but column names, arithmetic and the listed functions, without running any of it."""
     for side in parse(formula, several=True):
-        for factor in (each for each in side.factors if each in side.terms.computed):
+        for factor in side.computed_factors:
             with _explained(f"parse {factor!r}"):
                 check_plain_expression(factor)
 
 
-# Evaluating one side of a formula on the cells of a layout, and what to do about holes.
+# A side on the cells of a layout, and the holes in it.
 
 
 _NO_DATA_CODES = (-999, -9999, -99999, -999999, -9999999, -999.9, -9999.9, -32768, -666666666, -999999999)
 _FLOAT32_LIMIT = 3.4e38
+"""Rasters mark no data by the lowest number of their type."""
 
 
 @dataclass(frozen=True)
@@ -334,7 +354,7 @@ def raw_holes(side: Side, data: pd.DataFrame, rows: Array) -> list[Holes]:
     """Checked before evaluation, since center(x) would spread one NaN and a dummy would hide it."""
     unusable = {name: _unusable(data[name]) for name in side.columns(data)}
     found = [Holes(name, marked[rows], False) for name, marked in unusable.items() if marked.any()]
-    return [each for each in found if each.marked.any()]
+    return [hole for hole in found if hole.marked.any()]
 
 
 def evaluate_side(
@@ -349,28 +369,31 @@ def evaluate_side(
     return shaped, learned, holes
 
 
+def _is_no_data_code(lowest: float, values: Array) -> bool:
+    is_usual_code = any(math.isclose(lowest, code, rel_tol=1e-7) for code in _NO_DATA_CODES)
+    if not (is_usual_code or -np.inf < lowest <= -_FLOAT32_LIMIT):
+        return False
+    rest = values[values > lowest]
+    # In a variable that really spans such values, the code would have company.
+    return len(rest) > 0 and rest.min() - lowest > 0.05 * min(np.ptp(rest), -lowest)
+
+
 def warn_of_no_data_codes(columns: list[str], data: pd.DataFrame, remarks: Remarks) -> None:
     for name in columns:
-        if (column := data[name]).dtype.kind in "if":
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-            lowest = np.nanmin(values, initial=0)
-            if (
-                any(math.isclose(lowest, code, rel_tol=1e-7) for code in _NO_DATA_CODES)
-                or -np.inf < lowest <= -_FLOAT32_LIMIT
-            ):
-                rest = values[values > lowest]
-                # In a variable that really spans such values, the code would have company.
-                if len(rest) and rest.min() - lowest > 0.05 * min(np.ptp(rest), -lowest):
-                    remarks.warn(
-                        Message(
-                            f"{name!r} is {lowest:.10g} in {counted(int((values == lowest).sum()), 'row')}, which "
-                            "looks like a code for no data but is used as a number. If it is one, read the file with ",
-                            Setting(
-                                "na_values",
-                                [int(lowest) if lowest % 1 == 0 else lowest],
-                                spelt=f"na_values=[{lowest:.10g}]",
-                            ),
-                            ".",
-                        ),
-                        DataWarning,
-                    )
+        column = data[name]
+        if column.dtype.kind not in "if":
+            continue
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        lowest = np.nanmin(values, initial=0)
+        if _is_no_data_code(lowest, values):
+            remarks.warn(
+                Message(
+                    f"{name!r} is {lowest:.10g} in {counted(int((values == lowest).sum()), 'row')}, which "
+                    "looks like a code for no data but is used as a number. If it is one, read the file with ",
+                    Setting(
+                        "na_values", [int(lowest) if lowest % 1 == 0 else lowest], spelt=f"na_values=[{lowest:.10g}]"
+                    ),
+                    ".",
+                ),
+                DataWarning,
+            )
