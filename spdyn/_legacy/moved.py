@@ -92,6 +92,7 @@ MOVED = {
     "estimators.static.error_profile:ErrorProfile": "estimators.static.likelihood:ErrorProfile",
     "estimators.static.extras:UnitEffects": "estimators.static.components:UnitEffects",
     "estimators.static.extras:UnitVariance": "estimators.static.components:UnitVariance",
+    "io.encoded:EncodedShapes": "io.encoded:GeometryArray",  # It pickled as geopandas' array does.
     "io.reading:read": "io.reading.any_file:read",
     "linalg.family:Family": "linalg.families:Family",
     "linalg.forms.products:FormMoments": "linalg.forms.probed:FormMoments",

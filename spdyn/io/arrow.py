@@ -20,7 +20,17 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from .encoded import FEWEST_ROWS, decoded, is_encoded, kept_encoded, postponed, without_collection, without_measures
+from .encoded import (
+    FEWEST_ROWS,
+    WkbArray,
+    WkbFrame,
+    decoded,
+    is_encoded,
+    kept_encoded,
+    postponed,
+    without_collection,
+    without_measures,
+)
 from .reading.cleaning import to_frame
 from .wkb import MULTIPOLYGON, POLYGON, as_multipolygons
 
@@ -84,8 +94,10 @@ def read_in_batches(
         return None
     fields = to_frame(table) if types else pd.DataFrame(index=index)
     fields.index = index
-    geometry = without_measures(geometry)
-    return gpd.GeoDataFrame(fields, geometry=geometry, crs=crs, copy=False)
+    if isinstance(geometry, WkbArray):
+        fields["geometry"] = geometry.with_crs(crs)
+        return WkbFrame(fields)
+    return gpd.GeoDataFrame(fields, geometry=without_measures(geometry), crs=crs, copy=False)
 
 
 def _read_together(readers: list[pa.RecordBatchReader]) -> list[pa.Table]:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .._errors import FileError, SizeError, listing
-from .encoded import FEWEST_ROWS, is_encoded, kept_encoded, postponed
+from .encoded import FEWEST_ROWS, WkbArray, WkbFrame, as_geopandas, is_encoded, kept_encoded, postponed
 from .reading.cleaning import to_frame
 from .wkb import check_nesting
 
@@ -43,7 +43,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
     fields = to_frame(table.drop_columns([name]))
     shapes = kept_encoded(table[name], about.get("crs", "OGC:CRS84"))
     fields.insert(min(table.column_names.index(name), fields.shape[1]), name, shapes)
-    return gpd.GeoDataFrame(fields, geometry=name)
+    return WkbFrame(fields) if isinstance(shapes, WkbArray) else gpd.GeoDataFrame(fields, geometry=name)
 
 
 def _through_geopandas(path: Path, schema: pa.Schema, columns: dict[str, Any]) -> gpd.GeoDataFrame:
@@ -63,7 +63,7 @@ def _with_exact_integers(table: pd.DataFrame, path: Path, schema: pa.Schema) -> 
 
 def write_parquet(table: gpd.GeoDataFrame, draft: Path) -> None:
     if not is_encoded(shapes := table.geometry.array):
-        table.to_parquet(draft, index=False)
+        as_geopandas(table).to_parquet(draft, index=False)
         return
     about = {"encoding": "WKB", "geometry_types": shapes.geometry_types, "bbox": shapes.total_bounds.tolist()}
     about["crs"] = table.crs and table.crs.to_json_dict()

@@ -25,7 +25,8 @@ def active_geometry(frame: Any) -> gpd.GeoSeries | None:
 
 
 def required_geometry(frame: Any) -> gpd.GeoSeries:
-    if (geometry := active_geometry(frame)) is None:
+    geometry = active_geometry(frame)
+    if geometry is None:
         raise GeometryError(
             f"Expected a GeoDataFrame with geometry, but got a {type(frame).__name__} without any. ",
             PythonOnly(
@@ -35,6 +36,26 @@ def required_geometry(frame: Any) -> gpd.GeoSeries:
             ".",
         )
     return geometry
+
+
+def with_shapes(table: pd.DataFrame, shapes: Any) -> gpd.GeoDataFrame:
+    """``table`` with the array ``shapes`` as its geometry. Polygons that are encoded stay so."""
+    import geopandas as gpd
+
+    from .encoded import WkbArray, WkbFrame, as_geopandas
+
+    if isinstance(shapes, WkbArray) and active_geometry(table) is None:
+        return WkbFrame(table.assign(geometry=shapes))
+    return gpd.GeoDataFrame(as_geopandas(table), geometry=as_geopandas(shapes))
+
+
+def with_crs(layer: gpd.GeoDataFrame, crs: Any) -> gpd.GeoDataFrame:
+    """The same coordinates, now said to be in ``crs``."""
+    from .encoded import WkbFrame
+
+    if isinstance(layer, WkbFrame):
+        return layer.assign(**{layer.active_geometry_name: layer.geometry.array.with_crs(crs)})
+    return layer.set_crs(crs, allow_override=True)
 
 
 def in_degrees(geometry: gpd.GeoSeries) -> bool:
@@ -66,11 +87,10 @@ def geometry_by_id(
     keys = column_or_level(frame, named[0], "unit") if named else frame.index
     if named and not keys.is_unique:
         # A panel that carries its geometry repeats each shape.
-        first = ~keys.duplicated()
-        codes = pd.factorize(keys)[0]
-        same = np.flatnonzero(first)[codes]
-        if geometry.geom_equals_exact(geometry.iloc[same], 0, align=False).to_numpy()[~first].all():
-            keys, geometry = keys[first], geometry[first]
+        is_first = ~keys.duplicated()
+        if _repeats_are_equal(geometry, keys, is_first):
+            keys = keys[is_first]
+            geometry = geometry[is_first]
     keys = as_ids(keys, "The rows of the geometry", "Dissolve the parts of each unit into one row.")
     positions = locate(ids, keys, remarks)
     if (positions < 0).any():
@@ -82,9 +102,19 @@ def geometry_by_id(
     return geometry.iloc[positions]
 
 
+def _repeats_are_equal(geometry: gpd.GeoSeries, keys: Any, is_first: Array) -> bool:
+    import shapely
+
+    shapes = np.asarray(geometry.array)
+    first_of_unit = shapes[is_first][pd.factorize(keys)[0]]
+    return bool(shapely.equals_exact(shapes, first_of_unit, 0)[~is_first].all())
+
+
 def centres_and_radii(shapes: Array) -> tuple[Array, Array]:
     """Centroids, and half the diagonal of each bounding box; NaN for a missing shape."""
     import shapely
 
     bounds = shapely.bounds(shapes)
-    return shapely.bounds(shapely.centroid(shapes))[:, :2], np.hypot(*(bounds[:, 2:] - bounds[:, :2]).T) / 2
+    centres = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    widths, heights = (bounds[:, 2:] - bounds[:, :2]).T
+    return centres, np.hypot(widths, heights) / 2

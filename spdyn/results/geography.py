@@ -13,6 +13,7 @@ from .._ids import column_or_level, locate
 from .._messages import Setting
 from ..design.alignment import Placement
 from ..design.design import Design
+from ..io.shapes import with_shapes
 from ..io.sources import Source, source_of
 from ..io.writing.fields import making_way
 
@@ -52,8 +53,6 @@ class Geography:
 
     def join(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
         """``table`` with shapes, found by its unit column, by unit ids as its index, or by the data's index."""
-        import geopandas as gpd
-
         shapes, layout, unit = self.shapes(), self._design.layout, self._design.request.keys.unit
         # Without ids, the units are numbered by position, and those numbers are not the labels of the data's index.
         has_no_ids = unit is None and self._design.request.keys.by_position
@@ -72,14 +71,12 @@ class Geography:
             rows = np.where(positions < 0, -1, layout.unit_rows[positions])[codes]
         else:
             rows = np.arange(len(table))
-        return gpd.GeoDataFrame(table, geometry=shapes.array.take(rows, allow_fill=True), crs=shapes.crs)
+        return with_shapes(table, shapes.array.take(rows, allow_fill=True))
 
     def layer(self, columns: Mapping[str, pd.Series]) -> gpd.GeoDataFrame:
         """The caller's rows and columns, then ``columns``."""
-        import geopandas as gpd
-
         shapes = self.shapes()
-        return gpd.GeoDataFrame(with_columns(self._data, columns), geometry=shapes.array, crs=shapes.crs)
+        return with_shapes(with_columns(self._data, columns), shapes.array)
 
 
 def with_columns(data: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:

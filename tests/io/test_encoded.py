@@ -1,10 +1,13 @@
 """On the command line, polygons stay encoded. Everything must come out as it does from shapely's objects."""
 
+import pickle
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyogrio
+import pyproj
 import pytest
 import shapely.affinity
 from geopandas.testing import assert_geodataframe_equal
@@ -15,7 +18,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import spdyn
 from spdyn.io import arrow as batches
 from spdyn.io import encoded, geoparquet
-from spdyn.io.encoded import is_encoded, kept_encoded, postponing_shapes
+from spdyn.io.encoded import as_geopandas, is_encoded, kept_encoded, postponing_shapes
+from spdyn.io.shapes import with_shapes
 from tests.samples import fails_checks
 
 HOLED = shapely.box(0, 0, 9, 9).difference(shapely.box(1, 1, 2, 2) | shapely.box(4, 4, 6, 5))
@@ -63,12 +67,51 @@ def test_any_rows_have_the_vertices_and_bounds_of_their_objects(rows):
     assert list(np.asarray(shapes)) == list(expected)
 
 
-def test_an_array_that_is_changed_leaves_its_bytes_and_its_copies_behind():
+def test_a_decoded_copy_can_be_changed_and_leaves_the_bytes_as_they_were():
     shapes = kept(shapely.to_wkb(SHAPES))
-    copy, shapes[0] = shapes.copy(), None
-    assert (shapes.isna()[0], np.isnan(shapes.bounds[0, 0]), is_encoded(shapes)) == (True, True, False)
-    assert list(np.asarray(copy)) == list(SHAPES)
-    assert list(kept(shapely.to_wkb(SHAPES)).take([1, -1], allow_fill=True)) == [SHAPES[1], None]
+    copy = as_geopandas(shapes)
+    copy[0] = None
+    assert (copy.isna()[0], copy.crs) == (True, shapes.crs)
+    assert list(shapes) == list(SHAPES)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda frame: frame.iloc[::-1].reset_index(drop=True),
+        lambda frame: frame[frame["v"] > 9],
+        lambda frame: frame.reindex([3, 7, 0]),
+        lambda frame: frame.drop_duplicates("g").rename(columns=str.lower).assign(w=1),
+        lambda frame: pd.concat([frame, frame[:2]]),
+        lambda frame: pd.concat([frame, pickle.loads(pickle.dumps(frame.reindex([7, 1])))]),
+        lambda frame: pickle.loads(pickle.dumps(frame.reindex([7, 8]))),
+    ],
+)
+def test_a_frame_of_encoded_polygons_goes_through_pandas_as_a_geodataframe_does(step):
+    table = pd.DataFrame({"v": range(4), "g": list("aabb")})
+    found = step(with_shapes(table, kept(shapely.to_wkb(SHAPES))))
+    expected = step(gpd.GeoDataFrame(table, geometry=list(SHAPES), crs=4326))
+    assert isinstance(found, encoded.WkbFrame)
+    assert_geodataframe_equal(as_geopandas(found), expected)
+    assert_array_equal(found.geometry.array.bounds, expected.geometry.array.bounds)
+    assert found.geom_type.dropna().to_dict() == expected.geom_type.dropna().to_dict()
+    assert_geodataframe_equal(found.to_crs(3857), expected.to_crs(3857))
+    assert type(found.drop(columns="geometry")) is pd.DataFrame
+    assert type(found["v"]) is pd.Series
+
+
+def test_encoded_polygons_that_are_joined_to_others_keep_their_crs():
+    frame = with_shapes(pd.DataFrame({"v": range(4)}), kept(shapely.to_wkb(SHAPES)))
+    joined = pd.concat([as_geopandas(frame), frame])
+    assert (joined.crs, list(joined.geometry)) == (frame.crs, [*SHAPES, *SHAPES])
+
+
+def test_a_pickle_that_names_the_former_class_loads_as_an_ordinary_array():
+    state = pickle.dumps((shapely.to_wkb(SHAPES), pyproj.CRS(4326)), protocol=2)[2:-1]
+    # The class, an instance of it made without arguments, and then its state.
+    loaded = pickle.loads(b"\x80\x02cspdyn.io.encoded\nEncodedShapes\n)\x81" + state + b"b.")
+    assert type(loaded) is gpd.array.GeometryArray
+    assert (list(loaded), loaded.crs) == (list(SHAPES), 4326)
 
 
 @pytest.mark.parametrize(
@@ -149,4 +192,4 @@ def test_geoparquet_keeps_its_crs_index_and_column_order(crs, tmp_path):
     with postponing_shapes(lambda: None):
         found = spdyn.read(path)
     assert encoded.is_encoded(found.geometry.array)
-    assert_geodataframe_equal(found, layer)
+    assert_geodataframe_equal(as_geopandas(found), layer)

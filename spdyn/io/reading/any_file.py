@@ -17,6 +17,7 @@ from ..._ids import label_codes
 from ..._messages import Keyword, PythonOnly, Setting
 from ..._progress import announce
 from ..files import existing
+from ..shapes import active_geometry, with_crs, with_shapes
 from ..sources import Source, remember
 from .cleaning import Spelling, cleaned, with_numbers, with_plain_integers
 from .delimited import read_delimited
@@ -44,7 +45,7 @@ def with_points(table: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> 
     from pyproj.exceptions import CRSError
 
     degrees = [[name for name in table.columns if str(name).lower() in names] for names in _DEGREES]
-    if x is None and not isinstance(table, gpd.GeoDataFrame) and all(len(each) == 1 for each in degrees):
+    if x is None and active_geometry(table) is None and all(len(each) == 1 for each in degrees):
         found = table[degrees[0] + degrees[1]]
         if all(dtype.kind in "iuf" for dtype in found.dtypes) and (found.abs().max() <= [360, 90]).all():
             x, y = found.columns
@@ -59,11 +60,11 @@ def with_points(table: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> 
         values = table[[x, y]].to_numpy(dtype=float, na_value=np.nan)
         points = gpd.points_from_xy(*values.T)
         points[np.isnan(values).any(axis=1)] = None
-        table = gpd.GeoDataFrame(table.drop(columns="geometry", errors="ignore"), geometry=points)
+        table = with_shapes(table.drop(columns="geometry", errors="ignore"), points)
         crs = 4326 if crs is None and x in degrees[0] and y in degrees[1] else crs
     if crs is None:
         return table
-    if not isinstance(table, gpd.GeoDataFrame):
+    if active_geometry(table) is None:
         raise OptionError(
             Keyword("crs"),
             " needs geometry. Name the coordinate columns with ",
@@ -74,7 +75,7 @@ def with_points(table: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> 
             ".",
         )
     try:
-        return table.set_crs(crs, allow_override=True)
+        return with_crs(table, crs)
     except CRSError:
         raise OptionError(Keyword("crs", crs), " is not a coordinate system. Use a code such as 'EPSG:4326'.") from None
 

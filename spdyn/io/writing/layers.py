@@ -292,9 +292,11 @@ def _write_with_gdal(
     import pyogrio
 
     from ..arrow import IS_RECENT_PYOGRIO, write_in_batches
-    from ..encoded import without_measures
+    from ..encoded import as_geopandas, without_measures
 
-    if (shapes := without_measures(table.geometry.array)) is not table.geometry.array:
+    given_shapes = table.geometry.array
+    shapes = without_measures(given_shapes)
+    if shapes is not given_shapes:
         warn(f"The measures (M) of the shapes were left out of {draft.name}. Write .parquet to keep them.", DataWarning)
         table = table.set_geometry(shapes)
     driver = _DRIVERS[draft.suffix.lower()]
@@ -317,7 +319,7 @@ def _write_with_gdal(
     with ignoring_warnings(UserWarning, "'crs' was not provided"):
         if not (in_batches and write_in_batches(table, draft, **options)):
             # With Arrow, pyogrio turns single shapes into collections in the table that it is given.
-            given = table.copy() if use_arrow else table
+            given = as_geopandas(table.copy() if use_arrow else table)
             pyogrio.write_dataframe(given, draft, driver=driver, use_arrow=use_arrow, **options)
     if not is_complete(draft, layer, len(table)):
         raise FileError(

@@ -11,6 +11,7 @@ from matplotlib.colors import to_hex
 
 from ..._errors import DataWarning, OptionError, SizeError, warn
 from ..._messages import Call, Message, PythonOnly, Setting
+from ...io.encoded import as_geopandas
 from .choropleth import Theme
 from .projection import looks_like_degrees
 from .scales import SCALE_OPTIONS, Scale, written
@@ -96,6 +97,7 @@ def explore(geometry: gpd.GeoSeries, theme: Theme, tips: pd.DataFrame, style: di
             Call("to_file"),
             ".",
         )
+    geometry = as_geopandas(geometry)
     drawn = ~(geometry.isna() | geometry.is_empty).to_numpy()
     values, dense = theme.table.iloc[drawn, 0], len(geometry) > _DENSE
     table = pd.DataFrame({_inert(name): _tip(column).to_numpy()[drawn] for name, column in tips.items()})

@@ -35,7 +35,7 @@ from ...estimators.core.effects import PERIODS, UNITS, cell_columns
 from ...estimators.core.prediction import RATIO, Conditional, Equations, MovingAverageEquations, Point
 from ...estimators.core.problem import out_of_range
 from ...estimators.static.components import UnitVariance
-from ...io.shapes import active_geometry
+from ...io.shapes import active_geometry, with_shapes
 from ...linalg.sparse.types import Array
 from ...weights import Weights
 from ...weights.interface import matrix_of, restricted
@@ -314,9 +314,8 @@ def prediction_layer(fit: Fit, data: pd.DataFrame, positions: Array, found: pd.D
         geometry = fitted.array[first].take(locate(units, old[first])[codes], allow_fill=True)
     else:
         return table
-    import geopandas as gpd
 
-    return gpd.GeoDataFrame(table, geometry=geometry)
+    return with_shapes(table, geometry)
 
 
 def prediction_map(fit: Fit, layer: gpd.GeoDataFrame, style: dict[str, Any] | None = None) -> Figure:
