@@ -1,6 +1,7 @@
 """On the command line, polygons stay encoded. Everything must come out as it does from shapely's objects."""
 
 import pickle
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -193,3 +194,50 @@ def test_geoparquet_keeps_its_crs_index_and_column_order(crs, tmp_path):
         found = spdyn.read(path)
     assert encoded.is_encoded(found.geometry.array)
     assert_geodataframe_equal(as_geopandas(found), layer)
+
+
+COMMANDS = [
+    "fit sar a.gpkg y~x --unit id --shock u3 --residual-clusters --out o.shp --report o.html --save o.spdyn",
+    "fit sar a.gpkg y~x --weights knn:4 --crs EPSG:4269 --cross-validate --blocks spatial --folds 2 --out o.geojson",
+    "fit sar a.gpkg y~x --unit id --weights rook --tolerance 0 --attach-islands --predict new.gpkg --out o.shp",
+    "fit sem gaps.gpkg y~x --unit id --missing drop --predict-missing --out o.parquet --map o.png",
+    "fit ols a.gpkg y~x --diagnostics --kernel knn:6 --out o.csv",
+    "fit sdpd wide.gpkg y~x --wide --unit id --forecast wide.gpkg --out o.fgb",
+    "fit panel long.gpkg y~x --unit id --time year --out o.parquet",
+    "search a.gpkg y~x --model sar --weights queen --weights knn:4",
+    "weights a.gpkg --unit id --out o.gal --map o.png",
+]
+
+
+@fails_checks
+@pytest.mark.filterwarnings("ignore::spdyn.SpdynWarning")
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_command_prints_and_writes_what_it_does_from_objects(command, run, monkeypatch):
+    rng = np.random.default_rng(0)
+    east, north = np.divmod(np.arange(49), 7)
+    squares = shapely.box(east + 30, north + 40, east + 31, north + 41)
+    grid = gpd.GeoDataFrame({"id": [f"u{row}" for row in range(49)]}, geometry=squares, crs=4326)
+    layer = grid.assign(y=rng.normal(size=49), x=rng.normal(size=49))
+    layer[:46].to_file("a.gpkg")
+    layer[46:].drop(columns="y").to_file("new.gpkg")
+    layer.assign(y=layer["y"].mask(layer.index == 9)).to_file("gaps.gpkg")
+    wide = grid.assign(**{f"{name}{year}": rng.normal(size=49) for name in "yx" for year in range(2001, 2006)})
+    wide.assign(x2006=0.0).to_file("wide.gpkg")
+    spdyn.wide_to_long(wide, ["y", "x"], unit="id", time="year").to_file("long.gpkg")
+    target = next((word for word in command.split() if word.startswith("o.")), None)
+
+    def outcome(fewest_rows):
+        monkeypatch.setattr(batches, "FEWEST_ROWS", fewest_rows)
+        done = run(*command.split(), *(["--overwrite"] if target else []))
+        assert done.code == 0, done.err
+        if target is None:
+            return done.out, None
+        return done.out, Path(target).read_text() if target.endswith((".gal", ".csv")) else spdyn.read(target)
+
+    printed, written = outcome(1)
+    expected_text, expected = outcome(encoded.FEWEST_ROWS)
+    assert printed == expected_text
+    if isinstance(expected, gpd.GeoDataFrame):
+        assert_geodataframe_equal(written, expected)
+    else:
+        assert written == expected
