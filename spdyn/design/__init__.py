@@ -1,1 +1,1 @@
-"""Formulas, id alignment and panel shaping: frames in, arrays out. Internal."""
+"""Formulas, id alignment and panel shaping: frames in, arrays out. Begin at ``intake.py``. Internal."""

@@ -1,4 +1,4 @@
-"""What a model asks of its data, and the aligned arrays that it gets."""
+"""What a model asks of its data, and the aligned arrays that it gets. ``intake.py`` leads from one to the other."""
 
 from __future__ import annotations
 

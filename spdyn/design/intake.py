@@ -380,8 +380,7 @@ def _among_kept(weights: Weights | None, label: str, layout: Layout, kept: Array
         return None
     islands_before = None
     if len(kept) < weights.n:
-        neighbours = np.diff(matrix_of(weights).indptr)
-        islands_before = int((neighbours[kept] == 0).sum())
+        islands_before = int(np.count_nonzero(np.diff(matrix_of(weights).indptr)[kept] == 0))
         weights = restricted(weights, kept)
     check_weights(weights, layout.ids, remarks, label=label, islands_before=islands_before)
     return weights

@@ -109,10 +109,7 @@ class SDPD(Model[DynamicResult]):
     ) -> None:
         flags = checked_flags(lag=lag, error=error, time_lag=time_lag, space_time_lag=space_time_lag)
         check_choice("effects", effects, ("unit", "twoway"))
-        if not isinstance(endogenous, str | None):
-            raise OptionError(Name("endogenous"), f" must be a formula such as 'z ~ x', not {endogenous!r}.")
-        if endogenous is not None and instruments is not None:
-            raise OptionError(Keyword("instruments"), " does not go with endogenous weights. Leave out one of the two.")
+        _check_endogenous(endogenous, instruments)
         if time is None:
             raise OptionError("A panel needs ", Setting("time"), ", the column or index level that holds the periods.")
         if not (time_lag or space_time_lag):
@@ -392,3 +389,10 @@ class SDPD(Model[DynamicResult]):
                 seed=seed,
                 **flags,
             )
+
+
+def _check_endogenous(endogenous: object, instruments: str | None) -> None:
+    if not isinstance(endogenous, str | None):
+        raise OptionError(Name("endogenous"), f" must be a formula such as 'z ~ x', not {endogenous!r}.")
+    if endogenous is not None and instruments is not None:
+        raise OptionError(Keyword("instruments"), " does not go with endogenous weights. Leave out one of the two.")

@@ -117,28 +117,10 @@ class SpatialPanel(Decaying[StaticResult]):
         check_choice("random_effects", random_effects, (None, *RANDOM_EFFECTS))
         if time is None:
             raise OptionError("A panel needs ", Setting("time"), ", the column or index level that holds the periods.")
-        if not error and (error_weights is not None or random_effects == "general"):
-            raise OptionError(
-                Name("error_weights"),
-                " and ",
-                Keyword("random_effects", "general"),
-                " describe a spatial error. Pass ",
-                Setting("error", True),
-                ".",
-            )
-        if not error and error_process == "ma":
-            raise OptionError(
-                Keyword("error_process", "ma"), " describes a spatial error. Pass ", Setting("error", True), "."
-            )
-        if effects != "random" and (period_effects or random_effects not in (None, "anselin")):
-            raise OptionError(
-                Name("period_effects"),
-                " and ",
-                Name("random_effects"),
-                " go with ",
-                Keyword("effects", "random"),
-                "; for fixed ones use 'twoway'.",
-            )
+        if not error:
+            _check_no_error_options(error_weights, error_process, random_effects)
+        if effects != "random":
+            _check_no_random_options(random_effects, period_effects)
         self._lag = lag
         self._error = error
         self._serial = serial
@@ -388,4 +370,32 @@ class SpatialPanel(Decaying[StaticResult]):
             lags=lags,
             seed=seed,
             checks=checks,
+        )
+
+
+def _check_no_error_options(error_weights: Any, error_process: str, random_effects: str | None) -> None:
+    if error_weights is not None or random_effects == "general":
+        raise OptionError(
+            Name("error_weights"),
+            " and ",
+            Keyword("random_effects", "general"),
+            " describe a spatial error. Pass ",
+            Setting("error", True),
+            ".",
+        )
+    if error_process == "ma":
+        raise OptionError(
+            Keyword("error_process", "ma"), " describes a spatial error. Pass ", Setting("error", True), "."
+        )
+
+
+def _check_no_random_options(random_effects: str | None, period_effects: bool) -> None:
+    if period_effects or random_effects not in (None, "anselin"):
+        raise OptionError(
+            Name("period_effects"),
+            " and ",
+            Name("random_effects"),
+            " go with ",
+            Keyword("effects", "random"),
+            "; for fixed ones use 'twoway'.",
         )

@@ -89,6 +89,18 @@ def test_a_kernel_and_clusters_follow_dropped_units(w):
     assert_allclose(model.fit(cluster="zone").cov, rest.fit(cluster="zone").cov, rtol=1e-9)
 
 
+def test_a_subclass_with_its_own_arguments_drops_the_units_without_a_cluster():
+    class Durbin(spdyn.SAR):
+        def __init__(self, data):
+            super().__init__(FORMULA, data, W, durbin=True, missing="drop")
+
+    lacking = np.arange(N) == 7
+    fit = Durbin(LAYER.assign(zone=LAYER["zone"].mask(lacking))).fit("2sls", cluster="zone", checks=False)
+    expected = Durbin(LAYER.assign(y=LAYER["y"].mask(lacking))).fit("2sls", cluster="zone", checks=False)
+    assert fit.nobs == N - 1
+    assert_allclose(fit.tidy(), expected.tidy())
+
+
 @pytest.mark.parametrize("method", ["2sls", "best2sls"])
 def test_clustered_instrumental_variables_equal_the_literal_formula(method):
     data, w = LAYER.loc[W.ids], W.sparse.toarray()
