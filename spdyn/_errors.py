@@ -1,4 +1,4 @@
-"""Named errors and warnings, the helpers that word them, and the checks of options."""
+"""Named errors and warnings, how warnings are given, hidden and recorded, and the checks of options."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 from ._messages import Keyword, Message, Name, Part, Remedy, remedies_in
@@ -110,11 +109,16 @@ class InferenceWarning(SpdynWarning):
     """The estimator's assumptions do not suit these data."""
 
 
+# Giving, hiding and recording warnings, safely among threads.
+
+
 def warn(message: str, category: type[SpdynWarning]) -> None:
     """Warn at the first frame outside spdyn, so that the user's own line is shown."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -138,15 +142,16 @@ def _filtered(action: str, category: type[Warning], pattern: _InThisThread) -> I
     # catch_warnings puts back the whole list that it found, and with it whatever another thread had just added.
     entry = (action, pattern, category, None, 0)
     state: Any = warnings
-    (filters := state.filters).insert(0, entry)
+    filters = state.filters
+    filters.insert(0, entry)
     state._filters_mutated()
     try:
         yield
     finally:
         pattern.open = False
-        for each in (filters, state.filters):
+        for filter_list in (filters, state.filters):
             with suppress(ValueError):
-                each.remove(entry)
+                filter_list.remove(entry)
         state._filters_mutated()
 
 
@@ -182,7 +187,8 @@ class _Recorder(_InThisThread):
 
     def close(self) -> None:
         with self.turn:
-            self.open, current = False, warnings.showwarning
+            self.open = False
+            current = warnings.showwarning
             while isinstance(current, _Recorder) and not current.open:
                 current = current.previous
             warnings.showwarning = link = current
@@ -225,6 +231,9 @@ class Remarks:
         return Remarks(list(self.notes), list(self.warnings))
 
 
+# Words for messages.
+
+
 def plain(value: Any) -> Any:
     """``value`` with numpy scalars unwrapped, so that it prints as the user typed it."""
     if isinstance(value, tuple):
@@ -244,10 +253,13 @@ def counted(count: int, noun: str) -> str:
 
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence offering the nearest of the ``known`` names, or listing them."""
-    names = [str(each) for each in known]
-    folded = {each.casefold().strip(): each for each in names}
+    names = [str(candidate) for candidate in known]
+    folded = {candidate.casefold().strip(): candidate for candidate in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from {listing(names, 12)}."
+
+
+# Checks of options.
 
 
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:
@@ -276,14 +288,11 @@ def check_seed(seed: object) -> None:
         raise OptionError(Name("seed"), f" must be a whole number of at least 0, not {seed!r}.")
 
 
-# Options that are either on or off.
-
-
 def check_flags(**flags: object) -> None:
     """Refuse anything that Python would merely take for true or false, such as ``"no"``."""
     for name, value in flags.items():
         # numpy's truth values are told by name, since --help must not wait for numpy.
-        is_truth_value = isinstance(value, Integral) or type(value).__name__ == "bool"
+        is_truth_value = isinstance(value, numbers.Integral) or type(value).__name__ == "bool"
         if not is_truth_value or value not in (0, 1):
             raise OptionError(Name(name), f" must be True or False, not {value!r}.")
 

@@ -11,7 +11,9 @@ such as the command line, words it in its own terms. Plain text is never looked 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -151,6 +153,24 @@ def joined(separator: str, pieces: Iterable[Piece]) -> Message:
     """As ``separator.join``, but it keeps the parts, and skips pieces that are empty."""
     separated = [part for piece in pieces if piece != "" for part in (separator, piece)]
     return Message(*separated[1:])
+
+
+_REPHRASE: ContextVar[Callable[[str], str]] = ContextVar("rephrase", default=str)
+
+
+def phrased(message: str) -> str:
+    """A warning, note or remedy as it is to be shown. Results and their files keep the original."""
+    return _REPHRASE.get()(message)
+
+
+@contextmanager
+def phrasing(rephrase: Callable[[str], str]) -> Iterator[None]:
+    """For a front end that words messages in its own terms."""
+    token = _REPHRASE.set(rephrase)
+    try:
+        yield
+    finally:
+        _REPHRASE.reset(token)
 
 
 # Saved fits hold these tags, so they stay when a class is renamed.

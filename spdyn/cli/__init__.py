@@ -7,7 +7,7 @@ import gc
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -19,13 +19,13 @@ from .commands.replicate import replicate
 from .commands.search import search
 from .commands.show import show
 from .commands.weights import weights
-from .help import Teaching, TeachingModels
+from .help import FitCommand, GroupedCommand
 from .wording import Wording, using
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command(cls=TeachingModels)(fit)
+app.command(cls=FitCommand)(fit)
 for _command in (show, compare, weights, search, replicate):
-    app.command(cls=Teaching)(_command)
+    app.command(cls=GroupedCommand)(_command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -49,9 +49,15 @@ def _root(
 
 def _wording(group: Any, command: str) -> Wording:
     """A saved fit's advice is about fitting, so the options of fit are known to every command."""
-    commands = [group.commands[each] for each in ("fit", command) if each in group.commands]
-    options = [each for found in commands for each in found.params if each.param_type_name == "option"]
+    commands = [group.commands[name] for name in ("fit", command) if name in group.commands]
+    parameters = [parameter for known in commands for parameter in known.params]
+    options = [parameter for parameter in parameters if parameter.param_type_name == "option"]
     return Wording(options, "kind" if command == "weights" else "weights")
+
+
+def _stop(message: str) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(2)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -62,12 +68,13 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     group = typer.main.get_command(app)
-    in_flags = _wording(group, next(iter(sys.argv[1:] if arguments is None else arguments), ""))
+    words = sys.argv[1:] if arguments is None else arguments
+    in_flags = _wording(group, words[0] if words else "")
     with warnings.catch_warnings(), using(in_flags):
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {in_flags(message)}", file=sys.stderr)
         try:
             group(arguments, prog_name="spdyn")
-        except (SpdynError, MemoryError) as error:
-            ran_out = "Out of memory. Use sparser weights or --logdet lanczos."
-            print(f"Error: {ran_out if isinstance(error, MemoryError) else in_flags(error)}", file=sys.stderr)
-            sys.exit(2)
+        except MemoryError:
+            _stop("Out of memory. Use sparser weights or --logdet lanczos.")
+        except SpdynError as error:
+            _stop(in_flags(error))

@@ -11,15 +11,12 @@ import spdyn
 
 from .._errors import DataWarning, OptionError, check_choice, ignoring_warnings, listing
 from .._messages import Call
-from .options import call, given, option, whole_or_word
+from .options import PANELS, call, given, option, whole_or_word
 from .source import Reading
-from .wording import spelling
+from .wording import TEST_OF_FUNCTION, spelling
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-# The flags for clusters of residuals.
 
 
 @dataclass(frozen=True)
@@ -46,34 +43,31 @@ class Clusters:
             return {"residual_clusters": result.residual_clusters(**options, seed=fit_of(result).settings.seed)}
 
 
-# Forecasts from a table of the coming periods, long or wide.
-
-
 def forecast_from(result: Any, future: pd.DataFrame, by_period: Callable[[Any], Any] | None) -> pd.DataFrame:
     """Columns HR60 to HR90 are fitted as the periods 60 to 90, and go on as 2000 in the table and in the forecast."""
     from ..design.reshaping import centuries_behind, future_to_long
     from ..results.interface import fit_of
 
     design = fit_of(result).design
-    keys, sample = design.request.keys, design.layout.periods
+    keys = design.request.keys
+    sample = design.layout.periods
     if keys.time not in future.columns:
         future = future_to_long(future, design.data, sample, keys.unit, keys.time)
     if behind := centuries_behind(sample, future[keys.time].unique()):
         future = future.assign(**{str(keys.time): future[keys.time] - behind})
-    forecast = result.forecast(future, *(() if by_period is None else (by_period(future),)))
+    forecast = result.forecast(future) if by_period is None else result.forecast(future, by_period(future))
     if behind:
         forecast[keys.time] += behind
     return forecast
 
 
-# What ``spdyn fit`` does with a result besides summarising it.
-
-
-_TESTS = ("chow", "cointegration", "unit-root", "hansen", "serial", "sup-lr", "endogeneity", "hausman")
-_TESTS_HELP = (
-    "mrsar: sup-lr. panel: hausman or hansen. Repeatable. "
-    "sdpd: cointegration, unit-root, hansen, serial or endogeneity. Repeatable."
-)
+_FUNCTION_OF_TEST = {test: function for function, test in TEST_OF_FUNCTION.items()}
+_TESTS = (*_FUNCTION_OF_TEST, "hausman")
+_TESTS_HELP = {
+    "mrsar": "sup-lr.",
+    "panel": "hausman or hansen. Repeatable.",
+    "sdpd": "cointegration, unit-root, hansen, serial or endogeneity. Repeatable.",
+}
 
 
 def _member(result: Any, name: str, flag: str) -> Callable[..., Any]:
@@ -94,11 +88,11 @@ def _intervals(result: Any, method: str) -> Any:
         return result.conf_int(method=method)
 
 
-def j_tests(result: Any, rival: Any, weights: str) -> list[Any]:
+def j_tests(result: Any, other: Any, weights: str) -> list[Any]:
     """Both ways round."""
     return [
-        replace(spdyn.j_test(result, rival), null=f"the fitted weights, against {weights}"),
-        replace(spdyn.j_test(rival, result), null=f"{weights}, against the fitted weights"),
+        replace(spdyn.j_test(result, other), null=f"the fitted weights, against {weights}"),
+        replace(spdyn.j_test(other, result), null=f"{weights}, against the fitted weights"),
     ]
 
 
@@ -107,17 +101,17 @@ class Analysis:
     heading: ClassVar[str] = "Impacts, tests and shocks"
 
     impacts: Annotated[bool, option("--impacts", help="Add direct, indirect and total impacts.")] = False
-    horizon: Annotated[str | None, option(help="sdpd: short, long or a number of periods, for impacts and shocks.")] = (
-        None
-    )
+    horizon: Annotated[
+        str | None, option(only={"sdpd": "short, long or a number of periods, for impacts and shocks."})
+    ] = None
     by: Annotated[
         str | None, option("--by", "--impacts-by", help="Impacts by term, variable or regime. Default: the first two.")
     ] = None
-    by_period: Annotated[bool, option("--by-period", help="Panels: impacts for each period's weights.")] = False
+    by_period: Annotated[bool, option("--by-period", only={PANELS: "Impacts for each period's weights."})] = False
     wald: Annotated[list[str] | None, option(help='Test restrictions such as "x1 = x2". Repeatable.')] = None
-    test: Annotated[list[str] | None, option(help=_TESTS_HELP)] = None
+    test: Annotated[list[str] | None, option(only=_TESTS_HELP)] = None
     alternative: Annotated[
-        str | None, option(help="sdpd: for the cointegration test, two-sided (default), less or greater.")
+        str | None, option(only={"sdpd": "For the cointegration test, two-sided (default), less or greater."})
     ] = None
     diagnostics: Annotated[
         bool, option("--diagnostics", help="Add specification tests, and the model that they point to.")
@@ -130,12 +124,13 @@ class Analysis:
     shock: Annotated[list[str] | None, option(help="Trace a shock to the unit with this id. Repeatable.")] = None
     shock_term: Annotated[str | None, option(help="The variable or term to raise. Default: the innovation.")] = None
     shock_size: Annotated[float | None, option(help="By how much. Default: 1.")] = None
-    lasting: Annotated[bool, option("--lasting", help="sdpd: the shock stays in place.")] = False
+    lasting: Annotated[bool, option("--lasting", only={"sdpd": "The shock stays in place."})] = False
     components: Annotated[
-        bool, option("--components", help="sar, sarar, mrsar, Panels: split y into stable and unstable parts.")
+        bool,
+        option("--components", only={("sar", "sarar", "mrsar", PANELS): "Split y into stable and unstable parts."}),
     ] = False
     forecast: Annotated[
-        Path | None, option(help="sdpd: a table of the regressors in the coming periods, long or wide.")
+        Path | None, option(only={"sdpd": "A table of the regressors in the coming periods, long or wide."})
     ] = None
 
     def _horizon(self) -> dict[str, Any]:
@@ -158,10 +153,7 @@ class Analysis:
         with ignoring_warnings(DataWarning, remedy=Call("impacts", by="variable")):
             return {"impacts": table("term"), "impacts_by_variable": table("variable")}
 
-    def statistics(self, result: Any, refit: Callable[..., Any]) -> dict[str, Any]:
-        """What is printed under the summary. ``refit`` fits the model again with other keywords."""
-        from ..results.interface import fit_of, phrased_checks
-
+    def _tests(self, result: Any, refit: Callable[..., Any]) -> list[Any]:
         tests = []
         for name in self.test or ():
             check_choice("--test", name, _TESTS)
@@ -169,13 +161,19 @@ class Analysis:
                 tests.append(_hausman(result, refit))
                 continue
             options = given(alternative=self.alternative) if name == "cointegration" else {}
-            member = "serial_correlation" if name == "serial" else name.replace("-", "_")
-            tests.append(_member(result, f"{member}_test", f"--test {name}")(**options))
+            tests.append(_member(result, _FUNCTION_OF_TEST[name], f"--test {name}")(**options))
+        return tests
+
+    def statistics(self, result: Any, refit: Callable[..., Any]) -> dict[str, Any]:
+        """What is printed under the summary. ``refit`` fits the model again with other keywords."""
+        from ..results.interface import fit_of, phrased_checks
+
+        tests = self._tests(result, refit)
         wanted = self.impacts or self.by or self.by_period or (self.horizon is not None and not self.shock)
         return given(
             **(self._impacts(result) if wanted else {}),
             horizon=self._horizon().get("horizon", "short") if wanted and hasattr(result, "stability") else None,
-            wald_tests=[result.wald_test(each) for each in self.wald] if self.wald else None,
+            wald_tests=[result.wald_test(restrictions) for restrictions in self.wald] if self.wald else None,
             tests=tests or None,
             chow_tests=result.chow_table() if "chow" in (self.test or ()) else None,
             regimes=None if fit_of(result).design.regimes is None else result.regime_table(),
@@ -188,10 +186,12 @@ class Analysis:
     def _about_shock(self, ids: Any) -> dict[str, Any]:
         from .._ids import as_ids, locate
 
-        units, size = self.shock or [], 1 if self.shock_size is None else self.shock_size
+        units = self.shock or []
+        size = 1 if self.shock_size is None else self.shock_size
+        staying = ", and stays there" if self.lasting else ""
         change = f"{self.shock_term or 'the innovation'} {'falls' if size < 0 else 'rises'} by {abs(size):g}"
         return {
-            "description": f"Shock: {change} in {listing(units)}{', and stays there' * self.lasting}.",
+            "description": f"Shock: {change} in {listing(units)}{staying}.",
             "shocked": locate(as_ids(units, "The shocked units"), ids).tolist(),
         }
 

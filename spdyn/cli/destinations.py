@@ -109,8 +109,7 @@ def _check_layers(source: Named, layer: str | None, output: Named, companions: l
 
 def point_out_stale_files(path: Path, written: Collection[str]) -> None:
     """A GeoPackage loses an earlier fit's further layers. Nothing shows that files are spdyn's, so they stay."""
-    left = [
-        file.path.name for file in _further_files(path, COMPANIONS.keys() - written) if file.path.expanduser().exists()
-    ]
+    files = _further_files(path, COMPANIONS.keys() - written)
+    left = [file.path.name for file in files if file.path.expanduser().exists()]
     if left:
         warn(f"Beside {path.name} there is still {listing(sorted(left))}, which is not from this fit.", DataWarning)

@@ -13,7 +13,7 @@ _CHARTS = ("coefficients", "impacts", "moran", "residuals", "likelihood", "decay
 
 def _numbers(text: str, flag: str, example: str) -> list[float]:
     try:
-        return [float(each) for each in text.split(",")]
+        return [float(number) for number in text.split(",")]
     except ValueError:
         raise OptionError(f"{flag} takes numbers between commas, such as {flag}={example}, not {text!r}.") from None
 
@@ -64,8 +64,11 @@ class MapStyle(Framing):
             return _titled(_chart(result, name, detail), self.map_title)
         values = tables.get("residual_clusters" if column == "cluster" else column, column)
         periods = fit_of(result).design.layout.periods
-        spelt = {} if periods is None else {str(each).removesuffix(" 00:00:00"): each for each in periods}
-        return result.plot(values, period=spelt.get(self.map_period or "", self.map_period), **self.style())
+        period_of_text = (
+            {} if periods is None else {str(period).removesuffix(" 00:00:00"): period for period in periods}
+        )
+        period = period_of_text.get(self.map_period or "", self.map_period)
+        return result.plot(values, period=period, **self.style())
 
 
 def is_chart(result: Any, column: str) -> bool:
@@ -92,5 +95,6 @@ def _chart(result: Any, name: str, detail: str) -> Any:
 
 def _titled(drawn: Any, title: str | None) -> Any:
     if title is not None:
-        (drawn.set_title if hasattr(drawn, "set_title") else drawn.suptitle)(title.replace("$", r"\$"))
+        set_title = drawn.set_title if hasattr(drawn, "set_title") else drawn.suptitle
+        set_title(title.replace("$", r"\$"))
     return drawn

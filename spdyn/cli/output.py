@@ -12,15 +12,13 @@ from typing import Annotated, Any, ClassVar
 import spdyn
 
 from .._errors import GeometryError, SpdynError
+from .._messages import phrased
 from .._progress import announce
 from ..io.files import check_writable
 from .destinations import point_out_stale_files
 from .mapping import MapStyle
-from .options import Conduct, option
+from .options import Conduct, has_geometry, option
 from .wording import remedies_as_json
-
-# A fit and what was asked of it, as text.
-
 
 _PRINTED_ROWS = 20
 _IMPACTS = ("impacts", "impacts_by_variable")
@@ -34,7 +32,7 @@ def summary_with(result: Any, statistics: dict[str, Any], *, with_keys: bool = F
 
     title = impacts_title(fit_of(result).is_dynamic, statistics.get("horizon", "short"))
     titles = [f"{title} by term", f"{title} by variable"] if "impacts_by_variable" in statistics else [title]
-    impacts = {each: statistics[name] for each, name in zip(titles, _IMPACTS, strict=False) if name in statistics}
+    impacts = {heading: statistics[name] for heading, name in zip(titles, _IMPACTS, strict=False) if name in statistics}
     diagnostics = statistics["diagnostics"] if "diagnostics" in statistics else unasked_diagnostics(result)
     return summarise(result, True, impacts, diagnostics, with_keys=with_keys)
 
@@ -42,7 +40,6 @@ def summary_with(result: Any, statistics: dict[str, Any], *, with_keys: bool = F
 def in_words(result: Any, statistics: dict[str, Any]) -> dict[str, Any]:
     """What the summary says that JSON would otherwise lack."""
     from ..presentation.text.diagnosis import diagnostic_verdicts
-    from ..presentation.text.phrasing import phrased
     from ..results.interface import fit_of
     from ..results.reporting.description import describe, weights_in_words
 
@@ -51,7 +48,7 @@ def in_words(result: Any, statistics: dict[str, Any]) -> dict[str, Any]:
     words = {"model_name": model.title, "weights": None if weights is None else weights_in_words(weights)}
     verdicts = diagnostic_verdicts(model, statistics["diagnostics"]) if "diagnostics" in statistics else None
     advice = {"warnings": result.warnings} | ({} if verdicts is None else {"verdicts": verdicts})
-    return words | {name: [phrased(each) for each in texts] for name, texts in advice.items()}
+    return words | {name: [phrased(text) for text in texts] for name, texts in advice.items()}
 
 
 def _statistic(name: str, value: Any) -> str:
@@ -63,7 +60,7 @@ def _statistic(name: str, value: Any) -> str:
         return f"95% {words}: {number(value[0])} to {number(value[1])}"
     if hasattr(value, "columns"):
         return "\n".join(table_lines(formatted(value, words.capitalize())))
-    return "\n".join(paragraph(repr(each), 120) for each in value)
+    return "\n".join(paragraph(repr(test), 120) for test in value)
 
 
 def _by_unit(name: str, table: Any) -> str:
@@ -72,7 +69,7 @@ def _by_unit(name: str, table: Any) -> str:
 
     title = name.capitalize().replace("_", " ")
     if name == "shock":
-        tables = ("\n".join(table_lines(each)) for each in shock_tables(table, table.attrs["shocked"]))
+        tables = ("\n".join(table_lines(part)) for part in shock_tables(table, table.attrs["shocked"]))
         return "\n\n".join([table.attrs["description"], *tables])
     if "cluster" in table.columns:
         title += ": " + ", ".join(f"{count:,} {kind}" for kind, count in table["cluster"].value_counts().items())
@@ -86,9 +83,6 @@ def as_text(result: Any, statistics: dict[str, Any], tables: dict[str, Any]) -> 
     sections = [summary_with(result, statistics, with_keys="diagnostics" in statistics).as_text()]
     sections += [_statistic(name, value) for name, value in statistics.items() if name not in shown]
     return "\n\n".join([*sections, *(_by_unit(name, table) for name, table in tables.items())])
-
-
-# Printing and saving what a command made.
 
 
 def check_outputs(
@@ -119,7 +113,7 @@ def save_map(draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
 
 
 def _with_shapes(predicted: Any) -> Any:
-    if not hasattr(type(predicted), "geom_type"):
+    if not has_geometry(predicted):
         raise GeometryError("--out and --map need geometry, and the rows to predict have none. Use a layer, or --json.")
     return predicted
 
@@ -129,7 +123,7 @@ def _keyed(result: Any, predicted: Any) -> Any:
     from ..results.interface import fit_of
 
     keys = fit_of(result).design.request.keys
-    named = [each for each in (keys.unit, keys.time) if each in predicted.columns]
+    named = [key for key in (keys.unit, keys.time) if key in predicted.columns]
     table = predicted[[*named, "prediction", "std_error", "lower", "upper"]]
     return table.set_index(named) if named else table
 
@@ -140,9 +134,9 @@ def _jsonable(value: Any) -> Any:
     if hasattr(value, "to_dict"):
         value = value.to_dict("index") if value.ndim == 2 else value.to_dict()
     if isinstance(value, dict):
-        return {str(key): _jsonable(each) for key, each in value.items()}
+        return {str(key): _jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_jsonable(each) for each in value]
+        return [_jsonable(item) for item in value]
     # JSON has no NaN.
     return None if isinstance(value, float) and not math.isfinite(value) else value
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import spdyn
 
 from .._errors import DataWarning, IdError, OptionError, warn
-from .options import given, option
+from .options import given, has_geometry, option
 from .source import Reading
 
 if TYPE_CHECKING:
@@ -62,18 +62,17 @@ class Prediction:
         if self.predict is not None and self.predict_missing:
             raise OptionError("--predict takes new rows and --predict-missing the fitted ones. Use one of them.")
         if self.predict is None:
-            if self.predict_layer or (
-                not self.predict_missing and (self.predict_weights or self.predict_error_weights)
-            ):
+            has_weights = self.predict_weights or self.predict_error_weights
+            if self.predict_layer or (has_weights and not self.predict_missing):
                 raise OptionError("--predict-layer and --predict-weights go with --predict. Name the rows to predict.")
             return None
         options = given(na_values=reading.na_values, decimal=reading.decimal, encoding=reading.encoding)
         rows = spdyn.read(self.predict, layer=self.predict_layer, **options)
-        if not hasattr(type(rows), "geom_type") and reading.x in rows.columns and reading.y in rows.columns:
+        if not has_geometry(rows) and reading.x in rows.columns and reading.y in rows.columns:
             return spdyn.read(
                 self.predict, layer=self.predict_layer, x=reading.x, y=reading.y, crs=reading.crs, **options
             )
-        if hasattr(type(rows), "geom_type") and rows.crs is None and reading.crs is not None:
+        if has_geometry(rows) and rows.crs is None and reading.crs is not None:
             return rows.set_crs(reading.crs)
         return rows
 
@@ -85,7 +84,8 @@ class Prediction:
         from ..results.interface import fit_of, missing_with_positions
         from ..results.prediction.missing import fitted_parts, prediction_layer
 
-        fit, data = fit_of(result), None
+        fit = fit_of(result)
+        data = None
         if rows is not None:
             data, note = with_unit_ids(fitted_parts(fit), without_known_outcome(fit.design, rows))
             if note and (self.predict_weights or self.predict_error_weights):
@@ -102,10 +102,10 @@ class Prediction:
 
 def _read(path: Path | None, fitted: Any) -> Any:
     """Standardised as the fit's weights are."""
-    from ..weights.interface import is_row_standardised, scaling_in_words
+    from ..weights.interface import is_row_standardised, is_scaled_spectrally
 
     if path is None:
         return None
     if fitted is None or is_row_standardised(fitted):
         return spdyn.weights.read(path)
-    return spdyn.weights.read(path, standardize="spectral" if "eigenvalue" in scaling_in_words(fitted) else None)
+    return spdyn.weights.read(path, standardize="spectral" if is_scaled_spectrally(fitted) else None)

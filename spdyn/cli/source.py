@@ -12,7 +12,7 @@ import spdyn
 
 from .._errors import IdError
 from ..io.sources import source_of
-from .options import option
+from .options import PANELS, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,13 +81,13 @@ class Keys:
     heading: ClassVar[str] = "Units and periods"
 
     unit: Annotated[str | None, option(help="The id column.")] = None
-    time: Annotated[str | None, option(help="Panels: the period column.")] = None
+    time: Annotated[str | None, option(only={PANELS: "The period column."})] = None
     geometry: Annotated[Path | None, option(help="A layer to join the table to, by --unit.")] = None
     geometry_unit: Annotated[str | None, option(help="That layer's id column, if it has another name.")] = None
     geometry_layer: Annotated[str | None, option(help="The layer within --geometry.")] = None
 
     wide: Annotated[
-        bool, option("--wide", help="Panels: the formula's variables have a column per period: HR60, HR70.")
+        bool, option("--wide", only={PANELS: "The formula's variables have a column per period: HR60, HR70."})
     ] = False
 
     def lengthened(
@@ -99,15 +99,15 @@ class Keys:
 
         if not self.wide:
             return data, self
-        names = dict.fromkeys([*(name for each in formulas for name in variable_names(each, data.columns)), *others])
+        variables = [name for formula in formulas for name in variable_names(formula, data.columns)]
+        names = dict.fromkeys([*variables, *others])
         stubs = [name for name in names if name not in data.columns or len(period_columns(data.columns, name)) > 1]
         if forecasting:
             outcome = variable_names(formulas[0].partition("~")[0] + "~ 1", data.columns)
             data = data.drop(columns=columns_ahead(data.columns, next(iter(outcome), ""), stubs))
         keys = replace(self, unit=self.unit or "unit", time=self.time or "time")
-        return spdyn.wide_to_long(
-            data, [each for each in stubs if each != keys.time], unit=self.unit, time=str(keys.time)
-        ), keys
+        stubs = [stub for stub in stubs if stub != keys.time]
+        return spdyn.wide_to_long(data, stubs, unit=self.unit, time=str(keys.time)), keys
 
     def separate_layer(self) -> pd.DataFrame | None:
         """The layer of ``--geometry``, with its id column named as in the table."""
@@ -117,15 +117,18 @@ class Keys:
             return None
         if self.unit is None:
             raise IdError("A table is joined to --geometry by id. Name the id column with --unit.")
-        shapes = with_counting_key(_read(self.geometry, layer=self.geometry_layer), self.geometry_unit or self.unit)
-        return shapes.assign(**{self.unit: column_or_level(shapes, self.geometry_unit or self.unit, "--geometry-unit")})
+        own_unit = self.geometry_unit or self.unit
+        shapes = with_counting_key(_read(self.geometry, layer=self.geometry_layer), own_unit)
+        return shapes.assign(**{self.unit: column_or_level(shapes, own_unit, "--geometry-unit")})
 
     def shapes(self, data: pd.DataFrame, joined: pd.DataFrame | None, *, drop_empty: bool) -> pd.DataFrame:
         """What weights are built from. A panel that carries its own geometry repeats every shape."""
         from ..io.shapes import active_geometry, are_empty
 
         rows = data if joined is None else joined
-        if drop_empty and (geometry := active_geometry(rows)) is not None and (empty := are_empty(geometry)).any():
-            rows = rows[~empty]
+        geometry = active_geometry(rows) if drop_empty else None
+        if geometry is not None:
+            empty = are_empty(geometry)
+            rows = rows[~empty] if empty.any() else rows
         is_panel = joined is None and self.time is not None and self.unit in data.columns
         return rows.drop_duplicates(self.unit) if is_panel else rows

@@ -9,14 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import spdyn
 
 from .._errors import OptionError
-from .options import call, given, option
+from .options import PANELS, call, given, option
 from .weights_options import weights_from_file
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-# Which model the command line asks for.
 
 
 MODELS = {
@@ -53,7 +50,8 @@ def spelling_of(text: str) -> str:
 
 def model_name(text: str) -> str:
     """One of ``NAMES``."""
-    if (name := spelling_of(text)) not in NAMES:
+    name = spelling_of(text)
+    if name not in NAMES:
         raise OptionError(f"{text!r} is not a model. Choose from {', '.join(DESCRIPTIONS)}.")
     return name
 
@@ -87,46 +85,48 @@ class Specification:
     regime_terms: Annotated[
         list[str] | None, option("--regime-term", help="A term that differs by regime. Repeatable. Default: all.")
     ] = None
-    regime_lag: Annotated[bool | None, option("--regime-lag", help="sar: a rho for each regime.")] = None
+    regime_lag: Annotated[bool | None, option("--regime-lag", only={"sar": "A rho for each regime."})] = None
     regime_variance: Annotated[bool | None, option("--regime-variance", help="A variance for each regime.")] = None
     missing: Annotated[str | None, option(help="What a gap means: raise (default), unobserved, absent or drop.")] = None
     effects: Annotated[
-        str | None, option(help="panel: unit (default), time, twoway or random. sdpd: unit (default) or twoway.")
+        str | None,
+        option(only={"panel": "unit (default), time, twoway or random.", "sdpd": "unit (default) or twoway."}),
     ] = None
-    lag: Annotated[bool | None, option("--lag/--no-lag", help="Panels: include rho (default).")] = None
-    error: Annotated[bool | None, option("--error", help="Panels: include lam.")] = None
+    lag: Annotated[bool | None, option("--lag/--no-lag", only={PANELS: "Include rho (default)."})] = None
+    error: Annotated[bool | None, option("--error", only={PANELS: "Include lam."})] = None
     error_process: Annotated[
-        str | None, option(help="sem, sarar, panel: ar (default), or ma for errors that are a moving average.")
+        str | None,
+        option(only={("sem", "sarar", "panel"): "ar (default), or ma for errors that are a moving average."}),
     ] = None
     serial: Annotated[
         bool | None,
         option(
             "--serial",
-            help="panel: include phi, an AR(1) of the errors. sdpd: use GMM that allows for serial correlation.",
+            only={
+                "panel": "Include phi, an AR(1) of the errors.",
+                "sdpd": "Use GMM that allows for serial correlation.",
+            },
         ),
     ] = None
-    random_effects: Annotated[str | None, option(help="panel: anselin (default), kkp or general.")] = None
-    period_effects: Annotated[bool | None, option("--period-effects", help="panel: dummies with random effects.")] = (
-        None
-    )
-    factors: Annotated[str | None, option(help="Panels: the number of common factors, or auto.")] = None
-    endogenous: Annotated[str | None, option(help='sdpd: the equation of the weights variables, "z ~ x".')] = None
-    time_lag: Annotated[bool | None, option("--time-lag/--no-time-lag", help="sdpd: include tau.")] = None
+    random_effects: Annotated[str | None, option(only={"panel": "anselin (default), kkp or general."})] = None
+    period_effects: Annotated[
+        bool | None, option("--period-effects", only={"panel": "Dummies with random effects."})
+    ] = None
+    factors: Annotated[str | None, option(only={PANELS: "The number of common factors, or auto."})] = None
+    endogenous: Annotated[str | None, option(only={"sdpd": 'The equation of the weights variables, "z ~ x".'})] = None
+    time_lag: Annotated[bool | None, option("--time-lag/--no-time-lag", only={"sdpd": "Include tau."})] = None
     space_time_lag: Annotated[
-        bool | None, option("--space-time-lag/--no-space-time-lag", help="sdpd: include eta.")
+        bool | None, option("--space-time-lag/--no-space-time-lag", only={"sdpd": "Include eta."})
     ] = None
 
     def checked(self, formulas: list[str]) -> list[str]:
         """With those of the weights variables and the instruments, if any; none of them can run code."""
         from ..design.formulas.sides import check_plain
 
-        formulas = [*formulas, *(each for each in (self.endogenous, self.instruments) if each is not None)]
-        for each in formulas:
-            check_plain(each)
+        formulas = [*formulas, *given(endogenous=self.endogenous, instruments=self.instruments).values()]
+        for formula in formulas:
+            check_plain(formula)
         return formulas
-
-
-# The flags that say which errors may be correlated.
 
 
 _KERNELS = "knn:K or band:DISTANCE, optionally with a shape as in knn:40:quadratic, or a file of kernel weights."
@@ -134,11 +134,13 @@ _KERNELS = "knn:K or band:DISTANCE, optionally with a shape as in knn:40:quadrat
 
 @dataclass(frozen=True)
 class Correlation:
+    """Which errors may be correlated."""
+
     heading: ClassVar[str] = "Estimation"
 
     cluster: Annotated[
         list[str] | None,
-        option(help="Cluster the errors by this column; twice for two-way. Panels: by default, the unit."),
+        option(help="Cluster the errors by this column; twice for two-way.", only={PANELS: "By default, the unit."}),
     ] = None
     kernel: Annotated[str | None, option(help=f"For --cov-type hac: {_KERNELS}")] = None
     lags: Annotated[int | None, option(help="For --cov-type driscoll-kraay. Default: T^(1/4).")] = None

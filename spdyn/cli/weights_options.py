@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import spdyn
 
 from .._errors import GeometryError, IdError, OptionError, Remarks, check_choice, listing
-from .options import call, given, option
+from .options import PANELS, call, flag_name, given, has_geometry, option
 from .source import Keys, Reading
 from .wording import spelling
 
@@ -20,19 +20,17 @@ if TYPE_CHECKING:
     from ..weights import Weights
 
 
-# A weights file on the command line, where the data supply what Python's caller would pass as ``ids``.
-
-
 def weights_from_file(path: Path, rows: pd.DataFrame, unit: str | None, options: dict[str, Any]) -> Weights:
-    """``rows`` has one row for each unit, and may have geometry."""
+    """``rows`` has one row for each unit, and may have geometry. It supplies what Python's caller passes as ``ids``."""
     from .._ids import frame_ids
     from ..io.shapes import active_geometry
     from ..weights.interface import from_links, parse, readings_of
 
-    for name in sorted(options.keys() - {"records", "values", "standardize"}):
-        flag = "neighbors" if name == "k" else name.replace("_", "-")
-        raise OptionError(f"--{flag} does not apply to a weights file. Leave it out.")
-    links, records, shapes = parse(path), options.get("records"), active_geometry(rows)
+    if untaken := options.keys() - {"records", "values", "standardize"}:
+        raise OptionError(f"--{flag_name(min(untaken))} does not apply to a weights file. Leave it out.")
+    links = parse(path)
+    records = options.get("records")
+    shapes = active_geometry(rows)
     if unit is None and links.key is not None and not records:
         unit = next((name for name in rows.columns if str(name).casefold() == links.key.casefold()), None)
     ids = frame_ids(rows, unit) if unit is None or (unit in rows.columns and rows[unit].is_unique) else None
@@ -54,12 +52,12 @@ def _check_no_id_column(labels: pd.Index, name: str, rows: pd.DataFrame) -> None
 
     if active_geometry(rows) is not None or labels.dtype.kind != "i":
         return
-    whole = [each for each in rows.columns if rows[each].dtype.kind in "iu" and rows[each].is_unique]
-    if rivals := [each for each in whole if len(readings_of(labels, pd.Index(rows[each]))) > 1]:
+    whole = [column for column in rows.columns if rows[column].dtype.kind in "iu" and rows[column].is_unique]
+    if id_columns := [column for column in whole if len(readings_of(labels, pd.Index(rows[column]))) > 1]:
         raise IdError(
-            f"The numbers in {name} could number the rows, or be the values of {listing(rivals)}. Pass --records if "
-            "they number the rows, as spdep's and GeoDa's do unless they are given an id column; otherwise pass "
-            f"--no-records --unit {rivals[0]}."
+            f"The numbers in {name} could number the rows, or be the values of {listing(id_columns)}. Pass --records "
+            "if they number the rows, as spdep's and GeoDa's do unless they are given an id column; otherwise pass "
+            f"--no-records --unit {id_columns[0]}."
         )
 
 
@@ -68,15 +66,15 @@ def check_against(weights: Weights, layer: pd.DataFrame, unit: str | None) -> No
     from ..design.alignment import check_alignment, placement_of
     from ..design.layout import RowKeys, lay_out
 
-    keys, remarks = RowKeys(unit or (weights.ids.name if weights.ids.name in layer.columns else None)), Remarks()
+    if not unit:
+        unit = weights.ids.name if weights.ids.name in layer.columns else None
+    keys = RowKeys(unit)
+    remarks = Remarks()
     try:
         layout = lay_out(layer, weights.ids, keys, remarks)
     except IdError:
         return
     check_alignment(weights, layout, keys, placement_of(layer, keys, layout.ids, None, remarks), remarks)
-
-
-# Weights from their spelling on the command line.
 
 
 KINDS = (
@@ -157,13 +155,15 @@ class WeightsRecipe:
             raise OptionError("--weights own and --decay-kernel go together, and --decay-bounds goes with them.")
 
     def build(self, spec: str, shapes: pd.DataFrame, ids: str | None) -> Any:
-        builders, kind, options = spdyn.weights, spec.partition(":")[0].lower(), self._options()
+        builders = spdyn.weights
+        kind = spec.partition(":")[0].lower()
+        options = self._options()
         self._check_own(kind)
         if spec.lower() not in ("queen", "rook") and kind not in ("knn", "band", *FAMILIES):
             if not (Path(spec).suffix or Path(spec).is_file()):
                 raise OptionError(f"{spec!r} is not a kind of weights. Use {KINDS}.")
             built = weights_from_file(Path(spec), shapes, ids, options)
-        elif not hasattr(type(shapes), "geom_type") and self.distances is None:
+        elif not has_geometry(shapes) and self.distances is None:
             raise GeometryError(
                 f"{kind} weights need geometry, and the data have none. Add a layer with --geometry, or give "
                 "--weights a file."
@@ -185,23 +185,22 @@ class WeightsRecipe:
         return built.non_geographic() if self.non_geographic else built
 
 
-# Weights that change by period, from their spelling on the command line.
-
-
 @dataclass(frozen=True)
 class Variation:
+    """Weights that change by period."""
+
     heading: ClassVar[str] = "Weights that change by period"
 
     vary_on: Annotated[
-        list[str] | None, option(help="Panels: weight each link by this column, by period. Repeatable.")
+        list[str] | None, option(only={PANELS: "Weight each link by this column, by period. Repeatable."})
     ] = None
-    vary_by: Annotated[str, option(help="Panels: inverse_distance (default) or price_ratio.")] = "inverse_distance"
-    weights_table: Annotated[Path | None, option(help="Panels: weights in four columns: period, from, to, weight.")] = (
-        None
-    )
-    empty_rows: Annotated[str, option(help="Panels: zero (default), or uniform to link such units to all others.")] = (
-        "zero"
-    )
+    vary_by: Annotated[str, option(only={PANELS: "inverse_distance (default) or price_ratio."})] = "inverse_distance"
+    weights_table: Annotated[
+        Path | None, option(only={PANELS: "Weights in four columns: period, from, to, weight."})
+    ] = None
+    empty_rows: Annotated[
+        str, option(only={PANELS: "zero (default), or uniform to link such units to all others."})
+    ] = "zero"
 
     def builder(self, base: Any, keys: Keys, recipe: WeightsRecipe, reading: Reading) -> Callable[[Any], Any] | None:
         """What gives the weights for a panel, the fitted one or a future one."""
@@ -226,9 +225,10 @@ class Variation:
         scaling |= dict(zip(("time", "origin", "destination", "weight"), table.columns, strict=True))
 
         def from_table(data: Any) -> Any:
-            built = spdyn.weights.from_long(
-                table, ids=data[keys.unit].unique() if keys.unit in data else None, **scaling
-            )
-            return {period: each.non_geographic() if recipe.non_geographic else each for period, each in built.items()}
+            ids = data[keys.unit].unique() if keys.unit in data else None
+            by_period = spdyn.weights.from_long(table, ids=ids, **scaling)
+            if recipe.non_geographic:
+                return {period: weights.non_geographic() for period, weights in by_period.items()}
+            return dict(by_period.items())
 
         return from_table

@@ -14,8 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._errors import SpdynError
-from .._messages import Call, Keyword, Message, Omission, Part, Piece, PythonOnly, Remedy, parts_of
-from ..presentation.text.phrasing import phrasing
+from .._messages import Call, Keyword, Message, Omission, Part, Piece, PythonOnly, Remedy, parts_of, phrasing
 
 OPTION_OF_KEYWORD = {
     "k": "neighbors",

@@ -140,7 +140,7 @@ def _within(record: Method) -> Method:
 
 def _efficient(record: Method) -> Method:
     """The same instruments, weighted for the errors that the covariance allows. Under equal variances it is 2SLS."""
-    cov_types = ("robust", *(each for each in record.cov_types if each != "robust"))
+    cov_types = ("robust", *(kind for kind in record.cov_types if kind != "robust"))
     return replace(record, name="gmm", label="two-step GMM", citation="Hansen (1982)", cov_types=cov_types)
 
 
@@ -172,7 +172,8 @@ def _error_moments(name: str, citation: str) -> Method:
 def _with_regimes(record: Method) -> Method:
     """Regimes are only further regressors, and their variances are case weights that are estimated in turn."""
     weighted = "case weights" in record.supports and record.option("decay") is None and "SDPD" not in record.models
-    return replace(record, supports=(*record.supports, "regimes", *["regime variances"] * weighted))
+    features = ("regimes", "regime variances") if weighted else ("regimes",)
+    return replace(record, supports=(*record.supports, *features))
 
 
 METHODS: list[Method] = [
@@ -334,4 +335,4 @@ METHODS[:] = map(_with_regimes, METHODS)
 
 
 def methods_of(model: str) -> list[Method]:
-    return [each for each in METHODS if model in each.models]
+    return [record for record in METHODS if model in record.models]

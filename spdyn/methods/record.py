@@ -104,13 +104,13 @@ class Method:
         return getattr(importlib.import_module(module, "spdyn.estimators"), function)
 
     def option(self, name: str) -> Option | None:
-        return next((each for each in self.options if each.name == name), None)
+        return next((option for option in self.options if option.name == name), None)
 
     def unsupported(self, features: Collection[str]) -> list[str]:
         return sorted({*features} - {*self.supports, *self.requires})
 
     def lacking(self, features: Collection[str]) -> list[str]:
-        return [each for each in self.requires if each not in features]
+        return [feature for feature in self.requires if feature not in features]
 
     def suits(self, features: Collection[str]) -> bool:
         return not self.unsupported(features) and not self.lacking(features)

@@ -17,12 +17,11 @@ from PIL import Image
 
 from .. import __version__
 from .._errors import EstimationError, FormulaError, GeometryError, SizeError
-from .._messages import Message
+from .._messages import Message, phrased
 from .tables.impacts import IMPACTS_NOTE, ImpactEstimates
 from .tables.markup import table_html
 from .tables.table import formatted
 from .text.diagnosis import diagnostic_table
-from .text.phrasing import phrased
 from .text.summary import Summary
 
 Made = TypeVar("Made")

@@ -11,9 +11,9 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InferenceWarning, Remarks
+from .._messages import phrased
 from ..linalg.engine import Engine
 from ..linalg.sparse.types import Array
-from ..presentation.text.phrasing import phrased
 from ..weights import DecayFamily
 from .classes.changing import VaryingResult
 from .classes.decay import DecayResult

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._messages import remedies_in
+from ..design.formulas.sides import RENAME_COLUMN
 from ..design.periods import doubt_of_order
 from ..estimators.core.leverage import informative
 from ..estimators.core.sandwich import Dependence, freedom_left, groups_in, is_corrected
@@ -63,7 +65,7 @@ def _misread_data(fit: Fit) -> Iterator[str]:
         yield "it may have taken the periods in the wrong order"
     terms = [name for names in design.sides[1].term_columns.values() for name in names]
     lost = [name for name in terms if name.startswith("Q(") and name not in design.regressors]
-    if (lost and design.regimes is None) or "both be named" in getattr(design.sides[1], "reason", ""):
+    if (lost and design.regimes is None) or RENAME_COLUMN in remedies_in(getattr(design.sides[1], "reason", "")):
         yield "it lost a term whose column was named like another term"
     cluster = fit.fit_options.get("cluster")
     labels = [*design.request.absorb, *(cluster if isinstance(cluster, list) else [cluster])]

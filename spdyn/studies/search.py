@@ -199,14 +199,14 @@ def search(
         for index, outcome in as_completed(judge, candidates):
             outcomes[index] = Attempt(error=outcome.reason) if isinstance(outcome, Lost) else outcome
             announce(f"{len(outcomes):,} of {len(candidates):,} candidates")
-    table = _tabulated(list(itertools.product(*axes)), [outcomes[each] for each in range(len(candidates))], criterion)
+    table, messages = _tabulated(
+        list(itertools.product(*axes)), [outcomes[each] for each in range(len(candidates))], criterion
+    )
     table = table.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
     ranked = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank"))
     found = Search(ranked, criterion, partial(fit, candidates[table.index[0]]))
     if len(errors := found.failures["error"]):
-        # The table keeps only the text of an error.
-        messages = {outcome.error: outcome.error for outcome in outcomes.values()}
-        first_error = messages.get(errors.iloc[0]) or errors.iloc[0]
+        first_error = messages[table.index[errors.index[0] - 1]]
         warn(
             Message(
                 f"{counted(len(errors), 'candidate')} of {len(table):,} could not be ranked. The first: ", first_error
@@ -313,7 +313,8 @@ def _objection(footing: Footing | str, usual: Footing | str) -> str:
     )
 
 
-def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt], criterion: str) -> pd.DataFrame:
+def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt], criterion: str) -> tuple[pd.DataFrame, list[Any]]:
+    """The table, and each candidate's error as a message, since a table keeps only the text."""
     footings = [each.value["footing"] for each in outcomes if each.error is None]
     if not footings:
         raise EstimationError("No candidate could be fitted. The first gave ", outcomes[0].error)
@@ -322,6 +323,5 @@ def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt], criterion:
         error = each.error or _objection(each.value["footing"], usual)
         texts = {"warnings": " ".join(text for _, text in each.warnings), "error": error}
         rows.append(dict(zip(_KEYS, name, strict=True)) | ({"converged": False} if error else each.value) | texts)
-    return pd.DataFrame(
-        rows, columns=[*_KEYS, *(_HELD_OUT if criterion == "cv" else _NUMBERS), "converged", "warnings", "error"]
-    )
+    columns = [*_KEYS, *(_HELD_OUT if criterion == "cv" else _NUMBERS), "converged", "warnings", "error"]
+    return pd.DataFrame(rows, columns=columns), [row["error"] for row in rows]

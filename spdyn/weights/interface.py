@@ -74,6 +74,10 @@ def is_row_standardised(weights: Weights) -> bool:
     return weights._row_standardised
 
 
+def is_scaled_spectrally(weights: Weights) -> bool:
+    return weights._spectral
+
+
 def scaling_in_words(weights: Weights) -> str:
     return weights._scaling
 

@@ -83,10 +83,11 @@ def compare(
 ) -> None:
     """Set saved fits side by side, in a table for a paper."""
     tabulation.check(conduct.overwrite)
-    names, options = lettering.name, figures.keywords() | lettering.keywords()
+    names = lettering.name
+    options = figures.keywords() | lettering.keywords()
     if names and not len(names) == len({*names}) == len(files):
         raise OptionError(f"Give a different --name for each of the {counted(len(files), 'file')}, or none.")
     with conduct.reporting():
-        fits = [spdyn.load(each, trust_formula=trust_formula) for each in files]
+        fits = [spdyn.load(file, trust_formula=trust_formula) for file in files]
         table = spdyn.compare(dict(zip(names, fits, strict=True)) if names else fits, **options)
     tabulation.deliver(table, conduct.overwrite)

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import typer
 
 from ..._errors import GeometryError
-from ...methods.choice import cov_type_help, option_help
 from ..analysis import Analysis, Clusters, j_tests
-from ..options import Conduct, Workers, call, given, grouped, option
+from ..help import cov_type_help, option_help
+from ..options import PANELS, Conduct, Workers, call, given, grouped, has_geometry, option
 from ..output import Outputs
 from ..prediction import Prediction, Validation
 from ..source import Keys, Reading
@@ -33,20 +33,20 @@ if TYPE_CHECKING:
 # As many as a polygon has on average.
 _NEIGHBOURS_OF_POINTS = 6
 
+_WEIGHTS_HELP = {
+    ("ols", "sar", "sem", "sarar", PANELS): f"{KINDS}. Default: queen.",
+    ("sem", "panel"): "With exp, power or own and no number, the decay is estimated.",
+    "mrsar": "The kernel whose decay is estimated: exp (default), power or own.",
+}
+
 
 @dataclass(frozen=True)
 class SpatialTerms:
     heading: ClassVar[str] = "Neighbours"
 
-    weights: Annotated[
-        str | None,
-        option(
-            help=f"ols, sar, sem, sarar, panel, sdpd: {KINDS}. Default: queen. "
-            "mrsar, sem and panel estimate the decay of exp (mrsar's default), power or own."
-        ),
-    ] = None
+    weights: Annotated[str | None, option(only=_WEIGHTS_HELP)] = None
     error_weights: Annotated[
-        str | None, option(help="sarar, panel: other weights for the error term, spelt as --weights.")
+        str | None, option(only={("sarar", "panel"): "Other weights for the error term, spelt as --weights."})
     ] = None
     rival_weights: Annotated[
         str | None, option(help="Add J tests against the same model on these weights, spelt as --weights.")
@@ -62,12 +62,12 @@ class Estimation:
     heading: ClassVar[str] = "Estimation"
 
     method: Annotated[str | None, option(help="The estimator.")] = None
-    approach: Annotated[str | None, option(help=f"Panels: {option_help('approach')}")] = None
+    approach: Annotated[str | None, option(only={PANELS: option_help("approach")})] = None
     bias_correction: Annotated[
-        bool | None, option("--bias-correction/--no-bias-correction", help="sdpd: correct QML's bias (default).")
+        bool | None, option("--bias-correction/--no-bias-correction", only={"sdpd": "Correct QML's bias (default)."})
     ] = None
     moments: Annotated[str | None, option(help=option_help("moments"))] = None
-    hybrid: Annotated[bool | None, option("--hybrid", help="sem: fall back to QML near the bound.")] = None
+    hybrid: Annotated[bool | None, option("--hybrid", only={"sem": "Fall back to QML near the bound."})] = None
     decay: Annotated[float | None, option(help="Hold an estimated decay fixed.")] = None
     logdet: Annotated[str | None, option(help="auto (default), eigen, cholesky, lu or lanczos.")] = None
     cov_type: Annotated[str | None, option(help=f"Default: the method's first. {cov_type_help()}")] = None
@@ -79,20 +79,27 @@ class Estimation:
 
 def _weights_to_test_with(shapes: Any) -> str | None:
     """The default weights, where the data have shapes. Points have no borders, so they get their nearest neighbours."""
-    if not hasattr(type(shapes), "geom_type") or (shapes.geometry.isna() | shapes.geometry.is_empty).any():
+    if not has_geometry(shapes) or (shapes.geometry.isna() | shapes.geometry.is_empty).any():
         return None
     if shapes.geom_type.str.endswith("Polygon").all():
         return "queen"
     return f"knn:{_NEIGHBOURS_OF_POINTS}" if len(shapes) > _NEIGHBOURS_OF_POINTS + 1 else None
 
 
+def _default_weights(model: str, recipe: WeightsRecipe) -> str:
+    if recipe.decay_kernel:
+        return "own"
+    return "exp" if model == "mrsar" else "queen"
+
+
 def _spatial_arguments(
     model: str, data: pd.DataFrame, shapes: pd.DataFrame, keys: Keys, terms: SpatialTerms, recipe: WeightsRecipe
 ) -> dict[str, Any]:
-    unit, durbin = keys.unit, terms.durbin or terms.durbin_term
+    unit = keys.unit
+    durbin = terms.durbin or terms.durbin_term
     if model == "ols" and not (terms.weights or durbin):
         return given(unit=unit, time=keys.time)
-    spelling = terms.weights or ("own" if recipe.decay_kernel else "exp" if model == "mrsar" else "queen")
+    spelling = terms.weights or _default_weights(model, recipe)
     if model == "mrsar" or (model in ("sem", "panel") and spelling.lower() in FAMILIES):
         weights = recipe.family(spelling, shapes, unit)
     else:
@@ -132,17 +139,13 @@ def fit(
     outputs.check(conduct.overwrite)
     formulas = specification.checked([formula])
     with conduct.reporting(), workers.working():
-        data, keys = keys.lengthened(
-            reading.read_for(file, formulas, keys),
-            formulas,
-            variation.vary_on or [],
-            forecasting=bool(analysis.forecast),
-        )
+        data = reading.read_for(file, formulas, keys)
+        data, keys = keys.lengthened(data, formulas, variation.vary_on or [], forecasting=bool(analysis.forecast))
         new_rows = prediction.rows(reading)
         joined = keys.separate_layer()
         drop_empty = specification.missing == "drop" and recipe.needs_shapes(terms.weights)
         shapes = keys.shapes(data, joined, drop_empty=drop_empty)
-        if (outputs.out or outputs.map) and not hasattr(type(shapes), "geom_type"):
+        if (outputs.out or outputs.map) and not has_geometry(shapes):
             raise GeometryError("--out and --map need geometry, and the data have none. Add a layer with --geometry.")
         if model == "ols" and analysis.diagnostics and not (terms.weights or terms.durbin or terms.durbin_term):
             terms = replace(terms, weights=_weights_to_test_with(shapes))
@@ -163,11 +166,13 @@ def fit(
             return call(unfitted.fit, name, **given(**asdict(estimation)), **dependent, **instruments)
 
         result = fitted()
-        statistics, tables = analysis.statistics(result, fitted), analysis.tables(result, reading, by_period)
-        tables |= clusters.tables(result)
-        if (spelling := terms.rival_weights) is not None:
-            rival = fitted(weights=recipe.for_errors(spelling).build(spelling, shapes, arguments.get("unit")))
-            statistics["tests"] = [*statistics.get("tests", []), *j_tests(result, rival, spelling)]
+        statistics = analysis.statistics(result, fitted)
+        tables = analysis.tables(result, reading, by_period) | clusters.tables(result)
+        spelling = terms.rival_weights
+        if spelling is not None:
+            other_weights = recipe.for_errors(spelling).build(spelling, shapes, arguments.get("unit"))
+            tests = j_tests(result, fitted(weights=other_weights), spelling)
+            statistics["tests"] = [*statistics.get("tests", []), *tests]
         validation.add(result, prediction.predict_level, statistics, tables)
     outputs.finish(
         result,

@@ -18,35 +18,39 @@ _TABLES = (
 )
 
 
-def _summary(cells: Any) -> Any:
+def _summary(figures: Any) -> Any:
     from ...presentation.text.summary import Summary, Table
 
     def figure(value: float, style: str = ".4f") -> str:
-        return "" if value != value else format(value, style if abs(value) < 1e5 else ".2e")
+        if value != value:
+            return ""
+        return format(value, style if abs(value) < 1e5 else ".2e")
 
     rows = [
         [
-            *each[:5],
-            *map(figure, (each.published, each.ours, each.simulation_error)),
-            figure(each.gap, ".1f"),
-            "" if each.agrees else "differs",
-            figure(each.failed, ".0f") if each.failed else "",
-            figure(each.recovered),
-            figure(each.recovered_gap, ".1f"),
+            *row[:5],
+            *map(figure, (row.published, row.ours, row.simulation_error)),
+            figure(row.gap, ".1f"),
+            "" if row.agrees else "differs",
+            figure(row.failed, ".0f") if row.failed else "",
+            figure(row.recovered),
+            figure(row.recovered_gap, ".1f"),
         ]
-        for each in cells.itertuples(index=False)
+        for row in figures.itertuples(index=False)
     ]
-    header = [*cells.columns[:7], "sim. error", "gap", "", "failed", "recovered", "its gap"]
-    if cells["recovered_agrees"].isna().all():
-        header, rows = header[:-2], [row[:-2] for row in rows]
+    header = [*figures.columns[:7], "sim. error", "gap", "", "failed", "recovered", "its gap"]
+    if figures["recovered_agrees"].isna().all():
+        header = header[:-2]
+        rows = [row[:-2] for row in rows]
     remarks = []
-    for name, part in cells.groupby("table", sort=False):
+    for name, part in figures.groupby("table", sort=False):
         remarks.append(f"{name}: {part['agrees'].sum()} of {len(part)} figures agree.")
-        if len(again := part["recovered_agrees"].dropna()):
+        again = part["recovered_agrees"].dropna()
+        if len(again):
             remarks.append(f"Under a design inferred from the printed numbers, {again.sum()} of {len(again)} agree.")
         counts = part.loc[~part["agrees"], "cause"].value_counts()
         remarks += [f"Cause of {count}: {cause}." for cause, count in counts.items()]
-    return Summary("The published figures and ours", {}, Table(header, rows), remarks, cells)
+    return Summary("The published figures and ours", {}, Table(header, rows), remarks, figures)
 
 
 @grouped
@@ -65,5 +69,5 @@ def replicate(
     tabulation.check(conduct.overwrite)
     options = given(replications=replications, data=data or None, seed=seed, checkpoints=checkpoints)
     with conduct.reporting(), workers.working():
-        cells = spdyn.replicate(tables or (), **options)
-    tabulation.deliver(_summary(cells), conduct.overwrite)
+        figures = spdyn.replicate(tables or (), **options)
+    tabulation.deliver(_summary(figures), conduct.overwrite)

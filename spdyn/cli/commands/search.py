@@ -39,7 +39,7 @@ def search(
     conduct: Conduct,
 ) -> None:
     """Fit every combination of formula, model and weights, and rank them."""
-    names = [model_name(each) for each in model or ["sar"]]
+    names = [model_name(text) for text in model or ["sar"]]
     tabulation.check(conduct.overwrite)
     with conduct.reporting(), workers.working():
         checked = specification.checked(formulas)
@@ -49,14 +49,13 @@ def search(
         drop_empty = specification.missing == "drop" and all(map(recipe.needs_shapes, kinds))
         joined = keys.separate_layer()
         shapes = keys.shapes(data, joined, drop_empty=drop_empty)
-        built = {each: builder(each, shapes, keys.unit) for each in kinds}
-        models = {each: partial(specified, each) for each in names}
-        models |= {
-            f"{each} Durbin": partial(specified, each, durbin=True)
-            for each in names
-            if durbin and not has_durbin_terms(each)
-        }
-        unit = keys.unit or next((each.ids.name for each in built.values() if each.ids.name in data.columns), None)
+        built = {kind: builder(kind, shapes, keys.unit) for kind in kinds}
+        models = {name: partial(specified, name) for name in names}
+        if durbin:
+            plain = [name for name in names if not has_durbin_terms(name)]
+            models |= {f"{name} Durbin": partial(specified, name, durbin=True) for name in plain}
+        id_names = [candidate.ids.name for candidate in built.values()]
+        unit = keys.unit or next((name for name in id_names if name in data.columns), None)
         options = given(unit=unit, time=keys.time, geometry=joined if drop_empty else None, **asdict(specification))
         ranking = {"criterion": criterion, "fit_options": given(method=method), **held_out.keywords()}
         found = spdyn.search(formulas, data, built, models=models, options=options, **ranking)

@@ -49,7 +49,8 @@ def show(
     outputs.check(conduct.overwrite)
     with conduct.reporting(), workers.working():
         result = spdyn.load(file, trust_formula=trust_formula)
-        fit, new_rows = fit_of(result), prediction.rows(reading)
+        fit = fit_of(result)
+        new_rows = prediction.rows(reading)
         if outputs.out or (outputs.map and not is_chart(result, outputs.map_column or "")):
             fit.geography.shapes()
         keys = Keys(fit.model_options.get("unit"), fit.model_options.get("time"))
@@ -57,7 +58,8 @@ def show(
             raise OptionError("--vary-on weights the links of a file. Name it with --weights.")
         base = None if weights is None else spdyn.weights.read(weights)
         by_period = variation.builder(base, keys, WeightsRecipe(standardize=standardize), reading)
-        statistics, tables = analysis.statistics(result, _refuse_refit), analysis.tables(result, reading, by_period)
+        statistics = analysis.statistics(result, _refuse_refit)
+        tables = analysis.tables(result, reading, by_period)
     model = next(name for name, kind in MODELS.items() if kind == fit.model)
     outputs.finish(
         result,

@@ -30,7 +30,8 @@ def weights(
 ) -> None:
     """Build spatial weights from a layer and describe them."""
     check_outputs(conduct.overwrite, other=out, picture=map)
-    if (frame := framing.framing()) and map is None:
+    frame = framing.framing()
+    if frame and map is None:
         raise OptionError("The --map-... flags describe a map. Name its file with --map.")
     with conduct.reporting():
         shapes = with_counting_key(reading.read(file), unit)

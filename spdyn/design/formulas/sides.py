@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataWarning, FormulaError, Remarks, SpdynError, counted, listing, suggestion
-from ..._messages import Message, PythonOnly, Setting
+from ..._messages import Call, Message, PythonOnly, Setting
 from ...estimators.core.rank import INTERCEPT
 from ...linalg.sparse.types import Array
 from ..layout import Layout
@@ -277,12 +277,16 @@ class Side:
         raise FormulaError(f"{wanted!r} is not a term of the formula. {suggestion(wanted, names)}")
 
 
+RENAME_COLUMN = Call("rename", spelt="Rename the column")
+"""The remedy where two terms would share a name, by which ``results.outdated`` knows that fault."""
+
+
 def _check_distinct_names(term_columns: dict[Any, list[str]], matrix: dict[str, Array]) -> None:
     """Of two columns with one name, formulaic keeps the later and says nothing."""
     uses = Counter(name for names in term_columns.values() for name in names)
     for name, count in uses.items():
         if count > 1 and (name != INTERCEPT or (matrix[name] != 1).any()):
-            raise FormulaError(f"Two terms of the formula would both be named {name!r}. Rename the column.")
+            raise FormulaError(f"Two terms of the formula would both be named {name!r}. ", RENAME_COLUMN, ".")
 
 
 def _coded(spec: Any, values: Mapping[str, Any], rows: int) -> tuple[dict[str, Array], Any]:

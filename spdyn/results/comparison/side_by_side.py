@@ -8,11 +8,10 @@ from os import PathLike
 import numpy as np
 
 from ..._errors import InferenceWarning, OptionError, check_flags, warn
-from ..._messages import Message
+from ..._messages import Message, phrased
 from ...presentation.tables.comparison import ComparedFit, SideBySide, TableStyle, star_levels, texts
 from ...presentation.tables.export import export
 from ...presentation.tables.impacts import impacts_title
-from ...presentation.text.phrasing import phrased
 from ...presentation.text.summary import Summary
 from ...weights.interface import origin_of
 from ..classes.result import Result

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..._messages import Call, Message, Setting
+from ..._messages import Call, Message, Setting, phrased
 from ..._progress import announce
 from ...presentation import charts
 from ...presentation.maps.canvas import Canvas
@@ -20,7 +20,6 @@ from ...presentation.tables.impacts import ImpactEstimates, impacts_title
 from ...presentation.text.conclusions import clearest_effects, clusters_found, dependence_found, variation_explained
 from ...presentation.text.diagnosis import diagnostic_verdicts
 from ...presentation.text.naming import ModelDescription
-from ...presentation.text.phrasing import phrased
 from ...weights import Weights
 from ...weights.interface import matrix_of
 from ..fit import Fit

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataWarning, EstimationError, FormulaError, SizeError, check_flags, ignoring_warnings, listing
-from ..._messages import Call, Message
+from ..._messages import Call, Message, phrased
 from ...estimators.diagnostics.instruments import instrument_tests
 from ...linalg.engine import Engine
 from ...presentation.tables.impacts import IMPACTS_NOTE, KINDS, impacts_title
 from ...presentation.tables.table import Table, decimals_for, fixed, formatted, number, row_name
 from ...presentation.text.diagnosis import diagnostic_table, diagnostic_verdicts
-from ...presentation.text.phrasing import phrased
 from ...presentation.text.summary import Summary
 from ...weights import Weights
 from ...weights.interface import origin_of

@@ -13,7 +13,7 @@ import typer
 
 import spdyn
 from spdyn.cli import app
-from spdyn.cli.help import EXAMPLES, MODEL_EXAMPLES
+from spdyn.cli.help import EXAMPLES, FEW_NEED, MODEL_EXAMPLES
 from spdyn.cli.specification import DESCRIPTIONS, MODELS, NAMES, Specification
 from spdyn.methods.catalogue import methods_of
 from tests.samples import cross_section, grid, panel, points, weights
@@ -47,6 +47,13 @@ def test_help_leaves_out_what_a_model_does_not_take_and_hides_nothing_from_all(r
     assert {*FLAGS.values()} <= set().union(*shown.values())
     assert {*FLAGS.values()} <= {*re.findall(r"--[\w-]+", run("fit", "--help").out)}
     assert {*DESCRIPTIONS} == {*NAMES}
+
+
+def test_options_that_few_need_come_last(run):
+    assert {*FLAGS} >= FEW_NEED
+    usual, _, last = run("fit", "sar", "--help").out.partition("Options that few need:")
+    assert "--logdet" in listed(last) <= {FLAGS[name] for name in FEW_NEED} - listed(usual)
+    assert "--weights" in listed(usual) & listed(run("fit", "mrsar", "--help").out)
 
 
 @pytest.mark.parametrize(
