@@ -100,8 +100,14 @@ def test_errors_and_warnings_have_their_remedies_as_fields():
         model.fit("qml", cov_type="cluster", cluster="tract")
     assert (type(str(refused.value)), refused.value.remedies[0]) == (str, Setting("method", "2sls"))
     with pytest.warns(spdyn.InferenceWarning) as caught:
-        model.fit()
+        fit = model.fit()
     assert [(remedy.name, remedy.values) for remedy in caught[0].message.remedies] == [("fit", ["robust"])]
+    assert pickle.loads(pickle.dumps(fit)).warnings[0].remedies == caught[0].message.remedies
+
+
+def test_a_search_words_why_a_candidate_was_not_ranked(run):
+    outcome = run("search", *HOUSES, "--model", "ols", "--model", "sar", "--method", "ols")
+    assert "The first: OptionError: --method ols is not available" in outcome.err
 
 
 def test_a_warning_is_hidden_by_its_remedy():
@@ -154,10 +160,10 @@ NOT_MESSAGES = ("cli/", "models/docstrings.py", "replication/", "_legacy/")
 
 
 def sentences_in(node):
-    """Literal text with a space in it, outside docstrings and typed parts."""
+    """Literal text with a space in it, outside docstrings, typed parts and lists of stored fields."""
     if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
         return
-    if isinstance(node, ast.Call) and ast.unparse(node.func) in TYPED_PARTS:
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in {*TYPED_PARTS, "StoredClass"}:
         return
     if isinstance(node, ast.Constant) and isinstance(node.value, str) and " " in node.value:
         yield node.value

@@ -21,7 +21,9 @@ from ..weights.interface import (
     is_bare_matrix,
     is_row_family,
     is_row_standardised,
+    is_scaled_spectrally,
     matrices_of,
+    matrix_of,
     origin_of,
     relabelled,
     remedy,
@@ -147,7 +149,7 @@ def _with_fitted_rows(fitted: Fitted, data: pd.DataFrame, weights: Any) -> pd.Da
 
 
 def _check_scale(given: Weights, own: Weights, label: str) -> None:
-    left_unscaled = "eigenvalue" in scaling_in_words(own) and "binary" in scaling_in_words(given)
+    left_unscaled = is_scaled_spectrally(own) and _is_binary(given)
     if is_row_standardised(given) != is_row_standardised(own) or left_unscaled:
         raise WeightsError(
             f"These {label} are {scaling_in_words(given)}, but the fit's are {scaling_in_words(own)}, so its "
@@ -261,3 +263,8 @@ def _error_weights(fitted: Fitted, data: pd.DataFrame, rows: PredictionWeights, 
     else:
         own = relabelled(own, design.layout.ids)
     return in_order(own, rows.layout, remarks, by_position=False)
+
+
+def _is_binary(weights: Weights) -> bool:
+    is_scaled = is_row_standardised(weights) or is_scaled_spectrally(weights)
+    return not is_scaled and bool((matrix_of(weights).data == 1).all())

@@ -32,7 +32,7 @@ __all__ = [  # noqa: RUF022
     "as_weights", "is_bare_matrix", "with_exact_row_sums", "canonical", "scaled", "spelt_kernel", "parse", "from_links",
     # What they hold.
     "matrix_of", "stored_links", "ids_of", "origin_of", "engine_of", "period_engine_of", "is_row_standardised",
-    "scaling_in_words",
+    "is_scaled_spectrally", "scaling_in_words",
     # The same weights on other units.
     "reordered", "restricted", "relabelled", "extended", "remedy",
     # Whether they belong to a map, and how a file's numbers are to be read.
@@ -75,7 +75,7 @@ def is_row_standardised(weights: Weights) -> bool:
 
 
 def is_scaled_spectrally(weights: Weights) -> bool:
-    return weights._spectral
+    return weights._spectral and not weights._row_standardised
 
 
 def scaling_in_words(weights: Weights) -> str:
