@@ -148,7 +148,7 @@ MOVED = {
     "weights._files:read": "weights._files.reading:read",
     "weights._formats.links:Links": "weights._files.links:Links",
     "weights._formula:_Symbol": "weights._families.kernels:_Symbol",
-    "weights._outlines:Outlines": "weights._contiguity.borders:Outlines",
+    "weights._outlines:Outlines": "weights._contiguity.borders:Boundaries",
     "weights._own_kernel:OwnKernel": "weights._families.kernels:OwnKernel",
     "weights._sites:Sites": "weights._geometry:Sites",
     "weights._varying:UniformWeights": "weights._families.varying:UniformWeights",

@@ -78,19 +78,22 @@ def read_in_batches(
     options["return_fids"] = bool(key)
     try:
         with ExitStack() as stack:
-            opened = [stack.enter_context(pyogrio.open_arrow(source, **options, **each)) for each in parts]
+            opened = [stack.enter_context(pyogrio.open_arrow(source, **options, **part)) for part in parts]
             tables = _read_together([reader for _, reader in opened])
-        column, crs = opened[-1][0]["geometry_name"] or "wkb_geometry", opened[-1][0]["crs"]
-        geometry = (decoded if postponed.get() is None else kept_encoded)(tables[-1][column])
+        about_shapes, _ = opened[-1]
+        column = about_shapes["geometry_name"] or "wkb_geometry"
+        crs = about_shapes["crs"]
+        to_shapes = decoded if postponed.get() is None else kept_encoded
+        geometry = to_shapes(tables[-1][column])
         table = tables[0] if apart else tables[0].drop_columns([column])
         table.validate(full=True)
         index = pd.Index(table[key].to_numpy()) if key else pd.RangeIndex(len(geometry))
         table = table.drop_columns([key]) if key else table
     except _FAULTS:
         return None
-    types = [each.type for each in table.schema]
+    types = [field.type for field in table.schema]
     whole = len(geometry) == info["features"] and (len(table) == len(geometry) or not types)
-    if not whole or not all(pa.types.is_primitive(each) or each == pa.string() for each in types):
+    if not whole or not all(pa.types.is_primitive(kind) or kind == pa.string() for kind in types):
         return None
     fields = to_frame(table) if types else pd.DataFrame(index=index)
     fields.index = index
@@ -103,10 +106,11 @@ def read_in_batches(
 def _read_together(readers: list[pa.RecordBatchReader]) -> list[pa.Table]:
     """GDAL reads without Python's lock, which leaves this thread free for other work."""
     with ThreadPoolExecutor(len(readers)) as pool:
-        reading = [pool.submit(each.read_all) for each in readers]
-        if (meanwhile := postponed.get()) is not None:
+        reading = [pool.submit(reader.read_all) for reader in readers]
+        meanwhile = postponed.get()
+        if meanwhile is not None:
             meanwhile()
-        return [each.result() for each in reading]
+        return [future.result() for future in reading]
 
 
 def _arrow_type(column: pd.Series) -> pa.DataType | None:
@@ -120,7 +124,8 @@ def _arrow_type(column: pd.Series) -> pa.DataType | None:
 def _encoder(array: Any) -> tuple[str, Callable[[slice], pa.Array]] | None:
     """The one type of shape that a GeoPackage layer has, and what gives some rows in that type as WKB."""
     if is_encoded(array):
-        if len(kinds := array.geometry_types) == 1:
+        kinds = array.geometry_types
+        if len(kinds) == 1:
             return kinds[0], array.encoded
         multiple = array.multiple
         return "MultiPolygon", lambda rows: as_multipolygons(array.encoded(rows), multiple[rows])
@@ -129,11 +134,13 @@ def _encoder(array: Any) -> tuple[str, Callable[[slice], pa.Array]] | None:
     if shapely.has_z(shapes).any():
         return None
     if codes == {POLYGON, MULTIPOLYGON}:
-        shapes, codes = shapes.copy(), {MULTIPOLYGON}
+        shapes = shapes.copy()
+        codes = {MULTIPOLYGON}
         single = shapely.get_type_id(shapes) == POLYGON
         with without_collection():
             shapes[single] = shapely.multipolygons(shapes[single, None])
-    if len(codes) != 1 or (kind := _SHAPES.get(codes.pop())) is None:
+    kind = _SHAPES.get(codes.pop()) if len(codes) == 1 else None
+    if kind is None:
         return None
     return kind, lambda rows: pa.array(shapely.to_wkb(shapes[rows]), pa.large_binary())
 
@@ -148,14 +155,25 @@ def _larger_cache() -> Iterator[None]:
         pyogrio.set_gdal_config_options({"OGR_SQLITE_CACHE": usual})
 
 
-def write_in_batches(table: gpd.GeoDataFrame, draft: Path, **options: Any) -> bool:
+def _spelt_for_gdal(crs: Any) -> str | None:
+    if crs is None:
+        return None
+    code = crs.to_epsg()
+    return f"EPSG:{code}" if code else crs.to_wkt("WKT1_GDAL")
+
+
+def write_in_batches(table: gpd.GeoDataFrame, temporary: Path, **options: Any) -> bool:
     """Into a GeoPackage. False, with nothing written, for a layer that is small or not plain."""
     if len(table) < FEWEST_ROWS:
         return False
     types = {name: _arrow_type(table[name]) for name in table.columns.drop("geometry")}
-    if any(each is None for each in types.values()) or (encoder := _encoder(table.geometry.array)) is None:
+    if any(kind is None for kind in types.values()):
         return False
-    (shape, encode), schema = encoder, pa.schema([*types.items(), ("geometry", pa.large_binary())])
+    encoder = _encoder(table.geometry.array)
+    if encoder is None:
+        return False
+    shape, encode = encoder
+    schema = pa.schema([*types.items(), ("geometry", pa.large_binary())])
 
     def batches() -> Iterator[pa.RecordBatch]:
         for start in range(0, len(table), _BATCH_ROWS):
@@ -163,10 +181,10 @@ def write_in_batches(table: gpd.GeoDataFrame, draft: Path, **options: Any) -> bo
             columns = [pa.array(table[name].iloc[rows], kind, from_pandas=True) for name, kind in types.items()]
             yield from pa.table([*columns, encode(rows)], schema=schema).to_batches()
 
-    crs = table.crs and (f"EPSG:{code}" if (code := table.crs.to_epsg()) else table.crs.to_wkt("WKT1_GDAL"))
+    crs = _spelt_for_gdal(table.crs)
     with _larger_cache():
         pyogrio.write_arrow(
-            pa.RecordBatchReader.from_batches(schema, batches()), draft, driver="GPKG", geometry_name="geometry",
+            pa.RecordBatchReader.from_batches(schema, batches()), temporary, driver="GPKG", geometry_name="geometry",
             geometry_type=shape, crs=crs, **options,
         )  # fmt: skip
     return True

@@ -18,18 +18,19 @@ from .reading.cleaning import to_frame
 from .wkb import check_nesting
 
 # Compression hides a table's size, and a number takes 8 bytes once read.
-_MOST_CELLS = 2_500_000_000
+_MOST_VALUES = 2_500_000_000
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
     schema = pq.read_schema(path)
-    if repeated := [name for name, count in Counter(schema.names).items() if count > 1]:
+    repeated = [name for name, count in Counter(schema.names).items() if count > 1]
+    if repeated:
         raise FileError(f"{path.name} has more than one column named {listing(repeated)}. Rename all but one.")
     rows = pq.read_metadata(path).num_rows
-    if rows * len(schema) > _MOST_CELLS:
+    if rows * len(schema) > _MOST_VALUES:
         raise SizeError(
             f"{path.name} has {rows:,} rows of {len(schema):,} columns, which would take over "
-            f"{8 * _MOST_CELLS / 1e9:.0f} GB. Keep only the rows and columns that you need."
+            f"{8 * _MOST_VALUES / 1e9:.0f} GB. Keep only the rows and columns that you need."
         )
     if b"geo" not in (schema.metadata or {}):
         return _with_exact_integers(pd.read_parquet(path), path, schema)
@@ -55,19 +56,21 @@ def _through_geopandas(path: Path, schema: pa.Schema, columns: dict[str, Any]) -
 
 def _with_exact_integers(table: pd.DataFrame, path: Path, schema: pa.Schema) -> pd.DataFrame:
     integers = [field.name for field in schema if pa.types.is_integer(field.type) and field.name in table.columns]
-    if with_gaps := [name for name in integers if table[name].dtype.kind == "f"]:
+    with_gaps = [name for name in integers if table[name].dtype.kind == "f"]
+    if with_gaps:
         for name, column in to_frame(pq.read_table(path, columns=with_gaps)).items():
             table[name] = column.array
     return table
 
 
-def write_parquet(table: gpd.GeoDataFrame, draft: Path) -> None:
-    if not is_encoded(shapes := table.geometry.array):
-        as_geopandas(table).to_parquet(draft, index=False)
+def write_parquet(table: gpd.GeoDataFrame, temporary: Path) -> None:
+    shapes = table.geometry.array
+    if not is_encoded(shapes):
+        as_geopandas(table).to_parquet(temporary, index=False)
         return
     about = {"encoding": "WKB", "geometry_types": shapes.geometry_types, "bbox": shapes.total_bounds.tolist()}
     about["crs"] = table.crs and table.crs.to_json_dict()
     geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": about}}
     fields = pa.Table.from_pandas(table.drop(columns="geometry"), preserve_index=False)
     whole = fields.add_column(table.columns.get_loc("geometry"), "geometry", shapes.encoded())
-    pq.write_table(whole.replace_schema_metadata(fields.schema.metadata | {b"geo": json.dumps(geo)}), draft)
+    pq.write_table(whole.replace_schema_metadata(fields.schema.metadata | {b"geo": json.dumps(geo)}), temporary)

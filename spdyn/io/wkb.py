@@ -11,9 +11,16 @@ import pyarrow.compute as pc
 
 from ..linalg.sparse.types import Array
 
-POLYGON, MULTIPOLYGON, _LITTLE_ENDIAN = 3, 6, 1
-_HEADER, _COUNT, _POINT = 9, 4, 16
+POLYGON = 3
+MULTIPOLYGON = 6
+_LITTLE_ENDIAN = 1
+# In bytes. A header is the byte order, the type, and a count of parts or rings.
+_HEADER = 9
+_COUNT = 4
+_POINT = 16
+# A triangle, closed.
 _FEWEST_POINTS = 4
+# The types whose count is of points: line strings and circular strings.
 _LINES = (2, 8)
 # Real collections go two or three deep, and a thread's stack holds some thousands.
 _DEEPEST = 500
@@ -50,30 +57,40 @@ class Rings:
     def of(cls, encoded: pa.LargeBinaryArray) -> Rings:
         """All shapes are walked in step, one ring at a time."""
         offsets = np.frombuffer(encoded.buffers()[1], np.int64, len(encoded) + 1, 8 * encoded.offset)
-        cursor, end, shapes = offsets[:-1], offsets[1:], np.arange(len(encoded))
+        cursor = offsets[:-1]
+        end = offsets[1:]
         _require((end - cursor > _HEADER) & (encoded.null_count == 0))
         data = np.frombuffer(encoded.buffers()[2], np.uint8)
         words = _at_every_byte(data, "<u4")
         multiple = (data[cursor] == _LITTLE_ENDIAN) & (words[cursor + 1] == MULTIPOLYGON)
-        parts_left, rings_left = np.where(multiple, words[cursor + 5], 1).astype(np.int64), np.zeros_like(shapes)
-        cursor, found = cursor + _HEADER * multiple, []
+        parts_left = np.where(multiple, words[cursor + 5], 1).astype(np.int64)
+        cursor = np.where(multiple, cursor + _HEADER, cursor)
+        shapes = np.arange(len(encoded))
+        rings_left = np.zeros_like(shapes)
+        found = []
         while len(shapes):
+            # A polygon opens with a header, which counts its rings.
             opening = rings_left == 0
-            at, cursor = cursor[opening], cursor + _HEADER * opening
+            headers = cursor[opening]
+            cursor = np.where(opening, cursor + _HEADER, cursor)
             _require(cursor + _COUNT <= end)
-            _require((data[at] == _LITTLE_ENDIAN) & (words[at + 1] == POLYGON))
-            rings_left[opening] = words[at + 5]
-            counts, rings_left, parts_left = words[cursor].astype(np.int64), rings_left - 1, parts_left - opening
+            _require((data[headers] == _LITTLE_ENDIAN) & (words[headers + 1] == POLYGON))
+            rings_left[opening] = words[headers + 5]
+            parts_left -= opening
+
+            counts = words[cursor].astype(np.int64)
             found.append((shapes, cursor + _COUNT, counts, ~opening))
+            rings_left -= 1
             cursor = cursor + _COUNT + _POINT * counts
             more = (rings_left > 0) | (parts_left > 0)
-            _require((counts >= _FEWEST_POINTS) & (rings_left >= 0) & (parts_left >= 0) & (more | (cursor == end)))
+            _require((counts >= _FEWEST_POINTS) & (rings_left >= 0) & (parts_left >= 0))
+            _require(more | (cursor == end))
             shapes, cursor, end, rings_left, parts_left = (
-                each[more] for each in (shapes, cursor, end, rings_left, parts_left)
+                state[more] for state in (shapes, cursor, end, rings_left, parts_left)
             )
-        columns = [np.concatenate(each) for each in zip(*found, strict=True)]
-        order = np.argsort(columns[1], kind="stable")
-        return cls(data, multiple, *(each[order] for each in columns))
+        owners, starts, counts, holes = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(starts, kind="stable")
+        return cls(data, multiple, owners[order], starts[order], counts[order], holes[order])
 
     def points(self) -> Array:
         """One row of x and y for each vertex."""
@@ -85,7 +102,8 @@ class Rings:
         return points.view("<f8").reshape(-1, 2)
 
     def bounds(self) -> Array:
-        points, first_rings = self.points(), np.flatnonzero(np.diff(self.owners, prepend=-1))
+        points = self.points()
+        first_rings = np.flatnonzero(np.diff(self.owners, prepend=-1))
         starts = (np.cumsum(self.counts) - self.counts)[first_rings]
         boxes = np.column_stack([end.reduceat(axis, starts) for end in (np.minimum, np.maximum) for axis in points.T])
         _require(np.isfinite(boxes))
@@ -93,7 +111,8 @@ class Rings:
 
 
 def as_multipolygons(encoded: pa.Array, multiple: Array) -> pa.Array:
-    header, nothing = (pa.scalar(each, encoded.type) for each in (_ONE_PART, b""))
+    header = pa.scalar(_ONE_PART, encoded.type)
+    nothing = pa.scalar(b"", encoded.type)
     return pc.binary_join_element_wise(pc.if_else(multiple, nothing, header), encoded, nothing)
 
 

@@ -1,4 +1,4 @@
-"""Checked geometry, where units are and how far apart, and the limit on the links that a builder may make."""
+"""What the builders start from: a checked layer, where its units are and how far apart, and a limit on the links."""
 
 from __future__ import annotations
 
@@ -21,23 +21,19 @@ if TYPE_CHECKING:
     import geopandas as gpd
 
 
-# The limit on the size of what the builders would build.
-
-
+# Building takes about 50 bytes for each link, so this is 10 GB.
 MOST_LINKS = 200_000_000
 _BYTES_PER_LINK = 50
+EARTH_RADIUS_KM = 6371.0
 
 
 def check_links(count: float, what: str, alternative: str) -> None:
     if count > MOST_LINKS:
         raise SizeError(
             what,
-            f" would make about {count:,.0f} links ({count * _BYTES_PER_LINK / 1000000000.0:,.0f} GB to build); the "
+            f" would make about {count:,.0f} links ({count * _BYTES_PER_LINK / 1e9:,.0f} GB to build); the "
             f"limit is {MOST_LINKS:,}. {alternative}",
         )
-
-
-# Checked geometry for the weights builders, and geometry looked up by id.
 
 
 def layer(gdf: Any, ids: Any) -> tuple[gpd.GeoSeries, pd.Index]:
@@ -48,12 +44,6 @@ def layer(gdf: Any, ids: Any) -> tuple[gpd.GeoSeries, pd.Index]:
         raise GeometryError(f"Weights need at least two units, but the layer has {len(index)}.")
     check_not_empty(geometry, index)
     return geometry, index
-
-
-# Where units are and how far apart: on the plane, or on the sphere for a geographic CRS.
-
-
-EARTH_RADIUS_KM = 6371.0
 
 
 def _centroids(geometry: gpd.GeoSeries, half_turn: float | None) -> Array:
@@ -72,20 +62,30 @@ def _centroids(geometry: gpd.GeoSeries, half_turn: float | None) -> Array:
     return shapely.get_coordinates(shapely.centroid(shapes))
 
 
+def on_unit_sphere(longitude: Array, latitude: Array) -> Array:
+    """Points in space, from angles in radians."""
+    across = np.cos(latitude)
+    return np.column_stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)])
+
+
 class Sites:
     """The centroids of a layer. On the sphere they are points in space, whose chords rank as arcs do."""
 
     def __init__(self, geometry: gpd.GeoSeries, ids: pd.Index) -> None:
-        self.ids, self.n = ids, len(ids)
+        self.ids = ids
+        self.n = len(ids)
         crs = geometry.crs
         self.spherical = crs is not None and crs.is_geographic
         radians = crs.axis_info[0].unit_conversion_factor if self.spherical else None
-        self.points = _centroids(geometry, radians and np.pi / radians)
-        if not (finite := np.isfinite(self.points).all(axis=1)).all():
+        half_turn = np.pi / radians if radians else None
+        self.points = _centroids(geometry, half_turn)
+        finite = np.isfinite(self.points).all(axis=1)
+        if not finite.all():
             raise GeometryError(f"{listing(ids[~finite])} have NaN or infinite coordinates. Remove or repair them.")
         if radians:
             longitude, latitude = self.points.T * radians
-            if (beyond := np.abs(latitude) > np.pi / 2 + 1e-9).any():
+            beyond = np.abs(latitude) > np.pi / 2 + 1e-9
+            if beyond.any():
                 raise GeometryError(
                     f"The CRS is geographic, but {listing(ids[beyond])} have latitudes beyond 90°. Swap x and y, "
                     "or correct the CRS ",
@@ -94,9 +94,7 @@ class Sites:
                     ),
                     ".",
                 )
-            across = np.cos(latitude)
-            unit_vectors = [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
-            self.points = EARTH_RADIUS_KM * np.column_stack(unit_vectors)
+            self.points = EARTH_RADIUS_KM * on_unit_sphere(longitude, latitude)
         elif crs is None and (np.abs(self.points).max(axis=0) <= (360, 90)).all():
             warn(
                 Message(
@@ -114,7 +112,8 @@ class Sites:
         order = np.lexsort(self.points.T)
         repeats = (np.diff(self.points[order], axis=0) == 0).all(axis=1)
         if repeats.any():
-            return np.lexsort([np.array([str(each) for each in self.ids.tolist()]), *self.points.T])
+            names = np.array([str(unit) for unit in self.ids.tolist()])
+            return np.lexsort([names, *self.points.T])
         return order
 
     @cached_property
@@ -147,7 +146,8 @@ class Sites:
         check_positive(option, distance)
         chord = distance
         if self.spherical:
-            chord = 2 * EARTH_RADIUS_KM * np.sin(min(distance / (2 * EARTH_RADIUS_KM), np.pi / 2))
+            half_angle = min(distance / (2 * EARTH_RADIUS_KM), np.pi / 2)
+            chord = 2 * EARTH_RADIUS_KM * np.sin(half_angle)
         # A threshold copied from a computed distance must still include that pair.
         chord *= 1 + 1e-12
         sample = self._tree.data[:: max(1, self.n // 200)]

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Numbering = Literal["labels", "index", "positions", "file"]
 
+# Enough to tell whether data lie on the map that the weights were built on.
 _MOST_LANDMARKS = 1_000
 
 
@@ -39,7 +40,8 @@ class Landmarks:
     def of(cls, geometry: gpd.GeoSeries, ids: pd.Index) -> Landmarks:
         chosen = sampled(len(ids), _MOST_LANDMARKS)
         crs = None if geometry.crs is None else geometry.crs.srs
-        return cls(ids[chosen], *centres_and_radii(np.asarray(geometry.array[chosen])), crs)
+        centres, radii = centres_and_radii(np.asarray(geometry.array[chosen]))
+        return cls(ids[chosen], centres, radii, crs)
 
 
 @dataclass(frozen=True, eq=False)

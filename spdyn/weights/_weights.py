@@ -1,4 +1,4 @@
-"""The Weights class."""
+"""The Weights class, and the scaling of a matrix into one."""
 
 from __future__ import annotations
 
@@ -55,7 +55,9 @@ class Weights:
         self, matrix: sp.csr_array, ids: pd.Index, divisor: Array | float = 1.0, origin: Origin | None = None
     ) -> None:
         """Internal. Takes over a canonical matrix; ``divisor`` times its rows gives the unscaled weights."""
-        self._stored, self._ids, self._divisor = matrix, ids, divisor
+        self._stored = matrix
+        self._ids = ids
+        self._divisor = divisor
         self._origin = origin or Origin()
 
     def _from(self, origin: Origin) -> Weights:
@@ -198,7 +200,9 @@ class Weights:
         return scaled(self._unscaled(), self._ids, how)._from(self._origin)
 
     def _rescaled(self, unscaled: sp.csr_array, ids: pd.Index) -> Weights:
-        how = "row" if self._row_standardised else "spectral" if self._spectral else None
+        how = "spectral" if self._spectral else None
+        if self._row_standardised:
+            how = "row"
         return scaled(unscaled, ids, how)._from(self._origin)
 
     def non_geographic(self) -> Weights:
@@ -275,13 +279,15 @@ class Weights:
         (['NJ'], [])
         """
         matrix = self._unscaled()
-        islands, nearest = island_links(geometry_by_id(gdf, self._ids), np.diff(matrix.indptr) == 0, self._ids)
-        counts = np.diff(matrix.indptr)[nearest]
+        degrees = np.diff(matrix.indptr)
+        islands, nearest = island_links(geometry_by_id(gdf, self._ids), degrees == 0, self._ids)
+        counts = degrees[nearest]
         values = np.where(counts > 0, matrix.sum(axis=1)[nearest] / np.maximum(counts, 1), 1.0)
         added = sp.csr_array((values, (islands, nearest)), shape=matrix.shape)
         added = added.maximum(added.T)
-        attached = self._rescaled(canonical(matrix + added - added.multiply(matrix != 0)), self._ids)
-        source = ", ".join(filter(None, [self._origin.source, "islands attached" * bool(len(islands))]))
+        already_linked = added.multiply(matrix != 0)
+        attached = self._rescaled(canonical(matrix + added - already_linked), self._ids)
+        source = ", ".join(filter(None, [self._origin.source, "islands attached" if len(islands) else ""]))
         return attached._from(replace(self._origin, source=source).then(attach_islands=True))
 
     def to_graph(self) -> libpysal.graph.Graph:
@@ -429,7 +435,8 @@ def canonical(matrix: Any) -> sp.csr_array:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices, matrix.indptr = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
 
 

@@ -131,11 +131,9 @@ class Support:
 
 def support_of(family: DecayFamily) -> Support:
     linked = np.diff(family._links.indptr) > 0
-    nearest, farthest = (
-        float(np.median(reduced_by_row(family._links, family._distances, pick)[linked]))
-        for pick in (np.minimum, np.maximum)
-    )
-    return Support(nearest, farthest, family._truncated)
+    nearest = reduced_by_row(family._links, family._distances, np.minimum)[linked]
+    farthest = reduced_by_row(family._links, family._distances, np.maximum)[linked]
+    return Support(float(np.median(nearest)), float(np.median(farthest)), family._truncated)
 
 
 def distance_unit(family: DecayFamily) -> str:

@@ -24,65 +24,7 @@ from .delimited import read_delimited
 from .samples import sample_at
 from .spreadsheets import read_spreadsheet, read_stata
 
-# Points from a table's coordinate columns.
-
-
 _DEGREES = ({"lon", "long", "lng", "longitude"}, {"lat", "latitude"})
-
-
-def with_points(table: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> pd.DataFrame:
-    """Named columns become points; so does the one pair of columns called longitude and latitude, if it fits."""
-    if (x is None) != (y is None):
-        raise OptionError(
-            "Points need both coordinate columns: ",
-            Keyword("x"),
-            " and ",
-            Keyword("y"),
-            PythonOnly(" (--x and --y)"),
-            ".",
-        )
-    import geopandas as gpd
-    from pyproj.exceptions import CRSError
-
-    degrees = [[name for name in table.columns if str(name).lower() in names] for names in _DEGREES]
-    if x is None and active_geometry(table) is None and all(len(each) == 1 for each in degrees):
-        found = table[degrees[0] + degrees[1]]
-        if all(dtype.kind in "iuf" for dtype in found.dtypes) and (found.abs().max() <= [360, 90]).all():
-            x, y = found.columns
-    if x is not None:
-        for name in (x, y):
-            if name not in table.columns:
-                raise GeometryError(f"There is no coordinate column {name!r}. {suggestion(name, table.columns)}")
-            if table[name].dtype.kind not in "iuf":
-                raise GeometryError(
-                    f"The coordinates in {name!r} must be numbers, but hold {listing(table[name].dropna(), 3)}."
-                )
-        values = table[[x, y]].to_numpy(dtype=float, na_value=np.nan)
-        points = gpd.points_from_xy(*values.T)
-        points[np.isnan(values).any(axis=1)] = None
-        table = with_shapes(table.drop(columns="geometry", errors="ignore"), points)
-        crs = 4326 if crs is None and x in degrees[0] and y in degrees[1] else crs
-    if crs is None:
-        return table
-    if active_geometry(table) is None:
-        raise OptionError(
-            Keyword("crs"),
-            " needs geometry. Name the coordinate columns with ",
-            Setting("x"),
-            " and ",
-            Setting("y"),
-            PythonOnly(" (--x and --y)"),
-            ".",
-        )
-    try:
-        return with_crs(table, crs)
-    except CRSError:
-        raise OptionError(Keyword("crs", crs), " is not a coordinate system. Use a code such as 'EPSG:4326'.") from None
-
-
-# One reader for every kind of file.
-
-
 _DELIMITED = (".csv", ".tsv", ".psv", ".txt", ".tab", ".dat", ".prn")
 _SPREADSHEETS = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".geoparquet")
@@ -181,8 +123,12 @@ def read(
     1  0002   21.7  6.395
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    if sample := sample_at(path):
-        path, x, y, crs = sample.path, x or sample.x, y or sample.y, crs or sample.crs
+    sample = sample_at(path)
+    if sample:
+        path = sample.path
+        x = x or sample.x
+        y = y or sample.y
+        crs = crs or sample.crs
     path = existing(path)
     _check_size(path)
     announce(f"reading {path.name}")
@@ -249,7 +195,7 @@ def _check_size(path: Path) -> None:
     if suffix in (".zip", ".shz", ".kmz", ".ods", *_SPREADSHEETS) and zipfile.is_zipfile(path):
         with _explained(path), zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-    limit = 1e9 if suffix in (*_SPREADSHEETS, ".ods") else 2e9 if suffix in (*_DELIMITED, *_TEXT_LAYERS) else 20e9
+    limit = _most_bytes(suffix)
     if size > limit:
         raise SizeError(
             f"{path.name} holds {size / 1e9:,.1f} GB; the limit for this format is {limit / 1e9:.0f} GB. "
@@ -257,12 +203,21 @@ def _check_size(path: Path) -> None:
         )
 
 
+def _most_bytes(suffix: str) -> float:
+    """Text takes several times its size once it is read, and a workbook more."""
+    if suffix in (*_SPREADSHEETS, ".ods"):
+        return 1e9
+    if suffix in (*_DELIMITED, *_TEXT_LAYERS):
+        return 2e9
+    return 20e9
+
+
 def _is_mapinfo(path: Path) -> bool:
     """MapInfo shares the suffix .tab with text that is split by tabs."""
     with contextlib.suppress(OSError), path.open("rb") as file:
-        return path.suffix.lower() == ".tab" and file.read(64).lstrip(b"\xef\xbb\xbf \r\n").lower().startswith(
-            b"!table"
-        )
+        if path.suffix.lower() == ".tab":
+            start = file.read(64).lstrip(b"\xef\xbb\xbf \r\n")
+            return start.lower().startswith(b"!table")
     return False
 
 
@@ -288,17 +243,69 @@ def _read(
 
 def _without_codes(table: pd.DataFrame, codes: list[float | str]) -> pd.DataFrame:
     numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna().to_numpy(float)
+    words = [str(code) for code in codes]
     for name in table.columns:
         column = table[name]
         if column.dtype.kind in "iuf":
             # A code stored in single precision, such as −999.9, is only close to the one typed.
             values = column.to_numpy(dtype=float, na_value=np.nan)
             coded = np.isin(values, numbers) | np.isin(values, numbers.astype(np.float32))
-        elif column.dtype.name == "category" and (stored := label_codes(levels := column.cat.categories)) is not None:
-            coded = column.isin(levels[stored.isin(numbers) | levels.isin([str(each) for each in codes])]).to_numpy()
+        elif column.dtype.name == "category" and (stored := label_codes(column.cat.categories)) is not None:
+            levels = column.cat.categories
+            coded = column.isin(levels[stored.isin(numbers) | levels.isin(words)]).to_numpy()
         else:
-            coded = column.dtype.name != "geometry" and column.isin([str(each) for each in codes]).to_numpy()
+            coded = column.dtype.name != "geometry" and column.isin(words).to_numpy()
         if np.any(coded):
             # A gap would turn plain integers into floats, which round long ones.
             table[name] = (column.convert_dtypes() if column.dtype.kind in "iu" else column).mask(coded)
     return table
+
+
+def with_points(table: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> pd.DataFrame:
+    """Named columns become points; so does the one pair of columns called longitude and latitude, if it fits."""
+    if (x is None) != (y is None):
+        raise OptionError(
+            "Points need both coordinate columns: ",
+            Keyword("x"),
+            " and ",
+            Keyword("y"),
+            PythonOnly(" (--x and --y)"),
+            ".",
+        )
+    import geopandas as gpd
+    from pyproj.exceptions import CRSError
+
+    degrees = [[name for name in table.columns if str(name).lower() in names] for names in _DEGREES]
+    if x is None and active_geometry(table) is None and all(len(names) == 1 for names in degrees):
+        found = table[degrees[0] + degrees[1]]
+        if all(dtype.kind in "iuf" for dtype in found.dtypes) and (found.abs().max() <= [360, 90]).all():
+            x, y = found.columns
+    if x is not None:
+        for name in (x, y):
+            if name not in table.columns:
+                raise GeometryError(f"There is no coordinate column {name!r}. {suggestion(name, table.columns)}")
+            if table[name].dtype.kind not in "iuf":
+                raise GeometryError(
+                    f"The coordinates in {name!r} must be numbers, but hold {listing(table[name].dropna(), 3)}."
+                )
+        values = table[[x, y]].to_numpy(dtype=float, na_value=np.nan)
+        points = gpd.points_from_xy(*values.T)
+        points[np.isnan(values).any(axis=1)] = None
+        table = with_shapes(table.drop(columns="geometry", errors="ignore"), points)
+        crs = 4326 if crs is None and x in degrees[0] and y in degrees[1] else crs
+    if crs is None:
+        return table
+    if active_geometry(table) is None:
+        raise OptionError(
+            Keyword("crs"),
+            " needs geometry. Name the coordinate columns with ",
+            Setting("x"),
+            " and ",
+            Setting("y"),
+            PythonOnly(" (--x and --y)"),
+            ".",
+        )
+    try:
+        return with_crs(table, crs)
+    except CRSError:
+        raise OptionError(Keyword("crs", crs), " is not a coordinate system. Use a code such as 'EPSG:4326'.") from None

@@ -129,14 +129,20 @@ def _decompressed(source: Path, folder: Path) -> Path:
     return target
 
 
+def _files_in(archive: zipfile.ZipFile) -> dict[PurePosixPath, zipfile.ZipInfo]:
+    """Those that could be a layer or part of one."""
+    entries = [entry for entry in archive.infolist() if not entry.is_dir() and "__MACOSX" not in entry.filename]
+    files = {PurePosixPath(entry.filename.replace("\\", "/")): entry for entry in entries}
+    index = PurePosixPath("doc.kml")
+    others = [file for file in files if file != index and file.suffix.lower() == ".kml"]
+    if others and index in files and b"<Placemark" not in archive.read(files[index]):
+        del files[index]  # GDAL's own KMZ only links from here to its layers.
+    return files
+
+
 def _unzipped(source: Path, layer: str | None, folder: Path) -> tuple[Path, str | None]:
     with zipfile.ZipFile(source) as archive:
-        entries = [entry for entry in archive.infolist() if not entry.is_dir() and "__MACOSX" not in entry.filename]
-        files = {PurePosixPath(entry.filename.replace("\\", "/")): entry for entry in entries}
-        index = PurePosixPath("doc.kml")
-        others = [file for file in files if file != index and file.suffix.lower() == ".kml"]
-        if others and index in files and b"<Placemark" not in archive.read(files[index]):
-            del files[index]  # GDAL's own KMZ only links from here to its layers.
+        files = _files_in(archive)
         databases = {file.parent for file in files if file.parent.suffix.lower() == ".gdb"}
         if PurePosixPath("a00000001.gdbtable") in files:
             databases.add(PurePosixPath("."))
@@ -187,5 +193,6 @@ def _member(files: list[PurePosixPath], layer: str | None, path: Path) -> tuple[
 def _check_shapefile(name: PurePosixPath, present: list[str]) -> None:
     folded = {file.casefold() for file in present}
     for suffix, role in _SHAPEFILE_PARTS.items():
-        if (part := name.with_suffix(suffix).name).casefold() not in folded:
+        part = name.with_suffix(suffix).name
+        if part.casefold() not in folded:
             raise FileError(f"{name.name} lacks {part}, {role}. Copy all files named {name.stem}.* together.")

@@ -1,4 +1,4 @@
-"""The one cleaning of every source's cells: blanks, R's ``NA``, whole numbers with gaps, and numbers as text."""
+"""The one cleaning of every source's values: blanks, R's ``NA``, whole numbers with gaps, and numbers as text."""
 
 from __future__ import annotations
 
@@ -15,9 +15,6 @@ from ..._messages import Message, PythonOnly, Setting
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-
-# The one cleaning of every source's cells: blanks, whole numbers with gaps, and text that holds numbers.
 
 
 EXACT_INTEGERS = 2**53
@@ -124,13 +121,13 @@ def _logical(column: pd.Series) -> pd.Series | None:
     spellings = [*_LOGICAL] if pd.api.types.infer_dtype(column) == "string" else [True, False]
     if present.empty or not (present[:_SAMPLED_VALUES].isin(spellings).all() and present.isin(spellings).all()):
         return None
-    truth = column.map(lambda cell: _LOGICAL.get(cell, cell), na_action="ignore")
+    truth = column.map(lambda value: _LOGICAL.get(value, value), na_action="ignore")
     return truth.astype("boolean" if column.hasnans else bool)
 
 
 def _candidate(column: pd.Series) -> _Candidate | None:
     # Most columns of text show it at once.
-    if any(isinstance(cell, str) and _WORD.fullmatch(cell) and not means_nothing(cell) for cell in column.iloc[:3]):
+    if any(isinstance(text, str) and _WORD.fullmatch(text) and not means_nothing(text) for text in column.iloc[:3]):
         return None
     codes, distinct = pd.factorize(column)
     values = pd.Series(distinct).astype(str).str.replace("−", "-")
@@ -162,18 +159,21 @@ def typed(table: pd.DataFrame, name: str, spelling: Spelling, usual: str | None)
 
     ``usual`` is the decimal mark to assume where the table shows neither.
     """
-    table, decimal = table.copy(deep=False), spelling.decimal
+    table = table.copy(deep=False)
+    decimal = spelling.decimal
     candidates: dict[Hashable, _Candidate] = {}
     for label in table.columns:
         kind = pd.api.types.infer_dtype(table[label])
         if kind == "string":
             table[label] = _trimmed(table[label], spelling)
-            if (candidate := _candidate(table[label])) is not None:
+            candidate = _candidate(table[label])
+            if candidate is not None:
                 candidates[label] = candidate
-        if kind in ("string", "boolean") and label not in candidates and (truth := _logical(table[label])) is not None:
-            table[label] = truth
-    shown = {mark for each in candidates.values() if len(each.marks) == 1 for mark in each.marks}
-    convention = decimal or (shown.pop() if len(shown) == 1 else None if shown else usual)
+        if kind in ("string", "boolean") and label not in candidates:
+            truth = _logical(table[label])
+            if truth is not None:
+                table[label] = truth
+    convention = decimal or _decimal_mark(candidates.values(), usual)
     for label, candidate in candidates.items():
         if decimal is not None and decimal not in candidate.marks:
             continue
@@ -189,6 +189,14 @@ def typed(table: pd.DataFrame, name: str, spelling: Spelling, usual: str | None)
             )
         table[label] = candidate.numbers(convention if convention in candidate.marks else min(candidate.marks))
     return table
+
+
+def _decimal_mark(candidates: Collection[_Candidate], usual: str | None) -> str | None:
+    """The one that the columns show; None if they disagree."""
+    shown = {mark for candidate in candidates if len(candidate.marks) == 1 for mark in candidate.marks}
+    if not shown:
+        return usual
+    return shown.pop() if len(shown) == 1 else None
 
 
 def to_frame(table: pa.Table) -> pd.DataFrame:
@@ -234,7 +242,10 @@ def _cleaned_column(column: pd.Series, spelling: Spelling) -> Any:
 
 def _cleaned_categories(column: pd.Series, spelling: Spelling) -> Any:
     levels = column.cat.categories.to_series()
-    if pd.api.types.infer_dtype(levels) != "string" or (trimmed := _trimmed(levels, spelling)).equals(levels):
+    if pd.api.types.infer_dtype(levels) != "string":
+        return column
+    trimmed = _trimmed(levels, spelling)
+    if trimmed.equals(levels):
         return column
     # Levels that need no trimming stay the objects that they are, since Stata's labels carry their codes.
     names = [old if old == new else new for old, new in zip(levels, trimmed.fillna(""), strict=True)]
@@ -252,7 +263,8 @@ def _numbers_among_markers(text: pd.Series, spelling: Spelling) -> np.ndarray | 
     stripped = text.str.strip()
     if not (stripped.isin(spelling.blanks) | (stripped.str.lower().isin(_NO_VALUE) & (stripped != ""))).any():
         return None
-    if (candidate := _candidate(_trimmed(text, spelling))) is None:
+    candidate = _candidate(_trimmed(text, spelling))
+    if candidate is None:
         return None
     if spelling.decimal is None:
         return None if len(candidate.ambiguous) else candidate.numbers(min(candidate.marks))
@@ -268,9 +280,8 @@ def with_plain_integers(table: pd.DataFrame, *, declared: bool) -> tuple[Hashabl
     for label, column in table.items():
         if column.dtype.kind in "iu" and not isinstance(column.dtype, np.dtype):
             if not column.hasnans:
-                table[label] = column.to_numpy(
-                    dtype=np.uint64 if column.dtype.kind == "u" and column.max() >= 2**63 else np.int64
-                )
+                needs_unsigned = column.dtype.kind == "u" and column.max() >= 2**63
+                table[label] = column.to_numpy(dtype=np.uint64 if needs_unsigned else np.int64)
             elif (column.dropna().astype(float).abs() < EXACT_INTEGERS).all():
                 table[label] = column.to_numpy(dtype=float, na_value=np.nan)
                 with_gaps.append(label)
@@ -326,7 +337,8 @@ def with_na_resolved(table: pd.DataFrame, spelling: Spelling, text: str = "", *,
         ):
             table[label] = columns[label].mask(bare[label])
     for label in columns:
-        if (quoted := table[label].isin([_QUOTED_NA])).any():
+        quoted = table[label].isin([_QUOTED_NA])
+        if quoted.any():
             table[label] = table[label].mask(quoted, "NA")
     return table
 

@@ -37,25 +37,25 @@ _NEEDS_TEXT = re.compile(r'(?:^|,)[ "]*(?:0\d|[-+]?\d{16,}[ "]*(?:,|$))', re.MUL
 
 
 def read_delimited(path: Path, encoding: str | None, spelling: Spelling) -> pd.DataFrame:
-    text = _without_counts(read_text(path, encoding).replace("\r\n", "\n").replace("\r", "\n"))
-    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
-    text = text[declared.end() :] if declared else text
-    delimiter = declared[1] if declared else _delimiter(text)
-    text = _with_doubled_quotes(text, delimiter)
+    text, delimiter = _text_and_delimiter(path, encoding)
     rows = _sample(text, delimiter)
     if text.strip() and not rows:
         raise FileError(f"{path.name} cannot be split into rows and columns. Look for a quote that is never closed.")
     start = _spaced_header(rows) if delimiter == " " else _short_header(rows, text, delimiter)
     start = header_position(rows, path.name) if start is None else start
-    header, width = rows[start], max(map(len, rows[start:]))
+    header = rows[start]
+    width = max(map(len, rows[start:]))
     check_extent(text.count("\n"), width, len(text) // 10, path.name)
     if is_data(header):
-        header, start = [""] * len(header), start - 1
+        header = [""] * len(header)
+        start -= 1
     body = _body(with_quoted_na_marked(text, delimiter), delimiter, start + 1, width, spelling, path.name)
     named_rows = _has_row_names(header, rows[start + 1 :], body, text, delimiter)
-    header = [ROW_NAME + "_" * (ROW_NAME in header), *header] if named_rows else header
+    if named_rows:
+        header = [f"{ROW_NAME}_" if ROW_NAME in header else ROW_NAME, *header]
     _check_widths(body, len(header), text, delimiter, path.name)
-    table = without_units(without_stray_rows(labelled(body, header, path.name)), spelling)
+    table = labelled(body, header, path.name)
+    table = without_units(without_stray_rows(table), spelling)
     if not len(table):
         raise FileError(f"{path.name} has a header but no rows of data.")
     usual = "." if delimiter == "," or (delimiter == " " and "," not in text) else None
@@ -63,6 +63,16 @@ def read_delimited(path: Path, encoding: str | None, spelling: Spelling) -> pd.D
     if named_rows:
         return table.drop(columns=header[0]) if _counts_rows(table[header[0]]) else table.set_index(header[0])
     return table
+
+
+def _text_and_delimiter(path: Path, encoding: str | None) -> tuple[str, str]:
+    """The text with plain line ends and quotes, and without a first line that only describes the file."""
+    text = _without_counts(read_text(path, encoding).replace("\r\n", "\n").replace("\r", "\n"))
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
+    if declared:
+        text = text[declared.end() :]
+    delimiter = declared[1] if declared else _delimiter(text)
+    return _with_doubled_quotes(text, delimiter), delimiter
 
 
 def _without_counts(text: str) -> str:
@@ -84,7 +94,9 @@ def _with_doubled_quotes(text: str, delimiter: str) -> str:
 
 def _sample(text: str, delimiter: str) -> Rows:
     start = text[: max(1_000_000, 4 * text.find("\n"))]
-    lines = iter(io.StringIO(start if len(start) == len(text) else start.rpartition("\n")[0] or start, newline=""))
+    if len(start) < len(text):
+        start = start.rpartition("\n")[0] or start
+    lines = iter(io.StringIO(start, newline=""))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     try:
@@ -179,7 +191,11 @@ def _check_widths(body: pd.DataFrame, width: int, text: str, delimiter: str, nam
             f"{name} has more cells than its header has names in data rows {listing(body.index[surplus] + 1)}. "
             f"Put quotes around values that contain {delimiter!r}."
         )
-    if delimiter == " " and (short := body[width - 1].isna()).sum() > len(re.findall(r'\s""[ \t]*(?:\n|\Z)', text)):
+    if delimiter != " ":
+        return
+    short = body[width - 1].isna()
+    ending_in_empty_text = len(re.findall(r'\s""[ \t]*(?:\n|\Z)', text))
+    if short.sum() > ending_in_empty_text:
         raise FileError(
             f"{name} is split by spaces, and data rows {listing(body.index[short] + 1)} have too few cells to tell "
             "which is which. Write NA for a missing value, or save the table with commas."

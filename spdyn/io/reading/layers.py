@@ -93,6 +93,13 @@ def _features(source: str, layer: str, encoding: str | None, info: dict[str, Any
             table.insert(0, making_way(table.columns, ["geometry"])["geometry"], field.array)
         if not IS_RECENT_PYOGRIO and info["driver"] != "ESRI Shapefile":
             _add_skipped_fields(table, source, options)
+    return _with_declared_types(table, source, info, options)
+
+
+def _with_declared_types(
+    table: pd.DataFrame, source: str, info: dict[str, Any], options: dict[str, Any]
+) -> pd.DataFrame:
+    """Integers and truths that came as floats. Those that a float may have rounded are read again."""
     is_shapefile = info["driver"] == "ESRI Shapefile"
     rounded = []
     for name, declared in zip(info["fields"], info["dtypes"], strict=True):
@@ -114,10 +121,9 @@ def _features(source: str, layer: str, encoding: str | None, info: dict[str, Any
 
 def _add_skipped_fields(table: pd.DataFrame, source: str, options: dict[str, Any]) -> None:
     with pyogrio.open_arrow(source, read_geometry=False, use_pyarrow=True, **options) as (_, reader):
-        skipped = [
-            field.name for field in reader.schema if pa.types.is_list(field.type) or pa.types.is_time(field.type)
-        ]
-        if skipped := [name for name in skipped if name not in table.columns]:
+        at_risk = [field for field in reader.schema if pa.types.is_list(field.type) or pa.types.is_time(field.type)]
+        skipped = [field.name for field in at_risk if field.name not in table.columns]
+        if skipped:
             fields = reader.read_all()
             for name in skipped:
                 table.insert(min(fields.column_names.index(name), table.shape[1]), name, fields[name].to_pandas().array)
@@ -184,7 +190,7 @@ def _with_extended_data(table: pd.DataFrame, source: Path, name: str) -> pd.Data
 
 
 def _from_placemarks(table: pd.DataFrame, name: str, spelling: Spelling) -> pd.DataFrame:
-    """KML's attributes need have no types, so they are read as the cells of a table are."""
+    """KML's attributes need have no types, so they are read as the text of a table is."""
     unused = [
         field
         for field, default in _KML_DEFAULTS.items()

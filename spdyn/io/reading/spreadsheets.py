@@ -28,9 +28,7 @@ from .table_rows import (
     without_units,
 )
 
-# Spreadsheets, as people save them.
-
-
+# Excel's limit.
 _MOST_ROWS = 1_048_576
 # More than fit in the largest workbook that is read, where a cell takes 10 bytes or more.
 _MOST_CELLS = 100_000_000
@@ -64,7 +62,8 @@ def _cells(sheet: Any, name: str, blanks: tuple[str, ...] = _ERRORS) -> pd.DataF
             raise SizeError(
                 f"The sheet {sheet.title!r} of {name} spans far more cells than it fills. Copy the table to a new one."
             )
-        if (count := len(row) - row.count(None)) > 0:
+        count = len(row) - row.count(None)
+        if count:
             last = next(at for at in range(len(row), 0, -1) if row[at - 1] is not None)
             width = max(width, last)
             filled += count
@@ -114,9 +113,10 @@ def read_spreadsheet(path: Path, sheet: str | None, spelling: Spelling) -> pd.Da
     cells = _sheet(path, sheet)
     start = header_position(cells.head(SAMPLED_ROWS).to_numpy().tolist(), path.name)
     header = cells.iloc[start].tolist()
-    table = (
-        labelled(cells[start:], [], path.name) if is_data(header) else labelled(cells[start + 1 :], header, path.name)
-    )
+    if is_data(header):
+        table = labelled(cells[start:], [], path.name)
+    else:
+        table = labelled(cells[start + 1 :], header, path.name)
     table = _inferred(without_units(without_stray_rows(table), spelling))
     if not len(table):
         raise FileError(f"{path.name} has a header but no rows of data.")
@@ -177,9 +177,11 @@ def read_stata(path: Path, spelling: Spelling) -> pd.DataFrame:
         reader.variable_labels()  # Reads the header.
         if reader._nobs * reader._nvar > path.stat().st_size:
             raise FileError(f"{path.name} is too short for the {reader._nobs:,} rows that it states. Copy it again.")
-        table, label_sets = reader.read(), reader.value_labels()
+        table = reader.read()
+        label_sets = reader.value_labels()
         # Nothing public says which set a column uses, and pandas' own conversion fails on repeated labels.
-        set_names, from_r = reader._lbllist, reader.data_label.startswith("Written by R")
+        set_names = reader._lbllist
+        from_r = reader.data_label.startswith("Written by R")
     for name, set_name in zip(table.columns, set_names, strict=True):
         column = table[name]
         if column.dtype.kind in "iuf" and set_name in label_sets:
@@ -198,7 +200,8 @@ def readable_stata(path: Path) -> io.BytesIO:
     content = bytearray(stored)
     columns = int.from_bytes(content[4:6], "big" if content[1] == 1 else "little")
     types = slice(_OLD_HEADER_BYTES, _OLD_HEADER_BYTES + columns)
-    content[0], content[types] = 111, bytes(_NUMERIC_TYPES.get(code, code - 127) for code in content[types])
+    content[0] = 111
+    content[types] = bytes(_NUMERIC_TYPES.get(code, code - 127) for code in content[types])
     return io.BytesIO(content)
 
 

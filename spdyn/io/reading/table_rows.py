@@ -15,9 +15,12 @@ from .cleaning import Spelling, is_number, means_nothing
 SAMPLED_ROWS = 200
 # As many as Stata/SE allows, and twice Excel's. Each costs a millisecond or two.
 _MOST_COLUMNS = 32_767
+# A table may have this many empty cells, and so many more for each that is filled.
 _HARMLESS_CELLS = 5_000_000
 _MOST_EMPTY_PER_FILLED = 100
+# A column of numbers may have a few words among them, such as codes for no data.
 _NUMERIC_SHARE = 0.9
+_TOTAL = r"(?i)\s*(grand )?totals?:?\s*"
 _DASHES = re.compile("[-–—−]+")
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£¥°].{0,4}|.{1,12}(?:[²³%]|/\w{1,6})|(?i:units?|per ?cent|pct|in .*)")
@@ -46,7 +49,8 @@ def header_position(rows: Sequence[Sequence[Any]], name: str) -> int:
     counts = [filled(row) for row in rows]
     if not any(counts):
         raise FileError(f"{name} is empty.")
-    width = sorted(count for count in counts if count)[sum(map(bool, counts)) // 2]
+    widths = sorted(count for count in counts if count)
+    width = widths[len(widths) // 2]
     return next(at for at, count in enumerate(counts) if count >= max(width - 1, min(width, 2)))
 
 
@@ -62,7 +66,8 @@ def labelled(body: pd.DataFrame, header: Sequence[Any], name: str) -> pd.DataFra
     labels = ["" if pd.isna(cell) else " ".join(str(cell).split()) for cell in header]
     labels += [""] * (body.shape[1] - len(labels))
     body = body.dropna(how="all")
-    if repeated := [label for label, count in collections.Counter(labels).items() if label and count > 1]:
+    repeated = [label for label, count in collections.Counter(labels).items() if label and count > 1]
+    if repeated:
         raise FileError(f"{name} has more than one column named {listing(repeated)}. Rename all but one.")
     if body.empty:
         raise FileError(f"{name} has a header but no rows of data.")
@@ -78,9 +83,8 @@ def holds_numbers(cells: pd.Series) -> bool:
 def _is_dashes(first: dict[Any, str], table: pd.DataFrame) -> bool:
     """Whether a first row rules the header off or says "no unit". With an id of its own it is a unit without data."""
     dashed = [label for label, text in first.items() if _DASHES.fullmatch(text)]
-    if not dashed or not all(
-        label in dashed or not text or _BRACKETED.fullmatch(text) for label, text in first.items()
-    ):
+    others = [text for label, text in first.items() if text and label not in dashed]
+    if not dashed or not all(map(_BRACKETED.fullmatch, others)):
         return False
     # Among numbers alone, single dashes could as well be a row that is missing.
     has_text = any(table[label][1:].notna().any() and not holds_numbers(table[label][1:]) for label in table.columns)
@@ -140,14 +144,10 @@ def without_stray_rows(table: pd.DataFrame) -> pd.DataFrame:
     if table.shape[1] > 2 and (counts > 1).any():
         under = table.index > counts[counts > 1].index[-1]
         first = table.iloc[:, 0]
-        stray |= (
-            under & first.notna() & ~_could_be_ids(first[under], first[~under]).reindex(first.index, fill_value=False)
-        )
+        is_unit = _could_be_ids(first[under], first[~under]).reindex(first.index, fill_value=False)
+        stray |= under & first.notna() & ~is_unit
     last = table.index[~stray][-1:]
-    if (
-        len(table) > 2
-        and table.loc[last, text].astype(str).stack().str.fullmatch(r"(?i)\s*(grand )?totals?:?\s*").any()
-    ):
+    if len(table) > 2 and table.loc[last, text].astype(str).stack().str.fullmatch(_TOTAL).any():
         warn("The last row of the table is a total, and was left out.", DataWarning)
         stray |= table.index.isin(last)
     return table[~stray].reset_index(drop=True) if stray.any() else table

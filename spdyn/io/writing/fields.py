@@ -97,14 +97,14 @@ def _storable_times(column: pd.Series, suffix: str) -> pd.Series:
     return column if column.dt.tz is None else column.dt.tz_convert("UTC")
 
 
-def _as_text(cell: object) -> str:
-    if isinstance(cell, bytes):
-        return cell.hex().upper()
-    if isinstance(cell, datetime.date | datetime.time):
-        return cell.isoformat()
-    if isinstance(cell, list | dict | np.ndarray):
-        return json.dumps(cell, ensure_ascii=False, default=lambda part: getattr(part, "tolist", part.__str__)())
-    return str(cell)
+def _as_text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.hex().upper()
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, list | dict | np.ndarray):
+        return json.dumps(value, ensure_ascii=False, default=lambda part: getattr(part, "tolist", part.__str__)())
+    return str(value)
 
 
 def needs_arrow(table: pd.DataFrame) -> bool:
@@ -149,9 +149,11 @@ def _check_shapefile_numbers(table: gpd.GeoDataFrame) -> None:
         if column.dtype.kind not in _SHAPEFILE_RANGES:
             continue
         values = column.dropna().to_numpy()
-        if not len(values := values[np.isfinite(values)]):
+        values = values[np.isfinite(values)]
+        if not len(values):
             continue
-        low, high = values.min().item(), values.max().item()
+        low = values.min().item()
+        high = values.max().item()
         below, above = _SHAPEFILE_RANGES[column.dtype.kind]
         if low <= below or high >= above:
             raise FileError(
@@ -188,12 +190,15 @@ def distinct(names: list[str], most_bytes: int | None) -> list[str]:
         room = None if most_bytes is None else most_bytes - len(ending)
         return name.encode()[:room].decode(errors="ignore") + ending
 
-    chosen, taken = list(names), set()
-    for at in sorted(
-        range(len(names)), key=lambda at: (cut(names[at], "") != names[at], names[at] not in _RESULT_FIELDS)
-    ):
+    def precedence(at: int) -> tuple[bool, bool]:
+        return cut(names[at], "") != names[at], names[at] not in _RESULT_FIELDS
+
+    chosen = list(names)
+    taken = set()
+    for at in sorted(range(len(names)), key=precedence):
         endings = itertools.chain([""], (f"_{number}" for number in itertools.count(1)))
-        chosen[at] = next(name for ending in endings if (name := cut(names[at], ending)).casefold() not in taken)
+        spellings = (cut(names[at], ending) for ending in endings)
+        chosen[at] = next(name for name in spellings if name.casefold() not in taken)
         taken.add(chosen[at].casefold())
     return chosen
 

@@ -102,11 +102,11 @@ def accounts(database: sqlite3.Connection) -> dict[str, dict[str, str]]:
     return found
 
 
-def renew_account(draft: Path, layer: str, annotations: Annotations) -> None:
+def renew_account(temporary: Path, layer: str, annotations: Annotations) -> None:
     """A layer that spdyn made describes the fit whose results it has now. The user's own metadata are not touched."""
     items = (f'<MDI key="{key}">{html.escape(value)}</MDI>' for key, value in annotations.metadata.items())
     document = f"<GDALMultiDomainMetadata><Metadata>{''.join(items)}</Metadata></GDALMultiDomainMetadata>"
-    with closing(sqlite3.connect(draft)) as database, database:
+    with closing(sqlite3.connect(temporary)) as database, database:
         if layer not in accounts(database):
             return
         database.execute(
@@ -143,10 +143,13 @@ def _replace_tables(database: sqlite3.Connection, layer: str, tables: Mapping[st
     for name in tables_about(database, layer):
         remove_table(database, name)
     for suffix, table in tables.items():
-        name, taken = f"{layer}_{suffix}", _names(database)
+        name = f"{layer}_{suffix}"
+        taken = _names(database)
         while name.casefold() in taken:
             name += "_"
-        fields = [f"{quoted(str(key))} {'REAL' if each.kind == 'f' else 'TEXT'}" for key, each in table.dtypes.items()]
+        fields = [
+            f"{quoted(str(key))} {'REAL' if dtype.kind == 'f' else 'TEXT'}" for key, dtype in table.dtypes.items()
+        ]
         _create(database, name, ", ".join(["fid INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL", *fields]), MARK + layer)
         rows = table.astype(object).where(table.notna(), None).itertuples(index=False, name=None)
         database.executemany(f"INSERT INTO {quoted(name)} VALUES (NULL{', ?' * len(fields)})", rows)
@@ -154,7 +157,8 @@ def _replace_tables(database: sqlite3.Connection, layer: str, tables: Mapping[st
 
 def _replace_styles(database: sqlite3.Connection, layer: str, styles: Mapping[str, str]) -> None:
     shapes = "SELECT table_name, column_name FROM gpkg_geometry_columns WHERE table_name = ? COLLATE NOCASE"
-    if (found := database.execute(shapes, [layer]).fetchone()) is None:
+    found = database.execute(shapes, [layer]).fetchone()
+    if found is None:
         return
     table, geometry = found
     if "layer_styles" not in _names(database):
@@ -163,29 +167,23 @@ def _replace_styles(database: sqlite3.Connection, layer: str, styles: Mapping[st
     database.execute(f"DELETE {of_layer} AND owner = ?", [layer, _OWNER])
     theirs = dict(database.execute(f"SELECT styleName, useAsDefault {of_layer}", [layer]))
     for at, (name, qml) in enumerate(styles.items()):
+        shown = f"{name} (spdyn)" if name in theirs else name
+        is_default = at == 0 and not any(theirs.values())
         database.execute(
             "INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, f_geometry_column, styleName, "
             "styleQML, styleSLD, useAsDefault, description, owner) VALUES ('', '', ?, ?, ?, ?, '', ?, ?, ?)",
-            [
-                table,
-                geometry,
-                name + " (spdyn)" * (name in theirs),
-                qml,
-                not at and not any(theirs.values()),
-                name,
-                _OWNER,
-            ],
+            [table, geometry, shown, qml, is_default, name, _OWNER],
         )
 
 
-def annotate(draft: Path, layer: str, tables: Mapping[str, pd.DataFrame], styles: Mapping[str, str]) -> None:
-    with closing(sqlite3.connect(draft)) as database, database:
+def annotate(temporary: Path, layer: str, tables: Mapping[str, pd.DataFrame], styles: Mapping[str, str]) -> None:
+    with closing(sqlite3.connect(temporary)) as database, database:
         database.execute("BEGIN")
         _replace_tables(database, layer, tables)
         _replace_styles(database, layer, styles)
 
 
-# Adding layers or columns to a copy of a GeoPackage, without losing what anyone else has put in it.
+# The copy, and the layers and columns that are added to it.
 
 
 RESULT_COLUMNS = "Columns of results"
@@ -256,8 +254,8 @@ def rows_of_others(path: Path, layer: str) -> int | None:
 
 
 @contextmanager
-def keeping_layers(path: Path, draft: Path, layer: str | None = None) -> Iterator[None]:
-    """Start ``draft`` as a copy of ``path``, and check afterwards that it still holds all that ``path`` does.
+def keeping_layers(path: Path, temporary: Path, layer: str | None = None) -> Iterator[None]:
+    """Start ``temporary`` as a copy of ``path``, and check afterwards that it still holds all that ``path`` does.
 
     Only the layers that an earlier fit wrote along with ``layer`` are left out.
     """
@@ -266,8 +264,8 @@ def keeping_layers(path: Path, draft: Path, layer: str | None = None) -> Iterato
     if path.exists():
         _check_idle(path)
         before = _version(path)
-        _copy(path, draft)
-        with closing(sqlite3.connect(draft)) as database, database:
+        _copy(path, temporary)
+        with closing(sqlite3.connect(temporary)) as database, database:
             for name in [] if layer is None else _companions(database, layer):
                 for table in [*tables_about(database, name), name]:
                     remove_table(database, table)
@@ -277,15 +275,16 @@ def keeping_layers(path: Path, draft: Path, layer: str | None = None) -> Iterato
         _check_idle(path)
     if _version(path) != before:
         raise FileError(f"Another program changed {path.name} meanwhile, so it was left as it is. Write again.")
-    with closing(sqlite3.connect(draft)) as database:
+    with closing(sqlite3.connect(temporary)) as database:
         # pyogrio starts afresh when it cannot open a file as a set of vector layers.
-        if lost := layers - _layers(database):
+        lost = layers - _layers(database)
+        if lost:
             raise FileError(f"Adding to {path.name} would lose its layers {listing(lost)}. Choose another name.")
 
 
-def columns_of(draft: Path, layer: str) -> tuple[list[str], list[str] | None]:
+def columns_of(temporary: Path, layer: str) -> tuple[list[str], list[str] | None]:
     """All columns of a layer, and those that an earlier fit added, if that is on record."""
-    with closing(sqlite3.connect(draft)) as database:
+    with closing(sqlite3.connect(temporary)) as database:
         names = [column[1] for column in database.execute(f"PRAGMA table_info({quoted(layer)})")]
         for table in tables_about(database, layer):
             with suppress(sqlite3.Error, TypeError, ValueError):
@@ -294,13 +293,13 @@ def columns_of(draft: Path, layer: str) -> tuple[list[str], list[str] | None]:
         return names, None if layer.lower() in map(str.lower, accounts(database)) else []
 
 
-def add_columns(draft: Path, layer: str, additions: Path, renamed: Mapping[str, str]) -> None:
+def add_columns(temporary: Path, layer: str, additions: Path, renamed: Mapping[str, str]) -> None:
     """Give the layer the columns of the GeoPackage ``additions``, whose table ``additions`` has the same rows.
 
     What the layer held is never decoded and written again, so every key, value and shape stays as it was.
     """
     target = f"main.{quoted(layer)}"
-    with closing(sqlite3.connect(draft)) as database, database:
+    with closing(sqlite3.connect(temporary)) as database, database:
         database.execute("ATTACH ? AS new", [str(additions)])
         database.execute("BEGIN")
         # Triggers would take this for an edit of every row, and those of the spatial index need GDAL's functions.
@@ -361,8 +360,8 @@ def _check_idle(path: Path) -> None:
         raise busy
 
 
-def _copy(path: Path, draft: Path) -> None:
-    with closing(sqlite3.connect(path, timeout=_BUSY_SECONDS)) as old, closing(sqlite3.connect(draft)) as new:
+def _copy(path: Path, temporary: Path) -> None:
+    with closing(sqlite3.connect(path, timeout=_BUSY_SECONDS)) as old, closing(sqlite3.connect(temporary)) as new:
         # Reading first takes a lock with a time limit; the copy by itself would wait for ever.
         old.execute("BEGIN")
         old.execute("SELECT count(*) FROM sqlite_master")

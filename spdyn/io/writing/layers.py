@@ -35,81 +35,6 @@ if TYPE_CHECKING:
     import geopandas as gpd
 
 
-# Whether a layer reached the disk whole.
-
-
-_SHAPEFILE_HEADER = 100
-
-
-def is_complete(draft: Path, layer: str, rows: int) -> bool:
-    suffix = draft.suffix.lower()
-    try:
-        if suffix == ".shp":
-            return _shapes(draft, rows) and _attributes(draft.with_suffix(".dbf"), rows) and _notes(draft)
-        if suffix == ".gpkg":
-            return _geopackage(draft, layer, rows)
-        if suffix == ".geojson":
-            return re.search(rb"\n\]\s*\n\}\r?\n\Z", _last_bytes(draft, 16)) is not None
-        return _flatgeobuf(draft, rows)
-    except (OSError, struct.error, sqlite3.Error, DataLayerError, DataSourceError):
-        return False
-
-
-def _first_bytes(path: Path, count: int) -> bytes:
-    with path.open("rb") as file:
-        return file.read(count)
-
-
-def _last_bytes(path: Path, count: int) -> bytes:
-    with path.open("rb") as file:
-        file.seek(-count, os.SEEK_END)
-        return file.read()
-
-
-def _shapes(draft: Path, rows: int) -> bool:
-    """Both files state their length, in words of two bytes."""
-    shapes, index = draft.with_suffix(".shp"), draft.with_suffix(".shx")
-    stated = [2 * struct.unpack(">24xI", _first_bytes(each, 28))[0] for each in (shapes, index)]
-    return stated == [shapes.stat().st_size, index.stat().st_size] and stated[1] == _SHAPEFILE_HEADER + 8 * rows
-
-
-def _attributes(table: Path, rows: int) -> bool:
-    count, header, record = struct.unpack("<4xIHH", _first_bytes(table, 12))
-    return count == rows and table.stat().st_size == header + rows * record + 1  # One byte marks the end.
-
-
-def _notes(draft: Path) -> bool:
-    if draft.with_suffix(".cpg").read_bytes().strip() != b"UTF-8":
-        return False
-    if not draft.with_suffix(".prj").exists():
-        return True
-    system = draft.with_suffix(".prj").read_bytes()
-    return system.count(b"[") == system.count(b"]") > 0
-
-
-def _geopackage(draft: Path, layer: str, rows: int) -> bool:
-    """SQLite undoes a step that fails, so what matters is that the last steps, the rows and their index, are there."""
-    if draft.with_name(draft.name + "-journal").exists():
-        return False
-    with closing(sqlite3.connect(draft)) as database:
-        found = database.execute(
-            "SELECT table_name, column_name FROM gpkg_geometry_columns JOIN gpkg_extensions "
-            "USING (table_name, column_name) "
-            "WHERE extension_name = 'gpkg_rtree_index' AND table_name = ? COLLATE NOCASE",
-            [layer],
-        ).fetchone()
-        return found is not None and database.execute(f"SELECT count(*) FROM {quoted(layer)}").fetchone() == (rows,)
-
-
-def _flatgeobuf(draft: Path, rows: int) -> bool:
-    if pyogrio.read_info(draft, force_feature_count=True)["features"] != rows:
-        return False
-    return rows == 0 or len(pyogrio.read_dataframe(draft, columns=[], skip_features=rows - 1)) == 1
-
-
-# Writing layers so that nothing is lost, and text stays text.
-
-
 _DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".geojson": "GeoJSON", ".fgb": "FlatGeobuf"}
 _FORMATS = (*_DRIVERS, ".parquet", ".csv")
 
@@ -183,20 +108,20 @@ def write_layer(
     source = source_of(data) if whole else None
     if source is not None:
         table = _with_integers(table, source)
-    with replacing(path, overwrite, parts=SHAPEFILE_PARTS if suffix == ".shp" else ()) as draft:
+    with replacing(path, overwrite, parts=SHAPEFILE_PARTS if suffix == ".shp" else ()) as temporary:
         try:
             if suffix == ".gpkg":
                 main = OutputLayer(table, annotations, source.key if source else None)
-                _write_geopackage(resolved(path), draft, layer or path.stem, main, companions, data, whole)
+                _write_geopackage(resolved(path), temporary, layer or path.stem, main, companions, data, whole)
             elif suffix == ".csv":
                 fields = _in_format(table, suffix).drop(columns="geometry")
-                as_plain_text(pd.DataFrame(fields)).to_csv(draft, index=False)
+                as_plain_text(pd.DataFrame(fields)).to_csv(temporary, index=False)
             elif suffix == ".parquet":
                 from ..geoparquet import write_parquet
 
-                write_parquet(_in_format(table, suffix), draft)
+                write_parquet(_in_format(table, suffix), temporary)
             else:
-                _write_with_gdal(_in_format(table, suffix), draft, layer or path.stem, None)
+                _write_with_gdal(_in_format(table, suffix), temporary, layer or path.stem, None)
         except (SpdynError, OSError):
             raise
         except Exception as error:  # GDAL and Arrow have many types of their own.
@@ -223,39 +148,41 @@ def _in_format(table: gpd.GeoDataFrame, suffix: str) -> gpd.GeoDataFrame:
 
 def _write_geopackage(
     path: Path,
-    draft: Path,
+    temporary: Path,
     layer: str,
     main: OutputLayer,
     companions: Mapping[str, OutputLayer],
     data: pd.DataFrame | None,
     whole: bool,
 ) -> None:
-    with keeping_layers(path, draft, layer):
-        layer = spelt_as_in(draft, layer)
-        own = None if data is None else rows_in_layer(draft, path, layer, data)
+    with keeping_layers(path, temporary, layer):
+        layer = spelt_as_in(temporary, layer)
+        own = None if data is None else rows_in_layer(temporary, path, layer, data)
         if own is None or data is None:
-            _add_layer(draft, layer, main)
+            _add_layer(temporary, layer, main)
         elif whole and main.annotations is not None:
-            extend_layer(draft, layer, *own, data, main.table, main.annotations, _write_attributes)
+            extend_layer(temporary, layer, *own, data, main.table, main.annotations, _write_attributes)
         else:
             raise FileError(
                 f"The layer {layer!r} of {path.name} holds the fitted data, and this output would write over them. "
                 "Choose another name."
             )
         for name, companion in companions.items():
-            if (annotations := companion.annotations) is not None:
+            annotations = companion.annotations
+            if annotations is not None:
                 annotations = replace(annotations, about={**annotations.about, PART_OF: layer, PART: name})
-            _add_layer(draft, spelt_as_in(draft, f"{layer}_{name}"), OutputLayer(companion.table, annotations))
-    if main.annotations is not None and (stale := left_by_other_fits(draft, layer, main.annotations.description)):
+            _add_layer(temporary, spelt_as_in(temporary, f"{layer}_{name}"), OutputLayer(companion.table, annotations))
+    stale = [] if main.annotations is None else left_by_other_fits(temporary, layer, main.annotations.description)
+    if stale:
         warn(f"{path.name} still holds {listing(stale)}, from another fit. Remove what is out of date.", DataWarning)
 
 
-def _add_layer(draft: Path, name: str, layer: OutputLayer) -> None:
+def _add_layer(temporary: Path, name: str, layer: OutputLayer) -> None:
     table = _in_format(layer.table, ".gpkg")
     annotations = layer.annotations
-    _write_with_gdal(table, draft, name, None if annotations is None else annotations.metadata, layer.key)
+    _write_with_gdal(table, temporary, name, None if annotations is None else annotations.metadata, layer.key)
     if annotations is not None:
-        annotate(draft, name, annotations.tables, annotations.styles(table))
+        annotate(temporary, name, annotations.tables, annotations.styles(table))
 
 
 def _geopackage_options(table: pd.DataFrame) -> dict[str, Any]:
@@ -287,7 +214,7 @@ def _write_attributes(table: pd.DataFrame, path: Path) -> None:
 
 
 def _write_with_gdal(
-    table: gpd.GeoDataFrame, draft: Path, layer: str, metadata: dict[str, str] | None, key: str | None = None
+    table: gpd.GeoDataFrame, temporary: Path, layer: str, metadata: dict[str, str] | None, key: str | None = None
 ) -> None:
     import pyogrio
 
@@ -297,9 +224,12 @@ def _write_with_gdal(
     given_shapes = table.geometry.array
     shapes = without_measures(given_shapes)
     if shapes is not given_shapes:
-        warn(f"The measures (M) of the shapes were left out of {draft.name}. Write .parquet to keep them.", DataWarning)
+        warn(
+            f"The measures (M) of the shapes were left out of {temporary.name}. Write .parquet to keep them.",
+            DataWarning,
+        )
         table = table.set_geometry(shapes)
-    driver = _DRIVERS[draft.suffix.lower()]
+    driver = _DRIVERS[temporary.suffix.lower()]
     if driver == "GeoJSON" and table.crs is not None and table.crs.to_epsg() is None:
         table = table.to_crs(4326)
     options: dict[str, Any] = {}
@@ -317,19 +247,19 @@ def _write_with_gdal(
         # Its index would put the rows in another order, and has no place for a row without a shape.
         options = {"layer_options": {"SPATIAL_INDEX": "NO"}}
     with ignoring_warnings(UserWarning, "'crs' was not provided"):
-        if not (in_batches and write_in_batches(table, draft, **options)):
+        if not (in_batches and write_in_batches(table, temporary, **options)):
             # With Arrow, pyogrio turns single shapes into collections in the table that it is given.
             given = as_geopandas(table.copy() if use_arrow else table)
-            pyogrio.write_dataframe(given, draft, driver=driver, use_arrow=use_arrow, **options)
-    if not is_complete(draft, layer, len(table)):
+            pyogrio.write_dataframe(given, temporary, driver=driver, use_arrow=use_arrow, **options)
+    if not is_complete(temporary, layer, len(table)):
         raise FileError(
-            f"Cannot write {draft.name}: only part of it reached the disk, which may be full. "
+            f"Cannot write {temporary.name}: only part of it reached the disk, which may be full. "
             "Any earlier file was left as it is."
         )
-    if driver == "ESRI Shapefile" and draft.suffix != ".shp":
+    if driver == "ESRI Shapefile" and temporary.suffix != ".shp":
         # GDAL gives every part a suffix in lower case.
-        for part in list(draft.parent.iterdir()):
-            part.rename(draft if part.suffix == ".shp" else part.with_suffix(part.suffix.upper()))
+        for part in list(temporary.parent.iterdir()):
+            part.rename(temporary if part.suffix == ".shp" else part.with_suffix(part.suffix.upper()))
 
 
 def _flattened(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
@@ -377,3 +307,80 @@ def point_out_missing_crs(table: gpd.GeoDataFrame, path: Path) -> None:
             ),
             DataWarning,
         )
+
+
+# Whether a layer reached the disk whole.
+
+
+_SHAPEFILE_HEADER = 100
+
+
+def is_complete(temporary: Path, layer: str, rows: int) -> bool:
+    suffix = temporary.suffix.lower()
+    try:
+        if suffix == ".shp":
+            return (
+                _has_all_shapes(temporary, rows)
+                and _has_all_attributes(temporary.with_suffix(".dbf"), rows)
+                and _has_whole_side_files(temporary)
+            )
+        if suffix == ".gpkg":
+            return _is_whole_geopackage(temporary, layer, rows)
+        if suffix == ".geojson":
+            return re.search(rb"\n\]\s*\n\}\r?\n\Z", _last_bytes(temporary, 16)) is not None
+        return _is_whole_flatgeobuf(temporary, rows)
+    except (OSError, struct.error, sqlite3.Error, DataLayerError, DataSourceError):
+        return False
+
+
+def _first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def _last_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(-count, os.SEEK_END)
+        return file.read()
+
+
+def _has_all_shapes(temporary: Path, rows: int) -> bool:
+    """Both files state their length, in words of two bytes."""
+    shapes = temporary.with_suffix(".shp")
+    index = temporary.with_suffix(".shx")
+    stated = [2 * struct.unpack(">24xI", _first_bytes(file, 28))[0] for file in (shapes, index)]
+    return stated == [shapes.stat().st_size, index.stat().st_size] and stated[1] == _SHAPEFILE_HEADER + 8 * rows
+
+
+def _has_all_attributes(table: Path, rows: int) -> bool:
+    count, header, record = struct.unpack("<4xIHH", _first_bytes(table, 12))
+    return count == rows and table.stat().st_size == header + rows * record + 1  # One byte marks the end.
+
+
+def _has_whole_side_files(temporary: Path) -> bool:
+    if temporary.with_suffix(".cpg").read_bytes().strip() != b"UTF-8":
+        return False
+    if not temporary.with_suffix(".prj").exists():
+        return True
+    system = temporary.with_suffix(".prj").read_bytes()
+    return system.count(b"[") == system.count(b"]") > 0
+
+
+def _is_whole_geopackage(temporary: Path, layer: str, rows: int) -> bool:
+    """SQLite undoes a step that fails, so what matters is that the last steps, the rows and their index, are there."""
+    if temporary.with_name(temporary.name + "-journal").exists():
+        return False
+    with closing(sqlite3.connect(temporary)) as database:
+        found = database.execute(
+            "SELECT table_name, column_name FROM gpkg_geometry_columns JOIN gpkg_extensions "
+            "USING (table_name, column_name) "
+            "WHERE extension_name = 'gpkg_rtree_index' AND table_name = ? COLLATE NOCASE",
+            [layer],
+        ).fetchone()
+        return found is not None and database.execute(f"SELECT count(*) FROM {quoted(layer)}").fetchone() == (rows,)
+
+
+def _is_whole_flatgeobuf(temporary: Path, rows: int) -> bool:
+    if pyogrio.read_info(temporary, force_feature_count=True)["features"] != rows:
+        return False
+    return rows == 0 or len(pyogrio.read_dataframe(temporary, columns=[], skip_features=rows - 1)) == 1

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..._errors import DataWarning, FileError, SpdynError, ignoring_warnings, listing, warn
 from ..reading.any_file import read
+from ..shapes import active_geometry
 from ..sources import Named, Source, same_file, source_of
 from .geopackage import (
     RESULT_COLUMNS,
@@ -44,7 +45,9 @@ def check_layer_spared(source: Named, layer: str, output: Named, written: Sequen
         )
 
 
-def rows_in_layer(draft: Path, path: Path, layer: str, data: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray] | None:
+def rows_in_layer(
+    temporary: Path, path: Path, layer: str, data: pd.DataFrame
+) -> tuple[pd.DataFrame, np.ndarray] | None:
     """The layer, and for each of its rows the position in ``data`` or −1. None if the data are not from this layer.
 
     Data that do not say where they came from count as the layer's if they have all of its rows, columns and numbers.
@@ -52,11 +55,11 @@ def rows_in_layer(draft: Path, path: Path, layer: str, data: pd.DataFrame) -> tu
     source = source_of(data)
     if source is not None and not _is_layer(source, path, layer):
         source = None
-    if source is None and (not draft.exists() or rows_of_others(draft, layer) != len(data)):
+    if source is None and (not temporary.exists() or rows_of_others(temporary, layer) != len(data)):
         return None
     try:
         with ignoring_warnings():
-            stored = read(draft, layer=layer, **({} if source is None else source.options))
+            stored = read(temporary, layer=layer, **({} if source is None else source.options))
     except SpdynError:
         if source is None:
             return None
@@ -65,7 +68,7 @@ def rows_in_layer(draft: Path, path: Path, layer: str, data: pd.DataFrame) -> tu
     if source is None:
         known = source_of(stored)
         lacking = set(_fields(stored)) - {*_with_index(data).columns, known.key if known else None}
-        was_fitted = bool(columns_of(draft, layer)[1])
+        was_fitted = bool(columns_of(temporary, layer)[1])
         if rows is None or (lacking and not was_fitted) or _edited(stored, _with_index(data), rows):
             return None
         return stored, rows
@@ -103,7 +106,7 @@ def _matched(stored: pd.DataFrame, data: pd.DataFrame) -> np.ndarray | None:
     shared = [name for name in _fields(stored) if name in tables[1].columns]
     values = [[_comparable(table[name]) for name in shared] for table in tables]
     boxes: list[list[pd.Series]] = [[], []]
-    if all(hasattr(type(table), "geom_type") for table in tables):
+    if all(active_geometry(table) is not None for table in tables):
         boxes = [[pd.Series(side) for side in table.geometry.array.bounds.T] for table in tables]
     both = [values[0] + boxes[0], values[1] + boxes[1]]
     for columns in (both, boxes, values):
@@ -138,8 +141,18 @@ def _free(name: str, taken: Collection[str]) -> str:
     return name
 
 
+def _earlier_results_renamed(present: list[str], earlier: list[str] | None, results: Collection[str]) -> dict[str, str]:
+    """New names for the columns of an earlier fit. Where those are not on record, they are known by their names."""
+    if earlier is None:
+        earlier = [name for name in present if name.lower() in map(str.lower, results)]
+    renamed: dict[str, str] = {}
+    for name in earlier:
+        renamed[name] = _free(f"{name}_input", [*present, *renamed.values()])
+    return renamed
+
+
 def extend_layer(
-    draft: Path,
+    temporary: Path,
     layer: str,
     stored: pd.DataFrame,
     rows: np.ndarray,
@@ -154,18 +167,15 @@ def extend_layer(
     """
     results = pd.DataFrame(table[_fields(table)].iloc[:, len(_fields(data)) :]).reset_index(drop=True)
     data = _with_index(data)
-    if edited := _edited(stored, data, rows):
+    edited = _edited(stored, data, rows)
+    if edited:
         warn(
             f"The fit used other values of {listing(edited)} than the layer {layer!r} holds, and the layer keeps its "
             "own. To store yours, write to another layer or file.",
             DataWarning,
         )
-    present, earlier = columns_of(draft, layer)
-    if earlier is None:
-        earlier = [name for name in present if name.lower() in map(str.lower, results.columns)]
-    renamed: dict[str, str] = {}
-    for name in earlier:
-        renamed[name] = _free(f"{name}_input", [*present, *renamed.values()])
+    present, earlier = columns_of(temporary, layer)
+    renamed = _earlier_results_renamed(present, earlier, results.columns)
     taken = [renamed.get(name, name) for name in present]
     additions: dict[str, pd.Series] = {}
     for name in _fields(data):
@@ -178,13 +188,14 @@ def extend_layer(
         is_free = _free(name, [*taken, *additions]) == name
         names[name] = name if is_free else _free(f"{name}_fit", [*taken, *additions])
         additions[names[name]] = results[name]
-    if moved := [f"{old} -> {new}" for old, new in names.items() if old != new]:
+    moved = [f"{old} -> {new}" for old, new in names.items() if old != new]
+    if moved:
         warn(f"The layer {layer!r} keeps its own columns, so results got other names: {', '.join(moved)}.", DataWarning)
-    with tempfile.TemporaryDirectory(dir=draft.parent) as folder:
+    with tempfile.TemporaryDirectory(dir=temporary.parent) as folder:
         write_table(pd.DataFrame(additions).reindex(rows).reset_index(drop=True), Path(folder, "additions.gpkg"))
-        add_columns(draft, layer, Path(folder, "additions.gpkg"), renamed)
+        add_columns(temporary, layer, Path(folder, "additions.gpkg"), renamed)
     record = pd.DataFrame({"item": [RESULT_COLUMNS], "value": [json.dumps(list(names.values()), ensure_ascii=False)]})
     tables = {**annotations.tables, "about": pd.concat([annotations.tables["about"], record])}
     styles = {name: style for name, style in annotations.styles(table).items() if names.get(name) == name}
-    annotate(draft, layer, tables, styles)
-    renew_account(draft, layer, annotations)
+    annotate(temporary, layer, tables, styles)
+    renew_account(temporary, layer, annotations)

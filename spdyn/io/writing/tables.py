@@ -75,8 +75,9 @@ def _finish(sheet: Any) -> None:
             # openpyxl takes text such as '=a' for a formula, and '#N/A' for an error.
             if cell.data_type in ("f", "e"):
                 cell.data_type = "s"
-        heading.font, heading.border = Font(bold=True), Border(bottom=Side("thin"))
-        longest = max((len(each.value) for each in (heading, *cells) if isinstance(each.value, str)), default=0)
+        heading.font = Font(bold=True)
+        heading.border = Border(bottom=Side("thin"))
+        longest = max((len(cell.value) for cell in (heading, *cells) if isinstance(cell.value, str)), default=0)
         sheet.column_dimensions[heading.column_letter].width = min(max(longest + 2, 12), _WIDEST_COLUMN)
         alignment = Alignment("right" if heading.column > 1 else "left", wrap_text=longest > _WIDEST_COLUMN)
         for cell in (heading, *cells):

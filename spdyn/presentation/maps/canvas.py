@@ -22,9 +22,11 @@ if TYPE_CHECKING:
     import geopandas as gpd
     from matplotlib.axes import Axes
 
+# With more units in view, most are a few pixels wide, and their boxes are drawn as an image of this many across.
 MOST_SHAPES = 50_000
-_MOST_OUTLINED = 5_000
 _PIXELS = 900
+# With more, borders would hide the colours.
+_MOST_WITH_BORDERS = 5_000
 _LARGEST_BOX = 6
 """In pixels. A larger unit would not pass for a rectangle, so it is drawn as itself."""
 
@@ -33,8 +35,21 @@ def _paths(polygons: Array) -> list[Path]:
     """One for each polygon, whose holes wind the other way."""
     _, points, (rings, owners) = shapely.to_ragged_array(shapely.orient_polygons(polygons), include_z=False)
     codes = np.full(len(points), Path.LINETO, dtype=Path.code_type)
-    codes[rings[:-1]], codes[rings[1:] - 1] = Path.MOVETO, Path.CLOSEPOLY
+    codes[rings[:-1]] = Path.MOVETO
+    codes[rings[1:] - 1] = Path.CLOSEPOLY
     return [Path(points[start:end], codes[start:end]) for start, end in pairwise(rings[owners])]
+
+
+def _paint_image(
+    ax: Axes, owner: Array, extent: Array, values: Array, cmap: Colormap, norm: Normalize, alpha: float | None
+) -> None:
+    """``owner`` is the unit at each pixel. Pixels without one stay clear, unlike units without a value."""
+    place: dict[str, Any] = {"origin": "lower", "extent": tuple(extent), "interpolation": "nearest"}
+    image = np.where(owner < 0, np.nan, values[owner])
+    unknown = np.isnan(image) & (owner >= 0)
+    if unknown.any():
+        ax.imshow(unknown[..., None] * cmap.get_bad(), **place)
+    ax.imshow(image, cmap.with_extremes(bad=(0, 0, 0, 0)), norm, alpha=alpha, **place)
 
 
 def padded(boxes: Array, share: float) -> Array:
@@ -42,7 +57,8 @@ def padded(boxes: Array, share: float) -> Array:
     low, high = np.split(enclosing(boxes), 2)
     longest = (high - low).max() or 1.0
     half = np.maximum(high - low, longest / 4) / 2 + share * longest
-    return np.r_[(low + high) / 2 - half, (low + high) / 2 + half]
+    middle = (low + high) / 2
+    return np.r_[middle - half, middle + half]
 
 
 class Canvas:
@@ -55,14 +71,15 @@ class Canvas:
         if not self.present.any():
             raise GeometryError("No unit has a shape to draw.")
         self.projection = MapPlane(geometry.crs, boxes if self.present.all() else boxes[self.present], projection)
-        self.is_points = bool(((boxes[:, 0] == boxes[:, 2]) & (boxes[:, 1] == boxes[:, 3]))[self.present].all())
+        has_no_extent = (boxes[:, 0] == boxes[:, 2]) & (boxes[:, 1] == boxes[:, 3])
+        self.is_points = bool(has_no_extent[self.present].all())
         self.boxes = self._projected_boxes(boxes) if self.projection.moves else boxes
         self.centres = (self.boxes[:, :2] + self.boxes[:, 2:]) / 2
         self.view = self.whole = padded(self.boxes, 0.02)
         if extent is not None and not (isinstance(extent, str) and extent == "full"):
             self.look_at(self._window(extent))
             if not len(self.visible):
-                limits = ", ".join(f"{each:.6g}" for each in geometry.total_bounds)
+                limits = ", ".join(f"{limit:.6g}" for limit in geometry.total_bounds)
                 raise OptionError(f"No unit lies in that extent. In its own coordinates, the layer spans {limits}.")
 
     @classmethod
@@ -76,9 +93,11 @@ class Canvas:
         if len(boxes) <= MOST_SHAPES and not self.is_points:
             return shapely.bounds(self.shapes(slice(None)))
         middle = (boxes[:, :2] + boxes[:, 2:]) / 2
-        centres, half = forward(middle), 0.0
+        centres = forward(middle)
+        half = 0.0
         if not self.is_points:
-            east, north = np.c_[boxes[:, 2], middle[:, 1]], np.c_[middle[:, 0], boxes[:, 3]]
+            east = np.c_[boxes[:, 2], middle[:, 1]]
+            north = np.c_[middle[:, 0], boxes[:, 3]]
             half = np.abs(forward(east) - centres) + np.abs(forward(north) - centres)
         return np.hstack([centres - half, centres + half])
 
@@ -97,7 +116,7 @@ class Canvas:
 
     def look_at(self, view: Array) -> None:
         self.view = view
-        for prepared in ("visible", "_raster", "_outlines"):
+        for prepared in ("visible", "_raster", "_pieces"):
             self.__dict__.pop(prepared, None)
 
     def only(self, chosen: Array) -> Canvas:
@@ -125,7 +144,8 @@ class Canvas:
 
     @cached_property
     def visible(self) -> Array:
-        (west, south, east, north), (left, bottom, right, top) = self.boxes.T, self.view
+        west, south, east, north = self.boxes.T
+        left, bottom, right, top = self.view
         return np.flatnonzero((east >= left) & (north >= bottom) & (west <= right) & (south <= top) & self.present)
 
     @cached_property
@@ -141,7 +161,7 @@ class Canvas:
         pixel = (size.max() or 1.0) / _PIXELS
         shape = np.maximum(np.ceil(size / pixel), 1).astype(int)
         # A point has no extent, so it is given a few pixels.
-        reach = np.clip(_PIXELS / np.sqrt(len(units)) / 2, 1, 1.5) * self.is_points
+        reach = np.clip(_PIXELS / np.sqrt(len(units)) / 2, 1, 1.5) if self.is_points else 0.0
         first = np.clip(np.rint((boxes[:, :2] - low) / pixel - reach), 0, shape - 1).astype(np.int32)
         last = np.clip(np.rint((boxes[:, 2:] - low) / pixel + reach), first + 1, shape).astype(np.int32)
         across, up = (last - first).T
@@ -154,7 +174,7 @@ class Canvas:
         return owner, np.c_[low, low + shape * pixel].ravel(), units[~small]
 
     @cached_property
-    def _outlines(self) -> dict[int, tuple[Any, Array]]:
+    def _pieces(self) -> dict[int, tuple[Any, Array]]:
         """By dimension, what to draw and whose each piece is."""
         units = self.visible if self._raster is None else self._raster[2]
         # Shuffled, so that where points overlap the order of the rows favours none.
@@ -173,36 +193,42 @@ class Canvas:
             if (chosen := dimensions == dimension).any()
         }
 
+    def squares(self, points: Array, across: int) -> Array:
+        """A number for the square that each point is in, on a grid with so many along the view's longer side."""
+        side = (self.view[2:] - self.view[:2]).max() / across
+        return (points - self.view[:2]) // side @ [1, 1_000]
+
     def _marker_area(self, points: Array, inches: float) -> float:
         """In square points: about the room that a point has where points are dense."""
-        cell = (self.view[2:] - self.view[:2]).max() / 30
-        _, where, counts = np.unique((points - self.view[:2]) // cell @ [1, 1_000], False, True, True)
-        return float(np.clip(0.8 * (72 * inches / 30) ** 2 / np.median(counts[where]), 2.0, 45))
+        _, where, counts = np.unique(self.squares(points, 30), return_inverse=True, return_counts=True)
+        square_area = (72 * inches / 30) ** 2
+        return float(np.clip(0.8 * square_area / np.median(counts[where]), 2.0, 45))
 
     def frame(self, ax: Axes) -> None:
         ax.set(xlim=self.view[::2], ylim=self.view[1::2], aspect=self.projection.aspect)
         ax.set_axis_off()
 
+    def _longer_side(self, ax: Axes) -> float:
+        """Of the map as it fits these axes, in inches."""
+        box = ax.get_position(original=True)
+        width, height = np.array([box.width, box.height]) * ax.figure.bbox.size / ax.figure.dpi
+        across = min(width, height / self.height_ratio)
+        return max(across, across * self.height_ratio)
+
     def paint(self, ax: Axes, values: Array, cmap: Colormap, norm: Normalize, look: dict[str, Any]) -> None:
-        """NaN takes the colour map's colour for bad values. ``look`` may set the outline, opacity and marker size."""
+        """NaN takes the colour map's colour for bad values. ``look`` may set the border, opacity and marker size."""
         colours: dict[str, Any] = {"cmap": cmap, "norm": norm, "alpha": look.get("alpha")}
         if self._raster is not None:
             owner, extent, _ = self._raster
-            place: dict[str, Any] = {"origin": "lower", "extent": tuple(extent), "interpolation": "nearest"}
-            image = np.where(owner < 0, np.nan, values[owner])
-            if (unknown := np.isnan(image) & (owner >= 0)).any():
-                ax.imshow(unknown[..., None] * cmap.get_bad(), **place)
-            ax.imshow(image, cmap.with_extremes(bad=(0, 0, 0, 0)), norm, alpha=look.get("alpha"), **place)
-        count, box = len(self.visible), ax.get_position(original=True)
-        width, height = np.array([box.width, box.height]) * ax.figure.bbox.size / ax.figure.dpi
-        across = min(width, height / self.height_ratio)
-        inches = max(across, across * self.height_ratio)
-        for dimension, (pieces, units) in self._outlines.items():
+            _paint_image(ax, owner, extent, values, **colours)
+        count = len(self.visible)
+        inches = self._longer_side(ax)
+        for dimension, (pieces, units) in self._pieces.items():
             shown = np.ma.masked_invalid(values[units])
             if dimension == 2:
                 # Without a line of their own colour, the white page shows between neighbours.
-                thin = min(0.5, inches / np.sqrt(count)) if count <= _MOST_OUTLINED else 0.15
-                edge = look.get("edgecolor", "#55555599" if count <= _MOST_OUTLINED else "face")
+                thin = min(0.5, inches / np.sqrt(count)) if count <= _MOST_WITH_BORDERS else 0.15
+                edge = look.get("edgecolor", "#55555599" if count <= _MOST_WITH_BORDERS else "face")
                 lines = {"edgecolors": edge, "linewidths": look.get("linewidth", thin)}
                 ax.add_collection(PathCollection(pieces, array=shown, **lines, **colours), autolim=False)
             elif dimension == 1:
@@ -211,7 +237,7 @@ class Canvas:
             else:
                 area = look.get("markersize", self._marker_area(pieces, inches))
                 area = np.asarray(area)[units] if np.ndim(area) else area
-                lines = {"edgecolors": look.get("edgecolor", "#555555"), "linewidths": 0.3 * (np.mean(area) > 15)}
-                lines["linewidths"] = look.get("linewidth", lines["linewidths"])
+                thin = 0.3 if np.mean(area) > 15 else 0.0
+                lines = {"edgecolors": look.get("edgecolor", "#555555"), "linewidths": look.get("linewidth", thin)}
                 ax.scatter(pieces[:, 0], pieces[:, 1], s=area, c=shown, plotnonfinite=True, **lines, **colours)
         self.frame(ax)

@@ -37,10 +37,15 @@ class Theme:
     def scale(self, style: dict[str, Any]) -> Scale:
         columns = [column for _, column in self.table.items()]
         values = pd.concat([*columns, *([] if self.peers is None else [self.peers])], ignore_index=True)
-        if not any((np.isfinite(numbers(each)) if each.dtype.kind == "f" else each.notna()).any() for each in columns):
+        if not any(map(_has_values, columns)):
             name = self.table.columns[0]
             raise EstimationError(f"{name!r} has no values to map here; a panel's first period is not fitted.")
         return scale_for(values, self.kind, style)
+
+
+def _has_values(column: pd.Series) -> bool:
+    known = np.isfinite(numbers(column)) if column.dtype.kind == "f" else column.notna()
+    return bool(known.any())
 
 
 def _zoom_to_response(canvas: Canvas, table: pd.DataFrame) -> None:
@@ -49,7 +54,8 @@ def _zoom_to_response(canvas: Canvas, table: pd.DataFrame) -> None:
     felt = (sizes > _FELT * sizes.max(axis=0)).any(axis=1)
     if not felt.any():
         return
-    distances = np.hypot(*(canvas.centres - canvas.centres[sizes.max(axis=1).argmax()]).T)
+    strongest = sizes.max(axis=1).argmax()
+    distances = np.hypot(*(canvas.centres - canvas.centres[strongest]).T)
     felt[np.argsort(distances)[:_FEWEST_IN_VIEW]] = True
     view = padded(canvas.boxes[felt], 0.08)
     if np.prod(view[2:] - view[:2]) < np.prod(canvas.whole[2:] - canvas.whole[:2]) / 2:
@@ -83,19 +89,22 @@ def choropleth(
     shown: bool = True,
 ) -> Any:
     """The axes of a single map, or the figure of several."""
-    table, scale = theme.table, theme.scale(style)
+    table = theme.table
+    scale = theme.scale(style)
     notes = [theme.subtitle, scale.note]
-    if (count := table.shape[1]) > _MOST_PANELS:
+    count = table.shape[1]
+    if count > _MOST_PANELS:
         table = table.iloc[:, np.linspace(0, count - 1, _MOST_PANELS).astype(int)]
         notes.append(f"{_MOST_PANELS} of {count} maps")
     if ax is not None and count > 1:
         raise OptionError(f"ax= holds one map, and this table has {count}. Pick a column, or leave ax= out.")
     if zoom and theme.kind == "response":
         _zoom_to_response(canvas, table)
-    if zoomed := len(canvas.visible) < canvas.present.sum():
+    zoomed = len(canvas.visible) < canvas.present.sum()
+    if zoomed:
         notes.append(f"{len(canvas.visible):,} of {canvas.present.sum():,} units in view")
     columns = [column for _, column in table.items()]
-    lines = scale.counted(pd.concat([each.iloc[canvas.visible] for each in columns], ignore_index=True))
+    lines = scale.counted(pd.concat([column.iloc[canvas.visible] for column in columns], ignore_index=True))
     sheet = Sheet(canvas, ax, count=len(columns), lines=len(lines), width=width, shown=shown)
     if "figsize" in style and ax is None:
         sheet.figure.set_size_inches(style["figsize"])

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from ...linalg.sparse.types import Array
 from .canvas import MOST_SHAPES, Canvas
-from .page import ORANGE, Sheet, outline
+from .page import ORANGE, Sheet, mark_view
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,19 +35,23 @@ def _segments(canvas: Canvas, matrix: sp.csr_array, units: Array) -> Array:
 
 def _draw(canvas: Canvas, matrix: sp.csr_array, ax: Axes) -> bool:
     """Whether the links were few enough to draw."""
-    units, degrees = canvas.visible, np.diff(matrix.indptr)
+    units = canvas.visible
+    degrees = np.diff(matrix.indptr)
     linked = len(units) <= MOST_SHAPES and degrees[units].sum() <= _MOST_LINKS
-    fill = "#8a8a8a" if canvas.is_points else "#f0f0f0" if linked else "#b9d3e6"
+    fill = "#f0f0f0" if linked else "#b9d3e6"
+    if canvas.is_points:
+        fill = "#8a8a8a"
     look = {"edgecolor": "#c0c0c0", "markersize": np.clip(1_500 / len(units), 0.5, 9)}
     canvas.paint(ax, np.zeros(len(degrees)), ListedColormap([fill]), Normalize(0, 1), look)
     if linked:
         segments = _segments(canvas, matrix, units)
         broken = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1)
         # One broken line draws far faster than a line for each link; renderers want it in pieces.
-        pieces = [each.reshape(-1, 2) for each in np.array_split(broken, len(broken) // 2_000 + 1)]
+        pieces = [piece.reshape(-1, 2) for piece in np.array_split(broken, len(broken) // 2_000 + 1)]
         width = np.clip(25 / np.sqrt(len(segments) + 1), 0.2, 0.9)
         ax.add_collection(LineCollection(pieces, colors=_BLUE, linewidths=width, label="link"), autolim=False)
-    if len(islands := canvas.centres[units[degrees[units] == 0]]):
+    islands = canvas.centres[units[degrees[units] == 0]]
+    if len(islands):
         area = np.clip(1_500 / len(islands), 4, 36)
         ax.scatter(
             islands[:, 0],
@@ -73,9 +77,9 @@ def _close_up(canvas: Canvas, matrix: sp.csr_array) -> Canvas | None:
     if typical > _SHORTEST_LEGIBLE * (canvas.view[2:] - canvas.view[:2]).max():
         return None
     centres = canvas.centres[sample]
-    cells = (centres - canvas.view[:2]) // ((canvas.view[2:] - canvas.view[:2]).max() / 25) @ [1, 1_000]
-    found, counts = np.unique(cells, return_counts=True)
-    middle = np.median(centres[cells == found[counts.argmax()]], axis=0)
+    squares = canvas.squares(centres, 25)
+    found, counts = np.unique(squares, return_counts=True)
+    middle = np.median(centres[squares == found[counts.argmax()]], axis=0)
     half = np.array([1, canvas.height_ratio / canvas.projection.aspect])
     away = np.abs(canvas.centres - middle) / half
     half *= np.partition(np.maximum(away[:, 0], away[:, 1]), _IN_CLOSE_UP)[_IN_CLOSE_UP]
@@ -104,20 +108,23 @@ def draw_graph(
     whole = sheet.axes[0]
     linked = _draw(canvas, matrix, whole)
     if close is not None:
-        outline(whole, close.view)
+        mark_view(whole, close.view)
         _draw(close, matrix, sheet.axes[1])
-        outline(sheet.axes[1], close.view)
+        mark_view(sheet.axes[1], close.view)
         whole.set_title("All units" if linked else "All units, with too many links to draw", size=10, pad=3)
         metres = close.projection.metres_per_unit(close.view)
         across = "" if metres is None else f", {metres * (close.view[2] - close.view[0]) / 1000:,.3g} km across"
         sheet.axes[1].set_title(f"Close-up{across}", size=10, pad=3)
-    handles, degrees = [Line2D([], [], color=_BLUE, label="link")], np.diff(matrix.indptr)
-    if islands := int((degrees == 0).sum()):
+    handles = [Line2D([], [], color=_BLUE, label="link")]
+    degrees = np.diff(matrix.indptr)
+    islands = int((degrees == 0).sum())
+    if islands:
         handles.append(Line2D([], [], color=ORANGE, marker="D", ls="", label=f"no neighbours ({islands:,})"))
     sheet.key(handles)
     about = f"{degrees.min()} to {degrees.max()} neighbours, {degrees.mean():.1f} on average"
     about = f"{degrees[0]} neighbours each" if degrees.min() == degrees.max() else about
-    about += ". Too many links to draw: set a smaller extent" * (not linked and close is None)
+    if not linked and close is None:
+        about += ". Too many links to draw: set a smaller extent"
     sheet.label(f"Weights: {len(degrees):,} units, {matrix.nnz:,} links" if title is None else title, about)
     if len(canvas.visible) < canvas.present.sum():
         sheet.locator()

@@ -48,10 +48,13 @@ def _legend(scale: Scale, values: pd.Series) -> str:
     )
     if scale.labels:
         return classes
-    ramp = ",".join(to_hex(scale.cmap(each)) for each in np.linspace(0, 1, 13))
+    ramp = ",".join(to_hex(scale.cmap(place)) for place in np.linspace(0, 1, 13))
     low, middle, high = written(np.round(scale.norm.inverse(np.array([0, 0.5, 1])), 14).tolist())
-    low, high = "≤ " * (scale.extend in ("min", "both")) + low, "≥ " * (scale.extend in ("max", "both")) + high
-    ticks = "".join(f"<span>{each}</span>" for each in (low, middle, high))
+    if scale.extend in ("min", "both"):
+        low = f"≤ {low}"
+    if scale.extend in ("max", "both"):
+        high = f"≥ {high}"
+    ticks = "".join(f"<span>{tick}</span>" for tick in (low, middle, high))
     bar = f'<div style="height:12px;background:linear-gradient(to right,{ramp})"></div>'
     return f'{bar}<div class="ticks">{ticks}</div>{classes}'
 
@@ -99,7 +102,8 @@ def explore(geometry: gpd.GeoSeries, theme: Theme, tips: pd.DataFrame, style: di
         )
     geometry = as_geopandas(geometry)
     drawn = ~(geometry.isna() | geometry.is_empty).to_numpy()
-    values, dense = theme.table.iloc[drawn, 0], len(geometry) > _DENSE
+    values = theme.table.iloc[drawn, 0]
+    dense = len(geometry) > _DENSE
     table = pd.DataFrame({_inert(name): _tip(column).to_numpy()[drawn] for name, column in tips.items()})
     layer = gpd.GeoDataFrame(table, geometry=_placed(geometry[drawn]).array)
     options: dict[str, Any] = {
@@ -111,10 +115,11 @@ def explore(geometry: gpd.GeoSeries, theme: Theme, tips: pd.DataFrame, style: di
         "map_kwds": {"zoomSnap": 0.25},
     }
     if _GEOPANDAS_LEGEND & set(style):
-        layer[name := _inert(values.name)] = values.to_numpy() if values.dtype.kind in "iuf" else _tip(values).array
+        name = _inert(values.name)
+        layer[name] = values.to_numpy() if values.dtype.kind in "iuf" else _tip(values).array
         return layer.explore(name, **options | style)
     scale = theme.scale(style)
-    colours = [to_hex(each) for each in scale.cmap(scale.norm(np.ma.masked_invalid(scale.encode(values))))]
+    colours = [to_hex(colour) for colour in scale.cmap(scale.norm(np.ma.masked_invalid(scale.encode(values))))]
     passed = {name: value for name, value in style.items() if name not in (*SCALE_OPTIONS, "legend")}
     page = layer.explore(color=colours, **options | passed)
     key = f"<div>{_inert(theme.legend)}</div>{_legend(scale, values)}" if style.get("legend", True) else ""

@@ -1,4 +1,4 @@
-"""The page around a map (its title, legend, scale bar and locator), and saving it."""
+"""The page around a map (its title, legend, scale bar and locator, all outside the data), and saving it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import io
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,38 +23,18 @@ from ...linalg.sparse.types import Array
 from .canvas import Canvas
 from .scales import Scale
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-# Saving figures.
-
-
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
-def check_picture_path(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() not in _PICTURES:
-        raise FileError(f"Cannot draw a map as {path.name}. Use a name ending in one of {' '.join(_PICTURES)}.")
-    check_writable(path, overwrite)
-
-
-def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
-    # Drawn in memory, since matplotlib's PDF writer hides a full disk behind an error of its own.
-    kind = path.suffix[1:].lower()
-    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
-    figure.savefig(picture := io.BytesIO(), format=kind, dpi=150, bbox_inches="tight", **quick)
-    with replacing(path, overwrite) as draft:
-        draft.write_bytes(picture.getbuffer())
-
-
-# The page around a map: its title, legend, scale bar and locator, all outside the data.
-
-
-GREY, ORANGE = "#555555", "#d55e00"
+GREY = "#555555"
+ORANGE = "#d55e00"
 _MOST_LEGEND_LINES = 21
 # In inches.
-_MARGIN, _TITLE, _PANEL_TITLE, _FOOT, _LEGEND_LINE = 0.15, 0.65, 0.3, 0.45, 0.21
+_MARGIN = 0.15
+_TITLE = 0.65
+_PANEL_TITLE = 0.3
+_FOOT = 0.45
+_LEGEND_LINE = 0.21
 
 
 def literal(text: str) -> str:
@@ -76,14 +56,16 @@ def new_figure(width: float, height: float, *, shown: bool = True, **options: An
 
 
 def scale_bar(ax: Axes, canvas: Canvas) -> None:
-    if (metres := canvas.projection.metres_per_unit(canvas.view)) is None:
+    metres = canvas.projection.metres_per_unit(canvas.view)
+    if metres is None:
         return
     most = metres * (canvas.view[2] - canvas.view[0]) / 4
     power = 10 ** np.floor(np.log10(most))
-    length = power * max(each for each in (1, 2, 5) if each * power <= most)
+    length = power * max(digit for digit in (1, 2, 5) if digit * power <= most)
     label = f"{length / 1000:,.0f} km" if length >= 1000 else f"{length:g} m"
     # Scale varies across a world map, and across a country in a projection such as Mercator.
-    label += " at the centre" * bool(most > (2e6 if canvas.projection.moves else 3e5))
+    if most > (2e6 if canvas.projection.moves else 3e5):
+        label += " at the centre"
     place = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes, "borderpad": 0.3, "frameon": False}
     thickness = (canvas.view[3] - canvas.view[1]) / 200
     options = {"size_vertical": thickness, "color": GREY, "fontproperties": {"size": 8}, **place}
@@ -92,8 +74,16 @@ def scale_bar(ax: Axes, canvas: Canvas) -> None:
     ax.add_artist(bar)
 
 
-def outline(ax: Axes, view: Array) -> None:
+def mark_view(ax: Axes, view: Array) -> None:
     ax.add_patch(Rectangle((view[0], view[1]), *(view[2:] - view[:2]), fill=False, color=ORANGE, lw=1.3, zorder=5))
+
+
+def _maps_across(count: int) -> int:
+    if count <= 3:
+        return count
+    if count == 4:
+        return 2
+    return 3 if count <= 9 else 4
 
 
 class Sheet:
@@ -109,27 +99,28 @@ class Sheet:
         width: float | None = None,
         shown: bool = True,
     ) -> None:
-        self._canvas, self._own = canvas, ax is None
+        self._canvas = canvas
+        self._own = ax is None
         if ax is not None:
             self.figure: Any = ax.figure
-            self.axes, self._width = [ax], ax.bbox.width / ax.figure.dpi
+            self.axes = [ax]
+            self._width = ax.bbox.width / ax.figure.dpi
             return
-        across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+        across = _maps_across(count)
         down = -(-count // across)
         self._width = width = width or (7.5 if count == 1 else 11)
-        cell = (width - _MARGIN) / across - _MARGIN
-        tall = cell * min(canvas.height_ratio, 0.85 if count == 1 else 1.1)
-        step = tall + _PANEL_TITLE * (count > 1)
-        self._columns = (
-            3 if width > 7 and len(canvas.visible) == canvas.present.sum() else 2
-        )  # Else a locator needs room.
+        wide = (width - _MARGIN) / across - _MARGIN
+        tall = wide * min(canvas.height_ratio, 0.85 if count == 1 else 1.1)
+        step = tall + _PANEL_TITLE if count > 1 else tall
+        needs_locator = len(canvas.visible) != canvas.present.sum()
+        self._columns = 3 if width > 7 and not needs_locator else 2
         rows = -(-min(lines, _MOST_LEGEND_LINES) // self._columns)
         self._below = max(0.85, 0.4 + _LEGEND_LINE * rows)
         self._height = _TITLE + down * step + _FOOT + self._below
         self.figure = new_figure(width, self._height, shown=shown, layout="none")
         bottoms = self._below + _FOOT + step * np.arange(down)[::-1]
         self.axes = [
-            self._add(_MARGIN + at % across * (cell + _MARGIN), bottoms[at // across], cell, tall)
+            self._add(_MARGIN + at % across * (wide + _MARGIN), bottoms[at // across], wide, tall)
             for at in range(count)
         ]
         self._corner = self.axes[(down - 1) * across]
@@ -141,7 +132,8 @@ class Sheet:
     def label(self, title: str, subtitle: str) -> None:
         size = np.clip(self._width * 125 / max(len(title), 1), 7, 12.5)
         small: dict[str, Any] = {"size": np.clip(self._width * 130 / max(len(subtitle), 1), 6, 9), "color": GREY}
-        first, source = self.axes[0], self._canvas.projection.note
+        first = self.axes[0]
+        source = self._canvas.projection.note
         if len(self.axes) > 1:
             self.figure.suptitle(literal(title), y=1 - 0.12 / self._height, size=size)
             self.figure.text(0.5, 1 - 0.52 / self._height, literal(subtitle), ha="center", **small)
@@ -190,11 +182,29 @@ class Sheet:
     def locator(self) -> None:
         """Where a zoomed view lies in the whole layer."""
         if self._own:
-            canvas, ax = self._canvas, self._add(self._width - 1.35, 0.08, 1.2, 0.8)
+            canvas = self._canvas
+            ax = self._add(self._width - 1.35, 0.08, 1.2, 0.8)
             centres = canvas.centres[:: len(canvas.centres) // 5_000 + 1]
             ax.plot(*centres.T, ".", ms=np.clip(90 / np.sqrt(len(centres)), 1, 5), color="#c4c4c4", mew=0)
             least = (canvas.whole[2] - canvas.whole[0]) / 60
-            middle, half = (canvas.view[:2] + canvas.view[2:]) / 2, (canvas.view[2:] - canvas.view[:2]) / 2
-            outline(ax, np.r_[middle - np.maximum(half, least), middle + np.maximum(half, least)])
+            middle = (canvas.view[:2] + canvas.view[2:]) / 2
+            half = (canvas.view[2:] - canvas.view[:2]) / 2
+            mark_view(ax, np.r_[middle - np.maximum(half, least), middle + np.maximum(half, least)])
             ax.set(xlim=canvas.whole[::2], ylim=canvas.whole[1::2], aspect=canvas.projection.aspect)
             ax.set_axis_off()
+
+
+def check_picture_path(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise FileError(f"Cannot draw a map as {path.name}. Use a name ending in one of {' '.join(_PICTURES)}.")
+    check_writable(path, overwrite)
+
+
+def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
+    # Drawn in memory, since matplotlib's PDF writer hides a full disk behind an error of its own.
+    kind = path.suffix[1:].lower()
+    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
+    picture = io.BytesIO()
+    figure.savefig(picture, format=kind, dpi=150, bbox_inches="tight", **quick)
+    with replacing(path, overwrite) as temporary:
+        temporary.write_bytes(picture.getbuffer())

@@ -15,6 +15,7 @@ from ...linalg.sparse.types import Array
 
 # Made-up coordinates start near the origin, where true degrees need no projection anyway.
 _NEAR_ORIGIN = 20
+# Spans of longitude: above the first a layer is the world or a pole, and above the second a conic projection suits.
 _WORLD_DEGREES = 200
 _CONIC_DEGREES = 15
 
@@ -39,8 +40,10 @@ def _fitting(boxes: Array) -> tuple[str, str]:
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
     span = max(360 - gaps.max(), (boxes[:, 2] - boxes[:, 0]).max() % 359)
     middle = (longitudes[gaps.argmax()] - span / 2 + 180) % 360 - 180
-    south, north = boxes[:, 1].min(), boxes[:, 3].max()
-    latitude, inset = (south + north) / 2, (north - south) / 6
+    south = boxes[:, 1].min()
+    north = boxes[:, 3].max()
+    latitude = (south + north) / 2
+    inset = (north - south) / 6
     if span > _WORLD_DEGREES and south < 45 and north > -45:
         return "+proj=eqearth", "Equal Earth"
     if span > _WORLD_DEGREES:
@@ -56,8 +59,12 @@ class MapPlane:
 
     def __init__(self, crs: CRS | None, boxes: Array, wanted: Any) -> None:
         bounds = enclosing(boxes)
-        choice = wanted if isinstance(wanted, str) else "none" if wanted is None or wanted is False else ""
-        self.note, self.aspect, self.crs = "", 1.0, crs
+        choice = wanted if isinstance(wanted, str) else ""
+        if wanted is None or wanted is False:
+            choice = "none"
+        self.note = ""
+        self.aspect = 1.0
+        self.crs = crs
         self._transformer: Transformer | None = None
         if crs is None:
             if not looks_like_degrees(bounds) or choice == "none":
@@ -70,7 +77,8 @@ class MapPlane:
                     )
                 self.note = "The layer has no CRS, so the scale is unknown"
                 return
-            crs, self.note = CRS(4326), "No CRS: taken as longitude and latitude. "
+            crs = CRS(4326)
+            self.note = "No CRS: taken as longitude and latitude. "
         if choice == "none" or (choice == "auto" and not crs.is_geographic):
             self.note = "" if crs.name in ("unknown", "undefined") else crs.name.replace("_", " ")
         elif choice == "auto":
@@ -78,12 +86,16 @@ class MapPlane:
             definition, name = _fitting(boxes[:: len(boxes) // 50_000 + 1] * degrees)
             meridian = crs.prime_meridian
             offset = np.degrees(float(meridian.longitude) * float(meridian.unit_conversion_factor)) if meridian else 0
-            self._aim(crs, f"{definition} +ellps=WGS84" + f" +pm={offset}" * bool(offset))
+            definition += " +ellps=WGS84"
+            if offset:
+                definition += f" +pm={offset}"
+            self._aim(crs, definition)
             self.note += name
         else:
             self.note += self._aim(crs, wanted).name
         if self.crs is not None and self.crs.is_geographic:
-            self.aspect = 1 / max(np.cos(np.radians(self.forward(bounds.reshape(2, 2))[:, 1].mean())), 0.1)
+            latitude = self.forward(bounds.reshape(2, 2))[:, 1].mean()
+            self.aspect = 1 / max(np.cos(np.radians(latitude)), 0.1)
 
     def _aim(self, source: CRS, target: Any) -> CRS:
         try:
@@ -115,7 +127,9 @@ class MapPlane:
             return None
         if self._to_degrees is None:
             return self.crs.axis_info[0].unit_conversion_factor if self.crs.axis_info else None
-        x, y, step = (view[0] + view[2]) / 2, (view[1] + view[3]) / 2, (view[2] - view[0]) / 100
+        x = (view[0] + view[2]) / 2
+        y = (view[1] + view[3]) / 2
+        step = (view[2] - view[0]) / 100
         assert self.crs.geodetic_crs is not None
         degrees = np.degrees(self.crs.geodetic_crs.axis_info[0].unit_conversion_factor)
         ends = np.array(self._to_degrees.transform([x, x + step], [y, y])) * degrees

@@ -31,9 +31,11 @@ CLUSTER_COLOURS = {
 SCALE_OPTIONS = ("classes", "scheme", "k", "cmap", "vmin", "vmax", "norm")
 # The middle is not white, so that a point with a small residual still shows on the page.
 _DIVERGING = ["#053061", "#2166ac", "#67a9cf", "#e9e7e4", "#ef8a62", "#b2182b", "#67001f"]
-_NARROW, _WIDENED = 0.05, 0.4
-"""A range under the first share of its values is drawn on a scale as long as the second."""
+# A range under the first share of its values is drawn on a scale as long as the second.
+_NARROW = 0.05
+_WIDENED = 0.4
 _MOST_CLASSES = 20
+# Some schemes take time in the square of the values, so they are given this many quantiles.
 _MOST_CLASSIFIED = 2_000
 
 
@@ -51,15 +53,20 @@ class Scale:
 
     @property
     def colours(self) -> list[str]:
-        return [to_hex(self.cmap(each)) for each in range(len(self.labels))]
+        return [to_hex(self.cmap(code)) for code in range(len(self.labels))]
 
     def counted(self, values: pd.Series) -> dict[str, str]:
         """The colour of each line of the legend."""
-        codes, lines = self.encode(values), {}
+        codes = self.encode(values)
+        lines = {}
         if self.labels:
             counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(self.labels))
-            lines = {f"{a} ({b:,})": c for a, b, c in zip(self.labels, counts, self.colours, strict=True)}
-        return lines | ({f"no value ({absent:,})": NO_DATA} if (absent := np.isnan(codes).sum()) else {})
+            for label, count, colour in zip(self.labels, counts, self.colours, strict=True):
+                lines[f"{label} ({count:,})"] = colour
+        absent = np.isnan(codes).sum()
+        if absent:
+            lines[f"no value ({absent:,})"] = NO_DATA
+        return lines
 
 
 def numbers(values: pd.Series) -> Array:
@@ -70,18 +77,22 @@ def numbers(values: pd.Series) -> Array:
 def written(values: Any) -> list[str]:
     """With three digits, or as many more as tell them apart."""
     for digits in range(3, 16):
-        rounded = [float(f"{each:.{digits}g}") + 0.0 for each in values]
+        rounded = [float(f"{value:.{digits}g}") + 0.0 for value in values]
         if len(set(rounded)) == len(set(values)):
             break
-    return [f"{each:,.15g}".replace("-", "−") for each in rounded]
+    return [f"{value:,.15g}".replace("-", "−") for value in rounded]
 
 
 def _ramp(wanted: Any, kind: Kind, low: float, high: float) -> Colormap:
     if wanted is None and kind in ("outcome", "level"):
         wanted = "viridis"
     if wanted is None:
-        colours = _DIVERGING[3:] if low >= 0 else _DIVERGING[:4] if high <= 0 else _DIVERGING
-        return LinearSegmentedColormap.from_list("spdyn", _DIVERGING if kind == "signed" else colours)
+        colours = _DIVERGING
+        if kind != "signed" and low >= 0:
+            colours = _DIVERGING[3:]
+        elif kind != "signed" and high <= 0:
+            colours = _DIVERGING[:4]
+        return LinearSegmentedColormap.from_list("spdyn", colours)
     if isinstance(wanted, str) and wanted not in mpl.colormaps:
         raise OptionError(f"There is no colour map {wanted!r}. {suggestion(wanted, list(mpl.colormaps))}")
     return ListedColormap(wanted) if isinstance(wanted, list | tuple) else mpl.colormaps.get_cmap(wanted)
@@ -93,9 +104,10 @@ def _in_classes(colours: Any, encode: Callable[[pd.Series], Array], labels: list
 
 
 def _categories(values: pd.Series, cmap: Any) -> Scale:
-    names = [str(each) for each in values.astype("category").cat.remove_unused_categories().cat.categories]
+    names = [str(level) for level in values.astype("category").cat.remove_unused_categories().cat.categories]
     if set(names) <= set(CLUSTER_COLOURS) and cmap is None:
-        names, colours = list(CLUSTER_COLOURS), list[Any](CLUSTER_COLOURS.values())
+        names = list(CLUSTER_COLOURS)
+        colours = list[Any](CLUSTER_COLOURS.values())
     else:
         ramp = _ramp(cmap or ("tab10" if len(names) <= 10 else "tab20"), "level", 0, 1)
         places = np.arange(len(names)) % ramp.N if ramp.N <= _MOST_CLASSES else np.linspace(0, 1, len(names))
@@ -103,7 +115,7 @@ def _categories(values: pd.Series, cmap: Any) -> Scale:
 
     def encode(column: pd.Series) -> Array:
         codes, found = pd.factorize(column)
-        return np.r_[pd.Index(names).get_indexer([str(each) for each in found]), np.nan][codes]
+        return np.r_[pd.Index(names).get_indexer([str(level) for level in found]), np.nan][codes]
 
     return _in_classes(colours, encode, names)
 
@@ -115,25 +127,29 @@ def _breaks(finite: Array, kind: Kind, classes: Any, scheme: str | None) -> tupl
         if scheme or not np.ndim(classes) or not np.isfinite(given).all() or (np.diff(given) <= 0).any():
             raise OptionError(f"classes is a number of classes, or rising breaks with no scheme, not {classes!r}.")
         return given, ""
-    if not 2 <= (count := int(classes)) <= _MOST_CLASSES:
+    count = int(classes)
+    if not 2 <= count <= _MOST_CLASSES:
         raise OptionError(Name("classes"), f" must be from 2 to {_MOST_CLASSES}, not {classes}.")
     name = (scheme or ("sd" if kind == "signed" else "quantiles")).lower().replace("_", "").replace("-", "")
     if name == "sd":
         middle = 0.0 if kind == "signed" else finite.mean()
         return middle + finite.std() * (np.arange(1, count) - count / 2), "Classes of one standard deviation"
     if name == "quantiles":
-        inner, note = np.quantile(finite, np.arange(1, count) / count), "Quantile classes"
+        inner = np.quantile(finite, np.arange(1, count) / count)
+        note = "Quantile classes"
     elif name == "equalinterval":
-        inner, note = np.linspace(finite.min(), finite.max(), count + 1)[1:-1], "Equal intervals"
+        inner = np.linspace(finite.min(), finite.max(), count + 1)[1:-1]
+        note = "Equal intervals"
     else:
         import mapclassify
 
-        known = {each.lower(): each for each in mapclassify.CLASSIFIERS if each != "UserDefined"}
+        known = {title.lower(): title for title in mapclassify.CLASSIFIERS if title != "UserDefined"}
         if name not in known:
             raise OptionError(f"There is no scheme {scheme!r}. {suggestion(str(scheme), ['sd', *known])}")
         sample = np.quantile(finite, np.linspace(0, 1, min(len(finite), _MOST_CLASSIFIED)), method="nearest")
         with ignoring_warnings(UserWarning):
-            inner, note = mapclassify.classify(sample, name, k=count).bins[:-1], f"{known[name]} classes"
+            inner = mapclassify.classify(sample, name, k=count).bins[:-1]
+            note = f"{known[name]} classes"
     return np.unique(inner[(inner >= finite.min()) & (inner < finite.max())]), note
 
 
@@ -147,7 +163,8 @@ def _classed(finite: Array, kind: Kind, style: Mapping[str, Any]) -> Scale:
     places = np.linspace(0.05, 0.95, len(labels))
     if kind == "signed" or (kind in ("impact", "response") and finite.min() < 0 < finite.max()):
         # Blue stays below zero and red above, however many classes lie on each side.
-        below, above = np.r_[breaks, np.inf] <= 0, np.r_[-np.inf, breaks] >= 0
+        below = np.r_[breaks, np.inf] <= 0
+        above = np.r_[-np.inf, breaks] >= 0
         steps = np.cumsum(above) - np.cumsum(below[::-1])[::-1]
         places = 0.5 + 0.38 * steps / np.abs(steps).max()
     elif _is_narrow(finite.min(), finite.max(), kind):
@@ -182,18 +199,31 @@ def _limits(finite: Array, kind: Kind) -> tuple[float, float]:
     return low, high
 
 
+def _ends_passed(finite: Array, norm: Normalize, slack: float) -> str:
+    """Which ends of the scale have values beyond them, in matplotlib's words."""
+    below = finite.min() < (norm.vmin or 0) - slack
+    above = finite.max() > (norm.vmax or 0) + slack
+    if below:
+        return "both" if above else "min"
+    return "max" if above else "neither"
+
+
 def scale_for(values: pd.Series, kind: Kind, style: Mapping[str, Any]) -> Scale:
     """``values`` are those of every map that shares the scale."""
     if values.dtype.kind not in "iuf":
         return _categories(values, style.get("cmap"))
-    finite = (array := numbers(values))[~np.isnan(array)]
+    array = numbers(values)
+    finite = array[~np.isnan(array)]
     if {"classes", "scheme"} & set(style):
         return _classed(finite, kind, style)
     low, high = _limits(finite, kind)
-    low, high, note = style.get("vmin", low), style.get("vmax", high), ""
+    low = style.get("vmin", low)
+    high = style.get("vmax", high)
+    note = ""
     if not low < high:
         raise OptionError(f"The scale would run from {low:g} to {high:g}. Give a vmin below vmax.")
-    norm, peak = Normalize(low, high), max(-low, high)
+    norm = Normalize(low, high)
+    peak = max(-low, high)
     if "norm" in style:
         norm = style["norm"]
         norm.autoscale_None(finite)
@@ -202,9 +232,8 @@ def scale_for(values: pd.Series, kind: Kind, style: Mapping[str, Any]) -> Scale:
         norm = SymLogNorm(10 ** np.ceil(np.log10(peak) - 3), linscale=0.5, vmin=low, vmax=high)
         note = "Logarithmic colours"
     elif _is_narrow(finite.min(), finite.max(), kind):
-        ends = written([float(f"{each:.9g}") for each in (finite.min(), finite.max())])
+        ends = written([float(f"{end:.9g}") for end in (finite.min(), finite.max())])
         note = f"All values are {ends[0]}" if ends[0] == ends[1] else f"The values run only from {' to '.join(ends)}"
-    slack = 1e-3 * (high - low)
-    passed = int(finite.min() < (norm.vmin or 0) - slack) + 2 * int(finite.max() > (norm.vmax or 0) + slack)
+    extend = _ends_passed(finite, norm, slack=1e-3 * (high - low))
     cmap = _ramp(style.get("cmap"), kind, low, high).with_extremes(bad=NO_DATA)
-    return Scale(cmap, norm, numbers, extend=("neither", "min", "max", "both")[passed], note=note)
+    return Scale(cmap, norm, numbers, extend=extend, note=note)

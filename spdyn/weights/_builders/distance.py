@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,9 +23,6 @@ from .._weights import Weights, canonical, scaled
 
 if TYPE_CHECKING:
     import geopandas as gpd
-
-
-# Neighbours by distance between centroids.
 
 
 def knn(
@@ -66,9 +64,12 @@ def knn(
     sites = Sites(geometry, index)
     announce("finding nearest neighbours")
     links = sites.nearest_links(k)
-    source = f"{k} nearest neighbours" + ", made mutual" * symmetric
+    source = f"{k} nearest neighbours"
+    if symmetric:
+        links = links.maximum(links.T)
+        source += ", made mutual"
     origin = Origin.built(source, geometry, index, "knn", k=k, symmetric=symmetric)
-    return scaled(canonical(links.maximum(links.T) if symmetric else links), index, standardize)._from(origin)
+    return scaled(canonical(links), index, standardize)._from(origin)
 
 
 def distance_band(
@@ -131,12 +132,14 @@ _MARGIN = 1.0000001
 
 
 def _parsed(spelling: str) -> tuple[str, float, str]:
-    found = re.fullmatch(r"(?:(knn):(\d+)|(band):([\d.]+(?:e[-+]?\d+)?))(?::(\w+))?", spelling.strip().lower())
-    try:
-        if found and (found[5] or "triangular") in _SHAPES:
-            return found[1] or found[3], float(found[2] or found[4]), found[5] or "triangular"
-    except ValueError:
-        pass
+    """The kind of reach, its size, and the kernel's shape."""
+    found = re.fullmatch(r"(knn:\d+|band:[\d.]+(?:e[-+]?\d+)?)(?::(\w+))?", spelling.strip().lower())
+    if found:
+        reach, size = found[1].split(":")
+        shape = found[2] or "triangular"
+        with suppress(ValueError):
+            if shape in _SHAPES:
+                return reach, float(size), shape
     raise OptionError(
         Keyword("kernel", spelling),
         " is not a kernel. Write 'knn:K' or 'band:DISTANCE', and if wanted a shape, as in 'knn:40:quadratic'. The "
@@ -157,8 +160,9 @@ def spelt_kernel(spelling: str, geometry: gpd.GeoSeries, ids: pd.Index) -> tuple
         words = f"on the {size:.0f} nearest neighbours"
     else:
         links = sites.links_within(size, "the kernel's band")
-        distances, bandwidth = sites.distances(links), np.array(size)
-        words = f"within {size:g}" + " km" * sites.spherical
+        distances = sites.distances(links)
+        bandwidth = np.array(size)
+        words = f"within {size:g} km" if sites.spherical else f"within {size:g}"
     np.divide(distances, bandwidth, out=distances, where=bandwidth > 0)
     links.data = _SHAPES[shape](np.minimum(distances, 1, out=distances))
     return links, f"{shape} kernel {words}"

@@ -38,7 +38,8 @@ def _layer(origin: Origin, shapes: gpd.GeoSeries, option: str) -> gpd.GeoDataFra
     assert marks is not None
     if marks.crs is not None and shapes.crs is not None and shapes.crs.srs != marks.crs:
         shapes = shapes.to_crs(marks.crs)
-    known = (positions := shapes.index.get_indexer(marks.ids)) >= 0
+    positions = shapes.index.get_indexer(marks.ids)
+    known = positions >= 0
     centres = centres_and_radii(np.asarray(shapes.array[positions[known]]))[0]
     slack = 0.02 * marks.radii[known] + 1e-7 * np.abs(marks.centres).max()
     if not known.any() or (np.linalg.norm(centres - marks.centres[known], axis=1) > slack).any():
@@ -66,11 +67,14 @@ def extended_family(weights: Weights, shapes: gpd.GeoSeries) -> DecayFamily:
 
 def extended(weights: Weights, shapes: gpd.GeoSeries, option: str) -> Weights:
     """Weights on ``shapes``, which are indexed by id, by the rule and on the scale of ``weights``."""
-    origin, rule = weights._origin, weights._origin.rule or {}
+    origin = weights._origin
+    rule = origin.rule or {}
     layer = _layer(origin, shapes, option)
     built = _built(origin, layer, "row" if weights._row_standardised else None)
-    built = built.at(rule["gamma"]) if "gamma" in rule else built
-    built = built.attach_islands(layer) if rule.get("attach_islands") else built
+    if "gamma" in rule:
+        built = built.at(rule["gamma"])
+    if rule.get("attach_islands"):
+        built = built.attach_islands(layer)
     if weights._spectral and not weights._row_standardised:
         # The fit's divisor, since another would change what ρ means.
         matrix = with_data(built._matrix, built._matrix.data / weights._divisor)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from ..._errors import DataWarning, OptionError, check_count, check_positive, listing, warn
@@ -15,11 +16,11 @@ from .._geometry import check_links, layer
 from .._origin import Origin
 from .._weights import Weights, canonical, scaled
 from .borders import (
-    Outlines,
+    Boundaries,
     has_near_copies,
+    has_unmatched_edge,
     missed_borders,
     near_pairs,
-    rim,
     sharing,
     snap_distance,
     snap_together,
@@ -29,6 +30,7 @@ from .borders import (
 if TYPE_CHECKING:
     import geopandas as gpd
 
+# Each order takes a sparse product.
 _HIGHEST_ORDER = 50
 
 
@@ -136,43 +138,53 @@ def _contiguity(
     geometry, index = layer(gdf, ids)
     announce("finding shared borders")
     shapes = geometry.array
-    outlines, size = Outlines.of(shapes, index, by_edge or tolerance is not None), typical_size(shapes)
-    snap = snap_distance(outlines.coordinates, size)
-    links = _shared(outlines, len(index), snap, by_edge)
-    source, caveat = "rook contiguity" if by_edge else "queen contiguity", None
+    boundaries = Boundaries.of(shapes, index, by_ring=by_edge or tolerance is not None)
+    size = typical_size(shapes)
+    snap = snap_distance(boundaries.coordinates, size)
+    links = _shared(boundaries, len(index), snap, by_edge)
+    builder = "rook" if by_edge else "queen"
+    source = f"{builder} contiguity"
+    caveat = None
     if tolerance is not None:
         shapes = np.asarray(shapes)
-        suspects = rim(shapes, outlines) if tolerance <= snap else None
+        suspects = has_unmatched_edge(shapes, boundaries) if tolerance <= snap else None
         links = links + near_pairs(shapes, tolerance, snap, by_edge, links, suspects)
         source += f" within {tolerance:g}"
     else:
-        if missed := missed_borders(shapes, outlines.corners(), size, snap, by_edge, links):
-            share, needed, pair = missed
-            caveat = Message(
-                f"About {share:.0%} of the borders between these shapes have no link, because the two sides share no "
-                f"{'edge between the same vertices' if by_edge else 'vertex'}, as for {listing(index[list(pair)])}. "
-                "Pass ",
-                Setting("tolerance", float(f"{needed:g}"), spelt=f"tolerance={needed:g}"),
-                PythonOnly(f" (--tolerance {needed:g})"),
-                " to link them.",
-            )
+        missed = missed_borders(shapes, boundaries.corners(), size, snap, by_edge, links)
+        if missed is not None:
+            caveat = _missed_in_words(*missed, index, by_edge)
             warn(caveat, DataWarning)
     if order > 1:
-        source += f", order {order}" + " and lower" * include_lower
+        source += f", order {order} and lower" if include_lower else f", order {order}"
     options = {"order": order, "include_lower": include_lower, "tolerance": tolerance}
-    origin = replace(Origin.built(source, geometry, index, "rook" if by_edge else "queen", **options), caveat=caveat)
+    origin = replace(Origin.built(source, geometry, index, builder, **options), caveat=caveat)
     return scaled(canonical(higher_order(links, order, include_lower)), index, standardize)._from(origin)
 
 
-def _shared(outlines: Outlines, n: int, snap: float, by_edge: bool) -> sp.csr_array:
+def _missed_in_words(share: float, needed: float, pair: tuple[int, int], index: pd.Index, by_edge: bool) -> Message:
+    return Message(
+        f"About {share:.0%} of the borders between these shapes have no link, because the two sides share no "
+        f"{'edge between the same vertices' if by_edge else 'vertex'}, as for {listing(index[list(pair)])}. "
+        "Pass ",
+        Setting("tolerance", float(f"{needed:g}"), spelt=f"tolerance={needed:g}"),
+        PythonOnly(f" (--tolerance {needed:g})"),
+        " to link them.",
+    )
+
+
+def _shared(boundaries: Boundaries, n: int, snap: float, by_edge: bool) -> sp.csr_array:
     """Links through shared vertices or edges, which are snapped together if they need it."""
-    # Most layers are clean, and their distinct vertices show it at a fraction of the cost of snapping all.
-    links = None if by_edge else sharing(*outlines.vertices(), n, lambda distinct: not has_near_copies(distinct, snap))
-    if links is None:
-        snap_together(outlines.coordinates, snap)
-        if by_edge:
-            ends, ring, _ = outlines.edges()
-        links = sharing(*((ends, outlines.owners[ring]) if by_edge else outlines.vertices()), n)
+    if by_edge:
+        snap_together(boundaries.coordinates, snap)
+        ends, ring, _ = boundaries.edges()
+        links = sharing(ends, boundaries.owners[ring], n)
+    else:
+        # Most layers are clean, and their distinct vertices show it at a fraction of the cost of snapping all.
+        links = sharing(*boundaries.vertices(), n, lambda distinct: not has_near_copies(distinct, snap))
+        if links is None:
+            snap_together(boundaries.coordinates, snap)
+            links = sharing(*boundaries.vertices(), n)
     assert links is not None
     return links
 
@@ -188,9 +200,12 @@ def higher_order(links: sp.csr_array, order: int, include_lower: bool) -> sp.csr
         Message(Keyword("order", int(order))),
         "Use a lower order.",
     )
-    previous, frontier, reached = sp.eye_array(n, dtype=bool, format="csr"), links, links
+    previous = sp.eye_array(n, dtype=bool, format="csr")
+    frontier = reached = links
     for _ in range(order - 1):
         # One step from the frontier leads back at most to the ring before it.
-        previous, frontier = frontier, (frontier @ links) > (frontier + previous)
+        beyond = (frontier @ links) > (frontier + previous)
+        previous = frontier
+        frontier = beyond
         reached = reached + frontier if include_lower else frontier
     return reached

@@ -38,69 +38,10 @@ if TYPE_CHECKING:
     import geopandas as gpd
 
 
-# Distances that the user supplies.
-
-
-def distance_ids(distances: Any, frame: pd.DataFrame | None, ids: Any) -> pd.Index:
-    if frame is not None:
-        return frame_ids(frame, ids)
-    if ids is None and isinstance(distances, pd.DataFrame):
-        return as_ids(distances.index, "The rows of the distances")
-    n = distances.shape[0] if hasattr(distances, "shape") else len(distances)
-    return pd.RangeIndex(n) if ids is None else sequence_ids(ids, n)
-
-
-def _entries(distances: Any, ids: pd.Index) -> sp.csr_array:
-    """Every stated distance between two different units, zeros included."""
-    n = len(ids)
-    if isinstance(distances, pd.DataFrame):
-        hint = "Label the rows and columns of the distances by id."
-        axes = [
-            match(ids, as_ids(axis, "The distances"), ("the units", "the distances"), hint, Remarks())
-            for axis in distances.axes
-        ]
-        distances = distances.iloc[axes[0], axes[1]].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
-    if getattr(distances, "shape", None) != (n, n):
-        raise WeightsError(Name("distances"), f" must be {n:,} × {n:,}, one row and column for each unit.")
-    if sp.issparse(distances):
-        stored = sp.coo_array(distances)
-        rows, columns, values = stored.row, stored.col, stored.data.astype(float)
-    else:
-        check_links(float(n) ** 2, "A full table of distances", "Pass a sparse matrix of the near pairs.")
-        rows, columns = np.divmod(np.arange(n * n), n)
-        values = np.asarray(distances, dtype=float).ravel()
-    kept = (rows != columns) & (values != np.inf)
-    if (bad := kept & ~(values >= 0)).any():
-        raise WeightsError(
-            f"The distances from {listing(ids[np.unique(rows[bad])])} are negative or missing. Use inf for no link."
-        )
-    return sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=(n, n))
-
-
-def given_distances(
-    distances: Any, ids: pd.Index, k: int | None, cutoff: float | None, symmetric: bool
-) -> sp.csr_array:
-    """The distances on the chosen support."""
-    entries = _entries(distances, ids)
-    rows, kept = by_row(entries, np.arange(len(ids))), np.ones(entries.nnz, dtype=bool)
-    if k is not None:
-        check_count("k", k)
-        # Ties go by id, not by the order of the rows.
-        order = np.lexsort([np.argsort(np.argsort(ids.map(str)))[entries.indices], entries.data, rows])
-        kept[order] = np.arange(entries.nnz) - by_row(entries, entries.indptr[:-1]) < k
-        if symmetric:
-            kept |= with_data(entries, kept)[entries.indices, rows]
-    if cutoff is not None:
-        check_positive("cutoff", cutoff)
-        kept &= entries.data <= cutoff
-    return sp.csr_array((entries.data[kept], (rows[kept], entries.indices[kept])), shape=entries.shape)
-
-
-# Weights that fall with distance.
-
-
+# All pairs of this many units are four million links. Above it, each unit keeps its nearest.
 ALL_PAIRS_LIMIT = 2_000
 DEFAULT_NEIGHBOURS = 30
+# exp overflows a little above this.
 _LARGEST_EXPONENT = 700.0
 
 
@@ -119,12 +60,23 @@ class DecayFamily:
 
     def __init__(self, distances: sp.csr_array, ids: pd.Index, kernel: str, standardize: str | None, unit: str) -> None:
         """Internal. ``distances`` stores one entry for each link, zeros included."""
-        self._links, self._distances, self._ids = distances, distances.data, ids
-        self._kernel, self._standardize, self._unit = kernel, standardize, unit
-        if kernel == "power" and (coincident := self._distances <= 1e-9 * (unit == "km")).any():
-            units = np.unique([by_row(distances, np.arange(len(ids)))[coincident], distances.indices[coincident]])
+        self._links = distances
+        self._distances = distances.data
+        self._ids = ids
+        self._kernel = kernel
+        self._standardize = standardize
+        self._unit = unit
+        if kernel == "power":
+            self._check_apart()
+
+    def _check_apart(self) -> None:
+        # On the sphere, rounding leaves a trace of distance between two copies of a point.
+        coincident = self._distances <= (1e-9 if self._unit == "km" else 0.0)
+        if coincident.any():
+            origins = by_row(self._links, np.arange(self.n))
+            units = np.unique([origins[coincident], self._links.indices[coincident]])
             raise GeometryError(
-                f"Power decay is infinite between coincident points: {listing(ids[units], 6)}. "
+                f"Power decay is infinite between coincident points: {listing(self._ids[units], 6)}. "
                 "Merge or move them, or use ",
                 PythonOnly("kernel='exp'", instead="exp in place of power"),
                 ".",
@@ -146,7 +98,8 @@ class DecayFamily:
 
     def _with_own(self, own: OwnKernel | None) -> DecayFamily:
         family = DecayFamily(self._links, self._ids, self._kernel, self._standardize, self._unit)
-        family._origin, family._own = self._origin, own
+        family._origin = self._origin
+        family._own = own
         return family
 
     def _subset(self, positions: Array) -> DecayFamily:
@@ -161,7 +114,8 @@ class DecayFamily:
             self._standardize,
             self._unit,
         )
-        family._origin, family._own = self._origin, self._own
+        family._origin = self._origin
+        family._own = self._own
         return family
 
     def _source_at(self, gamma: float) -> str:
@@ -212,8 +166,8 @@ class DecayFamily:
         origin = replace(self._origin, source=self._source_at(gamma)).then(gamma=float(gamma))
         if self._standardize == "row":
             matrix, log_sums = self._rows.shifted(gamma)
-            log_sums = np.nan_to_num(log_sums)
-            return Weights(matrix, self._ids, np.exp(np.clip(log_sums, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)), origin)
+            log_sums = np.clip(np.nan_to_num(log_sums), -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+            return Weights(matrix, self._ids, np.exp(log_sums), origin)
         if self._own is not None:
             raw = canonical(with_data(links.copy(), self._own(gamma, self._distances)))
             return scaled(raw, self._ids, self._standardize)._from(origin)
@@ -226,7 +180,8 @@ class DecayFamily:
                 Setting("standardize", "row"),
                 ".",
             )
-        return scaled(canonical(with_data(links.copy(), np.exp(exponents))), self._ids, self._standardize)._from(origin)
+        raw = canonical(with_data(links.copy(), np.exp(exponents)))
+        return scaled(raw, self._ids, self._standardize)._from(origin)
 
 
 def decay(
@@ -299,8 +254,8 @@ def decay(
     check_choice("symmetric", symmetric, (True, False))
     check_choice("standardize", standardize, SCALINGS)
     if distances is not None:
-        index = distance_ids(distances, gdf, ids)
-        links = given_distances(distances, index, k, cutoff, symmetric)
+        index = _distance_ids(distances, gdf, ids)
+        links = _given_distances(distances, index, k, cutoff, symmetric)
         family = DecayFamily(links, index, kernel, standardize, "given units")
         # Distances labelled by id may well be economic ones.
         labelled = isinstance(distances, pd.DataFrame) and counts_from(distances.index) != 0
@@ -312,7 +267,8 @@ def decay(
     links = canonical(_support(sites, k, cutoff, symmetric))
     unit = "km" if sites.spherical else "CRS units"
     family = DecayFamily(with_data(links, sites.distances(links)), index, kernel, standardize, unit)
-    k = DEFAULT_NEIGHBOURS if k is None and cutoff is None and sites.n > ALL_PAIRS_LIMIT else k
+    if k is None and cutoff is None and sites.n > ALL_PAIRS_LIMIT:
+        k = DEFAULT_NEIGHBOURS
     family._origin = Origin.built(
         _support_in_words(sites.n, k, cutoff),
         geometry,
@@ -331,7 +287,8 @@ def decay(
 def _support_in_words(n: int, k: int | None, cutoff: float | None) -> str:
     if cutoff is None:
         return "all pairs" if k is None and n <= ALL_PAIRS_LIMIT else f"{k or DEFAULT_NEIGHBOURS} nearest neighbours"
-    return f"{k} nearest " * (k is not None) + f"neighbours within {cutoff:,.10g}"
+    within = f"neighbours within {cutoff:,.10g}"
+    return within if k is None else f"{k} nearest {within}"
 
 
 def _support(sites: Sites, k: int | None, cutoff: float | None, symmetric: bool) -> sp.csr_array:
@@ -356,3 +313,66 @@ def _support(sites: Sites, k: int | None, cutoff: float | None, symmetric: bool)
         check_positive("cutoff", cutoff)
         links.data[sites.distances(links) > cutoff] = 0
     return links.maximum(links.T) if symmetric else links
+
+
+# Distances that the user supplies.
+
+
+def _distance_ids(distances: Any, frame: pd.DataFrame | None, ids: Any) -> pd.Index:
+    if frame is not None:
+        return frame_ids(frame, ids)
+    if ids is None and isinstance(distances, pd.DataFrame):
+        return as_ids(distances.index, "The rows of the distances")
+    n = distances.shape[0] if hasattr(distances, "shape") else len(distances)
+    return pd.RangeIndex(n) if ids is None else sequence_ids(ids, n)
+
+
+def _entries(distances: Any, ids: pd.Index) -> sp.csr_array:
+    """Every stated distance between two different units, zeros included."""
+    n = len(ids)
+    if isinstance(distances, pd.DataFrame):
+        hint = "Label the rows and columns of the distances by id."
+        axes = [
+            match(ids, as_ids(axis, "The distances"), ("the units", "the distances"), hint, Remarks())
+            for axis in distances.axes
+        ]
+        distances = distances.iloc[axes[0], axes[1]].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
+    if getattr(distances, "shape", None) != (n, n):
+        raise WeightsError(Name("distances"), f" must be {n:,} × {n:,}, one row and column for each unit.")
+    if sp.issparse(distances):
+        stored = sp.coo_array(distances)
+        rows = stored.row
+        columns = stored.col
+        values = stored.data.astype(float)
+    else:
+        check_links(float(n) ** 2, "A full table of distances", "Pass a sparse matrix of the near pairs.")
+        rows, columns = np.divmod(np.arange(n * n), n)
+        values = np.asarray(distances, dtype=float).ravel()
+    kept = (rows != columns) & (values != np.inf)
+    bad = kept & ~(values >= 0)
+    if bad.any():
+        raise WeightsError(
+            f"The distances from {listing(ids[np.unique(rows[bad])])} are negative or missing. Use inf for no link."
+        )
+    return sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=(n, n))
+
+
+def _given_distances(
+    distances: Any, ids: pd.Index, k: int | None, cutoff: float | None, symmetric: bool
+) -> sp.csr_array:
+    """The distances on the chosen support."""
+    entries = _entries(distances, ids)
+    rows = by_row(entries, np.arange(len(ids)))
+    kept = np.ones(entries.nnz, dtype=bool)
+    if k is not None:
+        check_count("k", k)
+        # Ties go by id, not by the order of the rows.
+        rank_of_id = np.argsort(np.argsort(ids.map(str)))
+        order = np.lexsort([rank_of_id[entries.indices], entries.data, rows])
+        kept[order] = np.arange(entries.nnz) - by_row(entries, entries.indptr[:-1]) < k
+        if symmetric:
+            kept |= with_data(entries, kept)[entries.indices, rows]
+    if cutoff is not None:
+        check_positive("cutoff", cutoff)
+        kept &= entries.data <= cutoff
+    return sp.csr_array((entries.data[kept], (rows[kept], entries.indices[kept])), shape=entries.shape)

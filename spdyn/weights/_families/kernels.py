@@ -35,6 +35,7 @@ _OPERATORS: dict[type, tuple[Any, str]] = {
     ast.Gt: (np.greater, ">"),
     ast.GtE: (np.greater_equal, ">="),
 }
+# Text may come from a saved fit, and a long one would exhaust the parser's stack.
 _LONGEST = 2_000
 
 
@@ -47,11 +48,12 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return -_value(operand, names)
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)][0](_value(left, names), _value(right, names)).astype(float, copy=False)
+            operator, _ = _OPERATORS[type(op)]
+            return operator(_value(left, names), _value(right, names)).astype(float, copy=False)
         case ast.Call(ast.Name(id=name), arguments, []) if name in FUNCTIONS:
             # One argument more would be where numpy writes its result.
             if len(arguments) == getattr(FUNCTIONS[name], "nin", 3):
-                return FUNCTIONS[name](*(_value(each, names) for each in arguments))
+                return FUNCTIONS[name](*(_value(argument, names) for argument in arguments))
     raise ValueError(ast.unparse(node))
 
 
@@ -72,8 +74,9 @@ def checked_formula(text: str) -> str:
         tree = ast.parse(text.strip().replace("^", "**"), mode="eval")
         if not {"gamma", "d"} <= {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}:
             raise ValueError("no gamma or no d")
+        spelling = ast.unparse(tree).replace(" ", "")
         with np.errstate(all="ignore"):
-            evaluated(spelling := ast.unparse(tree).replace(" ", ""), 1.0, np.ones(1))
+            evaluated(spelling, 1.0, np.ones(1))
     except (SyntaxError, ValueError, OverflowError, RecursionError) as error:
         raise OptionError(
             PythonOnly("kernel", instead=Name("decay_kernel")),
@@ -96,15 +99,15 @@ class _Symbol(np.lib.mixins.NDArrayOperatorsMixin):
         return self.__array_function__(function, (), inputs, options) if method == "__call__" else NotImplemented
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
-        if options or not all(isinstance(each, _Symbol | Real) for each in inputs):
+        if options or not all(isinstance(operand, _Symbol | Real) for operand in inputs):
             return NotImplemented
-        parts = [each.text if isinstance(each, _Symbol) else f"({float(each)!r})" for each in inputs]
+        parts = [operand.text if isinstance(operand, _Symbol) else f"({float(operand)!r})" for operand in inputs]
         if function is np.negative:
             return _Symbol(f"(-{parts[0]})")
         for operator, sign in _OPERATORS.values():
             if function is operator:
                 return _Symbol(f"({sign.join(parts)})")
-        name = next((name for name, each in FUNCTIONS.items() if each is function), None)
+        name = next((name for name, known in FUNCTIONS.items() if known is function), None)
         return NotImplemented if name is None else _Symbol(f"{name}({','.join(parts)})")
 
 
@@ -183,7 +186,7 @@ class OwnKernel:
         # Standard errors take differences around the estimate, for which the slope is enough.
         if self.table is None or abs(gamma - self.at) > 0.25 * self.at:
             raise EstimationError(NEEDS_FUNCTION)
-        values, slopes = (np.interp(distances, self.table[0], each) for each in self.table[1:])
+        values, slopes = (np.interp(distances, self.table[0], row) for row in self.table[1:])
         return values * np.exp(slopes * (gamma - self.at))
 
     def stored(self, gamma: float, distances: Array) -> OwnKernel:
@@ -191,7 +194,7 @@ class OwnKernel:
         if self.function is None:
             return self
         distinct = np.unique(distances)
-        below, middle, above = (self(gamma * (1 + each), distinct) for each in (-KERNEL_STEP, 0, KERNEL_STEP))
+        below, middle, above = (self(gamma * (1 + step), distinct) for step in (-KERNEL_STEP, 0, KERNEL_STEP))
         with np.errstate(all="ignore"):
             slopes = np.nan_to_num(np.log(above / below) / (2 * KERNEL_STEP * gamma), posinf=0, neginf=0)
         return replace(self, function=None, table=np.array([distinct, middle, slopes]), at=gamma)
@@ -217,6 +220,6 @@ def _called(function: Callable[..., Any], gamma: float, distances: Array) -> Any
             return function(gamma, distances.copy())
         except (TypeError, ValueError):
             # It was written for one distance at a time, with `if` or the math module.
-            return [function(gamma, each) for each in distances.tolist()]
+            return [function(gamma, distance) for distance in distances.tolist()]
     except Exception as error:
         raise WeightsError(f"The kernel f(gamma, d) failed at gamma={gamma:g}: {error!r}") from error

@@ -87,7 +87,8 @@ class UniformWeights(Weights):
 
     def __init__(self, core: Weights) -> None:
         super().__init__(core._stored, core._ids, core._divisor, core._origin)
-        self._core, self._row_standardised = core, True
+        self._core = core
+        self._row_standardised = True
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UniformWeights, (self._core,), {"_origin": self._origin}
@@ -100,9 +101,9 @@ class UniformWeights(Weights):
         empty = np.diff(self._core._matrix.indptr) == 0
         check_links(float(empty.sum()) * self.n, "Writing out the uniform rows", "SDPD uses them without doing so.")
         spread = sp.csr_array(empty[:, None] / (self.n - 1))
-        return canonical(
-            self._core._matrix + spread @ sp.csr_array(np.ones((1, self.n))) - sp.diags_array(empty / (self.n - 1))
-        )
+        ones = sp.csr_array(np.ones((1, self.n)))
+        to_itself = sp.diags_array(empty / (self.n - 1))
+        return canonical(self._core._matrix + spread @ ones - to_itself)
 
     @cached_property
     def _period_engine(self) -> Engine:
@@ -112,13 +113,14 @@ class UniformWeights(Weights):
         return _with_empty_rows(self._core._subset(positions), "uniform")
 
     def _reordered(self, order: Array) -> Weights:
-        return self if (core := self._core._reordered(order)) is self._core else UniformWeights(core)
+        core = self._core._reordered(order)
+        return self if core is self._core else UniformWeights(core)
 
 
 def _with_empty_rows(weights: Weights, empty_rows: str) -> Weights:
-    return (
-        UniformWeights(weights) if empty_rows == "uniform" and (np.diff(weights._matrix.indptr) == 0).any() else weights
-    )
+    if empty_rows == "uniform" and (np.diff(weights._matrix.indptr) == 0).any():
+        return UniformWeights(weights)
+    return weights
 
 
 def _check_empty_rows(empty_rows: str, standardize: str | None) -> None:
@@ -188,7 +190,9 @@ def time_varying(
         check_choice("h", h, ready)
         h = ready[h]
     base = as_weights(base)
-    links, ids, names = base._matrix, base._ids, on if isinstance(on, list) else [on]
+    links = base._matrix
+    ids = base._ids
+    names = on if isinstance(on, list) else [on]
     codes, units = pd.factorize(column_or_level(data, unit, "unit"))
     positions = match(
         as_ids(units, "The data"),
@@ -197,42 +201,52 @@ def time_varying(
         Message("Build them with ", Setting("ids", unit), "."),
         Remarks(),
     )[codes]
-    if absent := [name for name in names if name not in data.columns or data[name].dtype.kind not in "iufb"]:
+    absent = [name for name in names if name not in data.columns or data[name].dtype.kind not in "iufb"]
+    if absent:
         raise OptionError(
             Keyword("on", absent, spelt=f"on={listing(absent)}"), " is not a numeric column of the data. Add it as one."
         )
-    values, origins = data[names].to_numpy(dtype=float, na_value=np.nan), by_row(links, np.arange(base.n))
+    values = data[names].to_numpy(dtype=float, na_value=np.nan)
+    origins = by_row(links, np.arange(base.n))
     source = ", ".join(filter(None, [base._origin.source, f"weighted by {' and '.join(map(str, names))}"]))
-    built, origin = {}, replace(base._origin, source=source, values="declared", rule=None)
+    origin = replace(base._origin, source=source, values="declared", rule=None)
+    built = {}
     for period, rows in pd.Series(positions).groupby(column_or_level(data, time, "time"), sort=False, observed=True):
-        if len(rows) != base.n or not rows.is_unique:
-            odd = ids[np.bincount(rows, minlength=base.n) != 1]
-            raise PanelError(
-                f"In period {plain(period)!r}, {listing(odd)} have no row or several. Every unit needs one."
-            )
-        z = np.empty((base.n, len(names)))
-        z[rows] = values[rows.index]
-        if not (finite := np.isfinite(z).all(axis=1)).all():
-            raise MissingValueError(
-                f"{on!r} is missing or infinite in period {plain(period)!r} for {listing(ids[~finite])}. Fill it in."
-            )
+        z = _values_by_unit(values, rows, ids, period, on)
         z = z if isinstance(on, list) else z[:, 0]
         with np.errstate(all="ignore"):
             entries = np.array(h(z[origins], z[links.indices]), dtype=float)
-        if entries.shape != (links.nnz,):
-            raise OptionError(
-                f"h must return one weight for each of the {links.nnz:,} links, not shape {entries.shape}."
-            )
-        if (bad := np.flatnonzero(~np.isfinite(entries))).size:
-            pairs = list(zip(ids[origins[bad[:3]]], ids[links.indices[bad[:3]]], strict=True))
-            raise WeightsError(
-                f"In period {plain(period)!r}, {len(bad):,} weights are infinite or NaN, as for {listing(pairs)}: "
-                f"{on!r} is tied or zero there. Use a bounded function, such as 1 / (c + abs(zi - zj))."
-            )
-        built[period] = _with_empty_rows(
-            scaled(canonical(with_data(links.copy(), entries)), ids, standardize)._from(origin), empty_rows
-        )
+        _check_entries(entries, links, origins, ids, period, on)
+        matrix = canonical(with_data(links.copy(), entries))
+        built[period] = _with_empty_rows(scaled(matrix, ids, standardize)._from(origin), empty_rows)
     return built
+
+
+def _values_by_unit(values: Array, rows: pd.Series, ids: pd.Index, period: Any, on: Any) -> Array:
+    """One period's z. ``rows`` gives the position of the unit for each of that period's rows of ``values``."""
+    if len(rows) != len(ids) or not rows.is_unique:
+        odd = ids[np.bincount(rows, minlength=len(ids)) != 1]
+        raise PanelError(f"In period {plain(period)!r}, {listing(odd)} have no row or several. Every unit needs one.")
+    z = np.empty((len(ids), values.shape[1]))
+    z[rows] = values[rows.index]
+    finite = np.isfinite(z).all(axis=1)
+    if not finite.all():
+        raise MissingValueError(
+            f"{on!r} is missing or infinite in period {plain(period)!r} for {listing(ids[~finite])}. Fill it in."
+        )
+    return z
+
+
+def _check_entries(entries: Array, links: sp.csr_array, origins: Array, ids: pd.Index, period: Any, on: Any) -> None:
+    if entries.shape != (links.nnz,):
+        raise OptionError(f"h must return one weight for each of the {links.nnz:,} links, not shape {entries.shape}.")
+    bad = np.flatnonzero(~np.isfinite(entries))
+    if bad.size:
+        pairs = list(zip(ids[origins[bad[:3]]], ids[links.indices[bad[:3]]], strict=True))
+        raise WeightsError(
+            f"In period {plain(period)!r}, {len(bad):,} weights are infinite or NaN, as for {listing(pairs)}: "
+            f"{on!r} is tied or zero there. Use a bounded function, such as 1 / (c + abs(zi - zj))."
+        )
 
 
 def from_long(
@@ -281,20 +295,23 @@ def from_long(
     ['b']
     """
     _check_empty_rows(empty_rows, standardize)
-    periods, origins, destinations, values = (
-        column_or_level(table, name, option)
-        for option, name in (("time", time), ("origin", origin), ("destination", destination), ("weight", weight))
-    )
+    periods = column_or_level(table, time, "time")
+    origins = column_or_level(table, origin, "origin")
+    destinations = column_or_level(table, destination, "destination")
+    values = column_or_level(table, weight, "weight")
     if values.dtype.kind not in "iufb":
         raise WeightsError(f"The column {weight!r} must hold numbers, but has {listing(values, 3)}.")
     codes, named = pd.factorize(origins.append(destinations))
     index = as_ids(named if ids is None else ids, "The units").rename(None)
-    if ((positions := locate(named, index)) < 0).any():
+    positions = locate(named, index)
+    if (positions < 0).any():
         raise IdError("The table links units that are not in ", Keyword("ids"), f": {listing(named[positions < 0])}.")
-    links = pd.DataFrame(dict(zip("ijw", [*np.split(positions[codes], 2), values.to_numpy(float)], strict=True)))
+    i, j = np.split(positions[codes], 2)
+    links = pd.DataFrame({"i": i, "j": j, "w": values.to_numpy(float)})
     built = {}
     for period, rows in links.groupby(periods, sort=False, observed=True):
-        if (repeats := rows[rows.duplicated(["i", "j"])]).size:
+        repeats = rows[rows.duplicated(["i", "j"])]
+        if repeats.size:
             pairs = list(zip(index[repeats["i"]], index[repeats["j"]], strict=True))
             raise WeightsError(
                 f"In period {plain(period)!r}, the table lists {listing(pairs)} twice. Sum or remove the repeats."

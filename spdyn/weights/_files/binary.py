@@ -20,7 +20,8 @@ from .links import Links
 
 
 _HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _NUMBER_TYPES = frozenset({1, 2, 3, 4, 5, 6, 7, 9, 12, 13})
 _SPARSE_CLASS = 5
 _NUMBER_CLASSES = range(6, 16)
@@ -103,7 +104,7 @@ def parse_swm(path: Path) -> Links:
     """libpysal's reader fails on a coordinate system whose name is not UTF-8, and holds each link as an object."""
     header, _, body = path.read_bytes().partition(b"\n")
     fields = header.decode(errors="replace").strip().split(";")
-    named = dict(each.split("@", 1) for each in fields if "@" in each)
+    named = dict(field.split("@", 1) for field in fields if "@" in field)
     one_weight_a_row = named.get("FIXEDWEIGHTS", "").strip().lower() == "true"
     key = named.get("UNIQUEID", fields[0])
     # With ids of 64 bits, the counts have as many too.
@@ -111,7 +112,8 @@ def parse_swm(path: Path) -> Links:
     pair = struct.Struct("<2q" if width == 8 else "<2i")
     units: list[int] = []
     counts: list[int] = []
-    neighbours, values = [np.empty(0, dtype=np.int64)], [np.empty(0)]
+    neighbours = [np.empty(0, dtype=np.int64)]
+    values = [np.empty(0)]
     at = pair.size
     try:
         for _ in range(pair.unpack_from(body)[0]):

@@ -24,7 +24,8 @@ _MOST_UNLINKED = 1_000_000
 
 @dataclass(frozen=True)
 class Links:
-    """
+    """The content of a weights file.
+
     Attributes
     ----------
     labels, rows, columns, values
@@ -53,9 +54,7 @@ class Links:
         cls, name: str, origins: Any, destinations: Any, values: Any, units: Sequence[Any] | None = None, **facts: Any
     ) -> Links:
         """From the label at each end of each link. ``units`` lists all labels, where the file does."""
-        codes, mentioned = pd.factorize(
-            np.concatenate([np.asarray(each, dtype=object) for each in (origins, destinations)])
-        )
+        codes, mentioned = pd.factorize(np.concatenate([np.asarray(end, object) for end in (origins, destinations)]))
         if (codes < 0).any():
             raise FileError(f"{name} has links with an empty id. Fill or remove those rows.")
         mentioned = typed_labels(mentioned)
@@ -66,12 +65,14 @@ class Links:
             mentioned = mentioned.astype(str)
         elif units is None and labels.dtype.kind == "i":
             labels = labels.sort_values()
-        if ((positions := labels.get_indexer(mentioned)) < 0).any():
+        positions = labels.get_indexer(mentioned)
+        if (positions < 0).any():
             raise FileError(
                 f"{name} lists neighbours that have no record of their own: {listing(mentioned[positions < 0])}."
             )
         rows, columns = np.split(positions[codes], 2)
-        if (repeated := pd.Index(rows * len(labels) + columns).duplicated()).any():
+        repeated = pd.Index(rows * len(labels) + columns).duplicated()
+        if repeated.any():
             pairs = list(zip(labels[rows[repeated][:6]], labels[columns[repeated][:6]], strict=True))
             raise FileError(f"{name} lists a link twice: {listing(pairs)}. Remove the repeats.")
         return cls(labels, rows, columns, np.asarray(values, dtype=float), **facts)
@@ -100,10 +101,11 @@ def check_units(name: str, n: int, links: int) -> None:
 
 def typed_labels(labels: Any) -> pd.Index:
     """Integers if all are written as such, and otherwise text, leading zeros included."""
-    texts = [str(each).strip() for each in (labels.tolist() if hasattr(labels, "tolist") else labels)]
+    texts = [str(label).strip() for label in (labels.tolist() if hasattr(labels, "tolist") else labels)]
     numbers = []
     for text in texts:
-        if whole := _WHOLE_NUMBER.fullmatch(text):
+        whole = _WHOLE_NUMBER.fullmatch(text)
+        if whole:
             numbers.append(int(whole[1]))
         elif _ROUND_NUMBER.fullmatch(text) and float(text).is_integer() and float(text) < 1e18:
             numbers.append(int(float(text)))

@@ -25,73 +25,13 @@ from .._weights import Weights, scaled
 from .formats import Links, parse
 from .links import check_units
 
-# Whether the numbers in a weights file are ids or record numbers.
-
-
 AS_IDS = "ids"
 Readings = dict[str, Array]
 """For each way to read a file's labels, the position of each among the units."""
 
 
-def readings_of(labels: pd.Index, units: pd.Index, records: bool | None = None) -> Readings:
-    """Every reading that fits and differs from the others. ``records`` rules some out."""
-    readings = {}
-    if not records and ((positions := locate(labels, units)) >= 0).all():
-        readings[AS_IDS] = positions
-    if records is not False and labels.dtype.kind == "i":
-        numbers = labels.to_numpy()
-        # Every program that numbers records without using 0 counts from 1.
-        base = min(numbers.min(), 1)
-        fits = base >= 0 and numbers.max() < len(units) + base
-        if fits and not np.array_equal(readings.get(AS_IDS, ()), numbers - base):
-            readings["record numbers"] = numbers - base
-    return readings
-
-
-def settled(readings: Readings, judge: Callable[[Array], Nearness]) -> str | None:
-    """The one reading under which linked units lie near each other, if there is just one."""
-    judged = {name: judge(positions) for name, positions in readings.items()}
-    for name, own in judged.items():
-        if all(clearly_nearer(own, other) for other in judged.values() if other is not own):
-            return name
-    return None
-
-
-# Weights that were row-standardised and then stored with fewer digits.
-
-
+# How far from one a sum of weights may be that were stored in single precision.
 _SINGLE_PRECISION = 1e-5
-
-
-def with_exact_row_sums(weights: Weights, remarks: Remarks) -> Weights:
-    """Standardised again if rounding explains why the rows do not sum to one, since estimators rely on that."""
-    if weights._row_standardised or not (matrix := weights._matrix).nnz:
-        return weights
-    counts = np.diff(matrix.indptr)
-    errors = np.abs(row_sums(matrix) - 1)[counts > 0]
-    if errors.max() > 0.1:
-        return weights
-    places = next((each for each in range(2, 9) if np.allclose(matrix.data, matrix.data.round(each), 2e-7, 0)), None)
-    by_decimals = 0 if places is None else counts[counts > 0] * 0.5001 * 10.0**-places
-    # With a few significant digits, small weights have many decimals and the error is relative.
-    scale = 10.0 ** np.floor(np.log10(np.abs(matrix.data)))
-    digits = next(
-        (
-            each
-            for each in (3, 4, 5)
-            if np.allclose(matrix.data, (matrix.data / scale).round(each - 1) * scale, 2e-7, 0)
-        ),
-        9,
-    )
-    if (errors > np.maximum(by_decimals, max(5 * 10.0**-digits, _SINGLE_PRECISION))).any():
-        return weights
-    remarks.note(
-        f"The rows of the weights summed to one only up to rounding ({errors.max():.0e}), and were standardised again."
-    )
-    return scaled(matrix, weights._ids, "row")._from(weights._origin)
-
-
-# Reading weights files: which unit each number stands for, and what the values mean.
 
 
 def read(
@@ -194,8 +134,11 @@ def _with_values(links: Links, name: str, values: str | None) -> Links:
         return links
     # A unit's link to itself marks an island, or is a distance of zero.
     apart = links.rows != links.columns
-    rows, columns, given = links.rows[apart], links.columns[apart], links.values[apart]
-    if values == "inverse" and (bad := np.flatnonzero(~(given > 0))[:6]).size:
+    rows = links.rows[apart]
+    columns = links.columns[apart]
+    given = links.values[apart]
+    bad = np.flatnonzero(~(given > 0))[:6]
+    if values == "inverse" and bad.size:
         pairs = list(zip(links.labels[rows[bad]], links.labels[columns[bad]], strict=True))
         raise FileError(
             f"{name} has distances of zero or less, which have no inverse, for {listing(pairs)}. Merge or move those "
@@ -227,6 +170,32 @@ def _own_units(links: Links, name: str, records: bool | None) -> tuple[pd.Index,
     return labels.rename(links.key), np.arange(len(labels)), numbering
 
 
+def readings_of(labels: pd.Index, units: pd.Index, records: bool | None = None) -> Readings:
+    """Every reading that fits and differs from the others. ``records`` rules some out."""
+    readings = {}
+    if not records:
+        positions = locate(labels, units)
+        if (positions >= 0).all():
+            readings[AS_IDS] = positions
+    if records is not False and labels.dtype.kind == "i":
+        numbers = labels.to_numpy()
+        # Every program that numbers records without using 0 counts from 1.
+        base = min(numbers.min(), 1)
+        fits = base >= 0 and numbers.max() < len(units) + base
+        if fits and not np.array_equal(readings.get(AS_IDS, ()), numbers - base):
+            readings["record numbers"] = numbers - base
+    return readings
+
+
+def settled(readings: Readings, judge: Callable[[Array], Nearness]) -> str | None:
+    """The one reading under which linked units lie near each other, if there is just one."""
+    judged = {name: judge(positions) for name, positions in readings.items()}
+    for name, own in judged.items():
+        if all(clearly_nearer(own, other) for other in judged.values() if other is not own):
+            return name
+    return None
+
+
 def _among(units: pd.Index, links: Links, name: str, records: bool | None, geometry: Any) -> Array:
     """The position in ``units`` of each of the file's labels."""
     readings = readings_of(links.labels, units, records)
@@ -239,7 +208,7 @@ def _among(units: pd.Index, links: Links, name: str, records: bool | None, geome
         unknown = links.labels if records else links.labels.difference(units, sort=False)
         raise IdError(f"{name} names units that are ", what[records], f": {listing(unknown)}.")
     if len(readings) == 1:
-        if records is None and "ids" not in readings and links.key is not None and geometry is None:
+        if records is None and AS_IDS not in readings and links.key is not None and geometry is None:
             _check_key_is_a_count(links, name)
         return next(iter(readings.values()))
 
@@ -248,10 +217,11 @@ def _among(units: pd.Index, links: Links, name: str, records: bool | None, geome
         matrix = _matrix(replace(links, values=np.ones(len(links.values))), positions, len(units))
         return nearness(matrix, lambda at: np.asarray(shapes.array[at]), in_degrees(shapes))
 
-    if geometry is not None and (reading := settled(readings, judge)) is not None:
+    reading = None if geometry is None else settled(readings, judge)
+    if reading is not None:
         return readings[reading]
     if links.key is not None and (units.name is None or str(units.name).casefold() == links.key.casefold()):
-        return readings["ids"]
+        return readings[AS_IDS]
     raise IdError(
         f"The numbers in {name} could be the ids, or could number the rows, and the two put the links on different "
         "units. Pass ",
@@ -284,11 +254,46 @@ def _is_metric(matrix: sp.csr_array) -> bool:
     first = np.flatnonzero(np.diff(rows.row) == 0)
     if len(first) < 20:
         return False
-    ends = rows.col[first], rows.col[first + 1]
-    there, back = matrix[ends[0], ends[1]], matrix[ends[1], ends[0]]
+    # Two successive neighbours of a unit make a triangle with it.
+    one = rows.col[first]
+    other = rows.col[first + 1]
+    there = matrix[one, other]
+    back = matrix[other, one]
     sides = np.sort([rows.data[first], rows.data[first + 1], np.maximum(there, back)], axis=0)
     sides = sides[:, sides[0] > 0]
     mutual = (there > 0) & (back > 0)
     if sides.shape[1] < 20 or not np.allclose(there[mutual], back[mutual], rtol=1e-3):
         return False
-    return bool(0.95 < (sides[2] / (sides[0] + sides[1])).max() < 1.005)
+    shortest, middle, longest = sides
+    flattest = (longest / (shortest + middle)).max()
+    return bool(0.95 < flattest < 1.005)
+
+
+def with_exact_row_sums(weights: Weights, remarks: Remarks) -> Weights:
+    """Standardised again if rounding explains why the rows do not sum to one, since estimators rely on that."""
+    if weights._row_standardised or not weights._matrix.nnz:
+        return weights
+    matrix = weights._matrix
+    counts = np.diff(matrix.indptr)
+    errors = np.abs(row_sums(matrix) - 1)[counts > 0]
+    if errors.max() > 0.1 or (errors > _rounding_of_sums(matrix.data, counts[counts > 0])).any():
+        return weights
+    remarks.note(
+        f"The rows of the weights summed to one only up to rounding ({errors.max():.0e}), and were standardised again."
+    )
+    return scaled(matrix, weights._ids, "row")._from(weights._origin)
+
+
+def _rounding_of_sums(values: Array, counts: Array) -> Array:
+    """The most that a sum of ``counts`` of these values may be off, given how few digits they were stored with."""
+
+    def is_unchanged(rounded: Array) -> bool:
+        return np.allclose(values, rounded, rtol=2e-7, atol=0)
+
+    decimals = next((places for places in range(2, 9) if is_unchanged(values.round(places))), None)
+    by_decimals = 0 if decimals is None else counts * 0.5001 * 10.0**-decimals
+    # With a few significant digits, small weights have many decimals and the error is relative.
+    scale = 10.0 ** np.floor(np.log10(np.abs(values)))
+    digits = next((kept for kept in (3, 4, 5) if is_unchanged((values / scale).round(kept - 1) * scale)), 9)
+    by_digits = 5 * 10.0**-digits
+    return np.maximum(by_decimals, max(by_digits, _SINGLE_PRECISION))

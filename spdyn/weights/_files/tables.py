@@ -31,7 +31,7 @@ def parse_delimited(path: Path) -> Links:
     text = re.sub(r"\A\"?sep=.\"?[,;\t]*\r?\n", "", read_text(path))
     lines = [line for line in text.splitlines() if line.strip(' \t,;|"')]
     sample = lines[len(lines) // 2] if lines else ""
-    delimiter = next((each for each in "\t;|," if each in sample), " ")
+    delimiter = next((mark for mark in "\t;|," if mark in sample), " ")
     lines = [line.strip() for line in lines] if delimiter == " " else lines
     rows = list(csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True))
     return _from_cells(path.name, rows, decimal_comma=delimiter != ",")
@@ -69,10 +69,12 @@ def parse_table(path: Path) -> Links:
 
 
 def from_frame(name: str, table: pd.DataFrame) -> Links:
-    labelled = any(table.index.names) or not table.index.equals(pd.RangeIndex(len(table)))
-    header = [*("" if each is None else each for each in table.index.names)] * labelled + list(table.columns)
-    body = (table.reset_index(allow_duplicates=True) if labelled else table).set_axis(range(len(header)), axis=1)
-    return _from_body(name, [str(each).strip() for each in header], body, decimal_comma=False)
+    header = list(table.columns)
+    if any(table.index.names) or not table.index.equals(pd.RangeIndex(len(table))):
+        header = ["" if level is None else level for level in table.index.names] + header
+        table = table.reset_index(allow_duplicates=True)
+    body = table.set_axis(range(len(header)), axis=1)
+    return _from_body(name, [str(heading).strip() for heading in header], body, decimal_comma=False)
 
 
 def _is_number(cell: object) -> bool:
@@ -87,41 +89,52 @@ def _from_cells(name: str, rows: list[list[Any]], decimal_comma: bool) -> Links:
     """Whether the first row is a header has to be told from its cells and from the shape."""
     widths = [sum(bool(str(cell).strip()) for cell in row) for row in rows[:5]]
     titles = next((at for at, width in enumerate(widths) if width > 1), 0)
-    if len(rows := rows[titles:]) < 2:
+    rows = rows[titles:]
+    if len(rows) < 2:
         raise FileError(f"{name} holds neither a matrix nor a list of links.")
     lengths = [len(row) for row in rows]
     check_extent(len(rows), max(lengths), sum(lengths), name)
-    first, body = [str(cell).strip() for cell in rows[0]], pd.DataFrame(rows[1:], dtype=object).fillna("")
+    first = [str(cell).strip() for cell in rows[0]]
+    body = pd.DataFrame(rows[1:], dtype=object).fillna("")
     # R's write.table gives the column of row names no name.
-    first = [""] * (len(first) == body.shape[1] - 1) + first
+    if len(first) == body.shape[1] - 1:
+        first = ["", *first]
     first += [""] * (body.shape[1] - len(first))
     if len(first) != body.shape[1]:
         raise FileError(f"The first row of {name} has {len(first)} cells, and the others have {body.shape[1]}.")
     used = [at for at, cell in enumerate(first) if cell or (body[at].astype(str).str.strip() != "").any()]
-    first, body = [first[at] for at in used], body[used].set_axis(range(len(used)), axis=1)
-    if len(first) <= 4 and len(body) > len(first):
-        known = any(cell.lower() in names for cell in first for names in _ROLES.values())
-        numeric = [at for at in range(len(first)) if all(map(_is_number, body[at].head(20)))]
-        has_header = not all(_is_number(first[at]) for at in numeric) if numeric else known
-    else:
-        has_header = len(body) == len(first) or not all(map(_is_number, first[1:]))
-        has_header |= len(body) == len(first) - 1 and not _is_number(first[0])
+    first = [first[at] for at in used]
+    body = body[used].set_axis(range(len(used)), axis=1)
+    has_header = _is_header(first, body)
     if not has_header:
         body = pd.concat([pd.DataFrame([first], dtype=object), body], ignore_index=True)
     return _from_body(name, first if has_header else None, body, decimal_comma)
+
+
+def _is_header(first: list[str], body: pd.DataFrame) -> bool:
+    is_list_of_links = len(first) <= 4 and len(body) > len(first)
+    if is_list_of_links:
+        numeric = [at for at in range(len(first)) if all(map(_is_number, body[at].head(20)))]
+        if numeric:
+            return not all(_is_number(first[at]) for at in numeric)
+        return any(cell.lower() in names for cell in first for names in _ROLES.values())
+    if len(body) == len(first) or not all(map(_is_number, first[1:])):
+        return True
+    return len(body) == len(first) - 1 and not _is_number(first[0])
 
 
 def _numbers(name: str, cells: pd.DataFrame, decimal_comma: bool) -> Array:
     if all(dtype.kind in "biuf" for dtype in cells.dtypes):
         return cells.to_numpy(dtype=float, na_value=np.nan)
     codes, distinct = pd.factorize(cells.to_numpy(dtype=object).ravel(), use_na_sentinel=False)
-    texts = pd.Series([str(each).strip() for each in distinct], dtype=object)
+    texts = pd.Series([str(cell).strip() for cell in distinct], dtype=object)
     if decimal_comma:
         _check_commas_are_decimal(name, texts)
         texts = texts.str.replace(",", ".")
     # A spreadsheet's matrix often leaves its zeros out.
     texts = texts.str.lower().replace({"": "0" if cells.shape[1] > 1 else "", "true": "1", "false": "0"})
-    if len(odd := [each for each in texts if not _is_number(each) or "," in each]):
+    odd = [cell for cell in texts if not _is_number(cell) or "," in cell]
+    if odd:
         raise FileError(f"The weights in {name} must be numbers, but it holds {listing(odd)}.")
     return texts.to_numpy(dtype=float)[codes].reshape(cells.shape)
 
@@ -139,8 +152,8 @@ def _check_commas_are_decimal(name: str, texts: pd.Series) -> None:
 
 def _from_body(name: str, header: list[str] | None, body: pd.DataFrame, decimal_comma: bool) -> Links:
     n, width = body.shape
-    names = [each.lower() for each in header or ()]
-    if width in (n, n + 1) and not (width <= 4 and any(each in _ROLES["destination"] for each in names)):
+    names = [heading.lower() for heading in header or ()]
+    if width in (n, n + 1) and not (width <= 4 and any(heading in _ROLES["destination"] for heading in names)):
         return _matrix(name, header, body, decimal_comma)
     if 2 <= width <= 4 or all(set(names) & set(_ROLES[role]) for role in ("origin", "destination")):
         return _link_list(name, header, body, decimal_comma)
@@ -151,8 +164,8 @@ def _from_body(name: str, header: list[str] | None, body: pd.DataFrame, decimal_
 
 
 def _link_list(name: str, header: list[str] | None, body: pd.DataFrame, decimal_comma: bool) -> Links:
-    names = [each.lower() for each in header or ()]
-    found = {role: next((names.index(each) for each in known if each in names), None) for role, known in _ROLES.items()}
+    names = [heading.lower() for heading in header or ()]
+    found = {role: next((names.index(word) for word in known if word in names), None) for role, known in _ROLES.items()}
     numbered = bool(names) and names[0] in _ROW_NUMBERS and len(names) > 2
     free = [at for at in range(int(numbered), body.shape[1]) if at not in found.values()]
     origin, destination, value = (free.pop(0) if at is None and free else at for at in found.values())
@@ -183,7 +196,8 @@ def _matrix(name: str, header: list[str] | None, body: pd.DataFrame, decimal_com
         raise FileError(f"Row {labels.get_loc('') + 1} of the matrix in {name} has no id. Fill it in.")
     if columns is not None:
         order = _column_order(name, labels, columns, values)
-        values, undefined = values[:, order], undefined[:, order]
+        values = values[:, order]
+        undefined = undefined[:, order]
     _check_defined(name, undefined)
     key = header[0] if header and header[0].lower() not in _ROW_NUMBERS else None
     return Links.of_matrix(name, values, labels, key=key)
@@ -192,7 +206,8 @@ def _matrix(name: str, header: list[str] | None, body: pd.DataFrame, decimal_com
 def _check_defined(name: str, undefined: Array) -> None:
     """A spreadsheet divides by zero on the diagonal of 1/d and in an island's row, which both mean no link."""
     rows, columns = np.nonzero(undefined & ~undefined.all(axis=1, keepdims=True))
-    if len(between_units := rows[rows != columns]):
+    between_units = rows[rows != columns]
+    if len(between_units):
         raise FileError(
             f"Row {between_units[0] + 1} of the matrix in {name} holds #DIV/0! between two units, as a distance of "
             "zero gives. Replace it with a weight."
@@ -201,15 +216,17 @@ def _check_defined(name: str, undefined: Array) -> None:
 
 def _without_prefix(columns: pd.Index) -> pd.Index | None:
     """R and Stata put letters before a name that starts with a digit."""
-    found = [_NUMBERED_NAME.fullmatch(str(each)) for each in columns]
-    matches = [each for each in found if each]
-    shared = len(matches) == len(found) and len({each[1] for each in matches}) == 1
-    return typed_labels([each[2] for each in matches]) if shared else None
+    matches = [match for column in columns if (match := _NUMBERED_NAME.fullmatch(str(column)))]
+    prefixes = {match[1] for match in matches}
+    if len(matches) < len(columns) or len(prefixes) != 1:
+        return None
+    return typed_labels([match[2] for match in matches])
 
 
 def _are_generic(columns: pd.Index) -> bool:
     """Whether the names only count the columns, as V1, V2, … and pandas' 0, 1, … do."""
-    if (numbers := _without_prefix(columns)) is not None:
+    numbers = _without_prefix(columns)
+    if numbers is not None:
         return any(numbers.equals(pd.RangeIndex(base, base + len(columns))) for base in (0, 1))
     return columns.equals(pd.RangeIndex(len(columns)))
 
@@ -218,13 +235,15 @@ def _column_order(name: str, labels: pd.Index, columns: pd.Index, values: Array)
     """The column of each row's unit. Where numbered columns allow two orders, the empty diagonal tells."""
     orders = []
     for spelling in (columns, _without_prefix(columns), typed_labels(columns.astype(str).str.replace(".", " "))):
-        if spelling is not None and spelling.is_unique and ((order := locate(labels, spelling)) >= 0).all():
-            orders.append(order)
+        if spelling is not None and spelling.is_unique:
+            order = locate(labels, spelling)
+            if (order >= 0).all():
+                orders.append(order)
     if _are_generic(columns):
         orders.append(np.arange(len(labels)))
-    if len({each.tobytes() for each in orders}) > 1:
-        orders = [each for each in orders if not values[np.arange(len(labels)), each].any()]
-    if len({each.tobytes() for each in orders}) != 1:
+    if len({order.tobytes() for order in orders}) > 1:
+        orders = [order for order in orders if not values[np.arange(len(labels)), order].any()]
+    if len({order.tobytes() for order in orders}) != 1:
         raise FileError(
             f"The columns of {name}, {listing(columns, 3)}, do not name the same units as its rows, "
             f"{listing(labels, 3)}. Label both with the same ids."

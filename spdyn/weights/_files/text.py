@@ -46,7 +46,11 @@ def _is_count(word: str) -> bool:
 def _header(path: Path, lines: Lines) -> tuple[int, str | None]:
     """The number of units, and the id column if the file names one."""
     number, words = next(lines, (1, []))
-    count = words[0] if len(words) == 1 else words[1] if words[:1] in (["0"], ["1"]) else ""
+    count = ""
+    if len(words) == 1:
+        count = words[0]
+    elif words[:1] in (["0"], ["1"]):
+        count = words[1]
     if not _is_count(count) or not int(count):
         raise _malformed(path, number, words, "the number of units, alone or as '0 n layer id-column'")
     key = words[-1].strip("\"'") if len(words) > 3 else ""
@@ -67,18 +71,20 @@ def _from_lists(path: Path, neighbours: list[tuple[str, list[str]]], n: int, key
     if len(neighbours) != n:
         raise FileError(f"{path.name} announces {n:,} units but holds {len(neighbours):,}; it may be cut short.")
     units = [unit for unit, _ in neighbours]
-    origins = np.repeat(np.array(units, dtype=object), [len(each) for _, each in neighbours])
-    destinations = list(itertools.chain.from_iterable(each for _, each in neighbours))
+    origins = np.repeat(np.array(units, dtype=object), [len(listed) for _, listed in neighbours])
+    destinations = list(itertools.chain.from_iterable(listed for _, listed in neighbours))
     return Links.between(path.name, origins, destinations, np.ones(len(origins)), units, n=n, key=key)
 
 
 def parse_gal(path: Path) -> Links:
-    lines, neighbours = _lines(read_text(path)), []
+    lines = _lines(read_text(path))
     n, key = _header(path, lines)
+    neighbours = []
     for number, words in lines:
         if len(words) != 2 or not _is_count(words[1]):
             raise _malformed(path, number, words, "an id without spaces and its number of neighbours")
-        unit, count = words[0], int(words[1])
+        unit = words[0]
+        count = int(words[1])
         number, listed = next(lines, (number + 1, [])) if count else (number, [])
         if len(listed) != count:
             raise _malformed(path, number, listed, f"the {count} neighbours of {unit!r}")
@@ -88,7 +94,9 @@ def parse_gal(path: Path) -> Links:
 
 
 def _triples(path: Path, lines: Lines, **facts: object) -> Links:
-    origins, destinations, values = [], [], []
+    origins = []
+    destinations = []
+    values = []
     for number, words in lines:
         try:
             origin, destination, value = words
@@ -130,7 +138,8 @@ def _geobugs(path: Path, text: str) -> Links:
     whole = all((vectors[name] % 1 == 0).all() and (vectors[name] >= 0).all() for name in ("num", "adj"))
     if not whole or len(vectors.get("weights", vectors["adj"])) != len(vectors["adj"]):
         raise FileError(f"{path.name} needs whole numbers in num and adj, and one of weights for each of adj.")
-    n, columns = len(vectors["num"]), vectors["adj"].astype(int) - 1
+    n = len(vectors["num"])
+    columns = vectors["adj"].astype(int) - 1
     if not ((columns >= 0) & (columns < n)).all():
         raise FileError(f"{path.name} lists neighbours that are not among its {n:,} units.")
     rows = np.repeat(np.arange(n), vectors["num"].astype(int))
@@ -149,7 +158,7 @@ def parse_any(path: Path) -> Links:
     if words[1:2] == ["banded"]:
         raise FileError(f"{path.name} holds a banded matrix. Export it from Stata as a full one, or with nlist.")
     if len(words) == 1 and _is_count(words[0]):
-        return _stata(path, int(words[0]), [each for _, each in lines])
+        return _stata(path, int(words[0]), [row for _, row in lines])
     if len(words) == 1 and not re.search(r"[,;|]", words[0]):
         # ArcGIS names the id field on the first line.
         return _triples(path, lines, key=words[0], records=False)

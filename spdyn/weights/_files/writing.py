@@ -45,7 +45,7 @@ def to_w(matrix: sp.csr_array, index: pd.Index, row_standardised: bool) -> libpy
 
     ids = index.tolist()
     spans = dict(zip(ids, map(slice, matrix.indptr[:-1], matrix.indptr[1:]), strict=True))
-    neighbours = {unit: [ids[each] for each in matrix.indices[span]] for unit, span in spans.items()}
+    neighbours = {unit: [ids[column] for column in matrix.indices[span]] for unit, span in spans.items()}
     values = {unit: matrix.data[span].tolist() for unit, span in spans.items()}
     with ignoring_warnings():
         converted = W(neighbours, values, id_order=ids, silence_warnings=True)
@@ -55,7 +55,8 @@ def to_w(matrix: sp.csr_array, index: pd.Index, row_standardised: bool) -> libpy
 
 
 def weights_format(path: Path) -> str:
-    if (suffix := path.suffix.lower()) not in (".gal", ".gwt"):
+    suffix = path.suffix.lower()
+    if suffix not in (".gal", ".gwt"):
         raise FileError(f"{path.name} is not a weights file that spdyn knows. Use a name ending in .gal or .gwt.")
     return suffix
 
@@ -76,8 +77,9 @@ def _header(ids: pd.Index, path: Path) -> str:
 def write(matrix: sp.csr_array, ids: pd.Index, path: str | PathLike[str], overwrite: bool) -> None:
     path = Path(path)
     kind = weights_format(path)
-    names = np.array([str(each) for each in ids.tolist()], dtype=object)
-    if spaced := [name for name in names if name.split() != [name]]:
+    names = np.array([str(unit) for unit in ids.tolist()], dtype=object)
+    spaced = [name for name in names if name.split() != [name]]
+    if spaced:
         raise FileError(
             f"GAL and GWT files cannot hold ids with spaces, such as {listing(spaced)}. Build the weights on a code "
             "column with ",
@@ -101,6 +103,6 @@ def write(matrix: sp.csr_array, ids: pd.Index, path: str | PathLike[str], overwr
         records = (
             f"{a} {b} {value!r}\n" for a, b, value in zip(names[rows], names[columns], values.tolist(), strict=True)
         )
-    with replacing(path, overwrite) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
+    with replacing(path, overwrite) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
         file.write(_header(ids, path))
         file.writelines(records)

@@ -1,4 +1,4 @@
-"""With tolerance=0 the search starts from the rim, and must find what a search of all pairs does."""
+"""With tolerance=0 the search starts from unmatched edges, and must find what a search of all pairs does."""
 
 import geopandas as gpd
 import numpy as np
@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spdyn
-from spdyn.weights._contiguity.borders import Outlines, rim
+from spdyn.weights._contiguity.borders import Boundaries, has_unmatched_edge
 
 SIDE = 12
 
@@ -60,6 +60,7 @@ def test_every_contact_is_found(fault, seed):
     assert np.array_equal(spdyn.weights.queen(layer, tolerance=0).sparse.toarray() > 0, expected)
 
 
-def test_the_rim_of_a_clean_layer_is_its_outside():
+def test_the_unmatched_edges_of_a_clean_layer_are_on_its_outside():
     shapes = np.array(with_hole(np.random.default_rng(0)))
-    assert rim(shapes, Outlines.of(shapes, np.arange(len(shapes)), by_ring=True)).sum() == 4 * (SIDE - 1)
+    boundaries = Boundaries.of(shapes, np.arange(len(shapes)), by_ring=True)
+    assert has_unmatched_edge(shapes, boundaries).sum() == 4 * (SIDE - 1)
