@@ -4,7 +4,7 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import spdyn
@@ -49,6 +49,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@example(seed=543)  # A spike whose overlaps are all among the neighbours of the twisted rings.
 @given(seed=st.integers(0, 10**6))
 def test_every_contact_is_found(fault, seed):
     rng = np.random.default_rng(seed)

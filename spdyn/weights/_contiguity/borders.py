@@ -430,7 +430,8 @@ def near_pairs(
     )
     found = sp.csr_array((n, n), dtype=bool)
     left = np.ones(n, dtype=bool)
-    among = left if suspects is None else suspects
+    # An overlap may reach a suspect only through shapes that are already linked to it, as around a twisted ring.
+    among = left if suspects is None else suspects | (known @ suspects)
     for rounds in range(_ROUNDS_OF_CONTACTS, -1, -1):
         if not among.any():
             break
