@@ -45,7 +45,7 @@ def save(result: Result, path: str | PathLike[str], overwrite: bool) -> None:
     check_flags(overwrite=overwrite)
     path = _path(path)
     announce(f"saving {path.name}")
-    with replacing(path, overwrite) as draft, zipfile.ZipFile(draft, "w") as archive:
+    with replacing(path, overwrite) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         writer = ArchiveWriter(archive)
         try:
             write_contents(result, writer, Encoder(writer, codecs()))

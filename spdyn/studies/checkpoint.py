@@ -34,8 +34,8 @@ class Checkpoint:
         if content:
             self._read(content)
         else:
-            with replacing(self.path, overwrite=True) as draft:
-                draft.write_text(json.dumps(self._header) + "\n", encoding="utf-8")
+            with replacing(self.path, overwrite=True) as temporary:
+                temporary.write_text(json.dumps(self._header) + "\n", encoding="utf-8")
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

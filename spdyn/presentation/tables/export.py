@@ -174,14 +174,16 @@ def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str],
     check_table_path(path := Path(path).expanduser(), overwrite)
     suffix = path.suffix.lower()
     summary = table if isinstance(table, Summary) else _summary_of(table, suffix)
-    with replacing(path, overwrite) as draft:
+    with replacing(path, overwrite) as temporary:
         if suffix == ".csv":
-            write_csv(summary.to_frame().map(_for_csv) if summary._table.centred else summary.to_frame(), draft)
+            write_csv(summary.to_frame().map(_for_csv) if summary._table.centred else summary.to_frame(), temporary)
         elif suffix == ".xlsx":
-            write_workbook(_sheets(summary), draft)
+            write_workbook(_sheets(summary), temporary)
         elif suffix == ".docx":
-            write_word(summary, draft)
+            write_word(summary, temporary)
         elif suffix == ".tex":
-            draft.write_text((summary.as_latex() if summary is table else table_latex(summary._table)) + "\n", "utf-8")
+            temporary.write_text(
+                (summary.as_latex() if summary is table else table_latex(summary._table)) + "\n", "utf-8"
+            )
         else:
-            draft.write_text((_page(summary) if suffix == ".html" else summary.as_markdown()) + "\n", "utf-8")
+            temporary.write_text((_page(summary) if suffix == ".html" else summary.as_markdown()) + "\n", "utf-8")

@@ -1226,8 +1226,8 @@ class Result(RegimeMembers):
 
         check_flags(overwrite=overwrite)
         self._check_spares_input(path)
-        with replacing(Path(path), overwrite) as draft:
-            draft.write_text(report_html(report_of(self)), encoding="utf-8")
+        with replacing(Path(path), overwrite) as temporary:
+            temporary.write_text(report_html(report_of(self)), encoding="utf-8")
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the fit, with its data, weights and shapes, to one file that :func:`spdyn.load` reads.
