@@ -152,7 +152,7 @@ def _first_release(result: Result, details: dict[str, str]) -> None:
 _STEPS: dict[type, Callable[[Any], None] | None] = {
     **dict.fromkeys((Request, RowKeys, Layout, Effects, Problem, Settings, Profile, Fit)),
     Quadrature: _renamed(recipe="plan"),
-    ProbedSpectrum: _renamed(_recipe="_plan"),
+    ProbedSpectrum: _renamed(_recipe="_plan", _outline="_outermost"),
     Design: _design,
     Estimate: _estimate,
     Model: _model,

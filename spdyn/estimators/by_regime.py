@@ -36,12 +36,13 @@ MOST_REGIME_STEPS = 60
 REGIME_PROBE_ENTRIES = 400_000
 """Units times probes for the traces by regime. They then move a standard error by about 0.1%."""
 
-# y = RWy + Xβ + e by quasi-maximum likelihood, where the diagonal R holds the ρ of each unit's regime.
-
 
 @dataclass(frozen=True)
 class RegimeLags:
-    """The position of each unit's regime, the name of each regime's ρ, and whether each has a variance too."""
+    """For y = RWy + Xβ + e, where the diagonal R holds the ρ of each unit's regime.
+
+    The position of each unit's regime, the name of each regime's ρ, and whether each has a variance too.
+    """
 
     codes: Array
     names: tuple[str, ...]
@@ -76,102 +77,140 @@ class FittedLags(Problem):
 
 
 class _Jacobian:
-    """ln|I − RW|, and by regime the traces of G = W(I − RW)⁻¹."""
+    """ln|I − RW|, and by regime the traces of G = W(I − RW)⁻¹. The diagonal Dᵣ marks the units of regime r."""
 
     def __init__(self, engine: Engine, lags: RegimeLags, seed: int) -> None:
-        self._engine, self._lags, self._seed = engine, lags, seed
+        self._engine = engine
+        self._lags = lags
+        self._seed = seed
         self._factoriser = DefiniteFactoriser()
         self.masks = lags.codes == np.arange(len(lags.names))[:, None]
 
     def logdet(self, rhos: Array) -> float:
         structure = self._engine.structure
-        links, by_unit = structure.working, rhos[self._lags.codes[structure.order]]
+        links = structure.working
+        by_unit = rhos[self._lags.codes[structure.order]]
         if self._engine.symmetric and ((rhos > 0).all() or (rhos < 0).all()):
+            # RW is then similar to the symmetric ±|R|^½ W |R|^½.
             roots = np.sqrt(np.abs(by_unit))
             scaled = -np.sign(rhos[0]) * links.data * by_row(links, roots) * roots[links.indices]
             return self._factoriser(with_data(links, scaled), shift=1.0).logdet()
         matrix = sp.eye_array(len(by_unit)) - with_data(links, links.data * by_row(links, by_unit))
         return SuperluFactor(matrix.tocsc(), definite=False).logdet()
 
-    def traces(self, rhos: Array, level: float, products: Array, step: float) -> Array:
-        """tr DᵣG, by a difference from the ``level`` at ``rhos`` that is corrected for the curvature."""
-        moved = np.array([self.logdet(rhos + step * each) for each in np.eye(len(rhos))])
-        return (level - moved) / step - step * products.diagonal() / 2
+    def traces(self, rhos: Array, logdet: float, products: Array, step: float) -> Array:
+        """tr DᵣG, by a difference from the ``logdet`` at ``rhos`` that is corrected for the curvature."""
+        moved = np.array([self.logdet(rhos + step * direction) for direction in np.eye(len(rhos))])
+        return (logdet - moved) / step - step * products.diagonal() / 2
 
     def feedback(self, rhos: Array) -> Filter:
         return Filter(self._lags.engine(self._engine.weights, rhos), 1.0, self._engine.weights)
 
     def products(self, lag: Filter, entries: int, scale: Array | None = None) -> tuple[Array, Array]:
         """tr DᵣGDₛG, and with a ``scale`` also ‖DᵣG‖² for cells multiplied by it. Exact where n² ≤ ``entries``."""
-        n, count = self._engine.n, max(entries // self._engine.n, 1)
-        rng = np.random.default_rng(self._seed)
-        probes = probes_or_identity(n, count, rng)
-        images = lag.feedback(probes, tolerance=1e-4)
-        pulled = (lag.feedback(probes * each[:, None], True, 1e-4) for each in self.masks)
-        products = np.array([self.masks @ (each * images).sum(axis=1) for each in pulled])
+        n = self._engine.n
+        probes = probes_or_identity(n, entries // n, np.random.default_rng(self._seed))
+        forward = lag.feedback(probes, tolerance=1e-4)
+        backwards = (lag.feedback(probes * mask[:, None], True, 1e-4) for mask in self.masks)
+        products = np.array([self.masks @ (backward * forward).sum(axis=1) for backward in backwards])
         if scale is not None and np.ptp(scale):
-            images = scale * lag.feedback(probes / scale, tolerance=1e-4)
-        return (products + products.T) / 2, self.masks @ (images**2).sum(axis=1)
+            forward = scale * lag.feedback(probes / scale, tolerance=1e-4)
+        return (products + products.T) / 2, self.masks @ (forward**2).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class _Peak:
+    """Where Newton's method ended, with ln|I − RW| and each tr DᵣG there."""
+
+    rhos: Array
+    logdet: float
+    traces: Array
+    settled: bool
+
+
+def _climb(jacobian: _Jacobian, lags: Array, outcome: Array, n: int, start: float, bound: float) -> _Peak:
+    """Maximise −(n/2) ln‖outcome − lags·ρ‖² + ln|I − RW| from a common ρ, within ±``bound``."""
+    rhos = np.full(lags.shape[1], np.clip(start, -0.99 * bound, 0.99 * bound))
+    tolerance = 1e-12 if n <= SMALL_REGIME_FIT else 0.04
+    for _ in range(MOST_REGIME_STEPS):
+        products, _ = jacobian.products(jacobian.feedback(rhos), REGIME_PROBE_ENTRIES // 10)
+        logdet = jacobian.logdet(rhos)
+        traces = jacobian.traces(rhos, logdet, products, 1e-4 * (bound - np.abs(rhos).max()))
+        e = outcome - lags @ rhos
+        score = n * lags.T @ e / (e @ e) - traces
+        curvature = n * lags.T @ lags / (e @ e) + products
+        # Concentrating σ² out flattens the likelihood. Far from the peak, that could leave no curvature at all.
+        flatter = curvature - 2 * np.outer(score + traces, score + traces) / n
+        step = np.linalg.solve(flatter if np.linalg.eigvalsh(flatter)[0] > 0 else curvature, score)
+
+        room = np.where(step > 0, bound - rhos, bound + rhos)
+        damping = min(1.0, 0.8 / max(np.abs(step / room).max(), 1e-300))
+        step *= damping
+        rhos = rhos + step
+        settled = damping == 1 and step @ curvature @ step < tolerance
+        if settled or np.abs(rhos).max() > bound * (1 - 1e-6):
+            break
+    # The last step is too short to be worth another factorisation.
+    logdet -= float(traces @ step + step @ products @ step / 2)
+    return _Peak(rhos, logdet, traces + products @ step, settled)
 
 
 def fit_regime_lags(problem: Problem, settings: Settings) -> Estimate:
     """Newton's method from a common ρ, within |ρᵣ| < 1/‖W‖. The covariance is the inverse information."""
-    engine, lags, white = problem.lag, problem.require(RegimeLags), problem.whitened()
+    engine = problem.lag
+    lags = problem.require(RegimeLags)
+    white = problem.whitened()
     assert engine is not None
     if not engine.dense and engine.structure.fills_in:
         raise SizeError("A rho for each regime needs a sparse factor, and these weights have none. Use a common rho.")
-    jacobian, k, n = _Jacobian(engine, lags, settings.seed), len(problem.regressors), problem.size
-    lagged = {name: white.columns[-2] * mask[:, None] for name, mask in zip(lags.names, jacobian.masks, strict=True)}
-    linear = replace(white, regressors=white.regressors | lagged, lag=None)
+    k = len(problem.regressors)
+    n = problem.size
+    jacobian = _Jacobian(engine, lags, settings.seed)
+    wy = white.columns[-2]
+    wy_by_regime = {name: wy * mask[:, None] for name, mask in zip(lags.names, jacobian.masks, strict=True)}
+    linear = replace(white, regressors=white.regressors | wy_by_regime, lag=None)
     factor = triangular_factor(linear)
-    own, target = factor[k:, k:-1], factor[k:, -1]
-    bound, small = 1 / engine.edge(1), n <= SMALL_REGIME_FIT
+
+    bound = 1 / engine.edge(1)
     common = ConcentratedLikelihood(white).maximise(settings, refine=False).spatial["rho"]
-    rhos, settled = np.full(len(lagged), np.clip(common, -0.99 * bound, 0.99 * bound)), False
-    for _ in range(MOST_REGIME_STEPS):
-        products = jacobian.products(jacobian.feedback(rhos), REGIME_PROBE_ENTRIES // 10)[0]
-        level = jacobian.logdet(rhos)
-        traces = jacobian.traces(rhos, level, products, 1e-4 * (bound - np.abs(rhos).max()))
-        left = target - own @ rhos
-        score = n * own.T @ left / (left @ left) - traces
-        curvature = n * own.T @ own / (left @ left) + products
-        # Concentrating σ² out flattens the likelihood. Far from the peak, that could leave no curvature at all.
-        flatter = curvature - 2 * np.outer(score + traces, score + traces) / n
-        step = np.linalg.solve(flatter if np.linalg.eigvalsh(flatter)[0] > 0 else curvature, score)
-        room = np.where(step > 0, bound - rhos, bound + rhos)
-        step *= (share := min(1.0, 0.8 / max(np.abs(step / room).max(), 1e-300)))
-        # The last step is too short to be worth another factorisation.
-        rhos, level = rhos + step, level - float(traces @ step + step @ products @ step / 2)
-        settled = share == 1 and step @ curvature @ step < (1e-12 if small else 0.04)
-        if settled or np.abs(rhos).max() > bound * (1 - 1e-6):
-            break
-    coefficients = np.append(solve_triangular(factor[:k, :k], factor[:k, -1] - factor[:k, k:-1] @ rhos), rhos)
+    peak = _climb(jacobian, factor[k:, k:-1], factor[k:, -1], n, common, bound)
+    beta = solve_triangular(factor[:k, :k], factor[:k, -1] - factor[:k, k:-1] @ peak.rhos)
+    coefficients = np.append(beta, peak.rhos)
     residuals = linear.disturbances(coefficients)
     sigma2 = float(np.mean(residuals**2))
-    cov = _covariance(white, jacobian, rhos, traces + products @ step, residuals, lags.variances)
+    cov = _covariance(white, jacobian, peak, residuals, lags.variances)
     failure = (
         f"The rho of some regime is at the end of its range of ±{bound:.6g}, or did not settle, so the estimates and "
         "their standard errors are not valid. Use a common rho, or fewer regimes."
     )
-    loglik = float(gaussian_loglik(n * sigma2, n)) + level + white.whitening_jacobian
-    return Estimate(coefficients, sigma2, cov, loglik, failure=None if settled else failure)
+    loglik = float(gaussian_loglik(n * sigma2, n)) + peak.logdet + white.whitening_jacobian
+    return Estimate(coefficients, sigma2, cov, loglik, failure=None if peak.settled else failure)
 
 
-def _covariance(white: Problem, jacobian: _Jacobian, rhos: Array, traces: Array, left: Array, variances: bool) -> Array:
-    """Of (β, ρ, σ²), from the whitened residuals that are ``left``."""
-    k, n, sigma2, masks = len(white.regressors), white.size, float(np.mean(left**2)), jacobian.masks
-    lag, scale = jacobian.feedback(rhos), np.ones((n, 1)) if white.effects.scale is None else white.effects.scale
-    expected = white.columns[-2] - scale * lag.feedback(left / scale, tolerance=1e-6)
-    factor = tall_r([*white.regressors.values(), *(expected * each[:, None] for each in masks)])
+def _covariance(white: Problem, jacobian: _Jacobian, peak: _Peak, residuals: Array, variances: bool) -> Array:
+    """Of (β, ρ, σ²), from the whitened residuals. ``variances`` says that each regime has its own."""
+    k = len(white.regressors)
+    n = white.size
+    sigma2 = float(np.mean(residuals**2))
+    traces = peak.traces
+    lag = jacobian.feedback(peak.rhos)
+    scale = np.ones((n, 1)) if white.effects.scale is None else white.effects.scale
+    expected_wy = white.columns[-2] - scale * lag.feedback(residuals / scale, tolerance=1e-6)
+    factor = tall_r([*white.regressors.values(), *(expected_wy * mask[:, None] for mask in jacobian.masks)])
+
+    # The information of ρ, net of β and of the variances.
     products, squares = jacobian.products(lag, REGIME_PROBE_ENTRIES, scale)
-    spent = np.diag(traces**2 / masks.sum(axis=1)) if variances else np.outer(traces, traces) / n
-    spatial = np.linalg.inv(factor[k:, k:].T @ factor[k:, k:] / sigma2 + products + np.diag(squares) - 2 * spent)
-    inverse = solve_triangular(factor[:k, :k], np.eye(k))
-    through = np.vstack([-inverse @ factor[:k, k:], np.eye(len(rhos)), -2 * sigma2 * traces / n])
-    return through @ spatial @ through.T + block_diag(sigma2 * inverse @ inverse.T, 0 * spatial, 2 * sigma2**2 / n)
+    of_mean = factor[k:, k:].T @ factor[k:, k:] / sigma2
+    lost = np.diag(traces**2 / jacobian.masks.sum(axis=1)) if variances else np.outer(traces, traces) / n
+    cov_rho = np.linalg.inv(of_mean + products + np.diag(squares) - 2 * lost)
+
+    r_inverse = solve_triangular(factor[:k, :k], np.eye(k))
+    with_rho = np.vstack([-r_inverse @ factor[:k, k:], np.eye(len(traces)), -2 * sigma2 * traces / n])
+    at_fixed_rho = block_diag(sigma2 * r_inverse @ r_inverse.T, np.zeros_like(cov_rho), 2 * sigma2**2 / n)
+    return with_rho @ cov_rho @ with_rho.T + at_fixed_rho
 
 
-# A variance for each regime, as case weights that are estimated in turn with everything else.
+# A variance for each regime, as case weights that are estimated in turn with everything else
 
 
 def reweighted(problem: Problem, codes: Array, weights: Array) -> Problem:
@@ -188,7 +227,9 @@ def fit_with_variances(
     For a likelihood each turn climbs, so the end is its maximum. The weights are σ²/σᵣ² for the pooled σ².
     """
     sizes = np.bincount(codes.ravel()) - spent
-    weights, tolerance = np.ones(len(sizes)), REGIME_TOLERANCES[codes.size > SMALL_REGIME_FIT]
+    weights = np.ones(len(sizes))
+    small_tolerance, large_tolerance = REGIME_TOLERANCES
+    tolerance = small_tolerance if codes.size <= SMALL_REGIME_FIT else large_tolerance
     failure: str | None = "The variances of the regimes did not settle. Merge the smallest regimes."
     for step in range(MOST_REGIME_STEPS):
         estimate, innovations = fitted(reweighted(problem, codes, weights) if step else problem)
@@ -196,7 +237,8 @@ def fit_with_variances(
         if variances.min() <= 1e-20 * variances.max():
             raise CollinearityError("One regime is fitted exactly, so it has no variance. Merge it with another.")
         better = np.average(variances, weights=sizes) / variances
-        if np.abs(np.log(better / weights) * np.sqrt(sizes / 2)).max() < tolerance:
+        change_in_std_errors = np.log(better / weights) * np.sqrt(sizes / 2)
+        if np.abs(change_in_std_errors).max() < tolerance:
             failure = None
             break
         if step + 1 < MOST_REGIME_STEPS:

@@ -29,7 +29,7 @@ FULL_LIMIT = 4_000
 SOLVE_BLOCK_ENTRIES = 12_000_000
 """Right-hand sides are solved about 100 MB at a time."""
 
-_FINDINGS = ("_logdets", "_edges", "_powers", "_krylov", "eigenvalues")
+_SMALL_CACHES = ("_logdets", "_edges", "_powers", "_krylov", "eigenvalues")
 
 
 class Engine:
@@ -59,13 +59,15 @@ class Engine:
         """Everything else is rebuilt when it is next needed."""
         return Engine, (self.weights,)
 
-    def findings(self) -> dict[str, Any]:
+    def cached_results(self) -> dict[str, Any]:
         """What is small but took long, for a copy of this engine in another process."""
-        return {name: value for name, value in vars(self).items() if name in _FINDINGS}
+        return {name: value for name, value in vars(self).items() if name in _SMALL_CACHES}
 
-    def adopt(self, findings: dict[str, Any]) -> None:
-        for name, value in findings.items():
-            setattr(self, name, getattr(self, name) | value if isinstance(value, dict) else value)
+    def adopt(self, results: dict[str, Any]) -> None:
+        """Take over the :meth:`cached_results` of a copy."""
+        for name, value in results.items():
+            merged = getattr(self, name) | value if isinstance(value, dict) else value
+            setattr(self, name, merged)
 
     @cached_property
     def _reached(self) -> Array:
@@ -123,8 +125,10 @@ class Engine:
         """Where W1 is one except on islands, which no unit links to, the share of those; otherwise None."""
         if self.stochastic:
             return 0.0
-        sums, linked = self._row_sums, np.diff(self.weights.indptr) > 0
-        simple = (np.abs([sums - linked, self.weights @ sums - linked]) <= ROW_SUM_TOLERANCE).all()
+        linked = np.diff(self.weights.indptr) > 0
+        w1 = self._row_sums
+        ww1 = self.weights @ w1
+        simple = (np.abs([w1 - linked, ww1 - linked]) <= ROW_SUM_TOLERANCE).all()
         return float(1 - linked.mean()) if simple else None
 
     def admits(self, rho: float) -> bool:
@@ -132,6 +136,7 @@ class Engine:
         return abs(rho) * self.norm < 1 or rho * self.edge(1 if rho > 0 else -1) < 1
 
     def edge(self, sign: int) -> float:
+        """The outermost real eigenvalue on that side of zero."""
         if sign not in self._edges:
             announce("finding the range of the spatial coefficient")
             self._edges[sign] = spectral_edge(self.structure, sign)
@@ -157,7 +162,8 @@ class Engine:
     @cached_property
     def power_diagonals(self) -> Array:
         """Those of W⁰, W¹, …, by row: to the fourth power where W² is sparse, and else to the second."""
-        structure, degree = self.structure, 4 if self.fourth_power_is_cheap else 2
+        structure = self.structure
+        degree = 4 if self.fourth_power_is_cheap else 2
         # In working order products are far quicker, and a similarity by a diagonal matrix leaves diagonals alone.
         found = power_diagonals(structure.working, degree, self.symmetric, self.power_costs[degree])
         return found.take(structure.position, axis=1)
@@ -181,28 +187,40 @@ class Engine:
         """How many unit eigenvalues the probes can skip, and the projection, in working order, that does so."""
         if at_least <= self._component_deflation.removed:
             return self._component_deflation.removed, self._component_deflation
-        structure, project = self.structure, self.unit_projection
+        structure = self.structure
+        project = self.unit_projection
         return project.removed, lambda values: project(structure.restore(values))[structure.order]
 
     @serial_blas()
     def krylov(self, seed: int, runs: int, probes: int, steps: int, deflated: int) -> list[Array]:
         """The Hessenberg matrix of each block of ``probes``, with ``deflated`` unit eigenvalues left out."""
-        keys = [(seed, run, probes, steps, deflated) for run in range(runs)]
-        if missing := [key for key in keys if key not in self._krylov]:
+        keys = {run: (seed, run, probes, steps, deflated) for run in range(runs)}
+        missing = [run for run, key in keys.items() if key not in self._krylov]
+        if missing:
             announce(f"probing the spectrum ({counted(probes * runs, 'probe')}, {steps} steps)")
-            # Single precision only blurs the small part of a trace that the exact powers leave over.
-            dtype = np.float32 if self.n > EXACT_LIMIT else np.float64
-            matrix = with_data(self.structure.working, self.structure.working.data.astype(dtype, copy=False))
-            project, symmetric = self.deflation(deflated)[1], self.symmetric
-            lag = matrix.dot if len(missing) > 1 else partial(multiplied, matrix)
+            for run, projected in zip(missing, self._run_krylov(seed, missing, probes, steps, deflated), strict=True):
+                self._krylov[keys[run]] = projected
+        return [self._krylov[key] for key in keys.values()]
 
-            def probed(key: tuple[int, ...]) -> Array:
-                start = project(signs(np.random.default_rng(key[:2]), (self.n, probes), dtype))
-                multiply = lag if symmetric or not deflated else lambda block: project(lag(block))
-                return hessenberg(multiply, np.ascontiguousarray(start), steps, symmetric)
+    def _run_krylov(self, seed: int, runs: list[int], probes: int, steps: int, deflated: int) -> list[Array]:
+        large = self.n > EXACT_LIMIT
+        # Single precision only blurs the small part of a trace that the exact powers leave over.
+        dtype = np.float32 if large else np.float64
+        matrix = with_data(self.structure.working, self.structure.working.data.astype(dtype, copy=False))
+        _, project = self.deflation(deflated)
+        symmetric = self.symmetric
+        # Threads go to the runs, or else to the products of the only one.
+        lag = matrix.dot if len(runs) > 1 else partial(multiplied, matrix)
 
-            self._krylov.update(zip(missing, mapped(probed, missing, self.n > EXACT_LIMIT), strict=True))
-        return [self._krylov[key] for key in keys]
+        def multiply(block: Array) -> Array:
+            # Only a directed W leads back into the deflated space.
+            return project(lag(block)) if deflated and not symmetric else lag(block)
+
+        def one_run(run: int) -> Array:
+            start = project(signs(np.random.default_rng((seed, run)), (self.n, probes), dtype))
+            return hessenberg(multiply, np.ascontiguousarray(start), steps, symmetric)
+
+        return mapped(one_run, runs, large)
 
     def logdet(self, rho: float, method: str) -> float:
         """Exact ln|I − ρW| by ``"cholesky"`` or ``"lu"``."""
@@ -231,7 +249,8 @@ class Engine:
     def factorise_with(self, factoriser: DefiniteFactoriser) -> None:
         """Until it is released, use one that may have analysed the same links before."""
         with self._factor_lock:
-            self._factor, self._factoriser = None, factoriser
+            self._factor = None
+            self._factoriser = factoriser
 
     def release(self) -> None:
         """Free the factor, by far the largest thing held."""
@@ -255,11 +274,10 @@ class Engine:
         structure = self.structure
         near_pole = structure.bound_is_eigenvalue and rho * structure.radius_bound > NEAR_POLE
         direct = self.exact_is_cheap or (near_pole and not structure.fills_in)
-        if (
-            not direct
-            and (solved := iterate(structure, rho, np.ascontiguousarray(right), transpose, tolerance)) is not None
-        ):
-            return solved
+        if not direct:
+            iterated = iterate(structure, rho, np.ascontiguousarray(right), transpose, tolerance)
+            if iterated is not None:
+                return iterated
         with self._factor_lock:
             solved = self._substitute(rho, right[structure.order].astype(float, copy=False), transpose)
         return structure.restore(solved).astype(right.dtype, copy=False)

@@ -15,21 +15,21 @@ from .engine import Engine
 from .sparse.csr import by_row, link_spans, reduced_by_row, row_sums, rows_of, same_links, stored, with_data
 from .sparse.structure import Structure
 from .sparse.types import Array
-from .tuning import KERNEL_STEP
 
 SMALLEST_EXPONENT = -300.0
 """A far link keeps a tiny weight that can still be squared, so that every γ has the same links."""
+
+KERNEL_STEP = 1e-5
+"""The relative step in γ for the slope of a user's kernel, which is then good to about ten digits."""
 
 KERNEL_SCAN = (-40.0, 40.0, 0.25)
 """The logarithms of γ at which a user's kernel is tried. They allow for squared metres across a continent."""
 
 KERNEL_SCAN_LINKS = 3_000
-"""That scan looks at whole rows with about this many links in all."""
+"""The scan of a kernel looks at whole rows with about this many links in all."""
 
 NEGLIGIBLE_MOVEMENT = 0.003
 """The search for γ leaves out the ends over which no more than this share of a row's weight still moves."""
-
-# Row-standardised weights exp(−γc) on fixed links, for many γ.
 
 
 class Family:
@@ -71,7 +71,8 @@ class Family:
 
     def _reorder(self, template: Structure) -> None:
         self._excess = template.reordered(with_data(self._links, self._excess)).data
-        self._links, self._nearest = template.reordered(self._links), self._nearest[template.order]
+        self._links = template.reordered(self._links)
+        self._nearest = self._nearest[template.order]
         self._template = template.in_own_order()
 
     def engine(self, decay: float) -> Engine:
@@ -101,15 +102,12 @@ class Family:
     def typical_differences(self) -> tuple[float, float]:
         """The median lead of a row's nearest neighbour over its farthest, and over its second nearest."""
         farthest = reduced_by_row(self._links, self._excess, np.maximum)
-        distinct = np.where(
-            self._excess > 1e-9 * by_row(self._links, farthest + np.abs(self._nearest)), self._excess, np.inf
-        )
-        second = reduced_by_row(self._links, distinct, np.minimum)
+        beyond_ties = self._excess > 1e-9 * by_row(self._links, farthest + np.abs(self._nearest))
+        second = reduced_by_row(self._links, np.where(beyond_ties, self._excess, np.inf), np.minimum)
         varied = np.isfinite(second) & (second > 0)
-        return (float(np.median(farthest[varied])), float(np.median(second[varied]))) if varied.any() else (0.0, 0.0)
-
-
-# Row-standardised weights f(γ, d) on fixed links, for any function f.
+        if not varied.any():
+            return 0.0, 0.0
+        return float(np.median(farthest[varied])), float(np.median(second[varied]))
 
 
 class KernelFamily(Family):
@@ -126,22 +124,26 @@ class KernelFamily(Family):
     ) -> None:
         """Only an ``arithmetic`` kernel is called on parts of the links, and from other threads."""
         super().__init__(links, links.data)
-        self._kernel, self._bounds, self._arithmetic = kernel, bounds, arithmetic
+        self._kernel = kernel
+        self._bounds = bounds
+        self._arithmetic = arithmetic
 
     def shifted(self, decay: float) -> tuple[sp.csr_array, Array]:
-        distances, weights = self._links.data, with_data(self._links, np.empty(self._links.nnz))
+        distances = self._links.data
+        weights = with_data(self._links, np.empty(self._links.nnz))
         whole = None if self._arithmetic else self._kernel(decay, distances)
 
         def fill(span: slice) -> Array:
-            rows, at = rows_of(weights, span), stored(weights, span)
-            values = self._kernel(decay, distances[at]) if whole is None else whole[at]
+            rows = rows_of(weights, span)
+            entries = stored(weights, span)
+            values = self._kernel(decay, distances[entries]) if whole is None else whole[entries]
             largest = reduced_by_row(rows, values, np.maximum)
             # Below this a weight has lost its digits, as exp(−γd) does far out.
             dead = (largest <= np.finfo(float).tiny) & (np.diff(rows.indptr) > 0)
             largest[largest <= np.finfo(float).tiny] = 1
             np.divide(values, by_row(rows, largest), out=rows.data)
             if dead.any():
-                np.copyto(rows.data, self._excess[at] == 0, where=by_row(rows, dead))
+                np.copyto(rows.data, self._excess[entries] == 0, where=by_row(rows, dead))
             np.maximum(rows.data, np.exp(SMALLEST_EXPONENT), out=rows.data)
             sums = np.maximum(row_sums(rows), 1)
             rows.data /= by_row(rows, sums)
@@ -155,7 +157,8 @@ class KernelFamily(Family):
         return Structure(Family.shifted(self, 0.0)[0])
 
     def slope(self, decay: float) -> sp.csr_array:
-        below, above = (self.shifted(decay * (1 + each))[0] for each in (-KERNEL_STEP, KERNEL_STEP))
+        below, _ = self.shifted(decay * (1 - KERNEL_STEP))
+        above, _ = self.shifted(decay * (1 + KERNEL_STEP))
         return with_data(above, (above.data - below.data) / (2 * KERNEL_STEP * decay))
 
     def limits(self) -> tuple[str, str]:
@@ -166,12 +169,15 @@ class KernelFamily(Family):
         if self._bounds is not None:
             return self._bounds
         some = np.arange(0, self._links.shape[0], max(self._links.nnz // KERNEL_SCAN_LINKS, 1))
-        distances, decays = self._links[some], np.exp(np.arange(*KERNEL_SCAN))
-        shares = np.array([self._shares(each, distances) for each in decays])
+        distances = self._links[some]
+        decays = np.exp(np.arange(*KERNEL_SCAN))
+        shares = np.array([self._shares(decay, distances) for decay in decays])
         movement = np.abs(np.diff(shares, axis=0)).sum(axis=1) / len(some)
+        # Invalid decays cut the scan into runs. Only the run with the most movement counts.
         runs = np.cumsum(np.isnan(movement))
         movement = np.nan_to_num(movement)
-        moved = np.cumsum(movement * (runs == np.bincount(runs, movement).argmax()))
+        best_run = np.bincount(runs, movement).argmax()
+        moved = np.cumsum(np.where(runs == best_run, movement, 0))
         if moved[-1] <= 10 * NEGLIGIBLE_MOVEMENT:
             raise WeightsError(
                 "The decay changes nothing in these weights once their rows are standardised, or the kernel has no "
@@ -188,5 +194,6 @@ class KernelFamily(Family):
             return np.full(distances.nnz, np.nan)
         sums = row_sums(values)
         alive = sums > np.finfo(float).tiny
-        scale = np.where(alive, sums, np.inf if alive[np.diff(distances.indptr) > 0].mean() > 0.5 else np.nan)
+        mostly_alive = alive[np.diff(distances.indptr) > 0].mean() > 0.5
+        scale = np.where(alive, sums, np.inf if mostly_alive else np.nan)
         return values.data / by_row(values, scale)

@@ -17,8 +17,6 @@ from .sparse.csr import multiplied
 from .sparse.projection import closed_class_representatives
 from .sparse.types import Array
 
-# The spatial filter I − cW, as estimators use it.
-
 
 @dataclass(frozen=True)
 class Filter:
@@ -33,6 +31,7 @@ class Filter:
 
     @property
     def top(self) -> sp.csr_array:
+        """The numerator of the form."""
         return self.engine.weights if self.numerator is None else self.numerator
 
     def lag(self, values: Array, transpose: bool = False) -> Array:
@@ -64,28 +63,29 @@ class Filter:
 
 def feedback_diagonal(lag: Filter) -> Array:
     """diag WS⁻¹, exactly, by selected inversion."""
-    engine, rho = lag.engine, lag.coefficient
+    engine = lag.engine
+    rho = lag.coefficient
     announce("finding each unit's feedback on itself")
     if rho == 0:
         return engine.weights.diagonal()
     if engine.dense:
         return lag.feedback(np.eye(engine.n)).diagonal()
-    structure, identity = engine.structure, sp.eye_array(engine.n, format="csr")
+    structure = engine.structure
     if structure.fills_in:
         raise SizeError(
             "Exact local impacts need a sparse factor, and these weights have none. Use ",
             Call("shock"),
             " on some units.",
         )
-    matrix, pattern = identity - rho * structure.working, identity + abs(structure.working)
+    identity = sp.eye_array(engine.n, format="csr")
+    matrix = identity - rho * structure.working
+    pattern = identity + abs(structure.working)
     if engine.symmetric:
         # A similarity by a diagonal matrix leaves the diagonal alone.
         return structure.restore(selected_inverse(matrix, pattern).multiply(structure.working).sum(axis=1))
+    # WS⁻¹ = W(S'S)⁻¹S'.
     inverse = selected_inverse(sp.csr_array(matrix.T @ matrix), sp.csr_array(pattern.T @ pattern))
     return structure.restore((structure.working @ inverse).multiply(matrix).sum(axis=1))
-
-
-# The part of a vector that W leaves unchanged.
 
 
 def unit_root_part(engine: Engine, values: Array) -> Array:
@@ -94,7 +94,8 @@ def unit_root_part(engine: Engine, values: Array) -> Array:
     Each closed class takes its mean under its stationary distribution, and other units a mix of the classes that
     they lead to. Every row of W must sum to one or be empty.
     """
-    structure, weights = engine.structure, engine.weights
+    structure = engine.structure
+    weights = engine.weights
     labels = structure.restore(structure.strong_labels)
     linked = np.diff(weights.indptr) > 0
 
@@ -105,6 +106,7 @@ def unit_root_part(engine: Engine, values: Array) -> Array:
 
     if structure.scale is not None:
         return class_means(structure.restore(structure.scale**2) * linked)
+    # With one unit of each closed class held fixed, I − W is invertible on the rest.
     fixed = np.zeros(engine.n, dtype=bool)
     fixed[closed_class_representatives(structure)] = True
     fixed &= linked

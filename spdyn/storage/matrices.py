@@ -17,11 +17,10 @@ from ..linalg.derived_engines import UniformEngine, VaryingEngine
 from ..linalg.engine import Engine
 from ..linalg.kernels.eigen import LARGEST_BLOCK
 from ..linalg.sparse.types import Array, SpectralFunction
-from ..linalg.traces.composite import InvertedSpectrum, SumSpectrum, UpdatedSpectrum
+from ..linalg.traces.composite import UPDATE_STEPS, InvertedSpectrum, SumSpectrum, UpdatedSpectrum
 from ..linalg.traces.quadrature import ProbePlan, Quadrature
 from ..linalg.traces.refinement import ProbedSpectrum
 from ..linalg.traces.spectrum import EigenSpectrum, Spectrum
-from ..linalg.tuning import UPDATE_STEPS
 from ..weights import DecayFamily, Weights
 from ..weights.parts import Origin, family_from, family_parts, weights_from, weights_parts
 from .allowance import Allowance, TooCostly
@@ -35,7 +34,7 @@ _MOST_ANCHORS = 500
 _MOST_DEGREE = 16
 
 # From the stored name of each attribute, which never changes, to its name in the class.
-_FINDINGS = {
+_CACHES = {
     "logdets": "_logdets",
     "edges": "_edges",
     "powers": "_powers",
@@ -75,21 +74,21 @@ def _matrix_parts(matrix: sp.csr_array) -> dict[str, Array]:
 
 
 def _engine_parts(engine: Engine) -> dict[str, Any]:
-    found = engine.findings()
+    found = engine.cached_results()
     # Copies, since another thread may be fitting on the same weights.
-    return {"matrix": engine.weights} | {name: found[own].copy() for name, own in _FINDINGS.items() if own in found}
+    return {"matrix": engine.weights} | {name: found[own].copy() for name, own in _CACHES.items() if own in found}
 
 
-def _engine(matrix: sp.csr_array, **findings: Any) -> Engine:
+def _engine(matrix: sp.csr_array, **cached: Any) -> Engine:
     require(isinstance(matrix, sp.csr_array), "an engine has no matrix")
     engine = Engine(matrix)
-    tables = [value for name, value in findings.items() if name != "eigenvalues"]
+    tables = [value for name, value in cached.items() if name != "eigenvalues"]
     require(all(isinstance(table, dict) for table in tables), "an engine's findings are not tables")
-    if "eigenvalues" in findings:
-        require(findings["eigenvalues"].shape == (engine.n,), "the eigenvalues do not fit the weights")
-    for projected in findings.get("krylov", {}).values():
+    if "eigenvalues" in cached:
+        require(cached["eigenvalues"].shape == (engine.n,), "the eigenvalues do not fit the weights")
+    for projected in cached.get("krylov", {}).values():
         require(projected.ndim == 2 and len(projected) <= _MOST_STEPS, "a probe has an impossible shape")
-    engine.adopt({_FINDINGS[name]: value for name, value in findings.items()})
+    engine.adopt({_CACHES[name]: value for name, value in cached.items()})
     return engine
 
 
@@ -183,7 +182,7 @@ def _probed_rule(engine: Engine, dropped: int, policy: Any, quadrature: Quadratu
     spectrum = ProbedSpectrum(engine, quadrature.plan, policy, dropped, quadrature)
     if outline is not None:
         _check_rule(outline, outline)
-        spectrum.restore_outline(outline)
+        spectrum.restore_outermost(outline)
     return spectrum
 
 
@@ -223,7 +222,7 @@ class _DeferredEigenvalues(EigenSpectrum):
 
 def _eigen(engine: Engine, dropped: int) -> Spectrum:
     _check_spectrum(engine, dropped)
-    if "eigenvalues" in engine.findings():
+    if "eigenvalues" in engine.cached_results():
         return EigenSpectrum(engine, dropped)
     # No fit could have found more.
     if np.bincount(engine.structure.strong_labels).max() > LARGEST_BLOCK:
@@ -237,7 +236,7 @@ def _probed(engine: Engine, dropped: int, plan: ProbePlan, policy: Any) -> Spect
 
 
 def _charge_probes(allowance: Allowance, engine: Engine, plan: ProbePlan, **_: Any) -> None:
-    """As if the engine had kept none of its findings, as that of a pickled fit has not."""
+    """As if the engine had kept none of its cached results, as that of a pickled fit has not."""
     _check_plan(plan)
     links = engine.weights.nnz + 2 * engine.n
     kept_vectors = 3 if engine.symmetric else plan.steps
@@ -246,7 +245,7 @@ def _charge_probes(allowance: Allowance, engine: Engine, plan: ProbePlan, **_: A
     tries = 1 if engine.symmetric else plan.steps / 8
     nodes = plan.runs * plan.steps**3 * tries
 
-    found = engine.findings()
+    found = engine.cached_results()
     powers = 0 if plan.degree in found["_powers"] else engine.power_costs.get(plan.degree, np.inf)
     anchors = [anchor for anchor in plan.anchors if (plan.factorisation, anchor) not in found["_logdets"]]
     per_anchor = engine.n**3 / 30 if anchors and engine.structure.fills_in else 100 * links

@@ -21,11 +21,10 @@ from scipy.sparse.csgraph import connected_components
 from ..._errors import SizeError
 from ..._progress import announce
 from ...linalg.solvers.factor import DefiniteFactoriser
-from ...linalg.solvers.least_squares import conjugate_gradients
+from ...linalg.solvers.least_squares import MOST_SPAN_ITERATIONS, conjugate_gradients
 from ...linalg.solvers.selected_inverse import selected_inverse
 from ...linalg.sparse.structure import Structure
 from ...linalg.sparse.types import Array
-from ...linalg.tuning import MOST_SPAN_ITERATIONS
 from .effects import cell_columns
 
 MOVING_AVERAGE_SLACK = 3e-3

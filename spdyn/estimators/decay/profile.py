@@ -27,9 +27,9 @@ WEAKEST_DECAY = 0.02
 """The grid starts where the farthest neighbour has 98% of the nearest one's weight."""
 
 STRONGEST_DECAY = 20.0
-"""And ends where the second nearest has exp(−20) of it."""
+"""The grid ends where the second nearest has exp(−20) of it."""
 
-RIVAL_PEAK = 3.0
+PEAK_MARGIN = 3.0
 """A peak within this much log-likelihood of the best may win once it is polished."""
 
 SHARP_PEAKS = 3_000
@@ -42,22 +42,28 @@ CLOSE_DECAYS = 0.03
 """Two heights this near in ln γ fix the slope of a steep profile, and so its peak to well within the polishing step."""
 
 MOST_DECAY_TRIALS = 12
-"""A spline finds that peak in three or four trials; polishing goes on from wherever it stopped."""
+"""A spline finds the peak of a steep profile in three or four trials; polishing goes on from wherever it stopped."""
+
+_POLISHING_STEP = 0.01
+"""Half the width, in ln γ, of the parabolas through exact values that polish the peak."""
+
+_MOST_PARABOLAS = 8
+"""Each costs up to three factorisations, so this bounds the time of polishing."""
 
 ROUGH_PROFILE_UNITS = 8_000
 """Above this n, each point of the profile gets one factorisation, at a ρ found by probes alone."""
 
 ROUGH_PROFILE_OBSERVATIONS = 50_000
-"""So it does on a smaller map with more observations than this."""
+"""A smaller map with more observations than this also gets one factorisation for each point."""
 
 ROUGH_COEFFICIENT = 1.0
-"""Where the probes' bound on that ρ exceeds this many standard errors, it is found with more care."""
+"""Where the probes' bound on such a rough ρ exceeds this many standard errors, it is found with more care."""
 
 ROUGH_REACH = 0.9
-"""So it is beyond this |ρ|, where few probes understate their own error."""
+"""Beyond this |ρ|, few probes understate their own error, so a rough ρ is not trusted."""
 
 ROUGH_PROFILE_ERROR = 0.015
-"""In standard errors, more than that short cut has moved γ in any comparison with the exact search."""
+"""In standard errors, more than the rough profile has moved γ in any comparison with the exact search."""
 
 
 @dataclass(frozen=True)
@@ -101,10 +107,13 @@ class Profile:
         return self.problem_on(self.family.engine(np.exp(log_decay)))
 
     def problem_on(self, engine: Engine) -> Problem:
-        engine = engine if self.base.effects.scale is None else similar_engine(engine, self.base.effects.scale)
-        lags = {lagged: engine.weights @ self.base.regressors[name] for name, lagged in self.durbin.items()}
-        lag, error = self.base.lag and engine, self.base.error and engine
-        return replace(self.base, regressors=self.base.regressors | lags, lag=lag, error=error)
+        base = self.base
+        if base.effects.scale is not None:
+            engine = similar_engine(engine, base.effects.scale)
+        lags = {lagged: engine.weights @ base.regressors[name] for name, lagged in self.durbin.items()}
+        lag = None if base.lag is None else engine
+        error = None if base.error is None else engine
+        return replace(base, regressors=base.regressors | lags, lag=lag, error=error)
 
     @cached_property
     def _rough_settings(self) -> Settings:
@@ -119,7 +128,8 @@ class Profile:
     @cached_property
     def _ordered(self) -> Profile | None:
         """The same profile, on a large map with its units in working order. Only unit effects are blind to that."""
-        base, effects = self.base, self.base.effects
+        base = self.base
+        effects = base.effects
         if not (self._is_large and effects.balanced and effects.space is None and effects.scale is None):
             return None
         family, order = self.family.in_working_order()
@@ -147,15 +157,19 @@ class Profile:
         return ConcentratedLikelihood(problem).maximise(settings, refine=False, glance=quick)
 
     def _factorised(self, top: Maximum, factoriser: DefiniteFactoriser) -> float:
+        """The height of ``top`` with an exact determinant."""
         engine = top.spectra[self.spatial].engine
         engine.factorise_with(factoriser)
-        value = exact_loglik(top.loglik, top.spectra, top.spatial, self.base.jacobians)
+        height = exact_loglik(top.loglik, top.spectra, top.spatial, self.base.jacobians)
         engine.release()
-        return value
+        return height
 
     def _is_steep(self, heights: Array) -> bool:
         """Whether the profile falls away from its top by far more than the error of quick values."""
-        return self._is_large and heights.max() - np.sort(heights)[-3] > STEEP_PROFILE * np.sqrt(self.base.size)
+        if not self._is_large:
+            return False
+        fall = heights.max() - np.sort(heights)[-3]
+        return fall > STEEP_PROFILE * np.sqrt(self.base.size)
 
     def _good_enough(self, log_decay: float, quick: bool = False) -> Maximum | None:
         """The rough maximum, if one factorisation makes it exact: the error in ρ̂ then counts only squared."""
@@ -175,110 +189,159 @@ class Profile:
         """From nearly equal weights to the nearest neighbour alone, whatever the unit of distance."""
         low, high = np.log(self.family.search_range(WEAKEST_DECAY, STRONGEST_DECAY))
         if self.known_heights is not None:
-            return np.linspace(low, high, len(self.known_heights.values))
-        spacing = 1.4 if self._is_large else 0.9 if self.base.size > SHARP_PEAKS else 0.4
-        return np.linspace(low, high, int((high - low) / spacing) + 2 if high - low > 4 else 12)
+            count = len(self.known_heights.values)
+        elif high - low > 4:
+            count = int((high - low) / self._grid_spacing) + 2
+        else:
+            count = 12
+        return np.linspace(low, high, count)
+
+    @property
+    def _grid_spacing(self) -> float:
+        """In ln γ. A small sample can have several peaks."""
+        if self._is_large:
+            return 1.4
+        return 0.9 if self.base.size > SHARP_PEAKS else 0.4
 
     @cached_property
     def heights(self) -> Array:
+        """Rough values on the grid."""
         if self.known_heights is not None:
             return self.known_heights.values
-        if self._is_large and self._is_steep(quick := np.array([self.rough(each, True).loglik for each in self.grid])):
-            return quick
-        return np.array([self.rough(each).loglik for each in self.grid])
+        if self._is_large:
+            quick = np.array([self.rough(log_decay, quick=True).loglik for log_decay in self.grid])
+            if self._is_steep(quick):
+                return quick
+        return np.array([self.rough(log_decay).loglik for log_decay in self.grid])
 
     def rough_peak(self) -> float:
-        grid, heights = self.grid, self.heights
+        """ln γ at the highest of the peaks of the rough profile."""
+        grid = self.grid
+        heights = self.heights
         padded = np.pad(heights, 1, constant_values=-np.inf)
-        local = (heights >= padded[:-2]) & (heights >= padded[2:])
+        is_peak = (heights >= padded[:-2]) & (heights >= padded[2:])
         # Between grid points a peak can rise by about as much as it falls to them.
-        reach = heights + np.abs(np.gradient(heights)) + RIVAL_PEAK >= heights.max()
-        if self._is_steep(heights) and (local & reach).sum() == 1:
+        may_win = heights + np.abs(np.gradient(heights)) + PEAK_MARGIN >= heights.max()
+        candidates = np.flatnonzero(is_peak & may_win).tolist()
+        if self._is_steep(heights) and len(candidates) == 1:
             return self._steep_peak()
+
+        def depth(log_decay: float) -> float:
+            return -self.rough(log_decay).loglik
+
         peaks = [(heights.max(), grid[heights.argmax()])]
-        for at in np.flatnonzero(local & reach).tolist():
-            bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
-            best = minimize_scalar(lambda each: -self.rough(each).loglik, bounds=bounds, options={"xatol": 1e-2})
+        for index in candidates:
+            best = minimize_scalar(depth, bounds=_bracket(grid, index), options={"xatol": 1e-2})
             peaks.append((-best.fun, best.x))
-        return float(max(peaks)[1])
+        _, log_decay = max(peaks)
+        return float(log_decay)
 
     def _steep_peak(self) -> float:
         """Quick values at the top of a spline through all those known, until two of them lie close together."""
-        from scipy.interpolate import CubicSpline  # Every model imports this module, and few come here.
-
-        known = dict(zip(self.grid.tolist(), self.heights.tolist(), strict=True))
+        heights = dict(zip(self.grid.tolist(), self.heights.tolist(), strict=True))
         gap = np.inf
         for _ in range(MOST_DECAY_TRIALS):
-            points = sorted(known)
-            spline = CubicSpline(points, [known[each] for each in points])
-            best = points.index(max(points, key=known.__getitem__))
-            low, high = points[max(best - 1, 0)], points[min(best + 1, len(points) - 1)]
-            at = float(max([points[best], *(x for x in spline.derivative().roots() if low < x < high)], key=spline))
-            if gap < CLOSE_DECAYS or not (gap := min(abs(at - each) for each in points)):
+            log_decay = _top_of_spline(heights)
+            if gap < CLOSE_DECAYS:
                 break
-            known[at] = self.rough(at, True).loglik
-        return at
+            gap = min(abs(log_decay - known) for known in heights)
+            if not gap:
+                break
+            heights[log_decay] = self.rough(log_decay, quick=True).loglik
+        return log_decay
 
-    def _parabola(self, at: float, step: float, factoriser: DefiniteFactoriser) -> Sequence[float]:
-        """Exact values at −``step``, zero and ``step``. On a steep profile, quick ones give the bend between them."""
+    def _parabola(self, centre: float, step: float, factoriser: DefiniteFactoriser) -> Sequence[float]:
+        """Exact values at ``centre`` and a ``step`` to either side, from the lowest decay up.
+
+        All three are found alike, so that what is left of their errors cancels.
+        """
         steep = self._is_steep(self.heights)
-        # All three are found alike, so that what is left of their errors cancels.
-        if (centre := self._good_enough(at, steep)) is None:
-            return [self._factorised(self._refined(at + each), DefiniteFactoriser()) for each in (-step, 0, step)]
+        top = self._good_enough(centre, quick=steep)
+        if top is None:
+            points = centre - step, centre, centre + step
+            return [self._factorised(self._refined(point), DefiniteFactoriser()) for point in points]
         if not steep:
-            return [
-                self._factorised(self.rough(at + each) if each else centre, factoriser) for each in (-step, 0, step)
-            ]
-        ends, bend = [], 2 * centre.loglik
-        for each in (-step, step):
-            bend -= (top := self.rough(at + each, True)).loglik
-            ends.append(self._factorised(top, factoriser))
+            below = self._factorised(self.rough(centre - step), factoriser)
+            middle = self._factorised(top, factoriser)
+            above = self._factorised(self.rough(centre + step), factoriser)
+            return below, middle, above
+        # Quick values give the bend well enough, which saves the factorisation in the middle.
+        bend = 2 * top.loglik
+        ends = []
+        for point in (centre - step, centre + step):
+            side = self.rough(point, quick=True)
+            bend -= side.loglik
+            ends.append(self._factorised(side, factoriser))
         return ends[0], (bend + sum(ends)) / 2, ends[1]
 
     def peak(self) -> tuple[float, bool]:
         """The global maximum, polished by parabolas through exact values, and whether it is inside the grid."""
-        at = self.rough_peak()
-        step, factoriser = 0.01, DefiniteFactoriser()
-        for _ in range(8):
-            if not self.grid[0] + step < at < self.grid[-1] - step:
-                return float(self.grid[0] if at < self.grid.mean() else self.grid[-1]), False
-            below, middle, above = self._parabola(at, step, factoriser)
-            if (bend := 2 * middle - below - above) <= 1e-10:
+        grid = self.grid
+        log_decay = self.rough_peak()
+        factoriser = DefiniteFactoriser()
+        step = _POLISHING_STEP
+        tolerance = step if self._has_many_observations else 0.1 * step
+        for _ in range(_MOST_PARABOLAS):
+            if not grid[0] + step < log_decay < grid[-1] - step:
+                return float(grid[0] if log_decay < grid.mean() else grid[-1]), False
+            below, middle, above = self._parabola(log_decay, step, factoriser)
+            bend = 2 * middle - below - above
+            if bend <= 1e-10:
                 break
-            at += (shift := float(np.clip(step * (above - below) / (2 * bend), -0.5, 0.5)))
-            if abs(shift) < step * (1 if self._has_many_observations else 0.1):
+            shift = float(np.clip(step * (above - below) / (2 * bend), -0.5, 0.5))
+            log_decay += shift
+            if abs(shift) < tolerance:
                 break
-        return at, True
+        return log_decay, True
 
     def interval(self, centre: float, floor: float) -> tuple[float, float]:
         """The outermost γ at which the profile falls to ``floor``; 0 or infinity where it never does."""
-        ends = []
-        for sign, unbounded in ((-1, 0.0), (1, np.inf)):
-            outward = self.grid[::sign][sign * self.grid[::sign] > sign * centre]
-            points = [centre, *outward]
-            plausible = np.flatnonzero(np.interp(points, self.grid, self.heights) > floor - RIVAL_PEAK)
-            at = min(max([0, *plausible]) + 1, len(points) - 1)
-            while at > 0 and self.exact(points[at]) < floor:
-                at -= 1
-            if at == len(points) - 1:
-                ends.append(unbounded)
-            else:
-                ends.append(
-                    float(np.exp(brentq(lambda each: self.exact(each) - floor, points[at], points[at + 1], xtol=1e-5)))
-                )
-        return ends[0], ends[1]
+        lower = self._crossing([centre, *self.grid[self.grid < centre][::-1]], floor)
+        upper = self._crossing([centre, *self.grid[self.grid > centre]], floor)
+        return 0.0 if lower is None else lower, np.inf if upper is None else upper
+
+    def _crossing(self, outward: list[float], floor: float) -> float | None:
+        """The last γ at which the profile falls to ``floor`` along these values of ln γ."""
+        last = len(outward) - 1
+        plausible = np.flatnonzero(np.interp(outward, self.grid, self.heights) > floor - PEAK_MARGIN)
+        inside = min(plausible.max(initial=0) + 1, last)
+        while inside > 0 and self.exact(outward[inside]) < floor:
+            inside -= 1
+        if inside == last:
+            return None
+        root = brentq(lambda log_decay: self.exact(log_decay) - floor, outward[inside], outward[inside + 1], xtol=1e-5)
+        return float(np.exp(root))
 
     def surface(self, log_decays: Array, rhos: Array) -> Array:
         """The concentrated log-likelihood, with one row for each decay."""
         rows = []
-        for each in log_decays:
-            likelihood = ConcentratedLikelihood(problem := self.problem(each))
+        for log_decay in log_decays:
+            problem = self.problem(log_decay)
+            likelihood = ConcentratedLikelihood(problem)
             fit = likelihood.fit_of_rho(rhos) if self.spatial == "rho" else likelihood.fit_of_lam(rhos)
-            rows.append(fit + problem.jacobians * self.rule(problem).trace(log_filter(rhos)))
+            logdets = self.rough_spectrum(problem).trace(log_filter(rhos))
+            rows.append(fit + problem.jacobians * logdets)
         return np.array(rows)
 
-    def rule(self, problem: Problem) -> Spectrum:
+    def rough_spectrum(self, problem: Problem) -> Spectrum:
         return spectrum(problem.engines[self.spatial], self._rough_settings.logdet, self.settings.seed, problem.dropped)
+
+
+def _bracket(points: Array | list[float], index: int) -> tuple[float, float]:
+    """The points on either side of one, as far as there are any."""
+    return points[max(index - 1, 0)], points[min(index + 1, len(points) - 1)]
+
+
+def _top_of_spline(heights: dict[float, float]) -> float:
+    """Where a cubic spline through these points is highest, next to the highest of them."""
+    from scipy.interpolate import CubicSpline  # Every model imports this module, and few come here.
+
+    points = sorted(heights)
+    spline = CubicSpline(points, [heights[point] for point in points])
+    best = max(points, key=heights.__getitem__)
+    low, high = _bracket(points, points.index(best))
+    turning_points = [point for point in spline.derivative().roots() if low < point < high]
+    return float(max([best, *turning_points], key=spline))
 
 
 def on_decay_bound(decay: float, lower: bool, family: Family) -> str:
@@ -297,19 +360,19 @@ def fit_decay(problem: Problem, settings: Settings) -> Estimate:
     The covariance is that of Benjanuvatra's (2012) eqs. 3.5.6 and 3.5.7, with the Durbin terms' share in the score
     of γ.
     """
-    profile, held = Profile.of(problem, settings), settings.options["decay"]
+    profile = Profile.of(problem, settings)
+    held = settings.options["decay"]
     if held is not None:
         return fit_qml(profile.problem(np.log(held) if held else -np.inf), settings)
     log_decay, interior = profile.peak()
-    decay, problem = float(np.exp(log_decay)), replace(profile.problem(log_decay), extra=("decay",))
+    decay = float(np.exp(log_decay))
+    problem = replace(profile.problem(log_decay), extra=("decay",))
     top = ConcentratedLikelihood(problem).maximise(profile.settings)
-    named, sigma2 = dict(zip(problem.names, top.coefficients, strict=False)), top.ssr / problem.size
-    coefficients, slope = np.append(top.coefficients, decay), profile.family.slope(decay)
-    slope = slope if problem.effects.scale is None else similar_matrix(slope, problem.effects.scale[:, 0])
-    lagged = sum(
-        (named[lag] * problem.regressors[name] for name, lag in profile.durbin.items()), np.zeros(problem.outcome.shape)
-    )
-    extra = WeightsParameter(named[profile.spatial] * slope, slope @ lagged)
+    coefficients = np.append(top.coefficients, decay)
+    sigma2 = top.ssr / problem.size
+
+    named = dict(zip(problem.names, coefficients, strict=True))
+    extra = _decay_parameter(profile, problem, named)
     cov = covariance(problem, coefficients, sigma2, top.spectra, profile.settings, extra=extra)
     failure = top.failure
     if failure is not None and named[profile.spatial] < 0:
@@ -321,5 +384,17 @@ def fit_decay(problem: Problem, settings: Settings) -> Estimate:
         )
     elif not interior:
         failure = on_decay_bound(decay, log_decay < profile.grid.mean(), profile.family)
-    error, extras = max(top.error, profile.search_error), (ProfileHeights(profile.heights),)
+    error = max(top.error, profile.search_error)
+    extras = (ProfileHeights(profile.heights),)
     return Estimate(coefficients, sigma2, cov, top.loglik, top.spectra, top.spatial, error, failure, extras)
+
+
+def _decay_parameter(profile: Profile, problem: Problem, named: dict[str, float]) -> WeightsParameter:
+    """How γ enters the score: through ρ∂W/∂γ, and through ∂W/∂γ times the Durbin terms before their lag."""
+    slope = profile.family.slope(named["decay"])
+    if problem.effects.scale is not None:
+        slope = similar_matrix(slope, problem.effects.scale[:, 0])
+    durbin = np.zeros(problem.outcome.shape)
+    for name, lag in profile.durbin.items():
+        durbin += named[lag] * problem.regressors[name]
+    return WeightsParameter(named[profile.spatial] * slope, slope @ durbin)

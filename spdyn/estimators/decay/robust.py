@@ -29,7 +29,8 @@ def fit_robust_decay(problem: Problem, settings: Settings) -> Estimate:
     """The root nearest to the likelihood's peak. The form of γ is ρ(∂W/∂γ)S⁻¹, less its diagonal."""
     score, profile = decay_score(problem, settings)
     assert score.reweighting is not None
-    if (held := settings.options["decay"]) is not None:
+    held = settings.options["decay"]
+    if held is not None:
         return fit_robust(score.reweighting.problem(held), settings)
     grid = profile.grid
     decay = float(np.exp(np.clip(profile.rough_peak(), grid[1], grid[-2])))

@@ -8,14 +8,12 @@ A spatial error filters Z and e by I − λW, and adds Wu to Z, with L = ω/(1 �
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import least_squares
 
 from ..._messages import Call, Message, Setting
-from ...linalg.sparse.types import Array
+from ...linalg.sparse.types import Array, SpectralFunction
 from ..core.likelihood import ConcentratedLikelihood
 from ..core.problem import Estimate, Extra, Problem, Settings
 from ..core.process import DYNAMICS, Eigenvalues, mean_space, whitening
@@ -43,6 +41,9 @@ FOLD_STEP = 0.1
 FARTHEST_MISS = 3
 """A score that stays further from zero, in standard deviations, speaks against the model and not of chance."""
 
+_MOST_ROUNDS = 8
+"""Of solving the score and then refining the terms that were held fixed. Those barely move with the root."""
+
 _CRITICAL = 1.959964
 _NEAR_MISS = Message(
     "The adjusted score has no root, as happens near a unit root or with little information, but it comes within "
@@ -61,188 +62,274 @@ _NO_ROOT = Message(
 )
 
 
-def _slope(function: Callable[[Array], Array], values: Array) -> Array:
-    steps = SCORE_DIFFERENCE * np.eye(len(values))
-    return np.array([function(values + step) - function(values - step) for step in steps]).T / (2 * SCORE_DIFFERENCE)
-
-
-def _nearest_root(score: _Score, start: Array) -> tuple[Array, bool]:
-    """Damped Newton steps that stay where the slope is negative definite. Without a root, the closest approach."""
-    metric, (lower, upper) = score.metric, score.rule.interval
-
-    def admissible(values: Array) -> bool:
-        inside = all(lower < each < upper for each in values[score.spatial])
-        return inside and np.linalg.eigvals(_slope(score, values)).real.max() < 0
-
-    values = start
-    for _ in range(MOST_NEWTON_STEPS):
-        size = np.linalg.norm(metric @ score(values))
-        step = -np.linalg.solve(_slope(score, values), score(values))
-        step *= min(1, LONGEST_STEP / max(np.abs(step).max(), 1e-300))
-        trials = (values + step / 2**halvings for halvings in range(12))
-        better = next(
-            (each for each in trials if np.linalg.norm(metric @ score(each)) < size and admissible(each)), None
-        )
-        if better is None or size < 1e-9:
-            break
-        values = better
-    return values, bool(size < 1e-5 and admissible(values))
-
-
-def _closest_approach(score: _Score, start: Array) -> Array:
-    """Newton's steps stall anywhere on the fold of a score without a root. This is its lowest point there."""
-    lower, upper = start - LONGEST_STEP, start + LONGEST_STEP
-    for bound in (lower, upper):
-        bound[score.spatial] = np.clip(bound[score.spatial], *PROFILE_EDGE * np.array(score.rule.interval))
-    found = least_squares(
-        lambda at: score.metric @ score(at), np.clip(start, lower, upper), bounds=(lower, upper), xtol=1e-10
-    )
-    return start if found.active_mask.any() else found.x
-
-
-def _secant_slope(
-    score: Callable[[Array], Array], values: Array, metric: Array, covariance: Callable[[Array], Array]
-) -> tuple[Array, float]:
-    """A slope for a score that is flat at its closest approach, and its distance from zero in standard deviations.
-
-    Along the flat direction the score is a parabola. The secant to where it has risen by the critical value gives the
-    interval that inverting the score test would. ``covariance`` is that of the values for a given inverse slope.
-    """
-    left, singular, right = np.linalg.svd(metric @ _slope(score, values) @ metric.T)
-    across, step = left[:, -1] @ metric, FOLD_STEP * right[-1] @ metric
-    deviation = np.sqrt(abs(across @ covariance(np.eye(len(values))) @ across))
-    curvature = abs(across @ (score(values + step) + score(values - step) - 2 * score(values))) / FOLD_STEP**2
-    singular[-1] = np.sqrt(_CRITICAL * deviation * curvature / 2)
-    left[:, -1] *= -np.sign(left[:, -1] @ right[-1])
-    unwhiten = np.linalg.inv(metric)
-    return unwhiten @ (left * singular) @ right @ unwhiten.T, float(abs(across @ score(values)) / deviation)
-
-
-class _Score:
-    """g/σ² as a function of (τ, η, ρ, λ), with β solved out."""
-
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self._likelihood = likelihood = ConcentratedLikelihood(problem)
-        start = likelihood.maximise(settings, share=ROUGH_START)
-        n, periods = problem.outcome.shape
-        self.problem, self.settings = problem, settings
-        self.centring = Recentring([name for name in problem.names if name in (*DYNAMICS, *problem.engines)], periods)
-        self.k = k = len(problem.names) - len(self.centring.names)
-        self.size = problem.effects.residual_df((n, periods))
-        self.rule, self.start = process_spectrum(problem, start.spectra, settings), start.coefficients[k:]
-        self.spatial, factor = slice(len(problem.regressors) - k, None), self._factor(self.start)
-        self.metric = np.linalg.inv(factor[k:-1, k:-1].T) * np.sqrt(start.ssr / self.size)
-        self._offset, self._unequal = np.zeros(len(self.start)), None
-        if settings.cov_type == "robust":
-            self._unequal = UnequalVariances(problem, self.centring, self.rule, settings.seed)
-            self.observe(self.start)
-
-    def observe(self, values: Array) -> None:
-        assert self._unequal is not None
-        self._unequal.observe(linearised(self.problem, self.coefficients(values)[0]), self._factor(values))
-
-    def _factor(self, at: Array) -> Array:
-        """R of [Z, y]. With a spatial error, that of the regression which has the same residual and slopes here."""
-        if self.problem.error is None:
-            return self._likelihood.factor
-        (whitened, lagged), k = self._likelihood.filtered(at[-1]), self.k
-        own, rest = np.asarray(np.linalg.qr(whitened, mode="r")), np.append(-at[:-1], 1)
-        error_lag = lagged @ np.concatenate([-solve_triangular(own[:k, :k], own[:k, k:] @ rest), rest])
-        columns = np.column_stack([whitened[:, :-1], error_lag, whitened[:, -1] + at[-1] * error_lag])
-        return np.asarray(np.linalg.qr(columns, mode="r"))
-
-    def spectral_means(self, at: Array) -> Callable[[Array], Array]:
-        return lambda omega: self.centring.means(at, Eigenvalues(omega), np.ones(len(omega)))
-
-    def traces(self, at: Array) -> Array:
-        return self.rule.trace(self.spectral_means(at)) - self._offset
-
-    def __call__(self, at: Array) -> Array:
-        tail = self._factor(at)[self.k :, self.k :]
-        residual = tail @ np.append(-at, 1)
-        products = tail[:, :-1].T @ residual - (0 if self._unequal is None else self._unequal.excess_mean(at))
-        return self.size * products / (residual @ residual) - self.traces(at)
-
-    def settle(self, values: Array, rounds: int) -> bool:
-        """Update the terms that need solves, which barely move with θ and so lag one round. Whether there are any."""
-        direct = self.problem.effects.space is not None and not self.problem.dropped
-        if direct:
-            # tr(Jf(W)) = tr f(W) − 1'f(W)1/n.
-            space, shares = mean_space(self.rule.engine)
-            self._offset = self.centring.means(values, space, np.ones(len(shares))) @ shares
-        refiltered = self._unequal is not None and self.problem.error is not None
-        if refiltered and rounds:
-            self.observe(values)
-        # QML's start is too far off to be worth the solves, and probes are not worth repeating.
-        if self._unequal is not None and rounds and (self._unequal.exact or rounds == 1):
-            self._unequal.settle(values)
-        return direct or refiltered or (self._unequal is not None and (self._unequal.exact or not rounds))
-
-    def coefficients(self, values: Array) -> tuple[Array, float]:
-        k, factor = self.k, self._factor(values)
-        coefficients = np.concatenate(
-            [solve_triangular(factor[:k, :k], factor[:k, k:] @ np.append(-values, 1)), values]
-        )
-        return coefficients, float(np.sum((factor @ np.append(-coefficients, 1)) ** 2) / self.size)
-
-    def covariance(self, values: Array, inverse: Array) -> Array:
-        """Of all coefficients and σ², where ``inverse`` is that of minus the slope."""
-        if self._unequal is not None:
-            return self._unequal.covariance(values, self.traces(values), inverse)
-        (coefficients, sigma2), factor, k, size = self.coefficients(values), self._factor(values), self.k, self.size
-        residual = factor @ np.append(-coefficients, 1)
-        shares = np.concatenate([np.zeros(k), self.traces(values)]) / size
-        # The sandwich, in coordinates where Z'Z is the identity and σ² is one.
-        root = solve_triangular(factor[:-1, :-1], np.eye(len(coefficients))) * np.sqrt(sigma2)
-        to_natural, dynamic = block_diag(root, sigma2), root[k:]
-        recentred = (factor[:, :-1] - np.outer(residual, shares)) @ root / np.sqrt(sigma2)
-        traces = self.rule.trace(lambda omega: self.centring.products(values, omega))
-        traces = traces - size * np.outer(shares[k:], shares[k:])
-        variance = block_diag(recentred.T @ recentred + dynamic.T @ traces @ dynamic, size / 2)
-        if self.settings.cov_type == "qml":
-            excess = excess_variance(self.problem, self.centring, coefficients, shares, sigma2, self.settings.seed)
-            variance += to_natural.T @ excess @ to_natural
-        unwhiten = np.linalg.inv(dynamic[:, k:])
-        bread = block_diag(np.eye(k), unwhiten @ inverse @ unwhiten.T, 2 / size)
-        bread[-1, :-1] = -2 / size * residual[:-1] / np.sqrt(sigma2) @ bread[:-1, :-1]
-        return to_natural @ bread @ variance @ bread.T @ to_natural.T
-
-
 def fit_adjusted(problem: Problem, settings: Settings) -> Estimate:
     """The root of gⱼ = Zⱼ'e − bⱼe'e = 0 that is nearest to QML, with its sandwich covariance."""
     refuse_mixed_errors(problem, settings)
     score = _Score(problem, settings)
-    values = score.start
-    for rounds in range(8):
-        lagging = score.settle(values, rounds)
-        previous, (values, found) = values, _nearest_root(score, values)
-        whiten = whitening(np.linalg.inv(-_slope(score, values)) if found else score.metric.T @ score.metric)
+    theta, found, whiten = _solve(score)
 
-        def whitened(omega: Array) -> Array:
-            return whiten @ score.spectral_means(values)(omega)  # noqa: B023
-
-        sharper = score.rule
-        for value in values[score.spatial]:
-            sharper = sharper.admitting(value)
-        sharper = sharper.resolved(whitened, 1 / np.sqrt(len(values)))
-        moved = np.abs(values - previous).max() > SETTLED_STEP / 100
-        if (sharper is score.rule and not (lagging and moved)) or (rounds and not found):
-            break
-        score.rule = sharper
-
-    def of_values(inverse: Array) -> Array:
-        return score.covariance(values, inverse)[score.k : -1, score.k : -1]
-
+    failure = None
+    extras: tuple[Extra, ...] = ()
     if found:
-        slope, failure, extras = _slope(score, values), None, tuple[Extra, ...]()
+        slope = _slope(score, theta)
     else:
-        values = _closest_approach(score, values)
-        slope, distance = _secant_slope(score, values, score.metric, of_values)
-        usable = distance < FARTHEST_MISS and np.linalg.eigvals(slope).real.max() < 0
-        failure, extras = (_NEAR_MISS, (ClosestApproach(distance),)) if usable else (_NO_ROOT, ())
-    coefficients, sigma2 = score.coefficients(values)
-    return Estimate(
-        coefficients, sigma2, score.covariance(values, np.linalg.pinv(-slope)), np.nan,
-        dict.fromkeys(["rho", *problem.engines], score.rule),
-        error=float(np.linalg.norm(score.rule.error(whitened))), failure=failure, extras=extras,
-    )  # fmt: skip
+        theta = _closest_approach(score, theta)
+        slope, distance = _secant_slope(score, theta)
+        if distance < FARTHEST_MISS and _is_negative_definite(slope):
+            failure = _NEAR_MISS
+            extras = (ClosestApproach(distance),)
+        else:
+            failure = _NO_ROOT
+
+    coefficients, sigma2 = score.coefficients(theta)
+    cov = score.covariance(theta, np.linalg.pinv(-slope))
+    spectra = dict.fromkeys(["rho", *problem.engines], score.spectrum)
+    error = float(np.linalg.norm(score.spectrum.error(score.whitened_means(theta, whiten))))
+    return Estimate(coefficients, sigma2, cov, np.nan, spectra, error=error, failure=failure, extras=extras)
+
+
+class _Score:
+    """g/σ² as a function of θ = (τ, η, ρ, λ), with the k coefficients β solved out.
+
+    Attributes
+    ----------
+    start
+        QML's θ.
+    metric
+        Puts g/σ² on the scale of its standard deviations at the start.
+    spatial
+        Where ρ and λ are in θ.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem = problem
+        self.settings = settings
+        n, periods = problem.outcome.shape
+        names = [name for name in problem.names if name in (*DYNAMICS, *problem.engines)]
+        self.centring = Recentring(names, periods)
+        self.k = k = len(problem.names) - len(names)
+        self.size = problem.effects.residual_df((n, periods))
+        self.spatial = slice(len(problem.regressors) - k, None)
+
+        self._likelihood = ConcentratedLikelihood(problem)
+        qml = self._likelihood.maximise(settings, share=ROUGH_START)
+        self.spectrum = process_spectrum(problem, qml.spectra, settings)
+        self.start = qml.coefficients[k:]
+        self.metric = np.linalg.inv(self._factor(self.start)[k:-1, k:-1].T) * np.sqrt(qml.ssr / self.size)
+
+        self._period_share = np.zeros(len(names))
+        self._unequal = None
+        if settings.cov_type == "robust":
+            self._unequal = UnequalVariances(problem, self.centring, self.spectrum, settings.seed)
+            self._observe_variances(self.start)
+
+    def __call__(self, theta: Array) -> Array:
+        net_of_x = self._factor(theta)[self.k :, self.k :]
+        e = net_of_x @ np.append(-theta, 1)
+        ze = net_of_x[:, :-1].T @ e
+        if self._unequal is not None:
+            ze = ze - self._unequal.excess_mean(theta)
+        return self.size * ze / (e @ e) - self.traces(theta)
+
+    def distance(self, theta: Array) -> float:
+        """Of the score from zero."""
+        return float(np.linalg.norm(self.metric @ self(theta)))
+
+    def traces(self, theta: Array) -> Array:
+        """Nb."""
+        return self.spectrum.trace(self._spectral_means(theta)) - self._period_share
+
+    def _spectral_means(self, theta: Array) -> SpectralFunction:
+        return lambda omega: self.centring.means(theta, Eigenvalues(omega), np.ones(len(omega)))
+
+    def whitened_means(self, theta: Array, whiten: Array) -> SpectralFunction:
+        """The function whose trace is Nb, in units where an error counts in standard errors."""
+        means = self._spectral_means(theta)
+        return lambda omega: whiten @ means(omega)
+
+    def _factor(self, theta: Array) -> Array:
+        """R of [Z, y]. With a spatial error, that of the regression which has the same residual and slopes here."""
+        if self.problem.error is None:
+            return self._likelihood.factor
+        k = self.k
+        lam = theta[-1]
+        filtered, lags = self._likelihood.filtered(lam)
+        factor = np.asarray(np.linalg.qr(filtered, mode="r"))
+        contrast = np.append(-theta[:-1], 1)
+        beta = solve_triangular(factor[:k, :k], factor[:k, k:] @ contrast)
+        wu = lags @ np.concatenate([-beta, contrast])
+        columns = np.column_stack([filtered[:, :-1], wu, filtered[:, -1] + lam * wu])
+        return np.asarray(np.linalg.qr(columns, mode="r"))
+
+    def _observe_variances(self, theta: Array) -> None:
+        assert self._unequal is not None
+        coefficients, _ = self.coefficients(theta)
+        self._unequal.observe(linearised(self.problem, coefficients), self._factor(theta))
+
+    def settle(self, theta: Array, rounds: int) -> bool:
+        """Update the terms that need solves, which barely move with θ and so lag one round. Whether there are any."""
+        direct = self.problem.effects.space is not None and not self.problem.dropped
+        if direct:
+            # tr(Jf(W)) = tr f(W) − 1'f(W)1/n.
+            space, shares = mean_space(self.spectrum.engine)
+            self._period_share = self.centring.means(theta, space, np.ones(len(shares))) @ shares
+        unequal = self._unequal
+        if unequal is None:
+            return direct
+        if not rounds:
+            return True  # QML's start is too far off to be worth the solves.
+        refiltered = self.problem.error is not None
+        if refiltered:
+            self._observe_variances(theta)
+        # Probes are not worth repeating.
+        if unequal.exact or rounds == 1:
+            unequal.settle(theta)
+        return direct or refiltered or unequal.exact
+
+    def coefficients(self, theta: Array) -> tuple[Array, float]:
+        """(β, θ) and σ²."""
+        k = self.k
+        factor = self._factor(theta)
+        beta = solve_triangular(factor[:k, :k], factor[:k, k:] @ np.append(-theta, 1))
+        coefficients = np.concatenate([beta, theta])
+        e = factor @ np.append(-coefficients, 1)
+        return coefficients, float(np.sum(e**2) / self.size)
+
+    def covariance(self, theta: Array, inverse: Array) -> Array:
+        """Of all coefficients and σ², where ``inverse`` is that of minus the slope.
+
+        Under normal errors, Var g = σ²(Z − eb')'(Z − eb') + σ⁴(Σ_ω tr(MLᵢMLⱼ) − Nbᵢbⱼ).
+        """
+        if self._unequal is not None:
+            return self._unequal.covariance(theta, self.traces(theta), inverse)
+        k = self.k
+        size = self.size
+        coefficients, sigma2 = self.coefficients(theta)
+        sigma = np.sqrt(sigma2)
+        factor = self._factor(theta)
+        e = factor @ np.append(-coefficients, 1)
+        b = np.concatenate([np.zeros(k), self.traces(theta)]) / size
+
+        # The sandwich is formed in coordinates where Z'Z is the identity and σ² is one.
+        to_coefficients = solve_triangular(factor[:-1, :-1], np.eye(len(coefficients))) * sigma
+        to_theta = to_coefficients[k:]
+        to_natural = block_diag(to_coefficients, sigma2)
+
+        recentred = (factor[:, :-1] - np.outer(e, b)) @ to_coefficients / sigma
+        quadratic = self.spectrum.trace(lambda omega: self.centring.products(theta, omega))
+        quadratic = quadratic - size * np.outer(b[k:], b[k:])
+        meat = block_diag(recentred.T @ recentred + to_theta.T @ quadratic @ to_theta, size / 2)
+        if self.settings.cov_type == "qml":
+            excess = excess_variance(self.problem, self.centring, coefficients, b, sigma2, self.settings.seed)
+            meat += to_natural.T @ excess @ to_natural
+
+        from_theta = np.linalg.inv(to_theta[:, k:])
+        bread = block_diag(np.eye(k), from_theta @ inverse @ from_theta.T, 2 / size)
+        bread[-1, :-1] = -2 / size * e[:-1] / sigma @ bread[:-1, :-1]
+        return to_natural @ bread @ meat @ bread.T @ to_natural.T
+
+
+# The search for a root
+
+
+def _solve(score: _Score) -> tuple[Array, bool, Array]:
+    """θ, whether it is a root, and the matrix that turns an error in the score into standard errors.
+
+    The spectrum and the terms that need solves are refined between searches, until neither changes.
+    """
+    theta = score.start
+    for rounds in range(_MOST_ROUNDS):
+        lagging = score.settle(theta, rounds)
+        previous = theta
+        theta, found = _nearest_root(score, theta)
+        whiten = whitening(np.linalg.inv(-_slope(score, theta)) if found else score.metric.T @ score.metric)
+
+        sharper = score.spectrum
+        for value in theta[score.spatial]:
+            sharper = sharper.admitting(value)
+        sharper = sharper.resolved(score.whitened_means(theta, whiten), 1 / np.sqrt(len(theta)))
+
+        moved = np.abs(theta - previous).max() > SETTLED_STEP / 100
+        settled = sharper is score.spectrum and not (lagging and moved)
+        if settled or (rounds and not found):
+            break
+        score.spectrum = sharper
+    return theta, found, whiten
+
+
+def _slope(score: _Score, theta: Array) -> Array:
+    steps = SCORE_DIFFERENCE * np.eye(len(theta))
+    differences = np.array([score(theta + step) - score(theta - step) for step in steps])
+    return differences.T / (2 * SCORE_DIFFERENCE)
+
+
+def _is_negative_definite(slope: Array) -> bool:
+    return bool(np.linalg.eigvals(slope).real.max() < 0)
+
+
+def _is_admissible(score: _Score, theta: Array) -> bool:
+    lower, upper = score.spectrum.interval
+    inside = all(lower < value < upper for value in theta[score.spatial])
+    return inside and _is_negative_definite(_slope(score, theta))
+
+
+def _nearest_root(score: _Score, theta: Array) -> tuple[Array, bool]:
+    """Damped Newton steps that stay where the slope is negative definite, and whether they end at a root."""
+    for _ in range(MOST_NEWTON_STEPS):
+        distance = score.distance(theta)
+        step = -np.linalg.solve(_slope(score, theta), score(theta))
+        step *= min(1, LONGEST_STEP / max(np.abs(step).max(), 1e-300))
+        better = _backtracked(score, theta, step, distance)
+        if better is None or distance < 1e-9:
+            break
+        theta = better
+    return theta, distance < 1e-5 and _is_admissible(score, theta)
+
+
+def _backtracked(score: _Score, theta: Array, step: Array, distance: float) -> Array | None:
+    """The first admissible point that brings the score nearer to zero, as the step is halved."""
+    for halvings in range(12):
+        trial = theta + step / 2**halvings
+        if score.distance(trial) < distance and _is_admissible(score, trial):
+            return trial
+    return None
+
+
+# A score without a root
+
+
+def _closest_approach(score: _Score, start: Array) -> Array:
+    """Newton's steps stall anywhere on the fold of a score without a root. This is its lowest point there."""
+    lower = start - LONGEST_STEP
+    upper = start + LONGEST_STEP
+    spatial_range = PROFILE_EDGE * np.array(score.spectrum.interval)
+    for bound in (lower, upper):
+        bound[score.spatial] = np.clip(bound[score.spatial], *spatial_range)
+    lowest = least_squares(
+        lambda theta: score.metric @ score(theta), np.clip(start, lower, upper), bounds=(lower, upper), xtol=1e-10
+    )
+    return start if lowest.active_mask.any() else lowest.x
+
+
+def _secant_slope(score: _Score, theta: Array) -> tuple[Array, float]:
+    """A slope for a score that is flat at its closest approach, and its distance from zero in standard deviations.
+
+    Along the flat direction the score is a parabola. The secant to where it has risen by the critical value gives the
+    interval that inverting the score test would.
+    """
+    metric = score.metric
+    left, singular, right = np.linalg.svd(metric @ _slope(score, theta) @ metric.T)
+    flat_equation = left[:, -1] @ metric
+    step = FOLD_STEP * right[-1] @ metric
+
+    # With the identity for its bread, the sandwich is the variance of the score.
+    variance = score.covariance(theta, np.eye(len(theta)))[score.k : -1, score.k : -1]
+    deviation = np.sqrt(abs(flat_equation @ variance @ flat_equation))
+    second_difference = score(theta + step) + score(theta - step) - 2 * score(theta)
+    curvature = abs(flat_equation @ second_difference) / FOLD_STEP**2
+
+    singular[-1] = np.sqrt(_CRITICAL * deviation * curvature / 2)
+    left[:, -1] *= -np.sign(left[:, -1] @ right[-1])
+    unwhiten = np.linalg.inv(metric)
+    slope = unwhiten @ (left * singular) @ right @ unwhiten.T
+    return slope, float(abs(flat_equation @ score(theta)) / deviation)

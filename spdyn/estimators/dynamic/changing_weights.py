@@ -24,8 +24,8 @@ from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array
 from ...linalg.traces.spectrum import CONTRACT, Spectrum, feedback, log_filter
 from ...linalg.tuning import SIGMAS
-from ..core.likelihood import ConcentratedLikelihood
-from ..core.problem import Estimate, Problem, Settings, gaussian_loglik, out_of_range
+from ..core.likelihood import ConcentratedLikelihood, Maximum
+from ..core.problem import Estimate, Extra, Problem, Settings, gaussian_loglik, out_of_range
 from ..core.process import DYNAMICS, Process, Units
 from ..core.qml import innovation_cumulants
 from ..core.rank import triangular_factor
@@ -40,7 +40,8 @@ NOISE_SAMPLE = 8
 MOST_PASSES = 16
 """The noise falls only as the root of the passes, so beyond this a warning is the better answer."""
 
-# The joint likelihood of a dynamic panel and its weights variables (Qu, Lee and Yu 2017, eq. 5).
+_MOST_ROUNDS = 20
+"""Of climbing the joint likelihood and sharpening the spectrum at its peak, which the two-step fit has begun."""
 
 
 @dataclass(frozen=True)
@@ -56,83 +57,146 @@ class WeightsEquation:
 
     def controls(self, problem: Problem, coefficients: Array) -> dict[str, Array]:
         """The projected ε, for a (regressors × p) matrix Φ."""
-        return {
-            f"control_{name}": problem.effects(
-                z - sum(b * x for b, x in zip(column, self.regressors.values(), strict=True))
-            )
-            for (name, z), column in zip(self.variables.items(), coefficients.T, strict=True)
-        }
+        controls = {}
+        for (name, z), phi in zip(self.variables.items(), coefficients.T, strict=True):
+            fitted = sum(b * x for b, x in zip(phi, self.regressors.values(), strict=True))
+            controls[f"control_{name}"] = problem.effects(z - fitted)
+        return controls
+
+
+@dataclass(frozen=True)
+class AllLinks:
+    """Every link of any period."""
+
+    matrix: sp.csr_array
+
+
+# The joint likelihood
 
 
 class Joint:
-    """θ = (regressors, ρ, δ, Φ by rows), followed where derivatives are taken by σ² and the distinct entries of Σ_ε."""
+    """θ = (regressors, ρ, δ, Φ by rows), followed where derivatives are taken by σ² and the distinct entries of Σ_ε.
+
+    Attributes
+    ----------
+    k, p, m
+        The numbers of regressors with Wy, of weights variables, and of their regressors.
+    directions
+        ∂Σ_ε for each of its distinct entries.
+    """
 
     def __init__(self, problem: Problem, equation: WeightsEquation) -> None:
-        self.size, self.k = problem.size, len(problem.columns) - 1
-        self.p, self.m = len(equation.variables), len(equation.regressors)
-        others = [problem.effects(each) for each in (*equation.variables.values(), *equation.regressors.values())]
+        self.size = problem.size
+        self.k = len(problem.columns) - 1
+        self.p = len(equation.variables)
+        self.m = len(equation.regressors)
+        others = [problem.effects(column) for column in (*equation.variables.values(), *equation.regressors.values())]
         self.columns = problem.projected + others
-        self.factor = tall_r(self.columns)
-        self.explanatory, outcome, self.z, self.lagged = np.split(self.factor, np.cumsum([self.k, 1, self.p]), axis=1)
+        factor = tall_r(self.columns)
+        self.explanatory, outcome, self.z, self.lagged = np.split(factor, np.cumsum([self.k, 1, self.p]), axis=1)
         self.outcome = outcome[:, 0]
-        rows, columns = np.triu_indices(self.p)
-        self.directions = np.zeros((len(rows), self.p, self.p))
-        self.directions[range(len(rows)), rows, columns] = self.directions[range(len(rows)), columns, rows] = 1
 
-    def parts(self, theta: Array) -> tuple[Array, Array, Array]:
-        """ξ, ε and −∂ξ/∂θ, in the coordinates of the factor."""
-        k, p = self.k, self.p
-        delta, eps = theta[k : k + p], self.z - self.lagged @ self.phi(theta)
-        xi = self.outcome - self.explanatory @ theta[:k] - eps @ delta
-        return xi, eps, np.hstack([self.explanatory, eps, -np.kron(self.lagged, delta)])
+        rows, columns = np.triu_indices(self.p)
+        entries = np.arange(len(rows))
+        self.directions = np.zeros((len(rows), self.p, self.p))
+        self.directions[entries, rows, columns] = 1
+        self.directions[entries, columns, rows] = 1
+
+    def rho(self, theta: Array) -> float:
+        return theta[self.k - 1]
+
+    def delta(self, theta: Array) -> Array:
+        return theta[self.k : self.k + self.p]
 
     def phi(self, theta: Array) -> Array:
         return theta[self.k + self.p :].reshape(self.m, self.p)
 
-    def loglik(self, theta: Array, rule: Spectrum) -> float:
+    @property
+    def outcome_order(self) -> list[int]:
+        """Where θ has the coefficients of the problem with controls: the regressors, δ and ρ."""
+        return [*range(self.k - 1), *range(self.k, self.k + self.p), self.k - 1]
+
+    def parts(self, theta: Array) -> tuple[Array, Array, Array]:
+        """ξ, ε and −∂ξ/∂θ, in the coordinates of the factor."""
+        delta = self.delta(theta)
+        eps = self.z - self.lagged @ self.phi(theta)
+        xi = self.outcome - self.explanatory @ theta[: self.k] - eps @ delta
+        return xi, eps, np.hstack([self.explanatory, eps, -np.kron(self.lagged, delta)])
+
+    def best_variances(self, theta: Array) -> tuple[float, Array]:
+        """σ² and Σ_ε."""
         xi, eps, _ = self.parts(theta)
-        if not rule.interval[0] < theta[self.k - 1] < rule.interval[1]:
+        return float(xi @ xi / self.size), eps.T @ eps / self.size
+
+    def loglik(self, theta: Array, spectrum: Spectrum) -> float:
+        rho = self.rho(theta)
+        if not spectrum.interval[0] < rho < spectrum.interval[1]:
             return -np.inf
-        own = -self.size / 2 * (self.p * (np.log(2 * np.pi) + 1) + np.linalg.slogdet(eps.T @ eps / self.size)[1])
-        return float(gaussian_loglik(xi @ xi, self.size) + own + rule.trace(log_filter(theta[self.k - 1])))
+        xi, eps, _ = self.parts(theta)
+        _, logdet_sigma = np.linalg.slogdet(eps.T @ eps / self.size)
+        of_weights_variables = -self.size / 2 * (self.p * (np.log(2 * np.pi) + 1) + logdet_sigma)
+        return float(gaussian_loglik(xi @ xi, self.size) + of_weights_variables + spectrum.trace(log_filter(rho)))
 
     def derivatives(
-        self, theta: Array, rule: Spectrum, variances: tuple[float, Array] | None = None
+        self, theta: Array, spectrum: Spectrum, variances: tuple[float, Array] | None = None
     ) -> tuple[Array, Array, Array]:
         """The score, the information, and what the observed Hessian adds to it; by default at the best σ² and Σ."""
-        k, p, size, count, (xi, eps, slopes) = self.k, self.p, self.size, len(theta), self.parts(theta)
-        sigma2, covariance = variances or (float(xi @ xi / size), eps.T @ eps / size)
-        precision, phi, lag_form = np.linalg.inv(covariance), slice(k + p, count), feedback(theta[k - 1])
-        turned, moment = self.directions @ precision, self.lagged.T @ eps @ precision
-        score = np.append(slopes.T @ xi / sigma2, np.zeros(1 + len(turned)))
-        score[k - 1] -= rule.trace(lag_form)
-        score[phi] += moment.ravel()
-        information, observed = np.zeros((2, len(score), len(score)))
-        information[:count, :count] = slopes.T @ slopes / sigma2
-        information[phi, phi] += np.kron(self.lagged.T @ self.lagged, precision)
-        information[k - 1, k - 1] += rule.trace(lambda omega: lag_form(omega) ** 2)
-        information[k - 1, count] = information[count, k - 1] = rule.trace(lag_form) / sigma2
-        information[count, count] = size / (2 * sigma2**2)
-        information[count + 1 :, count + 1 :] = size / 2 * np.einsum("aij,bji->ab", turned, turned)
-        observed[k : k + p, phi] = np.kron(self.lagged.T @ xi, np.eye(p)) / sigma2
-        observed[:count, count] = slopes.T @ xi / sigma2**2 - information[:count, count]
-        observed[count + 1 :, phi] = (moment @ turned).reshape(len(turned), moment.size)
+        xi, eps, slopes = self.parts(theta)
+        sigma2, sigma_eps = variances or self.best_variances(theta)
+        precision = np.linalg.inv(sigma_eps)
+        scaled_directions = self.directions @ precision
+        phi_score = self.lagged.T @ eps @ precision
+        g = feedback(self.rho(theta))
+        trace_g = spectrum.trace(g)
+
+        # Where each parameter is.
+        in_theta = slice(len(theta))
+        in_rho = self.k - 1
+        in_delta = slice(self.k, self.k + self.p)
+        in_phi = slice(self.k + self.p, len(theta))
+        in_sigma2 = len(theta)
+        in_sigma_eps = slice(len(theta) + 1, None)
+
+        score = np.append(slopes.T @ xi / sigma2, np.zeros(1 + len(self.directions)))
+        score[in_rho] -= trace_g
+        score[in_phi] += phi_score.ravel()
+
+        information = np.zeros((len(score), len(score)))
+        information[in_theta, in_theta] = slopes.T @ slopes / sigma2
+        information[in_phi, in_phi] += np.kron(self.lagged.T @ self.lagged, precision)
+        information[in_rho, in_rho] += spectrum.trace(lambda omega: g(omega) ** 2)
+        information[in_rho, in_sigma2] = information[in_sigma2, in_rho] = trace_g / sigma2
+        information[in_sigma2, in_sigma2] = self.size / (2 * sigma2**2)
+        direction_products = np.einsum("aij,bji->ab", scaled_directions, scaled_directions)
+        information[in_sigma_eps, in_sigma_eps] = self.size / 2 * direction_products
+
+        observed = np.zeros_like(information)
+        observed[in_delta, in_phi] = np.kron(self.lagged.T @ xi, np.eye(self.p)) / sigma2
+        observed[in_theta, in_sigma2] = slopes.T @ xi / sigma2**2 - information[in_theta, in_sigma2]
+        observed[in_sigma_eps, in_phi] = (phi_score @ scaled_directions).reshape(len(self.directions), phi_score.size)
         return score, information, observed + observed.T
 
-    def climb(self, theta: Array, rule: Spectrum) -> tuple[Array, bool]:
+    def climb(self, theta: Array, spectrum: Spectrum) -> tuple[Array, bool]:
+        """Newton's steps where the likelihood is concave, and scoring elsewhere. Also whether they converged."""
         for _ in range(200):
-            score, information, observed = self.derivatives(theta, rule)
+            score, information, observed = self.derivatives(theta, spectrum)
+            hessian = information + observed
             scale = np.sqrt(np.outer(information.diagonal(), information.diagonal()))
-            concave = np.linalg.eigvalsh((information + observed) / scale)[0] > 0
-            step = (scaled_inverse(information + concave * observed) @ score)[: len(theta)]
+            concave = np.linalg.eigvalsh(hessian / scale)[0] > 0
+            step = (scaled_inverse(hessian if concave else information) @ score)[: len(theta)]
             if step @ score[: len(theta)] < 1e-13:
                 return theta, True
-            floor = self.loglik(theta, rule) - 1e-12 * self.size
-            theta = next(
-                (trial for halvings in range(30) if self.loglik(trial := theta + step / 2**halvings, rule) > floor),
-                theta,
-            )
+            theta = self._backtracked(theta, step, spectrum)
         return theta, False
+
+    def _backtracked(self, theta: Array, step: Array, spectrum: Spectrum) -> Array:
+        """The step is halved until the likelihood falls by no more than rounding."""
+        floor = self.loglik(theta, spectrum) - 1e-12 * self.size
+        for halvings in range(30):
+            trial = theta + step / 2**halvings
+            if self.loglik(trial, spectrum) > floor:
+                return trial
+        return theta
 
 
 def scaled_inverse(matrix: Array) -> Array:
@@ -140,14 +204,15 @@ def scaled_inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix / scale) / scale
 
 
-# The mean and the higher moments of the score where the weights change by period.
+# The mean and the higher moments of the score
 
 
 class Diagonals:
     """Diagonals of products of the period's matrices: exact on a small map, and else from coloured probes."""
 
     def __init__(self, links: sp.csr_array, seed: int) -> None:
-        self.n, self._rng = links.shape[0], np.random.default_rng(seed)
+        self.n = links.shape[0]
+        self._rng = np.random.default_rng(seed)
         self.exact = self.n <= EXACT_BIAS_UNITS
         self._colours = np.arange(self.n) if self.exact else colours(links, self._rng)
 
@@ -161,84 +226,91 @@ class Diagonals:
         return probes, lambda values: values[units, columns] * signs, units
 
 
-def _memory(
-    process: Process, periods: list[Engine], start: Array, read: Callable[[Array], Any], tolerance: float
+def _summed_responses(
+    process: Process, engines: list[Engine], start: Array, read: Callable[[Array], Any], tolerance: float
 ) -> Array:
     """Σₜ of Rₜ₋₁, Wₜ₋₁Rₜ₋₁ and WₜRₜ over T, for Rₜ = Sₜ⁻¹(I + (τI + ηWₜ₋₁)Rₜ₋₁) applied to ``start``."""
-    rows, carried = [], start
-    for engine in periods:
-        response = engine.solve(process.rho, carried, tolerance=tolerance)
+    readings = []
+    carried = start
+    for engine in engines:
+        r = engine.solve(process.rho, carried, tolerance=tolerance)
         weights = engine.weights.astype(start.dtype, copy=False) if sp.issparse(engine.weights) else engine.weights
-        lagged = weights @ response
-        rows.append([read(response), read(lagged)])
-        carried = start + process.tau * response + process.eta * lagged
+        wr = weights @ r
+        readings.append([read(r), read(wr)])
+        carried = start + process.tau * r + process.eta * wr
         engine.release()
-    by_period = np.array(rows)
-    return np.array([*by_period[:-1].sum(axis=0), by_period[:, 1].sum(axis=0)]) / len(periods)
+    by_period = np.array(readings)
+    of_tau, of_eta = by_period[:-1].sum(axis=0)
+    of_rho = by_period[:, 1].sum(axis=0)
+    return np.array([of_tau, of_eta, of_rho]) / len(engines)
 
 
 def score_shortfall(
-    problem: Problem, process: Process, diagonals: Diagonals, errors: Array, allowed: float
+    problem: Problem, process: Process, diagonals: Diagonals, std_errors: Array, allowed: float
 ) -> tuple[Array, float]:
     """−E[score] of (τ, η, ρ) by eq. 9, and its error in standard errors, given theirs."""
     assert isinstance(problem.lag, VaryingEngine)
-    periods, ones = list(problem.lag.periods), np.ones(diagonals.n)
+    engines = list(problem.lag.periods)
 
     def probed(every: int = 1) -> tuple[Array, Array]:
         announce("tracing the bias")
         probes, read, units = diagonals.draw(every)
-        return _memory(process, periods, probes, read, 1e-4), units
+        return _summed_responses(process, engines, probes, read, 1e-4), units
 
-    passes, error = [probed()[0]], 0.0
+    passes = [probed()[0]]
+    error = 0.0
     if not diagonals.exact:
         # A second look at some units measures the noise. Each pair shares its noise, which doubles that of the sum.
         again, units = probed(NOISE_SAMPLE)
         noise = np.sqrt(diagonals.n * np.mean((again - passes[0][:, units]) ** 2, axis=1))
-        error = float(SIGMAS * np.linalg.norm(noise * errors))
-        passes += [probed()[0] for _ in range(min(int((error / max(allowed, 1e-3)) ** 2), MOST_PASSES))]
-    shortfall, error = np.mean(passes, axis=0).sum(axis=1), error / np.sqrt(len(passes))
+        error = float(SIGMAS * np.linalg.norm(noise * std_errors))
+        more_passes = min(int((error / max(allowed, 1e-3)) ** 2), MOST_PASSES)
+        passes += [probed()[0] for _ in range(more_passes)]
+    shortfall = np.mean(passes, axis=0).sum(axis=1)
+
     if problem.effects.space is not None:
-        shortfall -= _memory(process, periods, ones, np.mean, 1e-11)
+        ones = np.ones(diagonals.n)
+        shortfall -= _summed_responses(process, engines, ones, np.mean, 1e-11)
         if not problem.dropped:
-            shortfall[2] += sum(Units(each).lag(each.solve(process.rho, ones)).mean() for each in periods)
-    return shortfall, error
+            shortfall[2] += sum(Units(engine).lag(engine.solve(process.rho, ones)).mean() for engine in engines)
+    return shortfall, error / np.sqrt(len(passes))
 
 
 def excess_variance(problem: Problem, joint: Joint, theta: Array, sigma2: float, diagonals: Diagonals) -> Array:
     """The third- and fourth-moment terms of the score's variance."""
     assert isinstance(problem.lag, VaryingEngine)
+    k = joint.k
+    p = joint.p
     probes, read, _ = diagonals.draw()
-    rho, k, p = theta[joint.k - 1], joint.k, joint.p
-    own = [read(each.weights @ each.solve(rho, probes, tolerance=1e-4)) for each in problem.lag.periods]
-    forms = np.array([np.column_stack(own).ravel(), np.full(problem.outcome.size, 1 / (2 * sigma2))])
-    coefficients = np.concatenate([theta[: k - 1], theta[k : k + p], [rho]])
-    residuals = problem.disturbances(coefficients)
+    rho = joint.rho(theta)
+    diagonal_g = [read(engine.weights @ engine.solve(rho, probes, tolerance=1e-4)) for engine in problem.lag.periods]
+    # By cell, the diagonals of the quadratic forms in the scores of ρ and σ².
+    forms = np.array([np.column_stack(diagonal_g).ravel(), np.full(problem.outcome.size, 1 / (2 * sigma2))])
+    residuals = problem.disturbances(theta[joint.outcome_order])
     third, fourth = innovation_cumulants(residuals, problem)
-    along = np.array([forms @ each.ravel() for each in joint.columns])
+
+    # Their products with −∂ξ/∂θ, by way of those with the data.
+    products = np.array([forms @ column.ravel() for column in joint.columns])
     # The part of Wy that is its own error belongs to the quadratic form, not to the linear one.
-    along[k - 1] -= forms @ (forms[0] * residuals.ravel())
-    eps = along[k + 1 : k + 1 + p] - joint.phi(theta).T @ along[k + 1 + p :]
-    excess, quadratic = np.zeros((len(theta) + 1,) * 2), [k - 1, len(theta)]
-    excess[: len(theta), quadratic] = third * np.vstack(
-        [along[:k], eps, -np.kron(along[k + 1 + p :], theta[k : k + p, None])]
-    )
+    products[k - 1] -= forms @ (forms[0] * residuals.ravel())
+    with_explanatory, _, with_z, with_lagged = np.split(products, np.cumsum([k, 1, p]))
+    with_eps = with_z - joint.phi(theta).T @ with_lagged
+    with_slopes = np.vstack([with_explanatory, with_eps, -np.kron(with_lagged, joint.delta(theta)[:, None])])
+
+    quadratic = [k - 1, len(theta)]
+    excess = np.zeros((len(theta) + 1,) * 2)
+    excess[: len(theta), quadratic] = third * with_slopes
     excess[np.ix_(quadratic, quadratic)] += fourth / 2 * forms @ forms.T
     return (excess + excess.T) / sigma2**2
 
 
-# QML for a dynamic panel whose weights change, and may be endogenous (Qu, Lee and Yu 2017).
-
-
-@dataclass(frozen=True)
-class AllLinks:
-    """Every link of any period."""
-
-    matrix: sp.csr_array
+# The estimator
 
 
 def _two_step(problem: Problem, equation: WeightsEquation) -> tuple[Array, Problem]:
     """Φ by least squares, and the problem with its residuals as controls."""
-    m, columns = len(equation.regressors), []
+    m = len(equation.regressors)
+    columns = []
     for z in equation.variables.values():
         factor = triangular_factor(replace(problem, outcome=z, regressors=equation.regressors, lag=None))
         columns.append(solve_triangular(factor[:m, :m], factor[:m, m]))
@@ -255,70 +327,124 @@ def _two_step(problem: Problem, equation: WeightsEquation) -> tuple[Array, Probl
     return phi, controlled
 
 
+@dataclass(frozen=True)
+class _JointEstimate:
+    """``error`` is that of approximation, in standard errors."""
+
+    theta: Array
+    sigma2: float
+    sigma_eps: Array
+    spectrum: Spectrum
+    error: float
+    failure: str | None
+
+
+def _maximised(joint: Joint, top: Maximum, phi: Array) -> _JointEstimate:
+    """From the two-step estimates, which are the maximum already where no variable is endogenous."""
+    in_rho = joint.k - 1
+    beta, delta, rho = np.split(top.coefficients, [in_rho, -1])
+    theta = np.concatenate([beta, rho, delta, phi.ravel()])
+    spectrum = top.spectra["rho"]
+    error = top.error
+    failure = top.failure
+    if joint.p and failure is None:
+        for _ in range(_MOST_ROUNDS):
+            theta, converged = joint.climb(theta, spectrum)
+            _, information, _ = joint.derivatives(theta, spectrum)
+            unit_error = 1 / np.sqrt(abs(scaled_inverse(information)[in_rho, in_rho]))
+            error = float(spectrum.error(feedback(joint.rho(theta)))) / unit_error
+            sharper = spectrum.improved_at(joint.rho(theta), unit_error / 2)
+            if sharper is None:
+                break
+            spectrum = sharper
+        if not converged:
+            failure = "The joint likelihood was not maximised: the controls are too weakly identified."
+    return _JointEstimate(theta, *joint.best_variances(theta), spectrum, error, failure)
+
+
+def _correction(problem: Problem, joint: Joint, qml: _JointEstimate, diagonals: Diagonals) -> tuple[Array, float]:
+    """−H⁻¹E[score] for θ, σ² and Σ_ε, and its error in standard errors."""
+    _, information, observed = joint.derivatives(qml.theta, qml.spectrum)
+    inverse = scaled_inverse(information + observed)
+
+    # τ, η and ρ.
+    selection = np.array([[name == dynamic for dynamic in DYNAMICS] for name in problem.names], dtype=float)
+    process = Process.of(dict(zip(problem.names, qml.theta, strict=False)))
+    std_errors = np.sqrt(np.abs(inverse.diagonal()[: joint.k])) @ selection
+    traces, error = score_shortfall(problem, process, diagonals, std_errors, CONTRACT - qml.error)
+
+    # Υ, the first p rows of Φ, has the bias of a panel VAR.
+    periods = problem.outcome.shape[1]
+    rank, _ = problem.effects.ranks(problem.outcome.shape)
+    upsilon = joint.phi(qml.theta)[: joint.p].T
+    series = sum((1 - (lag + 1) / periods) * np.linalg.matrix_power(upsilon, lag) for lag in range(periods - 1))
+    of_phi = np.zeros((joint.m, joint.p))
+    of_phi[: joint.p] = rank * series
+
+    # σ² and Σ_ε lose degrees of freedom to the effects.
+    lost = problem.size - rank * (periods - 1)
+    logdet_slopes = np.einsum("aij,ij->a", joint.directions, np.linalg.inv(qml.sigma_eps))
+    of_variances = lost / 2 * np.append(1 / qml.sigma2, logdet_slopes)
+
+    of_delta = np.zeros(joint.p)
+    return inverse @ np.concatenate([selection @ traces, of_delta, of_phi.ravel(), of_variances]), error
+
+
+def _corrected(
+    problem: Problem, controlled: Problem, joint: Joint, qml: _JointEstimate, diagonals: Diagonals
+) -> _JointEstimate:
+    shift, error = _correction(problem, joint, qml, diagonals)
+    count = len(qml.theta)
+    theta = qml.theta + shift[:count]
+    failure = out_of_range(controlled, theta[joint.outcome_order])
+    if failure is not None:
+        failure = Message("After bias correction, ", failure, " The estimates are shown uncorrected.")
+        return replace(qml, failure=failure)
+    sigma2 = qml.sigma2 + float(shift[count])
+    sigma_eps = qml.sigma_eps + np.tensordot(shift[count + 1 :], joint.directions, 1)
+    rho = joint.rho(theta)
+    spectrum = qml.spectrum.admitting(rho).resolved_for_information(rho)
+    return _JointEstimate(theta, sigma2, sigma_eps, spectrum, qml.error + error, None)
+
+
 def fit_varying(problem: Problem, settings: Settings) -> Estimate:
     """θ¹ = θ̂ − H⁻¹E[score], with the observed Hessian (Qu, Lee and Yu 2017, eqs. 5 and 9).
 
     The coefficients are those of the problem with the controls among its regressors.
     """
-    equation, links = problem.require(WeightsEquation), problem.require(AllLinks).matrix
+    equation = problem.require(WeightsEquation)
+    links = problem.require(AllLinks).matrix
     bias_correction = settings.options["bias_correction"]
     phi, controlled = _two_step(problem, equation)
     top = ConcentratedLikelihood(controlled).maximise(settings, share=0.5)
-    joint, rule, failure = Joint(problem, equation), top.spectra["rho"], top.failure
-    k, p, (n, periods) = joint.k, joint.p, problem.outcome.shape
-    theta = np.concatenate(
-        [top.coefficients[: k - 1], top.coefficients[-1:], top.coefficients[k - 1 : -1], phi.ravel()]
-    )
-    error = top.error
-    for _ in range(20 if p and failure is None else 0):
-        theta, converged = joint.climb(theta, rule)
-        failure = (
-            None if converged else "The joint likelihood was not maximised: the controls are too weakly identified."
-        )
-        unit_error = 1 / np.sqrt(abs(scaled_inverse(joint.derivatives(theta, rule)[1])[k - 1, k - 1]))
-        error = float(rule.error(feedback(theta[k - 1]))) / unit_error
-        if (sharper := rule.improved_at(theta[k - 1], unit_error / 2)) is None:
-            break
-        rule = sharper
-    order = [*range(k - 1), *range(k, k + p), k - 1]
-    loglik, uncorrected, (xi, eps, _), count = joint.loglik(theta, rule), theta[order], joint.parts(theta), len(theta)
-    sigma2, covariance = float(xi @ xi / problem.size), eps.T @ eps / problem.size
+    joint = Joint(problem, equation)
+    final = qml = _maximised(joint, top, phi)
+
     diagonals = Diagonals(links, settings.seed) if bias_correction or settings.cov_type == "qml" else None
+    if bias_correction and qml.failure is None and diagonals is not None:
+        final = _corrected(problem, controlled, joint, qml, diagonals)
 
-    if bias_correction and failure is None and diagonals is not None:
-        _, information, observed = joint.derivatives(theta, rule)
-        inverse, names = scaled_inverse(information + observed), problem.names
-        selection = np.array([[name == each for each in DYNAMICS] for name in names], dtype=float)
-        process = Process.of(dict(zip(names, theta, strict=False)))
-        traces, noise = score_shortfall(
-            problem, process, diagonals, np.sqrt(np.abs(inverse.diagonal()[:k])) @ selection, CONTRACT - error
-        )
-        rank, _ = problem.effects.ranks((n, periods))
-        lost, persistence = problem.size - rank * (periods - 1), joint.phi(theta)[:p].T
-        own = np.zeros(phi.shape)
-        own[:p] = rank * sum(
-            (1 - (lag + 1) / periods) * np.linalg.matrix_power(persistence, lag) for lag in range(periods - 1)
-        )
-        variances = (
-            lost / 2 * np.append(1 / sigma2, np.einsum("aij,ij->a", joint.directions, np.linalg.inv(covariance)))
-        )
-        shift = inverse @ np.concatenate([selection @ traces, np.zeros(p), own.ravel(), variances])
-        failure = out_of_range(controlled, (theta + shift[:count])[order])
-        if failure is None:
-            theta, sigma2, error = theta + shift[:count], sigma2 + float(shift[count]), error + noise
-            covariance = covariance + np.tensordot(shift[count + 1 :], joint.directions, 1)
-            rule = rule.admitting(theta[k - 1]).resolved_for_information(theta[k - 1])
-        else:
-            failure = Message("After bias correction, ", failure, " The estimates are shown uncorrected.")
-
-    controlled = equation.controlled(problem, joint.phi(theta))
-    cov = scaled_inverse(joint.derivatives(theta, rule, (sigma2, covariance))[1][: count + 1, : count + 1])
+    theta = final.theta
+    count = len(theta)
+    _, information, _ = joint.derivatives(theta, final.spectrum, (final.sigma2, final.sigma_eps))
+    cov = scaled_inverse(information[: count + 1, : count + 1])
     if settings.cov_type == "qml" and diagonals is not None:
-        cov = cov + cov @ excess_variance(controlled, joint, theta, sigma2, diagonals) @ cov
-    shown = [*order, count]
-    errors = np.sqrt(np.abs(joint.phi(cov.diagonal()[:count])))
-    second = WeightsEstimate(joint.phi(theta), errors, covariance)
+        controlled = equation.controlled(problem, joint.phi(theta))
+        cov = cov + cov @ excess_variance(controlled, joint, theta, final.sigma2, diagonals) @ cov
+
+    phi_errors = np.sqrt(np.abs(joint.phi(cov.diagonal()[:count])))
+    extras: tuple[Extra, ...] = (WeightsEstimate(joint.phi(theta), phi_errors, final.sigma_eps),)
+    if bias_correction:
+        extras += (Uncorrected(qml.theta[joint.outcome_order]),)
+    shown = [*joint.outcome_order, count]
     return Estimate(
-        theta[order], sigma2, cov[np.ix_(shown, shown)], loglik, {"rho": rule}, {"rho": float(uncorrected[-1])}, error,
-        failure, (second, Uncorrected(uncorrected)) if bias_correction else (second,),
-    )  # fmt: skip
+        theta[joint.outcome_order],
+        final.sigma2,
+        cov[np.ix_(shown, shown)],
+        joint.loglik(qml.theta, qml.spectrum),
+        {"rho": final.spectrum},
+        {"rho": float(joint.rho(qml.theta))},
+        final.error,
+        final.failure,
+        extras,
+    )

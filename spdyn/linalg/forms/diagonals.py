@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..engine import Engine
-from ..sparse.csr import multiplied, with_data
+from ..sparse.csr import by_row, multiplied, with_data
 from ..sparse.structure import Structure
 from ..sparse.types import Array, SpectralFunction
 from ..traces.spectrum import Spectrum
@@ -22,8 +22,6 @@ MOST_NEAR_UNITS = 64
 
 COLOURING_BATCHES = (128, 8, 1)
 """Batches in each round: many at first, so that few units clash, and fewer for those that did."""
-
-# Probes that read off the diagonal of a matrix whose entries fade with distance on a graph.
 
 
 def _near(links: sp.csr_array) -> sp.csr_array:
@@ -41,41 +39,54 @@ def _near(links: sp.csr_array) -> sp.csr_array:
 def colours(links: sp.csr_array, rng: np.random.Generator) -> Array:
     """Colours such that nearby units differ, as far as the limit on colours allows.
 
-    A random batch at a time takes colours that no nearby unit has. Units of one batch that then clash try again.
+    One probe for each colour reads off the diagonal of a matrix whose entries fade with distance. A random batch at a
+    time takes colours that no nearby unit has. Units of one batch that then clash try again.
     """
     structure = Structure(links)
-    near, bits = _near(structure.matrix), np.zeros(structure.n, dtype=np.uint64)
-    palette, waiting = np.uint64(1) << np.arange(COLOURS, dtype=np.uint64), rng.permutation(structure.n)
+    near = _near(structure.matrix)
+    # Each colour is one bit, so that those of many units can be joined.
+    palette = np.uint64(1) << np.arange(COLOURS, dtype=np.uint64)
+    bits = np.zeros(structure.n, dtype=np.uint64)
+    waiting = rng.permutation(structure.n)
     for batches in COLOURING_BATCHES:
+        if not len(waiting):
+            break
         clashing = []
-        for batch in np.array_split(waiting, min(batches, len(waiting))) if len(waiting) else ():
-            rows, bits[batch] = near[batch], 0
-            free = (np.bitwise_or.reduceat(bits.take(rows.indices), rows.indptr[:-1])[:, None] & palette) == 0
+        for batch in np.array_split(waiting, min(batches, len(waiting))):
+            rows = near[batch]
+            starts = rows.indptr[:-1]
+            bits[batch] = 0
+            taken = np.bitwise_or.reduceat(bits.take(rows.indices), starts)
+            free = (taken[:, None] & palette) == 0
             bits[batch] = palette[(free + rng.random(free.shape, np.float32)).argmax(axis=1)]
-            same = bits.take(rows.indices) == np.repeat(bits[batch], np.diff(rows.indptr))
-            clashing.append(batch[np.add.reduceat(same, rows.indptr[:-1], dtype=int) > 1])
-        waiting = np.concatenate([waiting[:0], *clashing])
+            same = bits.take(rows.indices) == by_row(rows, bits[batch])
+            # Every unit is near to itself.
+            clashing.append(batch[np.add.reduceat(same, starts, dtype=int) > 1])
+        waiting = np.concatenate(clashing)
     return structure.restore(np.bitwise_count(bits - np.uint64(1)).astype(int))
 
 
-# The diagonal of a function of W: its nearest polynomial has a known one, so only what that leaves is probed.
+def nearest_polynomial(spectrum: Spectrum, function: SpectralFunction, degree: int) -> Array:
+    """Coefficients, from the constant up, that fit ``function`` best on the eigenvalues.
 
-
-def nearest_polynomial(rule: Spectrum, function: SpectralFunction, degree: int) -> Array:
-    """Coefficients, from the constant up, that fit ``function`` best on the eigenvalues."""
-    norm, roots = rule.engine.norm, np.sqrt(np.abs(rule.weights))
-    powers = (rule.nodes[:, None] / norm) ** np.arange(degree + 1) * roots[:, None]
-    values = function(rule.nodes) * roots
-    fitted = np.linalg.lstsq(np.vstack([powers.real, powers.imag]), np.concatenate([values.real, values.imag]))[0]
-    return fitted / norm ** np.arange(degree + 1)
+    A polynomial in W has a known diagonal, so only what it leaves needs probing.
+    """
+    norm = spectrum.engine.norm
+    powers = np.arange(degree + 1)
+    root_weights = np.sqrt(np.abs(spectrum.weights))
+    basis = (spectrum.nodes[:, None] / norm) ** powers * root_weights[:, None]
+    values = function(spectrum.nodes) * root_weights
+    scaled = np.linalg.lstsq(np.vstack([basis.real, basis.imag]), np.concatenate([values.real, values.imag]))[0]
+    return scaled / norm**powers
 
 
 def polynomial_times(engine: Engine, coefficients: Array, values: Array) -> Array:
+    """That polynomial in W times ``values``, by Horner's rule."""
     structure = engine.structure
     matrix = with_data(structure.matrix, structure.matrix.data.astype(values.dtype, copy=False))
     ordered = values.take(structure.order, axis=0)
     total = float(coefficients[-1]) * ordered
-    for each in coefficients[-2::-1]:
+    for coefficient in coefficients[-2::-1]:
         total = multiplied(matrix, total)
-        total += float(each) * ordered
+        total += float(coefficient) * ordered
     return structure.restore(total)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
@@ -31,35 +33,43 @@ MOST_RESTARTS = 150
 
 def all_eigenvalues(structure: Structure) -> Array:
     """Eigenvalues of the diagonal blocks of W, those of equal size taken in batches."""
-    matrix, labels = structure.working, structure.strong_labels
-    sizes = np.bincount(labels)
+    sizes = np.bincount(structure.strong_labels)
     if sizes.max() > LARGEST_BLOCK:
         raise SizeError(
             Keyword("logdet", "eigen"),
             f" needs a dense {sizes.max():,} × {sizes.max():,} matrix "
-            f"({8 * float(sizes.max()) ** 2 / 1000000000.0:,.1f} GB); its limit is {LARGEST_BLOCK:,} connected units. "
+            f"({8 * float(sizes.max()) ** 2 / 1e9:,.1f} GB); its limit is {LARGEST_BLOCK:,} connected units. "
             "Use ",
             Setting("logdet", "auto"),
             ", or 'cholesky' or 'lu' for an exact value.",
         )
-    rank = np.empty(structure.n, dtype=int)
-    rank[np.argsort(labels, kind="stable")] = np.arange(structure.n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    rows, columns = by_row(matrix, np.arange(structure.n)), matrix.indices
-    inside = labels[rows] == labels[columns]
-    rows, columns = rows[inside], columns[inside]
-    flat_position = rank[rows] * sizes[labels[rows]] + rank[columns]
-    blocks = sp.csr_array(
-        (matrix.data[inside], (labels[rows], flat_position)), shape=(len(sizes), int(sizes.max()) ** 2)
-    )
+    blocks = _flat_blocks(structure, sizes)
     eigenvalues = np.linalg.eigvals if structure.symmetric is None else np.linalg.eigvalsh
     found = []
     for size in np.unique(sizes):
         members = np.flatnonzero(sizes == size)
-        for batch in np.array_split(members, min(len(members), len(members) * size**2 // EIGEN_BATCH_ENTRIES + 1)):
+        batches = min(len(members), len(members) * size**2 // EIGEN_BATCH_ENTRIES + 1)
+        for batch in np.array_split(members, batches):
             chosen = blocks[batch]
             chosen.resize(len(batch), size**2)
             found.append(eigenvalues(chosen.toarray().reshape(-1, size, size)).ravel())
     return np.concatenate(found)
+
+
+def _flat_blocks(structure: Structure, sizes: Array) -> sp.csr_array:
+    """A row for each strong component, which holds its diagonal block of W in C order."""
+    matrix = structure.working
+    labels = structure.strong_labels
+    starts = np.cumsum(sizes) - sizes
+    place_in_block = np.empty(structure.n, dtype=int)
+    place_in_block[np.argsort(labels, kind="stable")] = np.arange(structure.n) - np.repeat(starts, sizes)
+
+    rows = by_row(matrix, np.arange(structure.n))
+    inside = labels[rows] == labels[matrix.indices]
+    rows = rows[inside]
+    columns = matrix.indices[inside]
+    flat_position = place_in_block[rows] * sizes[labels[rows]] + place_in_block[columns]
+    return sp.csr_array((matrix.data[inside], (labels[rows], flat_position)), shape=(len(sizes), int(sizes.max()) ** 2))
 
 
 def usable_edge(edge: float, sign: int, bound: float) -> float:
@@ -72,25 +82,40 @@ def spectral_edge(structure: Structure, sign: int) -> float:
     bound = structure.radius_bound
     if sign > 0 and structure.bound_is_eigenvalue:
         return bound
-    matrix, symmetric = structure.working, structure.symmetric is not None
-    start = np.random.default_rng(0).standard_normal(structure.n) + (sign > 0)
-    if np.bincount(structure.strong_labels).max() <= SMALL_COMPONENT:
-        edge = (sign * all_eigenvalues(structure).real).max()
+    if _has_small_components(structure):
+        reach = float((sign * all_eigenvalues(structure).real).max())
     else:
-        solver, which = (eigsh, "LA") if symmetric else (eigs, "LR")
-        try:
-            found = solver(sign * matrix, 1, which=which, v0=start, ncv=30, tol=EDGE_TOLERANCE,
-                           maxiter=MOST_RESTARTS, return_eigenvectors=False)  # fmt: skip
-            edge = found.real.max() * (1 + EDGE_TOLERANCE)
-        except ArpackError:
-            # Eigenvalues crowd at this end, as on a regular lattice: Lanczos gets close, a margin covers the rest.
-            edge = bound
-            if symmetric:
-                edge = np.linalg.eigvalsh(sign * hessenberg(matrix.dot, start, 600, True))[-1] * (1 + 1e-4)
-    return usable_edge(sign * min(float(edge), bound), sign, bound)
+        reach = _searched_reach(structure, sign)
+    return usable_edge(sign * min(reach, bound), sign, bound)
+
+
+def _searched_reach(structure: Structure, sign: int) -> float:
+    """A little more than the largest real part of an eigenvalue of ``sign`` times W."""
+    matrix = structure.working
+    symmetric = structure.symmetric is not None
+    start = np.random.default_rng(0).standard_normal(structure.n)
+    if sign > 0:
+        start += 1  # The leading eigenvector is usually positive.
+    solver = partial(eigsh, which="LA") if symmetric else partial(eigs, which="LR")
+    try:
+        found = solver(
+            sign * matrix, 1, v0=start, ncv=30, tol=EDGE_TOLERANCE, maxiter=MOST_RESTARTS, return_eigenvectors=False
+        )
+    except ArpackError:
+        if not symmetric:
+            return structure.radius_bound
+        # Eigenvalues crowd at this end, as on a regular lattice: Lanczos gets close, a margin covers the rest.
+        nodes = np.linalg.eigvalsh(sign * hessenberg(matrix.dot, start, 600, symmetric=True))
+        return float(nodes[-1] * (1 + 1e-4))
+    return float(found.real.max() * (1 + EDGE_TOLERANCE))
 
 
 def spectral_radius(structure: Structure) -> float:
-    if np.bincount(structure.strong_labels).max() <= SMALL_COMPONENT:
+    if _has_small_components(structure):
         return float(np.abs(all_eigenvalues(structure)).max())
-    return max(abs(spectral_edge(structure, sign)) for sign in ((1,) if structure.nonnegative else (1, -1)))
+    sides = (1,) if structure.nonnegative else (1, -1)
+    return max(abs(spectral_edge(structure, sign)) for sign in sides)
+
+
+def _has_small_components(structure: Structure) -> bool:
+    return np.bincount(structure.strong_labels).max() <= SMALL_COMPONENT

@@ -39,8 +39,9 @@ def hessenberg(multiply: Operator, start: Array, steps: int, symmetric: bool) ->
     A block of probes is treated as one long vector, so that one recurrence serves them all.
     """
     dot, axpy = get_blas_funcs(("dot", "axpy"), (start,))
-    exhausted = 1e3 * np.finfo(start.dtype).eps
-    basis = [start.ravel() / start.dtype.type(np.sqrt(dot(start.ravel(), start.ravel())))]
+    rounding = 1e3 * np.finfo(start.dtype).eps
+    start_norm = start.dtype.type(np.sqrt(dot(start.ravel(), start.ravel())))
+    basis = [start.ravel() / start_norm]
     projected = np.zeros((steps + 1, steps))
     for step in range(steps):
         vector = multiply(basis[-1].reshape(start.shape)).ravel()
@@ -49,10 +50,12 @@ def hessenberg(multiply: Operator, start: Array, steps: int, symmetric: bool) ->
             projected[row, step] = projected[step, row] if known else dot(earlier, vector)
             vector = axpy(earlier, vector, a=-projected[row, step])
         norm = np.sqrt(dot(vector, vector))
-        if norm <= exhausted * np.abs(projected[: step + 1, : step + 1]).max():
-            return projected[: step + 1, : step + 1]
+        so_far = projected[: step + 1, : step + 1]
+        if norm <= rounding * np.abs(so_far).max():
+            return so_far
         projected[step + 1, step] = norm
         vector /= norm
+        # Lanczos needs only the last two vectors, and Arnoldi all.
         basis = [basis[-1], vector] if symmetric else [*basis, vector]
     return projected[:steps]
 
@@ -83,12 +86,14 @@ class GaussRule:
         Arnoldi nodes can stray outside the spectrum, where ln(1 − ρω) has its pole.
         """
         size = len(projected)
-        for order in range(size, size - 1 if symmetric else size // 2, -1):
+        orders = [size] if symmetric else range(size, size // 2, -1)
+        for order in orders:
             rule = cls.of(projected[:order, :order], symmetric)
             if lowest <= rule.nodes.real.min() and rule.nodes.real.max() <= highest:
                 return rule
         rule = cls.of(projected, symmetric)
-        return cls(rule.nodes + np.clip(rule.nodes.real, lowest, highest) - rule.nodes.real, rule.embedding)
+        real = rule.nodes.real
+        return cls(rule.nodes + np.clip(real, lowest, highest) - real, rule.embedding)
 
     @property
     def weights(self) -> Array:

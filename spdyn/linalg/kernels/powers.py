@@ -23,7 +23,7 @@ POWER_SAMPLED_ROWS = 64
 """So many rows foretell the cost of a high power."""
 
 POWER_SAMPLED_LINKS = 100_000
-"""And so many links that of the square."""
+"""So many links foretell the cost of the square."""
 
 MOST_SAMPLED_PRODUCTS = 2_000_000
 """Foretelling stops here, where it would itself be dear."""
@@ -32,8 +32,11 @@ MOST_SAMPLED_PRODUCTS = 2_000_000
 def power_costs(matrix: sp.csr_array) -> dict[int, float]:
     """Estimated multiplications behind ``power_traces`` for each even degree within reach."""
     n = matrix.shape[0]
-    degrees, stride = np.diff(matrix.indptr), matrix.nnz // POWER_SAMPLED_LINKS + 1
-    costs = {2: 0.0, 4: float(degrees.take(matrix.indices[::stride]).sum(dtype=np.int64)) * stride}
+    degrees = np.diff(matrix.indptr)
+    stride = matrix.nnz // POWER_SAMPLED_LINKS + 1
+    sampled_products = float(degrees.take(matrix.indices[::stride]).sum(dtype=np.int64))
+    costs = {2: 0.0, 4: sampled_products * stride}
+    # Each higher power costs more by as much as the reach of a few rows grows.
     links = with_data(matrix, np.ones(matrix.nnz, dtype=bool))
     reach = links[np.linspace(0, n - 1, POWER_SAMPLED_ROWS).astype(int)]
     first = products = max(degrees[reach.indices].sum(), 1)
@@ -49,11 +52,10 @@ def power_costs(matrix: sp.csr_array) -> dict[int, float]:
 def _window(matrices: Sequence[sp.csr_array], rows: slice, steps: int) -> slice:
     """A range that holds every unit within ``steps`` links of ``rows``."""
     for _ in range(steps):
-        reached = [each.indices[stored(each, rows)] for each in matrices]
-        rows = slice(
-            min(each.min(initial=rows.start) for each in reached),
-            max(each.max(initial=rows.stop - 1) for each in reached) + 1,
-        )
+        reached = [matrix.indices[stored(matrix, rows)] for matrix in matrices]
+        first = min(units.min(initial=rows.start) for units in reached)
+        last = max(units.max(initial=rows.stop - 1) for units in reached)
+        rows = slice(first, last + 1)
     return rows
 
 
@@ -67,7 +69,8 @@ Window = tuple[slice, slice, list[sp.csr_array]]
 
 def row_windows(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float) -> list[Callable[[], Window]]:
     """Blocks of rows from which rows of W^(degree/2) can be formed; each is cut when it is called."""
-    n, matrices = matrix.shape[0], [matrix] if symmetric else [matrix, matrix.T.tocsr()]
+    n = matrix.shape[0]
+    matrices = [matrix] if symmetric else [matrix, matrix.T.tocsr()]
 
     def cut(rows: slice) -> Window:
         # SciPy's products clear work arrays as wide as the matrix, which for all of W would cost the most.
@@ -75,10 +78,11 @@ def row_windows(matrix: sp.csr_array, degree: int, symmetric: bool, cost: float)
         if 2 * (window.stop - window.start) > n:
             return rows, rows, matrices
         own = slice(rows.start - window.start, rows.stop - window.start)
-        return rows, own, [each[window, window] for each in matrices]
+        return rows, own, [whole[window, window] for whole in matrices]
 
-    edges = np.linspace(0, n, min(n, int(cost // CHUNK_PRODUCTS) + 1) + 1).astype(int)
-    return [partial(cut, slice(*ends)) for ends in itertools.pairwise(edges)]
+    chunks = min(n, int(cost // CHUNK_PRODUCTS) + 1)
+    boundaries = np.linspace(0, n, chunks + 1).astype(int)
+    return [partial(cut, slice(start, stop)) for start, stop in itertools.pairwise(boundaries)]
 
 
 def _row_products(first: sp.csr_array, second: sp.csr_array) -> Array:

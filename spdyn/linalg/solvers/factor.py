@@ -57,7 +57,8 @@ def _working_cholmod() -> Any:
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and (error.name or "").startswith("sksparse"):
             return None
-        right, cause = False, f"{type(error).__name__}: {error}"
+        right = False
+        cause = f"{type(error).__name__}: {error}"
     if right:
         return cholmod
     warn(

@@ -12,7 +12,6 @@ from ..._errors import EstimationError
 from ..sparse.csr import multiplied
 from ..sparse.structure import Structure
 from ..sparse.types import Array
-from ..tuning import MOST_SPAN_ITERATIONS
 from .factor import CholmodFactor, DefiniteFactoriser, SuperluFactor
 
 RIDGE = 1e-10
@@ -20,6 +19,9 @@ RIDGE = 1e-10
 
 SURELY_SPARSE = 5_000
 """With no more columns than this, even a dense factor of D'D is affordable."""
+
+MOST_SPAN_ITERATIONS = 5_000
+"""Dummies that need more steps of conjugate gradients are linked by so few rows that they are barely identified."""
 
 SPAN_TOLERANCE = 1e-13
 """Conjugate gradients stop at this squared relative residual; the second pass squares it again."""
@@ -29,17 +31,23 @@ def conjugate_gradients(
     gram: sp.csr_array, right: Array, most_iterations: int = MOST_SPAN_ITERATIONS, tolerance: float = SPAN_TOLERANCE
 ) -> Array | None:
     """A solution for each column of ``right``, or None if that takes longer. ``gram`` may be singular."""
-    solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
-    size = start = (residual**2).sum(axis=0)
+    solution = np.zeros_like(right)
+    residual = right.copy()
+    direction = right.copy()
+    squared_norms = (residual**2).sum(axis=0)
+    targets = tolerance * squared_norms
     for _ in range(most_iterations):
-        if not (open_ := size > tolerance * start).any():
+        unsolved = squared_norms > targets
+        if not unsolved.any():
             return solution
         image = multiplied(gram, direction) + RIDGE * direction
-        step = open_ * size / np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
+        curvature = np.maximum(np.einsum("ij,ij->j", direction, image), 1e-300)
+        step = unsolved * squared_norms / curvature
         solution += step * direction
         residual -= step * image
-        previous, size = size, np.einsum("ij,ij->j", residual, residual)
-        direction = residual + size / np.maximum(previous, 1e-300) * direction
+        previous = np.maximum(squared_norms, 1e-300)
+        squared_norms = np.einsum("ij,ij->j", residual, residual)
+        direction = residual + squared_norms / previous * direction
     return None
 
 
@@ -57,7 +65,9 @@ class SparseSpan:
         columns = sp.csr_array(columns)
         norms = np.sqrt(np.bincount(columns.indices, columns.data**2, columns.shape[1]))
         self._used = np.flatnonzero(norms > 1e-12 * norms.max(initial=0))
-        self._count, self._norms, self._crossed = len(norms), norms[self._used], crossed
+        self._count = len(norms)
+        self._norms = norms[self._used]
+        self._crossed = crossed
         columns = columns if len(self._used) == len(norms) else columns[:, self._used]
         self._basis = sp.csr_array(
             (columns.data / self._norms[columns.indices], columns.indices, columns.indptr), columns.shape
@@ -102,7 +112,8 @@ class SparseSpan:
             return right
         if not self._iterative:
             return self._factor.solve(right)
-        if (solution := conjugate_gradients(self._gram, right)) is None:
+        solution = conjugate_gradients(self._gram, right)
+        if solution is None:
             raise EstimationError("The absorbed variables overlap too little to be told apart. Absorb fewer of them.")
         return solution
 
@@ -136,4 +147,7 @@ class SparseSpan:
         """Y with YY' = P if ``mixtures`` is the identity, and so with E[YY'] = P if it holds random signs."""
         if self._iterative:
             return mixtures - self(mixtures)
-        return multiplied(self._basis, mixtures if self.orthogonal else self._factor.solve(self._root @ mixtures))
+        if self.orthogonal:
+            return multiplied(self._basis, mixtures)
+        # With D'D = LL', Y = D(D'D)⁻¹L.
+        return multiplied(self._basis, self._factor.solve(self._root @ mixtures))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
@@ -15,7 +17,7 @@ SMALL_FRONT = 48
 """Fronts are merged up to this size in any case, as a step in Python costs more than their zeros."""
 
 LARGE_FRONT = 1_024
-"""And up to this size where they share their rows, so that merging adds few zeros."""
+"""Fronts are merged up to this size where they share their rows, so that merging adds few zeros."""
 
 
 def selected_inverse(matrix: sp.csr_array, pattern: sp.csr_array) -> sp.csr_array:
@@ -30,22 +32,29 @@ def selected_inverse(matrix: sp.csr_array, pattern: sp.csr_array) -> sp.csr_arra
     grouped = np.argsort(root, kind="stable")
     wanted = wanted[grouped]
     values = _invert_fronts(factor[grouped], wanted, grouped, root, parent)
-    rows, columns = order[by_row(wanted, grouped)], order[wanted.indices]
+    rows = order[by_row(wanted, grouped)]
+    columns = order[wanted.indices]
     half = sp.csr_array((np.where(rows == columns, values / 2, values), (rows, columns)), shape=matrix.shape)
     return half + half.T
 
 
 def _elimination_tree(upper: sp.csr_array) -> list[int]:
+    """The parent of each column, or −1, by Liu's algorithm with path compression."""
+    # SciPy 1.15 needs 32-bit indices here.
+    indices = upper.indices.astype(np.int32, copy=False)
+    pointers = upper.indptr.astype(np.int32, copy=False)
     # Only the lightest spanning tree under the weight max(i, j) matters, which leaves n links to loop over.
-    links = (each.astype(np.int32, copy=False) for each in (upper.indices, upper.indptr))  # As SciPy 1.15 needs them.
-    tree = minimum_spanning_tree(sp.csr_array((upper.indices + 1.0, *links), shape=upper.shape)).tocoo()
-    low, high = np.minimum(tree.row, tree.col), np.maximum(tree.row, tree.col)
+    tree = minimum_spanning_tree(sp.csr_array((upper.indices + 1.0, indices, pointers), shape=upper.shape)).tocoo()
+    low = np.minimum(tree.row, tree.col)
+    high = np.maximum(tree.row, tree.col)
     order = np.argsort(high, kind="stable")
     parent = [-1] * upper.shape[0]
     ancestor = list(range(upper.shape[0]))
     for node, top in zip(low[order].tolist(), high[order].tolist(), strict=True):
-        while (above := ancestor[node]) != node:
-            ancestor[node], node = top, above
+        while ancestor[node] != node:
+            above = ancestor[node]
+            ancestor[node] = top
+            node = above
         if node != top:
             parent[node] = ancestor[node] = top
     return parent
@@ -67,10 +76,10 @@ def _front_roots(parent: list[int], column_counts: Array) -> Array:
     return np.array(root)
 
 
-def _invert_fronts(factor: sp.csr_array, wanted: sp.csr_array, columns: Array, root: Array, parent: list[int]) -> Array:
-    """Entries of the inverse at ``wanted``. Rows of both matrices are in the order ``columns``."""
-    roots, starts = np.unique(root[columns], return_index=True)
-    spans = dict(zip(roots.tolist(), zip(starts, [*starts[1:], len(columns)], strict=True), strict=True))
+def _front_tree(
+    wanted: sp.csr_array, spans: dict[int, tuple[int, int]], root: Array, parent: list[int]
+) -> tuple[dict[int, list[int]], dict[int, Array]]:
+    """By the top column of each front: its children, and the later rows that it touches. Roots are children of −1."""
     children: dict[int, list[int]] = {top: [] for top in (-1, *spans)}
     border: dict[int, Array] = {}
     for top, (start, stop) in spans.items():
@@ -78,8 +87,30 @@ def _invert_fronts(factor: sp.csr_array, wanted: sp.csr_array, columns: Array, r
         own = wanted.indices[wanted.indptr[start] : wanted.indptr[stop]]
         rows = np.concatenate([own, *(border[child] for child in children[top])])
         border[top] = np.unique(rows[rows > top])
-        children[int(root[parent[top]]) if parent[top] >= 0 else -1].append(top)
+        above = int(root[parent[top]]) if parent[top] >= 0 else -1
+        children[above].append(top)
+    return children, border
 
+
+def _front_inverse(block: Array, outer: Array) -> Array:
+    """Takahashi's step: the inverse on a front, from its columns [L₁; L₂] of L and the inverse on its border."""
+    size, width = block.shape
+    pivot_inverse = dtrtri(block[:width], lower=True)[0]
+    multipliers = block[width:] @ pivot_inverse
+    side = -outer @ multipliers
+    inverse = np.empty((size, size))
+    inverse[width:, width:] = outer
+    inverse[width:, :width] = side
+    inverse[:width, width:] = side.T
+    inverse[:width, :width] = pivot_inverse.T @ pivot_inverse - multipliers.T @ side
+    return inverse
+
+
+def _invert_fronts(factor: sp.csr_array, wanted: sp.csr_array, columns: Array, root: Array, parent: list[int]) -> Array:
+    """Entries of the inverse at ``wanted``. Rows of both matrices are in the order ``columns``."""
+    tops, starts = np.unique(root[columns], return_index=True)
+    spans = dict(zip(tops.tolist(), itertools.pairwise([*starts, len(columns)]), strict=True))
+    children, border = _front_tree(wanted, spans, root, parent)
     position = np.empty(len(columns), dtype=np.intp)
 
     def entries(matrix: sp.csr_array, start: int, stop: int) -> tuple[slice, Array, Array]:
@@ -92,19 +123,12 @@ def _invert_fronts(factor: sp.csr_array, wanted: sp.csr_array, columns: Array, r
     while pending:
         top, outer = pending.pop()
         start, stop = spans[top]
-        width = stop - start
         members = np.concatenate([columns[start:stop], border[top]])
         position[members] = np.arange(len(members))
         stored, rows, pivots = entries(factor, start, stop)
-        block = np.zeros((len(members), width))
+        block = np.zeros((len(members), stop - start))
         block[rows, pivots] = factor.data[stored]
-        pivot_inverse = dtrtri(block[:width], lower=True)[0]
-        multipliers = block[width:] @ pivot_inverse
-        inverse = np.empty((len(members), len(members)))
-        inverse[width:, width:] = outer
-        inverse[width:, :width] = side = -outer @ multipliers
-        inverse[:width, width:] = side.T
-        inverse[:width, :width] = pivot_inverse.T @ pivot_inverse - multipliers.T @ side
+        inverse = _front_inverse(block, outer)
         stored, rows, pivots = entries(wanted, start, stop)
         values[stored] = inverse[rows, pivots]
         for child in children[top]:

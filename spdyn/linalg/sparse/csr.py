@@ -19,8 +19,6 @@ from .types import Array
 THREADED_PRODUCT_ENTRIES = 2**19
 """A product with fewer entries is over before threads have started."""
 
-# Work on a large sparse matrix a few rows at a time.
-
 
 def spans(length: int, width: float = 1) -> list[slice]:
     """Ranges of rows, for rows of about ``width`` entries."""
@@ -39,8 +37,10 @@ def stored(matrix: sp.csr_array, span: slice) -> slice:
 
 def rows_of(matrix: sp.csr_array, span: slice) -> sp.csr_array:
     """A view: indexing, and the constructor too, would copy the entries."""
-    block, at = sp.csr_array((span.stop - span.start, matrix.shape[1]), dtype=matrix.dtype), stored(matrix, span)
-    block.data, block.indices = matrix.data[at], matrix.indices[at]
+    entries = stored(matrix, span)
+    block = sp.csr_array((span.stop - span.start, matrix.shape[1]), dtype=matrix.dtype)
+    block.data = matrix.data[entries]
+    block.indices = matrix.indices[entries]
     block.indptr = matrix.indptr[span.start : span.stop + 1] - matrix.indptr[span.start]
     return block
 
@@ -50,7 +50,8 @@ def multiplied(matrix: Any, values: Array) -> Array:
     if not isinstance(matrix, sp.csr_array) or values.size < THREADED_PRODUCT_ENTRIES:
         return matrix @ values
     dtype = np.result_type(matrix.dtype, values.dtype)
-    values, result = np.ascontiguousarray(values, dtype), np.empty((matrix.shape[0], *values.shape[1:]), dtype)
+    values = np.ascontiguousarray(values, dtype)
+    result = np.empty((matrix.shape[0], *values.shape[1:]), dtype)
 
     def fill(span: slice) -> None:
         result[span] = rows_of(matrix, span) @ values
@@ -63,14 +64,11 @@ def each_multiplied(matrix: Any, columns: Sequence[Array]) -> list[Array]:
     """``matrix`` times each of these n × T arrays. Many at once cost little more than one."""
     if len(columns) == 1:
         return [multiplied(matrix, columns[0])]
-    stacked = np.empty((len(columns[0]), sum(each.shape[1] for each in columns)))
+    stacked = np.empty((len(columns[0]), sum(column.shape[1] for column in columns)))
     blocks = spans(len(stacked), 4 * stacked.shape[1])
-    mapped(lambda span: np.concatenate([each[span] for each in columns], axis=1, out=stacked[span]), blocks)
+    mapped(lambda span: np.concatenate([column[span] for column in columns], axis=1, out=stacked[span]), blocks)
     stacked = multiplied(matrix, stacked)
     return mapped(np.ascontiguousarray, np.hsplit(stacked, len(columns)), len(blocks) > 1)
-
-
-# Operations on CSR matrices that SciPy lacks, or does slowly.
 
 
 def inverted(order: Array) -> Array:
@@ -81,13 +79,16 @@ def inverted(order: Array) -> Array:
 
 def permuted(matrix: sp.csr_array, order: Array) -> sp.csr_array:
     """``matrix[order][:, order]``, without the cost of indexing columns."""
-    position, pointers = inverted(order.astype(matrix.indices.dtype, copy=False)), np.zeros_like(matrix.indptr)
+    position = inverted(order.astype(matrix.indices.dtype, copy=False))
+    pointers = np.zeros_like(matrix.indptr)
     np.cumsum(np.diff(matrix.indptr)[order], out=pointers[1:])
     result = sp.csr_array((np.empty_like(matrix.data), np.empty_like(matrix.indices), pointers), shape=matrix.shape)
 
     def fill(span: slice) -> None:
-        rows, at = matrix[order[span]], stored(result, span)
-        result.data[at], result.indices[at] = rows.data, position.take(rows.indices)
+        rows = matrix[order[span]]
+        entries = stored(result, span)
+        result.data[entries] = rows.data
+        result.indices[entries] = position.take(rows.indices)
         rows_of(result, span).sort_indices()
 
     mapped(fill, link_spans(matrix))
@@ -106,7 +107,8 @@ def by_row(matrix: sp.csr_array, values: Array) -> Array:
 
 def reduced_by_row(matrix: sp.csr_array, values: Array, operation: np.ufunc) -> Array:
     """The sum, least or greatest of ``values``, one for each stored entry, in each row; zero in an empty row."""
-    found, linked = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    found = np.zeros(matrix.shape[0])
+    linked = np.diff(matrix.indptr) > 0
     found[linked] = operation.reduceat(values, matrix.indptr[:-1][linked])
     return found
 
@@ -123,8 +125,11 @@ def same_links(first: sp.csr_array, second: sp.csr_array) -> bool:
 def radius_bound(matrix: sp.csr_array, sums: Array | None = None) -> float:
     """No eigenvalue has a larger modulus. ``sums`` are those of the rows, if they are at hand."""
     magnitudes = matrix if matrix.data.min(initial=0) >= 0 else abs(matrix)
-    sums = sums if sums is not None and magnitudes is matrix else row_sums(magnitudes)
+    if sums is None or magnitudes is not matrix:
+        sums = row_sums(magnitudes)
+    bound = float(sums.max())
     # The largest column sum is at least the mean row sum, so it is no tighter where those are all alike.
-    alike = np.ptp(sums) <= ROW_SUM_TOLERANCE * sums.max()
-    bound = float(sums.max() if alike else min(sums.max(), (np.ones(len(sums)) @ magnitudes).max()))
+    if np.ptp(sums) > ROW_SUM_TOLERANCE * bound:
+        column_sums = np.ones(len(sums)) @ magnitudes
+        bound = min(bound, float(column_sums.max()))
     return 1.0 if abs(bound - 1) <= ROW_SUM_TOLERANCE else bound

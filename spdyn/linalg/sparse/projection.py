@@ -17,7 +17,7 @@ MOST_BASIS_ENTRIES = 20_000_000
 """A basis of what a projection removes may take 160 MB; beyond that it is probed."""
 
 MOST_BASIS_COLUMNS = 256
-"""Each of its columns costs a solve, so their number is bounded on a small map too."""
+"""Each column of such a basis costs a solve, so their number is bounded on a small map too."""
 
 
 class Projection(Protocol):

@@ -21,7 +21,7 @@ WORST_CONDITION = 1e5
 """Beyond this condition number of the sample, whitening loses digits, and Householder takes over."""
 
 WORST_WHITENED_CONDITION = 100
-"""Beyond this one after whitening, the sample missed something, such as a rare dummy."""
+"""Beyond this condition number after whitening, the sample missed something, such as a rare dummy."""
 
 
 def tall_r(columns: Sequence[Array]) -> Array:
@@ -40,14 +40,14 @@ def _preconditioned(flat: Sequence[Array]) -> Array | None:
     None where they are close to collinear, or those rows are not typical, as with a rare dummy.
     """
     rows = np.sort(np.random.default_rng(0).integers(len(flat[0]), size=QR_SAMPLED_ROWS))
-    rough = _householder([each[rows] for each in flat])
+    rough = _householder([column[rows] for column in flat])
     norms = np.linalg.norm(rough, axis=0)
     if not (np.isfinite(norms).all() and norms.all() and np.linalg.cond(rough / norms) < WORST_CONDITION):
         return None
     whiten = (np.linalg.inv(rough / norms) / norms[:, None]).T
 
     def share(span: slice) -> Array:
-        block = whiten @ np.array([each[span] for each in flat])
+        block = whiten @ np.array([column[span] for column in flat])
         return block @ block.T
 
     products = np.sum(mapped(share, spans(len(flat[0]), 4 * len(flat))), axis=0)
@@ -58,7 +58,8 @@ def _preconditioned(flat: Sequence[Array]) -> Array | None:
 
 def _householder(flat: Sequence[Array]) -> Array:
     """On blocks of rows that stay in cache."""
-    width, length = len(flat), len(flat[0])
+    width = len(flat)
+    length = len(flat[0])
     rows = min(length, max(QR_BLOCK_ENTRIES // width, 8 * width))
     block = np.zeros((width + rows, width), order="F")
     for start in range(0, length, rows):

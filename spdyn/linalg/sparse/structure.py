@@ -30,7 +30,7 @@ FEWEST_HUB_LINKS = 50
 """A unit with no more links is ordinary, and counts in judging whether W is a map."""
 
 HUB_TO_MEDIAN = 8
-"""So is one with no more than this many times the median number of links."""
+"""A unit with no more than this many times the median number of links is no hub either."""
 
 FILL_SAMPLED_LINKS = 2_000
 """Enough links to tell a map from a random graph, at a cost that does not grow with n."""
@@ -54,9 +54,9 @@ LARGEST_LOG_SCALE = 200.0
 """The scale that makes W symmetric must not overflow when it is squared."""
 
 WIDEST_SCALE_RANGE = 1e3
-"""Solving through that scale loses as many digits as its range has."""
+"""Solving through the symmetrising scale loses as many digits as its range has."""
 
-# Whether a graph's sparse factor would be nearly dense, told without factorising.
+# Whether a graph's sparse factor would be nearly dense, told without factorising
 
 
 def _small_separator(n: int) -> float:
@@ -79,16 +79,24 @@ def is_map_with_shortcuts(weights: sp.csr_array) -> bool:
     pattern = with_data(weights, np.ones(weights.nnz, dtype=np.float32))
     links = sp.csr_array(pattern + pattern.T)
     degrees = np.diff(links.indptr)
-    ordinary = np.flatnonzero(degrees <= max(FEWEST_HUB_LINKS, HUB_TO_MEDIAN * np.median(degrees[degrees > 0])))
-    allowed = _small_separator(len(degrees)) - (len(degrees) - len(ordinary))
+    most_links = max(FEWEST_HUB_LINKS, HUB_TO_MEDIAN * np.median(degrees[degrees > 0]))
+    ordinary = np.flatnonzero(degrees <= most_links)
+    hubs = len(degrees) - len(ordinary)
+    allowed = _small_separator(len(degrees)) - hubs
+
     links = sp.csr_array(links[ordinary][:, ordinary])
     links.data[:] = 1
     first, second = sp.triu(links, 1).nonzero()
-    cycles = len(first) - len(ordinary) + csgraph.connected_components(links, directed=False)[0]
+    components, _ = csgraph.connected_components(links, directed=False)
+    cycles = len(first) - len(ordinary) + components
     if cycles <= allowed:
         return True
+    if allowed < 0:
+        return False
+
+    # A sample shows a random graph up before all links are looked at.
     sample = slice(None, None, max(1, len(first) // FILL_SAMPLED_LINKS))
-    if allowed < 0 or _shortcuts(links, first[sample], second[sample]).mean() * len(first) > 2 * allowed:
+    if _shortcuts(links, first[sample], second[sample]).mean() * len(first) > 2 * allowed:
         return False
     local = ~_shortcuts(links, first, second)
     if len(first) - local.sum() > allowed:
@@ -101,9 +109,11 @@ def is_map_with_shortcuts(weights: sp.csr_array) -> bool:
 
 def _shortcuts(links: sp.csr_array, first: Array, second: Array) -> Array:
     """Which of these links are on no triangle and no square, as those between neighbours on a map are."""
-    degrees, found = np.diff(links.indptr), np.zeros(len(first), dtype=bool)
+    degrees = np.diff(links.indptr)
+    found = np.zeros(len(first), dtype=bool)
     for span in spans(len(first), links.nnz / links.shape[0]):
-        here, there = links[first[span]], links[second[span]]
+        here = links[first[span]]
+        there = links[second[span]]
         bare = np.flatnonzero(here.multiply(there).sum(axis=1) == 0)
         walks = (here[bare] @ links).multiply(there[bare]).sum(axis=1)
         # So many walks of three steps use the link itself.
@@ -111,7 +121,7 @@ def _shortcuts(links: sp.csr_array, first: Array, second: Array) -> Array:
     return found
 
 
-# What the links of W reveal: a cache-friendly order, components, and hidden symmetry.
+# The working order and hidden symmetry
 
 
 def first_search(weights: sp.csr_array) -> Array:
@@ -156,7 +166,9 @@ def _averages_mutual_neighbours(matrix: sp.csr_array) -> bool:
 
 
 def _over_both_ends(matrix: sp.csr_array, scale: Array) -> sp.csr_array:
-    inverse, data = 1 / scale, np.empty(matrix.nnz)
+    """1/(scaleᵢ·scaleⱼ) on each link."""
+    inverse = 1 / scale
+    data = np.empty(matrix.nnz)
 
     def fill(span: slice) -> None:
         rows = rows_of(matrix, span)
@@ -164,6 +176,23 @@ def _over_both_ends(matrix: sp.csr_array, scale: Array) -> sp.csr_array:
 
     mapped(fill, link_spans(matrix))
     return with_data(matrix, data)
+
+
+def _geometric_means(matrix: sp.csr_array, mirrored: Array) -> sp.csr_array:
+    """±√(wᵢⱼwⱼᵢ) on each link. It takes over the storage of ``mirrored``, which holds each wⱼᵢ."""
+
+    def fill(span: slice) -> None:
+        weights = matrix.data[span]
+        means = mirrored[span]
+        # Two roots, since the product of two tiny weights could underflow.
+        roots = np.abs(weights)
+        np.sqrt(roots, out=roots)
+        np.sqrt(np.abs(means, out=means), out=means)
+        means *= roots
+        np.copysign(means, weights, out=means)
+
+    mapped(fill, spans(matrix.nnz, 4))
+    return with_data(matrix, mirrored)
 
 
 def _gathered(values: Array, places: Array) -> Array:
@@ -199,43 +228,39 @@ class Structure:
         self.scale: Array | None = None
         self.symmetric: sp.csr_array | None = None
         if self.matrix.nnz > CACHE_BLOCK_ENTRIES and _averages_mutual_neighbours(self.matrix):
-            self.mutual, self.scale = True, np.sqrt(np.maximum(np.diff(self.matrix.indptr), 1.0))
+            self.mutual = True
+            self.scale = np.sqrt(np.maximum(np.diff(self.matrix.indptr), 1.0))
             self.symmetric = _over_both_ends(self.matrix, self.scale)
             self._know_standardised()
         else:
             transpose = self.matrix.T.tocsr()
             self.mutual = same_links(self.matrix, transpose)
-        self.n_components, self.labels = 1, np.zeros(self.n, dtype=np.int32)
+
+        self.n_components = 1
+        self.labels = np.zeros(self.n, dtype=np.int32)
         if len(reached) < self.n:
             self.n_components, self.labels = csgraph.connected_components(
                 self.matrix, directed=True, connection="strong" if self.mutual else "weak"
             )
-        if self.mutual and self.scale is None and (scale := self._symmetrising_scale(transpose.data)) is not None:
-            self.scale, self.symmetric = (
-                scale,
-                with_data(self.matrix, self._geometric_means(self.matrix.data, transpose.data)),
-            )
+
+        if self.mutual and self.scale is None:
+            self.scale = self._symmetrising_scale(transpose.data)
+            if self.scale is not None:
+                self.symmetric = _geometric_means(self.matrix, transpose.data)
 
     def _know_standardised(self) -> None:
         """Saves the passes over all links that would find these out."""
-        self.row_sums, self.nonnegative, self.radius_bound = (np.diff(self.matrix.indptr) > 0) * 1.0, True, 1.0
+        self.row_sums = (np.diff(self.matrix.indptr) > 0).astype(float)
+        self.nonnegative = True
+        self.radius_bound = 1.0
 
     def in_own_order(self) -> Structure:
         """That of ``matrix``, whose rows need no reordering."""
         other = copy.copy(self)
         other.order = other.position = np.arange(self.n, dtype=self.order.dtype)
-        other._source, other._in_order = None, True
+        other._source = None
+        other._in_order = True
         return other
-
-    def _geometric_means(self, data: Array, mirrored: Array) -> Array:
-        """Of each weight and its mirror image, whose storage they take over."""
-
-        def fill(span: slice) -> None:
-            own, other = (each[stored(self.matrix, span)] for each in (data, mirrored))
-            np.copysign(np.sqrt(np.abs(own)) * np.sqrt(np.abs(other)), own, out=other)
-
-        mapped(fill, link_spans(self.matrix))
-        return mirrored
 
     @cached_property
     def position(self) -> Array:
@@ -264,13 +289,8 @@ class Structure:
         other._know_standardised()
         if log_sums is not None and np.ptp(log_sums) < 2 * LARGEST_LOG_SCALE:
             other.scale = np.exp((log_sums - log_sums.mean()) / 2)[self.order]
-            other.symmetric = with_data(self.matrix, self._mirrored_means(other.matrix.data))
+            other.symmetric = _geometric_means(other.matrix, _gathered(other.matrix.data, self._mirror))
         return other
-
-    def _mirrored_means(self, positive: Array) -> Array:
-        roots, means, mirror = np.sqrt(positive), np.empty(len(positive)), self._mirror
-        mapped(lambda span: np.multiply(roots[span], roots.take(mirror[span]), out=means[span]), spans(len(roots)))
-        return means
 
     @property
     def working(self) -> sp.csr_array:
@@ -297,7 +317,8 @@ class Structure:
 
         def balanced(d: Array, span: slice) -> bool:
             rows = rows_of(matrix, span)
-            forward, backward = by_row(rows, d[span]) * rows.data, d.take(rows.indices) * mirrored[stored(matrix, span)]
+            forward = by_row(rows, d[span]) * rows.data
+            backward = d.take(rows.indices) * mirrored[stored(matrix, span)]
             return bool((np.abs(forward - backward) <= SYMMETRY_TOLERANCE * np.abs(forward)).all())
 
         def balances(d: Array) -> bool:
@@ -324,8 +345,10 @@ class Structure:
         parent[roots] = roots
         total = with_data(matrix, step * (matrix.indices == by_row(matrix, parent))).sum(axis=1)
         total[roots] = 0
+        # Each round doubles how far up the tree a unit has summed.
         while (parent[parent] != parent).any():
-            total, parent = total + total[parent], parent[parent]
+            total = total + total[parent]
+            parent = parent[parent]
         return total
 
     @cached_property
@@ -382,4 +405,5 @@ def _circulates(matrix: sp.csr_array, mirrored: Array) -> bool:
     inside = ratios.col < size
     steps = np.full((size, size), np.nan)
     steps[ratios.row[inside], ratios.col[inside]] = ratios.data[inside]
-    return bool((np.abs(steps[:, :, None] + steps + steps.T[:, None, :]) > 1e-6).any())
+    round_trips = steps[:, :, None] + steps + steps.T[:, None, :]
+    return bool((np.abs(round_trips) > 1e-6).any())

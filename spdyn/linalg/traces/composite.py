@@ -14,27 +14,27 @@ from ..derived_engines import UniformEngine
 from ..engine import Engine
 from ..kernels.krylov import hessenberg
 from ..sparse.types import Array, SpectralFunction
-from ..tuning import EXACT_LIMIT, UPDATE_STEPS
+from ..tuning import EXACT_LIMIT
 from .spectrum import Spectrum, log_filter
 
-# Spectra made of others.
-
+UPDATE_STEPS = 60
+"""Arnoldi steps for the rank-one term of rows that link to all units; one vector makes many cheap."""
 
 Value = TypeVar("Value")
 
 
 def by_period(steps: Sequence[tuple[Engine, Callable[[], Value]]], threads: bool = False) -> list[Value]:
-    """The value of each step, which works on its engine and leaves it without a factor.
+    """The value of part step, which works on its engine and leaves it without a factor.
 
     Workers, if there are any, go first and send back what their copy of the engine found. The step then only looks
     that up, so its value is the same with or without them.
     """
     if len(steps) > 1 and has_workers():
-        found = in_order(_rehearsed, [(engine, engine.findings(), step) for engine, step in steps])
-        for (engine, _), findings in zip(steps, found, strict=True):
-            engine.adopt(findings)
+        found = in_order(_in_worker, [(engine, engine.cached_results(), step) for engine, step in steps])
+        for (engine, _), results in zip(steps, found, strict=True):
+            engine.adopt(results)
     with one_blas_thread():
-        return mapped(lambda each: _taken(*each), steps, threads)
+        return mapped(lambda task: _taken(*task), steps, threads)
 
 
 def _taken(engine: Engine, step: Callable[[], Value]) -> Value:
@@ -43,21 +43,23 @@ def _taken(engine: Engine, step: Callable[[], Value]) -> Value:
     return value
 
 
-def _rehearsed(task: tuple[Engine, dict[str, Any], Callable[[], Any]]) -> dict[str, Any]:
-    engine, findings, step = task
-    engine.adopt(findings)
+def _in_worker(task: tuple[Engine, dict[str, Any], Callable[[], Any]]) -> dict[str, Any]:
+    engine, results, step = task
+    engine.adopt(results)
     _taken(engine, step)
-    return engine.findings()
+    return engine.cached_results()
 
 
 class SumSpectrum(Spectrum):
     """The eigenvalues of all ``parts`` together. Their probes are independent, so errors add in squares."""
 
     def __init__(self, engine: Engine, parts: Sequence[Spectrum]) -> None:
-        self.engine, self.parts, self.dropped = engine, parts, sum(each.dropped for each in parts)
-        self.method = " and ".join(dict.fromkeys(each.method for each in parts))
-        self.factorisations = sum(each.factorisations for each in parts)
-        self.probes = sum(each.probes for each in parts)
+        self.engine = engine
+        self.parts = parts
+        self.dropped = sum(part.dropped for part in parts)
+        self.method = " and ".join(dict.fromkeys(part.method for part in parts))
+        self.factorisations = sum(part.factorisations for part in parts)
+        self.probes = sum(part.probes for part in parts)
 
     # On first use, since a part that was loaded from a file may have yet to find its own.
     @cached_property
@@ -72,8 +74,8 @@ class SumSpectrum(Spectrum):
     def weights(self) -> Array:  # type: ignore[override]
         return np.concatenate([part.weights for part in self.parts])
 
-    def _each(self, method: str, *arguments: Any) -> list[Any]:
-        return by_period([(each.engine, partial(getattr(each, method), *arguments)) for each in self.parts])
+    def _of_parts(self, method: str, *arguments: Any) -> list[Any]:
+        return by_period([(part.engine, partial(getattr(part, method), *arguments)) for part in self.parts])
 
     def _updated(self, changed: Sequence[Spectrum | None]) -> Spectrum:
         parts = [new or old for new, old in zip(changed, self.parts, strict=True)]
@@ -83,42 +85,44 @@ class SumSpectrum(Spectrum):
         return SumSpectrum(self.engine, parts)
 
     def error(self, function: SpectralFunction) -> Array:
-        return np.linalg.norm([each.error(function) for each in self.parts], axis=0)
+        return np.linalg.norm([part.error(function) for part in self.parts], axis=0)
 
     def improved_at(self, rho: float, unit_error: float) -> Spectrum | None:
-        better = self._updated(self._each("improved_at", rho, unit_error / np.sqrt(len(self.parts))))
+        better = self._updated(self._of_parts("improved_at", rho, unit_error / np.sqrt(len(self.parts))))
         return None if better is self else better
 
     def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
         # Kept in this process: the function may hold the whole problem.
         share = unit_error / np.sqrt(len(self.parts))
-        return self._updated([_taken(each.engine, partial(each.resolved, function, share)) for each in self.parts])
+        return self._updated([_taken(part.engine, partial(part.resolved, function, share)) for part in self.parts])
 
     def resolved_for_information(self, rho: float) -> Spectrum:
-        return self._updated(self._each("resolved_for_information", rho))
+        return self._updated(self._of_parts("resolved_for_information", rho))
 
     def admitting(self, rho: float) -> Spectrum:
-        return self._updated([each.admitting(rho) for each in self.parts])
+        return self._updated([part.admitting(rho) for part in self.parts])
 
     def exact_logdet(self, rho: float) -> float:
-        return sum(self._each("exact_logdet", rho))
+        return sum(self._of_parts("exact_logdet", rho))
 
-    def outline(self) -> Array:
-        return np.concatenate(mapped(lambda each: each.outline(), self.parts, self.engine.n > EXACT_LIMIT))
+    def outermost(self) -> Array:
+        return np.concatenate(mapped(lambda part: part.outermost(), self.parts, self.engine.n > EXACT_LIMIT))
 
 
 class UpdatedSpectrum(SumSpectrum):
     """That of the sparse core, moved by a rank-one term.
 
     |I − ρW|/|I − ρC| = 1 − ρ1'(I − ρC)⁻¹u, and Arnoldi from u turns that into a ratio of two small determinants,
-    whose eigenvalues join the rule with weights +1 and −1.
+    whose eigenvalues join the nodes with weights +1 and −1.
     """
 
     def __init__(
         self, engine: UniformEngine, core: Spectrum, dropped: int, stored: tuple[Array, Array] | None = None
     ) -> None:
         super().__init__(engine, [core])
-        self._uniform, self.dropped, self.interval = engine, dropped, (-1.0, 1.0)
+        self._uniform = engine
+        self.dropped = dropped
+        self.interval = (-1.0, 1.0)
         self._shift = self._found_shift() if stored is None else stored
 
     @property
@@ -135,7 +139,9 @@ class UpdatedSpectrum(SumSpectrum):
         return np.append(self.parts[0].weights, self._shift[1])
 
     def _found_shift(self) -> tuple[Array, Array]:
-        matrix, spread = self._uniform.core.weights, self._uniform.spread
+        """The nodes and weights that the rank-one term adds."""
+        matrix = self._uniform.core.weights
+        spread = self._uniform.spread
         sums: list[float] = []
 
         def multiply(vector: Array) -> Array:
@@ -153,20 +159,24 @@ class UpdatedSpectrum(SumSpectrum):
         return UpdatedSpectrum(self._uniform, parts[0], self.dropped)
 
     def exact_logdet(self, rho: float) -> float:
-        return super().exact_logdet(rho) + float((log_filter(rho)(self._shift[0]) @ self._shift[1]).real)
-
-
-# The spectrum of the filter (I + λM)⁻¹, which whitens a moving average.
+        nodes, weights = self._shift
+        return super().exact_logdet(rho) + float((log_filter(rho)(nodes) @ weights).real)
 
 
 class InvertedSpectrum(Spectrum):
-    """Nodes and weights change sign, so that what gives ln|I − λM| and tr M(I − λM)⁻¹ for an autoregression gives
-    −ln|I + λM| and tr M(I + λM)⁻¹. Any other trace must be asked of ``original``, at −λ."""
+    """That of the filter (I + λM)⁻¹, which whitens a moving average.
+
+    Nodes and weights change sign, so that what gives ln|I − λM| and tr M(I − λM)⁻¹ for an autoregression gives
+    −ln|I + λM| and tr M(I + λM)⁻¹. Any other trace must be asked of ``original``, at −λ.
+    """
 
     def __init__(self, original: Spectrum) -> None:
         self.original = original
-        self.method, self.engine, self.dropped = original.method, original.engine, original.dropped
-        self.factorisations, self.probes = original.factorisations, original.probes
+        self.method = original.method
+        self.engine = original.engine
+        self.dropped = original.dropped
+        self.factorisations = original.factorisations
+        self.probes = original.probes
 
     # On first use, as in a sum.
     @cached_property
@@ -192,6 +202,6 @@ class InvertedSpectrum(Spectrum):
         return -self.original.exact_logdet(-rho)
 
 
-def of_weights(rule: Spectrum) -> Spectrum:
-    """The rule for the eigenvalues themselves."""
-    return rule.original if isinstance(rule, InvertedSpectrum) else rule
+def of_weights(spectrum: Spectrum) -> Spectrum:
+    """The spectrum of the eigenvalues themselves."""
+    return spectrum.original if isinstance(spectrum, InvertedSpectrum) else spectrum

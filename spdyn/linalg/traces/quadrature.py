@@ -3,7 +3,7 @@
 The known traces, or controls, are tr Wᵏ for small k and ln|I − aW| at *anchors* a where S was factorised.
 A function is split into its least-squares fit on the controls, whose trace is exact, and a remainder, which
 alone is probed. With anchors close to ρ the remainder of ln(1 − ρω) and of its derivatives all but vanishes,
-so the exact methods are this same rule with enough anchors.
+so the exact methods are this same quadrature with enough anchors.
 """
 
 from __future__ import annotations
@@ -21,7 +21,8 @@ from .spectrum import log_filter
 CONTROL_RANK_TOLERANCE = 1e-11
 """A control that adds less than this to the others would only amplify rounding."""
 
-_GUARD_DEPTH = np.arange(1, 11)
+_GUARD_SHARES = 4.0 ** -np.arange(1, 11)
+"""Guard nodes lie at these shares of the way from an edge to the outermost node, since poles crowd at the edge."""
 
 
 @dataclass(frozen=True)
@@ -48,36 +49,41 @@ class Quadrature:
     def __init__(self, engine: Engine, plan: ProbePlan, deflated: int) -> None:
         self.plan = plan
         self._bound = engine.structure.radius_bound
-        self._count = count = engine.n - deflated
-        symmetric = engine.symmetric
-        projected = engine.krylov(plan.seed, plan.runs, plan.block, plan.steps, deflated)
-        rules = [GaussRule.within(each, symmetric, *plan.edges) for each in projected]
-        first = rules[0]
-        self.exhausted = len(projected[0]) < plan.steps
+        self._count = engine.n - deflated
+        hessenbergs = engine.krylov(plan.seed, plan.runs, plan.block, plan.steps, deflated)
+        first, *others = (GaussRule.within(matrix, engine.symmetric, *plan.edges) for matrix in hessenbergs)
+        self.exhausted = len(hessenbergs[0]) < plan.steps
 
         # The first run alone describes the shape of the spectrum; guard nodes extend it to the edges.
-        guards, masses = self._guards(projected[0], first.nodes)
+        guards, masses = self._guards(hessenbergs[0], first.nodes)
+        size = len(first.nodes)
         self._fit_nodes = np.concatenate([first.nodes, guards])
         self._embedding = np.zeros((len(self._fit_nodes),) * 2, dtype=first.embedding.dtype)
-        self._embedding[: len(first.nodes), : len(first.nodes)] = first.embedding
-        self._embedding[len(first.nodes) :, len(first.nodes) :] = np.diag(np.sqrt(masses))
+        self._embedding[:size, :size] = first.embedding
+        self._embedding[size:, size:] = np.diag(np.sqrt(masses))
         self._basis, self._coefficients = self.control_space(plan.degree, plan.anchors)
 
-        self.nodes = np.concatenate([self._fit_nodes, *(rule.nodes for rule in rules[1:])])
-        plain = [first.weights, np.zeros(len(guards)), *(rule.weights for rule in rules[1:])]
-        self.weights = np.concatenate(plain) * (count / plan.runs)
-        powers = (engine.power_traces(plan.degree) - deflated) / self._bound ** np.arange(plan.degree + 1)
-        logdets = [
-            engine.logdet(anchor, plan.factorisation) - (deflated and deflated * np.log1p(-anchor))
-            for anchor in plan.anchors
-        ]
-        shortfall = np.concatenate([powers, logdets]) - (self._controls(self.nodes) @ self.weights).real
+        # The mean of all runs, with the weights then moved so that every control comes out exact.
+        self.nodes = np.concatenate([self._fit_nodes, *(rule.nodes for rule in others)])
+        weights = np.concatenate([first.weights, np.zeros(len(guards)), *(rule.weights for rule in others)])
+        self.weights = weights * (self._count / plan.runs)
+        shortfall = self._known_traces(engine, deflated) - (self._controls(self.nodes) @ self.weights).real
         self.weights[: len(self._fit_nodes)] += shortfall @ self._coefficients @ self._basis.T @ self._embedding
 
-        order = len(first.nodes) if self.exhausted else len(first.nodes) * 3 // 4
-        shorter = GaussRule.within(projected[0][:order, :order], symmetric, *plan.edges)
+        # The first run less a shorter one, which measures the error of truncation.
+        order = size if self.exhausted else size * 3 // 4
+        shorter = GaussRule.within(hessenbergs[0][:order, :order], engine.symmetric, *plan.edges)
         self._gap_nodes = np.concatenate([first.nodes, shorter.nodes])
-        self._gap_weights = np.concatenate([first.weights, -shorter.weights]) * count
+        self._gap_weights = np.concatenate([first.weights, -shorter.weights]) * self._count
+
+    def _known_traces(self, engine: Engine, deflated: int) -> Array:
+        """Those of the controls, without the ``deflated`` unit eigenvalues."""
+        plan = self.plan
+        powers = (engine.power_traces(plan.degree) - deflated) / self._bound ** np.arange(plan.degree + 1)
+        logdets = [engine.logdet(anchor, plan.factorisation) for anchor in plan.anchors]
+        if deflated:
+            logdets = [logdet - deflated * np.log1p(-a) for logdet, a in zip(logdets, plan.anchors, strict=True)]
+        return np.concatenate([powers, logdets])
 
     @property
     def count(self) -> int:
@@ -88,11 +94,11 @@ class Quadrature:
         """Points between the outermost nodes and the edges, so that no fit strays where no node can see it."""
         if self.exhausted:
             return np.empty(0), np.empty(0)
-        ends = nodes.real.min(), nodes.real.max()
-        points = np.concatenate(
-            [edge + (end - edge) * 4.0**-_GUARD_DEPTH for end, edge in zip(ends, self.plan.edges, strict=True)]
-        )
-        return points, christoffel(projected, points) * np.tile(4.0**-_GUARD_DEPTH, 2)
+        lowest, highest = self.plan.edges
+        below = lowest + (nodes.real.min() - lowest) * _GUARD_SHARES
+        above = highest + (nodes.real.max() - highest) * _GUARD_SHARES
+        points = np.concatenate([below, above])
+        return points, christoffel(projected, points) * np.tile(_GUARD_SHARES, 2)
 
     def _controls(self, omega: Array, degree: int | None = None, anchors: tuple[float, ...] | None = None) -> Array:
         degree = self.plan.degree if degree is None else degree

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -13,12 +14,12 @@ from scipy.special import expit, logit
 from ..engine import Engine
 from ..kernels.krylov import GaussRule
 from ..sparse.types import Array, SpectralFunction
-from ..tuning import ARNOLDI_OUTLINE_STEPS, LANCZOS_OUTLINE_STEPS
+from ..tuning import EXACT_LIMIT
 from .quadrature import ProbePlan, Quadrature
 from .spectrum import Spectrum, feedback
 
 PRODUCT_COST = 12
-"""The work of one product within a sparse power of W."""
+"""The work of one product within a sparse power of W. Work is counted in visits of one probe to one link."""
 
 TWO_FACTORISATIONS = 1_600
 """The work, for each link, of the first two anchors. Probing stops where it would cost more."""
@@ -39,7 +40,7 @@ MOST_SPECTRUM_PROBES = 4_096
 """The error falls only as the root of their number, so beyond this a warning is the better answer."""
 
 SPARE_STEPS = 6
-"""A rule needs more nodes than controls, or the remainder would look like zero."""
+"""A quadrature needs more nodes than controls, or the remainder would look like zero."""
 
 STEPS_AT_A_POLE = 48
 """Close to a pole, the remainder looks too small unless there are nodes between ρ and the edge."""
@@ -59,8 +60,14 @@ MOST_ANCHORS = 40
 CLOSE_TO_EDGE = 0.9
 """Once ρ is this far towards the cheap bound on its range, the true edge is worth finding."""
 
-# Anchors are placed by the logit of their position in the interval, so they crowd where the poles are.
+LANCZOS_OUTERMOST_STEPS = ((EXACT_LIMIT, 300), (float("inf"), 48))
+"""Up to so many units, so many steps find the outermost eigenvalues, which decide stability."""
+
+ARNOLDI_OUTERMOST_STEPS = ((3_000, 300), (EXACT_LIMIT, 100), (float("inf"), 24))
+"""Directed weights get fewer steps for their outermost eigenvalues, since the work grows with the square."""
+
 _ANCHOR_GRID = np.arange(-12, 12.1, 0.5)
+"""The places that are tried for one more anchor, as logits of the position in ρ's interval."""
 
 
 @dataclass(frozen=True)
@@ -75,26 +82,46 @@ class Policy:
     """Relative error of tr G², which enters the standard errors."""
 
 
+class _Purchase(NamedTuple):
+    """Exact powers and probes. The best is the least: one that suffices, and then the cheapest."""
+
+    shortage: float
+    """The probes that are needed over those that are affordable, or one."""
+    cost: float
+    degree: int
+    probes: float
+
+
+def _g_and_its_square(rho: float, omega: Array) -> Array:
+    return feedback(rho)(omega) ** np.array([[1], [2]])
+
+
 class ProbedSpectrum(Spectrum):
+    """A :class:`Quadrature` with the deflated unit eigenvalues put back, which its policy can refine."""
+
     def __init__(
         self, engine: Engine, plan: ProbePlan, policy: Policy, dropped: int, stored: Quadrature | None = None
     ) -> None:
-        self.engine, self.dropped = engine, dropped
-        self._plan, self._policy = plan, policy
+        self.engine = engine
+        self.dropped = dropped
+        self._plan = plan
+        self._policy = policy
         self._deflated = engine.deflation(dropped)[0] if stored is None else engine.n - stored.count
         self._quadrature = stored or Quadrature(engine, plan, self._deflated)
-        self.nodes, self.weights = self._with_unit_roots(self._quadrature.nodes), self._quadrature.weights
+        self.nodes = self._with_unit_roots(self._quadrature.nodes)
+        self.weights = self._quadrature.weights
         if self._deflated > dropped:
             self.weights = np.append(self.weights, self._deflated - dropped)
         self.interval = 1 / plan.edges[0], 1 / plan.edges[1]
-        self.factorisations, self.probes = len(plan.anchors), plan.probes
+        self.factorisations = len(plan.anchors)
+        self.probes = plan.probes
         self.method = plan.factorisation if plan.anchors else "lanczos"
 
     def _with_unit_roots(self, nodes: Array) -> Array:
         return np.append(nodes, 1.0) if self._deflated > self.dropped else nodes
 
-    def _remade(self, plan: ProbePlan | None) -> ProbedSpectrum | None:
-        return None if plan is None else ProbedSpectrum(self.engine, plan, self._policy, self.dropped)
+    def _remade(self, plan: ProbePlan) -> ProbedSpectrum:
+        return ProbedSpectrum(self.engine, plan, self._policy, self.dropped)
 
     def error(self, function: SpectralFunction) -> Array:
         return self._quadrature.sampling_error(function) + self._quadrature.truncation_error(function)
@@ -103,102 +130,117 @@ class ProbedSpectrum(Spectrum):
         if not self._policy.may_probe or self.engine.structure.fills_in:
             return super().exact_logdet(rho)
         whole = self.engine.logdet(rho, self._plan.factorisation)
-        return whole - (self.dropped and self.dropped * float(np.log1p(-rho)))
+        return whole - self.dropped * float(np.log1p(-rho)) if self.dropped else whole
 
-    def outline(self) -> Array:
-        return self._outline
+    def outermost(self) -> Array:
+        return self._outermost
 
     def stored_parts(self) -> dict[str, Any]:
-        """What a saved fit keeps. The outline is None unless it has been found."""
-        return {"policy": self._policy, "quadrature": self._quadrature, "outline": vars(self).get("_outline")}
+        """What a saved fit keeps. Its "outline" holds the outermost eigenvalues, or None if they were not found."""
+        return {"policy": self._policy, "quadrature": self._quadrature, "outline": vars(self).get("_outermost")}
 
-    def restore_outline(self, outline: Array) -> None:
-        self._outline = outline
+    def restore_outermost(self, eigenvalues: Array) -> None:
+        self._outermost = eigenvalues
 
     @cached_property
-    def _outline(self) -> Array:
-        engine, plan = self.engine, self._plan
-        limits = LANCZOS_OUTLINE_STEPS if engine.symmetric else ARNOLDI_OUTLINE_STEPS
-        steps = min(self._most_steps(1), next(each for most, each in limits if engine.n <= most))
-        [projected] = engine.krylov(plan.seed, 1, 1, steps, self._deflated)
-        return self._with_unit_roots(GaussRule.within(projected, engine.symmetric, *plan.edges).nodes)
+    def _outermost(self) -> Array:
+        """The nodes of one long run."""
+        engine = self.engine
+        limits = LANCZOS_OUTERMOST_STEPS if engine.symmetric else ARNOLDI_OUTERMOST_STEPS
+        wanted = next(steps for most_units, steps in limits if engine.n <= most_units)
+        [projected] = engine.krylov(self._plan.seed, 1, 1, min(wanted, self._most_steps(1)), self._deflated)
+        return self._with_unit_roots(GaussRule.within(projected, engine.symmetric, *self._plan.edges).nodes)
 
     def admitting(self, rho: float) -> ProbedSpectrum:
-        side = int(rho > 0)
-        edges = self._plan.edges
-        if rho * edges[side] < CLOSE_TO_EDGE or (edge := self.engine.edge(2 * side - 1)) == edges[side]:
+        lowest, highest = self._plan.edges
+        bound = highest if rho > 0 else lowest
+        if rho * bound < CLOSE_TO_EDGE:
             return self
-        edges = (edges[0], edge) if side else (edge, edges[1])
-        return ProbedSpectrum(self.engine, replace(self._plan, edges=edges), self._policy, self.dropped)
+        edge = self.engine.edge(1 if rho > 0 else -1)
+        if edge == bound:
+            return self
+        return self._remade(replace(self._plan, edges=(lowest, edge) if rho > 0 else (edge, highest)))
 
     def improved_at(self, rho: float, unit_error: float) -> Spectrum | None:
-        if (wider := self.admitting(rho)) is not self:
+        wider = self.admitting(rho)
+        if wider is not self:
             return wider
-        policy, slope = self._policy, feedback(rho)
-        curvature = self._curvature(rho)
-        allowed = np.array([[policy.accuracy * unit_error], [policy.curvature * curvature]])
+        policy = self._policy
+        allowed = np.array([[policy.accuracy * unit_error], [policy.curvature * self._curvature(rho)]])
 
         def scaled(omega: Array) -> Array:
-            return slope(omega) ** np.array([[1], [2]]) / allowed
+            return _g_and_its_square(rho, omega) / allowed
 
-        anchors = self._plan.anchors
-        good = self.error(scaled).max() <= 1
-        if policy.may_probe and not anchors:
-            if good:
+        accurate = self.error(scaled).max() <= 1
+        plan = None
+        if policy.may_probe and not self._plan.anchors:
+            if accurate:
                 return None
-            if (plan := self._more_probing(scaled)) is not None or not policy.may_factorise:
-                return self._remade(plan)
+            plan = self._more_probing(scaled)
+            if plan is None and not policy.may_factorise:
+                return None
+        plan = plan or self._anchors_near(rho, accurate)
+        return None if plan is None else self._remade(plan)
+
+    def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
+        policy = self._policy
+        allowed = policy.accuracy * np.asarray(unit_error)[..., None]
+
+        def scaled(omega: Array) -> Array:
+            return function(omega) / allowed
+
+        current = self
+        if not policy.may_probe and self.error(scaled).max() > 1:
+            # Anchors must be able to come as close to the spectrum as the function's own poles.
+            current = self.admitting(self.interval[1])
+            if self._plan.degree < 4 and self.engine.fourth_power_is_cheap:
+                current = current._remade(replace(current._plan, degree=4, steps=current._plan.steps + 4))
+        while current.error(scaled).max() > 1:
+            plan = current._more_probing(scaled) if policy.may_probe else None
+            if plan is None and policy.may_factorise:
+                plan = current._best_anchor(scaled) or current._more_steps_if_truncated(scaled)
+            if plan is None:
+                break
+            current = current._remade(plan)
+        return current
+
+    def resolved_for_information(self, rho: float) -> Spectrum:
+        curvature = self._curvature(rho)
+        # What an error in tr G and in tr G² counts against.
+        sizes = np.array([np.sqrt(curvature * self.engine.n), curvature])
+        unit_error = sizes * self._policy.curvature / self._policy.accuracy
+        return self.resolved(partial(_g_and_its_square, rho), unit_error)
+
+    def _curvature(self, rho: float) -> float:
+        """What an error in tr G² counts against: half of tr G² + tr G'G, as far as that is known."""
+        engine = self.engine
+        curvature = float(self.trace(lambda omega: feedback(rho)(omega) ** 2))
+        if self._policy.may_probe and rho >= 0 and not engine.symmetric and engine.structure.nonnegative:
+            # Links that seldom return leave tr G² small, but no entry of G is below that of W.
+            trace_wtw = engine.weights.data @ engine.weights.data
+            curvature = max(curvature, (curvature + trace_wtw) / 2)
+        return max(abs(curvature), 1e-300)
+
+    # More anchors
+
+    def _anchors_near(self, rho: float, accurate: bool) -> ProbePlan | None:
+        """With two first anchors around ``rho``, or one more; None if it has enough."""
         position = self._position(rho)
-        distances = np.abs(self._position(np.array(anchors)) - position) / ANCHOR_SPACING
-        if (good and (distances < 2).sum() >= 2) or (distances < 5).sum() >= MOST_NEAR_ANCHORS:
+        taken = self._position(np.array(self._plan.anchors))
+        distances = np.abs(taken - position) / ANCHOR_SPACING
+        bracketed = (distances < 2).sum() >= 2
+        crowded = (distances < 5).sum() >= MOST_NEAR_ANCHORS
+        if (accurate and bracketed) or crowded:
             return None
-        taken = self._position(np.array(anchors))
         free = (
             candidate
             for offset in itertools.count(0.5)
             for candidate in (position - offset * ANCHOR_SPACING, position + offset * ANCHOR_SPACING)
             if (np.abs(taken - candidate) > ANCHOR_SPACING / 2).all()
         )
-        steps = min(STEPS_AT_A_POLE, 4 / np.sqrt(1 - max(rho * edge for edge in self._plan.edges)))
-        return self._remade(self._with_anchors(list(itertools.islice(free, 1 if anchors else 2)), steps))
-
-    def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
-        allowed = self._policy.accuracy * np.asarray(unit_error)[..., None]
-
-        def scaled(omega: Array) -> Array:
-            return function(omega) / allowed
-
-        current = self
-        plan: ProbePlan | None
-        if not self._policy.may_probe and self.error(scaled).max() > 1:
-            # Anchors must be able to come as close to the spectrum as the function's own poles.
-            current = self.admitting(self.interval[1])
-            if self._plan.degree < 4 and self.engine.fourth_power_is_cheap:
-                plan = replace(current._plan, degree=4, steps=current._plan.steps + 4)
-                current = ProbedSpectrum(self.engine, plan, self._policy, self.dropped)
-        while current.error(scaled).max() > 1:
-            plan = current._more_probing(scaled) if self._policy.may_probe else None
-            if plan is None and self._policy.may_factorise:
-                plan = current._best_anchor(scaled) or current._more_steps_if_truncated(scaled)
-            if (better := current._remade(plan)) is None:
-                break
-            current = better
-        return current
-
-    def resolved_for_information(self, rho: float) -> Spectrum:
-        slope = feedback(rho)
-        curvature = self._curvature(rho)
-        sizes = np.array([np.sqrt(curvature * self.engine.n), curvature])
-        unit_error = sizes * self._policy.curvature / self._policy.accuracy
-        return self.resolved(lambda omega: slope(omega) ** np.array([[1], [2]]), unit_error)
-
-    def _curvature(self, rho: float) -> float:
-        """What an error in tr G² counts against: half of tr G² + tr G'G, as far as that is known."""
-        engine, own = self.engine, float(self.trace(lambda omega: feedback(rho)(omega) ** 2))
-        if self._policy.may_probe and rho >= 0 and not engine.symmetric and engine.structure.nonnegative:
-            # Links that seldom return leave tr G² small, but no entry of G is below that of W.
-            own = max(own, (own + engine.weights.data @ engine.weights.data) / 2)
-        return max(abs(own), 1e-300)
+        positions = list(itertools.islice(free, 1 if len(taken) else 2))
+        room = 1 - max(rho * edge for edge in self._plan.edges)
+        return self._with_anchors(positions, fewest_steps=min(STEPS_AT_A_POLE, 4 / np.sqrt(room)))
 
     def _position(self, rho: float | Array) -> Array:
         lower, upper = self.interval
@@ -215,19 +257,27 @@ class ProbedSpectrum(Spectrum):
             return None
         # The remainder can only be measured with clearly more nodes than controls.
         crowded = plan.degree + len(anchors) + SPARE_STEPS + 2 > plan.steps
-        blunt = plan.steps < fewest_steps
-        return replace(((crowded or blunt) and self._more_steps()) or plan, anchors=anchors)
+        if crowded or plan.steps < fewest_steps:
+            plan = self._more_steps() or plan
+        return replace(plan, anchors=anchors)
 
     def _best_anchor(self, scaled: SpectralFunction) -> ProbePlan | None:
         """The one more anchor that would shrink the remainder most, if any helps."""
-        quadrature, plan = self._quadrature, self._plan
-        foretold = [
-            np.linalg.norm(quadrature.sampling_error(scaled, quadrature.control_space(plan.degree, anchors)[0]))
-            for anchors in ((*plan.anchors, self._anchor(position)) for position in _ANCHOR_GRID)
+        plan = self._plan
+        errors = [
+            np.linalg.norm(self._foretold_error(scaled, plan.degree, (*plan.anchors, self._anchor(position))))
+            for position in _ANCHOR_GRID
         ]
-        if min(foretold) > 0.995 * np.linalg.norm(quadrature.sampling_error(scaled)):
+        if min(errors) > 0.995 * np.linalg.norm(self._quadrature.sampling_error(scaled)):
             return None
-        return self._with_anchors([_ANCHOR_GRID[np.argmin(foretold)]])
+        return self._with_anchors([_ANCHOR_GRID[np.argmin(errors)]])
+
+    def _foretold_error(self, scaled: SpectralFunction, degree: int, anchors: tuple[float, ...]) -> Array:
+        """The sampling error that the same probes would have with other controls."""
+        basis, _ = self._quadrature.control_space(degree, anchors)
+        return self._quadrature.sampling_error(scaled, basis)
+
+    # More steps, probes and powers
 
     def _most_steps(self, block: int) -> int:
         if self.engine.symmetric:
@@ -243,7 +293,7 @@ class ProbedSpectrum(Spectrum):
         block = plan.block
         while steps > self._most_steps(block):
             block //= 2
-        return replace(plan, steps=steps, block=block, runs=-(-plan.probes // block))
+        return replace(plan, steps=steps, block=block, runs=math.ceil(plan.probes / block))
 
     def _more_steps_if_truncated(self, scaled: SpectralFunction) -> ProbePlan | None:
         return self._more_steps() if self._quadrature.truncation_error(scaled).max() > 0.3 else None
@@ -253,32 +303,45 @@ class ProbedSpectrum(Spectrum):
 
         None if that would cost more than factorising; with no such way out, the best within the budget.
         """
-        engine, quadrature, policy = self.engine, self._quadrature, self._policy
-        links = engine.weights.nnz + 2 * engine.n
-        budget = links * TWO_FACTORISATIONS if policy.may_factorise else max(links * PATIENT_BUDGET, SMALL_CHANGE)
         longer = self._more_steps_if_truncated(scaled)
         plan = longer or self._plan
-        probe_cost = links * plan.steps * (1 if engine.symmetric else 1 + plan.steps / 32)
-        plans = []
-        for degree, products in engine.power_costs.items():
-            power_cost = PRODUCT_COST * products * (degree > plan.degree) * (1 if engine.symmetric else 2)
-            affordable = min((budget - power_cost) / probe_cost, MOST_SPECTRUM_PROBES)
-            if degree >= plan.degree and affordable >= plan.probes:
-                error = quadrature.sampling_error(scaled, quadrature.control_space(degree, plan.anchors)[0]).max()
-                needed = max(self.probes * (error / 0.7) ** 2, plan.probes)
-                probes = min(needed, affordable)
-                plans.append((needed / probes, power_cost + probes * probe_cost, degree, probes))
-        if not plans or (min(plans)[0] > 1 and policy.may_factorise):
+        best = min(self._purchases(scaled, plan), default=None)
+        if best is None or (best.shortage > 1 and self._policy.may_factorise):
             return None
-        *_, degree, probes = min(plans)
         if longer is not None:
             return longer
-        widest = (PROBE_BLOCK_ENTRIES if engine.symmetric else ARNOLDI_BASIS_ENTRIES // plan.steps) // engine.n
+        if best.degree == plan.degree and best.probes <= plan.probes:
+            return None
+        block = self._block_for(best.probes)
+        steps = max(plan.steps, best.degree + SPARE_STEPS)
+        return replace(plan, degree=best.degree, steps=steps, block=block, runs=math.ceil(best.probes / block))
+
+    def _purchases(self, scaled: SpectralFunction, plan: ProbePlan) -> list[_Purchase]:
+        """For each degree of exact powers within the budget, the probes that go with it."""
+        engine = self.engine
+        links = engine.weights.nnz + 2 * engine.n
+        budget = links * TWO_FACTORISATIONS if self._policy.may_factorise else max(links * PATIENT_BUDGET, SMALL_CHANGE)
+        # Arnoldi also orthogonalises against every earlier step, and its powers need those of W' too.
+        probe_cost = links * plan.steps * (1 if engine.symmetric else 1 + plan.steps / 32)
+        sides = 1 if engine.symmetric else 2
+        purchases = []
+        for degree, products in engine.power_costs.items():
+            power_cost = PRODUCT_COST * products * sides if degree > plan.degree else 0.0
+            affordable = min((budget - power_cost) / probe_cost, MOST_SPECTRUM_PROBES)
+            if degree < plan.degree or affordable < plan.probes:
+                continue
+            error = self._foretold_error(scaled, degree, plan.anchors).max()
+            needed = max(self.probes * (error / 0.7) ** 2, plan.probes)
+            probes = min(needed, affordable)
+            purchases.append(_Purchase(needed / probes, power_cost + probes * probe_cost, degree, probes))
+        return purchases
+
+    def _block_for(self, probes: float) -> int:
+        """Wider blocks cost less per probe, but do not build on the runs made so far."""
+        plan = self._plan
+        entries = PROBE_BLOCK_ENTRIES if self.engine.symmetric else ARNOLDI_BASIS_ENTRIES // plan.steps
+        widest = entries // self.engine.n
         block = plan.block
-        # Wider blocks cost less per probe, but do not build on the runs made so far.
         while 4 * block < probes and 2 * block <= widest and probes > 3 * plan.probes:
             block *= 2
-        if degree == plan.degree and probes <= plan.probes:
-            return None
-        steps = max(plan.steps, degree + SPARE_STEPS)
-        return replace(plan, degree=degree, steps=steps, block=block, runs=int(np.ceil(probes / block)))
+        return block

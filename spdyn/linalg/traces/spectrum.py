@@ -48,30 +48,30 @@ class Spectrum:
         return np.zeros(function(self.nodes[:1]).shape[:-1])
 
     def improved_at(self, rho: float, unit_error: float) -> Spectrum | None:
-        """A better rule for the likelihood near ``rho``, or None if this one will do or cannot be bettered.
+        """A better spectrum for the likelihood near ``rho``, or None if this one will do or cannot be bettered.
 
         ``unit_error`` is the error in tr G that would move the estimate by one standard error.
         """
         return None
 
     def resolved(self, function: SpectralFunction, unit_error: float | Array) -> Spectrum:
-        """A rule accurate enough for ``function``, where ``unit_error`` is worth one standard error."""
+        """A spectrum accurate enough for ``function``, where ``unit_error`` is worth one standard error."""
         return self
 
     def resolved_for_information(self, rho: float) -> Spectrum:
-        """A rule whose tr G and tr G² at ``rho`` are accurate enough for standard errors."""
+        """A spectrum whose tr G and tr G² at ``rho`` are accurate enough for standard errors."""
         return self
 
     def admitting(self, rho: float) -> Spectrum:
-        """A rule whose interval reaches ``rho`` if the true range does."""
+        """A spectrum whose interval reaches ``rho`` if the true range does."""
         return self
 
     def exact_logdet(self, rho: float) -> float:
         """ln|I − ρW| with no probing error, whatever it costs."""
         return float(self.trace(log_filter(rho)))
 
-    def outline(self) -> Array:
-        """Eigenvalues, or close estimates, that include the outermost."""
+    def outermost(self) -> Array:
+        """Eigenvalues, or close estimates, that include the outermost: enough to judge stability."""
         return self.nodes
 
 
@@ -79,8 +79,10 @@ class EigenSpectrum(Spectrum):
     method = "eigen"
 
     def __init__(self, engine: Engine, dropped: int) -> None:
-        self.engine, self.dropped = engine, dropped
-        eigenvalues, structure = engine.eigenvalues, engine.structure
+        self.engine = engine
+        self.dropped = dropped
+        eigenvalues = engine.eigenvalues
+        structure = engine.structure
         bound = structure.radius_bound
         highest = bound if structure.bound_is_eigenvalue else eigenvalues.real.max()
         self.interval = 1 / usable_edge(eigenvalues.real.min(), -1, bound), 1 / usable_edge(highest, 1, bound)

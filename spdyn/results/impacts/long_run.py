@@ -89,7 +89,7 @@ class _Intervals:
         self._fit, self._reference, self._responses, self._critical = fit, reference, responses, critical
         rules, names = [each.rule for each in responses], np.array(fit.problem.names)
         self._top = max(each.engine.edge(1) for each in rules)
-        self._bottom = min(min(float(each.outline().real.min()) for each in rules), -1e-3 * self._top)
+        self._bottom = min(min(float(each.outermost().real.min()) for each in rules), -1e-3 * self._top)
         self._to_process = np.array([-1.0 * (names == "tau"), np.isin(names, ["eta", "rho"])])
         self._a = 1 - reference.process.tau
         self._c = (reference.process.rho + reference.process.eta) / self._a

@@ -12,7 +12,7 @@ from ...estimators.core.problem import Overidentification
 from ...estimators.dynamic.extras import Uncorrected
 from ...estimators.dynamic.qml import largest_root, process_of
 from ..fit import Fit
-from .dynamics import Stability, whole_outline
+from .dynamics import Stability, outermost_eigenvalues
 
 DROPPED_BIAS = 0.8
 """Dropping a share s of the neighbours at random shrinks ρ or λ by about this times s: 0.04 of 0.5 at a tenth."""
@@ -154,7 +154,7 @@ def _explosive(fit: Fit, state: Stability) -> str | None:
     periods = problem.outcome.shape[1]
     # A correction that is invalid for explosive data must not be what hides them.
     plain = process_of(problem, (estimate.find(Uncorrected) or estimate).coefficients)
-    plain_root = float(np.abs(plain.root(whole_outline(fit))).max())
+    plain_root = float(np.abs(plain.root(outermost_eigenvalues(fit))).max())
     # Instruments from the regressors can be too weak for their estimate alone to say anything.
     plain_root *= not (fit.options.get("serial") or fit.options.get("factors"))
     significant = state.regime == "explosive" and state.largest_root > NOTICEABLE_GROWTH ** (1 / periods)

@@ -145,13 +145,13 @@ def unit_root_test(fit: Fit) -> HypothesisTest:
     return chi_square_test("Unit-root test", "tau = 1" + ", rho + eta = 0" * (count == 2), statistic, count)
 
 
-def whole_outline(fit: Fit) -> Array:
+def outermost_eigenvalues(fit: Fit) -> Array:
     rule = fit.estimate.spectra["rho"]
-    return np.append(rule.outline(), rule.engine.edge(1))
+    return np.append(rule.outermost(), rule.engine.edge(1))
 
 
 def stability(fit: Fit) -> Stability:
-    omega = whole_outline(fit)
+    omega = outermost_eigenvalues(fit)
     roots = fit.process.root(omega)
     at = int(np.argmax(np.abs(roots)))
     root, largest = roots[at], float(abs(roots[at]))

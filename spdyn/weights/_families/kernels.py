@@ -14,8 +14,8 @@ from scipy import special
 
 from ..._errors import EstimationError, OptionError, WeightsError
 from ..._messages import Message, Name, PythonOnly, Setting, Verbatim
+from ...linalg.families import KERNEL_STEP
 from ...linalg.sparse.types import Array
-from ...linalg.tuning import KERNEL_STEP
 
 # A kernel as arithmetic in ``gamma`` and ``d``: read from text without running it, or found by tracing a function.
 
