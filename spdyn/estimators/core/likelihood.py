@@ -31,12 +31,14 @@ ONE_PEAK_STRENGTH = 8.0
 MOVING_AVERAGE_EDGE = 0.999
 """The share of its range in which λ is sought. Closer to a pole, the whitened data lose their digits."""
 
-# Shares of the admissible interval: even in the middle, and within 1e-7 of either end.
 _GRID = expit(np.sinh(np.linspace(-3.47, 3.47, 49)))
+"""Shares of the admissible interval: even in the middle, and within 1e-7 of either end."""
 
 
 @dataclass(frozen=True)
 class Maximum:
+    """``spatial`` has ρ and λ by name. The other fields are as in an ``Estimate``."""
+
     coefficients: Array
     ssr: float
     loglik: float
@@ -50,8 +52,10 @@ class PeakSearch:
     """Finds the highest maximum of ``fit(c)`` + K ln|I − cW| over the admissible c."""
 
     def __init__(self, rule: Spectrum, jacobians: int, floor: float = -np.inf) -> None:
-        self._nodes, self._weights = rule.nodes, jacobians * rule.weights
-        lower, upper = max(rule.interval[0], floor), rule.interval[1]
+        self._nodes = rule.nodes
+        self._weights = jacobians * rule.weights
+        lower, upper = rule.interval
+        lower = max(lower, floor)
         self.grid = lower + (upper - lower) * _GRID
         if isinstance(rule, InvertedSpectrum):
             self.grid = np.clip(self.grid, MOVING_AVERAGE_EDGE * lower, MOVING_AVERAGE_EDGE * upper)
@@ -65,17 +69,26 @@ class PeakSearch:
 
     def maximise(self, fit: Callable[[float], float], slope: Callable[..., Array]) -> float:
         """Roots of the score are found to rounding error, which comparing heights alone cannot do."""
-
         grid = self.grid
         rising = slope(grid) + self._grid_slopes > 0
-        peaks = [*grid[:1][~rising[:1]], *grid[-1:][rising[-1:]]]
+        peaks = []
+        if not rising[0]:
+            peaks.append(grid[0])
+        if rising[-1]:
+            peaks.append(grid[-1])
         for left in np.flatnonzero(rising[:-1] & ~rising[1:]):
-            try:
-                # brentq keeps its function in a reference cycle, so a closure would keep all of W alive.
-                peaks.append(brentq(_score, *grid[left : left + 2], (slope, self), 1e-15 * (grid[-1] - grid[0])))
-            except ValueError:  # The score is zero, to rounding, at one end of the bracket.
-                peaks.append(min(grid[left : left + 2], key=lambda value: abs(_score(value, slope, self))))
-        return float(peaks[0] if len(peaks) == 1 else max(peaks, key=lambda value: fit(value) + self.jacobian(value)))
+            peaks.append(self._root(slope, grid[left], grid[left + 1]))
+        if len(peaks) == 1:
+            return float(peaks[0])
+        return float(max(peaks, key=lambda value: fit(value) + self.jacobian(value)))
+
+    def _root(self, slope: Callable[..., Array], lower: float, upper: float) -> float:
+        tolerance = 1e-15 * (self.grid[-1] - self.grid[0])
+        try:
+            # brentq keeps its function in a reference cycle, so a closure would keep all of W alive.
+            return brentq(_score, lower, upper, args=(slope, self), xtol=tolerance)
+        except ValueError:  # The score is zero, to rounding, at one end of the bracket.
+            return min(lower, upper, key=lambda value: abs(_score(value, slope, self)))
 
 
 def _score(value: float, slope: Callable[..., Array], search: PeakSearch) -> float:
@@ -83,125 +96,42 @@ def _score(value: float, slope: Callable[..., Array], search: PeakSearch) -> flo
 
 
 def _lag_ssr(factor: Array, rho: float | Array) -> Array:
-    return (factor[-2, -1] - rho * factor[-2, -2]) ** 2 + factor[-1, -1] ** 2
+    """SSR(ρ), from R of the whitened [Z, Wy, y]."""
+    along_lag = factor[-2, -1] - rho * factor[-2, -2]
+    return along_lag**2 + factor[-1, -1] ** 2
 
 
 def lag_slope(factor: Array, size: int, rho: float | Array) -> Array:
-    return size * factor[-2, -2] * (factor[-2, -1] - rho * factor[-2, -2]) / _lag_ssr(factor, rho)
+    """The slope of −(N/2) ln SSR in ρ, which is N(Wy)'e/e'e."""
+    along_lag = factor[-2, -1] - rho * factor[-2, -2]
+    return size * factor[-2, -2] * along_lag / _lag_ssr(factor, rho)
 
 
 def best_lag(factor: Array, size: int, search: PeakSearch) -> float:
     """ρ̂, given R of the whitened [Z, Wy, y]."""
-    return search.maximise(
-        lambda rho: float(gaussian_loglik(_lag_ssr(factor, rho), size)), lambda rho: lag_slope(factor, size, rho)
-    )
+
+    def fit(rho: float) -> float:
+        return float(gaussian_loglik(_lag_ssr(factor, rho), size))
+
+    return search.maximise(fit, lambda rho: lag_slope(factor, size, rho))
+
+
+Searches = dict[str, PeakSearch]
+"""One for each spatial coefficient of the model, by its name."""
 
 
 class ConcentratedLikelihood:
+    """l(ρ, λ), with δ and σ² at their best. Its *fit* is the part without the Jacobians, −(N/2) ln SSR."""
+
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.factor = factor = triangular_factor(problem)
         width = len(problem.columns)
-        self._plain, self._lagged = factor[:, :width], factor[:, width:]
-        self._k, self._upper = len(problem.regressors), np.tri(width).T
-        self._series = WhitenedSeries(problem, factor[:width, :width]) if problem.moving_average else None
-
-    def filtered(self, lam: float) -> tuple[Array, Array]:
-        """Small matrices with the inner products of the whitened [Z, Wy, y], and of minus their slope in λ."""
-        return (self._plain - lam * self._lagged, self._lagged) if self._series is None else self._series.near(lam)
-
-    def _factor(self, lam: float) -> Array:
-        """R of the whitened [Z, Wy, y]."""
-        if self._problem.error is None:
-            return self._plain
-        return dgeqrf(self.filtered(lam)[0])[0][: len(self._upper)] * self._upper
-
-    def _ssr(self, factor: Array, rho: float | Array) -> Array:
-        return factor[-1, -1] ** 2 if self._problem.lag is None else _lag_ssr(factor, rho)
-
-    def _delta(self, factor: Array, rho: float) -> Array:
-        k = self._k
-        # LAPACK directly: a search calls this hundreds of times, and SciPy's checks would take the longest.
-        return dtrtrs(factor[:k, :k], factor[:k, -1] - rho * factor[:k, k])[0] if k else np.empty(0)
-
-    def _lam_slope(self, factor: Array, rho: float, lam: float) -> float:
-        combination = np.concatenate([-self._delta(factor, rho), [-rho] * (self._problem.lag is not None), [1]])
-        whitened, falling = self.filtered(lam)
-        return self._problem.size * (whitened @ combination) @ (falling @ combination) / self._ssr(factor, rho)
-
-    def _fit(self, factor: Array, rho: float) -> float:
-        return float(gaussian_loglik(self._ssr(factor, rho), self._problem.size))
-
-    def fit_of_rho(self, rho: Array) -> Array:
-        """The likelihood of a lag model without its Jacobian."""
-        return gaussian_loglik(self._ssr(self._plain, rho), self._problem.size)
-
-    def fit_of_lam(self, lams: Array) -> Array:
-        """The likelihood of an error model without its Jacobian."""
-        return np.array([self._fit(self._factor(each), 0.0) for each in lams])
-
-    def height(self, name: str, search: PeakSearch) -> float:
-        """The maximum over the one spatial coefficient, by a search that several outcomes share."""
-        found = self._argmax({name: search})
-        return self._fit(self._factor(found.get("lam", 0.0)), found.get("rho", 0.0)) + search.jacobian(found[name])
-
-    def _argmax(self, searches: dict[str, PeakSearch]) -> dict[str, float]:
-        def best_rho(factor: Array) -> float:
-            return best_lag(factor, self._problem.size, searches["rho"]) if "rho" in searches else 0.0
-
-        def profile(lam: float) -> float:
-            rho = best_rho(factor := self._factor(lam))
-            return self._fit(factor, rho) + (searches["rho"].jacobian(rho) if "rho" in searches else 0)
-
-        def profile_slope(lam: float) -> float:
-            return self._lam_slope(factor := self._factor(lam), best_rho(factor), lam)
-
-        def weak_regressors(lam: float) -> bool:
-            """Then ρ and λ can nearly cancel, and there may be a peak on either side of that ridge."""
-            rho = best_rho(factor := self._factor(lam))
-            explained = (factor[:, -1] - rho * factor[:, -2])[INTERCEPT in self._problem.regressors : self._k]
-            strength = explained @ explained * self._problem.size / self._ssr(factor, rho)
-            return "rho" in searches and bool(strength < ONE_PEAK_STRENGTH**2)
-
-        if (search := searches.get("lam")) is None:
-            lam = 0.0
-        elif self._series is None:
-            lam = search.maximise(profile, np.vectorize(profile_slope, [float]))
-        else:
-            lam = self._series.peak(
-                lambda lam: profile(lam) + search.jacobian(lam),
-                lambda lam: float(profile_slope(lam) + search.jacobian_slope(lam)),
-                (search.grid[0], search.grid[-1]),
-                weak_regressors,
-            )
-        found = {"rho": best_rho(self._factor(lam)), "lam": lam}
-        return {name: found[name] for name in searches}
-
-    def _unit_errors(self, searches: dict[str, PeakSearch], spatial: dict[str, float]) -> dict[str, float]:
-        """The error in each tr G that would move the estimates by one standard error."""
-
-        def score(point: dict[str, float]) -> Array:
-            rho, lam = point.get("rho", 0.0), point.get("lam", 0.0)
-            factor = self._factor(lam)
-            fits = (
-                lag_slope(factor, self._problem.size, rho) if name == "rho" else self._lam_slope(factor, rho, lam)
-                for name in point
-            )
-            return np.array(
-                [fit + searches[name].jacobian_slope(point[name]) for name, fit in zip(point, fits, strict=True)]
-            )
-
-        if not spatial:
-            return {}
-        curvature = []
-        for name, value in spatial.items():
-            grid = searches[name].grid
-            step = 1e-4 * max(min(value - grid[0], grid[-1] - value), 1e-7 * (grid[-1] - grid[0]))
-            curvature.append(
-                (score(spatial | {name: value - step}) - score(spatial | {name: value + step})) / (2 * step)
-            )
-        variances = np.abs(np.linalg.pinv(curvature).diagonal())
-        return dict(zip(spatial, 1 / (self._problem.jacobians * np.sqrt(variances)), strict=True))
+        self._problem = problem
+        self._k = len(problem.regressors)
+        self.factor = triangular_factor(problem)
+        self._plain = self.factor[:, :width]
+        self._lagged = self.factor[:, width:]
+        self._upper = np.tri(width).T
+        self._series = WhitenedSeries(problem, self.factor[:width, :width]) if problem.moving_average else None
 
     def maximise(self, settings: Settings, share: float = 1.0, refine: bool = True, glance: bool = False) -> Maximum:
         """Optimise, let each spectrum sharpen itself where the optimum fell, and repeat until none needs to.
@@ -218,33 +148,169 @@ class ConcentratedLikelihood:
         for refinements in range(MOST_REFINEMENTS + 1):
             searches = {name: PeakSearch(rule, problem.jacobians, settings.floor) for name, rule in spectra.items()}
             spatial = self._argmax(searches)
-            units = self._unit_errors(searches, spatial)
+            unit_errors = self._unit_errors(searches, spatial)
             if refinements == MOST_REFINEMENTS or not refine:
                 break
-            sharper = {
-                name: rule
-                for name, value in spatial.items()
-                if (rule := spectra[name].improved_at(value, units[name] * share / len(spatial))) is not None
-            }
+            sharper = _sharpened(spectra, spatial, unit_errors, share)
             if not sharper:
                 break
             spectra |= sharper
-        rho, factor = spatial.get("rho", 0.0), self._factor(spatial.get("lam", 0.0))
-        bounded = [name for name, value in spatial.items() if value in searches[name].grid[[0, -1]]]
-        failure = None
-        for name in bounded[:1]:
-            failure = on_bound(name, spatial[name], spectra[name].engine, isinstance(spectra[name], InvertedSpectrum))
+
+        rho = spatial.get("rho", 0.0)
+        factor = self._factor(spatial.get("lam", 0.0))
+        jacobian = sum(searches[name].jacobian(value) for name, value in spatial.items())
+        error = sum(float(spectra[name].error(feedback(value))) / unit_errors[name] for name, value in spatial.items())
         return Maximum(
             coefficients=np.concatenate([self._delta(factor, rho), list(spatial.values())]),
             ssr=float(self._ssr(factor, rho)),
-            loglik=self._fit(factor, rho)
-            + problem.whitening_jacobian
-            + sum(searches[name].jacobian(value) for name, value in spatial.items()),
+            loglik=self._fit(factor, rho) + problem.whitening_jacobian + jacobian,
             spatial=spatial,
             spectra=spectra,
-            error=sum(float(spectra[name].error(feedback(value))) / units[name] for name, value in spatial.items()),
-            failure=failure,
+            error=error,
+            failure=_failure(spatial, searches, spectra),
         )
+
+    def height(self, name: str, search: PeakSearch) -> float:
+        """The maximum over the one spatial coefficient, by a search that several outcomes share."""
+        found = self._argmax({name: search})
+        factor = self._factor(found.get("lam", 0.0))
+        return self._fit(factor, found.get("rho", 0.0)) + search.jacobian(found[name])
+
+    def fit_of_rho(self, rho: Array) -> Array:
+        """The likelihood of a lag model without its Jacobian."""
+        return gaussian_loglik(self._ssr(self._plain, rho), self._problem.size)
+
+    def fit_of_lam(self, lams: Array) -> Array:
+        """The likelihood of an error model without its Jacobian."""
+        return np.array([self._fit(self._factor(lam), 0.0) for lam in lams])
+
+    def filtered(self, lam: float) -> tuple[Array, Array]:
+        """Small matrices with the inner products of the whitened [Z, Wy, y], and of minus their slope in λ."""
+        if self._series is not None:
+            return self._series.near(lam)
+        return self._plain - lam * self._lagged, self._lagged
+
+    def _factor(self, lam: float) -> Array:
+        """R of the whitened [Z, Wy, y]."""
+        if self._problem.error is None:
+            return self._plain
+        whitened, _ = self.filtered(lam)
+        packed = dgeqrf(whitened)[0]
+        return packed[: len(self._upper)] * self._upper
+
+    def _ssr(self, factor: Array, rho: float | Array) -> Array:
+        return factor[-1, -1] ** 2 if self._problem.lag is None else _lag_ssr(factor, rho)
+
+    def _fit(self, factor: Array, rho: float) -> float:
+        return float(gaussian_loglik(self._ssr(factor, rho), self._problem.size))
+
+    def _delta(self, factor: Array, rho: float) -> Array:
+        """The regression of y − ρWy on Z."""
+        k = self._k
+        if not k:
+            return np.empty(0)
+        target = factor[:k, -1] - rho * factor[:k, k]
+        # LAPACK directly: a search calls this hundreds of times, and SciPy's checks would take the longest.
+        return dtrtrs(factor[:k, :k], target)[0]
+
+    def _lam_slope(self, factor: Array, rho: float, lam: float) -> float:
+        """The slope of the fit in λ, which is −N e'(∂e/∂λ)/e'e."""
+        of_outcome = [1] if self._problem.lag is None else [-rho, 1]
+        weights = np.concatenate([-self._delta(factor, rho), of_outcome])
+        whitened, falling = self.filtered(lam)
+        errors = whitened @ weights
+        return self._problem.size * errors @ (falling @ weights) / self._ssr(factor, rho)
+
+    def _best_rho(self, lam: float, searches: Searches) -> tuple[Array, float]:
+        """The factor at λ, and the ρ that is best there."""
+        factor = self._factor(lam)
+        if "rho" not in searches:
+            return factor, 0.0
+        return factor, best_lag(factor, self._problem.size, searches["rho"])
+
+    def _best_lam(self, searches: Searches) -> float:
+        """The peak of the profile in which ρ is at its best for each λ."""
+        search = searches["lam"]
+
+        def profile(lam: float) -> float:
+            factor, rho = self._best_rho(lam, searches)
+            jacobian = searches["rho"].jacobian(rho) if "rho" in searches else 0
+            return self._fit(factor, rho) + jacobian
+
+        def profile_slope(lam: float) -> float:
+            factor, rho = self._best_rho(lam, searches)
+            return self._lam_slope(factor, rho, lam)
+
+        if self._series is None:
+            return search.maximise(profile, np.vectorize(profile_slope, [float]))
+        return self._series.peak(
+            height=lambda lam: profile(lam) + search.jacobian(lam),
+            score=lambda lam: float(profile_slope(lam) + search.jacobian_slope(lam)),
+            ends=(search.grid[0], search.grid[-1]),
+            may_have_others=lambda lam: self._regressors_are_weak(lam, searches),
+        )
+
+    def _regressors_are_weak(self, lam: float, searches: Searches) -> bool:
+        """Then ρ and λ can nearly cancel, and there may be a peak on either side of that ridge."""
+        if "rho" not in searches:
+            return False
+        factor, rho = self._best_rho(lam, searches)
+        first_slope = int(INTERCEPT in self._problem.regressors)
+        explained = (factor[:, -1] - rho * factor[:, -2])[first_slope : self._k]
+        chi_square = explained @ explained * self._problem.size / self._ssr(factor, rho)
+        return bool(chi_square < ONE_PEAK_STRENGTH**2)
+
+    def _argmax(self, searches: Searches) -> dict[str, float]:
+        lam = self._best_lam(searches) if "lam" in searches else 0.0
+        _, rho = self._best_rho(lam, searches)
+        found = {"rho": rho, "lam": lam}
+        return {name: found[name] for name in searches}
+
+    def _scores(self, searches: Searches, point: dict[str, float]) -> Array:
+        """The slope of l in each coefficient of ``point``."""
+        rho = point.get("rho", 0.0)
+        lam = point.get("lam", 0.0)
+        factor = self._factor(lam)
+        scores = []
+        for name, value in point.items():
+            of_fit = lag_slope(factor, self._problem.size, rho) if name == "rho" else self._lam_slope(factor, rho, lam)
+            scores.append(of_fit + searches[name].jacobian_slope(value))
+        return np.array(scores)
+
+    def _unit_errors(self, searches: Searches, spatial: dict[str, float]) -> dict[str, float]:
+        """The error in each tr G that would move the estimates by one standard error."""
+        if not spatial:
+            return {}
+        curvature = []
+        for name, value in spatial.items():
+            lower, upper = searches[name].grid[[0, -1]]
+            room = min(value - lower, upper - value)
+            step = 1e-4 * max(room, 1e-7 * (upper - lower))
+            below = self._scores(searches, spatial | {name: value - step})
+            above = self._scores(searches, spatial | {name: value + step})
+            curvature.append((below - above) / (2 * step))
+        std_errors = np.sqrt(np.abs(np.linalg.pinv(curvature).diagonal()))
+        return dict(zip(spatial, 1 / (self._problem.jacobians * std_errors), strict=True))
+
+
+def _sharpened(
+    spectra: dict[str, Spectrum], spatial: dict[str, float], unit_errors: dict[str, float], share: float
+) -> dict[str, Spectrum]:
+    """Better spectra for the coefficients at which the present ones err by more than their part of ``share``."""
+    sharper = {}
+    for name, value in spatial.items():
+        rule = spectra[name].improved_at(value, unit_errors[name] * share / len(spatial))
+        if rule is not None:
+            sharper[name] = rule
+    return sharper
+
+
+def _failure(spatial: dict[str, float], searches: Searches, spectra: dict[str, Spectrum]) -> str | None:
+    """That of the first coefficient to lie at an end of its search."""
+    for name, value in spatial.items():
+        if value in searches[name].grid[[0, -1]]:
+            return on_bound(name, value, spectra[name].engine, isinstance(spectra[name], InvertedSpectrum))
+    return None
 
 
 def exact_loglik(loglik: float, spectra: dict[str, Spectrum], spatial: dict[str, float], jacobians: int) -> float:

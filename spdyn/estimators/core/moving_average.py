@@ -45,7 +45,9 @@ class WhitenedSeries:
 
     def __init__(self, problem: Problem, factor: Array) -> None:
         assert problem.error is not None
-        self._engine, self._effects, self._factor = problem.error, problem.effects, factor
+        self._engine = problem.error
+        self._effects = problem.effects
+        self._factor = factor
         # Orthonormal columns keep offsets and units of measure out of the solver's error.
         self._basis = np.stack(problem.projected, axis=-1) @ np.linalg.inv(factor)
         self._expansions: dict[float, Array] = {}
@@ -53,8 +55,11 @@ class WhitenedSeries:
 
     def _room(self, lam: float) -> float:
         """No pole is nearer to λ than this."""
-        engine, size = self._engine, abs(lam)
-        edge = abs(engine.edge(-1 if lam > 0 else 1)) if size * engine.norm > TRUE_RANGE_BEYOND else engine.norm
+        engine = self._engine
+        size = abs(lam)
+        edge = engine.norm
+        if size * engine.norm > TRUE_RANGE_BEYOND:
+            edge = abs(engine.edge(-1 if lam > 0 else 1))
         return min(1 / edge - size, 1 / engine.norm + size)
 
     def _expand(self, centre: float) -> None:
@@ -62,11 +67,12 @@ class WhitenedSeries:
         if centre in self._expansions:
             return
         announce(f"whitening the data at {centre:.5g}")
-        average, (n, _, width) = Filter(self._engine, -centre), self._basis.shape
+        average = Filter(self._engine, -centre)
+        n, _, width = self._basis.shape
         terms = [average.solve(self._basis.reshape(n, -1), tolerance=SERIES_TOLERANCES[0])]
         for tolerance in SERIES_TOLERANCES[1:]:
             terms.append(average.feedback(terms[-1], tolerance=tolerance))
-        terms = [self._effects.across(each).reshape(-1, width) for each in terms]
+        terms = [self._effects.across(term).reshape(-1, width) for term in terms]
         blocks = np.zeros((len(terms), width, len(terms), width))
         for row, column in zip(*np.tril_indices(len(terms)), strict=True):
             blocks[row, :, column] = terms[row].T @ terms[column]
@@ -81,8 +87,10 @@ class WhitenedSeries:
         terms = self._expansions[self._centre]
         powers = np.arange(len(terms))
         shares = (self._centre - lam) ** powers
-        flat, shape = terms.reshape(len(terms), -1), terms.shape[1:]
-        return (shares @ flat).reshape(shape), ((powers[1:] * shares[:-1]) @ flat[1:]).reshape(shape)
+        flat = terms.reshape(len(terms), -1)
+        whitened = shares @ flat
+        falling = (powers[1:] * shares[:-1]) @ flat[1:]
+        return whitened.reshape(terms.shape[1:]), falling.reshape(terms.shape[1:])
 
     def anywhere(self, lam: float, error: float) -> Array:
         """The whitened columns to a relative ``error``, from a new expansion if none is close enough."""
@@ -96,8 +104,12 @@ class WhitenedSeries:
         lower, upper = ends
         for _ in range(MOST_EXPANSIONS):
             self._expand(centre)
-            side, room = 1 if score(centre) > 0 else -1, self._room(centre)
-            lower, upper = (centre, upper) if side > 0 else (lower, centre)
+            room = self._room(centre)
+            side = 1 if score(centre) > 0 else -1
+            if side > 0:
+                lower = centre
+            else:
+                upper = centre
             found = float(np.clip(centre + side * SERIES_TRUST * room, lower, upper))
             for before, after in pairwise(np.linspace(centre, found, 4)):
                 if side * score(after) < 0:
@@ -114,7 +126,7 @@ class WhitenedSeries:
         height: Callable[[float], float],
         score: Callable[[float], float],
         ends: tuple[float, float],
-        may_have_rivals: Callable[[float], bool],
+        may_have_others: Callable[[float], bool],
     ) -> float:
         """The highest peak inside the range.
 
@@ -123,7 +135,7 @@ class WhitenedSeries:
         """
         first_search = not self._expansions
         found = self._climb(score, self._centre, ends)
-        if not (first_search and may_have_rivals(found)):
+        if not (first_search and may_have_others(found)):
             return found
         peaks = [(found not in ends, height(found), found, self._centre)]
         for end in ends:

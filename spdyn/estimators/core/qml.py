@@ -27,8 +27,6 @@ DISTINCT_POLES = 1e-4
 WHITENING_TOLERANCE = 1e-9
 """Of the regressors in the information matrix. It leaves four digits of one whose level is 1e5 times its spread."""
 
-# Analytic covariance of the QML estimator: Σ⁻¹, or the sandwich Σ⁻¹(Σ + Ω)Σ⁻¹.
-
 
 @dataclass(frozen=True)
 class WeightsParameter:
@@ -53,10 +51,36 @@ def quadratic_terms(
 ) -> QuadraticTerms:
     if not filters:
         return _without_forms(problem, settings.seed)
+    forms = list(filters.values())
     rules = [of_weights(spectra[name]) for name in filters if name in spectra]
-    values = np.array([each.coefficient for each in filters.values()])[: len(rules)]
+    values = np.array([form.coefficient for form in forms])[: len(rules)]
     traces = np.array([rule.trace(feedback(value)) for rule, value in zip(rules, values, strict=True)])
-    product = np.full((len(filters),) * 2, np.nan)
+    product = _spectral_products(rules, values, traces, len(forms))
+
+    # The rows of a slope of W sum to zero, so its form has no share in the unit eigenvalues.
+    at_one = np.zeros(len(filters))
+    if problem.dropped:
+        at_one[: len(rules)] = 1 / (1 - values)
+    unit_roots = problem.dropped * np.outer(at_one, at_one)
+    whole = moments = form_moments(forms, product + unit_roots, settings.seed, settings.cov_type == "qml")
+    traces = np.append(traces, whole.diagonals[len(rules) :].sum(axis=1))
+    identity = np.ones(len(problem.outcome))
+    if problem.effects.space is not None:
+        moments, identity = projected_moments(whole, forms, problem.effects.space, settings.seed)
+        if not problem.dropped:
+            traces -= (whole.diagonals - moments.diagonals).sum(axis=1)
+    # Probed diagonals are shifted to their known sum, and their squares keep the allowance for noise.
+    shifts = (traces - moments.diagonals.sum(axis=1)) / len(identity)
+    diagonals = np.vstack([moments.diagonals + shifts[:, None], identity])
+    diagonal_gram = diagonals @ diagonals.T
+    diagonal_gram[:-1, :-1] += moments.diagonal_gram - moments.diagonals @ moments.diagonals.T
+    symmetric = moments.gram + np.where(np.isnan(product), moments.product - unit_roots, product)
+    return QuadraticTerms(traces, symmetric, diagonals, diagonal_gram)
+
+
+def _spectral_products(rules: list[Spectrum], values: Array, traces: Array, count: int) -> Array:
+    """tr FᵢFⱼ for ``count`` forms, where the spectra give it, and otherwise NaN. ``traces`` are the tr Fᵢ."""
+    product = np.full((count, count), np.nan)
     for index, (rule, value) in enumerate(zip(rules, values, strict=True)):
         product[index, index] = rule.trace(lambda omega: feedback(value)(omega) ** 2)  # noqa: B023
     if len(rules) == 2 and rules[0].engine is rules[1].engine:
@@ -64,32 +88,12 @@ def quadratic_terms(
         gap = values[0] - values[1]
         distinct = abs(gap) > DISTINCT_POLES * (rules[0].interval[1] - values.max())
         product[0, 1] = product[1, 0] = (traces[0] - traces[1]) / gap if distinct else product.trace() / 2
-
-    # The rows of a slope of W sum to zero, so its form has no share in the unit eigenvalues.
-    at_one = np.zeros(len(filters))
-    if problem.dropped:
-        at_one[: len(rules)] = 1 / (1 - values)
-    unit_roots = problem.dropped * np.outer(at_one, at_one)
-    whole = moments = form_moments(
-        list(filters.values()), product + unit_roots, settings.seed, settings.cov_type == "qml"
-    )
-    traces = np.append(traces, whole.diagonals[len(rules) :].sum(axis=1))
-    identity = np.ones(len(problem.outcome))
-    if problem.effects.space is not None:
-        moments, identity = projected_moments(whole, list(filters.values()), problem.effects.space, settings.seed)
-        if not problem.dropped:
-            traces -= (whole.diagonals - moments.diagonals).sum(axis=1)
-    # Probed diagonals are shifted to their known sum, and their squares keep the allowance for noise.
-    diagonals = moments.diagonals + (traces - moments.diagonals.sum(axis=1))[:, None] / len(identity)
-    diagonals = np.vstack([diagonals, identity])
-    diagonal_gram = diagonals @ diagonals.T
-    diagonal_gram[:-1, :-1] += moments.diagonal_gram - moments.diagonals @ moments.diagonals.T
-    symmetric = moments.gram + np.where(np.isnan(product), moments.product - unit_roots, product)
-    return QuadraticTerms(traces, symmetric, diagonals, diagonal_gram)
+    return product
 
 
 def _without_forms(problem: Problem, seed: int) -> QuadraticTerms:
-    identity, space = np.ones((1, len(problem.outcome))), problem.effects.space
+    identity = np.ones((1, len(problem.outcome)))
+    space = problem.effects.space
     if space is not None:
         identity -= (space.complement(np.random.default_rng(seed)) ** 2).sum(axis=1)
     return QuadraticTerms(np.empty(0), np.empty((0, 0)), identity, identity @ identity.T)
@@ -98,7 +102,8 @@ def _without_forms(problem: Problem, seed: int) -> QuadraticTerms:
 def innovation_cumulants(innovations: Array, problem: Problem) -> tuple[float, float]:
     """Third and fourth cumulants of the errors, undoing the averaging that the projection applied to them."""
     squares = innovations**2
-    third, fourth = (squares * innovations).mean(), (squares**2).mean() - 3 * squares.mean() ** 2
+    third = (squares * innovations).mean()
+    fourth = (squares**2).mean() - 3 * squares.mean() ** 2
     n, periods = innovations.shape
     sizes = [periods] if problem.effects.unit else []
     if problem.effects.space is not None:
@@ -106,7 +111,8 @@ def innovation_cumulants(innovations: Array, problem: Problem) -> tuple[float, f
     for size in sizes:
         kept = [(1 - 1 / size) ** power + (size - 1) * (-1 / size) ** power for power in (3, 4)]
         # Deviations within a pair are symmetric, and say nothing of skewness.
-        third, fourth = third / kept[0] if size > 2 else 0.0, fourth / kept[1]
+        third = third / kept[0] if size > 2 else 0.0
+        fourth = fourth / kept[1]
     return float(third), float(fourth)
 
 
@@ -127,59 +133,71 @@ def covariance(
     extra: WeightsParameter | None = None,
 ) -> Array:
     """Covariance of (δ, ρ, λ, σ²). ``tolerance`` is that of the one solve, where it is iterative."""
-    k, filters = len(problem.regressors), problem.filters(coefficients)
+    k = len(problem.regressors)
+    filters = problem.filters(coefficients)
     disturbances = problem.disturbances(coefficients)
+    linear = _linear_parts(problem, filters, disturbances, tolerance, extra)
+    if extra is not None:
+        (spatial_filter,) = filters.values()
+        filters["extra"] = replace(spatial_filter, numerator=extra.numerator)
+
+    # In the coordinates φ = R(δ, ρ) the regression block is the identity, whatever the units of measure.
+    factor = tall_r(linear) if linear else np.empty((0, 0))
+    to_natural = np.eye(len(coefficients) + 1)
+    to_natural[:k, : len(linear)] = solve_triangular(factor[:k, :k], np.hstack([np.eye(k), -factor[:k, k:]]))
+    to_natural[:k, :k] *= np.sqrt(sigma2)
+    to_natural[-1, -1] = sigma2
+
+    # The information of the spatial coefficients and σ².
+    terms = quadratic_terms(problem, filters, spectra, settings)
+    traces = problem.jacobians * terms.traces
+    information = np.block([[problem.jacobians * terms.symmetric, traces[:, None]], [traces, problem.size / 2]])
+    unexplained = factor[k:, k:]
+    information[: len(unexplained), : len(unexplained)] += unexplained.T @ unexplained / sigma2
+
+    inverse = block_diag(np.eye(k), _inverse(information))
+    if settings.cov_type == "qml":
+        innovations = problem.effects(filters["lam"].whiten(disturbances)) if "lam" in filters else disturbances
+        excess = _excess_variance(problem, innovations, linear, terms, to_natural) / sigma2**2
+        inverse += inverse @ excess @ inverse
+    return to_natural @ inverse @ to_natural.T
+
+
+def _linear_parts(
+    problem: Problem, filters: dict[str, Filter], disturbances: Array, tolerance: float, extra: WeightsParameter | None
+) -> list[Array]:
+    """The a in the part a'e of each coefficient's score. That of λ has none, and is left out if it comes last."""
+    k = len(problem.regressors)
     linear = problem.projected[:k]
     if "rho" in filters:
         # GZδ = Wy − Gu: solving for the residual keeps large levels out of the solver.
         propagated = filters["rho"].solve(disturbances, tolerance=tolerance)
-        linear = [*linear, problem.projected[k] - problem.effects(filters["rho"].lag(propagated))]
-    if extra is not None:
-        (spatial_filter,) = filters.values()
-        if "rho" in filters:
+        linear.append(problem.projected[k] - problem.effects(filters["rho"].lag(propagated)))
+        if extra is not None:
             linear.append(problem.effects(extra.numerator @ (problem.outcome - propagated) + extra.linear))
-        else:
-            # The score of λ, which comes between, has no linear part.
-            linear = [*linear, np.zeros_like(disturbances), problem.effects(extra.linear)]
-        filters["extra"] = replace(spatial_filter, numerator=extra.numerator)
+    elif extra is not None:
+        linear += [np.zeros_like(disturbances), problem.effects(extra.linear)]
     if "lam" in filters:
         linear = [problem.effects(filters["lam"].whiten(column, tolerance=WHITENING_TOLERANCE)) for column in linear]
-
-    # In the coordinates φ = R(δ, ρ) the regression block is the identity, whatever the units of measure.
-    factor = tall_r(linear) if linear else np.empty((0, 0))
-    count = len(coefficients) + 1
-    to_natural = np.eye(count)
-    to_natural[:k, : len(linear)] = solve_triangular(factor[:k, :k], np.hstack([np.eye(k), -factor[:k, k:]]))
-    to_natural[:k, :k] *= np.sqrt(sigma2)
-    to_natural[-1, -1] = sigma2
-    terms = quadratic_terms(problem, filters, spectra, settings)
-    spatial = np.block(
-        [
-            [problem.jacobians * terms.symmetric, problem.jacobians * terms.traces[:, None]],
-            [problem.jacobians * terms.traces, problem.size / 2],
-        ]
-    )
-    unexplained = factor[k:, k:]
-    spatial[: len(unexplained), : len(unexplained)] += unexplained.T @ unexplained / sigma2
-    inverse = block_diag(np.eye(k), _inverse(spatial))
-    if settings.cov_type == "qml":
-        innovations = problem.effects(filters["lam"].whiten(disturbances)) if "lam" in filters else disturbances
-        third, fourth = innovation_cumulants(innovations, problem)
-        halved = np.append(np.ones(len(filters)), 0.5)
-        periods = innovations.shape[1]
-        excess = np.zeros((count, count))
-        excess[k:, k:] = (
-            fourth / sigma2**2 * problem.jacobians**2 / periods * np.outer(halved, halved) * terms.diagonal_gram
-        )
-        skew = np.zeros((count, count))
-        for index, column in enumerate(linear):
-            skew[index, k:] = terms.diagonals @ column.sum(axis=1) * halved
-        skew = third / sigma2**2 * to_natural.T @ skew
-        inverse += inverse @ (excess + skew + skew.T) @ inverse
-    return to_natural @ inverse @ to_natural.T
+    return linear
 
 
-# Quasi-maximum likelihood for any problem that the concentrated likelihood covers.
+def _excess_variance(
+    problem: Problem, innovations: Array, linear: list[Array], terms: QuadraticTerms, to_natural: Array
+) -> Array:
+    """σ⁴Ω: what the errors' third and fourth cumulants add to the variance of the scores, in the coordinates φ."""
+    k = len(problem.regressors)
+    periods = innovations.shape[1]
+    third, fourth = innovation_cumulants(innovations, problem)
+    # The form of σ² is half of J.
+    halved = np.append(np.ones(len(terms.traces)), 0.5)
+    tails = np.zeros_like(to_natural)
+    tails[k:, k:] = fourth * problem.jacobians**2 / periods * np.outer(halved, halved) * terms.diagonal_gram
+    skew = np.zeros_like(to_natural)
+    for index, column in enumerate(linear):
+        skew[index, k:] = terms.diagonals @ column.sum(axis=1) * halved
+    skew = third * to_natural.T @ skew
+    return tails + skew + skew.T
 
 
 def fit_qml(problem: Problem, settings: Settings) -> Estimate:

@@ -1,1 +1,1 @@
-"""Instrumental and moment estimators for one period."""
+"""Moment estimators of a spatial error in one period."""

@@ -20,6 +20,7 @@ from ..core.leverage import Groups
 from ..core.problem import Estimate, Extra, Problem, Settings, on_bound, out_of_range
 from ..core.rank import triangular_factor
 from ..core.sandwich import (
+    EQUAL_VARIANCES,
     Dependence,
     dependence_in,
     moment_variance,
@@ -27,18 +28,20 @@ from ..core.sandwich import (
     variance_of_mean_square,
     with_sigma2,
 )
-from ..instruments.moments import InstrumentSpace, combined, inner_products, trace_probes
+from ..instruments.moments import InstrumentSpace, combined, inner_products, residual_weights, trace_probes
 from ..instruments.two_stage import Instruments, Lags, TwoStage, exogenous_columns, spatial_instruments
 from ..instruments.validity import with_instrument_tests
-from .error_moments import lowest_minimum
+from .error_moments import fall_of_forms, forms_at, lowest_minimum
 
 
 class _Forms:
     """The two matrices A, which are applied and never formed."""
 
     def __init__(self, engine: Engine, robust: bool, seed: int) -> None:
-        self.engine, self.weights, self.robust, self._seed = engine, engine.weights, robust, seed
-        weights = self.weights
+        self.engine = engine
+        self.weights = weights = engine.weights
+        self.robust = robust
+        self._seed = seed
         diagonals = np.array([np.bincount(weights.indices, weights.data**2, engine.n), weights.diagonal()])
         means = diagonals.mean(axis=1, keepdims=True)
         self._removed = diagonals if robust else np.broadcast_to(means, diagonals.shape)
@@ -49,7 +52,8 @@ class _Forms:
         """Each A times a dense or sparse array."""
         if sp.issparse(values):
             lagged = self.weights @ values
-            twice, back = self.weights.T @ lagged, self.weights.T @ values
+            twice = self.weights.T @ lagged
+            back = self.weights.T @ values
         else:
             lagged = multiplied(self.weights, values)
             twice, back = np.hsplit(self.weights.T @ np.hstack([lagged, values]), 2)
@@ -59,9 +63,11 @@ class _Forms:
     def of(self, disturbances: Array, lagged: Array) -> Array:
         """[u, Mu]'A[u, Mu] for each A, so that e'Ae is its form in (1, −λ)."""
         powers = np.array([disturbances.ravel(), lagged.ravel(), multiplied(self.weights, lagged).ravel()])
-        gram, pair = powers @ powers.T, powers[:2]
+        gram = powers @ powers.T
+        pair = powers[:2]
         whole = np.array([gram[1:, 1:], (gram[:2, 1:] + gram[1:, :2]) / 2])
-        return (whole - np.array([(pair * each) @ pair.T for each in self._removed])) * self._scales[:, None, None]
+        removed = np.array([(pair * diagonal) @ pair.T for diagonal in self._removed])
+        return (whole - removed) * self._scales[:, None, None]
 
     @cached_property
     def _probes(self) -> Any:
@@ -77,10 +83,13 @@ class _Forms:
         squares = errors**2
         if self.robust:
             sizes = np.abs(errors)
-            moved = [_rows_scaled(each, sizes) for each in self.times(_rows_scaled(self._probes, sizes))]
+            moved = [_rows_scaled(image, sizes) for image in self.times(_rows_scaled(self._probes, sizes))]
             return 2 * inner_products(moved) + (linear * squares) @ linear.T
-        sigma2, skew = squares.mean(), squares @ errors / len(errors) * linear @ self.diagonals.T
-        tails = (squares @ squares / len(errors) - 3 * sigma2**2) * self.diagonals @ self.diagonals.T
+        sigma2 = squares.mean()
+        third = squares @ errors / len(errors)
+        fourth = squares @ squares / len(errors) - 3 * sigma2**2
+        skew = third * linear @ self.diagonals.T
+        tails = fourth * self.diagonals @ self.diagonals.T
         return 2 * sigma2**2 * self._products + tails + sigma2 * linear @ linear.T + skew + skew.T
 
     def shares(self, mixture: Array, errors: Array, dependence: Dependence) -> tuple[Array, float]:
@@ -103,33 +112,41 @@ def _rows_scaled(values: Any, scale: Array) -> Any:
 
 
 class _Steps:
+    """The two kinds of step: δ by 2SLS on data filtered at some λ, and λ from the moments of the disturbances."""
+
     def __init__(self, problem: Problem, settings: Settings) -> None:
         assert problem.error is not None
-        self.problem, self.settings, self.width = problem, settings, len(problem.columns)
-        self.forms = _Forms(problem.error, settings.cov_type not in ("normal", "qml"), settings.seed)
+        self.problem = problem
+        self.settings = settings
+        self.width = len(problem.columns)
+        self.forms = _Forms(problem.error, settings.cov_type not in EQUAL_VARIANCES, settings.seed)
         self.instrumented = problem.lag is not None or problem.find(Instruments) is not None
         lags = Lags(problem)
         lagged = lags(problem.error, problem.columns)
-        # 2SLS on X and MX is least squares for every filter.
-        instruments = (
-            spatial_instruments(problem, lags) if self.instrumented else [*exogenous_columns(problem), *lagged[:-1]]
-        )
+        if self.instrumented:
+            instruments = spatial_instruments(problem, lags)
+        else:
+            # 2SLS on X and MX is least squares for every filter.
+            instruments = [*exogenous_columns(problem), *lagged[:-1]]
         self.space = InstrumentSpace(instruments, [*problem.columns, *lagged])
 
     def stage(self, lam: float) -> TwoStage:
+        """2SLS on (I − λM)[Z, y]."""
         return TwoStage(self.space, np.kron([[1], [-lam]], np.eye(self.width)))
 
     def disturbances(self, coefficients: Array) -> tuple[Array, Array]:
         """u and Mu."""
-        columns, weights = self.space.columns, np.append(-coefficients, 1)
+        columns = self.space.columns
+        weights = residual_weights(coefficients)
         return combined(columns[: self.width], weights), combined(columns[self.width :], weights)
 
     def solve(self, forms: Array, weighting: Array) -> tuple[float, bool]:
+        """λ, and whether it is interior."""
         size = np.abs(forms).max()
         weighting = weighting / np.abs(weighting).max()
 
         def mismatch(lam: float) -> float:
-            values = forms @ [1, -lam] @ [1, -lam] / size
+            values = forms_at(forms, lam) / size
             return float(values @ weighting @ values)
 
         return lowest_minimum(mismatch, self.forms.engine)
@@ -138,60 +155,81 @@ class _Steps:
         """The a by which the error of δ adds a'e to each moment: in the stage's basis, and by unit."""
         if not self.instrumented:
             return np.zeros((len(stage.inverse), 2)), np.zeros((2, len(errors)))
-        moved = np.hstack(self.forms.times(errors))
-        slopes = -2 * stage.mixing[:, :-1].T @ np.array([each.ravel() @ moved for each in self.space.columns])
-        small = stage.inverse.T @ slopes
-        return small, np.array([combined(self.space.instruments, each).ravel() for each in (stage.basis @ small).T])
+        images = np.hstack(self.forms.times(errors))
+        products = np.array([column.ravel() @ images for column in self.space.columns])
+        slopes = -2 * stage.mixing[:, :-1].T @ products
+        in_basis = stage.inverse.T @ slopes
+        by_unit = [combined(self.space.instruments, weights).ravel() for weights in (stage.basis @ in_basis).T]
+        return in_basis, np.array(by_unit)
 
     def covariance(self, lam: float, forms: Array, errors: Array) -> tuple[Array, tuple[Extra, ...]]:
         """Of δ and λ."""
-        stage, instruments = self.stage(lam), self.space.instruments
-        small, linear = self.through_estimates(stage, errors)
-        slopes = 2 * (forms @ [1, -lam])[:, 1]
-        weighted = np.linalg.pinv(self.forms.variance(errors, linear)) @ slopes
-        own = 1 / (slopes @ weighted)
-        mixture, names = weighted * own, self.problem.names
-        groups = Groups.of(self.problem)
-        if (dependence := dependence_in(self.problem, self.settings)) is not None:
-            pull, missed = self.forms.shares(mixture, errors, dependence)
-            pull += (mixture @ linear)[:, None]
-            combination = block_diag(stage.basis @ stage.inverse.T, 1)
-            cov, reliability = moment_variance([*instruments, pull], errors, dependence, combination, names, groups)
-            cov[-1, -1] += missed
-            return cov, (reliability,)
-        if self.forms.robust:
-            inner = moment_variance(instruments, errors, None, stage.basis, groups=groups)[0]
-            shared = inner @ small @ mixture
-        else:
-            squares, diagonal = errors.ravel() ** 2, mixture @ self.forms.diagonals
-            inner, third = np.eye(len(small)) * squares.mean(), squares @ errors.ravel() / len(errors)
-            skewed = stage.basis.T @ np.array([each.ravel() @ diagonal for each in instruments])
-            shared = inner @ small @ mixture + third * skewed
+        stage = self.stage(lam)
+        in_basis, by_unit = self.through_estimates(stage, errors)
+        slopes = fall_of_forms(forms, lam)
+        weighted = np.linalg.pinv(self.forms.variance(errors, by_unit)) @ slopes
+        lam_variance = 1 / (slopes @ weighted)
+        # The error of λ is this mixture of the two moments.
+        mixture = weighted * lam_variance
+
+        dependence = dependence_in(self.problem, self.settings)
+        if dependence is not None:
+            return self._sandwich(stage, errors, mixture, by_unit, dependence)
+        linear_variance, skew = self._linear_moments(stage, errors, mixture)
+        shared = linear_variance @ in_basis @ mixture + skew
+        joint = np.block([[linear_variance, shared[:, None]], [shared[None], lam_variance]])
         outer = block_diag(stage.inverse, 1)
-        return outer @ np.block([[inner, shared[:, None]], [shared[None], own]]) @ outer.T, ()
+        return outer @ joint @ outer.T, ()
+
+    def _linear_moments(self, stage: TwoStage, errors: Array, mixture: Array) -> tuple[Array, Array | float]:
+        """For independent errors: the variance of the moments in the stage's basis, and their covariance with e'Ae."""
+        instruments = self.space.instruments
+        if self.forms.robust:
+            variance, _ = moment_variance(instruments, errors, None, stage.basis, groups=Groups.of(self.problem))
+            return variance, 0.0
+        squares = errors.ravel() ** 2
+        third = squares @ errors.ravel() / len(errors)
+        diagonal = mixture @ self.forms.diagonals
+        along_diagonal = stage.basis.T @ np.array([instrument.ravel() @ diagonal for instrument in instruments])
+        return squares.mean() * np.eye(len(along_diagonal)), third * along_diagonal
+
+    def _sandwich(
+        self, stage: TwoStage, errors: Array, mixture: Array, by_unit: Array, dependence: Dependence
+    ) -> tuple[Array, tuple[Extra, ...]]:
+        """For dependent errors. The error of λ is taken as a product with e too, so that it is one more instrument."""
+        of_lam, missed = self.forms.shares(mixture, errors, dependence)
+        of_lam += (mixture @ by_unit)[:, None]
+        instruments = [*self.space.instruments, of_lam]
+        combination = block_diag(stage.basis @ stage.inverse.T, 1)
+        groups = Groups.of(self.problem)
+        cov, reliability = moment_variance(instruments, errors, dependence, combination, self.problem.names, groups)
+        cov[-1, -1] += missed
+        return cov, (reliability,)
 
 
 def fit_generalised(problem: Problem, settings: Settings) -> Estimate:
     """2SLS, λ from its residuals, 2SLS on the filtered data, and λ again with efficient weights."""
+    n = problem.size
     steps = _Steps(problem, settings)
     triangular_factor(problem, steps.space.coordinates)
-    rough = steps.solve(steps.forms.of(*steps.disturbances(steps.stage(0).coefficients)), np.eye(2))[0]
-    stage = steps.stage(rough)
+
+    disturbances, lagged = steps.disturbances(steps.stage(0).coefficients)
+    first_lam, _ = steps.solve(steps.forms.of(disturbances, lagged), np.eye(2))
+
+    stage = steps.stage(first_lam)
     disturbances, lagged = steps.disturbances(stage.coefficients)
-    forms, errors = steps.forms.of(disturbances, lagged), disturbances - rough * lagged
+    forms = steps.forms.of(disturbances, lagged)
+    errors = disturbances - first_lam * lagged
     variance = steps.forms.variance(errors, steps.through_estimates(stage, errors)[1])
     lam, interior = steps.solve(forms, np.linalg.pinv(variance))
 
-    coefficients, errors, n = np.append(stage.coefficients, lam), disturbances - lam * lagged, problem.size
-    cov, extras = steps.covariance(lam, forms, errors)
+    coefficients = np.append(stage.coefficients, lam)
+    errors = disturbances - lam * lagged
     sigma2 = float(np.vdot(errors, errors)) / n
+    cov, extras = steps.covariance(lam, forms, errors)
     products = np.append(steps.stage(lam).products(stage.coefficients), np.vdot(lagged, errors))
     own = variance_of_mean_square(errors, dependence_in(problem, settings), n)
-    return Estimate(
-        coefficients,
-        sigma2,
-        with_sigma2(cov, products, n, own),
-        np.nan,
-        failure=out_of_range(problem, coefficients) if interior else on_bound("lam", lam, steps.forms.engine),
-        extras=with_instrument_tests(extras, problem, settings, stage, n),
-    )
+    cov = with_sigma2(cov, products, n, own)
+    failure = out_of_range(problem, coefficients) if interior else on_bound("lam", lam, steps.forms.engine)
+    extras = with_instrument_tests(extras, problem, settings, stage, n)
+    return Estimate(coefficients, sigma2, cov, np.nan, failure=failure, extras=extras)

@@ -23,7 +23,8 @@ from ...linalg.sparse.qr import tall_r
 from ...linalg.sparse.types import Array, Operator
 from ..core.problem import Extra, Problem
 
-# What the estimators of static panels return besides their coefficients.
+RANDOM_EFFECTS = ("anselin", "kkp", "general")
+"""The forms in which λ₂ is zero, equal to λ, and free."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,6 @@ class UnitVariance(Extra, tag="unit_variance"):
     std_error: float
     ratio_loading: Array | None = None
     """The change in β per standard error of the ratio of this variance to σ²."""
-
-
-# The error of a static panel as unit effects plus a space–time filter (Lee and Yu 2011).
-
-
-RANDOM_EFFECTS = ("anselin", "kkp", "general")
 
 
 @dataclass(frozen=True)
@@ -76,16 +71,21 @@ def time_parts(phi: float, periods: int) -> tuple[Array, Array, float]:
     filter_ = prais_winsten(phi, periods)
     ones = filter_.sum(axis=0)
     size = float(ones @ ones)
-    return filter_ - np.outer(filter_ @ ones, ones) / size, filter_ @ ones / np.sqrt(size), size
+    along_ones = filter_ @ ones
+    within = filter_ - np.outer(along_ones, ones) / size
+    return within, along_ones / np.sqrt(size), size
 
 
 class Components:
+    """The within and between parts of a panel's [X, Wy, y], for any parameters of its error."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, (self.n, self.periods) = problem, problem.outcome.shape
-        lagged = (
-            [] if problem.error is None else [problem.effects(problem.error.weights @ each) for each in problem.columns]
-        )
-        columns, self.width = [*problem.projected, *lagged], len(problem.columns)
+        self.problem = problem
+        self.n, self.periods = problem.outcome.shape
+        self.width = len(problem.columns)
+        columns = list(problem.projected)
+        if problem.error is not None:
+            columns += [problem.effects(problem.error.weights @ column) for column in problem.columns]
         if self.n > 2 * len(columns) * self.periods:
             # R of all the period slices is a small panel with the same inner products, for any filter in time.
             factor = tall_r([slice_ for column in columns for slice_ in column.T])
@@ -108,12 +108,13 @@ class Components:
     def _normal_terms(self) -> tuple[sp.csr_array, Array]:
         """Where Q has entries, and the values there of I, M + M' and M'M."""
         assert self.problem.error is not None
-        weights, identity = self.problem.error.weights, sp.eye_array(self.n, format="csr")
+        weights = self.problem.error.weights
+        identity = sp.eye_array(self.n, format="csr")
         step = identity + abs(weights)
         pattern = sp.csr_array(step.T @ step).sorted_indices()
         # An imaginary part keeps every entry of the pattern, where a sum would drop its zeros.
-        terms = (1j * pattern + each for each in (identity, weights + weights.T, weights.T @ weights))
-        return pattern, np.array([sp.csr_array(each).sorted_indices().data.real for each in terms])
+        terms = (1j * pattern + term for term in (identity, weights + weights.T, weights.T @ weights))
+        return pattern, np.array([sp.csr_array(term).sorted_indices().data.real for term in terms])
 
     def between_precision(self, at: ErrorParameters, kappa: float) -> tuple[Operator, float]:
         """Q(κQ + P)⁻¹P, and half its log-determinant less ln|B|."""
@@ -125,38 +126,50 @@ class Components:
         powers = kappa * (-at.lam) ** np.arange(3) + (-at.lam_unit) ** np.arange(3)
         factor = self._factoriser(with_data(pattern, powers @ terms))
         own = errors.logdet(at.lam_unit, errors.factorisation) if at.lam_unit else 0.0
-        return lambda values: self._normal(
-            factor.solve(self._normal(values, at.lam_unit)), at.lam
-        ), own - factor.logdet() / 2
+
+        def precision(values: Array) -> Array:
+            return self._normal(factor.solve(self._normal(values, at.lam_unit)), at.lam)
+
+        return precision, own - factor.logdet() / 2
+
+    def _time_parts(self, at: ErrorParameters) -> tuple[Array, Array, float]:
+        """As :func:`time_parts`. Without unit effects nothing is lost to the between part."""
+        within, between, size = time_parts(at.phi, self.periods)
+        if at.form is None and not self.problem.effects.unit:
+            within = prais_winsten(at.phi, self.periods)
+        return within, between, size
 
     def factors(self, at: ErrorParameters) -> tuple[Array, Array, float]:
         """Roots of the within and between cross-products of [X, Wy, y], and the Jacobian besides those of S and B."""
-        width, (within, between, size) = self.width, time_parts(at.phi, self.periods)
-        filtered = self._small[:width] - (at.lam * self._small[width:] if len(self._small) > width else 0)
-        problem, serial = self.problem, float(np.log(1 - at.phi**2)) / 2
+        problem, width = self.problem, self.width
+        within, between, size = self._time_parts(at)
+        filtered = self._small[:width]
+        if problem.error is not None:
+            filtered = filtered - at.lam * self._small[width:]
+        within_root = tall_r(list(filtered @ within))
+        serial = float(np.log(1 - at.phi**2)) / 2
         if at.form is None:
-            # Without unit effects nothing is lost; the transformation approach also accounts for what is.
-            within = within if problem.effects.unit else prais_winsten(at.phi, self.periods)
-            lost = np.log(size / self.periods) / 2 * (problem.jacobians < self.periods)
-            return tall_r(list(filtered @ within)), np.empty((0, width)), (self.n - problem.dropped) * (serial - lost)
+            # The transformation approach also accounts for the period that the unit effects take.
+            lost = np.log(size / self.periods) / 2 if problem.jacobians < self.periods else 0.0
+            return within_root, np.empty((0, width)), (self.n - problem.dropped) * (serial - lost)
         precision, jacobian = self.between_precision(at, size * at.ratio)
         if problem.error is None or at.form == "kkp":
             root = tall_r(list(filtered @ between)) / np.sqrt(1 + size * at.ratio)
         else:
             # Through an orthonormal basis, so that offsets and units of measure do not enter the product.
-            basis, scale = np.linalg.qr(np.column_stack([each @ between for each in problem.columns]))
+            basis, scale = np.linalg.qr(np.column_stack([column @ between for column in problem.columns]))
             inner = basis.T @ precision(basis)
             root = np.linalg.cholesky((inner + inner.T) / 2).T @ scale
-        return tall_r(list(filtered @ within)), root, jacobian + self.n * serial
+        return within_root, root, jacobian + self.n * serial
 
     def precision(self, at: ErrorParameters) -> Operator:
         """σ²Ω⁻¹, on arrays shaped (units, any, periods)."""
-        within, between, size = time_parts(at.phi, self.periods)
-        within = within if at.form or self.problem.effects.unit else prais_winsten(at.phi, self.periods)
+        within, between, size = self._time_parts(at)
         along = self.between_precision(at, size * at.ratio)[0] if at.form else None
 
         def apply(values: Array) -> Array:
-            result = self._normal((values @ within @ within.T).reshape(self.n, -1), at.lam).reshape(values.shape)
+            in_time = values @ within @ within.T
+            result = self._normal(in_time.reshape(self.n, -1), at.lam).reshape(values.shape)
             return result if along is None else result + along(values @ between)[..., None] * between
 
         return apply
@@ -166,7 +179,7 @@ class Components:
         _, between, size = time_parts(at.phi, self.periods)
         mean = disturbances @ between / np.sqrt(size)
         if at.form is None:
-            return mean * self.problem.effects.unit
+            return mean if self.problem.effects.unit else np.zeros_like(mean)
         weighted = self.between_precision(at, size * at.ratio)[0](mean)
         if self.problem.error is not None:
             effects = Filter(self.problem.error, at.unit_lam)

@@ -8,14 +8,25 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag, solve_triangular
 
+from ...linalg.engine import Engine
 from ...linalg.sparse.types import Array
 from ..core.problem import Estimate, Extra, Problem, Settings, on_bound, out_of_range
 from ..core.rank import triangular_factor
-from ..cross_section.error_moments import lowest_minimum, moment_forms, moment_products
-from ..instruments.moments import InstrumentSpace
+from ..cross_section.error_moments import (
+    fall_of_forms,
+    forms_at,
+    lowest_minimum,
+    moment_forms,
+    moment_products,
+    moment_traces,
+)
+from ..instruments.moments import InstrumentSpace, residual_weights
 from ..instruments.two_stage import Instruments, Lags, TwoStage, spatial_instruments
 from ..instruments.validity import with_instrument_tests
 from .components import Components, ErrorParameters, UnitEffects, UnitVariance
+
+_FIRST_ALONE = np.diag([1.0, 0, 0])
+"""The weighting that takes a variance from its first moment alone, the mean square."""
 
 
 @dataclass(frozen=True)
@@ -33,70 +44,112 @@ class _ErrorFit:
 def _split_forms(weights: sp.csr_array | None, left: Array, right: Array) -> Array:
     """left'Pright within and between units, for arrays of units × periods × any. Without weights, P is I alone."""
 
-    def forms(a: Array, b: Array) -> Array:
-        return (a.T @ b)[None] if weights is None else moment_forms(weights, a, a if right is left else b)
+    def forms(first: Array, second: Array) -> Array:
+        if weights is None:
+            return (first.T @ second)[None]
+        # The same array twice is lagged once.
+        return moment_forms(weights, first, first if right is left else second)
 
     periods = left.shape[1]
     total = sum(forms(left[:, t], right[:, t]) for t in range(periods))
     between = periods * forms(left.mean(axis=1), right.mean(axis=1))
-    return np.array([(total - between) / (periods - 1), between])
+    within = (total - between) / (periods - 1)
+    return np.array([within, between])
 
 
 def _fit_variances(residuals: Array) -> _ErrorFit:
     """Random effects without a spatial error."""
     n, periods = residuals.shape
-    within, between = variances = _split_forms(None, residuals[..., None], residuals[..., None]).ravel() / n
+    column = residuals[..., None]
+    variances = _split_forms(None, column, column).ravel() / n
+    within, between = variances
+    ratio = (between / within - 1) / periods
+    influence = np.eye(3, 2, -1) / n
     spread = np.diag([0, *(2 * variances**2 / n / [periods - 1, 1])])
-    return _ErrorFit(0.0, True, within, (between / within - 1) / periods, np.eye(3, 2, -1) / n, spread)
+    return _ErrorFit(0.0, True, within, ratio, influence, spread)
+
+
+def _match_moments(forms: Array, weightings: list[Array], engine: Engine) -> tuple[float, bool, Array]:
+    """λ, whether it is interior, and the variance of each part that has a weighting: within, and perhaps between."""
+    traces = moment_traces(engine.weights)
+
+    def variances(observed: Array) -> Array:
+        parts = zip(weightings, observed, strict=True)
+        return np.array([traces @ weighting @ part / (traces @ weighting @ traces) for weighting, part in parts])
+
+    def observed_at(lam: float) -> Array:
+        return forms_at(forms, lam)[: len(weightings)]
+
+    def mismatch(lam: float) -> float:
+        observed = observed_at(lam)
+        gaps = observed - np.outer(variances(observed), traces)
+        return sum(gap @ weighting @ gap for gap, weighting in zip(gaps, weightings, strict=True)) / engine.n**2
+
+    lam, interior = lowest_minimum(mismatch, engine)
+    return lam, interior, variances(observed_at(lam))
+
+
+def _influence(forms: Array, lam: float, weightings: list[Array], engine: Engine) -> Array:
+    """(D'AD)⁻¹D'A, for the slopes D of the six moments in λ and the two variances, and their weighting A."""
+    traces = moment_traces(engine.weights)[:, None]
+    slopes = np.column_stack([fall_of_forms(forms, lam).ravel(), block_diag(traces, traces)])
+    weighted = slopes.T @ block_diag(*weightings)
+    return np.linalg.solve(weighted @ slopes, weighted)
 
 
 def _fit_error(problem: Problem, settings: Settings, residuals: Array) -> _ErrorFit:
-    engine, (n, periods) = problem.error, problem.outcome.shape
+    engine = problem.error
     if engine is None:
         return _fit_variances(residuals)
-    random, weighting = settings.options["effects"] == "random", settings.options["moments"]
+    n, periods = residuals.shape
+    random = settings.options["effects"] == "random"
+    kind = settings.options["moments"]
+    # The moments are those of residuals with a mean square of one.
     scale = float(np.mean(residuals**2))
-    pair, weights = np.stack([residuals, engine.weights @ residuals], axis=-1) / np.sqrt(scale), engine.weights
-    forms, counts = _split_forms(weights, pair, pair), np.array([periods - 1, 1])
-    unit, products = np.array([n, weights.data @ weights.data, weights.trace()]), moment_products(engine, settings.seed)
+    pair = np.stack([residuals, engine.weights @ residuals], axis=-1) / np.sqrt(scale)
+    forms = _split_forms(engine.weights, pair, pair)
+    products = moment_products(engine, settings.seed)
+    counts = np.array([periods - 1, 1])  # The periods behind the within and the between part.
 
-    def solve(weighings: list[Array]) -> tuple[float, bool, Array]:
-        def variances(lam: float) -> Array:
-            observed = forms @ [1, -lam] @ [1, -lam]
-            return np.array(
-                [unit @ each @ part / (unit @ each @ unit) for each, part in zip(weighings, observed, strict=False)]
-            )
+    lam, interior, within = _match_moments(forms, [np.eye(3)], engine)
+    variances = np.append(within, forms_at(forms[1, 0], lam) / n)
+    weightings = [np.eye(3), _FIRST_ALONE]
+    if kind != "initial":
+        among_moments = n * np.linalg.pinv(products) if kind == "full" else np.eye(3)
+        parts = 2 if random else 1
+        for part in range(parts):
+            weightings[part] = among_moments * counts[part] / variances[part] ** 2
+        lam, interior, variances[:parts] = _match_moments(forms, weightings[:parts], engine)
 
-        def mismatch(lam: float) -> float:
-            gaps = (forms @ [1, -lam] @ [1, -lam])[: len(weighings)] - np.outer(variances(lam), unit)
-            return sum(gap @ each @ gap for gap, each in zip(gaps, weighings, strict=True)) / n**2
-
-        lam, interior = lowest_minimum(mismatch, engine)
-        return lam, interior, variances(lam)
-
-    # The initial estimator takes the between variance from its first moment alone.
-    inner = n * np.linalg.pinv(products) if weighting == "full" else np.eye(3)
-    lam, interior, found = solve([np.eye(3)])
-    variances, weighings = np.append(found, forms[1, 0] @ [1, -lam] @ [1, -lam] / n), [np.eye(3), np.diag([1.0, 0, 0])]
-    if weighting != "initial":
-        weighings = [inner * count / each**2 for count, each in zip(counts, variances, strict=True)]
-        lam, interior, found = solve(weighings[: 1 + random])
-        variances[: len(found)] = found
-    slopes = np.column_stack([2 * (forms @ [1, -lam])[:, :, 1].ravel(), block_diag(unit[:, None], unit[:, None])])
-    weighing = block_diag(weighings[0], weighings[1] if random else np.diag([1.0, 0, 0]))
-    influence = np.linalg.solve(slopes.T @ weighing @ slopes, slopes.T @ weighing) * np.array([[1], [scale], [scale]])
-    spread = influence @ np.kron(np.diag(2 * variances**2 / counts), products) @ influence.T
+    influence = _influence(forms, lam, weightings, engine) * np.array([[1], [scale], [scale]])
+    moment_variance = np.kron(np.diag(2 * variances**2 / counts), products)
+    spread = influence @ moment_variance @ influence.T
     ratio = (variances[1] / variances[0] - 1) / periods if random else 0.0
     return _ErrorFit(lam, interior, scale * variances[0], ratio, influence / scale, spread)
+
+
+def _error_parameters(found: _ErrorFit, settings: Settings) -> ErrorParameters:
+    form = "kkp" if settings.options["effects"] == "random" else None
+    return ErrorParameters(form, found.lam, ratio=max(found.ratio, 0.0))
 
 
 def _transformed(problem: Problem, lags: Lags, columns: list[Array], found: _ErrorFit) -> list[Array]:
     """With white errors: filtered in space, and less the share of each unit's mean that random effects call for."""
     if problem.error is not None:
         pairs = zip(columns, lags(problem.error, columns), strict=True)
-        columns = [problem.effects.across(each - found.lam * lagged) for each, lagged in pairs]
-    share = 1 - 1 / np.sqrt(1 + problem.outcome.shape[1] * max(found.ratio, 0))
-    return [each - share * each.mean(axis=1, keepdims=True) for each in columns]
+        columns = [problem.effects.across(column - found.lam * lagged) for column, lagged in pairs]
+    periods = problem.outcome.shape[1]
+    share = 1 - 1 / np.sqrt(1 + periods * max(found.ratio, 0))
+    return [column - share * column.mean(axis=1, keepdims=True) for column in columns]
+
+
+def _generalised_stage(problem: Problem, lags: Lags, instruments: list[Array], found: _ErrorFit) -> TwoStage:
+    """2SLS on the transformed data and instruments. A column that is both is transformed once."""
+    distinct = {id(column): column for column in (*instruments, *problem.projected)}
+    white = dict(zip(distinct, _transformed(problem, lags, list(distinct.values()), found), strict=True))
+    white_instruments = [white[id(column)] for column in instruments]
+    white_columns = [white[id(column)] for column in problem.projected]
+    return TwoStage(InstrumentSpace(white_instruments, white_columns))
 
 
 def _by_instruments(problem: Problem, settings: Settings) -> tuple[Array, Array, _ErrorFit, tuple[Extra, ...]]:
@@ -109,20 +162,30 @@ def _by_instruments(problem: Problem, settings: Settings) -> tuple[Array, Array,
     instruments = spatial_instruments(problem, lags)
     stage = TwoStage(InstrumentSpace(instruments, problem.projected))
     found = _fit_error(problem, settings, problem.disturbances(stage.coefficients))
-    distinct = list({id(each): each for each in (*instruments, *problem.projected)}.values())
-    white = dict(zip(map(id, distinct), _transformed(problem, lags, distinct, found), strict=True))
-    stage = TwoStage(
-        InstrumentSpace(*([white[id(each)] for each in part] for part in (instruments, problem.projected)))
-    )
+    stage = _generalised_stage(problem, lags, instruments, found)
     found = _fit_error(problem, settings, problem.disturbances(stage.coefficients))
 
-    filtered = np.stack(_transformed(problem, lags, problem.projected, replace(found, ratio=0.0)), axis=-1)
-    errors = (filtered @ np.append(-stage.coefficients, 1))[..., None]
-    slopes = -2 * _split_forms(problem.error and problem.error.weights, filtered[..., :-1], errors)
     count = len(stage.coefficients)
-    root = np.vstack([np.eye(count), found.influence @ slopes.reshape(-1, count)]) @ stage.inverse
+    filtered = np.stack(_transformed(problem, lags, problem.projected, replace(found, ratio=0.0)), axis=-1)
+    errors = (filtered @ residual_weights(stage.coefficients))[..., None]
+    weights = None if problem.error is None else problem.error.weights
+    moment_slopes = -2 * _split_forms(weights, filtered[..., :-1], errors).reshape(-1, count)
+    root = np.vstack([np.eye(count), found.influence @ moment_slopes]) @ stage.inverse
     cov = found.sigma2 * root @ root.T + block_diag(np.zeros((count, count)), found.spread)
     return stage.coefficients, cov, found, with_instrument_tests((), problem, settings, stage, problem.size)
+
+
+def _by_least_squares(components: Components, settings: Settings, plain: Array) -> tuple[Array, Array, _ErrorFit]:
+    """As :func:`_by_instruments`, by OLS and then GLS. ``plain`` is R of [X, y]."""
+    problem = components.problem
+    k = len(problem.regressors)
+    ordinary = solve_triangular(plain[:k, :k], plain[:k, k])
+    found = _fit_error(problem, settings, problem.disturbances(ordinary))
+    within, between, _ = components.factors(_error_parameters(found, settings))
+    factor = np.linalg.qr(np.vstack([within, between]))[1]
+    inverse = solve_triangular(factor[:k, :k], np.eye(k))
+    cov = block_diag(found.sigma2 * inverse @ inverse.T, found.spread)
+    return inverse @ factor[:k, k], cov, found
 
 
 def fit_panel_moments(problem: Problem, settings: Settings) -> Estimate:
@@ -133,29 +196,27 @@ def fit_panel_moments(problem: Problem, settings: Settings) -> Estimate:
     regressors, 2SLS takes the place of least squares, on instruments that are transformed as the data are
     (Mutl and Pfaffermayr 2011).
     """
-    engine, k, periods = problem.error, len(problem.regressors), problem.outcome.shape[1]
-    random, components = settings.options["effects"] == "random", Components(problem)
+    components = Components(problem)
     plain = triangular_factor(replace(problem, error=None))
-
-    def parameters(found: _ErrorFit) -> ErrorParameters:
-        return ErrorParameters("kkp" if random else None, found.lam, ratio=max(found.ratio, 0.0))
-
     extras: tuple[Extra, ...] = ()
     if problem.lag is not None or problem.find(Instruments) is not None:
         slopes, cov, found, extras = _by_instruments(problem, settings)
     else:
-        found = _fit_error(problem, settings, problem.disturbances(solve_triangular(plain[:k, :k], plain[:k, k])))
-        factor = np.linalg.qr(np.vstack(components.factors(parameters(found))[:2]))[1]
-        inverse = solve_triangular(factor[:k, :k], np.eye(k))
-        slopes, cov = inverse @ factor[:k, k], block_diag(found.sigma2 * inverse @ inverse.T, found.spread)
+        slopes, cov, found = _by_least_squares(components, settings, plain)
 
-    at, coefficients = parameters(found), slopes if engine is None else np.append(slopes, found.lam)
-    failure = out_of_range(problem, coefficients) if found.interior or not engine else on_bound("lam", at.lam, engine)
+    at = _error_parameters(found, settings)
+    coefficients = slopes if problem.error is None else np.append(slopes, found.lam)
+    if problem.error is None or found.interior:
+        failure = out_of_range(problem, coefficients)
+    else:
+        failure = on_bound("lam", at.lam, problem.error)
     if found.ratio < 0:
         failure = "The moments give a negative variance of the unit effects; it is set to zero, which pools the data."
     extras += (UnitEffects(components.unit_effects(at, problem.disturbances(coefficients))),)
-    if random:
-        contrast = np.array([-1, 1]) / periods
-        extras += (UnitVariance(float(found.sigma2 * at.ratio), float(np.sqrt(contrast @ cov[-2:, -2:] @ contrast))),)
+    if at.form:
+        # σ_c² is the between variance less the within one, over T.
+        contrast = np.array([-1, 1]) / components.periods
+        std_error = float(np.sqrt(contrast @ cov[-2:, -2:] @ contrast))
+        extras += (UnitVariance(float(found.sigma2 * at.ratio), std_error),)
     kept = [*range(len(coefficients)), len(slopes) + 1]
     return Estimate(coefficients, float(found.sigma2), cov[np.ix_(kept, kept)], np.nan, failure=failure, extras=extras)
