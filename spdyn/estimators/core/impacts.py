@@ -3,8 +3,8 @@
 A regressor with coefficient β and Durbin coefficient θ acts through K(β + θW), where K is the response of the
 process. Its direct impact is β tr K/n + θ tr KW/n, and its total impact has 1'(·)1/n in place of the trace.
 
-A change d in a regressor moves y by K(βd + θWd). Its direct impact weights d by the diagonals of K and KW, and its
-total impact by their column sums.
+A change d that differs by unit moves y by K(βd + θWd). Its direct impact weights d by the diagonals of K and KW, and
+its total impact by their column sums.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ EXACT_RESPONSE_ENTRIES = 50_000_000
 """Up to this many entries of responses, every unit is shocked in turn."""
 
 FEW_SOLVES = 50
-"""So is every unit of a dense W, up to this many periods."""
+"""Every unit of a dense W is shocked in turn, up to this many periods."""
 
 SELECTED_INVERSE_UNITS = 100_000
 """Up to this many units in all, one selected inversion gives the multipliers exactly and soon enough."""
@@ -44,15 +44,13 @@ PROBES_AT_ONCE = 4
 """The size of one batch of probes, after which their noise is looked at."""
 
 MOST_RESPONSE_PROBES = 256
-"""Bounds the work of all batches on a small map."""
+"""The probes of all batches together, which bounds their work on a small map."""
 
 RESPONSE_PROBE_ENTRIES = 32_000_000
-"""And on a large one."""
+"""Probes times units, which bounds the work of all batches on a large map."""
 
 WANTED_NOISE = 5e-3
 """The error of one unit's multiplier, relative to their mean. That of an average is √n times smaller."""
-
-# Average direct and total multipliers (LeSage and Pace 2009, section 2.7), with their gradients.
 
 
 @dataclass(frozen=True)
@@ -67,11 +65,22 @@ def difference_steps(
     process: Process, std_errors: dict[str, float], rule: Spectrum, horizon: Horizon
 ) -> dict[str, float]:
     """Steps shrink near the end of the range, where the multipliers bend sharply."""
-    pole = process.rho if horizon != "long" else (process.rho + process.eta) / (1 - process.tau)
-    room = min(abs(1 - pole / end) for end in rule.interval) * (1 - process.tau if horizon == "long" else 1)
-    return {
-        name: min(IMPACT_STEP * error, 1e-4 * room * min(1, rule.interval[1])) for name, error in std_errors.items()
-    }
+    pole, damping = _settled(process, horizon)
+    room = min(abs(1 - pole / end) for end in rule.interval) * damping
+    longest = 1e-4 * room * min(1, rule.interval[1])
+    return {name: min(IMPACT_STEP * error, longest) for name, error in std_errors.items()}
+
+
+def _settled(process: Process, horizon: Horizon) -> tuple[float, float]:
+    """c and a number such that the short- or long-run response is (I − cW)⁻¹ over that number."""
+    if horizon != "long":
+        return process.rho, 1.0
+    damping = 1 - process.tau
+    return (process.rho + process.eta) / damping, damping
+
+
+def _moved(process: Process, name: str, step: float) -> Process:
+    return replace(process, **{name: getattr(process, name) + step})
 
 
 def multipliers(
@@ -80,32 +89,27 @@ def multipliers(
     """``unit_error`` is the error in a direct multiplier that would be worth one standard error."""
     engine = rule.engine
     steps = difference_steps(process, std_errors, rule, horizon)
-    shifted = [
-        replace(process, **{name: getattr(process, name) + sign * step})
-        for name, step in steps.items()
-        for sign in (1, -1)
-    ]
+    shifted = [_moved(process, name, sign * step) for name, step in steps.items() for sign in (1, -1)]
     scales = np.array([std_errors[name] / (2 * step) for name, step in steps.items()])
 
     def kernels(space: Space, ones: Array) -> Array:
         """K1 and WK1, then their changes per standard error of each coefficient."""
-        responses = np.array([each.response(space, ones, horizon) for each in (process, *shifted)])
+        responses = np.array([variant.response(space, ones, horizon) for variant in (process, *shifted)])
         changes = (responses[1::2] - responses[2::2]) * scales[:, None]
         return np.array([[row, space.lag(row)] for row in (responses[0], *changes)])
 
     def spectral(omega: Array) -> Array:
         return kernels(Eigenvalues(omega), np.ones(len(omega)))
 
-    rule = rule.resolved(spectral, np.array([1, *[SLOPE_TOLERANCE] * len(steps)])[:, None] * unit_error * engine.n)
+    tolerances = np.append(1, np.full(len(steps), SLOPE_TOLERANCE))
+    rule = rule.resolved(spectral, tolerances[:, None] * unit_error * engine.n)
     direct = rule.trace(spectral)
     if rule.dropped:
         direct += rule.dropped * spectral(np.ones(1))[..., 0]
     space, shares = mean_space(engine)
-    stacked = np.stack([direct / engine.n, kernels(space, np.ones(len(shares))) @ shares], axis=1)
+    total = kernels(space, np.ones(len(shares))) @ shares
+    stacked = np.stack([direct / engine.n, total], axis=1)
     return Multipliers(stacked[0], {name: row / std_errors[name] for name, row in zip(steps, stacked[1:], strict=True)})
-
-
-# Direct and total multipliers by unit, for a change whose size differs from one unit to the next.
 
 
 @dataclass(frozen=True)
@@ -138,14 +142,17 @@ class UnitResponses:
         values, noise = self._values(process, engine, self.repeats, MOST_RESPONSE_PROBES)
         slopes = {}
         for name, step in steps.items():
-            below, above = (replace(process, **{name: getattr(process, name) + each}) for each in (-step, step))
+            below = _moved(process, name, -step)
+            above = _moved(process, name, step)
             slopes[name] = self.difference((below, engine), (above, engine), len(steps)) / (2 * step)
         engine.release()
         return UnitMultipliers(values, slopes, noise)
 
     def difference(self, below: tuple[Process, Engine], above: tuple[Process, Engine], count: int = 1) -> Array:
         """Only standard errors rest on this, so a few probes do, the same on both sides."""
-        first, second = (self._values(*each, 2 * count * self.repeats, PROBES_AT_ONCE)[0] for each in (below, above))
+        repeats = 2 * count * self.repeats
+        first, _ = self._values(*below, repeats, PROBES_AT_ONCE)
+        second, _ = self._values(*above, repeats, PROBES_AT_ONCE)
         return second - first
 
     def _values(self, process: Process, engine: Engine, repeats: int, most_probes: int) -> tuple[Array, Array]:
@@ -153,7 +160,9 @@ class UnitResponses:
         solves = 1 if self.horizon == "long" else self.horizon + 1
         noise = np.zeros(2)
         tiny = engine.dense and solves <= FEW_SOLVES
-        if tiny or engine.n**2 * solves * repeats <= EXACT_RESPONSE_ENTRIES / (10 if solves == 1 else 1):
+        # For a single solve the selected inverse is exact too, and soon the quicker.
+        most_entries = EXACT_RESPONSE_ENTRIES / 10 if solves == 1 else EXACT_RESPONSE_ENTRIES
+        if tiny or engine.n**2 * solves * repeats <= most_entries:
             diagonals = self._unit_by_unit(process, engine)
         elif solves == 1 and engine.n * repeats <= SELECTED_INVERSE_UNITS and _has_sparse_factor(engine):
             diagonals = self._by_selected_inverse(process, engine)
@@ -166,7 +175,8 @@ class UnitResponses:
         return np.array([response, engine.weights @ response])
 
     def _unit_by_unit(self, process: Process, engine: Engine) -> Array:
-        n, parts = engine.n, []
+        n = engine.n
+        parts = []
         width = max(1, RESPONSE_BLOCK_ENTRIES // n)
         for start in range(0, n, width):
             images = self._images(process, engine, np.eye(n, min(width, n - start), -start))
@@ -181,10 +191,13 @@ class UnitResponses:
     def _probed(self, process: Process, engine: Engine, most_probes: int) -> tuple[Array, Array]:
         """The nearest polynomial in W has a known diagonal, so only the little that it leaves is probed."""
         core = engine.core if isinstance(engine, UniformEngine) else engine
-        known, n = core.power_diagonals, engine.n
+        n = engine.n
+        known = core.power_diagonals
         known = known / core.norm ** np.arange(len(known))[:, None]
         most_probes = min(most_probes, max(RESPONSE_PROBE_ENTRIES // n, 4 * PROBES_AT_ONCE))
-        left, squares, fit = np.zeros((2, n)), np.zeros(2), None
+        left = np.zeros((2, n))
+        squares = np.zeros(2)
+        fit = None
         for count in range(PROBES_AT_ONCE, most_probes + 1, PROBES_AT_ONCE):
             powers = [signs(np.random.default_rng([self.seed, count]), (n, PROBES_AT_ONCE))]
             for _ in known[1:]:
@@ -196,7 +209,8 @@ class UnitResponses:
             remainder = (images - fit @ basis).reshape(2, n, -1)
             left += np.einsum("kij,ij->ki", remainder, powers[0])
             squares += np.einsum("kij,kij->k", remainder, remainder) / n
-            diagonals, noise = fit @ known + left / count, np.sqrt(2 * squares) / count
+            diagonals = fit @ known + left / count
+            noise = np.sqrt(2 * squares) / count
             if noise[0] <= WANTED_NOISE * np.abs(diagonals[0]).mean():
                 break
         return diagonals, noise
@@ -204,8 +218,8 @@ class UnitResponses:
 
 def settled_filter(process: Process, engine: Engine, horizon: Horizon) -> tuple[Filter, float]:
     """S and a number such that the short- or long-run response is S⁻¹ over that number."""
-    damping = 1 - process.tau if horizon == "long" else 1.0
-    return Filter(engine, (process.rho + process.eta * (horizon == "long")) / damping), damping
+    coefficient, damping = _settled(process, horizon)
+    return Filter(engine, coefficient), damping
 
 
 def _has_sparse_factor(engine: Engine) -> bool:

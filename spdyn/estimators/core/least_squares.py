@@ -1,4 +1,4 @@
-"""Least squares."""
+"""Ordinary least squares, with any of the covariances."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from .sandwich import linear_covariance, restoring_factor
 def fit_ols(problem: Problem, settings: Settings) -> Estimate:
     """σ² = e'e/(n − k). ``"robust"`` is White's (1980) covariance with the same n/(n − k), known as HC1."""
     factor = triangular_factor(problem)
-    k, size = len(problem.regressors), problem.size
+    k = len(problem.regressors)
+    size = problem.size
     inverse = solve_triangular(factor[:k, :k], np.eye(k))
     coefficients = solve_triangular(factor[:k, :k], factor[:k, k])
     residuals = problem.disturbances(coefficients)
@@ -32,7 +33,8 @@ def fit_ols(problem: Problem, settings: Settings) -> Estimate:
 
 def _rest_of_hc1(problem: Problem, residuals: Array) -> float:
     """n/(n − k), where n leaves out the singletons, over the part of it that the sandwich has already applied."""
-    groups, skipped = Groups.of(problem), problem.effects.skipped
+    groups = Groups.of(problem)
+    skipped = problem.effects.skipped
     present = np.ones(residuals.shape, dtype=bool) if skipped is None else ~skipped
     factor = np.count_nonzero(groups.without_singletons(present)) / (problem.size - len(problem.regressors))
     if not groups.sets:

@@ -42,111 +42,23 @@ UNDETERMINED_SHARE = 1e-6
 PREDICTION_STEP = 1e-3
 """In standard errors, for the slope of a prediction in a coefficient. Central differences then err by about 1e-6."""
 
-# Two ways to solve the normal equations of the unknown outcomes, which have a unit diagonal and may be singular.
-
-
 MOST_FACTORISED_LEVELS = 2_000
 """Levels that are scattered over the map all end in one dense block, which at this size takes about 250 MB."""
+
 MOST_ITERATED_WORK = 4e10
 """Entries that the iterations for the variances may pass over, which takes about half a minute."""
 
 _PASSES_OVER_A_VECTOR = 12
+"""What an iteration costs besides its product with the matrix."""
+
 _BLOCK_ENTRIES = 2**17
 """A block of right-hand sides that stays in the cache."""
+
 _FEWEST_ITERATIONS = 5
+"""Where the work allows fewer for each variance, the solves are not even begun."""
+
 _VARIANCE_TOLERANCE = 1e-9
 """Of the squared residual, which a diagonal entry of the inverse errs by."""
-
-
-class FactorisedEquations:
-    def __init__(self, gram: sp.csr_array, singular: bool) -> None:
-        self._ridge = PREDICTION_RIDGE if singular else 0.0
-        self._gram = sp.csr_array(gram + self._ridge * sp.eye_array(gram.shape[0]))
-        self._factor = DefiniteFactoriser()(self._gram)
-
-    def solve(self, right: Array) -> Array:
-        """With the pull of the ridge taken back."""
-        total = step = self._factor.solve(right)
-        for _ in range(PREDICTION_REFINEMENTS if self._ridge else 0):
-            step = self._ridge * self._factor.solve(step)
-            total = total + step
-        return total
-
-    def null_part(self, direction: Array) -> Array:
-        for _ in range(PREDICTION_REFINEMENTS + 1):
-            direction = self._ridge * self._factor.solve(direction)
-        return direction
-
-    def inverse_diagonal(self, wanted: Array) -> Array:
-        inverse = 1 / self._gram.diagonal()
-        if len(linked := np.flatnonzero(np.diff(self._gram.indptr) > 1)):
-            block = self._gram[linked][:, linked].sorted_indices()
-            inverse[linked] = selected_inverse(block, block).diagonal()
-        return inverse[wanted]
-
-
-class IteratedEquations:
-    """By conjugate gradients, in memory that grows only as the equations do. Each variance takes a solve of its own."""
-
-    def __init__(self, gram: sp.csr_array, levels: int) -> None:
-        self._gram, self._levels = gram, levels
-
-    def _once(self, right: Array, *limits: Any) -> Array:
-        solution = conjugate_gradients(self._gram, right.reshape(len(right), -1), *limits)
-        if solution is None:
-            raise self._refusal()
-        return solution.reshape(right.shape)
-
-    def _refusal(self) -> SizeError:
-        return SizeError(
-            f"The {self._levels:,} absorbed levels are scattered over the map, so that predicting these outcomes would "
-            f"take a dense matrix (about {60 * self._levels**2 / 1e9:,.1f} GB) or too long. Absorb a coarser "
-            "variable, or predict for a part of the map at a time."
-        )
-
-    def solve(self, right: Array) -> Array:
-        solution = self._once(right)
-        return solution + self._once(right - self._gram @ solution)
-
-    def null_part(self, direction: Array) -> Array:
-        for _ in range(2):
-            direction = direction - self._once(self._gram @ direction)
-        return direction
-
-    def inverse_diagonal(self, wanted: Array) -> Array:
-        size = self._gram.shape[0]
-        work_of_iteration = max(len(wanted), 1) * (self._gram.nnz + _PASSES_OVER_A_VECTOR * size)
-        most_iterations = int(min(MOST_ITERATED_WORK / work_of_iteration, MOST_SPAN_ITERATIONS))
-        if most_iterations < _FEWEST_ITERATIONS:
-            raise self._refusal()
-        diagonal = np.empty(len(wanted))
-        width = max(_BLOCK_ENTRIES // size, 4)
-        for start in range(0, len(wanted), width):
-            rows = wanted[start : start + width]
-            columns = np.arange(len(rows))
-            units = np.zeros((size, len(rows)))
-            units[rows, columns] = 1
-            diagonal[start : start + width] = self._once(units, most_iterations, _VARIANCE_TOLERANCE)[rows, columns]
-            # The first block has shown what the work comes to.
-            most_iterations = MOST_SPAN_ITERATIONS
-        return diagonal
-
-
-def _fills_in(gram: sp.csr_array) -> bool:
-    """Judged on the largest component, since the many levels that touch no unknown outcome would hide it."""
-    labels = connected_components(gram, directed=False)[1]
-    largest = np.flatnonzero(labels == np.bincount(labels).argmax())
-    return Structure(gram[largest][:, largest].sorted_indices()).fills_in
-
-
-def solver_for(gram: sp.csr_array, singular: bool, absorbed_levels: int) -> FactorisedEquations | IteratedEquations:
-    if absorbed_levels > MOST_FACTORISED_LEVELS and _fills_in(gram):
-        return IteratedEquations(gram, absorbed_levels)
-    return FactorisedEquations(gram, singular)
-
-
-# The unknown outcomes given the known ones, by sparse least squares on the model's own equations.
-
 
 RATIO = "unit variance ratio"
 """σ_c²/σ² of random effects, among the coefficients."""
@@ -206,13 +118,13 @@ class Equations:
             if self.slope is not None and at.get("decay"):
                 errors = errors + at["decay"] * self.slope
             errors = errors.T if transpose else errors
-            steps.append(lambda each: each - at["lam"] * (errors @ each))
+            steps.append(lambda operand: operand - at["lam"] * (errors @ operand))
         if "phi" in at:
             first = np.arange(len(self.scale)) % self.periods == 0
             bands = [np.where(first, np.sqrt(1 - at["phi"] ** 2), 1.0), np.where(first[1:], 0.0, -at["phi"])]
             serial = sp.diags_array(bands, offsets=[0, 1 if transpose else -1])
-            steps.append(lambda each: serial @ each)
-        steps.append(lambda each: sp.diags_array(self.scale) @ each)
+            steps.append(lambda operand: serial @ operand)
+        steps.append(lambda operand: sp.diags_array(self.scale) @ operand)
         for step in steps[::-1] if transpose else steps:
             values = step(values)
         return values
@@ -231,7 +143,8 @@ class Equations:
 
     def prior(self, at: Point) -> sp.csr_array:
         """The rows that random effects add to C: each is an innovation of its own."""
-        width, n = self.count + self.effects.shape[1], len(self.scale) // self.periods
+        width = self.count + self.effects.shape[1]
+        n = len(self.scale) // self.periods
         if self.unit_filter is None:
             return sp.csr_array((0, width))
         rows = sp.eye_array(n, format="csr")
@@ -260,9 +173,130 @@ class Equations:
             spilling = sum(at[lagged] * self.regressors[name] for name, lagged in self.durbin.items())
             disturbances -= self.lag(at, at.get("rho", 0.0) * outcome + spilling)
         back = self.whitened(at, self.whitened(at, disturbances), transpose=True)
-        through = back - self.lag(at, self.rho(at) * back, transpose=True) if "rho" in at or self.regime_lags else back
+        through = back
+        if "rho" in at or self.regime_lags:
+            through = back - self.lag(at, self.rho(at) * back, transpose=True)
         prior = self.prior(at)
         return np.concatenate([through[self.unknown], -(self.effects.T @ back)]) + prior.T @ (prior @ solution)
+
+
+@dataclass(frozen=True)
+class MovingAverageEquations(Equations):
+    """For u = e + λMe: the innovations are further unknowns."""
+
+    def _with_innovations(self, at: Point) -> Equations:
+        assert self.error_weights is not None
+        average = sp.eye_array(len(self.scale)) + at["lam"] * self.error_weights
+        own = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        own |= {"free": sp.hstack([self.free, average], format="csr"), "error_weights": None}
+        own["scale"] = self.scale / MOVING_AVERAGE_SLACK
+        return Equations(**own)
+
+    def whitened(self, at: Point, values: Array, transpose: bool = False) -> Array:
+        return sp.diags_array(self.scale / MOVING_AVERAGE_SLACK) @ values
+
+    def prior(self, at: Point) -> sp.csr_array:
+        others = sp.csr_array((len(self.scale), self.count + self.free.shape[1]))
+        return sp.hstack([others, sp.diags_array(self.scale)], format="csr")
+
+    def columns(self, at: Point) -> sp.csr_array:
+        return self._with_innovations(at).columns(at)
+
+    def score(self, at: Point, solution: Array) -> Array:
+        from_prior = np.zeros(len(solution))
+        from_prior[-len(self.scale) :] = self.scale**2 * solution[-len(self.scale) :]
+        return self._with_innovations(at).score(at, solution) + from_prior
+
+
+class FactorisedEquations:
+    """Solves the normal equations, which have a unit diagonal and may be singular, by a sparse factor."""
+
+    def __init__(self, gram: sp.csr_array, singular: bool) -> None:
+        self._ridge = PREDICTION_RIDGE if singular else 0.0
+        self._gram = sp.csr_array(gram + self._ridge * sp.eye_array(gram.shape[0]))
+        self._factor = DefiniteFactoriser()(self._gram)
+
+    def solve(self, right: Array) -> Array:
+        """With the pull of the ridge taken back."""
+        total = step = self._factor.solve(right)
+        for _ in range(PREDICTION_REFINEMENTS if self._ridge else 0):
+            step = self._ridge * self._factor.solve(step)
+            total = total + step
+        return total
+
+    def null_part(self, direction: Array) -> Array:
+        for _ in range(PREDICTION_REFINEMENTS + 1):
+            direction = self._ridge * self._factor.solve(direction)
+        return direction
+
+    def inverse_diagonal(self, wanted: Array) -> Array:
+        inverse = 1 / self._gram.diagonal()
+        linked = np.flatnonzero(np.diff(self._gram.indptr) > 1)
+        if len(linked):
+            block = self._gram[linked][:, linked].sorted_indices()
+            inverse[linked] = selected_inverse(block, block).diagonal()
+        return inverse[wanted]
+
+
+class IteratedEquations:
+    """By conjugate gradients, in memory that grows only as the equations do. Each variance takes a solve of its own."""
+
+    def __init__(self, gram: sp.csr_array, levels: int) -> None:
+        self._gram = gram
+        self._levels = levels
+
+    def _once(self, right: Array, *limits: Any) -> Array:
+        solution = conjugate_gradients(self._gram, right.reshape(len(right), -1), *limits)
+        if solution is None:
+            raise self._refusal()
+        return solution.reshape(right.shape)
+
+    def _refusal(self) -> SizeError:
+        return SizeError(
+            f"The {self._levels:,} absorbed levels are scattered over the map, so that predicting these outcomes would "
+            f"take a dense matrix (about {60 * self._levels**2 / 1e9:,.1f} GB) or too long. Absorb a coarser "
+            "variable, or predict for a part of the map at a time."
+        )
+
+    def solve(self, right: Array) -> Array:
+        solution = self._once(right)
+        return solution + self._once(right - self._gram @ solution)
+
+    def null_part(self, direction: Array) -> Array:
+        for _ in range(2):
+            direction = direction - self._once(self._gram @ direction)
+        return direction
+
+    def inverse_diagonal(self, wanted: Array) -> Array:
+        size = self._gram.shape[0]
+        work_of_iteration = max(len(wanted), 1) * (self._gram.nnz + _PASSES_OVER_A_VECTOR * size)
+        most_iterations = int(min(MOST_ITERATED_WORK / work_of_iteration, MOST_SPAN_ITERATIONS))
+        if most_iterations < _FEWEST_ITERATIONS:
+            raise self._refusal()
+        diagonal = np.empty(len(wanted))
+        width = max(_BLOCK_ENTRIES // size, 4)
+        for start in range(0, len(wanted), width):
+            rows = wanted[start : start + width]
+            columns = np.arange(len(rows))
+            units = np.zeros((size, len(rows)))
+            units[rows, columns] = 1
+            diagonal[start : start + width] = self._once(units, most_iterations, _VARIANCE_TOLERANCE)[rows, columns]
+            # The first block has shown what the work comes to.
+            most_iterations = MOST_SPAN_ITERATIONS
+        return diagonal
+
+
+def _fills_in(gram: sp.csr_array) -> bool:
+    """Judged on the largest component, since the many levels that touch no unknown outcome would hide it."""
+    labels = connected_components(gram, directed=False)[1]
+    largest = np.flatnonzero(labels == np.bincount(labels).argmax())
+    return Structure(gram[largest][:, largest].sorted_indices()).fills_in
+
+
+def solver_for(gram: sp.csr_array, singular: bool, absorbed_levels: int) -> FactorisedEquations | IteratedEquations:
+    if absorbed_levels > MOST_FACTORISED_LEVELS and _fills_in(gram):
+        return IteratedEquations(gram, absorbed_levels)
+    return FactorisedEquations(gram, singular)
 
 
 class Conditional:
@@ -270,7 +304,9 @@ class Conditional:
 
     def __init__(self, equations: Equations, at: Point, sigma2: float, absorbed_levels: int = 0) -> None:
         announce("factorising the equations of the missing outcomes")
-        self._equations, self._at, self._sigma2 = equations, at, sigma2
+        self._equations = equations
+        self._at = at
+        self._sigma2 = sigma2
         self._columns = sp.vstack([equations.columns(at), equations.prior(at)], format="csr")
         gram = sp.csr_array(self._columns.T @ self._columns)
         lengths = np.sqrt(gram.diagonal())
@@ -314,42 +350,15 @@ class Conditional:
         return own + np.maximum(np.einsum("ij,ij->i", gradient @ cov, gradient), 0)
 
     def _score_slope(self, name: str, std_error: float) -> Array:
-        equations, at = self._equations, self._at
-        lagged = {each: own for own, each in equations.durbin.items()}
+        equations = self._equations
+        at = self._at
+        lagged = {lag: own for own, lag in equations.durbin.items()}
         if name in equations.regressors or name in lagged:
             own = equations.regressors[lagged.get(name, name)]
             change = equations.whitened(at, equations.lag(at, own) if name in lagged else own)
             return -(self._columns.T @ np.pad(change, (0, self._columns.shape[0] - len(change))))
         room = {RATIO: at[name], "phi": 1 - abs(at[name])}.get(name, np.inf)
         step = PREDICTION_STEP * min(std_error, room)
-        above, below = (equations.score(at | {name: at[name] + each}, self._solution) for each in (step, -step))
+        above = equations.score(at | {name: at[name] + step}, self._solution)
+        below = equations.score(at | {name: at[name] - step}, self._solution)
         return (above - below) / (2 * step)
-
-
-# The equations of the unknown outcomes where the errors are a moving average.
-
-
-@dataclass(frozen=True)
-class MovingAverageEquations(Equations):
-    def _with_innovations(self, at: Point) -> Equations:
-        assert self.error_weights is not None
-        average = sp.eye_array(len(self.scale)) + at["lam"] * self.error_weights
-        own = {each.name: getattr(self, each.name) for each in fields(self)}
-        own |= {"free": sp.hstack([self.free, average], format="csr"), "error_weights": None}
-        own["scale"] = self.scale / MOVING_AVERAGE_SLACK
-        return Equations(**own)
-
-    def whitened(self, at: Point, values: Array, transpose: bool = False) -> Array:
-        return sp.diags_array(self.scale / MOVING_AVERAGE_SLACK) @ values
-
-    def prior(self, at: Point) -> sp.csr_array:
-        others = sp.csr_array((len(self.scale), self.count + self.free.shape[1]))
-        return sp.hstack([others, sp.diags_array(self.scale)], format="csr")
-
-    def columns(self, at: Point) -> sp.csr_array:
-        return self._with_innovations(at).columns(at)
-
-    def score(self, at: Point, solution: Array) -> Array:
-        from_prior = np.zeros(len(solution))
-        from_prior[-len(self.scale) :] = self.scale**2 * solution[-len(self.scale) :]
-        return self._with_innovations(at).score(at, solution) + from_prior

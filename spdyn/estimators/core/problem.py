@@ -21,14 +21,13 @@ from ...linalg.traces.spectrum import Spectrum
 from ...methods.catalogue import METHODS
 from .effects import Effects
 
-# What only some estimators return. Each family defines its own kinds; those here serve several.
-
+Kind = TypeVar("Kind")
 
 _BY_TAG: dict[str, type[Extra]] = {}
 
 
 class Extra:
-    """Base of frozen dataclasses whose fields are numbers, strings, None or arrays.
+    """What only some estimators return: a frozen dataclass whose fields are numbers, strings, None or arrays.
 
     A subclass names its ``tag``, as in ``class Steps(Extra, tag="steps")``. Saved results hold it, so it never changes.
     """
@@ -38,7 +37,8 @@ class Extra:
     def __init_subclass__(cls, tag: str) -> None:
         if _BY_TAG.get(tag, cls).__qualname__ != cls.__qualname__:
             raise TypeError(f"The tag {tag!r} already belongs to {_BY_TAG[tag].__qualname__}.")
-        cls.tag, _BY_TAG[tag] = tag, cls
+        cls.tag = tag
+        _BY_TAG[tag] = cls
 
 
 def extra_kinds() -> dict[str, type[Extra]]:
@@ -70,14 +70,8 @@ class RegimeWeights(Extra, tag="regime_weights"):
     weights: Array
 
 
-# What an estimator is given and what it returns.
-
-
-Kind = TypeVar("Kind")
-
-
 def _first(kind: type[Kind], among: Iterable[object]) -> Kind | None:
-    return next((each for each in among if isinstance(each, kind)), None)
+    return next((item for item in among if isinstance(item, kind)), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +106,13 @@ class Problem:
     """Further coefficients, which the estimator puts last."""
     inputs: tuple[object, ...] = ()
     """What only some estimators need, each of a type of its own."""
+    case_weights: Array | None = None
+    """w in Var(e) = σ²/w: n × 1 if it is the same in every period."""
+    unobserved: Unobserved | None = None
+    error_process: str = "ar"
+    """``"ma"`` for u = e + λMe."""
+    dynamic_weights: Engine | None = None
+    """The one W of a dynamic panel, which it has even without a spatial lag. None where the weights change."""
 
     def find(self, kind: type[Kind]) -> Kind | None:
         """The input of this type, if there is one."""
@@ -121,14 +122,6 @@ class Problem:
         found = self.find(kind)
         assert found is not None, f"The model gave no {kind.__name__}."
         return found
-
-    case_weights: Array | None = None
-    """w in Var(e) = σ²/w: n × 1 if it is the same in every period."""
-    unobserved: Unobserved | None = None
-    error_process: str = "ar"
-    """``"ma"`` for u = e + λMe."""
-    dynamic_weights: Engine | None = None
-    """The one W of a dynamic panel, which it has even without a spatial lag. None where the weights change."""
 
     @property
     def moving_average(self) -> bool:
@@ -144,16 +137,18 @@ class Problem:
         """J for cells that have been multiplied by √w."""
         if self.case_weights is None:
             return self.effects
-        scale, space = np.sqrt(self.case_weights), self.effects.space
+        scale = np.sqrt(self.case_weights)
+        space = self.effects.space
         if space is not None and scale.shape[1] == 1:
             space = Demeaning(np.zeros(len(scale), dtype=int), scale[:, 0])
         return replace(self.effects, space=space, scale=scale)
 
     def whitened(self) -> Problem:
         """The same model for cells multiplied by √w, whose errors have equal variances."""
-        if (scale := self.weighted_effects.scale) is None or self.case_weights is None:
+        scale = self.weighted_effects.scale
+        if scale is None or self.case_weights is None:
             return self
-        engines = {each: similar_engine(each, scale) for each in self.engines.values()}
+        engines = {engine: similar_engine(engine, scale) for engine in self.engines.values()}
         return replace(
             self,
             outcome=self.outcome * scale,
@@ -184,7 +179,7 @@ class Problem:
         return isinstance(self.lag, VaryingEngine)
 
     def __getstate__(self) -> dict[str, object]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     @cached_property
     def columns(self) -> list[Array]:
@@ -194,13 +189,17 @@ class Problem:
 
     @cached_property
     def projected(self) -> list[Array]:
-        return mapped(self.effects, self.columns, self.effects.unit and len(spans(self.outcome.size)) > 1)
+        """J times each of ``columns``."""
+        worth_threads = self.effects.unit and len(spans(self.outcome.size)) > 1
+        return mapped(self.effects, self.columns, worth_threads)
 
     @property
     def outcome_lags(self) -> list[str]:
         """Which of ``tau`` and ``eta`` are last period's y and Wy; in a static model they are ordinary names."""
-        sources = {"tau": self.outcome} | ({} if self.lag is None else {"eta": self.columns[-2]})
-        if self.lag is None and self.dynamic_weights is not None:
+        sources = {"tau": self.outcome}
+        if self.lag is not None:
+            sources["eta"] = self.columns[-2]
+        elif self.dynamic_weights is not None:
             sources["eta"] = self.dynamic_weights.weights @ self.outcome[:, :2]
         return [
             name
@@ -290,7 +289,9 @@ def on_bound(name: str, value: float, engine: Engine, moving_average: bool = Fal
 
 
 def out_of_range(problem: Problem, coefficients: Array) -> str | None:
-    for name, each in problem.filters(coefficients).items():
-        if not each.engine.admits(each.coefficient):
-            return on_bound(name, -each.coefficient if each.inverted else each.coefficient, each.engine, each.inverted)
+    """The failure to report if a spatial coefficient is not admissible."""
+    for name, spatial in problem.filters(coefficients).items():
+        if not spatial.engine.admits(spatial.coefficient):
+            value = -spatial.coefficient if spatial.inverted else spatial.coefficient
+            return on_bound(name, value, spatial.engine, spatial.inverted)
     return None

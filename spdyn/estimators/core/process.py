@@ -71,7 +71,8 @@ class Process:
         """AˢS⁻¹ times ``shock`` for s = 0, …, ``periods`` − 1."""
         response = space.solve(self.rho, shock)
         for period in range(periods):
-            response = self.step(space, response) if period else response
+            if period:
+                response = self.step(space, response)
             yield response
 
     def response(self, space: Space, shock: Array, horizon: Horizon) -> Array:
@@ -87,7 +88,8 @@ def mean_space(engine: Engine) -> tuple[Space, Array]:
     Where each component is an island or has rows that sum to one, the ones split into two eigenvectors and no
     solve is needed.
     """
-    if (islands := engine.island_share) is not None:
+    islands = engine.island_share
+    if islands is not None:
         return Eigenvalues(np.array([0.0, 1.0])), np.array([islands, 1 - islands])
     return Units(engine), np.full(engine.n, 1 / engine.n)
 

@@ -37,8 +37,8 @@ def triangular_factor(problem: Problem, coordinates: Array | None = None) -> Arr
         # A dynamic panel has no period dummies, so its period effects must be gone before uneven weights bend them.
         sources = problem.columns if problem.dynamic_weights is None else problem.projected
         # A panel's periods already share each product.
-        batches = [sources] if problem.outcome.shape[1] == 1 else [[each] for each in sources]
-        lags = (each for batch in batches for each in each_multiplied(problem.error.weights, batch))
+        batches = [sources] if problem.outcome.shape[1] == 1 else [[source] for source in sources]
+        lags = (lagged for batch in batches for lagged in each_multiplied(problem.error.weights, batch))
         columns = [*columns, *map(problem.effects, lags)]
     factor = tall_r(columns)
     width = len(problem.columns)
@@ -48,21 +48,24 @@ def triangular_factor(problem: Problem, coordinates: Array | None = None) -> Arr
 
 def _check_rank(problem: Problem, factor: Array) -> None:
     k = len(problem.regressors)
-    names = [*problem.regressors, *["the spatial lag"] * (problem.lag is not None), "the outcome"]
+    spatial_lag = [] if problem.lag is None else ["the spatial lag"]
+    names = [*problem.regressors, *spatial_lag, "the outcome"]
     noise = np.array([problem.effects.rounding(column) for column in problem.columns])
     # Judged against its variation, not its level, a regressor with a large offset is not collinear.
-    centred = names[0] == INTERCEPT
-    variation = np.linalg.norm(factor[int(centred) :], axis=0)
-    flat = [name for name, size, floor in zip(names, variation, noise, strict=True) if size <= floor][int(centred) :]
+    first = int(names[0] == INTERCEPT)
+    variation = np.linalg.norm(factor[first:], axis=0)
+    flat = [name for name, size, floor in zip(names, variation, noise, strict=True) if size <= floor][first:]
     if flat:
         raise CollinearityError(_no_variation(flat, names[:k], problem))
     lags = problem.outcome_lags
     tolerance = np.array([COLLINEAR_LAG if name in lags or at >= k else COLLINEAR for at, name in enumerate(names)])
     tolerance[-1] = 0
-    for index in np.flatnonzero(np.abs(factor.diagonal()) <= np.maximum(tolerance * variation, noise))[:1]:
+    collinear = np.abs(factor.diagonal()) <= np.maximum(tolerance * variation, noise)
+    if collinear.any():
+        index = int(collinear.argmax())
         shares = np.abs(solve_triangular(factor[:index, :index], factor[:index, index]))
         shares *= np.linalg.norm(factor[:, :index], axis=0)
-        partners = listing([names[each] for each in np.flatnonzero(shares > 1e-5 * variation[index])], 8)
+        partners = listing([names[at] for at in np.flatnonzero(shares > 1e-5 * variation[index])], 8)
         if index == len(names) - 1:
             raise CollinearityError(
                 f"The outcome is an exact linear combination of {partners}, which leaves no error to model. "
@@ -85,7 +88,8 @@ def _no_variation(flat: list[str], regressors: list[str], problem: Problem) -> s
     if not terms:
         return "The spatial lag of the outcome does not vary, so rho is not identified. Use other weights."
     if effects.groups:
-        others = " and the other effects" * (effects.unit or effects.space is not None or len(effects.groups) > 1)
+        has_others = effects.unit or effects.space is not None or len(effects.groups) > 1
+        others = " and the other effects" if has_others else ""
         return (
             f"The effects of {listing(effects.groups)} absorb {listing(terms, 8)}: there is no variation within their "
             f"levels{others}. Remove it from the formula."

@@ -211,7 +211,8 @@ def moment_variance(
     factors = _restoring_factors(groupings, groups, used, influences if names else None)
 
     variance = np.zeros((len(rows), len(rows)))
-    warnings, dfs = [], []
+    warnings = []
+    dfs = []
     for grouping, factor in zip(groupings, factors, strict=True):
         sums = np.column_stack([grouping.sums(influence * residuals) for influence in influences])
         if groups.sets:

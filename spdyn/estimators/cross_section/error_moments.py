@@ -284,7 +284,9 @@ class _Moments:
 
     def lee_liu(self) -> Estimate:
         """The score equations with WB⁻¹ and BX held at the KPW estimate (Lee and Liu 2010; eqs. 2.36 to 2.38)."""
-        k, engine, settings = self.k, self.engine, self.settings
+        k = self.k
+        engine = self.engine
+        settings = self.settings
         start, interior, _ = self.solve("kpw")
         held = start if interior else HYBRID_LIMIT * start
         unit_error = np.sqrt(self.products[2, 2])

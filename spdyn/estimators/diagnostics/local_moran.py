@@ -18,10 +18,10 @@ MOST_PERMUTED_VALUES = 100_000_000
 """Bounds the refinement to seconds. With up to 8 neighbours it allows p-values down to 2e-7."""
 
 UNEVEN_SCALE_Z = 2.33
-"""Residuals are scaled by their local size where sizes cluster at the 1% level, ..."""
+"""Residuals are scaled by their local size where sizes cluster at the 1% level."""
 
 UNEVEN_SCALE_CORRELATION = 0.01
-"""... and neighbours' sizes correlate by this much, as they do when the scale varies by about a tenth."""
+"""To be scaled, neighbours' sizes must also correlate by this much, as when the scale varies by about a tenth."""
 
 SCALE_SMOOTHING_STEPS = 4
 """Averages over about 30 units on a planar map. With 2 the scale's noise makes false discoveries; 8 loses power."""
@@ -29,7 +29,14 @@ SCALE_SMOOTHING_STEPS = 4
 SCALE_NEIGHBOURHOOD = 20
 """A local scale that rests on fewer residuals is drawn towards the scale of the whole map."""
 
-# How the size of residuals varies over the map, where nothing is known of its cause.
+_BATCH_VALUES = 1_000_000
+"""Shuffles are made so many values at a time, which bounds their memory."""
+
+_BLOCK_ENTRIES = 250_000
+"""Permuted lags are compared in blocks that stay in the cache."""
+
+_TIE = 1e-5
+"""Lags that are this close count as equal, since they are summed in single precision."""
 
 
 def local_scale(links: sp.csr_array, residuals: Array) -> Array:
@@ -78,14 +85,6 @@ def _sizes_cluster(mean: sp.csr_array, residuals: Array) -> bool:
     return bool(correlation > max(UNEVEN_SCALE_Z * spread, UNEVEN_SCALE_CORRELATION))
 
 
-# P-values of spatial lags by conditional permutation, drawn more finely where they are small.
-
-
-_BATCH_VALUES = 1_000_000
-_BLOCK_ENTRIES = 250_000
-_TIE = 1e-5
-
-
 def _samples(order: Array, width: int, count: int, rng: np.random.Generator) -> Iterator[Array]:
     """Batches of ``count`` rows in all, each of ``width`` different units. One shuffle of the map gives many rows."""
     per_shuffle = len(order) // width
@@ -99,7 +98,8 @@ def _samples(order: Array, width: int, count: int, rng: np.random.Generator) -> 
 
 def _padded(links: sp.csr_array, width: int) -> Array:
     """Each row's weights side by side, largest first so that the order of the units does not matter."""
-    degrees, rows = np.diff(links.indptr), np.zeros((links.shape[0], width), dtype=np.float32)
+    degrees = np.diff(links.indptr)
+    rows = np.zeros((links.shape[0], width), dtype=np.float32)
     rows[np.arange(width) < degrees[:, None]] = links.data
     return -np.sort(-rows, axis=1)
 
@@ -109,7 +109,8 @@ def _exceedances(weights: Array, observed: Array, units: Array, values: Array, d
 
     All units share the rows. Where a unit meets itself in one, the row's last column stands in for it.
     """
-    sample, spare = values[drawn[:, :-1]], values[drawn[:, -1]]
+    sample = values[drawn[:, :-1]]
+    spare = values[drawn[:, -1]]
     position = np.full(len(values), -1, dtype=np.int32)
     position[units] = np.arange(len(units))
     met = position[drawn[:, :-1]]
@@ -121,7 +122,8 @@ def _exceedances(weights: Array, observed: Array, units: Array, values: Array, d
     step = max(_BLOCK_ENTRIES // len(drawn), 16)
 
     def count(start: int) -> Array:
-        lags, own = weights[start : start + step] @ sample.T, slice(*np.searchsorted(rows, [start, start + step]))
+        lags = weights[start : start + step] @ sample.T
+        own = slice(*np.searchsorted(rows, [start, start + step]))
         lags[rows[own] - start, draws[own]] += changes[own]
         return (lags >= observed[start : start + step, None]).sum(axis=1, dtype=np.int32)
 
@@ -138,15 +140,21 @@ def permutation_pvalues(
     p-values are either settled or small enough for a false discovery rate of ``level``. The more units go on, the
     sooner that is so, which keeps the work of each round in proportion to n.
     """
-    n, degrees = len(values), np.diff(links.indptr)
+    n = len(values)
+    degrees = np.diff(links.indptr)
     lagged = links @ values
     side = np.where(lagged >= -values * links.sum(axis=1) / (n - 1), 1, -1).astype(np.float32)
     observed = (side * lagged - _TIE * abs(links).sum(axis=1)).astype(np.float32)
     # Units with about as many neighbours share their draws.
     widths = np.minimum(2 ** np.ceil(np.log2(np.maximum(degrees, 8))).astype(int), min(degrees.max(), n - 1))
-    order, single = np.argsort(values, kind="stable").astype(np.int32), values.astype(np.float32)
-    exceeded, draws = np.zeros(n), np.zeros(n)
-    going, done, wanted = np.flatnonzero(degrees), 0, float(permutations)
+    order = np.argsort(values, kind="stable").astype(np.int32)
+    single = values.astype(np.float32)
+
+    exceeded = np.zeros(n)
+    draws = np.zeros(n)
+    going = np.flatnonzero(degrees)
+    done = 0
+    wanted = float(permutations)
     while len(going) and wanted >= done + 1:
         for width in np.unique(widths[going]):
             units = going[widths[going] == width]
@@ -157,5 +165,7 @@ def permutation_pvalues(
         going = going[exceeded[going] < SETTLED_EXCEEDANCES]
         going = going[widths[going] * done < MOST_PERMUTED_VALUES]
         enough = 2 * SETTLED_EXCEEDANCES * n / (level * max(len(going), 1))
-        wanted = min(10 * (done + 1) - 1, enough, MOST_PERMUTED_VALUES / max(np.unique(widths[going]).sum(), 1))
-    return np.where(degrees > 0, np.minimum(2 * (exceeded + 1) / (draws + 1), 1), np.nan)
+        affordable = MOST_PERMUTED_VALUES / max(np.unique(widths[going]).sum(), 1)
+        wanted = min(10 * (done + 1) - 1, enough, affordable)
+    pvalues = np.minimum(2 * (exceeded + 1) / (draws + 1), 1)
+    return np.where(degrees > 0, pvalues, np.nan)

@@ -27,8 +27,10 @@ _COLOURED_CELLS = 30_000
 """Up to this many cells a few large residuals can decide a trace, and nearby units get separate probes."""
 
 _PROJECTION_ENTRIES = 8_000_000
-_FEWEST_PROBES = 16
 """Probes times cells for what absorbed effects and gaps take from a score. Their noise is added to its variance."""
+
+_FEWEST_PROBES = 16
+"""However large the map, enough of those probes to measure their noise."""
 
 _LAG, _ERROR = 0, 1
 
@@ -70,7 +72,8 @@ def _expected_moments(at: ScorePoint) -> tuple[Array, Array]:
     The score of ρ is z'e + e'Ke and that of λ is e'Ke, with z the part of Wy that the mean explains and K = J(F − Λ)J
     for each one's own F. Then the slopes are z'z + tr (Kₐ + Kₐ')FᵦΣ, and the variance is z'Σz + tr ΣKₐΣ(Kᵦ + Kᵦ').
     """
-    residuals, robust = at.residuals, at.score.robust
+    residuals = at.residuals
+    robust = at.score.robust
     errors = at.restored_innovations if robust else np.full(residuals.stacked.shape, np.sqrt(residuals.sigma2))
 
     def by_source(values: Array) -> Array:
@@ -78,7 +81,8 @@ def _expected_moments(at: ScorePoint) -> tuple[Array, Array]:
         weighted = errors[..., None] * values
         return weighted.sum(axis=1) if robust else weighted.reshape(errors.size, -1)
 
-    slope, variance = np.zeros((2, 2)), np.zeros((2, 2))
+    slope = np.zeros((2, 2))
+    variance = np.zeros((2, 2))
     for probes in _probes(at):
         shocks = errors[..., None] * probes
         start = residuals.nuisance(shocks)
@@ -98,7 +102,8 @@ def _expected_moments(at: ScorePoint) -> tuple[Array, Array]:
 
 def _signal(at: ScorePoint) -> Array:
     """z: what Xβ and the effects put into Wy, net of the regressors and the effects."""
-    residuals, form = at.residuals, at.forms[_LAG]
+    residuals = at.residuals
+    form = at.forms[_LAG]
     echo = form(residuals.innovations[..., None])[..., 0]
     signal = residuals.nuisance(at.slope_of_residuals(form) - echo)
     regressors = residuals.nuisance.projected[: len(residuals.beta)]
@@ -110,8 +115,8 @@ def _signal(at: ScorePoint) -> Array:
 
 def _probes(at: ScorePoint) -> Iterator[Array]:
     """Blocks Z, n × 1 × k by unit or n × T × k by cell, with E[ZZ'] = I over all blocks."""
-    cells, seed = at.residuals.stacked, at.score.settings.seed
-    n, periods = cells.shape
+    seed = at.score.settings.seed
+    n, periods = at.residuals.stacked.shape
     size = n * periods
     shape = (n, 1 if at.score.robust else periods)
     length = shape[0] * shape[1]

@@ -18,7 +18,7 @@ from ...linalg.sparse.types import Array
 from ..core.problem import Problem
 from ..dynamic.changing_weights import AllLinks
 from ..dynamic.extras import SerialCorrelation
-from ..instruments.moments import Moments, whitener
+from ..instruments.moments import Moments, residual_weights, whitener
 from ..instruments.two_stage import first_stage_fits
 from ..tuning import REDUNDANT, SETTLED_STEP
 
@@ -29,6 +29,7 @@ TEST_STEPS = 20
 """Moments that are all but linear settle in a few steps, or have no root nearby."""
 
 FEWEST_PERIODS = 3
+"""The lagged error takes one period, and the unit effects another."""
 
 
 def _backward(values: Array) -> Array:
@@ -39,7 +40,8 @@ def _backward(values: Array) -> Array:
 def _against_forward(instrument: Array) -> Array:
     """Q with Q'e = instrument'(forward deviations of e). The instrument's last period has no deviation to meet."""
     later = np.arange(instrument.shape[1] - 1, 0, -1)
-    scaled, combined = instrument[:, :-1] * np.sqrt(later / (later + 1)), np.zeros(instrument.shape)
+    scaled = instrument[:, :-1] * np.sqrt(later / (later + 1))
+    combined = np.zeros(instrument.shape)
     combined[:, :-1] = scaled
     combined[:, 1:] -= np.cumsum(scaled / later, axis=1)
     return combined
@@ -48,21 +50,24 @@ def _against_forward(instrument: Array) -> Array:
 def _instruments(lags: list[str], columns: Array, coefficients: Array, neighbours: Array) -> Array:
     """From the second period on, each of unit length and summing to zero within units. ``neighbours`` is WXβ."""
     k = len(columns) - 2 - len(lags)
-    past_error = _backward(np.tensordot(np.append(-coefficients, 1), columns, 1))[:, :-1]
+    past_error = _backward(np.tensordot(residual_weights(coefficients), columns, 1))[:, :-1]
     # No earlier residual tells the unit effect from the first error, but the change in y does.
     past_error[:, 0] = -np.tensordot(coefficients[:k], columns[:k, :, 0], 1) / 2
     if "tau" in lags:
         past_error[:, 0] += (columns[k, :, 1] - columns[k, :, 0]) / 2
     exogenous = [*columns[:k, :, 1:], neighbours[:, 1:], np.tensordot(coefficients[:k], columns[:k], 1)[:, :-1]]
-    instruments = [each - each.mean(axis=1, keepdims=True) for each in exogenous]
+    instruments = [column - column.mean(axis=1, keepdims=True) for column in exogenous]
     # What X explains of the lags is better left to X, which need not look back only.
     flat = columns[:-2].reshape(len(columns) - 2, -1)
     norms = np.sqrt(np.einsum("ki,ki->k", flat[:k], flat[:k]))[:, None] + 1e-300
-    shares = np.linalg.lstsq(flat[:k] @ flat[:k].T / norms / norms.T, flat[:k] @ flat[k:].T / norms)[0] / norms
+    gram = flat[:k] @ flat[:k].T / norms / norms.T
+    with_lags = flat[:k] @ flat[k:].T / norms
+    shares = np.linalg.lstsq(gram, with_lags)[0] / norms
     own = (flat[k:] - shares.T @ flat[:k]).reshape(-1, *columns.shape[1:])
-    instruments += [_against_forward(_backward(each)[:, 1:]) for each in own]
+    instruments += [_against_forward(_backward(lag)[:, 1:]) for lag in own]
     stacked = np.array([*instruments, _against_forward(past_error)])
-    return stacked / np.maximum(np.sqrt(np.einsum("kit,kit->k", stacked, stacked)), 1e-300)[:, None, None]
+    lengths = np.sqrt(np.einsum("kit,kit->k", stacked, stacked))
+    return stacked / np.maximum(lengths, 1e-300)[:, None, None]
 
 
 def _solved(moments: Callable[[Array], tuple[Array, Array]], start: Array) -> tuple[Array, bool]:
@@ -81,13 +86,16 @@ def _solved(moments: Callable[[Array], tuple[Array, Array]], start: Array) -> tu
 def _as_lag_model(problem: Problem, coefficients: Array) -> tuple[list[Array], Array]:
     """[Z, Wy, y] and (δ, ρ) of the same process with white errors. A ρ that the model lacks starts at zero."""
     assert problem.process_weights is not None
-    columns, filters = list(problem.projected), problem.filters(coefficients)
+    columns = list(problem.projected)
+    filters = problem.filters(coefficients)
     if problem.lag is None:
         columns.insert(-1, problem.effects(problem.process_weights.weights @ problem.outcome))
     if "lam" in filters:
-        columns = [problem.effects.across(filters["lam"].whiten(each)) for each in columns]
+        columns = [problem.effects.across(filters["lam"].whiten(column)) for column in columns]
         coefficients = coefficients[:-1]
-    return columns, np.append(coefficients, 0.0) if problem.lag is None else coefficients
+    if problem.lag is None:
+        coefficients = np.append(coefficients, 0.0)
+    return columns, coefficients
 
 
 class _Sample:
@@ -103,24 +111,33 @@ class _Sample:
         lags = [name for name in problem.regressors if name in ("tau", "eta")]
         order = np.argsort([name in lags for name in problem.regressors], kind="stable")
         projected = [*(whitened[at] for at in order), *whitened[-2:]]
-        coefficients, k = np.append(coefficients[order], coefficients[-1]), len(order) - len(lags)
-        columns = np.array([each[::stride] for each in projected])
-        self._stride, self._rows, self._engine = stride, rows, engine
+        coefficients = np.append(coefficients[order], coefficients[-1])
+        k = len(order) - len(lags)
+        columns = np.array([column[::stride] for column in projected])
+        self._stride = stride
+        self._rows = rows
+        self._engine = engine
+
+        # W less a diagonal, so that e'We has a mean of zero.
         own = weights.diagonal()[::stride, None] - _lost_trace(problem, weights)
         moved = np.array([rows @ whole - own * part for whole, part in zip(projected, columns, strict=True)])
         # An endogenous regressor serves as an instrument only through its first stage.
-        known, around = columns.copy(), moved[:k].copy()
+        known = columns.copy()
+        around = moved[:k].copy()
         for name, fitted in first_stage_fits(problem).items():
             at = order.tolist().index(list(problem.regressors).index(name))
-            known[at], around[at] = fitted[::stride], rows @ fitted - own * fitted[::stride]
+            known[at] = fitted[::stride]
+            around[at] = rows @ fitted - own * fitted[::stride]
         neighbours = np.tensordot(coefficients[:k], around, 1)
         if problem.effects.space is not None:
             neighbours = problem.effects.space(neighbours) if stride == 1 else neighbours - neighbours.mean(axis=0)
         self.instruments = _instruments(lags, known, coefficients, neighbours)
+
         flat = columns.reshape(len(columns), -1)
         self._norms = np.maximum(np.sqrt(np.einsum("ki,ki->k", flat, flat)), 1e-300)
         self.start = coefficients * self._norms[:-1] / self._norms[-1]
-        self.columns, self._against = columns, self.instruments.reshape(len(self.instruments), -1)
+        self.columns = columns
+        self._against = self.instruments.reshape(len(self.instruments), -1)
         self.linear = self._products(columns[:, :, 1:])
         self.lagged = self._products(columns[:, :, :-1])
         gram = moved.reshape(flat.shape) @ flat.T / np.outer(self._norms, self._norms)
@@ -130,7 +147,7 @@ class _Sample:
         return self._engine.admits(scaled[-1] * self._norms[-1] / self._norms[-2])
 
     def _products(self, columns: Array) -> Array:
-        return np.array([self._against @ each.ravel() for each in columns]).T / self._norms
+        return np.array([self._against @ column.ravel() for column in columns]).T / self._norms
 
     def whitening(self) -> Array:
         """For white errors of equal variance, up to a factor. Redundant instruments lose their row."""
@@ -139,12 +156,13 @@ class _Sample:
         return block_diag(whitener(self._against @ self._against.T), of_quadratic)
 
     def _variances(self, scaled: Array) -> tuple[Array, Array]:
-        residuals = np.tensordot(np.append(-scaled, 1) / self._norms, self.columns, 1)
+        residuals = np.tensordot(residual_weights(scaled) / self._norms, self.columns, 1)
         return residuals, np.einsum("it,it->i", residuals, residuals) / (residuals.shape[1] - 1)
 
     def _quadratic_variance(self, variances: Array) -> float:
         """Where neighbours are not in the sample, a unit's own variance stands in for theirs."""
-        rows, periods = self._rows, self.columns.shape[2]
+        rows = self._rows
+        periods = self.columns.shape[2]
         if self._stride > 1:
             return float((periods - 1) * variances**2 @ (rows.power(2) @ np.ones(rows.shape[1])))
         # w(i,j)w(j,i) is left to its bound by the squares: the moment has little weight in the test.
@@ -159,7 +177,8 @@ class _Sample:
 
 def _lost_trace(problem: Problem, weights: sp.csr_array) -> float:
     """The multiple of the identity that gives e'We a mean of zero again once period effects are removed."""
-    if (space := problem.effects.space) is None:
+    space = problem.effects.space
+    if space is None:
         return 0.0
     basis = space.complement(np.random.default_rng(0))
     moved = weights @ basis - weights.diagonal()[:, None] * basis
@@ -178,9 +197,12 @@ def serial_correlation(
     whiten = sample.whitening()
 
     def autoregressive(at: Array) -> tuple[Array, Array]:
-        moments = Moments(sample.linear - at[-1] * sample.lagged, sample.quadratic)
-        by_correlation = np.append(-sample.lagged @ np.append(-at[:-1], 1), 0)
-        return whiten @ moments.values(at[:-1]), whiten @ np.column_stack([moments.slopes(at[:-1]), by_correlation])
+        """The whitened moments and their slopes, at the scaled coefficients followed by φ."""
+        scaled, phi = at[:-1], at[-1]
+        moments = Moments(sample.linear - phi * sample.lagged, sample.quadratic)
+        in_phi = np.append(-sample.lagged @ residual_weights(scaled), 0)
+        slopes = np.column_stack([moments.slopes(scaled), in_phi])
+        return whiten @ moments.values(scaled), whiten @ slopes
 
     def uncorrelated(at: Array) -> tuple[Array, Array]:
         values, slopes = autoregressive(np.append(at, 0))
@@ -188,14 +210,17 @@ def serial_correlation(
 
     null, settled = _solved(uncorrelated, sample.start)
     # The quadratic moment has a second root, beyond the range of ρ.
-    null = null if settled and sample.admits(null) else sample.start
+    if not (settled and sample.admits(null)):
+        null = sample.start
     values, slopes = autoregressive(np.append(null, 0))
     # The part of the slope in φ that no change in the other coefficients can imitate.
-    spare = slopes[:, -1] - slopes[:, :-1] @ np.linalg.lstsq(slopes[:, :-1], slopes[:, -1], rcond=REDUNDANT)[0]
-    if not np.linalg.norm(spare) > SETTLED_STEP * np.linalg.norm(slopes[:, -1]):
+    in_others, in_phi = slopes[:, :-1], slopes[:, -1]
+    spare = in_phi - in_others @ np.linalg.lstsq(in_others, in_phi, rcond=REDUNDANT)[0]
+    if not np.linalg.norm(spare) > SETTLED_STEP * np.linalg.norm(in_phi):
         return None
     spare /= -spare @ spare
-    step, error = spare @ values, np.sqrt(sample.variance(null, spare @ whiten))
+    step = spare @ values
+    error = np.sqrt(sample.variance(null, spare @ whiten))
     found, settled = _solved(autoregressive, np.append(null, 0))
     correlation = found[-1] if settled and found[-1] * step > 0 and sample.admits(found[:-1]) else step
     return SerialCorrelation(float(step / error), float(np.clip(correlation, -1, 1)), float(error))

@@ -81,7 +81,8 @@ def refuse_mixed_errors(problem: Problem, settings: Settings) -> None:
 def sparse_quadratics(problem: Problem, settings: Settings) -> Quadratics:
     """W and W², each less a multiple of the identity, and where variances may differ less its diagonal too."""
     assert problem.lag is not None
-    weights, n = problem.lag.weights, problem.lag.n
+    weights = problem.lag.weights
+    n = problem.lag.n
     space = problem.effects.space
     rank, _ = problem.effects.ranks((n, 1))
     # I − J is YY' for these columns Y.
@@ -259,7 +260,8 @@ class _Panel:
 
     def best_instruments(self, coefficients: Array) -> list[Array]:
         """The expectation of each transformed regressor, given only what was known before its period."""
-        problem, periods = self.problem, self.periods
+        problem = self.problem
+        periods = self.periods
         space = Units(self.engine)
         process = Process.of(dict(zip(problem.names, coefficients, strict=True)))
         mean = np.zeros_like(problem.outcome)
@@ -367,7 +369,8 @@ class _Panel:
 
 def _fit_linear(panel: _Panel, form: str) -> Estimate:
     """Errors that are correlated between units leave only the linear moments valid."""
-    problem, settings = panel.problem, panel.settings
+    problem = panel.problem
+    settings = panel.settings
     if form == "many":
         raise OptionError(
             Keyword("moments", "many"),

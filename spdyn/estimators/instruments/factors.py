@@ -74,9 +74,11 @@ class PrincipalComponents:
     def repeated_ratio_count(self) -> int:
         """The ratio stops at a factor that dwarfs the others. One too many costs little, and one too few does not."""
         count = 0
-        while more := self.ratio_count(count):
+        while True:
+            more = self.ratio_count(count)
+            if not more:
+                return count
             count += more
-        return count
 
     def leading(self, count: int) -> CommonFactors:
         periods = len(self._directions)

@@ -145,7 +145,8 @@ class ClusteredMoments:
 
     def estimate(self, solution: GMM, size: int, instrumented: Sequence[int], remedy: str) -> Estimate:
         """``size`` is the errors' degrees of freedom. It warns of weak instruments for the columns named."""
-        problem, settings = self._problem, self._settings
+        problem = self._problem
+        settings = self._settings
         coefficients = solution.coefficients
         residuals = self.residuals(coefficients)
         dependence = dependence_in(problem, settings)

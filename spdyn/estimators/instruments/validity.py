@@ -140,7 +140,8 @@ class _Tests:
 
     def _white_variances(self, weights: Array) -> Array:
         """White's variance of Q'v for each v, a row of ``weights`` on ``_variables``, in one pass over the data."""
-        space, variables = self.stage.space, self._variables
+        space = self.stage.space
+        variables = self._variables
 
         def share(span: slice) -> Array:
             block = np.array([variable[span, 0] for variable in variables])
@@ -188,7 +189,8 @@ class _Tests:
 
     def overidentification(self) -> tuple[Extra, ...]:
         """Sargan's statistic, or with a robust covariance Hansen's J of the efficient second step."""
-        stage, spare = self.stage, self.stage.spare
+        stage = self.stage
+        spare = stage.spare
         if not spare.shape[1]:
             return ()
         if self.classical:

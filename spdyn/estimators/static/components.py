@@ -141,7 +141,8 @@ class Components:
 
     def factors(self, at: ErrorParameters) -> tuple[Array, Array, float]:
         """Roots of the within and between cross-products of [X, Wy, y], and the Jacobian besides those of S and B."""
-        problem, width = self.problem, self.width
+        problem = self.problem
+        width = self.width
         within, between, size = self._time_parts(at)
         filtered = self._small[:width]
         if problem.error is not None:

@@ -74,7 +74,8 @@ class ErrorProfile:
 
     def evaluate(self, point: dict[str, float], form: str | None) -> Array:
         """The log-likelihood, then β, σ² and σ_c²."""
-        k, size = self.k, self.problem.size
+        k = self.k
+        size = self.problem.size
         at = self.structure(point, form)
         factor, jacobian = self.factor(at)
         target = factor[:, -1] - point.get("rho", 0.0) * factor[:, k]

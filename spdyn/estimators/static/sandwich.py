@@ -48,7 +48,8 @@ def excess_variance(
     profile: ErrorProfile, point: dict[str, float], free: list[str], coefficients: Array, seed: int
 ) -> Array:
     """The third- and fourth-moment terms of the score's variance, for (β, σ², nothing, ``free``)."""
-    problem, k = profile.problem, profile.k
+    problem = profile.problem
+    k = profile.k
     at = profile.structure(point, profile.form)
     sigma2 = profile.evaluate(point, profile.form)[-2]
     disturbances = problem.disturbances(coefficients)
