@@ -158,6 +158,15 @@ def _cluster_codes(design: Design, name: Hashable) -> Array:
         raise OptionError(
             Keyword("cluster", name), " puts all rows in one cluster, which leaves no variance to estimate."
         )
+    return codes if design.unknown is None else _continued_into_gaps(codes, design.unknown)
+
+
+def _continued_into_gaps(codes: Array, unknown: Array) -> Array:
+    """Where clusters are whole units or whole periods, a gap takes that of its own, and not that of its stand-in."""
+    for axis in (1, 0):
+        own = np.where(unknown, -1, codes).max(axis=axis, keepdims=True)
+        if ((codes == own) | unknown).all():
+            return np.broadcast_to(np.maximum(own, 0), codes.shape).copy()
     return codes
 
 

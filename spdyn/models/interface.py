@@ -46,6 +46,11 @@ def fitted_quietly(model: Model[Any], /, **options: Any) -> Result:
     return model._run(method, False, **options)
 
 
+def as_it_would_be_fitted(model: Model[Any], /, **options: Any) -> Model[Any]:
+    """Without the units that ``fit(**options)`` would drop for lack of a cluster."""
+    return model._without_unclustered_units(options.get("cluster"))
+
+
 def with_design(model: Model[Any], **changes: Any) -> Model[Any]:
     """A copy of the model, with these fields of its design replaced."""
     changed = copy.copy(model)

@@ -28,7 +28,16 @@ from ..design.prediction_weights import weights_as_fitted
 from ..estimators.core.problem import out_of_range
 from ..linalg.sparse.types import Array
 from ..models.base import Model
-from ..models.interface import design_of, fitted_quietly, geography_of, name_of, options_of, plan_of, with_design
+from ..models.interface import (
+    as_it_would_be_fitted,
+    design_of,
+    fitted_quietly,
+    geography_of,
+    name_of,
+    options_of,
+    plan_of,
+    with_design,
+)
 from ..presentation.text.summary import Summary, Table
 from ..results.classes.result import Result
 from ..results.fit import Fit
@@ -262,6 +271,7 @@ def cross_validate(
         raise OptionError(
             f"cross_validate takes a model, such as spdyn.SAR(formula, data, w), or its result, not {model!r:.60}."
         )
+    model = as_it_would_be_fitted(model, **options)
     check_predictable(name_of(model), options_of(model))
     plan_of(model, **options)
     with jobs(n_jobs), reporting(progress):

@@ -260,3 +260,11 @@ def test_period_effects_absorb_a_variable_of_the_period_on_a_large_map(unit):
     assert effects.unless_absorbed(by_period) is None
     varying = by_period + 1e-4 * np.random.default_rng(0).standard_normal(by_period.shape)
     assert effects.unless_absorbed(varying) is not None
+
+
+def test_clusters_of_whole_units_allow_serial_correlation_with_absent_cells_too():
+    w = weights("queen", 120)
+    data = uneven(w, 0, periods=6, persistence=0.8).assign(club=lambda frame: frame["id"].str[-2:])
+    late = data[(data["year"] > 0) | (data["club"] > "20")]
+    model = spdyn.SpatialPanel("y ~ x", late, w, unit="id", time="year", lag=False, missing="absent")
+    assert model.fit(cluster="club").checks().loc["serial_correlation", "verdict"] == "not assumed"

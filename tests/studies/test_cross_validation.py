@@ -132,3 +132,12 @@ def test_a_column_of_folds_has_the_limit_of_a_number(layer, w, monkeypatch):
         spdyn.cross_validate(spdyn.SAR(FORMULA, data, w), folds="parcel")
     with pytest.raises(spdyn.SizeError, match="limit is 50 folds"):
         spdyn.search(FORMULA, data, w, criterion="cv", folds="parcel")
+
+
+def test_units_without_a_cluster_are_dropped_before_the_folds():
+    w = samples.weights("queen", 120)
+    data = samples.cross_section(w).assign(zone=np.arange(w.n) % 30 * 1.0)
+    data.iloc[:3, -1] = np.nan
+    model = spdyn.OLS(FORMULA, data, missing="drop")
+    found = spdyn.cross_validate(model, folds=3, fit_options={"cluster": "zone"})
+    assert found.predictions["prediction"].isna().equals(data["zone"].isna())
