@@ -25,8 +25,10 @@ from ._threads import one_blas_thread
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+# A task whose worker died is run so many times more on its own, since the cause may have been another's memory.
 _ATTEMPTS_ALONE = 2
 _CONNECT_SECONDS = 10
+# joblib's ten seconds are too few for a worker to start again on a busy machine.
 _RESTART_SECONDS = 300
 # Each worker is a process with its own libraries and its own copy of the data.
 _MOST_JOBS = max(32, 4 * (os.cpu_count() or 1))
@@ -126,11 +128,12 @@ def as_completed(function: Callable[[Item], Value], items: Sequence[Item]) -> It
     """Each item's position and value, in any order. Work that a dying worker took with it is done again."""
     call = uuid.uuid4().hex
     if not has_workers():
-        yield from (_task(call, function, *each) for each in enumerate(items))
+        yield from (_task(call, function, index, item) for index, item in enumerate(items))
         return
     from joblib.parallel import Parallel, delayed, get_active_backend
 
-    _report_deaths(backend := get_active_backend()[0])
+    backend = get_active_backend()[0]
+    _report_deaths(backend)
     groups = [(list(range(len(items))), 0)]
     while groups:
         group, attempts = groups.pop()
@@ -138,28 +141,33 @@ def as_completed(function: Callable[[Item], Value], items: Sequence[Item]) -> It
         try:
             pool = Parallel(_n_jobs.get(), return_as="generator_unordered", max_nbytes=None)
             # Bound, not passed: Dask would leave a large argument on one worker, and lose it with that worker.
-            for index, value in pool(delayed(partial(_task, call, function, at, items[at]))() for at in group):
+            tasks = (delayed(partial(_task, call, function, index, items[index]))() for index in group)
+            for index, value in pool(tasks):
                 pending.discard(index)
                 yield index, value
         except Exception as error:
-            if isinstance(error, TimeoutError) and "has no worker" in str(error):
-                raise WorkerError(
-                    f"The Dask cluster has had no worker for {backend.wait_for_workers_timeout:g} seconds. "
-                    "Start one with `dask worker`, or look in the workers' logs for why they stop."
-                ) from error
+            _check_has_worker(backend, error)
             if type(error).__name__ not in _DEATHS:
                 raise
             if getattr(backend, "wait_for_workers_timeout", None):
-                # joblib's ten seconds are too few for a worker to start again on a busy machine.
                 backend.wait_for_workers_timeout = max(backend.wait_for_workers_timeout, _RESTART_SECONDS)
             # Halving corners a task that kills every worker, and costs little if none does.
             left = sorted(pending)
             if len(left) > 1:
-                groups += [(left[len(left) // 2 :], 0), (left[: len(left) // 2], 0)]
+                half = len(left) // 2
+                groups += [(left[half:], 0), (left[:half], 0)]
             elif attempts < _ATTEMPTS_ALONE:
                 groups.append((left, attempts + 1))
             else:
                 yield from ((index, Lost()) for index in left)
+
+
+def _check_has_worker(backend: Any, error: Exception) -> None:
+    if isinstance(error, TimeoutError) and "has no worker" in str(error):
+        raise WorkerError(
+            f"The Dask cluster has had no worker for {backend.wait_for_workers_timeout:g} seconds. "
+            "Start one with `dask worker`, or look in the workers' logs for why they stop."
+        ) from error
 
 
 def in_order(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:

@@ -21,7 +21,8 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-WORKERS = max(2, min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 2))
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 2
+WORKERS = max(2, min(8, _CORES))
 """Work is split by its size alone, so that results do not depend on this."""
 
 
@@ -49,9 +50,8 @@ class _BlasThreads:
             with self._lock:
                 self._wishes.append(wish)
                 if len(self._wishes) == 1:
-                    self._usual = [
-                        (each, each.num_threads) for each in _pools().select(user_api="blas").lib_controllers
-                    ]
+                    libraries = _pools().select(user_api="blas").lib_controllers
+                    self._usual = [(library, library.num_threads) for library in libraries]
                 self._apply()
             yield
         finally:
@@ -97,7 +97,8 @@ def serial_blas() -> Iterator[None]:
         stack.enter_context(_blas_threads.wishing("serial"))
         # CHOLMOD asks OpenMP for four threads by name; only forbidding parallel regions overrides that.
         for pool in _pools().select(user_api="openmp").lib_controllers:
-            if hasattr(library := pool.dynlib, "omp_get_max_active_levels"):
+            library = pool.dynlib
+            if hasattr(library, "omp_get_max_active_levels"):
                 stack.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
                 library.omp_set_max_active_levels(0)
         stack.callback(setattr, _blas, "serial", False)
@@ -130,7 +131,7 @@ def _helpers(process: int, workers: int) -> ThreadPoolExecutor:
 def mapped(function: Callable[[Item], Value], items: Sequence[Item], worthwhile: bool = True) -> list[Value]:
     """``function`` of each item, on a few threads: sparse products and array arithmetic release the GIL."""
     if not worthwhile or len(items) < 2:
-        return [function(each) for each in items]
+        return [function(item) for item in items]
     values: dict[int, Value] = {}
     waiting = deque(enumerate(items))
 
@@ -149,12 +150,13 @@ def mapped(function: Callable[[Item], Value], items: Sequence[Item], worthwhile:
         _blas.serial = serial
         work()
 
-    helpers = [_helpers(os.getpid(), WORKERS).submit(assist, _blas.serial) for _ in range(min(WORKERS, len(items)) - 1)]
+    pool = _helpers(os.getpid(), WORKERS)
+    helpers = [pool.submit(assist, _blas.serial) for _ in range(min(WORKERS, len(items)) - 1)]
     try:
         work()
     finally:
         # The caller works too and never waits for a helper that has not begun, so that calls can nest.
-        for each in helpers:
-            if not each.cancel():
-                each.result()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
     return [values[index] for index in range(len(items))]

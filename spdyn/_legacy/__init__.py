@@ -1,6 +1,6 @@
 """Lets ``pickle.load`` read what releases 0.1 and 0.2 pickled. Nothing else in spdyn knows of this package.
 
-Such a pickle names modules that are gone, and we supply them. Every fit and model names one (for its formula)
+Such a pickle names modules that are gone, and we supply them. Every old fit and model names one (for its formula)
 before any object that has changed is filled in, so that is when ``upgrades`` is brought in. A program that reads
 no old pickle never imports it.
 """
@@ -31,11 +31,14 @@ class _FormerModules:
     """Finds a module that is gone. To one that still exists, it adds the names that have left it."""
 
     def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> ModuleSpec | None:
-        is_package = any(f"spdyn.{old}".startswith(f"{name}.") for old in MOVED) if name.startswith("spdyn.") else False
-        if not name.startswith("spdyn.") or not (is_package or _names_in(name)):
+        if not name.startswith("spdyn."):
             return None
-        others = [each for each in sys.meta_path if hasattr(each, "find_spec") and not isinstance(each, _FormerModules)]
-        found = next(filter(None, (each.find_spec(name, path) for each in others)), None)
+        is_package = any(f"spdyn.{old}".startswith(f"{name}.") for old in MOVED)
+        if not (is_package or _names_in(name)):
+            return None
+        finders = [finder for finder in sys.meta_path if hasattr(finder, "find_spec")]
+        specs = (finder.find_spec(name, path) for finder in finders if not isinstance(finder, _FormerModules))
+        found = next(filter(None, specs), None)
         spec = found or ModuleSpec(name, None, is_package=is_package)
         spec.loader = _Loader(found and found.loader)  # type: ignore[assignment]
         return spec
@@ -54,7 +57,8 @@ class _Loader:
             self._real.exec_module(module)  # type: ignore[attr-defined]
 
         def former(name: str) -> object:
-            if name not in (moved := _names_in(module.__name__)):
+            moved = _names_in(module.__name__)
+            if name not in moved:
                 raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
             importlib.import_module(".upgrades", __name__)
             return _located(moved[name])

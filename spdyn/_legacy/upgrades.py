@@ -62,13 +62,17 @@ def _estimate(estimate: Estimate) -> None:
         "unit_variance": lambda pair: UnitVariance(pair[0], pair[1], loading),
         "hansen": lambda pair: Overidentification(*pair),
     }
-    old["extras"] = tuple(make(value) for name, make in makers.items() if (value := old.pop(name)) is not None)
+    values = {name: old.pop(name) for name in makers}
+    old["extras"] = tuple(makers[name](value) for name, value in values.items() if value is not None)
 
 
 def _shared_options(name: str, request: Request) -> dict[str, Any]:
     options = {"unit": request.keys.unit, "durbin": request.durbin, "missing": request.missing}
-    options |= {"time": request.keys.time} if name in ("SpatialPanel", "SDPD") else {}
-    return options | ({"endogenous": request.second_formula} if name == "SDPD" else {})
+    if name in ("SpatialPanel", "SDPD"):
+        options["time"] = request.keys.time
+    if name == "SDPD":
+        options["endogenous"] = request.second_formula
+    return options
 
 
 def _model(model: Model[Any]) -> None:
@@ -82,7 +86,7 @@ def _model(model: Model[Any]) -> None:
     if model._name == "SDPD":
         options |= {"effects": old["_effects"], "time_lag": "tau" in old["_lags"]}
         options["space_time_lag"] = "eta" in old["_lags"]
-        old["_changing"] = any(each is not model._engine for each in old["_engines"])
+        old["_changing"] = any(engine is not model._engine for engine in old["_engines"])
     # The constructor supplies the attributes that models have gained since.
     fresh = model_on(model._name, model._design, options, old.get("_family"))
     old.update(vars(fresh) | old)
@@ -90,7 +94,8 @@ def _model(model: Model[Any]) -> None:
 
 def _options(fit: Fit, details: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The keywords of the model and of its fit, from the lines of the summary and the shape of the problem."""
-    problem, approach = fit.problem, details.get("Approach")
+    problem = fit.problem
+    approach = details.get("Approach")
     model = _shared_options(fit.model, fit.design.request)
     added = problem.regressors.keys() - fit.design.regressors.keys()
     own: dict[str, Any] = {}
@@ -105,33 +110,35 @@ def _options(fit: Fit, details: dict[str, str]) -> tuple[dict[str, Any], dict[st
         own["bias_correction"] = details.get("Bias correction") != "no"
     if fit.estimate.find(Fallback):
         own["hybrid"] = True
-    taken = {option.name for each in methods_of(fit.model) if each.name == fit.method for option in each.options}
+    records = [record for record in methods_of(fit.model) if record.name == fit.method]
+    taken = {option.name for record in records for option in record.options}
     return model, {name: value for name, value in own.items() if name in taken}
 
 
 def _result(result: Result) -> None:
     """Its fit is upgraded here, since only the result holds a decay and the weights of each period."""
-    fit, old = result._fit, vars(result)
-    details = vars(fit).pop("details", None)
-    old.setdefault("_estimated_by", "0.2.0" if details is None else "0.1.0")
+    details = vars(result._fit).pop("details", None)
+    vars(result).setdefault("_estimated_by", "0.2.0" if details is None else "0.1.0")
     if details is not None:
         _first_release(result, details)
     result._warn_if_outdated()
 
 
 def _first_release(result: Result, details: dict[str, str]) -> None:
-    fit, old = result._fit, vars(result)
+    fit = result._fit
+    old = vars(result)
     model_options, own = _options(fit, details)
     extras = list(fit.estimate.extras)
     if "_family" in old:
         own["decay"] = None if "decay" in fit.problem.extra else old["decay"]
-        if (heights := vars(old["_profile"]).get("heights")) is not None:
+        heights = vars(old["_profile"]).get("heights")
+        if heights is not None:
             extras.append(ProfileHeights(heights))
     engines = old.get("_engines")
     if engines is not None:
         extras.append(old["_weights_estimate"])
     model = model_on(fit.model, fit.design, model_options, old.get("_family"))
-    if engines is not None and any(each is not model._engine for each in engines):
+    if engines is not None and any(engine is not model._engine for engine in engines):
         model = model_on(fit.model, fit.design, model_options, engines=engines)
     given = fit.settings
     plan = model._plan(fit.method, logdet=given.logdet, cov_type=given.cov_type, seed=given.seed, **own)
@@ -163,9 +170,10 @@ _STEPS: dict[type, Callable[[Any], None] | None] = {
 def _restoring(step: Callable[[Any], None] | None) -> Callable[[Any, dict[str, Any]], None]:
     def restore(self: Any, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        for each in dataclasses.fields(self) if dataclasses.is_dataclass(self) else ():
-            if each.name not in state and each.default_factory is not dataclasses.MISSING:
-                vars(self)[each.name] = each.default_factory()
+        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        for field in fields:
+            if field.name not in state and field.default_factory is not dataclasses.MISSING:
+                vars(self)[field.name] = field.default_factory()
         if step is not None:
             step(self)
 

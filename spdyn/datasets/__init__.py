@@ -52,5 +52,8 @@ def available() -> pd.DataFrame:
     >>> spdyn.datasets.available().loc["boston", "licence"]
     'CC0-1.0'
     """
-    rows = [(name, each.contents, each.credit, each.licence, str(each.path)) for name, each in _samples.SAMPLES.items()]
+    rows = [
+        (name, sample.contents, sample.credit, sample.licence, str(sample.path))
+        for name, sample in _samples.SAMPLES.items()
+    ]
     return pd.DataFrame(rows, columns=["name", "contents", "credit", "licence", "path"]).set_index("name")

@@ -19,13 +19,15 @@ THESIS_BOUND = 0.99
 _FORMULA = "y ~ x1 + x2"
 _TERMS = ["Intercept", "x1", "x2"]
 _RESIDUAL_VARIANCE = ("qml", "ll")
+"""The methods whose σ² is that of the residuals."""
 
 
 class ErrorSample:
     """One sample. It keeps its fits, since a hybrid is the plain estimate or else that of QML."""
 
     def __init__(self, data: pd.DataFrame, weights: Weights) -> None:
-        self._data, self._model = data, SEM(_FORMULA, data, weights)
+        self._data = data
+        self._model = SEM(_FORMULA, data, weights)
         self._columns = np.column_stack([np.ones(len(data)), data[["x1", "x2", "y"]]])
         self._lagged = weights.sparse @ self._columns
         self._known: dict[str, dict[str, Any]] = {}

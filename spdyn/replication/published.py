@@ -10,25 +10,25 @@ import pandas as pd
 
 from .._errors import OptionError, suggestion
 
-# The figures as the papers print them.
-
-
 KEYS = ["table", "design", "estimator", "term"]
 EMPIRICAL = ("estimate", "std_error", "covariance", "wald")
+
+_CHANCE = 4
+"""Among 4,000 figures that are all right, about ten are 3 to 4 simulation errors off, and hardly any is further."""
 
 
 def printed_figures(wanted: Sequence[str] = ()) -> pd.DataFrame:
     """A row for each figure of the tables wanted, with its ``rounding`` and the largest SD that its row can mean."""
     with files(__package__).joinpath("published.csv").open(encoding="utf-8") as file:
         printed = pd.read_csv(file, dtype=str, index_col=KEYS).rename_axis(columns="statistic").stack().dropna()
-    cells = printed.rename("printed").reset_index()
+    figures = printed.rename("printed").reset_index()
     if wanted:
-        names = list(cells["table"].unique())
-        cells = cells[cells["table"].isin([name for each in wanted for name in _named(each, names)])]
-    decimals = cells["printed"].str.partition(".")[2].str.len()
-    cells = cells.assign(published=cells["printed"].astype(float), rounding=0.5 * 10.0**-decimals)
-    spreads = cells[cells["statistic"] == "sd"].set_index(KEYS)
-    return cells.join((spreads["published"] + spreads["rounding"]).rename("printed_sd"), on=KEYS)
+        names = list(figures["table"].unique())
+        figures = figures[figures["table"].isin([name for start in wanted for name in _named(start, names)])]
+    decimals = figures["printed"].str.partition(".")[2].str.len()
+    figures = figures.assign(published=figures["printed"].astype(float), rounding=0.5 * 10.0**-decimals)
+    spreads = figures[figures["statistic"] == "sd"].set_index(KEYS)
+    return figures.join((spreads["published"] + spreads["rounding"]).rename("printed_sd"), on=KEYS)
 
 
 def _named(wanted: str, names: list[str]) -> list[str]:
@@ -39,28 +39,25 @@ def _named(wanted: str, names: list[str]) -> list[str]:
     return found
 
 
-# Why a figure does not agree with the print. docs/validation.md gives the evidence.
-
-
-_CHANCE = 4
-"""Among 4,000 figures that are all right, about ten are 3 to 4 simulation errors off, and hardly any is further."""
-
-
-def causes(cells: pd.DataFrame) -> np.ndarray:
+def causes(figures: pd.DataFrame) -> np.ndarray:
     """The first cause that fits each row, and nothing for a row that agrees."""
-    estimator, term, statistic = (cells[name] for name in ("estimator", "term", "statistic"))
-    recovered = cells["recovered_agrees"].fillna(False).astype(bool)
-    recovered |= cells["recovered_gap"].abs() <= (cells["gap"].abs() - 1).clip(upper=_CHANCE)
-    joint, corrected = estimator.str.startswith("joint"), ~estimator.str.endswith("uncorrected")
+    estimator = figures["estimator"]
+    term = figures["term"]
+    statistic = figures["statistic"]
+    recovered = figures["recovered_agrees"].fillna(False).astype(bool)
+    recovered |= figures["recovered_gap"].abs() <= (figures["gap"].abs() - 1).clip(upper=_CHANCE)
+    joint = estimator.str.startswith("joint")
+    corrected = ~estimator.str.endswith("uncorrected")
 
     def of(*tables: str, design: str = "") -> pd.Series:
-        return cells["table"].str.startswith(tables) & cells["design"].str.contains(design)
+        return figures["table"].str.startswith(tables) & figures["design"].str.contains(design)
 
-    near_unit_root, very_near = of("near-unit-root"), of("near-unit-root", design=r"rho=0\.99")
+    near_unit_root = of("near-unit-root")
+    very_near = of("near-unit-root", design=r"rho=0\.99")
     simulated_weights = of("qu-lee-yu-1", "qu-lee-yu-2", "qu-lee-yu-3", "qu-lee-yu-4")
     known = {
-        "": cells["agrees"],
-        "too few draws": cells["draws"] < 2,
+        "": figures["agrees"],
+        "too few draws": figures["draws"] < 2,
         "the print's queen runs on over the edges of its lattice (inferred)": (
             (of("handbook") | (simulated_weights & (term == "rho"))) & recovered
         ),
@@ -122,7 +119,7 @@ def causes(cells: pd.DataFrame) -> np.ndarray:
             of("thesis-4.6", "thesis-4.8", design="kernel=exp") & (estimator == "estimated")
         ),
         "no more than chance gives among so many figures": (
-            cells["simulation_error"].notna() & (cells["gap"].abs() <= _CHANCE)
+            figures["simulation_error"].notna() & (figures["gap"].abs() <= _CHANCE)
         ),
     }
     return np.select(list(known.values()), list(known), "not known")

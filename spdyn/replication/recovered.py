@@ -63,32 +63,28 @@ def decay_by_least_squares(*, n: int, decay: float, rho: float) -> Experiment:
     """Thesis Table 3.1, with n coordinates for each point, and no log-determinant in the likelihood."""
 
     def generate(rng: np.random.Generator) -> tuple[int, np.ndarray, np.ndarray]:
-        which, x = int(rng.integers(_POOLED_MAPS)), np.column_stack([np.ones(n), rng.standard_normal((n, 2))])
-        return (
-            which,
-            x,
-            np.linalg.solve(
-                np.eye(n) - rho * _among_far_points(n, which, decay), x @ [1, 0, -1] + rng.standard_normal(n)
-            ),
-        )
+        which = int(rng.integers(_POOLED_MAPS))
+        x = np.column_stack([np.ones(n), rng.standard_normal((n, 2))])
+        shocks = x @ [1, 0, -1] + rng.standard_normal(n)
+        y = np.linalg.solve(np.eye(n) - rho * _among_far_points(n, which, decay), shocks)
+        return which, x, y
 
     def fit(estimator: str, sample: tuple[int, np.ndarray, np.ndarray]) -> dict[str, float]:
         which, x, y = sample
-        w = (
-            normal_voronoi(n, 0).sparse
-            if estimator == RANDOM_MAP
-            else _among_far_points(n, which, held_decay(estimator))
-        )
-        estimate = np.linalg.lstsq(np.column_stack([w @ y, x]), y, rcond=None)[0][0]
-        return {"rho": float(np.clip(estimate, -THESIS_BOUND, THESIS_BOUND))}
+        if estimator == RANDOM_MAP:
+            lagged = normal_voronoi(n, 0).sparse @ y
+        else:
+            lagged = _among_far_points(n, which, held_decay(estimator)) @ y
+        coefficients = np.linalg.lstsq(np.column_stack([lagged, x]), y, rcond=None)[0]
+        return {"rho": float(np.clip(coefficients[0], -THESIS_BOUND, THESIS_BOUND))}
 
     return Experiment(generate, fit, {"rho": rho}, 1_000, edition=1)
 
 
 RECOVERED: dict[str, Callable[..., Experiment]] = {
     **{
-        name: partial(each, block=partial(queen_without_edges, 3))
-        for name, each in EXPERIMENTS.items()
+        name: partial(stated, block=partial(queen_without_edges, 3))
+        for name, stated in EXPERIMENTS.items()
         if "handbook" in name
     },
     "near-unit-root": partial(near_unit_root_as_printed, near_unit_root),

@@ -76,7 +76,8 @@ def handbook(
 
 
 def starting_below_one(model: SAR) -> Any:
-    if (first := model.fit("2sls", checks=False)).params["rho"] >= 1:
+    first = model.fit("2sls", checks=False)
+    if first.params["rho"] >= 1:
         raise EstimationError("2SLS gives no start below one, and the paper leaves such samples out.")
     return first
 
@@ -116,11 +117,12 @@ def endogenous_weights(*, T: int, delta: float, block: Block = _queen_of_a_hundr
     def fit(estimator: str, sample: Any) -> dict[str, tuple[float, float]]:
         kind, approach = estimator.split()[:2]
         endogenous = "z1 ~ x2" if kind == "joint" else None
-        result: Any = SDPD("y ~ x1", *sample, effects="twoway", endogenous=endogenous, **_KEYS).fit(
-            approach=approach, bias_correction=not estimator.endswith("uncorrected"), checks=False
-        )
-        tables = [result.tidy(), *([result.weights_equation().droplevel(0)] if endogenous else [])]
-        return {term: (row["estimate"], row["std_error"]) for each in tables for term, row in each.iterrows()}
+        model = SDPD("y ~ x1", *sample, effects="twoway", endogenous=endogenous, **_KEYS)
+        result: Any = model.fit(approach=approach, bias_correction=not estimator.endswith("uncorrected"), checks=False)
+        tables = [result.tidy()]
+        if endogenous:
+            tables.append(result.weights_equation().droplevel(0))
+        return {term: (row["estimate"], row["std_error"]) for table in tables for term, row in table.iterrows()}
 
     truth = {"rho": 0.2, "tau": 0.2, "eta": 0.2, "x1": 1, "control_z1": delta, "z1(t-1)": 0.2, "x2": 1}
     return Experiment(lambda rng: simulate.endogenous_sdpd(base, T, delta=delta, seed=rng), fit, truth, 500)

@@ -26,75 +26,15 @@ from .published import EMPIRICAL, KEYS, causes, printed_figures
 from .recovered import RECOVERED, WITHOUT_RECOVERED
 from .simulated import EXPERIMENTS, Experiment
 
-# Our figure for each printed one of a simulated design, with its simulation error.
-
+_MOST_REPLICATIONS = 100_000
+_SIMULATION_ERRORS = 3
+"""A simulated figure agrees within so many. Chance takes about one in 370 further."""
+_STANDARD_ERRORS = 0.1
+"""An empirical figure agrees within so many, which would change no conclusion."""
 
 _BEST = "best: "
-_RIVALS = ("bb", "qml", "kp", "kpw", "ll", "aw", "aww")
+_THESIS_ESTIMATORS = ("bb", "qml", "kp", "kpw", "ll", "aw", "aww")
 _SIZES = {"size_5": 0.05, "size_10": 0.1}
-
-
-def estimators_behind(name: str) -> list[str]:
-    """A row that names the thesis's best estimator needs all seven, with BB, their yardstick, first."""
-    if not name.startswith(_BEST):
-        return [name]
-    return [f"{each} hybrid" if name.endswith("hybrid") and each != "qml" else each for each in _RIVALS]
-
-
-def figures(study: Study, rows: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
-    """``ours``, ``draws`` and ``simulation_error``, which is ours and the paper's together."""
-    summary, theirs = study.tidy(), experiment.printed_replications
-    draws = {key: part.set_index("replication") for key, part in study.draws.groupby(["estimator", "term"])}
-
-    def figure(row: Any) -> tuple[float, float, int]:
-        keys = [(each, row.term) for each in estimators_behind(row.estimator)]
-        if any(key not in draws for key in keys):
-            return np.nan, np.nan, 0
-        truth = experiment.truth[row.term]
-        if row.statistic == "efficiency":
-            misses = pd.concat([draws[key]["estimate"] - truth for key in keys], axis=1).dropna()
-            return efficiency(misses, _RIVALS.index(row.estimator.removeprefix(_BEST).split()[0]))
-        own, found = draws[keys[0]], summary.loc[keys[0]]
-        if row.statistic in ("mean", "bias", "sd"):
-            error = found["sd_se" if row.statistic == "sd" else "mean_se"]
-            return found[row.statistic], capped(error, found["sd"], row.printed_sd), len(own)
-        if row.statistic == "coverage":
-            share = found["coverage"]
-        else:
-            critical = stats.t.isf(_SIZES[row.statistic] / 2, experiment.degrees_of_freedom)
-            share = 1 - ((own["estimate"] - truth).abs() <= critical * own["std_error"]).mean()
-        # A share of zero or one has no spread of its own, so the two samples are pooled.
-        pooled = (len(own) * share + theirs * row.published + 1) / (len(own) + theirs + 2)
-        return share, np.sqrt(pooled * (1 - pooled) / len(own)), len(own)
-
-    found = pd.DataFrame(map(figure, rows.itertuples()), rows.index, ["ours", "simulation_error", "draws"])
-    return found.assign(simulation_error=found["simulation_error"] * np.sqrt(1 + found["draws"] / theirs))
-
-
-def capped(error: Any, our_sd: Any, printed_sd: Any) -> Any:
-    """The error had our draws been no wider than the paper's, so that wild draws do not excuse themselves."""
-    return error * printed_sd / our_sd if our_sd > printed_sd else error
-
-
-def efficiency(misses: pd.DataFrame, printed_winner: int = 0) -> tuple[float, float, int]:
-    """The least RMSE among the columns over that of the first.
-
-    Its error is that of the ratio for our best rival or for the printed one, whichever is larger, since a near twin
-    of the first column may win by chance and has almost none.
-    """
-    squares, count = misses.to_numpy() ** 2, len(misses)
-    if count < 2:
-        return np.nan, np.nan, count
-    means = squares.mean(axis=0)
-    ratios, rivals = np.sqrt(means / means[0]), [1 + means[1:].argmin(), printed_winner]
-    # The delta method, on pairs: both estimators see the same samples.
-    influences = ratios / 2 * (squares / means - squares[:, :1] / means[0])
-    return ratios.min(), influences[:, rivals].std(axis=0, ddof=1).max() / np.sqrt(count), count
-
-
-# Setting our figures beside the published ones.
-
-
 _RECOVERED = {
     "ours": "recovered",
     "simulation_error": "recovered_error",
@@ -104,9 +44,6 @@ _RECOVERED = {
 }
 _COLUMNS = [*KEYS, "statistic", "published", "ours", "simulation_error", "gap", "agrees", "draws", "failed"]
 _COLUMNS += _RECOVERED.values()
-_MOST_REPLICATIONS = 100_000
-_SIMULATION_ERRORS = 3
-_STANDARD_ERRORS = 0.1
 
 
 def replicate(
@@ -175,24 +112,28 @@ def replicate(
     """
     check_count("replications", replications, _MOST_REPLICATIONS)
     check_seed(seed)
-    cells = printed_figures([tables] if isinstance(tables, str) else list(tables))
-    folders = [Path(each).expanduser() for each in ([data] if isinstance(data, str | PathLike) else data)]
-    empirical = cells["statistic"].isin(EMPIRICAL)
+    printed = printed_figures([tables] if isinstance(tables, str) else list(tables))
+    given = [data] if isinstance(data, str | PathLike) else data
+    folders = [Path(folder).expanduser() for folder in given]
+    empirical = printed["statistic"].isin(EMPIRICAL)
     with jobs(n_jobs), reporting(progress):
-        found = [_estimated(family, rows, folders) for family, rows in _by_family(cells[empirical], APPLICATIONS)]
+        found = [_estimated(family, rows, folders) for family, rows in _by_family(printed[empirical], APPLICATIONS)]
         designs = [
             (family, design, rows)
-            for family, part in _by_family(cells[~empirical], EXPERIMENTS)
+            for family, part in _by_family(printed[~empirical], EXPERIMENTS)
             for design, rows in part.groupby("design", sort=False)
         ]
-        for at, (family, design, rows) in enumerate(designs, 1):
-            announce(f"design {at} of {len(designs)}: {family}, {design}")
+        for number, (family, design, rows) in enumerate(designs, 1):
+            announce(f"design {number} of {len(designs)}: {family}, {design}")
             run = partial(_simulated, family, replications=replications, seed=seed, checkpoints=checkpoints)
-            stated, known = run(rows), rows[rows["estimator"] != WITHOUT_RECOVERED]
+            stated = run(rows)
+            known = rows[rows["estimator"] != WITHOUT_RECOVERED]
             if family in RECOVERED and len(known):
-                stated = stated.join(run(known, recovered=True)[list(_RECOVERED)].rename(columns=_RECOVERED))
+                recovered = run(known, recovered=True)[list(_RECOVERED)]
+                stated = stated.join(recovered.rename(columns=_RECOVERED))
             found.append(stated)
-    if (compared := pd.concat(found).sort_index()).empty:
+    compared = pd.concat(found).sort_index()
+    if compared.empty:
         raise FileError(
             "None of the files that these tables need was found. Name their folder with ",
             Setting("data"),
@@ -203,11 +144,11 @@ def replicate(
     return compared.assign(cause=causes(compared)).reset_index(drop=True)
 
 
-def _by_family(cells: pd.DataFrame, families: dict[str, Any]) -> list[tuple[str, pd.DataFrame]]:
+def _by_family(printed: pd.DataFrame, families: dict[str, Any]) -> list[tuple[str, pd.DataFrame]]:
     def family(table: str) -> str:
         return max((name for name in families if table.startswith(name)), key=len)
 
-    return [(str(name), part) for name, part in cells.groupby(cells["table"].map(family), sort=False)]
+    return [(str(name), part) for name, part in printed.groupby(printed["table"].map(family), sort=False)]
 
 
 @contextmanager
@@ -217,8 +158,15 @@ def _quietly() -> Iterator[None]:
 
 
 def _settings(design: str) -> dict[str, Any]:
-    pairs = (each.split("=") for each in design.split())
-    return {name: text if text.isalpha() else float(text) if "." in text else int(text) for name, text in pairs}
+    """From text such as ``n=49 rho=0.9 errors=normal``."""
+    pairs = (pair.split("=") for pair in design.split())
+    return {name: _setting(text) for name, text in pairs}
+
+
+def _setting(text: str) -> str | float:
+    if text.isalpha():
+        return text
+    return float(text) if "." in text else int(text)
 
 
 def _judged(rows: pd.DataFrame, ours: Any, unit: Any, limit: float) -> pd.DataFrame:
@@ -228,11 +176,20 @@ def _judged(rows: pd.DataFrame, ours: Any, unit: Any, limit: float) -> pd.DataFr
     return rows.assign(ours=ours, gap=gap, agrees=gap.abs() <= limit)
 
 
-def _estimated(family: str, cells: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:
+def _folder_with(names: Sequence[str], roots: list[Path]) -> Path | None:
+    """The first folder under any of the ``roots`` that holds all those files."""
+    for root in roots:
+        for path in sorted(root.rglob(names[0])):
+            if all((path.parent / name).exists() for name in names):
+                return path.parent
+    return None
+
+
+def _estimated(family: str, printed: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:
     model, needed = APPLICATIONS[family]
-    beside = (path.parent for each in [*folders, SAMPLES_FOLDER] for path in sorted(each.rglob(needed[0])))
-    if (folder := next((each for each in beside if all((each / name).exists() for name in needed)), None)) is None:
-        tables = ", ".join(cells["table"].unique())
+    folder = _folder_with(needed, [*folders, SAMPLES_FOLDER])
+    if folder is None:
+        tables = ", ".join(printed["table"].unique())
         warn(
             Message(
                 f"Left out {tables}: no folder in ",
@@ -242,13 +199,13 @@ def _estimated(family: str, cells: pd.DataFrame, folders: list[Path]) -> pd.Data
             ),
             DataWarning,
         )
-        return cells[:0]
+        return printed[:0]
     parts = []
-    for (design, estimator), rows in cells.groupby(["design", "estimator"], sort=False):
+    for (design, estimator), rows in printed.groupby(["design", "estimator"], sort=False):
         announce(f"{family}, {design}, {estimator}")
         with _quietly():
             fitted = model(folder, estimator, _settings(design)).loc[rows["term"]].set_axis(rows.index)
-        ours = pd.Series([fitted.loc[at, name] for at, name in rows["statistic"].items()], rows.index, float)
+        ours = pd.Series([fitted.loc[row, name] for row, name in rows["statistic"].items()], rows.index, float)
         # A Wald statistic is z², so it moves by 2z when its estimate moves by a standard error.
         unit = fitted["std_error"].fillna(1).mask(rows["statistic"] == "wald", 2 * np.sqrt(ours.abs()))
         parts.append(_judged(rows, ours, unit, _STANDARD_ERRORS))
@@ -261,7 +218,8 @@ def _checkpoint(folder: str | PathLike[str], name: str, contents: Sequence[str])
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(f"Cannot use {str(folder)!r} as a folder for checkpoints: {error.strerror}.") from error
-    return folder / f"{name.replace(' ', '_')}_{zlib.crc32(' '.join(contents).encode()):08x}.jsonl"
+    digest = zlib.crc32(" ".join(contents).encode())
+    return folder / f"{name.replace(' ', '_')}_{digest:08x}.jsonl"
 
 
 def _simulated(
@@ -275,17 +233,100 @@ def _simulated(
 ) -> pd.DataFrame:
     """One study serves all the tables of a design, so that they share their samples as the papers' do."""
     design = rows["design"].iloc[0]
-    estimators = list(dict.fromkeys(each for name in rows["estimator"] for each in estimators_behind(name)))
+    estimators = list(dict.fromkeys(estimator for name in rows["estimator"] for estimator in estimators_behind(name)))
     build: Callable[..., Experiment] = (RECOVERED if recovered else EXPERIMENTS)[family]
-    experiment, name = build(**_settings(design)), f"{family} {design} seed={seed}"
-    contents = [*estimators, *([f"edition {experiment.edition}"] if experiment.edition else [])]
-    saved_as = f"{name} recovered" if recovered else name
+    experiment = build(**_settings(design))
+    name = f"{family} {design} seed={seed}"
+    checkpoint = None
+    if checkpoints is not None:
+        edition = [f"edition {experiment.edition}"] if experiment.edition else []
+        checkpoint = _checkpoint(checkpoints, f"{name} recovered" if recovered else name, [*estimators, *edition])
     with _quietly():  # Failures have a column of their own.
         study = monte_carlo(
-            experiment.generate, {each: partial(experiment.fit, each) for each in estimators}, replications,
-            truth={term: experiment.truth[term] for term in rows["term"]}, seed=zlib.crc32(name.encode()),
-            checkpoint=None if checkpoints is None else _checkpoint(checkpoints, saved_as, contents),
-        )  # fmt: skip
+            experiment.generate,
+            {estimator: partial(experiment.fit, estimator) for estimator in estimators},
+            replications,
+            truth={term: experiment.truth[term] for term in rows["term"]},
+            seed=zlib.crc32(name.encode()),
+            checkpoint=checkpoint,
+        )
     found = figures(study, rows, experiment)
     judged = _judged(rows, found["ours"], found["simulation_error"], _SIMULATION_ERRORS)
     return judged.assign(**found[["simulation_error", "draws"]], failed=replications - found["draws"])
+
+
+# Our figure for each printed one of a simulated design, with its simulation error.
+
+
+def estimators_behind(name: str) -> list[str]:
+    """A row that names the thesis's best estimator needs all seven, with BB, their yardstick, first."""
+    if not name.startswith(_BEST):
+        return [name]
+    if not name.endswith("hybrid"):
+        return list(_THESIS_ESTIMATORS)
+    return [method if method == "qml" else f"{method} hybrid" for method in _THESIS_ESTIMATORS]
+
+
+def figures(study: Study, rows: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
+    """``ours``, ``draws`` and ``simulation_error``, which is ours and the paper's together."""
+    summary = study.tidy()
+    draws = {key: part.set_index("replication") for key, part in study.draws.groupby(["estimator", "term"])}
+    values = [_figure(row, summary, draws, experiment) for row in rows.itertuples()]
+    found = pd.DataFrame(values, rows.index, ["ours", "simulation_error", "draws"])
+    with_theirs = np.sqrt(1 + found["draws"] / experiment.printed_replications)
+    return found.assign(simulation_error=found["simulation_error"] * with_theirs)
+
+
+def _figure(
+    row: Any, summary: pd.DataFrame, draws: dict[Any, pd.DataFrame], experiment: Experiment
+) -> tuple[float, float, int]:
+    """Ours for one printed ``row``, its simulation error, and the number of draws behind it."""
+    keys = [(estimator, row.term) for estimator in estimators_behind(row.estimator)]
+    if any(key not in draws for key in keys):
+        return np.nan, np.nan, 0
+    truth = experiment.truth[row.term]
+    if row.statistic == "efficiency":
+        misses = pd.concat([draws[key]["estimate"] - truth for key in keys], axis=1).dropna()
+        winner = row.estimator.removeprefix(_BEST).split()[0]
+        return efficiency(misses, _THESIS_ESTIMATORS.index(winner))
+
+    own = draws[keys[0]]
+    found = summary.loc[keys[0]]
+    count = len(own)
+    if row.statistic in ("mean", "bias", "sd"):
+        error = found["sd_se" if row.statistic == "sd" else "mean_se"]
+        return found[row.statistic], _capped(error, found["sd"], row.printed_sd), count
+    if row.statistic == "coverage":
+        share = found["coverage"]
+    else:
+        critical = stats.t.isf(_SIZES[row.statistic] / 2, experiment.degrees_of_freedom)
+        accepted = (own["estimate"] - truth).abs() <= critical * own["std_error"]
+        share = 1 - accepted.mean()
+    # A share of zero or one has no spread of its own, so the two samples are pooled.
+    theirs = experiment.printed_replications
+    pooled = (count * share + theirs * row.published + 1) / (count + theirs + 2)
+    return share, np.sqrt(pooled * (1 - pooled) / count), count
+
+
+def _capped(error: Any, our_sd: Any, printed_sd: Any) -> Any:
+    """The error had our draws been no wider than the paper's, so that wild draws do not excuse themselves."""
+    return error * printed_sd / our_sd if our_sd > printed_sd else error
+
+
+def efficiency(misses: pd.DataFrame, printed_winner: int = 0) -> tuple[float, float, int]:
+    """The least RMSE among the columns over that of the first.
+
+    Its error is that of the ratio for the best of our other columns or for the printed winner, whichever is larger,
+    since a near twin of the first column may win by chance and has almost none.
+    """
+    count = len(misses)
+    if count < 2:
+        return np.nan, np.nan, count
+    squares = misses.to_numpy() ** 2
+    means = squares.mean(axis=0)
+    ratios = np.sqrt(means / means[0])
+    our_winner = 1 + means[1:].argmin()
+    # The delta method, on pairs: both estimators see the same samples.
+    influences = ratios / 2 * (squares / means - squares[:, :1] / means[0])
+    spread = influences[:, [our_winner, printed_winner]].std(axis=0, ddof=1).max()
+    return ratios.min(), spread / np.sqrt(count), count

@@ -1,4 +1,4 @@
-"""The design of Qu, Lee and Yu (2017)."""
+"""Data whose weights are endogenous, in the design of Qu, Lee and Yu (2017)."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from ._maps import check_panel, check_values
 from ._processes import Errors, Seed, check_range, innovations, long_frame
 
 _MOST_PERIODS = 10_000
+"""Fewer than for other panels, since each period has weights of its own to keep."""
 
 
 def endogenous_sdpd(
@@ -86,37 +87,52 @@ def endogenous_sdpd(
     """
     check_choice("effects", effects, ("unit", "twoway"))
     check_count("periods", periods, _MOST_PERIODS)
-    base, rng, correlations = as_weights(base), np.random.default_rng(seed), np.atleast_1d(delta)
-    if correlations @ correlations >= 1:
+    base = as_weights(base)
+    rng = np.random.default_rng(seed)
+    correlations = np.atleast_1d(delta)
+    shared_variance = correlations @ correlations
+    if shared_variance >= 1:
         raise OptionError(f"The squares of delta={delta!r} must sum to less than one.")
-    n, p, links, process = base.n, len(correlations), matrix_of(base), Process(rho, tau, eta)
+    n = base.n
+    p = len(correlations)
     check_panel(n, periods, 2 * p + 2, burn_in)
-    check_values(links.nnz * int(periods), "weights")
-    levels, state = rng.standard_normal((2, p + 1, n))
-    values, built, earlier = np.empty((2 * p + 2, periods + 1, n)), {}, None
+    check_values(matrix_of(base).nnz * int(periods), "weights")
+
+    process = Process(rho, tau, eta)
+    # In these and in x, the first row is for the outcome's equation, and the other p for the weights variables'.
+    unit_effects, start = rng.standard_normal((2, p + 1, n))
+    y = start[0]
+    z = start[1:]
+    values = np.empty((2 * p + 2, periods + 1, n))
+    by_period = {}
+    earlier = None
     with serial_blas():
         for period in range(-burn_in, periods + 1):
-            x, eps = rng.standard_normal((p + 1, n)), rng.standard_normal((p, n))
-            mean = levels + (effects == "twoway") * rng.standard_normal((p + 1, 1))
-            state[1:] = persistence * state[1:] + x[1:] + mean[1:] + eps
-            z = state[1] if p == 1 else state[1:].T
-            weights = scaled(
-                canonical(with_data(links.copy(), h(z[by_row(links, np.arange(n))], z[links.indices]))),
-                ids_of(base),
-                "row",
-            )
+            x = rng.standard_normal((p + 1, n))
+            z_innovations = rng.standard_normal((p, n))
+            period_effects = rng.standard_normal((p + 1, 1))
+            mean = unit_effects + period_effects if effects == "twoway" else unit_effects
+            z = persistence * z + x[1:] + mean[1:] + z_innovations
+            weights = _weights_from(base, h, z[0] if p == 1 else z.T)
             check_range(weights, rho=rho)
-            shock = (
-                beta * x[0]
-                + mean[0]
-                + correlations @ eps
-                + innovations(errors, rng, n, np.sqrt(1 - correlations @ correlations))
-            )
-            state[0] = process.step(Units(engine_of(weights)), state[0], shock, earlier)
-            earlier = Units(engine_of(weights))
-            engine_of(weights).release()
+
+            own_innovations = innovations(errors, rng, n, np.sqrt(1 - shared_variance))
+            shock = beta * x[0] + mean[0] + correlations @ z_innovations + own_innovations
+            engine = engine_of(weights)
+            y = process.step(Units(engine), y, shock, earlier)
+            earlier = Units(engine)
+            engine.release()
             if period >= 0:
-                values[:, period], built[period] = [state[0], *x, *state[1:]], weights
-    return long_frame(base, values, 0).rename(
-        columns={f"x{p + 1 + each}": f"z{each}" for each in range(1, p + 1)}
-    ), built
+                values[:, period] = [y, *x, *z]
+                by_period[period] = weights
+    z_names = {f"x{p + 1 + number}": f"z{number}" for number in range(1, p + 1)}
+    return long_frame(base, values, 0).rename(columns=z_names), by_period
+
+
+def _weights_from(base: Weights, h: Callable[[Array, Array], Array], z: Array) -> Weights:
+    """h(zᵢ, zⱼ) on the links of ``base``, row-standardised."""
+    links = matrix_of(base)
+    own = z[by_row(links, np.arange(base.n))]
+    other = z[links.indices]
+    raw = canonical(with_data(links.copy(), h(own, other)))
+    return scaled(raw, ids_of(base), "row")

@@ -12,17 +12,15 @@ from ..linalg.sparse.types import Array
 from ..weights import Weights, from_sparse
 
 # The largest simulations, which take some 10 GB or some minutes.
-
-
-MOST_UNITS = 20_000_000
-MOST_PERIODS = 100_000
+_MOST_UNITS = 20_000_000
+_MOST_PERIODS = 100_000
 _MOST_VALUES = 500_000_000
 _MOST_STEPS = 2_000_000_000
 
 
-def check_units(count: int) -> None:
-    if count > MOST_UNITS:
-        raise SizeError(f"This map would have {count:,} units, and the limit is {MOST_UNITS:,}. Use a smaller one.")
+def _check_units(count: int) -> None:
+    if count > _MOST_UNITS:
+        raise SizeError(f"This map would have {count:,} units, and the limit is {_MOST_UNITS:,}. Use a smaller one.")
 
 
 def check_values(count: int, what: str) -> None:
@@ -34,19 +32,17 @@ def check_values(count: int, what: str) -> None:
 
 
 def check_panel(n: int, periods: int, variables: int, burn_in: int = 0) -> None:
-    check_count("periods", periods, MOST_PERIODS)
+    check_count("periods", periods, _MOST_PERIODS)
     if isinstance(burn_in, bool) or not isinstance(burn_in, numbers.Integral) or burn_in < 0:
         raise OptionError(f"burn_in must be a whole number of at least 0, not {burn_in!r}.")
     if burn_in:
-        check_count("burn_in", burn_in, MOST_PERIODS)
+        check_count("burn_in", burn_in, _MOST_PERIODS)
     check_values(n * int(periods) * variables, "values")
-    if (drawn := n * variables * (int(periods) + int(burn_in))) > _MOST_STEPS:
+    drawn = n * variables * (int(periods) + int(burn_in))
+    if drawn > _MOST_STEPS:
         raise SizeError(
             f"With the burn-in this would draw {drawn:,} values, and the limit is {_MOST_STEPS:,}. Shorten burn_in."
         )
-
-
-# Synthetic maps.
 
 
 def lattice(
@@ -78,13 +74,20 @@ def lattice(
     check_choice("kind", kind, ("queen", "rook"))
     for name, count in (("rows", rows), ("columns", columns), ("blocks", blocks)):
         check_count(name, count)
-    check_units(int(rows) * int(columns) * int(blocks))
-    down, across = (
-        sp.eye_array(size, k=1) + sp.eye_array(size, k=-1) if size > 1 else sp.csr_array((1, 1))
-        for size in (rows, columns)
-    )
-    links = sp.kronsum(across, down) + (kind == "queen") * sp.kron(down, across, format="csr")
+    _check_units(int(rows) * int(columns) * int(blocks))
+    down = _path(rows)
+    across = _path(columns)
+    links = sp.kronsum(across, down)
+    if kind == "queen":
+        links = links + sp.kron(down, across, format="csr")
     return from_sparse(sp.kron(sp.eye_array(blocks), links, format="csr"), standardize=standardize)
+
+
+def _path(size: int) -> sp.sparray:
+    """The links of units in a line."""
+    if size == 1:
+        return sp.csr_array((1, 1))
+    return sp.eye_array(size, k=1) + sp.eye_array(size, k=-1)
 
 
 def delaunay(n: int, *, seed: int = 0, standardize: str | None = "row") -> Weights:
@@ -109,7 +112,7 @@ def delaunay(n: int, *, seed: int = 0, standardize: str | None = "row") -> Weigh
     >>> spdyn.simulate.delaunay(1000)
     <Weights: 1,000 units, 5,958 links, row-standardised>
     """
-    check_count("n", n, MOST_UNITS)
+    check_count("n", n, _MOST_UNITS)
     if n < 3:
         raise OptionError(f"A triangulation needs at least 3 points, not {n}.")
     return triangulated(np.random.default_rng(seed).random((n, 2)), standardize)

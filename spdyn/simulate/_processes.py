@@ -17,29 +17,6 @@ from ..weights import Weights
 from ..weights.interface import as_weights, engine_of, ids_of, matrix_of
 from ._maps import check_panel, check_values
 
-# Spatial coefficients that a process can be drawn with.
-
-
-def check_range(weights: Weights, **coefficients: float) -> None:
-    engine = engine_of(weights)
-    for name, value in coefficients.items():
-        if not engine.admits(value):
-            lower, upper = 1 / engine.edge(-1), 1 / engine.edge(1)
-            raise OptionError(f"{name}={value:g} is outside ({lower:.4g}, {upper:.4g}), its range for these weights.")
-
-
-def error_filter(weights: Weights, lam: float, error_process: str) -> Filter:
-    """A moving average can be drawn with any λ."""
-    check_choice("error_process", error_process, ("ar", "ma"))
-    if error_process == "ma":
-        return Filter(engine_of(weights), -lam, inverted=True)
-    check_range(weights, lam=lam)
-    return Filter(engine_of(weights), lam)
-
-
-# Data from the models that spdyn fits. Regressors x1, x2, … and all effects are standard normal.
-
-
 Seed = int | Sequence[int] | np.random.Generator
 Errors = str | Callable[[np.random.Generator, int], Array]
 
@@ -50,13 +27,32 @@ _ERRORS: dict[str, Callable[[np.random.Generator, int], Array]] = {
 }
 
 
+def check_range(weights: Weights, **coefficients: float) -> None:
+    engine = engine_of(weights)
+    for name, value in coefficients.items():
+        if not engine.admits(value):
+            lower = 1 / engine.edge(-1)
+            upper = 1 / engine.edge(1)
+            raise OptionError(f"{name}={value:g} is outside ({lower:.4g}, {upper:.4g}), its range for these weights.")
+
+
+def _error_filter(weights: Weights, lam: float, error_process: str) -> Filter:
+    """A moving average can be drawn with any λ."""
+    check_choice("error_process", error_process, ("ar", "ma"))
+    if error_process == "ma":
+        return Filter(engine_of(weights), -lam, inverted=True)
+    check_range(weights, lam=lam)
+    return Filter(engine_of(weights), lam)
+
+
 def innovations(errors: Errors, rng: np.random.Generator, n: int, sigma: float) -> Array:
-    if not callable(errors):
-        check_choice("errors", errors, _ERRORS)
-    return sigma * (errors if callable(errors) else _ERRORS[errors])(rng, n)
+    if callable(errors):
+        return sigma * errors(rng, n)
+    check_choice("errors", errors, _ERRORS)
+    return sigma * _ERRORS[errors](rng, n)
 
 
-def regression(
+def _regression(
     weights: Weights,
     rng: np.random.Generator,
     beta: Sequence[float],
@@ -68,9 +64,15 @@ def regression(
         raise OptionError(f"theta has {len(theta)} Durbin coefficients, but beta has only {len(beta)} regressors.")
     x = rng.standard_normal((weights.n, len(beta)))
     x[:, :1] += np.reshape(shift, (-1, 1))
-    return x, x @ np.asarray(beta, dtype=float) + matrix_of(weights) @ (
-        x[:, : len(theta)] @ np.asarray(theta, dtype=float)
-    )
+    own = x @ np.asarray(beta, dtype=float)
+    spilling = x[:, : len(theta)] @ np.asarray(theta, dtype=float)
+    return x, own + matrix_of(weights) @ spilling
+
+
+def _period_effect(rng: np.random.Generator, is_wanted: bool) -> float:
+    """Drawn in any case, so that a seed gives the same other values with and without it."""
+    effect = rng.standard_normal()
+    return effect if is_wanted else 0.0
 
 
 def long_frame(weights: Weights, values: Array, first_period: int) -> pd.DataFrame:
@@ -80,8 +82,9 @@ def long_frame(weights: Weights, values: Array, first_period: int) -> pd.DataFra
         "unit": ids_of(weights).take(np.tile(np.arange(n), periods)),
         "time": np.arange(periods).repeat(n) + first_period,
     }
-    names = ["y", *(f"x{each}" for each in range(1, len(values)))]
-    return pd.DataFrame(keys | {name: each.ravel() for name, each in zip(names, values, strict=True)}, copy=False)
+    names = ["y", *(f"x{number}" for number in range(1, len(values)))]
+    variables = {name: variable.ravel() for name, variable in zip(names, values, strict=True)}
+    return pd.DataFrame(keys | variables, copy=False)
 
 
 def cross_section(
@@ -145,14 +148,17 @@ def cross_section(
     rho          0.5
     Name: estimate, dtype: float64
     """
-    weights, rng = as_weights(weights), np.random.default_rng(seed)
+    weights = as_weights(weights)
+    rng = np.random.default_rng(seed)
     check_values(weights.n * (1 + len(beta)), "values")
     check_range(weights, rho=rho)
-    x, mean = regression(weights, rng, beta, theta)
+    x, mean = _regression(weights, rng, beta, theta)
     with serial_blas():
-        disturbances = error_filter(weights, lam, error_process).colour(innovations(errors, rng, weights.n, sigma))
+        spatial = _error_filter(weights, lam, error_process)
+        disturbances = spatial.colour(innovations(errors, rng, weights.n, sigma))
         y = engine_of(weights).solve(rho, intercept + mean + disturbances)
-    return pd.DataFrame({"y": y} | {f"x{each + 1}": column for each, column in enumerate(x.T)}, weights.ids)
+    regressors = {f"x{number}": column for number, column in enumerate(x.T, 1)}
+    return pd.DataFrame({"y": y} | regressors, weights.ids)
 
 
 def sdpd(
@@ -221,20 +227,24 @@ def sdpd(
     (['unit', 'time', 'y', 'x1'], 539)
     """
     check_choice("effects", effects, ("unit", "twoway"))
-    weights, rng = as_weights(weights), np.random.default_rng(seed)
+    weights = as_weights(weights)
+    rng = np.random.default_rng(seed)
     check_panel(weights.n, periods, 1 + len(beta), burn_in)
     check_range(weights, rho=rho, lam=lam)
-    process, space = Process(rho, tau, eta), Units(engine_of(weights))
+    process = Process(rho, tau, eta)
+    space = Units(engine_of(weights))
     unit_effects, y = rng.standard_normal((2, weights.n))
     values = np.empty((1 + len(beta), periods + 1, weights.n))
     with serial_blas():
         for period in range(-burn_in, periods + 1):
-            x, mean = regression(weights, rng, beta, theta)
-            mean += unit_effects + (effects == "twoway") * rng.standard_normal()
+            x, mean = _regression(weights, rng, beta, theta)
+            mean += unit_effects + _period_effect(rng, effects == "twoway")
             if period > -burn_in:
-                y = process.step(space, y, mean + space.solve(lam, innovations(errors, rng, weights.n, sigma)))
+                disturbances = space.solve(lam, innovations(errors, rng, weights.n, sigma))
+                y = process.step(space, y, mean + disturbances)
             if period >= 0:
-                values[0, period], values[1:, period] = y, x.T
+                values[0, period] = y
+                values[1:, period] = x.T
     return long_frame(weights, values, 0)
 
 
@@ -308,22 +318,29 @@ def static_panel(
     (['unit', 'time', 'y', 'x1'], 245)
     """
     check_choice("effects", effects, ("unit", "time", "twoway", "random"))
-    weights, rng = as_weights(weights), np.random.default_rng(seed)
+    weights = as_weights(weights)
+    rng = np.random.default_rng(seed)
     check_panel(weights.n, periods, 1 + len(beta))
     check_range(weights, rho=rho, lam_unit=lam_unit)
-    spatial = error_filter(weights, lam, error_process)
+    spatial = _error_filter(weights, lam, error_process)
     if not abs(phi) < 1:
         raise OptionError(f"phi={phi!r} must lie between -1 and 1.")
-    engine, values = engine_of(weights), np.empty((1 + len(beta), periods, weights.n))
+    engine = engine_of(weights)
+    values = np.empty((1 + len(beta), periods, weights.n))
     with serial_blas():
-        levels = engine.solve(lam_unit, innovations(errors, rng, weights.n, sigma_unit)) * (effects != "time")
-        shift, serial = (
-            levels / 2 * (effects != "random"),
-            innovations(errors, rng, weights.n, sigma / np.sqrt(1 - phi**2)),
-        )
+        # Drawn in any case, as the period effects are.
+        unit_effects = engine.solve(lam_unit, innovations(errors, rng, weights.n, sigma_unit))
+        if effects == "time":
+            unit_effects = np.zeros(weights.n)
+        shift = 0.0 if effects == "random" else unit_effects / 2
+        stationary_sigma = sigma / np.sqrt(1 - phi**2)
+        serial = innovations(errors, rng, weights.n, stationary_sigma)
         for period in range(periods):
-            x, mean = regression(weights, rng, beta, theta, shift)
-            serial = phi * serial + innovations(errors, rng, weights.n, sigma) if period else serial
-            mean += 1 + levels + (effects in ("time", "twoway")) * rng.standard_normal() + spatial.colour(serial)
-            values[0, period], values[1:, period] = engine.solve(rho, mean), x.T
+            x, mean = _regression(weights, rng, beta, theta, shift)
+            if period > 0:
+                serial = phi * serial + innovations(errors, rng, weights.n, sigma)
+            period_effect = _period_effect(rng, effects in ("time", "twoway"))
+            mean += 1 + unit_effects + period_effect + spatial.colour(serial)
+            values[0, period] = engine.solve(rho, mean)
+            values[1:, period] = x.T
     return long_frame(weights, values, 1)

@@ -17,7 +17,8 @@ from ..io.files import check_writable, locked, replacing
 Record = dict[str, Any]
 """One replication: for each estimator, its ``terms``, ``converged``, ``warnings`` and ``error``."""
 
-_FORMAT, _VERSION = "spdyn study", 1
+_FORMAT = "spdyn study"
+_VERSION = 1
 _FIELDS: dict[str, Any] = {"terms": dict, "converged": bool, "warnings": list, "error": str | None}
 
 
@@ -25,7 +26,8 @@ class Checkpoint:
     """Lines are only ever added, so an interruption costs at most the last one."""
 
     def __init__(self, path: str | PathLike[str], seed: int, estimators: list[str]) -> None:
-        self.path, self._estimators = Path(path).expanduser(), estimators
+        self.path = Path(path).expanduser()
+        self._estimators = estimators
         self._header = {"format": _FORMAT, "version": _VERSION, "seed": seed, "estimators": estimators}
         self.saved: dict[int, Record] = {}
         self._unended = False
@@ -48,14 +50,15 @@ class Checkpoint:
         return FileError(f"{str(self.path)!r} {cause}. It was left as it is: give this study another checkpoint.")
 
     def _read(self, content: bytes) -> None:
-        header, *lines = map(_parsed, content.removeprefix(codecs.BOM_UTF8).strip().splitlines() or [b""])
+        texts = content.removeprefix(codecs.BOM_UTF8).strip().splitlines()
+        header, *lines = map(_parsed, texts or [b""])
         if header.get("format") != _FORMAT:
             raise self.refusal("is not the checkpoint of a study")
         for name, value in self._header.items():
             if header.get(name) != value:
                 raise self.refusal(f"was saved with {name} {header.get(name)!r}, not {value!r}")
         # A line cut short by an interruption does not parse, and its replication is simply run again.
-        self.saved = {each["replication"]: each["fits"] for each in lines if self._is_whole(each)}
+        self.saved = {line["replication"]: line["fits"] for line in lines if self._is_whole(line)}
         self._unended = not content.endswith(b"\n")
 
     def _is_whole(self, line: dict[str, Any]) -> bool:
@@ -67,7 +70,7 @@ class Checkpoint:
     def add(self, replication: int, record: Record) -> None:
         line = json.dumps({"replication": replication, "fits": record}, allow_nan=False)
         with self._explained(), self.path.open("a", encoding="utf-8") as file:
-            file.write("\n" * self._unended + line + "\n")
+            file.write(f"\n{line}\n" if self._unended else f"{line}\n")
         self._unended = False
 
 
@@ -77,7 +80,8 @@ def opened(path: str | PathLike[str] | None, seed: int, estimators: list[str]) -
     if path is None:
         yield None
         return
-    check_writable(path := Path(path).expanduser(), overwrite=True)
+    path = Path(path).expanduser()
+    check_writable(path, overwrite=True)
     with locked(path.resolve(), 0, "study"):
         yield Checkpoint(path, seed, estimators)
 
@@ -88,12 +92,15 @@ def storable(value: Any) -> float | None:
 
 
 def _is_fit(fit: Any) -> bool:
-    if not (isinstance(fit, dict) and all(isinstance(fit.get(name, ...), kind) for name, kind in _FIELDS.items())):
+    if not isinstance(fit, dict):
         return False
-    return all(
-        isinstance(term, list) and len(term) == 3 and all(isinstance(each, int | float | None) for each in term)
-        for term in fit["terms"].values()
-    )
+    has_fields = all(name in fit and isinstance(fit[name], kind) for name, kind in _FIELDS.items())
+    return has_fields and all(map(_is_term, fit["terms"].values()))
+
+
+def _is_term(term: Any) -> bool:
+    """An estimate, its standard error and a p-value."""
+    return isinstance(term, list) and len(term) == 3 and all(isinstance(number, int | float | None) for number in term)
 
 
 def _parsed(line: bytes) -> dict[str, Any]:

@@ -21,8 +21,9 @@ from .._errors import (
     warn,
 )
 from .._messages import Message
-from .._parallel import Lost, as_completed, jobs
-from .._progress import Listener, announce, reporting
+from .._parallel import jobs
+from .._progress import Listener, reporting
+from ..design.design import Design
 from ..design.prediction_rows import CellValues, cell_values
 from ..design.prediction_weights import weights_as_fitted
 from ..estimators.core.problem import out_of_range
@@ -52,86 +53,11 @@ from ..results.prediction.missing import (
     interval_table,
 )
 from ..storage.rebuilding import model_of
-from .attempts import Attempt, attempt
+from .attempts import Attempt, attempt, attempt_all
 from .folds import check_folds, fold_of_rows
 
-# One fold: a fit that does not see some outcomes, and its predictions of them.
-
-
-IMPUTATION_ROUNDS = 6
+_IMPUTATION_ROUNDS = 6
 """Fits to a fold with drawn outcomes. Each leaves a third of the starting values' pull when a fifth is held out."""
-
-
-def known_cells(model: Model[Any]) -> Array:
-    """Those with an outcome and regressors, which can be held out."""
-    unknown = design_of(model).unknown
-    return np.ones(design_of(model).outcome.shape, dtype=bool) if unknown is None else ~unknown
-
-
-def _filled(model: Model[Any], held: Array) -> Array:
-    """The outcome, with nothing left of its held-out values, of which a cell without one may hold a copy."""
-    outcome, unknown = design_of(model).outcome, design_of(model).no_outcome
-    hidden = held if unknown is None else held | unknown
-    return np.where(hidden, outcome[~hidden].mean(), outcome)
-
-
-def unobserving(model: Model[Any], options: dict[str, Any], held: Array) -> Model[Any] | None:
-    """The model with the ``held`` outcomes unobserved, if the method that ``options`` name can fit that."""
-    design = design_of(model)
-    if design.request.missing == "absent" and design.unknown is not None:
-        return None
-    no_outcome, no_regressors = (
-        np.zeros_like(held) if each is None else each for each in (design.no_outcome, design.no_regressors)
-    )
-    request, outcome = replace(design.request, missing="unobserved"), _filled(model, held)
-    hiding = with_design(
-        model, request=request, outcome=outcome, no_outcome=no_outcome | held, no_regressors=no_regressors
-    )
-    try:
-        problem = plan_of(hiding, **options).problem
-    except OptionError:
-        return None
-    return None if problem.unobserved is None and problem.effects.skipped is None else hiding
-
-
-def _fitted(model: Model[Any], options: dict[str, Any]) -> Fit:
-    fit = fit_of(fitted_quietly(model, **options | {"checks": False}))
-    if fit.estimate.failure is not None and out_of_range(fit.problem, fit.estimate.coefficients):
-        raise EstimationError(fit.estimate.failure)
-    return fit
-
-
-def _predictor(fit: Fit, values: CellValues) -> Predictor:
-    return Predictor(fit, weights_as_fitted(fitted_parts(fit)), values)
-
-
-def _by_drawing(model: Model[Any], options: dict[str, Any], held: Array, values: CellValues, seed: Any) -> Fit:
-    """Stochastic EM, for a method that needs every outcome: fit, draw the held-out ones given the rest, and repeat."""
-    generator, outcome = np.random.default_rng(seed), _filled(model, held)
-    for _ in range(IMPUTATION_ROUNDS - 1):
-        with ignoring_warnings(SpdynWarning):
-            predictor = _predictor(_fitted(with_design(model, outcome=outcome), options), values)
-        outcome, conditional = outcome.copy(), predictor.conditional
-        drawn = conditional.draw(generator)
-        outcome[predictor.unknown] = np.where(conditional.undetermined(), outcome[predictor.unknown], drawn)
-    return _fitted(with_design(model, outcome=outcome), options)
-
-
-def held_out(model: Model[Any], options: dict[str, Any], held: Array, level: float, seed: Any) -> dict[str, Any]:
-    """The ``mean`` and ``errors`` of the ``held`` cells in C order, and the ``critical`` value of their intervals."""
-    design = design_of(model)
-    values = cell_values(design, design.data, design.layout, absorbed_columns(options_of(model)))
-    lacking = values.no_regressors | (~known_cells(model) & (design.request.missing == "absent"))
-    values = replace(values, no_outcome=values.no_outcome | held, no_regressors=lacking)
-    hiding = unobserving(model, options, held)
-    fit = _by_drawing(model, options, held, values, seed) if hiding is None else _fitted(hiding, options)
-    mean, errors = _predictor(fit, values).moments()
-    critical = critical_value(level, degrees_of_freedom(fit))
-    return {"mean": mean[held], "errors": errors[held], "critical": critical, "drawn": hiding is None}
-
-
-# The error of a model on outcomes that it has not seen.
-
 
 _DRAWN = "This method needs every outcome, so in each fold the held-out ones were drawn from the model, given the rest."
 
@@ -162,11 +88,17 @@ class CrossValidation:
 
     def __init__(self, predictions: pd.DataFrame, title: str, warnings: list[str], notes: list[str]) -> None:
         """Internal."""
-        self.predictions, self.warnings, self._title, self._notes = predictions, warnings, title, notes
+        self.predictions = predictions
+        self.warnings = warnings
+        self._title = title
+        self._notes = notes
         scored = predictions[predictions["prediction"].notna().to_numpy()]
-        rows = {plain(fold): _scores(each) for fold, each in scored.groupby("fold", observed=True)}
-        self.table = pd.DataFrame([*rows.values(), _scores(scored)], pd.Index([*rows, "all"], name="fold"))
-        self.rmse, self.mae, self.coverage = (float(self.table[name].iloc[-1]) for name in ("rmse", "mae", "coverage"))
+        by_fold = {plain(fold): _scores(rows) for fold, rows in scored.groupby("fold", observed=True)}
+        overall = _scores(scored)
+        self.table = pd.DataFrame([*by_fold.values(), overall], pd.Index([*by_fold, "all"], name="fold"))
+        self.rmse = float(overall["rmse"])
+        self.mae = float(overall["mae"])
+        self.coverage = float(overall["coverage"])
 
     def __repr__(self) -> str:
         return f"<CrossValidation: {counted(len(self.table) - 1, 'fold')}, RMSE {self.rmse:.4g}; see .summary()>"
@@ -189,12 +121,13 @@ class CrossValidation:
             [str(fold), f"{count:,}", f"{rmse:.4g}", f"{mae:.4g}", f"{coverage:.3f}"]
             for fold, count, rmse, mae, coverage in self.table.itertuples()
         ]
-        remarks = [*self._notes, *(f"Warning: {each}" for each in self.warnings)]
+        remarks = [*self._notes, *(f"Warning: {warning}" for warning in self.warnings)]
         return Summary(self._title, {}, Table(["fold", *self.table.columns], rows), remarks, self.table.reset_index())
 
 
 def _scores(rows: pd.DataFrame) -> dict[str, Any]:
-    errors, covered = rows["error"], rows["observed"].between(rows["lower"], rows["upper"])
+    errors = rows["error"]
+    covered = rows["observed"].between(rows["lower"], rows["upper"])
     return {
         "rows": len(rows),
         "rmse": np.sqrt((errors**2).mean()),
@@ -294,8 +227,10 @@ def _chosen(model: Model[Any], fitted: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fitted.items() if name not in usual or usual[name] != value}
 
 
-def _fold(model: Model[Any], options: dict[str, Any], cells: Array, level: float, seed: int, fold: int) -> Attempt:
-    return attempt(lambda: held_out(model, options, cells == fold, level, [seed, fold]))
+def _fold(
+    model: Model[Any], options: dict[str, Any], fold_of_cell: Array, level: float, seed: int, fold: int
+) -> Attempt:
+    return attempt(lambda: _held_out(model, options, fold_of_cell == fold, level, [seed, fold]))
 
 
 def validated(
@@ -303,33 +238,126 @@ def validated(
 ) -> CrossValidation:
     """``assigned`` has the fold of each row of the data."""
     check_predictable(name_of(model), options_of(model))
-    design, rows = design_of(model), design_of(model).layout.rows
-    cells = np.where(known_cells(model), assigned.codes[rows], -1)
-    if len(used := np.unique(cells[cells >= 0]).tolist()) < 2:
+    design = design_of(model)
+    fold_of_cell = np.where(_known_cells(model), assigned.codes[design.layout.rows], -1)
+    used = np.unique(fold_of_cell[fold_of_cell >= 0]).tolist()
+    if len(used) < 2:
         raise OptionError("All rows with an outcome are in one fold, which leaves none to fit. Use other folds.")
-    outcomes: dict[int, Attempt] = {}
-    for index, outcome in as_completed(partial(_fold, model, options, cells, level, seed), used):
-        outcomes[used[index]] = Attempt(error=outcome.reason) if isinstance(outcome, Lost) else outcome
-        announce(f"{len(outcomes):,} of {len(used):,} folds")
-    columns = {name: np.full(len(design.data), np.nan) for name in ("mean", "errors", "critical", "observed")}
-    codes, warnings = np.full(len(design.data), -1), []
-    for fold in used:
-        if (each := outcomes[fold]).error is not None:
-            raise EstimationError(f"Fold {plain(assigned.categories[fold])!r} could not be fitted. ", each.error)
-        held = cells == fold
-        for name, column in columns.items():
-            column[rows[held]] = design.outcome[held] if name == "observed" else each.value[name]
-        codes[rows[held]] = fold
-        warnings += [text for _, text in each.warnings]
-    table = interval_table(columns["mean"], columns["errors"], columns["critical"], design.layout.index)
-    table.insert(0, "fold", pd.Categorical.from_codes(codes, assigned.categories))
-    table.insert(1, "observed", columns["observed"])
-    if lost := int(np.isnan(columns["mean"][codes >= 0]).sum()):
-        cause = "The other folds say nothing of their fixed effects"
-        if lost == (codes >= 0).sum():
-            raise EstimationError(f"No held-out row can be predicted. {cause}. Use folds that split each level.")
-        warnings.insert(0, f"No prediction for {counted(lost, 'held-out row')}. {cause}, so the errors leave them out.")
+    outcomes = attempt_all(partial(_fold, model, options, fold_of_cell, level, seed), used, "folds")
+    for fold, outcome in zip(used, outcomes, strict=True):
+        if outcome.error is not None:
+            raise EstimationError(f"Fold {plain(assigned.categories[fold])!r} could not be fitted. ", outcome.error)
+
+    predictions = _by_row(design, fold_of_cell, dict(zip(used, outcomes, strict=True)), assigned.categories)
+    warnings = _unpredicted_warnings(predictions)
+    warnings += [text for outcome in outcomes for _, text in outcome.warnings]
     title = f"{name_of(model)} of {design.outcome_name}, held out in {len(used)} {kind}"
-    notes = [_DRAWN] if outcomes[used[0]].value["drawn"] else []
-    table["error"] = columns["observed"] - columns["mean"]
-    return CrossValidation(table, title, list(dict.fromkeys(warnings)), notes)
+    notes = [_DRAWN] if outcomes[0].value["drawn"] else []
+    return CrossValidation(predictions, title, list(dict.fromkeys(warnings)), notes)
+
+
+def _by_row(design: Design, fold_of_cell: Array, outcomes: dict[int, Attempt], labels: pd.Index) -> pd.DataFrame:
+    """The predictions of all folds, on the index of the data."""
+    mean, errors, critical, observed = np.full((4, len(design.data)), np.nan)
+    codes = np.full(len(design.data), -1)
+    for fold, outcome in outcomes.items():
+        held = fold_of_cell == fold
+        rows = design.layout.rows[held]
+        mean[rows] = outcome.value["mean"]
+        errors[rows] = outcome.value["errors"]
+        critical[rows] = outcome.value["critical"]
+        observed[rows] = design.outcome[held]
+        codes[rows] = fold
+    table = interval_table(mean, errors, critical, design.layout.index)
+    table.insert(0, "fold", pd.Categorical.from_codes(codes, labels))
+    table.insert(1, "observed", observed)
+    table["error"] = observed - mean
+    return table
+
+
+def _unpredicted_warnings(predictions: pd.DataFrame) -> list[str]:
+    """Of held-out rows without a prediction. If all are, that is an error."""
+    held = predictions["fold"].notna().to_numpy()
+    lost = int(predictions["prediction"].isna().to_numpy()[held].sum())
+    if not lost:
+        return []
+    cause = "The other folds say nothing of their fixed effects"
+    if lost == held.sum():
+        raise EstimationError(f"No held-out row can be predicted. {cause}. Use folds that split each level.")
+    return [f"No prediction for {counted(lost, 'held-out row')}. {cause}, so the errors leave them out."]
+
+
+# One fold: a fit that does not see some outcomes, and its predictions of them.
+
+
+def _known_cells(model: Model[Any]) -> Array:
+    """Those with an outcome and regressors, which can be held out."""
+    unknown = design_of(model).unknown
+    return np.ones(design_of(model).outcome.shape, dtype=bool) if unknown is None else ~unknown
+
+
+def _filled(model: Model[Any], held: Array) -> Array:
+    """The outcome, with nothing left of its held-out values, of which a cell without one may hold a copy."""
+    outcome = design_of(model).outcome
+    unknown = design_of(model).no_outcome
+    hidden = held if unknown is None else held | unknown
+    return np.where(hidden, outcome[~hidden].mean(), outcome)
+
+
+def _unobserving(model: Model[Any], options: dict[str, Any], held: Array) -> Model[Any] | None:
+    """The model with the ``held`` outcomes unobserved, if the method that ``options`` name can fit that."""
+    design = design_of(model)
+    if design.request.missing == "absent" and design.unknown is not None:
+        return None
+    hiding = with_design(
+        model,
+        request=replace(design.request, missing="unobserved"),
+        outcome=_filled(model, held),
+        no_outcome=held.copy() if design.no_outcome is None else design.no_outcome | held,
+        no_regressors=np.zeros_like(held) if design.no_regressors is None else design.no_regressors,
+    )
+    try:
+        problem = plan_of(hiding, **options).problem
+    except OptionError:
+        return None
+    return None if problem.unobserved is None and problem.effects.skipped is None else hiding
+
+
+def _fitted(model: Model[Any], options: dict[str, Any]) -> Fit:
+    fit = fit_of(fitted_quietly(model, **options | {"checks": False}))
+    if fit.estimate.failure is not None and out_of_range(fit.problem, fit.estimate.coefficients):
+        raise EstimationError(fit.estimate.failure)
+    return fit
+
+
+def _predictor(fit: Fit, values: CellValues) -> Predictor:
+    return Predictor(fit, weights_as_fitted(fitted_parts(fit)), values)
+
+
+def _by_drawing(model: Model[Any], options: dict[str, Any], held: Array, values: CellValues, seed: Any) -> Fit:
+    """Stochastic EM, for a method that needs every outcome: fit, draw the held-out ones given the rest, and repeat."""
+    generator = np.random.default_rng(seed)
+    outcome = _filled(model, held)
+    for _ in range(_IMPUTATION_ROUNDS - 1):
+        with ignoring_warnings(SpdynWarning):
+            predictor = _predictor(_fitted(with_design(model, outcome=outcome), options), values)
+        conditional = predictor.conditional
+        drawn = conditional.draw(generator)
+        outcome = outcome.copy()
+        outcome[predictor.unknown] = np.where(conditional.undetermined(), outcome[predictor.unknown], drawn)
+    return _fitted(with_design(model, outcome=outcome), options)
+
+
+def _held_out(model: Model[Any], options: dict[str, Any], held: Array, level: float, seed: Any) -> dict[str, Any]:
+    """The ``mean`` and ``errors`` of the ``held`` cells in C order, and the ``critical`` value of their intervals."""
+    design = design_of(model)
+    values = cell_values(design, design.data, design.layout, absorbed_columns(options_of(model)))
+    lacking = values.no_regressors
+    if design.request.missing == "absent":
+        lacking = lacking | ~_known_cells(model)
+    values = replace(values, no_outcome=values.no_outcome | held, no_regressors=lacking)
+    hiding = _unobserving(model, options, held)
+    fit = _by_drawing(model, options, held, values, seed) if hiding is None else _fitted(hiding, options)
+    mean, errors = _predictor(fit, values).moments()
+    critical = critical_value(level, degrees_of_freedom(fit))
+    return {"mean": mean[held], "errors": errors[held], "critical": critical, "drawn": hiding is None}

@@ -20,10 +20,11 @@ from ..linalg.sparse.types import Array
 from ..results.geography import Geography
 from ..weights.interface import stored_links
 
-SPATIAL_BLOCKS_PER_FOLD = 5
+_SPATIAL_BLOCKS_PER_FOLD = 5
 """Several blocks make a fold span the map, so that folds are alike, while most units still lie inside a hole."""
 
 _MOST_FOLDS = 10_000
+"""Each is a fit, so more is surely a column of ids that was named by mistake."""
 
 
 def check_folds(folds: int | Hashable, blocks: str, seed: int) -> None:
@@ -40,10 +41,12 @@ def check_folds(folds: int | Hashable, blocks: str, seed: int) -> None:
 
 def fold_of_rows(design: Design, geography: Geography, folds: int | str, blocks: str, seed: int) -> pd.Categorical:
     """The fold of each row of the data. It does not depend on the formula, so that models can share it."""
-    data, keys = design.data, design.request.keys
+    data = design.data
+    keys = design.request.keys
     if isinstance(folds, str):
         named = pd.Categorical(column_or_level(data, folds, "folds"))
-        if (count := named.remove_unused_categories().categories.size) > _MOST_FOLDS:
+        count = named.remove_unused_categories().categories.size
+        if count > _MOST_FOLDS:
             raise SizeError(
                 Keyword("folds", folds),
                 f" has {count:,} values, and each is a fit. The limit is {_MOST_FOLDS:,} folds. Name a column of "
@@ -52,14 +55,16 @@ def fold_of_rows(design: Design, geography: Geography, folds: int | str, blocks:
         return named
     generator = np.random.default_rng(seed)
     units = np.arange(len(data)) if keys.time is None else pd.factorize(units_of(data, keys))[0]
-    if folds > (n := int(units.max()) + 1):
+    n = int(units.max()) + 1
+    if folds > n:
         raise OptionError(Keyword("folds", int(folds)), f" is more than the {n:,} units. Use fewer.")
     if blocks == "random":
         first = generator.permutation(n)
     else:
-        count = min(folds * SPATIAL_BLOCKS_PER_FOLD, n)
+        count = min(folds * _SPATIAL_BLOCKS_PER_FOLD, n)
         if geography.place is not None:
-            block = _boxes(geography, np.unique(units, return_index=True)[1], count, generator)
+            first_rows = np.unique(units, return_index=True)[1]
+            block = _boxes(geography, first_rows, count, generator)
         else:
             block = _regions(design, units, count, generator)
         first = _dealt(block, folds, generator)
@@ -82,13 +87,15 @@ def _boxes(geography: Geography, rows: Array, count: int, generator: np.random.G
         points[:, 0] *= np.cos(np.radians(points[:, 1].mean()))
     angle = generator.uniform(0, np.pi)
     points = points @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    block, pending = np.empty(len(points), dtype=int), [(np.arange(len(points)), 0, count)]
+    block = np.empty(len(points), dtype=int)
+    pending = [(np.arange(len(points)), 0, count)]
     while pending:
         members, first, parts = pending.pop()
         if parts == 1:
             block[members] = first
             continue
-        members = members[np.argsort(points[members, points[members].std(axis=0).argmax()], kind="stable")]
+        longer_side = points[members].std(axis=0).argmax()
+        members = members[np.argsort(points[members, longer_side], kind="stable")]
         half = parts // 2
         cut = len(members) * half // parts
         pending += [(members[:cut], first, half), (members[cut:], first + half, parts - half)]
@@ -99,16 +106,19 @@ def _regions(design: Design, units: Array, count: int, generator: np.random.Gene
     """Each unit joins the nearest of some random units by links. A component with none of them is its own block."""
     if design.weights is None:
         raise GeometryError("Spatial folds need geometry or weights, and the model has neither. Pass it one of them.")
-    links, rows = abs(stored_links(design.weights)), design.layout.rows.max(axis=1)
+    links = abs(stored_links(design.weights))
+    rows = design.layout.rows.max(axis=1)
     present = np.flatnonzero(rows >= 0)
     # Drawn in the order of the data, so that the order of the weights does not matter.
     order = present[np.argsort(rows[present])]
-    centres, jitter = generator.choice(order, min(count, len(present)), replace=False), np.zeros(len(rows))
+    centres = generator.choice(order, min(count, len(present)), replace=False)
+    jitter = np.zeros(len(rows))
     # Without it, a unit that is equally far from two centres would go where the version of SciPy puts it.
     jitter[order] = 1e-6 * generator.random(len(order))
     lengths = with_data(links, 1 + by_row(links, jitter) + jitter[links.indices])
     source = dijkstra(lengths, False, centres, return_predecessors=True, min_only=True)[2]
-    source = np.where(source < 0, -1 - connected_components(links, directed=False)[1], source)
+    component = connected_components(links, directed=False)[1]
+    source = np.where(source < 0, -1 - component, source)
     block = generator.integers(count, size=units.max() + 1)
     block[units[rows[order]]] = pd.factorize(source[order])[0]
     return block
@@ -116,9 +126,11 @@ def _regions(design: Design, units: Array, count: int, generator: np.random.Gene
 
 def _dealt(block: Array, folds: int, generator: np.random.Generator) -> Array:
     """The fold of each unit: blocks go, in random order, to the fold that is smallest so far."""
-    sizes, totals = np.bincount(block), np.zeros(folds)
-    fold = np.empty(len(sizes), dtype=int)
-    for each in generator.permutation(len(sizes)):
-        fold[each] = totals.argmin()
-        totals[fold[each]] += sizes[each]
-    return fold[block]
+    sizes = np.bincount(block)
+    totals = np.zeros(folds)
+    fold_of_block = np.empty(len(sizes), dtype=int)
+    for dealt in generator.permutation(len(sizes)):
+        smallest = totals.argmin()
+        fold_of_block[dealt] = smallest
+        totals[smallest] += sizes[dealt]
+    return fold_of_block[block]

@@ -23,7 +23,11 @@ from .study import Study
 Estimator = Callable[[Any], Any]
 
 _ANNOUNCEMENTS = 100
+"""Progress is reported about so many times, however long the study."""
 _MOST_REPLICATIONS = 1_000_000
+"""All their records are kept in memory."""
+_SAME_ESTIMATE = 1e-4
+"""A replication that is run again may differ by this share, since another processor rounds otherwise."""
 
 
 def monte_carlo(
@@ -93,13 +97,14 @@ def monte_carlo(
     """
     check_count("replications", replications, _MOST_REPLICATIONS)
     check_seed(seed)
-    estimators = {str(name): each for name, each in fit.items()} if isinstance(fit, Mapping) else {"fit": fit}
+    named = fit if isinstance(fit, Mapping) else {"fit": fit}
+    estimators = {str(name): estimator for name, estimator in named.items()}
     if not (estimators and all(map(callable, (generate, *estimators.values())))):
         raise OptionError("generate and fit are functions: generate(rng) makes a sample, and fit(sample) a result.")
     run = partial(_replicate, generate, estimators, int(seed))
     with jobs(n_jobs), reporting(progress), opened(checkpoint, int(seed), list(estimators)) as store:
         records = {} if store is None else _resumed(store, run, replications)
-        missing = [each for each in range(replications) if each not in records]
+        missing = [replication for replication in range(replications) if replication not in records]
         for index, record in as_completed(run, missing):
             if isinstance(record, Lost):
                 # Not saved, since it may well succeed on another day or machine.
@@ -109,8 +114,10 @@ def monte_carlo(
             records[missing[index]] = record
             if len(records) % max(1, replications // _ANNOUNCEMENTS) == 0:
                 announce(f"{len(records):,} of {replications:,} replications")
-    study = Study([records[each] for each in range(replications)], {} if truth is None else dict(truth))
-    if len(failures := study.failures):
+    in_order = [records[replication] for replication in range(replications)]
+    study = Study(in_order, {} if truth is None else dict(truth))
+    failures = study.failures
+    if len(failures):
         warn(
             f"{counted(failures['replication'].nunique(), 'replication')} of {replications:,} failed, the first with "
             f"{failures['error'].iloc[0]} See the study's failures; its summary describes the rest.",
@@ -122,29 +129,41 @@ def monte_carlo(
 def _resumed(store: Checkpoint, run: Callable[[int], Record], replications: int) -> dict[int, Record]:
     """The saved replications. Functions cannot be compared, so one is run again to see that they are this study's."""
     if store.saved:
-        probe = min(store.saved, key=lambda each: (any(fit["error"] for fit in store.saved[each].values()), each))
+        succeeded = [number for number, record in store.saved.items() if not _has_error(record)]
+        probe = min(succeeded or store.saved)
         [(_, again)] = as_completed(run, [probe])
         if isinstance(again, Lost) or not _alike(store.saved[probe], again):
             raise store.refusal(f"is from another design: replication {probe} now gives other estimates")
-    return {each: record for each, record in store.saved.items() if each < replications}
+    return {number: record for number, record in store.saved.items() if number < replications}
 
 
-def _alike(first: Record, second: Record) -> bool:
-    def terms(record: Record) -> dict[tuple[str, str], Any]:
-        return {(name, term): values for name, each in record.items() for term, values in each["terms"].items()}
+def _has_error(record: Record) -> bool:
+    return any(fit["error"] for fit in record.values())
 
-    old, new = terms(first), terms(second)
-    values = [np.array(list(each.values()), dtype=float) for each in (old, new)]
-    return list(old) == list(new) and np.allclose(values[0], values[1], rtol=1e-4, atol=0, equal_nan=True)
+
+def _terms(record: Record) -> dict[tuple[str, str], Any]:
+    return {(name, term): values for name, fit in record.items() for term, values in fit["terms"].items()}
+
+
+def _alike(saved: Record, again: Record) -> bool:
+    old = _terms(saved)
+    new = _terms(again)
+    if list(old) != list(new):
+        return False
+    old_values = np.array(list(old.values()), dtype=float)
+    new_values = np.array(list(new.values()), dtype=float)
+    return np.allclose(old_values, new_values, rtol=_SAME_ESTIMATE, atol=0, equal_nan=True)
 
 
 def _replicate(
     generate: Callable[[np.random.Generator], Any], estimators: dict[str, Estimator], seed: int, replication: int
 ) -> Record:
-    sample = attempt(lambda: generate(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[replication]))))
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[replication]))
+    sample = attempt(partial(generate, rng))
     if sample.error is not None:
         return dict.fromkeys(estimators, _entry(sample))
-    return {name: _entry(attempt(partial(_measured, each, sample.value))) for name, each in estimators.items()}
+    outcomes = {name: attempt(partial(_measured, estimator, sample.value)) for name, estimator in estimators.items()}
+    return {name: _entry(outcome) for name, outcome in outcomes.items()}
 
 
 def _entry(outcome: Attempt) -> dict[str, Any]:
@@ -155,16 +174,18 @@ def _entry(outcome: Attempt) -> dict[str, Any]:
 
 def _measured(estimator: Estimator, sample: Any) -> tuple[dict[str, list[float | None]], bool]:
     """Each term's estimate, standard error and p-value, and whether the fit converged."""
-    value, converged = estimator(sample), True
+    value = estimator(sample)
+    converged = True
     if isinstance(value, Result):
         pairs = dict(zip(value.params.index, zip(value.params, value.std_errors, strict=True), strict=True))
         converged = value.converged
         value = pairs | {"sigma2": (value.sigma2, value.sigma2_se)}
     elif not isinstance(value, Mapping | pd.Series):
         value = {"value": value}
-    terms = {str(name): [storable(each) for each in _numbers(term)] for name, term in value.items()}
-    for name in (name for name, (estimate, *_) in terms.items() if estimate is None):
-        raise ArithmeticError(f"{name!r} is NaN or infinite.")
+    terms = {str(name): [storable(number) for number in _numbers(term)] for name, term in value.items()}
+    for name, (estimate, *_) in terms.items():
+        if estimate is None:
+            raise ArithmeticError(f"{name!r} is NaN or infinite.")
     return terms, converged
 
 

@@ -15,8 +15,8 @@ import pandas as pd
 
 from .._errors import EstimationError, InferenceWarning, OptionError, SizeError, check_choice, counted, warn
 from .._messages import Keyword, Message, Setting
-from .._parallel import Lost, as_completed, jobs
-from .._progress import Listener, announce, reporting
+from .._parallel import jobs
+from .._progress import Listener, reporting
 from .._threads import one_blas_thread
 from ..models.cross_section import SAR
 from ..models.interface import design_of, geography_of
@@ -24,7 +24,7 @@ from ..presentation.text.summary import Summary, Table
 from ..results.classes.result import Result
 from ..results.comparison.comparable import DYNAMICS, Footing, comparable_groups, remedy
 from ..results.interface import fit_of
-from .attempts import Attempt, attempt
+from .attempts import Attempt, attempt, attempt_all
 from .cross_validation import validated
 from .folds import check_folds, fold_of_rows
 
@@ -35,7 +35,9 @@ _KEYS = ["model", "formula", "weights"]
 _NUMBERS = ["parameters", "loglik", "aic", "bic"]
 _HELD_OUT = ["parameters", "cv", "mae", "coverage"]
 _MOST_CANDIDATES = 100_000
+"""Each is a fit, so more is surely a slip."""
 _ROUGH_LOGLIK = 0.01
+"""A log-likelihood with a larger error could change the ranking, so it is computed exactly."""
 
 
 class Search:
@@ -59,7 +61,9 @@ class Search:
 
     def __init__(self, table: pd.DataFrame, criterion: str, refit: Callable[[], Result]) -> None:
         """Internal."""
-        self.table, self._criterion, self._refit = table, criterion, refit
+        self.table = table
+        self._criterion = criterion
+        self._refit = refit
 
     def __repr__(self) -> str:
         return f"<Search: {counted(len(self.table), 'candidate')}, {len(self.failures):,} failed; see .summary()>"
@@ -91,16 +95,19 @@ class Search:
         >>> print(found.summary().splitlines()[0])
         Search by AIC
         """
-        rows, remarks = [], []
-        names, digits = (_HELD_OUT, ".4g") if self._criterion == "cv" else (_NUMBERS, ".3f")
+        names = _columns_of(self._criterion)
+        digits = ".4g" if self._criterion == "cv" else ".3f"
+        formats = dict.fromkeys(names, digits) | {"parameters": ".0f"}
+        rows = []
+        remarks = []
         for rank, row in self.table.iterrows():
-            numbers = [
-                "" if row["error"] else format(row[name], ".0f" if name == "parameters" else digits) for name in names
-            ]
+            numbers = ["" if row["error"] else format(row[name], formats[name]) for name in names]
             rows.append([str(rank), *row[_KEYS], *numbers])
-            remarks += [f"Failed, {rank}: {row['error']}"] * bool(row["error"])
+            if row["error"]:
+                remarks.append(f"Failed, {rank}: {row['error']}")
         for text, ranks in self.table.groupby("warnings", sort=False).groups.items():
-            remarks += [f"Warning, {', '.join(map(str, ranks))}: {text}"] * bool(text)
+            if text:
+                remarks.append(f"Warning, {', '.join(map(str, ranks))}: {text}")
         title = f"Search by {self._criterion.upper()}"
         return Summary(title, {}, Table(["rank", *_KEYS, *names], rows), remarks, self.table.reset_index())
 
@@ -177,57 +184,71 @@ def search(
     check_choice("criterion", criterion, ("aic", "bic", "cv"))
     if criterion != "cv" and (folds is not None or blocks is not None):
         raise OptionError("folds and blocks are those of cross-validation. Pass ", Setting("criterion", "cv"), " too.")
-    folds, blocks = 5 if folds is None else folds, "random" if blocks is None else blocks
+    folds = 5 if folds is None else folds
+    blocks = "random" if blocks is None else blocks
     check_folds(folds, blocks, seed)
+    names, candidates = _candidates(models, formulas, weights)
+    options = dict(options or {})
+    fit_options = dict(fit_options or {})
+    fit = partial(_fitted, data, options, fit_options)
+    with jobs(n_jobs), reporting(progress):
+        if criterion == "cv":
+            build = partial(_built, data, options)
+            assigned = _shared_folds(build, candidates, folds, blocks, seed)
+            judge = partial(_tried_held_out, build, fit_options, assigned, seed)
+        else:
+            judge = partial(_tried, fit)
+        outcomes = attempt_all(judge, candidates, "candidates")
+
+    table, errors = _tabulated(names, outcomes, criterion)
+    table = table.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
+    best = candidates[table.index[0]]
+    ranked = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank"))
+    _warn_of_failures([errors[position] for position in table.index])
+    return Search(ranked, criterion, partial(fit, best))
+
+
+def _columns_of(criterion: str) -> list[str]:
+    return _HELD_OUT if criterion == "cv" else _NUMBERS
+
+
+def _candidates(models: Any, formulas: Any, weights: Any) -> tuple[list[tuple[str, ...]], list[Any]]:
+    """The names of every combination, and the combinations."""
     axes = [_named(models, "model"), _named(formulas, "formula"), _named(weights, "weights")]
     if not all(axes) or not all(map(callable, axes[0].values())):
         raise OptionError("A search needs at least one formula, one set of weights and one model, such as spdyn.SAR.")
-    if (count := math.prod(map(len, axes))) > _MOST_CANDIDATES:
+    count = math.prod(map(len, axes))
+    if count > _MOST_CANDIDATES:
         raise SizeError(
             f"This search has {count:,} candidates, and the limit is {_MOST_CANDIDATES:,}. "
             "Use fewer formulas, models or weights."
         )
-    candidates: list[Any] = list(itertools.product(*(axis.values() for axis in axes)))
-    fit = partial(_fitted, data, dict(options or {}), dict(fit_options or {}))
-    outcomes: dict[int, Attempt] = {}
-    with jobs(n_jobs), reporting(progress):
-        judge = partial(_tried, fit)
-        if criterion == "cv":
-            build = partial(_built, data, dict(options or {}))
-            assigned = _shared_folds(build, candidates, folds, blocks, seed)
-            judge = partial(_tried_held_out, build, dict(fit_options or {}), assigned, seed)
-        for index, outcome in as_completed(judge, candidates):
-            outcomes[index] = Attempt(error=outcome.reason) if isinstance(outcome, Lost) else outcome
-            announce(f"{len(outcomes):,} of {len(candidates):,} candidates")
-    table, messages = _tabulated(
-        list(itertools.product(*axes)), [outcomes[each] for each in range(len(candidates))], criterion
-    )
-    table = table.sort_values(["converged", criterion], ascending=[False, True], kind="stable")
-    ranked = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank"))
-    found = Search(ranked, criterion, partial(fit, candidates[table.index[0]]))
-    if len(errors := found.failures["error"]):
-        first_error = messages[table.index[errors.index[0] - 1]]
-        warn(
-            Message(
-                f"{counted(len(errors), 'candidate')} of {len(table):,} could not be ranked. The first: ", first_error
-            ),
-            InferenceWarning,
-        )
-    return found
+    return list(itertools.product(*axes)), list(itertools.product(*(axis.values() for axis in axes)))
 
 
 def _named(choices: Any, kind: str) -> dict[str, Any]:
+    """A choice without a name of its own, or that shares one, is numbered."""
     if isinstance(choices, Mapping):
-        return {str(name): each for name, each in choices.items()}
+        return {str(name): choice for name, choice in choices.items()}
     choices = list(choices) if isinstance(choices, list | tuple) else [choices]
-    names = [each if isinstance(each, str) else getattr(each, "__name__", None) for each in choices]
+    names = [choice if isinstance(choice, str) else getattr(choice, "__name__", None) for choice in choices]
     uses = Counter(names)
-    return {
-        name if name and uses[name] == 1 else f"{name or kind} {at}": each
-        for at, (name, each) in enumerate(zip(names, choices, strict=True), 1)
-    }
+    named = {}
+    for number, (name, choice) in enumerate(zip(names, choices, strict=True), 1):
+        label = name if name and uses[name] == 1 else f"{name or kind} {number}"
+        named[label] = choice
+    return named
 
 
+def _warn_of_failures(errors: list[str]) -> None:
+    """``errors`` has one for each candidate, by rank; it is empty for one that was ranked."""
+    failures = [error for error in errors if error]
+    if failures:
+        share = f"{counted(len(failures), 'candidate')} of {len(errors):,}"
+        warn(Message(f"{share} could not be ranked. The first: ", failures[0]), InferenceWarning)
+
+
+# A pickled search names this function, for its best fit.
 def _fitted(data: pd.DataFrame, options: dict[str, Any], fit_options: dict[str, Any], candidate: Candidate) -> Result:
     return _built(data, options, candidate).fit(**fit_options)
 
@@ -243,7 +264,8 @@ def _shared_folds(
     """Those of the first candidate that can be built, since blocks may come from its weights."""
     errors = []
     for candidate in candidates:
-        if (built := attempt(partial(build, candidate))).error is None:
+        built = attempt(partial(build, candidate))
+        if built.error is None:
             return fold_of_rows(design_of(built.value), geography_of(built.value), folds, blocks, seed)
         errors.append(built.error)
     raise EstimationError("No candidate could be fitted. The first gave ", errors[0])
@@ -256,13 +278,21 @@ def _tried_held_out(
         model = build(candidate)
         if len(design_of(model).data) != len(assigned):
             raise EstimationError("It has other rows than the first candidate, so it cannot share its folds.")
-        result, found = model.fit(**fit_options), validated(model, fit_options, assigned, 0.95, seed)
-        for text in (each for each in found.warnings if each not in result.warnings):
-            warn(text, InferenceWarning)
+        result = model.fit(**fit_options)
+        found = validated(model, fit_options, assigned, 0.95, seed)
+        for text in found.warnings:
+            if text not in result.warnings:
+                warn(text, InferenceWarning)
         scored = found.predictions["observed"].to_numpy(copy=True)
         scored[found.predictions["prediction"].isna().to_numpy()] = np.inf
-        values = dict(zip(_HELD_OUT, (len(result.params), found.rmse, found.mae, found.coverage), strict=True))
-        return values | {"converged": result.converged, "footing": hashlib.sha256(scored.tobytes()).hexdigest()}
+        return {
+            "parameters": len(result.params),
+            "cv": found.rmse,
+            "mae": found.mae,
+            "coverage": found.coverage,
+            "converged": result.converged,
+            "basis": hashlib.sha256(scored.tobytes()).hexdigest(),
+        }
 
     return attempt(errors)
 
@@ -284,44 +314,53 @@ def _criteria(result: Result) -> dict[str, Any]:
     gain = fit.exact_loglik() - result.loglik if result.numerics.loglik_error > _ROUGH_LOGLIK else 0.0
     for engine in fit.problem.engines.values():
         engine.release()
-    values = len(result.params), result.loglik + gain, result.aic - 2 * gain, result.bic - 2 * gain
-    return dict(zip(_NUMBERS, values, strict=True)) | {"converged": result.converged, "footing": Footing.of(fit)}
-
-
-def _usual(footings: list[Footing]) -> Footing:
-    """That of most candidates, with the most lags of the outcome: that model holds whether or not they matter."""
-    counts = Counter(comparable_groups(footings))
-    alike = {
-        first: [other for other in counts if footings[first].difference(footings[other]) in (None, DYNAMICS)]
-        for first in counts
+    return {
+        "parameters": len(result.params),
+        "loglik": result.loglik + gain,
+        "aic": result.aic - 2 * gain,
+        "bic": result.bic - 2 * gain,
+        "converged": result.converged,
+        "basis": Footing.of(fit),
     }
-    most = max(counts, key=lambda first: sum(counts[other] for other in alike[first]))
-    return footings[max(alike[most], key=lambda first: (len(footings[first].dynamics), counts[first]))]
 
 
-def _objection(footing: Footing | str, usual: Footing | str) -> str:
-    """Held-out errors stand on a digest of the outcomes that were predicted."""
-    if isinstance(footing, str) or isinstance(usual, str):
-        return "Not comparable: it predicts another outcome, or other rows, than those that were ranked." * (
-            footing != usual
-        )
-    difference = footing.difference(usual)
-    return (
-        Message(f"Not comparable: beside those that were ranked, it has {difference}. ", remedy(difference))
-        if difference
-        else ""
-    )
+def _usual(bases: list[Footing]) -> Footing:
+    """That of most candidates, with the most lags of the outcome: that model holds whether or not they matter."""
+    # A group of comparable candidates goes by the position of its first.
+    sizes = Counter(comparable_groups(bases))
+    alike_but_for_lags = {
+        group: [other for other in sizes if bases[group].difference(bases[other]) in (None, DYNAMICS)]
+        for group in sizes
+    }
+    largest = max(alike_but_for_lags.values(), key=lambda groups: sum(sizes[group] for group in groups))
+    chosen = max(largest, key=lambda group: (len(bases[group].dynamics), sizes[group]))
+    return bases[chosen]
+
+
+def _objection(basis: Footing | str, usual: Footing | str) -> str:
+    """Why a candidate cannot be ranked, or nothing. Held-out errors rest on a digest of the outcomes predicted."""
+    if isinstance(basis, str) or isinstance(usual, str):
+        if basis == usual:
+            return ""
+        return "Not comparable: it predicts another outcome, or other rows, than those that were ranked."
+    difference = basis.difference(usual)
+    if not difference:
+        return ""
+    return Message(f"Not comparable: beside those that were ranked, it has {difference}. ", remedy(difference))
 
 
 def _tabulated(names: list[tuple[str, ...]], outcomes: list[Attempt], criterion: str) -> tuple[pd.DataFrame, list[Any]]:
     """The table, and each candidate's error as a message, since a table keeps only the text."""
-    footings = [each.value["footing"] for each in outcomes if each.error is None]
-    if not footings:
+    bases = [outcome.value["basis"] for outcome in outcomes if outcome.error is None]
+    if not bases:
         raise EstimationError("No candidate could be fitted. The first gave ", outcomes[0].error)
-    usual, rows = Counter(footings).most_common(1)[0][0] if criterion == "cv" else _usual(footings), []
-    for name, each in zip(names, outcomes, strict=True):
-        error = each.error or _objection(each.value["footing"], usual)
-        texts = {"warnings": " ".join(text for _, text in each.warnings), "error": error}
-        rows.append(dict(zip(_KEYS, name, strict=True)) | ({"converged": False} if error else each.value) | texts)
-    columns = [*_KEYS, *(_HELD_OUT if criterion == "cv" else _NUMBERS), "converged", "warnings", "error"]
-    return pd.DataFrame(rows, columns=columns), [row["error"] for row in rows]
+    usual = Counter(bases).most_common(1)[0][0] if criterion == "cv" else _usual(bases)
+    rows = []
+    for name, outcome in zip(names, outcomes, strict=True):
+        error = outcome.error or _objection(outcome.value["basis"], usual)
+        keys = dict(zip(_KEYS, name, strict=True))
+        numbers = {"converged": False} if error else outcome.value
+        warnings = " ".join(text for _, text in outcome.warnings)
+        rows.append(keys | numbers | {"warnings": warnings, "error": error})
+    table = pd.DataFrame(rows, columns=[*_KEYS, *_columns_of(criterion), "converged", "warnings", "error"])
+    return table, [row["error"] for row in rows]

@@ -43,16 +43,22 @@ class Study:
 
     def __init__(self, records: list[Record], truth: dict[str, float]) -> None:
         """Internal."""
-        fits = [(index, name, each) for index, record in enumerate(records) for name, each in record.items()]
-        self.replications, self._truth = len(records), truth
-        rows = [
-            (i, name, term, *row, each["converged"]) for i, name, each in fits for term, row in each["terms"].items()
-        ]
-        self.draws = pd.DataFrame(rows, columns=["replication", "estimator", "term", *_NUMBERS, "converged"])
-        self.draws = self.draws.astype(dict.fromkeys(_NUMBERS, float) | {"converged": bool})
-        failed = [(index, name, each["error"]) for index, name, each in fits if each["error"] is not None]
-        self.failures = pd.DataFrame(failed, columns=["replication", "estimator", "error"])
-        self._warned = Counter((name, category) for _, name, each in fits for category in each["warnings"])
+        self.replications = len(records)
+        self._truth = truth
+        self._warned: Counter[tuple[str, str]] = Counter()
+        draws = []
+        failures = []
+        for replication, record in enumerate(records):
+            for estimator, fit in record.items():
+                for term, numbers in fit["terms"].items():
+                    draws.append((replication, estimator, term, *numbers, fit["converged"]))
+                if fit["error"] is not None:
+                    failures.append((replication, estimator, fit["error"]))
+                for category in fit["warnings"]:
+                    self._warned[estimator, category] += 1
+        table = pd.DataFrame(draws, columns=["replication", "estimator", "term", *_NUMBERS, "converged"])
+        self.draws = table.astype(dict.fromkeys(_NUMBERS, float) | {"converged": bool})
+        self.failures = pd.DataFrame(failures, columns=["replication", "estimator", "error"])
 
     def __repr__(self) -> str:
         return f"<Study: {counted(self.replications, 'replication')}, {len(self.failures):,} failed; see .summary()>"
@@ -90,8 +96,9 @@ class Study:
         fit       rho  -0.01      0.95
         """
         terms = set(self.draws["term"])
-        for unknown in (each for each in self._truth if terms and each not in terms):
-            raise OptionError(f"truth names {unknown!r}, which no fit gave. {suggestion(unknown, sorted(terms))}")
+        for name in self._truth:
+            if terms and name not in terms:
+                raise OptionError(f"truth names {name!r}, which no fit gave. {suggestion(name, sorted(terms))}")
         groups = self.draws.groupby(["estimator", "term"], sort=False)
         rows = {key: self._statistics(draws, self._truth.get(key[1], np.nan), level) for key, draws in groups}
         table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["estimator", "term"]))
@@ -100,9 +107,14 @@ class Study:
 
     @staticmethod
     def _statistics(draws: pd.DataFrame, truth: float, level: float) -> dict[str, float]:
-        estimates, errors, pvalues = (draws[name] for name in _NUMBERS)
-        count, spread, squares = len(draws), estimates.std(), (estimates - truth) ** 2
-        rmse, covered = np.sqrt(squares.mean()), (estimates - truth).abs() <= critical_value(level) * errors
+        estimates = draws["estimate"]
+        errors = draws["std_error"]
+        pvalues = draws["pvalue"]
+        count = len(draws)
+        spread = estimates.std()
+        squares = (estimates - truth) ** 2
+        rmse = np.sqrt(squares.mean())
+        covered = (estimates - truth).abs() <= critical_value(level) * errors
         coverage = covered.mean() if errors.notna().any() and np.isfinite(truth) else np.nan
         rejection = (pvalues < 1 - level).mean() if pvalues.notna().any() else np.nan
         return {
@@ -158,6 +170,5 @@ class Study:
         stuck = self.draws[~self.draws["converged"]].groupby("estimator", sort=False)["replication"].nunique()
         remarks += [f"Warning, {name}: {count:,} did not converge, and are included." for name, count in stuck.items()]
         remarks += [f"Note, {name}: {count:,} gave a {category}." for (name, category), count in self._warned.items()]
-        return Summary(
-            "Monte Carlo study", facts, formatted(shown.dropna(axis=1, how="all")), remarks, table.reset_index()
-        )
+        body = formatted(shown.dropna(axis=1, how="all"))
+        return Summary("Monte Carlo study", facts, body, remarks, table.reset_index())
