@@ -49,6 +49,7 @@ SPELLINGS = [
     (Setting("time_lag", False), "time_lag=False", "--no-time-lag"),
     (Setting("k", 5), "k=5", "--neighbors 5"),
     (Setting("tolerance", 1e-5), "tolerance=1e-05", "--tolerance 1e-05"),
+    (Setting("tolerance", 0.0, spelt="tolerance=0"), "tolerance=0", "--tolerance 0"),
     (Setting("ids"), "ids=", "--unit"),
     (Setting("na_values", [-9999, "NA"]), "na_values=[-9999, 'NA']", "--na-values -9999 --na-values NA"),
     (Omission("serial", True), "serial=True", "--serial"),

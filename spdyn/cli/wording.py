@@ -63,6 +63,8 @@ _NEEDS_NO_QUOTES = re.compile(r"[\w:+-][\w.:+-]*")
 def _as_typed(value: Any) -> str:
     if value is None:
         return "none"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
     return value if isinstance(value, str) and _NEEDS_NO_QUOTES.fullmatch(value) else repr(value)
 
 
