@@ -26,8 +26,12 @@ class Clusters:
     residual_clusters: Annotated[
         bool, option("--residual-clusters", help="Find where high or low residuals lie together; seeded by --seed.")
     ] = False
-    clusters_level: Annotated[float | None, option(help="Their false discovery rate. Default: 0.05.")] = None
-    permutations: Annotated[int | None, option(help="The fewest draws for each unit. Default: 999, or 99.")] = None
+    clusters_level: Annotated[
+        float | None, option(help="The false discovery rate of residual clusters. Default: 0.05.")
+    ] = None
+    permutations: Annotated[
+        int | None, option(help="For residual clusters, the fewest draws for each unit. Default: 999, or 99.")
+    ] = None
     fdr: Annotated[
         bool | None, option("--fdr/--no-fdr", help="Adjust residual clusters for the number of tests (default).")
     ] = None

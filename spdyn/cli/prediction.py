@@ -51,7 +51,7 @@ class Prediction:
     predict_weights: Annotated[
         Path | None, option(help="A weights file over old and new units. Default: the fit's rule.")
     ] = None
-    predict_error_weights: Annotated[Path | None, option(help="Likewise for the error weights.")] = None
+    predict_error_weights: Annotated[Path | None, option(help="As --predict-weights, for the error weights.")] = None
     predict_level: Annotated[float | None, option(help="The coverage of prediction intervals. Default: 0.95.")] = None
 
     def rows(self, reading: Reading) -> pd.DataFrame | None:
