@@ -42,9 +42,8 @@ FITTED_EXACTLY = 0.01
 GAP_CONTRACT = 0.1
 """Probing the projection off absorbed effects and gaps may move an estimate by this many standard errors."""
 
-
 EXACT_VARIANCE_ENTRIES = 2_500_000
 """Up to this many entries, the trace in a score's variance is exact."""
 
 VARIANCE_PROBE_ENTRIES = 1_000_000
-"""Otherwise it has so many probed entries, for a relative error of about 0.2%."""
+"""A larger trace in a score's variance has so many probed entries, for a relative error of about 0.2%."""

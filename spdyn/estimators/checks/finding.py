@@ -12,7 +12,7 @@ LOWEST_COVERAGE = 0.91
 """A failure matters where a 95% interval would cover less: a standard error 16% off, or a bias of 0.6 of one."""
 
 WIDEST_INTERVAL = 1.5
-"""It also matters where an interval is this many times wider than it need be."""
+"""A failure also matters where an interval is this many times wider than it need be."""
 
 Verdict = Literal["ok", "minor", "fails", "not assumed", "not tested"]
 _CRITICAL = 1.959964
@@ -38,7 +38,9 @@ class Finding:
 
 
 def verdict_of(significant: bool, matters: bool) -> Verdict:
-    return "ok" if not significant else "fails" if matters else "minor"
+    if not significant:
+        return "ok"
+    return "fails" if matters else "minor"
 
 
 def two_sided(z: float) -> float:
@@ -49,7 +51,8 @@ def spoils_interval(ratio: float = 1.0, bias: float = 0.0) -> bool:
     """For a true standard error ``ratio`` times the printed one, and a ``bias`` in printed ones."""
     if ratio < 1 / WIDEST_INTERVAL:
         return True
-    return bool(ndtr((_CRITICAL - bias) / ratio) - ndtr((-_CRITICAL - bias) / ratio) < LOWEST_COVERAGE)
+    coverage = ndtr((_CRITICAL - bias) / ratio) - ndtr((-_CRITICAL - bias) / ratio)
+    return bool(coverage < LOWEST_COVERAGE)
 
 
 def wrong_error(term: str, ratio: float) -> str:

@@ -27,10 +27,10 @@ PROFILE_REACH = 3.0
 """A profile interval that reaches this many times as far as the printed one shows a ridge, not mere skewness."""
 
 WEAK_PROFILE_REACH = 1.5
-"""Beside weak regressors, less will do."""
+"""Beside weak regressors, a profile interval that reaches this many times as far already shows a ridge."""
 
 RIDGE_CORRELATION = 0.9
-"""And so will this correlation between the estimates of ρ and λ."""
+"""Beside weak regressors, this correlation between the estimates of ρ and λ shows a ridge too."""
 
 MOVING_AVERAGE_PROFILE_EDGE = 0.98
 """Profile intervals stop here, short of where the likelihood rises again whatever the data."""
@@ -42,26 +42,31 @@ FEWEST_FOR_MOVING_AVERAGE = 500
 """Beside ρ, λ's interval covered 0.875 to 0.91 in four of five simulated designs of 200 to 480 observations."""
 
 _CRITICAL = 1.959964
+
 _ZOOMS = 4
+"""Grids on the other coefficient, each six times finer than the last, that find the height of a profile."""
 
 
 class SpatialProfile:
     """The likelihood as a function of ρ and λ alone. A coefficient that the model lacks is held at zero."""
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        self._problem, self._spectra = problem, dict(estimate.spectra)
+        self._problem = problem
+        self._spectra = dict(estimate.spectra)
         self._factor = triangular_factor(problem)
         self._series = WhitenedSeries(problem, self._factor) if problem.moving_average else None
-        at = {name: problem.names.index(name) for name in problem.engines}
-        self.centre = {name: float(estimate.coefficients[index]) for name, index in at.items()}
-        self.errors = {name: float(np.sqrt(abs(estimate.cov[index, index]))) for name, index in at.items()}
+        places = {name: problem.names.index(name) for name in problem.engines}
+        self.centre = {name: float(estimate.coefficients[index]) for name, index in places.items()}
+        self.errors = {name: float(np.sqrt(abs(estimate.cov[index, index]))) for name, index in places.items()}
 
     def _heights(self, rho: Array, lam: Array) -> Array:
         """A row for each ρ and a column for each λ."""
-        problem, width = self._problem, len(self._problem.columns)
+        problem = self._problem
+        width = len(problem.columns)
+        # For each λ, R of the filtered [X, Wy, y].
         factors = self._factor[None]
         if self._series is not None:
-            filtered = np.array([self._series.anywhere(each, PROFILE_HEIGHT_ERROR / problem.size) for each in lam])
+            filtered = np.array([self._series.anywhere(value, PROFILE_HEIGHT_ERROR / problem.size) for value in lam])
             factors = np.asarray(np.linalg.qr(filtered, mode="r"))
         elif problem.error is not None:
             filtered = self._factor[:, :width] - lam[:, None, None] * self._factor[:, width:]
@@ -70,9 +75,10 @@ class SpatialProfile:
         if problem.lag is not None:
             ssr = ssr + (factors[:, -2, -1] - rho[:, None] * factors[:, -2, -2]) ** 2
         heights = gaussian_loglik(ssr, problem.size)
-        for name, values, shape in (("rho", rho, (-1, 1)), ("lam", lam, (1, -1))):
-            if name in self._spectra:
-                heights = heights + problem.jacobians * self._spectra[name].trace(log_filter(values)).reshape(shape)
+        if "rho" in self._spectra:
+            heights = heights + problem.jacobians * self._spectra["rho"].trace(log_filter(rho))[:, None]
+        if "lam" in self._spectra:
+            heights = heights + problem.jacobians * self._spectra["lam"].trace(log_filter(lam))[None, :]
         return heights
 
     def _facing(self, name: str, own: Array, other: Array) -> Array:
@@ -83,10 +89,12 @@ class SpatialProfile:
         if name not in self._spectra:
             return np.zeros(1)
         edge = MOVING_AVERAGE_PROFILE_EDGE if name == "lam" and self._series is not None else PROFILE_EDGE
-        edge = max(edge, *(self.centre[name] / each for each in self._spectra[name].interval))
-        lower, upper = (edge * each for each in self._spectra[name].interval)
+        lower_pole, upper_pole = self._spectra[name].interval
+        edge = max(edge, self.centre[name] / lower_pole, self.centre[name] / upper_pole)
+        lower = edge * lower_pole
+        upper = edge * upper_pole
         steps = np.linspace(-4, 4, 25)
-        near = [self.centre[each] + self.errors[each] * steps for each in self.centre]
+        near = [self.centre[term] + self.errors[term] * steps for term in self.centre]
         return np.unique(np.clip(np.concatenate([np.linspace(lower, upper, 41), *near]), lower, upper))
 
     def _floor(self, critical: float) -> float:
@@ -137,17 +145,16 @@ class SpatialProfile:
                 unit_error = 1 / (self._problem.jacobians * self.errors[name])
                 for end in ends:
                     self._spectra[name] = self._spectra[name].improved_at(end, unit_error) or self._spectra[name]
-            if all(self._spectra[name] is rule for name, rule in before.items()):
+            if all(self._spectra[name] is spectrum for name, spectrum in before.items()):
                 break
         return found
 
 
 def check_identification(problem: Problem, estimate: Estimate) -> Finding:
     """Whether the profile intervals of a model with both ρ and λ reach far beyond the printed ones."""
-    slopes = [at for at, name in enumerate(problem.regressors) if name != INTERCEPT]
-    strength = float(
-        np.max(np.abs(estimate.coefficients[slopes]) / np.sqrt(estimate.cov.diagonal()[slopes]), initial=0)
-    )
+    slopes = [index for index, name in enumerate(problem.regressors) if name != INTERCEPT]
+    z = estimate.coefficients[slopes] / np.sqrt(estimate.cov.diagonal()[slopes])
+    strength = float(np.abs(z).max(initial=0))
     if strength > STRONG_REGRESSOR:
         return Finding("ok", strength, measure="a strong regressor tells rho from lam")
     profile = SpatialProfile(problem, estimate)
@@ -156,8 +163,9 @@ def check_identification(problem: Problem, estimate: Estimate) -> Finding:
         for name, ends in profile.rough_intervals(_CRITICAL).items()
     }
     term = max(reaches, key=lambda name: reaches[name])
-    reach, (rho, lam) = reaches[term], (problem.names.index(name) for name in ("rho", "lam"))
-    correlation = float(estimate.cov[rho, lam]) / (profile.errors["rho"] * profile.errors["lam"])
+    reach = reaches[term]
+    covariance = float(estimate.cov[problem.names.index("rho"), problem.names.index("lam")])
+    correlation = covariance / (profile.errors["rho"] * profile.errors["lam"])
     weak = strength < WEAK_REGRESSOR
     if reach > (WEAK_PROFILE_REACH if weak else PROFILE_REACH):
         verdict: Verdict = "fails"

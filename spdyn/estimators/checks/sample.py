@@ -46,7 +46,8 @@ class Influence:
 
 @dataclass(frozen=True, eq=False)
 class ResidualSample:
-    """
+    """A fit's residuals and their derivatives, on all units of a small map or a sample from a large one.
+
     Attributes
     ----------
     problem
@@ -90,7 +91,8 @@ class ResidualSample:
         if n <= 2 * wanted:
             return slice(None), np.ones((n, 1))
         rng = np.random.default_rng([self.seed, 13])
-        rows, chances = [rng.choice(n, wanted, replace=False, shuffle=False)], np.full(n, wanted / n)
+        rows = [rng.choice(n, wanted, replace=False, shuffle=False)]
+        chances = np.full(n, wanted / n)
         # Drawn by the regressors alone, the sample leaves every test its size.
         exogenous = [column for name, column in self.problem.regressors.items() if name not in self.lags]
         for column in exogenous:
@@ -100,7 +102,8 @@ class ResidualSample:
             chances[rare] += (1 - chances[rare]) * chance
         chosen = np.zeros(n, dtype=bool)
         chosen[np.concatenate(rows)] = True
-        return (drawn := np.flatnonzero(chosen)), 1 / chances[drawn, None]
+        drawn = np.flatnonzero(chosen)
+        return drawn, 1 / chances[drawn, None]
 
     @property
     def rows(self) -> Array | slice:
@@ -152,7 +155,8 @@ class ResidualSample:
     @cached_property
     def all_residuals(self) -> Array:
         """Of every unit, sampled or not. They should be white, and are zero in cells that are not in use."""
-        problem, values = self.problem, self._disturbances
+        problem = self.problem
+        values = self._disturbances
         if problem.error is not None:
             values = self.filters["lam"].whiten(values, tolerance=CHECK_SOLVE_TOLERANCE)
             values = problem.effects.across(values) if self.recovered is None else values
@@ -166,7 +170,7 @@ class ResidualSample:
         if self.is_whole or self.links is not None or self.problem.outcome.shape[1] > 1 or self.all_used is not None:
             return self.all_residuals[self.rows]
         # Least squares is so quick that a pass over all its residuals would show.
-        *regressors, outcome = (each[self.rows] for each in self.problem.projected)
+        *regressors, outcome = (column[self.rows] for column in self.problem.projected)
         return outcome - np.tensordot(self.coefficients, regressors, 1)
 
     def mean(self, values: Array) -> Array:
@@ -181,30 +185,38 @@ class ResidualSample:
     @cached_property
     def columns(self) -> dict[str, Array]:
         """Z, by term."""
-        problem, error = self.problem, self.problem.error
+        columns = self._derivatives()
+        if self.over_time is not None:
+            sizes = {name: np.linalg.norm(column) for name, column in columns.items()}
+            white = {name: self.over_time(column) for name, column in columns.items()}
+            columns = {name: white[name] for name in white if np.linalg.norm(white[name]) > REDUNDANT * sizes[name]}
+        # Each column loses the part that is the cell's own error, of which a lagged outcome has none.
+        e = self.residuals
+        regress_on_e = e / self.mean(e**2)
+        for name, column in columns.items():
+            if name not in self.lags:
+                column = column - self.mean(column * regress_on_e) * e
+            columns[name] = column * self.used
+        return columns
+
+    def _derivatives(self) -> dict[str, Array]:
+        """Minus those of the spatially white residual, on the sampled rows."""
+        problem = self.problem
         whole = dict(zip(problem.names, problem.projected[:-1], strict=False))
-        columns = {name: each[self.rows] for name, each in whole.items()} | first_stage_fits(problem, self.rows)
+        columns = {name: column[self.rows] for name, column in whole.items()} | first_stage_fits(problem, self.rows)
         if self.instrumented and problem.lag is not None:
             explained = problem.projected[-1] - self.spatial["rho"] * whole["rho"] - self._disturbances
             columns["rho"] = self.lagged(problem.lag, explained)
         if problem.moving_average:
-            whole["lam"] = self.filters["lam"].lag(self.all_residuals)
-            whitened = self.filters["lam"].whiten(np.stack(list(whole.values()), 1), tolerance=CHECK_SOLVE_TOLERANCE)
-            columns = dict(zip(whole, whitened[self.rows].transpose(1, 0, 2), strict=True))
-        elif error is not None:
-            for name, each in whole.items():
-                columns[name] = columns[name] - self.spatial["lam"] * self.lagged(error, each)
-            columns["lam"] = self.lagged(error, self._disturbances)
-        sizes = {name: np.linalg.norm(each) for name, each in columns.items()}
-        if self.over_time is not None:
-            columns = {name: self.over_time(each) for name, each in columns.items()}
-            columns = {name: each for name, each in columns.items() if np.linalg.norm(each) > REDUNDANT * sizes[name]}
-        errors = self.residuals
-        along = errors / self.mean(errors**2)
-        return {
-            name: (each if name in self.lags else each - self.mean(each * along) * errors) * self.used
-            for name, each in columns.items()
-        }
+            error = self.filters["lam"]
+            whole["lam"] = error.lag(self.all_residuals)
+            whitened = error.whiten(np.stack(list(whole.values()), 1), tolerance=CHECK_SOLVE_TOLERANCE)
+            return dict(zip(whole, whitened[self.rows].transpose(1, 0, 2), strict=True))
+        if problem.error is not None:
+            for name, column in whole.items():
+                columns[name] = columns[name] - self.spatial["lam"] * self.lagged(problem.error, column)
+            columns["lam"] = self.lagged(problem.error, self._disturbances)
+        return columns
 
     @cached_property
     def influence(self) -> Influence:
@@ -213,7 +225,9 @@ class ResidualSample:
 
 def variance_left(problem: Problem) -> Array | None:
     """Nearly the diagonal of J, where it differs by cell: each set of dummies takes one over the size of the group."""
-    effects, unknown, shape = problem.effects, problem.unobserved, problem.outcome.shape
+    effects = problem.effects
+    unknown = problem.unobserved
+    shape = problem.outcome.shape
     if not effects.groups and effects.skipped is None and unknown is None:
         return None
     used = np.ones(shape, dtype=bool) if effects.skipped is None else ~effects.skipped
@@ -221,7 +235,8 @@ def variance_left(problem: Problem) -> Array | None:
         used = used & ~unknown.outcome & ~unknown.regressors
     left = used.astype(float)
     for codes in effects.levels(shape).values():
-        left *= 1 - 1 / np.maximum(np.bincount(codes.ravel(), used.ravel()), 1)[codes]
+        group_sizes = np.maximum(np.bincount(codes.ravel(), used.ravel()), 1)
+        left *= 1 - 1 / group_sizes[codes]
     return left
 
 
@@ -229,7 +244,8 @@ def unit_deviations(values: Array, used: Array | None = None) -> Array:
     if used is None:
         return values - values.mean(axis=1, keepdims=True)
     values = values * used
-    return (values - values.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1, keepdims=True), 1)) * used
+    means = values.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1, keepdims=True), 1)
+    return (values - means) * used
 
 
 def influence_of(columns: dict[str, Array], counts: Array) -> Influence:
@@ -244,7 +260,7 @@ def influence_of(columns: dict[str, Array], counts: Array) -> Influence:
 
 def _rare_units(column: Array, pilot: Array) -> Array:
     """Those with a value far from the rest, as a rare dummy or a long tail has. Their errors weigh the most."""
-    centre, reach = column[pilot].mean(), RARE_VALUE * column[pilot].std()
-    reach += 1e-9 * abs(centre)
+    centre = column[pilot].mean()
+    reach = RARE_VALUE * column[pilot].std() + 1e-9 * abs(centre)
     far = np.flatnonzero((column > centre + reach) | (column < centre - reach))
     return far if column.shape[1] == 1 else np.unique(far // column.shape[1])

@@ -12,6 +12,7 @@ from .finding import Finding, biased, spoils_interval, two_sided, verdict_of, wr
 from .sample import ResidualSample, unit_deviations
 
 _FEWEST_UNITS = 4
+"""The units are the observations of a t-test."""
 
 
 def frequencies(values: Array) -> Array:
@@ -35,7 +36,8 @@ def check_serial(sample: ResidualSample, unit_effects: bool) -> Finding:
     used = sample.used
     residuals = unit_deviations(sample.residuals, used) if unit_effects else sample.residuals
     products = np.einsum("it,it->i", residuals[:, 1:], residuals[:, :-1])
-    squares, cells = np.einsum("it,it->i", residuals, residuals), used.sum(axis=1)
+    squares = np.einsum("it,it->i", residuals, residuals)
+    cells = used.sum(axis=1)
     pairs = (used[:, 1:] & used[:, :-1]).sum(axis=1)
     telling = (pairs > 0) & (cells > 1 + unit_effects) & (squares > 1e-20 * squares.mean())
     if np.count_nonzero(telling) < _FEWEST_UNITS:
@@ -43,22 +45,34 @@ def check_serial(sample: ResidualSample, unit_effects: bool) -> Finding:
     parts = products[telling]
     if unit_effects:
         parts = parts / squares[telling] + pairs[telling] / (cells[telling] * (cells[telling] - 1))
-    statistic = float(parts.mean() * np.sqrt(len(parts)) / max(parts.std(ddof=1), 1e-12 * np.abs(parts).max(), 1e-300))
+    deviation = max(parts.std(ddof=1), 1e-12 * np.abs(parts).max(), 1e-300)
+    statistic = float(parts.mean() * np.sqrt(len(parts)) / deviation)
     pvalue = float(2 * stdtr(len(parts) - 1, -abs(statistic)))
 
-    influence, kept = sample.influence, slice(int(sample.demeaned), None)
-    errors, terms = (
-        np.einsum("...if,i->...f", frequencies(each)[..., kept] ** 2, sample.counts[:, 0])
-        for each in (sample.residuals, influence.values)
-    )
-    ratios = np.sqrt(terms @ errors / np.maximum(terms.sum(axis=1) * errors.mean(), 1e-300))
-    ratios[terms.sum(axis=1) == 0] = 1
-    spoilt = np.array([spoils_interval(each) for each in ratios])
-    worst = np.lexsort([np.abs(np.log(np.maximum(ratios, 1e-6))), spoilt & (ratios > 1), spoilt])[-1]
-    term, ratio = influence.terms[worst], float(ratios[worst])
+    ratios = _std_error_ratios(sample)
+    spoilt = np.array([spoils_interval(ratio) for ratio in ratios])
+    distance = np.abs(np.log(np.maximum(ratios, 1e-6)))
+    worst = np.lexsort([distance, spoilt & (ratios > 1), spoilt])[-1]
+    term = sample.influence.terms[worst]
+    ratio = float(ratios[worst])
     verdict = verdict_of(pvalue < CHECK_LEVEL, bool(spoilt.any()))
     measure = f"true over printed standard error of {term}"
     return Finding(verdict, statistic, pvalue, ratio, measure, wrong_error(term, ratio))
+
+
+def _std_error_ratios(sample: ResidualSample) -> Array:
+    """For each term, the true standard error over that for white errors."""
+    first = 1 if sample.demeaned else 0
+
+    def power(values: Array) -> Array:
+        return np.einsum("...if,i->...f", frequencies(values)[..., first:] ** 2, sample.counts[:, 0])
+
+    of_errors = power(sample.residuals)
+    of_terms = power(sample.influence.values)
+    if_white = of_terms.sum(axis=1) * of_errors.mean()
+    ratios = np.sqrt(of_terms @ of_errors / np.maximum(if_white, 1e-300))
+    ratios[of_terms.sum(axis=1) == 0] = 1
+    return ratios
 
 
 def judge_dynamic_serial(problem: Problem, estimate: Estimate, z: float, correlation: float) -> Finding:
@@ -70,7 +84,8 @@ def judge_dynamic_serial(problem: Problem, estimate: Estimate, z: float, correla
         verdict = verdict_of(two_sided(z) < CHECK_LEVEL, spoils_interval(ratio))
         harm = f"the standard errors may be {ratio:.1f} times too small"
         return Finding(verdict, z, two_sided(z), ratio, "true over printed standard error, at worst", harm)
-    at, score = problem.names.index("tau"), problem.size * correlation / max(1 - named["tau"] * correlation, 0.5)
-    bias = float(score * np.sqrt(min(estimate.cov[at, at], 1 / problem.size)))
+    mean_score = problem.size * correlation / max(1 - named["tau"] * correlation, 0.5)
+    variance = estimate.cov.diagonal()[problem.names.index("tau")]
+    bias = float(mean_score * np.sqrt(min(variance, 1 / problem.size)))
     verdict = verdict_of(two_sided(z) < CHECK_LEVEL, spoils_interval(bias=bias))
     return Finding(verdict, z, two_sided(z), bias, "bias of tau, in standard errors", biased("tau", bias))

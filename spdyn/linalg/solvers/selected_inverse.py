@@ -39,7 +39,7 @@ def selected_inverse(matrix: sp.csr_array, pattern: sp.csr_array) -> sp.csr_arra
 
 
 def _elimination_tree(upper: sp.csr_array) -> list[int]:
-    """The parent of each column, or −1, by Liu's algorithm with path compression."""
+    """The parent of each column, or −1. Paths to the ancestors are shortened as they are walked."""
     # SciPy 1.15 needs 32-bit indices here.
     indices = upper.indices.astype(np.int32, copy=False)
     pointers = upper.indptr.astype(np.int32, copy=False)

@@ -99,7 +99,8 @@ class SpatialDifferencing:
 
 def closed_class_representatives(structure: Structure) -> Array:
     """One unit, by original row, from each set that has links within itself and none leading out."""
-    matrix, labels = structure.matrix, structure.strong_labels
+    matrix = structure.matrix
+    labels = structure.strong_labels
     origins = by_row(matrix, labels)
     leaky = np.unique(origins[origins != labels[matrix.indices]])
     classes, first = np.unique(labels, return_index=True)
