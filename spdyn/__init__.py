@@ -47,7 +47,8 @@ if TYPE_CHECKING:
     from .results.classes.dynamic import DynamicResult
     from .results.classes.panel import PanelResult
     from .results.classes.result import Result
-    from .results.classes.static import StaticResult, hausman
+    from .results.classes.static import StaticResult
+    from .results.comparison.hausman import hausman
     from .results.comparison.j_test import j_test
     from .results.comparison.likelihood_ratio import lr_test
     from .results.comparison.side_by_side import compare
@@ -79,7 +80,8 @@ _LAZY = {
     ".results.classes.dynamic": ["DynamicResult"],
     ".results.classes.panel": ["PanelResult"],
     ".results.classes.result": ["Result"],
-    ".results.classes.static": ["StaticResult", "hausman"],
+    ".results.classes.static": ["StaticResult"],
+    ".results.comparison.hausman": ["hausman"],
     ".results.comparison.j_test": ["j_test"],
     ".results.comparison.likelihood_ratio": ["lr_test"],
     ".results.comparison.side_by_side": ["compare"],

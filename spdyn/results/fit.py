@@ -40,65 +40,10 @@ from ..methods.record import Method
 from ..weights.interface import engine_of
 from .geography import Geography
 
-# Fixed effects, recovered where demeaning cannot give them.
-
-
 _NULL_DIRECTIONS = 4
+"""Several random ones, since one alone might happen to leave an arbitrary sum unmoved."""
 _NULL_TOLERANCE = 1e-5
 """A random direction moves an arbitrary sum by about one over the root of the levels, and any other by rounding."""
-
-
-def recovered_effects(problem: Problem, estimate: Estimate, used: Array | None) -> dict[str, Array]:
-    """For each set of dummies, the effect of each level; NaN for one with no ``used`` cell.
-
-    The first set holds the overall level. Period effects then sum to zero, and the other sets average zero over cells.
-    """
-    if (recovered := estimate.find(Recovered)) is not None:
-        solution = recovered.effects
-    else:
-        whitened = problem.whitened()
-        solution = whitened.effects.span.fit(whitened.disturbances(estimate.coefficients, projected=False))[0][:, 0]
-    effects: dict[str, Array] = {}
-    for name, codes in problem.effects.levels(problem.outcome.shape).items():
-        width = int(codes.max()) + 1
-        counts = np.bincount(codes.ravel() if used is None else codes[used], minlength=width)
-        own, solution = np.where(counts > 0, solution[:width], np.nan), solution[width:]
-        if effects:
-            level = np.nanmean(own) if name == PERIODS else np.nansum(own * counts) / counts.sum()
-            own, effects[next(iter(effects))] = own - level, next(iter(effects.values())) + level
-        effects[name] = own
-    return effects
-
-
-def undetermined_sums(
-    effects: Effects, shape: tuple[int, ...], unknown: Array | None, codes: dict[str, Array]
-) -> Array:
-    """Where the sum of the effects at these ``codes`` differs between solutions that fit the known cells alike.
-
-    For two sets of dummies that is where their levels lie in different components. For more, no graph tells.
-    """
-    fitted_codes = effects.levels(shape)
-    if effects.balanced or len(fitted_codes) < 2:
-        return np.zeros((), dtype=bool)
-    known = replace(effects, skipped=unknown, scale=None)
-    dummies = known.dummies(shape)
-    directions = np.random.default_rng(0).standard_normal((dummies.shape[1], _NULL_DIRECTIONS))
-    for _ in range(2):
-        directions -= known.span.fit(dummies @ directions)[0]
-    moved = np.zeros(_NULL_DIRECTIONS)
-    for name, fitted in fitted_codes.items():
-        width = int(fitted.max()) + 1
-        moved = moved + directions[:width][codes[name]]
-        directions = directions[width:]
-    return np.abs(moved).max(axis=-1) > _NULL_TOLERANCE
-
-
-def panel_effects(effects: dict[str, Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """By unit, and by period as an n × T array; zero where the model has none."""
-    return effects.get(UNITS, np.zeros(shape[0])), np.zeros(shape) + effects.get(PERIODS, 0.0)
-
-
-# Everything that one call of ``fit`` produced, as results and their helpers see it.
 
 
 @dataclass(frozen=True)
@@ -118,6 +63,10 @@ class Fit:
     """The keywords of ``fit`` that give this estimate again, as plain data."""
     family: Family | None = None
     """Where the weights come from a decay."""
+    period_engines: tuple[Engine, ...] = ()
+    """Where a static panel's weights change, those of each period."""
+    is_restored: bool = False
+    """From a file or a pickle, which holds its warnings too. Finding them again may need eigenvalues."""
 
     @property
     def options(self) -> dict[str, Any]:
@@ -139,14 +88,15 @@ class Fit:
         name = "qml" if self.estimate.find(Fallback) else self.method
         return choose(self.model, self.features, name, self.settings.cov_type)
 
-    period_engines: tuple[Engine, ...] = ()
-    """Where a static panel's weights change, those of each period."""
-    is_restored: bool = False
-    """From a file or a pickle, which holds its warnings too. Finding them again may need eigenvalues."""
-
     @cached_property
     def coefficients(self) -> dict[str, float]:
         return dict(zip(self.problem.names, self.estimate.coefficients.tolist(), strict=True))
+
+    @property
+    def nobs(self) -> int:
+        """The cells used for estimation."""
+        unknown = self.design.unknown
+        return int(self.problem.outcome.size - (0 if unknown is None else unknown.sum()))
 
     @property
     def parameter_count(self) -> int:
@@ -167,11 +117,10 @@ class Fit:
 
     @property
     def process(self) -> Process:
-        return Process.of(
-            {name: value for name, value in self.coefficients.items() if name not in self.design.regressors}
-            # The weights of the problem already hold each regime's rho.
-            | ({"rho": 1.0} if "regime lags" in self.features else {})
-        )
+        parameters = {name: value for name, value in self.coefficients.items() if name not in self.design.regressors}
+        if "regime lags" in self.features:
+            parameters["rho"] = 1.0  # The weights of the problem already hold each regime's rho.
+        return Process.of(parameters)
 
     def slopes(self, regressor: str) -> tuple[float, float]:
         """β, and θ of its spatial lag."""
@@ -189,7 +138,8 @@ class Fit:
         layout = self.design.layout_of(data)
         with suppress(GeometryError):
             check_same_places(self.geography.shapes(), self.design.layout, data, layout)
-        if (used := layout.rows[layout.rows >= 0]).size < len(data):
+        used = layout.rows[layout.rows >= 0]
+        if used.size < len(data):
             unused = np.delete(np.arange(len(data)), used)
             for holes in raw_holes(self.design.learned[1], data, np.arange(len(data))):
                 unused = unused[~holes.marked[unused]]
@@ -228,6 +178,11 @@ class Fit:
         assert self.design.weights is not None
         return self.period_engines[-1] if self.period_engines else engine_of(self.design.weights)
 
+    def release_engines(self) -> None:
+        """Free the factors that they hold."""
+        for engine in self.problem.engines.values():
+            engine.release()
+
     def linear_index(self, regressors: dict[str, Array], shape: tuple[int, ...]) -> Array:
         """Xβ."""
         return sum((self.coefficients[name] * column for name, column in regressors.items()), start=np.zeros(shape))
@@ -239,7 +194,8 @@ class Fit:
 
     def disturbances(self) -> Array:
         """u, net of all effects."""
-        problem, predicted = self.problem, self.estimate.find(UnitEffects)
+        problem = self.problem
+        predicted = self.estimate.find(UnitEffects)
         if (recovered := self.estimate.find(Recovered)) is not None:
             return recovered.disturbances * (1.0 if problem.effects.scale is None else problem.effects.scale)
         if problem.case_weights is not None:
@@ -250,10 +206,12 @@ class Fit:
         return values if predicted is None else values - predicted.values[:, None]
 
     def innovations(self) -> Array:
-        problem, coefficients = self.problem, self.estimate.coefficients
+        problem = self.problem
+        coefficients = self.estimate.coefficients
         if problem.case_weights is not None:
             return self.standardised.innovations() / np.sqrt(problem.case_weights)
-        errors, values = problem.filters(coefficients).get("lam"), self.disturbances()
+        errors = problem.filters(coefficients).get("lam")
+        values = self.disturbances()
         if errors is not None:
             values = errors.whiten(values)
             values = values if self.estimate.find(Recovered) else problem.effects.across(values)
@@ -262,16 +220,16 @@ class Fit:
     @cached_property
     def reduced_form(self) -> Array:
         """y less S⁻¹u."""
-        problem = self.problem
-        disturbances = self.disturbances()
+        lag = self.problem.lag
         recovered = self.estimate.find(Recovered)
-        return (problem.outcome if recovered is None else recovered.outcome) - (
-            disturbances if problem.lag is None else problem.lag.solve(self.process.rho, disturbances)
-        )
+        outcome = self.problem.outcome if recovered is None else recovered.outcome
+        disturbances = self.disturbances()
+        return outcome - (disturbances if lag is None else lag.solve(self.process.rho, disturbances))
 
     def sample(self) -> tuple[Any, ...]:
         """Equal for two fits whose likelihoods are of the same observations, in whatever order."""
-        problem, effects = self.problem, self.problem.effects
+        problem = self.problem
+        effects = self.problem.effects
         outcome = hashlib.sha256((np.sort(problem.outcome, axis=None) + 0.0).tobytes()).hexdigest()
         removed = effects.space is None, effects.unit, self.estimate.find(UnitVariance) is None
         return outcome, problem.size, problem.jacobians, *removed, self.options.get("endogenous")
@@ -287,9 +245,6 @@ class Fit:
         engine = engine or self.problem.lag
         assert engine is not None
         return spectrum(engine, self.settings.logdet, self.settings.seed).admitting(self.process.rho)
-
-
-# How a fit was computed.
 
 
 @dataclass(frozen=True)
@@ -336,7 +291,11 @@ def numerics_of(fit: Fit) -> Numerics:
     estimate = fit.estimate
     rules = estimate.spectra.values()
     methods = list(dict.fromkeys(rule.method for rule in rules))
-    backend = symmetric_backend() if "cholesky" in methods else "superlu" if "lu" in methods else None
+    backend = None
+    if "cholesky" in methods:
+        backend = symmetric_backend()
+    elif "lu" in methods:
+        backend = "superlu"
     errors = (float(estimate.spectra[name].error(log_filter(value))) for name, value in estimate.maximiser.items())
     return Numerics(
         method=" and ".join(methods) or "none",
@@ -346,3 +305,59 @@ def numerics_of(fit: Fit) -> Numerics:
         error=estimate.error,
         loglik_error=fit.problem.jacobians * sum(errors),
     )
+
+
+# Fixed effects, recovered where demeaning cannot give them.
+
+
+def recovered_effects(problem: Problem, estimate: Estimate, used: Array | None) -> dict[str, Array]:
+    """For each set of dummies, the effect of each level; NaN for one with no ``used`` cell.
+
+    The first set holds the overall level. Period effects then sum to zero, and the other sets average zero over cells.
+    """
+    if (recovered := estimate.find(Recovered)) is not None:
+        solution = recovered.effects
+    else:
+        whitened = problem.whitened()
+        solution = whitened.effects.span.fit(whitened.disturbances(estimate.coefficients, projected=False))[0][:, 0]
+    effects: dict[str, Array] = {}
+    for name, codes in problem.effects.levels(problem.outcome.shape).items():
+        width = int(codes.max()) + 1
+        counts = np.bincount(codes.ravel() if used is None else codes[used], minlength=width)
+        own = np.where(counts > 0, solution[:width], np.nan)
+        solution = solution[width:]
+        if effects:
+            level = np.nanmean(own) if name == PERIODS else np.nansum(own * counts) / counts.sum()
+            first = next(iter(effects))
+            effects[first] = effects[first] + level
+            own = own - level
+        effects[name] = own
+    return effects
+
+
+def undetermined_sums(
+    effects: Effects, shape: tuple[int, ...], unknown: Array | None, codes: dict[str, Array]
+) -> Array:
+    """Where the sum of the effects at these ``codes`` differs between solutions that fit the known cells alike.
+
+    For two sets of dummies that is where their levels lie in different components. For more, no graph tells.
+    """
+    fitted_codes = effects.levels(shape)
+    if effects.balanced or len(fitted_codes) < 2:
+        return np.zeros((), dtype=bool)
+    known = replace(effects, skipped=unknown, scale=None)
+    dummies = known.dummies(shape)
+    directions = np.random.default_rng(0).standard_normal((dummies.shape[1], _NULL_DIRECTIONS))
+    for _ in range(2):
+        directions -= known.span.fit(dummies @ directions)[0]
+    moved = np.zeros(_NULL_DIRECTIONS)
+    for name, fitted in fitted_codes.items():
+        width = int(fitted.max()) + 1
+        moved = moved + directions[:width][codes[name]]
+        directions = directions[width:]
+    return np.abs(moved).max(axis=-1) > _NULL_TOLERANCE
+
+
+def panel_effects(effects: dict[str, Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """By unit, and by period as an n × T array; zero where the model has none."""
+    return effects.get(UNITS, np.zeros(shape[0])), np.zeros(shape) + effects.get(PERIODS, 0.0)

@@ -16,6 +16,7 @@ from ..design.design import Design
 from ..io.shapes import with_shapes
 from ..io.sources import Source, source_of
 from ..io.writing.fields import making_way
+from ..linalg.sparse.types import Array
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -25,7 +26,8 @@ class Geography:
     """The shape behind each row of the data."""
 
     def __init__(self, design: Design, place: Placement | None) -> None:
-        self._design, self._data = design, design.data
+        self._design = design
+        self._data = design.data
         self._shapes = None if place is None else place.shapes
         self._rows: Any = slice(None) if place is None or place.shape_of_row is None else place.shape_of_row
 
@@ -53,25 +55,35 @@ class Geography:
 
     def join(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
         """``table`` with shapes, found by its unit column, by unit ids as its index, or by the data's index."""
-        shapes, layout, unit = self.shapes(), self._design.layout, self._design.request.keys.unit
+        shapes = self.shapes()
+        return with_shapes(table, shapes.array.take(self._rows_of(table), allow_fill=True))
+
+    def _rows_of(self, table: pd.DataFrame) -> Array:
+        """For each row of ``table``, a row of the data that has its shape; −1 for a unit that was dropped."""
+        layout = self._design.layout
+        keys = self._design.request.keys
+        if keys.unit is not None and (keys.unit in table.columns or keys.unit in table.index.names):
+            return self._rows_of_units(column_or_level(table, keys.unit, "unit"))
         # Without ids, the units are numbered by position, and those numbers are not the labels of the data's index.
-        has_no_ids = unit is None and self._design.request.keys.by_position
-        if has_no_ids and table.index.equals(layout.index):
-            rows = np.arange(len(table))
-        elif has_no_ids and self._design.weights is None and layout.index.is_unique:
+        has_no_ids = keys.unit is None and keys.by_position
+        if (has_no_ids or keys.unit is not None) and table.index.equals(layout.index):
+            return np.arange(len(table))
+        if has_no_ids and self._design.weights is None and layout.index.is_unique:
             rows = layout.index.get_indexer(table.index)
             if (rows < 0).any():
                 raise IdError(f"Not among the fitted rows: {listing(table.index[rows < 0])}. Use the data's index.")
-        elif unit is None or unit in table.columns or unit in table.index.names or not table.index.equals(layout.index):
-            named = unit is not None and (unit in table.columns or unit in table.index.names)
-            codes, units = pd.factorize(column_or_level(table, unit, "unit") if named else table.index)
-            positions = locate(units.to_flat_index(), layout.ids)
-            if (unknown := (positions < 0) & (locate(units.to_flat_index(), self._design.dropped) < 0)).any():
-                raise IdError(f"Not among the fitted units: {listing(units[unknown])}. Index the values by unit id.")
-            rows = np.where(positions < 0, -1, layout.unit_rows[positions])[codes]
-        else:
-            rows = np.arange(len(table))
-        return with_shapes(table, shapes.array.take(rows, allow_fill=True))
+            return rows
+        return self._rows_of_units(table.index)
+
+    def _rows_of_units(self, ids: Any) -> Array:
+        layout = self._design.layout
+        codes, units = pd.factorize(ids)
+        positions = locate(units.to_flat_index(), layout.ids)
+        was_dropped = locate(units.to_flat_index(), self._design.dropped) >= 0
+        unknown = (positions < 0) & ~was_dropped
+        if unknown.any():
+            raise IdError(f"Not among the fitted units: {listing(units[unknown])}. Index the values by unit id.")
+        return np.where(positions < 0, -1, layout.unit_rows[positions])[codes]
 
     def layer(self, columns: Mapping[str, pd.Series]) -> gpd.GeoDataFrame:
         """The caller's rows and columns, then ``columns``."""
@@ -83,4 +95,4 @@ def with_columns(data: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.Dat
     """``data`` without shapes, then ``columns``; a column of the same name gets ``_input`` added."""
     table = pd.DataFrame(data).loc[:, [dtype.name != "geometry" for dtype in data.dtypes]]
     renamed = making_way(table.columns, [*columns, "geometry"])
-    return table.rename(columns=renamed).assign(**{name: each.array for name, each in columns.items()})
+    return table.rename(columns=renamed).assign(**{name: column.array for name, column in columns.items()})

@@ -20,6 +20,7 @@ from .classes.decay import DecayResult
 from .classes.result import Result
 from .fit import Fit
 from .inference.checks import checks_table, warnings_of
+from .prediction.missing import missing_outcomes
 
 
 def fit_of(result: Result) -> Fit:
@@ -81,4 +82,4 @@ def missing_with_positions(
     result: Result, data: pd.DataFrame | None, weights: Any, error_weights: Any, level: float
 ) -> tuple[pd.DataFrame, Array]:
     """``predict_missing``, and the positions of its rows in ``data``."""
-    return result._missing(data, weights, error_weights, level)
+    return missing_outcomes(result._fit, data, weights, error_weights, level)

@@ -29,6 +29,7 @@ Rows = TypeVar("Rows", pd.Series, pd.DataFrame)
 
 _LOCAL = ("direct", "spill_in", "spill_out")
 _AUTOMATIC_LINKS = 1_200_000
+"""Local impacts need the diagonal of an inverse, which on more links would hold up the layer."""
 _AUTOMATIC_TERMS = 50
 """Each takes three columns, and a shapefile holds 255."""
 
@@ -57,14 +58,12 @@ def in_period(fit: Fit, table: Rows, period: Hashable) -> Rows:
 
 def local_terms(fit: Fit) -> list[str]:
     """The regressors whose impacts differ by unit."""
-    terms = (
-        impact_terms(fit)
-        if fit.estimate.failure is None
-        and "changing weights" not in fit.features
-        and not (fit.model == "SDPD" and fit.problem.changing)
-        else []
+    weights_change = "changing weights" in fit.features or (fit.is_dynamic and fit.problem.changing)
+    if fit.estimate.failure is not None or weights_change:
+        return []
+    return unsplit(
+        fit, [term for term in impact_terms(fit) if fit.problem.lag is not None or term in fit.design.durbin]
     )
-    return unsplit(fit, [term for term in terms if fit.problem.lag is not None or term in fit.design.durbin])
 
 
 def _local_changes(fit: Fit, terms: list[str]) -> dict[str, Change]:
@@ -96,12 +95,13 @@ def quick_local_terms(fit: Fit) -> list[str]:
 
 def build_layer(fit: Fit, columns: dict[str, pd.Series], local_impacts: bool | None, wanted: str) -> gpd.GeoDataFrame:
     """``columns`` and the local impacts, on the shapes. ``wanted`` is a column to include even if it is costly."""
-    terms, design = local_terms(fit), fit.design
+    terms = local_terms(fit)
+    design = fit.design
     for name, codes in design.groups.items():
         columns = columns | {f"effect_{name}": design.by_row(fit.effects[name][codes], "", design.no_regressors)}
     if local_impacts is None:
         if len(terms) > _AUTOMATIC_TERMS:
-            terms = [each for each in terms if not each.endswith("]")]
+            terms = [term for term in terms if not term.endswith("]")]
         local_impacts = 0 < len(terms) <= _AUTOMATIC_TERMS and bool(quick_local_terms(fit))
     check_flags(local_impacts=local_impacts)
     if terms and (local_impacts or wanted.startswith(_LOCAL)):
@@ -116,18 +116,20 @@ def build_layer(fit: Fit, columns: dict[str, pd.Series], local_impacts: bool | N
 def by_unit(fit: Fit, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """One row for each unit and one column for each map, and what the maps show."""
     design = fit.design
-    unit, time = design.request.keys.unit, design.request.keys.time
+    unit = design.request.keys.unit
+    time = design.request.keys.time
     if table.columns.name == "horizon":
         return table.add_prefix("horizon "), "response"
-    if (
-        time is not None
-        and time not in (*table.columns, *table.index.names)
-        and table.index.equals(design.layout.index)
-    ):
+    has_time = time is not None and time in (*table.columns, *table.index.names)
+    if time is not None and not has_time and table.index.equals(design.layout.index):
         table = table.assign(**{str(name): design.data[name] for name in (unit, time) if name in design.data.columns})
+        has_time = time in table.columns
     values = table.drop(columns=[unit, time], errors="ignore").select_dtypes("number")
-    if time is None or time not in (*table.columns, *table.index.names):
-        return values.set_axis(table[unit]) if unit in table.columns else values, ", ".join(map(str, values.columns))
-    keys = [table.index if unit is None else column_or_level(table, unit, "unit"), column_or_level(table, time, "time")]
-    by_period = values.iloc[:, 0].set_axis(pd.MultiIndex.from_arrays(keys)).unstack().dropna(axis=1, how="all")
+    if not has_time:
+        if unit in table.columns:
+            values = values.set_axis(table[unit])
+        return values, ", ".join(map(str, values.columns))
+    units = table.index if unit is None else column_or_level(table, unit, "unit")
+    cells = pd.MultiIndex.from_arrays([units, column_or_level(table, time, "time")])
+    by_period = values.iloc[:, 0].set_axis(cells).unstack().dropna(axis=1, how="all")
     return by_period.iloc[:, time_order(by_period.columns, time, even=False)], str(values.columns[0])

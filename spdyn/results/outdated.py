@@ -17,6 +17,7 @@ from .fit import Fit
 
 _MENDED_IN = (0, 3)
 _EXACT_FLOATS = 2**53
+"""Larger whole numbers can share a float."""
 
 
 def refit_warning(fit: Fit, release: str) -> str | None:
@@ -30,9 +31,10 @@ def refit_warning(fit: Fit, release: str) -> str | None:
 
 
 def _wrong_inference(fit: Fit) -> Iterator[str]:
-    problem, effects = fit.problem, fit.problem.weighted_effects
+    problem = fit.problem
+    effects = fit.problem.weighted_effects
     linear = fit.method in ("2sls", "best2sls", "gmm") or not problem.engines
-    if fit.model != "SDPD" and fit.method in ("robust", "adjusted"):
+    if not fit.is_dynamic and fit.method in ("robust", "adjusted"):
         changing = bool({"changing weights", "changing case weights"} & set(fit.features))
         plain = effects.empty or (effects.balanced and effects.space is None and not changing)
         if fit.method == "robust" and problem.engines and not plain:
@@ -41,7 +43,7 @@ def _wrong_inference(fit: Fit) -> Iterator[str]:
             yield "its standard errors depended on what the effects or the gaps absorb"
         if "decay" in problem.extra and any(rule.probes for rule in fit.estimate.spectra.values()):
             yield "probing may have spoilt its standard errors"
-    elif fit.model != "SDPD" and fit.method != "iv" and linear and _lost_to_effects(fit):
+    elif not fit.is_dynamic and fit.method != "iv" and linear and _lost_to_effects(fit):
         yield "its standard errors or tests did not allow for small groups of effects, or for singletons"
 
 
@@ -59,7 +61,8 @@ def _lost_to_effects(fit: Fit) -> bool:
 
 
 def _misread_data(fit: Fit) -> Iterator[str]:
-    design, periods = fit.design, fit.design.layout.periods
+    design = fit.design
+    periods = fit.design.layout.periods
     lags = (fit.estimate.find(Dependence) or Dependence()).lags
     if periods is not None and (design.request.keys.consecutive or lags) and doubt_of_order(periods):
         yield "it may have taken the periods in the wrong order"

@@ -12,8 +12,8 @@ from ..estimators.static.components import UnitVariance
 from ..linalg.sparse.types import Array
 from .fit import Fit
 
-# Relative to its size, a spread below this is rounding error.
 _CONSTANT = 1e-24
+"""A spread below this share of the sum of squares is rounding."""
 
 
 def _observed(fit: Fit) -> Array:
@@ -31,19 +31,24 @@ def _weights(fit: Fit) -> Array:
 
 def _squared_cosine(first: Array, second: Array, rounding: float) -> float:
     """Zero for a prediction, ``second``, whose sum of squares is no more than ``rounding``."""
-    sizes = float(np.vdot(first, first)), float(np.vdot(second, second))
-    if not sizes[0]:
+    first_size = float(np.vdot(first, first))
+    second_size = float(np.vdot(second, second))
+    if not first_size:
         return np.nan
-    return 0.0 if sizes[1] <= rounding else min(float(np.vdot(first, second)) ** 2 / sizes[0] / sizes[1], 1.0)
+    if second_size <= rounding:
+        return 0.0
+    return min(float(np.vdot(first, second)) ** 2 / first_size / second_size, 1.0)
 
 
 def _squared_correlation(fit: Fit, predicted: Array) -> float:
     used = _observed(fit)
-    weights, outcome = _weights(fit)[used], fit.problem.outcome[used]
-    first, second = (
-        np.sqrt(weights) * (each - np.average(each, weights=weights)) for each in (outcome, predicted[used])
-    )
-    return _squared_cosine(first, second, _CONSTANT * float(weights @ outcome**2))
+    weights = _weights(fit)[used]
+    outcome = fit.problem.outcome[used]
+
+    def centred(values: Array) -> Array:
+        return np.sqrt(weights) * (values - np.average(values, weights=weights))
+
+    return _squared_cosine(centred(outcome), centred(predicted[used]), _CONSTANT * float(weights @ outcome**2))
 
 
 def _lacks_constant(fit: Fit) -> bool:
@@ -52,12 +57,13 @@ def _lacks_constant(fit: Fit) -> bool:
     if INTERCEPT in problem.regressors or problem.effects.levels(problem.outcome.shape):
         return False
     used = _observed(fit)
-    columns = [each[used] for each in problem.regressors.values()]
+    columns = [column[used] for column in problem.regressors.values()]
     return unexplained(columns, np.ones(used.sum())) > 1e-12 * used.sum()
 
 
 def r2(fit: Fit) -> float:
-    outcome, disturbances = fit.problem.outcome, fit.disturbances()
+    outcome = fit.problem.outcome
+    disturbances = fit.disturbances()
     if fit.method == "ols" and _lacks_constant(fit):
         used = _observed(fit)
         weights = _weights(fit)[used]
@@ -70,7 +76,8 @@ def r2_reduced(fit: Fit) -> float:
 
 
 def r2_within(fit: Fit) -> float:
-    problem, used = fit.problem, _observed(fit)
+    problem = fit.problem
+    used = _observed(fit)
     effects = problem.weighted_effects
     if fit.estimate.find(UnitVariance) is not None:
         effects = replace(effects, unit=True)
@@ -78,6 +85,6 @@ def r2_within(fit: Fit) -> float:
         return np.nan
     effects = effects if used.all() else replace(effects, skipped=~used)
     scale = np.sqrt(_weights(fit))
-    outcome, disturbances = (np.where(used, scale * each, 0.0) for each in (problem.outcome, fit.disturbances()))
+    outcome, disturbances = (np.where(used, scale * values, 0.0) for values in (problem.outcome, fit.disturbances()))
     within = effects(outcome)
     return _squared_cosine(within, within - effects(disturbances), _CONSTANT * float(np.vdot(outcome, outcome)))

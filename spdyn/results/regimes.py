@@ -21,10 +21,8 @@ from ..weights.interface import engine_of, matrix_of
 from .fit import Fit
 from .inference.hypothesis import HypothesisTest, chi_square_test, wald_statistic
 
-# Impacts where each regime has its own ρ.
-
-
 _STEP = 1e-4
+"""That of the differences in each regime's ρ, for weights of norm one."""
 
 
 class RegimeResponse:
@@ -34,13 +32,18 @@ class RegimeResponse:
         if fit.estimate.failure is not None:
             raise EstimationError("This fit has no impacts, because it did not converge: ", fit.estimate.failure)
         assert fit.design.weights is not None
-        lags, weights, k = fit.problem.require(RegimeLags), matrix_of(fit.design.weights), len(fit.problem.regressors)
-        self._fit, self.parameters = fit, list(lags.names)
-        rhos, responses = fit.estimate.coefficients[k:], UnitResponses(0, fit.settings.seed)
+        lags = fit.problem.require(RegimeLags)
+        weights = matrix_of(fit.design.weights)
+        k = len(fit.problem.regressors)
+        self._fit = fit
+        self.parameters = list(lags.names)
+        rhos = fit.estimate.coefficients[k:]
+        responses = UnitResponses(0, fit.settings.seed)
         self._units = responses.multipliers(fit.process, fit.whole_map(), {})
-        step, slopes = _STEP / engine_of(fit.design.weights).norm, []
-        for each in step * np.eye(len(rhos)):
-            below, above = ((fit.process, lags.engine(weights, rhos + sign * each)) for sign in (-1, 1))
+        step = _STEP / engine_of(fit.design.weights).norm
+        slopes = []
+        for shift in step * np.eye(len(rhos)):
+            below, above = ((fit.process, lags.engine(weights, rhos + sign * shift)) for sign in (-1, 1))
             slopes.append(responses.difference(below, above, len(rhos)) / (2 * step))
         self._stacked = np.array([self._units.values, *slopes])
 
@@ -49,11 +52,8 @@ class RegimeResponse:
 
     def probing_variance(self, change: Change) -> float:
         n = self._stacked.shape[-1]
-        pushes = sum((self._fit.coefficients[name] * np.ravel(each) for name, each in change.items()), np.zeros(n))
+        pushes = sum((self._fit.coefficients[name] * np.ravel(size) for name, size in change.items()), np.zeros(n))
         return float(self._units.noise[0] * np.linalg.norm(pushes) / n) ** 2
-
-
-# Tests of whether regimes differ, and what a change does in each.
 
 
 def needed_regimes(fit: Fit) -> Regimes:
@@ -66,12 +66,14 @@ def needed_regimes(fit: Fit) -> Regimes:
 
 def _contrasts(fit: Fit) -> dict[str, Array]:
     """For each term that differs, R in Rθ = 0: every regime's coefficient less the first one's."""
-    regimes, names, durbin = needed_regimes(fit), fit.problem.names, fit.design.durbin
+    regimes = needed_regimes(fit)
+    names = fit.problem.names
+    durbin = fit.design.durbin
     groups = dict(regimes.parts)
     groups |= {
-        f"W_{name}": [durbin.get(each, "") for each in parts]
+        f"W_{name}": [durbin.get(part, "") for part in parts]
         for name, parts in regimes.parts.items()
-        if any(each in durbin for each in parts)
+        if any(part in durbin for part in parts)
     }
     if "regime lags" in fit.features:
         groups["rho"] = [by_regime("rho", level) for level in regimes.levels]
@@ -79,13 +81,16 @@ def _contrasts(fit: Fit) -> dict[str, Array]:
     for term, parts in groups.items():
         # A coefficient that the model leaves out is zero, as is the first intercept beside fixed effects.
         picks = np.array([[name == part for name in names] for part in parts], dtype=float)
-        if (rows := np.unique(picks[1:] - picks[0], axis=0)).any():
+        rows = np.unique(picks[1:] - picks[0], axis=0)
+        if rows.any():
             found[term] = rows[rows.any(axis=1)]
     return found
 
 
 def _equality(fit: Fit, null: str, matrix: Array) -> HypothesisTest:
-    statistic = wald_statistic(matrix @ fit.estimate.coefficients, matrix @ fit.estimate.cov[:-1, :-1] @ matrix.T, null)
+    gap = matrix @ fit.estimate.coefficients
+    spread = matrix @ fit.estimate.cov[:-1, :-1] @ matrix.T
+    statistic = wald_statistic(gap, spread, null)
     return chi_square_test("Chow test", null, statistic, len(matrix))
 
 
@@ -96,7 +101,7 @@ def chow_test(fit: Fit, term: str | None) -> HypothesisTest:
     if term is None:
         return _equality(fit, "equal coefficients in all regimes", np.vstack(list(contrasts.values())))
     wanted = spelling_free(term)
-    chosen = [rows for name, rows in contrasts.items() if wanted in spelling_free(name).partition("[T.")[:1]]
+    chosen = [rows for name, rows in contrasts.items() if wanted == spelling_free(name).partition("[T.")[0]]
     chosen = chosen or [rows for name, rows in contrasts.items() if wanted == spelling_free(name)]
     if not chosen:
         raise OptionError(f"{term!r} does not differ by regime in this fit. {suggestion(term, list(contrasts))}")
@@ -106,12 +111,14 @@ def chow_test(fit: Fit, term: str | None) -> HypothesisTest:
 def chow_table(fit: Fit) -> pd.DataFrame:
     joint = chow_test(fit, None)
     tests = [*(_equality(fit, term, rows) for term, rows in _contrasts(fit).items()), replace(joint, null="(joint)")]
-    rows = [(each.statistic, each.df, each.pvalue) for each in tests]
-    return pd.DataFrame(rows, pd.Index([each.null for each in tests], name="term"), ["statistic", "df", "pvalue"])
+    rows = [(test.statistic, test.df, test.pvalue) for test in tests]
+    return pd.DataFrame(rows, pd.Index([test.null for test in tests], name="term"), ["statistic", "df", "pvalue"])
 
 
 def regime_table(fit: Fit) -> pd.DataFrame:
-    regimes, unknown, own = needed_regimes(fit), fit.design.unknown, fit.estimate.find(RegimeWeights)
+    regimes = needed_regimes(fit)
+    unknown = fit.design.unknown
+    own = fit.estimate.find(RegimeWeights)
     codes = regimes.codes.ravel() if unknown is None else regimes.codes[~unknown]
     table = pd.DataFrame({"nobs": np.bincount(codes, minlength=len(regimes.levels))}, regimes.levels)
     return table.assign(sigma2=fit.estimate.sigma2 / (1.0 if own is None else own.weights))
@@ -119,10 +126,12 @@ def regime_table(fit: Fit) -> pd.DataFrame:
 
 def by_cell(fit: Fit, data: pd.DataFrame, rows: Array) -> tuple[float | Array, dict[str, Array] | None]:
     """For those ``rows`` of new data, σ/σᵣ, and the cells that have each regime's ρ, where regimes have their own."""
-    side, own = fit.design.learned[1], fit.estimate.find(RegimeWeights)
+    side = fit.design.learned[1]
+    own = fit.estimate.find(RegimeWeights)
     if not isinstance(side, RegimeSide):
         return 1.0, None
-    codes, levels = side.codes(data, rows).ravel(), needed_regimes(fit).levels
+    codes = side.codes(data, rows).ravel()
+    levels = needed_regimes(fit).levels
     lags = {by_regime("rho", level): codes == at for at, level in enumerate(levels)} if side.request.lag else None
     return 1.0 if own is None else np.sqrt(own.weights)[codes], lags
 
@@ -157,10 +166,9 @@ def changes_by_regime(fit: Fit) -> Iterator[tuple[str, Change]]:
             yield by_regime(label, level), {name: size for name, size in within.items() if size.any()}
 
 
-# The members of a result that compare regimes.
-
-
 class RegimeMembers:
+    """The members of a result that compare regimes."""
+
     _fit: Fit
 
     def chow_test(self, term: str | None = None) -> HypothesisTest:

@@ -22,7 +22,7 @@ from ..models.cross_section import SAR
 from ..models.interface import design_of, geography_of
 from ..presentation.text.summary import Summary, Table
 from ..results.classes.result import Result
-from ..results.comparison.comparable import DYNAMICS, Footing, comparable_groups, remedy
+from ..results.comparison.comparable import DYNAMICS, LikelihoodBasis, comparable_groups, remedy
 from ..results.interface import fit_of
 from .attempts import Attempt, attempt, attempt_all
 from .cross_validation import validated
@@ -320,11 +320,11 @@ def _criteria(result: Result) -> dict[str, Any]:
         "aic": result.aic - 2 * gain,
         "bic": result.bic - 2 * gain,
         "converged": result.converged,
-        "basis": Footing.of(fit),
+        "basis": LikelihoodBasis.of(fit),
     }
 
 
-def _usual(bases: list[Footing]) -> Footing:
+def _usual(bases: list[LikelihoodBasis]) -> LikelihoodBasis:
     """That of most candidates, with the most lags of the outcome: that model holds whether or not they matter."""
     # A group of comparable candidates goes by the position of its first.
     sizes = Counter(comparable_groups(bases))
@@ -337,7 +337,7 @@ def _usual(bases: list[Footing]) -> Footing:
     return bases[chosen]
 
 
-def _objection(basis: Footing | str, usual: Footing | str) -> str:
+def _objection(basis: LikelihoodBasis | str, usual: LikelihoodBasis | str) -> str:
     """Why a candidate cannot be ranked, or nothing. Held-out errors rest on a digest of the outcomes predicted."""
     if isinstance(basis, str) or isinstance(usual, str):
         if basis == usual:

@@ -62,7 +62,7 @@ def test_unequal_variances_warn_once_and_the_remedy_is_silent(model, method, pro
     unfitted = getattr(spdyn, model)("y ~ x1", *fanning(600, 4, **process))
     with pytest.warns(spdyn.InferenceWarning, match="unequal variances, so the standard error of x1") as caught:
         fit = unfitted.fit(method)
-    assert [str(each.message) for each in caught] == fit.warnings
+    assert [str(warning.message) for warning in caught] == fit.warnings
     assert (len(caught), caught[0].filename) == (1, __file__)
     assert fit.warnings[0].endswith(f"use {remedy}.")
     mended = eval(f"unfitted.{remedy}")
@@ -104,7 +104,7 @@ def test_a_decay_model_is_checked():
     y = samples.solver(family.at(3), 0.5)(2 * x + np.sqrt(1 + 9 * x**2) * rng(1).standard_normal(200))
     with quietly(spdyn.InferenceWarning):
         fit = spdyn.MRSAR("y ~ x1", shuffled(layer.assign(y=y, x1=x)), family).fit(decay=3)
-    assert [each for each in fit.warnings if each.endswith('use fit("robust").')]
+    assert [warning for warning in fit.warnings if warning.endswith('use fit("robust").')]
 
 
 @pytest.mark.parametrize("model", ["OLS", "SAR", "SEM"])
@@ -118,7 +118,7 @@ def test_case_weights_are_judged_by_the_standardised_residuals(model):
 def test_the_checks_do_not_depend_on_units_or_order():
     data, w = fanning(300, 4, rho=0.4)
     other = shuffled(data.assign(y=1e6 * data["y"] + 1e9, x1=1e-5 * data["x1"] + 10), 5)
-    first, second = (spdyn.SAR("y ~ x1", each, w).fit(checks=False).checks() for each in (data, other))
+    first, second = (spdyn.SAR("y ~ x1", frame, w).fit(checks=False).checks() for frame in (data, other))
     # The intercept is another quantity once x1 is shifted.
     same = first.index != "variance_and_std_errors"
     np.testing.assert_allclose(first.loc[same, "statistic"], second.loc[same, "statistic"], rtol=1e-4)
@@ -162,7 +162,9 @@ def test_serial_correlation_names_its_remedy(options, remedy):
     with quietly(spdyn.InferenceWarning):
         fit = spdyn.SpatialPanel("y ~ x1", drawn("serial"), states(), **KEYS, **options).fit()
     assert fit.checks().loc["serial_correlation", ["verdict", "remedy"]].tolist() == ["fails", remedy]
-    assert [each for each in fit.warnings if "serial correlation" in each and each.endswith(f"use {remedy}.")]
+    assert [
+        warning for warning in fit.warnings if "serial correlation" in warning and warning.endswith(f"use {remedy}.")
+    ]
     assert verdicts(fit)["common_factors"] == "ok"
 
 
@@ -194,7 +196,7 @@ def test_dynamic_panels_name_their_remedies(name, check):
         fit = design.fitted(design.default, drawn(name))
     remedy = design.remedy.label.strip("`")
     assert fit.checks().loc[check, ["verdict", "remedy"]].tolist() == ["fails", remedy]
-    assert [each for each in caught if str(each.message).endswith(f"use {remedy}.")]
+    assert [warning for warning in caught if str(warning.message).endswith(f"use {remedy}.")]
 
 
 @pytest.mark.parametrize("effects", ["unit", "twoway"])
@@ -239,7 +241,7 @@ def test_cells_out_of_use_play_no_part():
         check_serial(sample, True),
         check_factors(sample, False),
     ]
-    assert {each.verdict for each in found} == {"ok"}
+    assert {finding.verdict for finding in found} == {"ok"}
 
 
 def test_what_cannot_be_tested_says_so():

@@ -87,7 +87,7 @@ def test_a_decay_nests_by_its_family():
 
 
 def test_robust_fits_have_no_ratio():
-    small, large = (spdyn.OLS(each, DATA).fit(cov_type="robust") for each in ("y ~ x1", FORMULA))
+    small, large = (spdyn.OLS(formula, DATA).fit(cov_type="robust") for formula in ("y ~ x1", FORMULA))
     with pytest.warns(spdyn.InferenceWarning, match="Wald test instead"):
         assert spdyn.lr_test(small, large) == large.wald_test("x2 = 0")
     with pytest.warns(spdyn.InferenceWarning, match=r"cov_type='robust'.*wald_test\('rho = 0'\)"):
@@ -99,14 +99,14 @@ def test_robust_fits_have_no_ratio():
 def test_failed_checks_flag_the_ratio():
     data = DATA.assign(y=DATA["x1"] + noise(np.random.default_rng(0), 300) * DATA["x2"] ** 2)
     with quietly(spdyn.InferenceWarning):
-        small, large = (spdyn.OLS(each, data).fit() for each in ("y ~ x1", FORMULA))
+        small, large = (spdyn.OLS(formula, data).fit() for formula in ("y ~ x1", FORMULA))
     with pytest.warns(spdyn.InferenceWarning, match=r"equal variances.*robust.*wald_test\('x2 = 0'\)"):
         assert_is_the_ratio(small, large)
 
 
 def test_the_direct_approach_is_flagged_in_short_panels_and_refused_beside_the_other():
     data = panel(W, 2, tau=0, eta=0)
-    small, large = (spdyn.SpatialPanel(each, data, W, **KEYS) for each in ("y ~ x1", FORMULA))
+    small, large = (spdyn.SpatialPanel(formula, data, W, **KEYS) for formula in ("y ~ x1", FORMULA))
     assert_is_the_ratio(small.fit(), large.fit())
     with pytest.warns(spdyn.InferenceWarning, match="approach='transform'"):
         spdyn.lr_test(small.fit(approach="direct"), large.fit(approach="direct"))
@@ -120,7 +120,7 @@ def test_compare_groups_the_likelihoods():
         table = spdyn.compare(fits)
     assert list(table.to_frame().iloc[-1]) == ["Comparable", "group 1", "group 1", "group 2", ""]
     assert "Comparable" not in spdyn.compare([fits["full"], fits["knn"]])
-    assert "another outcome" in spdyn.compare([spdyn.OLS(each, DATA).fit() for each in (FORMULA, "x1 ~ x2")])
+    assert "another outcome" in spdyn.compare([spdyn.OLS(formula, DATA).fit() for formula in (FORMULA, "x1 ~ x2")])
     for other in (spdyn.OLS(FORMULA, DATA.iloc[1:]), spdyn.OLS(FORMULA, DATA, case_weights="people")):
         with pytest.warns(spdyn.InferenceWarning, match="cannot be compared"):
             spdyn.compare([spdyn.OLS(FORMULA, DATA).fit(), other.fit()])
@@ -141,8 +141,8 @@ def test_the_j_test_equals_its_literal_formula():
     z, project = np.column_stack([h[:, :3], w @ y]), h @ np.linalg.pinv(h)
     residuals = y - z @ np.linalg.pinv(project @ z) @ y
     added = project @ v @ y - project @ z @ np.linalg.pinv(project @ z) @ v @ y
-    fit, rival = spdyn.SAR(FORMULA, DATA, W).fit(), spdyn.SAR(FORMULA, DATA, OTHER.subset(W.ids[::-1])).fit()
-    test = spdyn.j_test(fit, rival)
+    fit, alternative = spdyn.SAR(FORMULA, DATA, W).fit(), spdyn.SAR(FORMULA, DATA, OTHER.subset(W.ids[::-1])).fit()
+    test = spdyn.j_test(fit, alternative)
     assert_allclose([test.statistic, test.df], [(added @ residuals) ** 2 / np.sum((added * residuals) ** 2), 1])
     for first, second, message in (
         (fit, fit, "adds no term"),
@@ -159,7 +159,7 @@ def test_the_j_test_on_the_command_line(run):
     outcome = run("fit", "sar", "layer.gpkg", FORMULA, "--weights", "knn:5", "--rival-weights", "knn:12", "--json")
     fits = [spdyn.SAR(FORMULA, DATA, spdyn.weights.knn(points(300), k)).fit() for k in (5, 12)]
     expected = [spdyn.j_test(*fits).statistic, spdyn.j_test(*fits[::-1]).statistic]
-    assert_allclose([each["statistic"] for each in json.loads(outcome.out)["tests"]], expected)
+    assert_allclose([test["statistic"] for test in json.loads(outcome.out)["tests"]], expected)
 
 
 @pytest.mark.simulation

@@ -43,7 +43,7 @@ def test_cross_sections_agree_with_spreg(model, method, peer):
 
 def test_within_is_spregs_pr2_of_a_fixed_effects_panel():
     ours = spdyn.SpatialPanel(FORMULA, PANEL, W, **KEYS).fit(checks=False)
-    y, *x = (wide(PANEL, each, W).T.reshape(-1, 1) for each in ("y", "x1", "x2"))
+    y, *x = (wide(PANEL, column, W).T.reshape(-1, 1) for column in ("y", "x1", "x2"))
     assert ours.r2_within == pytest.approx(spreg.Panel_FE_Lag(y, np.hstack(x), W.to_W()).pr2, abs=1e-5)
     assert ours.r2 == pytest.approx(squared_correlation(PANEL["y"], PANEL["y"] - ours.residuals))
     assert ours.r2_reduced == pytest.approx(squared_correlation(PANEL["y"], ours.fitted))
@@ -60,7 +60,9 @@ def test_weighted_least_squares_with_and_without_a_constant(right):
 def test_case_weights_weight_the_correlations():
     data = DATA.assign(w=np.random.default_rng(0).uniform(0.2, 5, len(DATA)))
     fit = spdyn.SAR(FORMULA, data, W, case_weights="w").fit(checks=False)
-    expected = [squared_correlation(data["y"], each, data["w"]) for each in (data["y"] - fit.residuals, fit.fitted)]
+    expected = [
+        squared_correlation(data["y"], predicted, data["w"]) for predicted in (data["y"] - fit.residuals, fit.fitted)
+    ]
     assert [fit.r2, fit.r2_reduced] == pytest.approx(expected)
 
 
@@ -73,8 +75,8 @@ def test_a_weighted_two_way_panel_equals_least_squares_on_dummies(changing):
     y, w = data["y"].to_numpy(), data["w"].to_numpy()
     dummies = pd.get_dummies(data[["id", "year"]].astype(str)).to_numpy(float)
     full, within, total = (
-        w @ left_by(each, y, w) ** 2
-        for each in (np.hstack([dummies, data[["x1", "x2"]]]), dummies, np.ones((len(y), 1)))
+        w @ left_by(columns, y, w) ** 2
+        for columns in (np.hstack([dummies, data[["x1", "x2"]]]), dummies, np.ones((len(y), 1)))
     )
     assert (fit.r2, fit.r2_within) == pytest.approx((1 - full / total, 1 - full / within))
 
@@ -89,7 +91,9 @@ def test_a_panel_with_gaps_equals_least_squares_on_the_rows_present(missing):
     with quietly(spdyn.DataWarning):
         fit = spdyn.SpatialPanel(FORMULA, data, W, lag=False, missing=missing, **KEYS).fit(checks=False)
     y, dummies = data["y"].to_numpy(), pd.get_dummies(data["id"]).to_numpy(float)
-    full, within = (np.sum(left_by(each, y, y**0) ** 2) for each in (np.hstack([dummies, data[["x1", "x2"]]]), dummies))
+    full, within = (
+        np.sum(left_by(columns, y, y**0) ** 2) for columns in (np.hstack([dummies, data[["x1", "x2"]]]), dummies)
+    )
     assert (fit.r2, fit.r2_within) == pytest.approx((1 - full / (len(y) * y.var()), 1 - full / within))
 
 
@@ -99,12 +103,14 @@ def test_a_lag_model_with_gaps_is_measured_on_its_own_rows(missing):
     with quietly(spdyn.SpdynWarning):
         fit = spdyn.SpatialPanel(FORMULA, data, W, missing=missing, **KEYS).fit(checks=False)
     known = data["y"].notna()
-    expected = [squared_correlation(data["y"][known], each[known]) for each in (data["y"] - fit.residuals, fit.fitted)]
+    expected = [
+        squared_correlation(data["y"][known], predicted[known]) for predicted in (data["y"] - fit.residuals, fit.fitted)
+    ]
     assert [fit.r2, fit.r2_reduced] == pytest.approx(expected)
 
 
 def test_absorbed_effects_count_as_their_dummies_do():
     data = DATA.assign(zone=np.arange(len(DATA)) % 7)
     absorbed = spdyn.OLS(FORMULA, data, absorb="zone").fit(checks=False)
-    full, zones = (spdyn.OLS(f"y ~ {each}", data).fit(checks=False).r2 for each in ("x1 + x2 + C(zone)", "C(zone)"))
+    full, zones = (spdyn.OLS(f"y ~ {terms}", data).fit(checks=False).r2 for terms in ("x1 + x2 + C(zone)", "C(zone)"))
     assert (absorbed.r2, absorbed.r2_within) == pytest.approx((full, 1 - (1 - full) / (1 - zones)))

@@ -24,7 +24,7 @@ def test_fieller_is_the_range_of_the_ratio_over_the_ellipse(means):
     cov, angles = np.array([[1, 0.4], [0.4, 1]]), np.linspace(0, 2 * np.pi, 2_000_001)
     top, bottom = np.array(means)[:, None] + 2 * np.linalg.cholesky(cov) @ [np.cos(angles), np.sin(angles)]
     ratios = (top / bottom)[bottom > 0]
-    expected = [each if abs(each) < 1e3 else np.sign(each) * np.inf for each in (ratios.min(), ratios.max())]
+    expected = [end if abs(end) < 1e3 else np.sign(end) * np.inf for end in (ratios.min(), ratios.max())]
     assert_allclose(fieller(np.array(means, dtype=float), cov, 4.0), expected, rtol=1e-6)
 
 
@@ -42,7 +42,7 @@ def test_bounds_are_the_extremes_of_the_dense_impacts_over_the_ellipsoid(kind, o
         return dense.impacts(matrix, *(p.get(name, 0) for name in ("x1", "W_x1", "rho", "tau", "eta")), "long")
 
     def extreme(kind, sign):
-        start = [sign * (impacts(each) - impacts(-each))[kind] for each in np.eye(len(root))]
+        start = [sign * (impacts(direction) - impacts(-direction))[kind] for direction in np.eye(len(root))]
         return -sign * minimize(lambda at: -sign * impacts(at)[kind], start).fun
 
     table = fit.impacts("long")
@@ -89,7 +89,7 @@ def test_by_variable_and_by_period():
 def test_a_probed_spectrum_gives_the_same_bounds():
     w = map_of("queen", 1_500)
     model = spdyn.SDPD("y ~ x1", drawn(w, 5, burn=10), w, **KEYS)
-    exact, probed = (model.fit("adjusted", logdet=each).impacts("long") for each in ("eigen", "lanczos"))
+    exact, probed = (model.fit("adjusted", logdet=logdet).impacts("long") for logdet in ("eigen", "lanczos"))
     assert_allclose(probed[BOUNDS], exact[BOUNDS], rtol=2e-3)
 
 

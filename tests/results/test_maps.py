@@ -30,9 +30,9 @@ def _close_figures():
 
 
 def grid(side=30, west=-100.0, south=30.0, step=0.5, crs=4326):
-    x, y = (each.ravel() * step for each in np.meshgrid(np.arange(side), np.arange(side)))
+    x, y = (axis.ravel() * step for axis in np.meshgrid(np.arange(side), np.arange(side)))
     boxes = shapely.box(west + x, south + y, west + x + step, south + y + step)
-    rng, ids = np.random.default_rng(0), pd.Index([f"u{each}" for each in range(side**2)], name="code")
+    rng, ids = np.random.default_rng(0), pd.Index([f"u{unit}" for unit in range(side**2)], name="code")
     layer = gpd.GeoDataFrame({"x": rng.normal(size=side**2), "name": "Place " + ids}, ids, geometry=boxes, crs=crs)
     return shuffled(layer.assign(y=layer["x"] + np.sin(x / step / 4) + rng.normal(size=side**2)))
 
@@ -48,14 +48,14 @@ def legend_of(ax):
 
 def bar_of(ax):
     """Its length in the units of the map, and its label."""
-    bars = [each for each in ax.artists if isinstance(each, AnchoredSizeBar)]
+    bars = [artist for artist in ax.artists if isinstance(artist, AnchoredSizeBar)]
     return bars and (bars[0].size_bar.get_children()[0].get_width(), bars[0].txt_label.get_text())
 
 
 def test_observed_and_fitted_share_their_scale(fit):
     assert fit.plot("observed").collections[0].get_clim() == fit.plot("fitted").collections[0].get_clim()
-    observed, fitted = (legend_of(fit.plot(each, classes=4)) for each in ("observed", "fitted"))
-    assert [each.split(" (")[0] for each in observed] == [each.split(" (")[0] for each in fitted]
+    observed, fitted = (legend_of(fit.plot(column, classes=4)) for column in ("observed", "fitted"))
+    assert [label.split(" (")[0] for label in observed] == [label.split(" (")[0] for label in fitted]
 
 
 def test_a_narrow_range_does_not_fill_the_ramp(fit):
@@ -105,7 +105,7 @@ def test_degrees_are_drawn_with_true_areas(west, south, step):
     layer = grid(8, west, south, step).geometry.segmentize(step / 10)
     layer = layer.map(lambda box: shapely.affinity.translate(box, -360 * (box.bounds[0] >= 180)))
     drawn = Canvas(layer)
-    true = [abs(Geod(ellps="WGS84").geometry_area_perimeter(each)[0]) for each in layer]
+    true = [abs(Geod(ellps="WGS84").geometry_area_perimeter(shape)[0]) for shape in layer]
     assert_allclose(shapely.area(drawn.shapes(slice(None))), true, rtol=2e-3)
     assert np.ptp(drawn.view[::2]) < 8 * step * 130_000
 
@@ -183,12 +183,12 @@ def test_charts_show_the_fits_numbers(fit):
 
 def test_tooltips_name_their_units(fit):
     page = fit.explore("fitted", classes=3)
-    (shapes,) = (each for each in page._children.values() if hasattr(each, "data"))
-    tips = pd.DataFrame(each["properties"] for each in shapes.data["features"]).set_index("code")
+    (shapes,) = (child for child in page._children.values() if hasattr(child, "data"))
+    tips = pd.DataFrame(feature["properties"] for feature in shapes.data["features"]).set_index("code")
     assert (tips["name"] == "Place " + tips.index).all()
     assert_allclose(tips["fitted"].astype(float), fit.fitted[tips.index], rtol=1e-4)
     drawn = fit.plot("fitted", classes=3).collections[0]
-    assert list(tips["__folium_color"]) == [to_hex(each) for each in drawn.to_rgba(drawn.get_array())]
+    assert list(tips["__folium_color"]) == [to_hex(colour) for colour in drawn.to_rgba(drawn.get_array())]
 
 
 def fit_of(kind):

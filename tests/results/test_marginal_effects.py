@@ -14,7 +14,7 @@ from tests.samples import assert_covers, cross_section, panel, points, quietly, 
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdyn.ConnectivityWarning", "ignore::spdyn.InferenceWarning")
 KINDS = ["direct", "indirect", "total"]
-ERRORS = [f"{each}_se" for each in KINDS]
+ERRORS = [f"{kind}_se" for kind in KINDS]
 FORMULA = "y ~ x1 + I(x1**2) + x1:x2 + g*x2"
 W = weights("queen", 80)
 
@@ -30,20 +30,20 @@ DATA = enriched(cross_section(W, 0.5))
 
 def by_hand(rows):
     x1, x2, one = rows["x1"].to_numpy(), rows["x2"].to_numpy(), np.ones(len(rows))
-    slopes = {f"g[T.{each}]:x2": (rows["g"] == each).to_numpy(float) for each in "bc"}
-    contrasts = {f"g[T.{each}]": {f"g[T.{each}]": one, f"g[T.{each}]:x2": x2} for each in "bc"}
+    slopes = {f"g[T.{level}]:x2": (rows["g"] == level).to_numpy(float) for level in "bc"}
+    contrasts = {f"g[T.{level}]": {f"g[T.{level}]": one, f"g[T.{level}]:x2": x2} for level in "bc"}
     return {"x1": {"x1": one, "I(x1 ** 2)": 2 * x1, "x1:x2": x2}, "x2": {"x2": one, "x1:x2": x1} | slopes} | contrasts
 
 
 def effect_matrix(params, w, change, horizon=0):
-    rho, tau, eta = (params.get(each, 0) for each in ("rho", "tau", "eta"))
+    rho, tau, eta = (params.get(name, 0) for name in ("rho", "tau", "eta"))
     identity = np.eye(len(w))
     inverse = np.linalg.inv(identity - rho * w)
     if horizon == "long":
         response = np.linalg.inv((1 - tau) * identity - (rho + eta) * w)
     else:
         step = inverse @ (tau * identity + eta * w)
-        response = sum(np.linalg.matrix_power(step, each) for each in range(horizon + 1)) @ inverse
+        response = sum(np.linalg.matrix_power(step, power) for power in range(horizon + 1)) @ inverse
     return response @ sum((params[name] * identity + params.get(f"W_{name}", 0) * w) * d for name, d in change.items())
 
 
@@ -52,7 +52,9 @@ def assert_matches_dense(fit, table, periods, horizon=0):
 
     def impacts(params, label):
         effects = [effect_matrix(params, w, by_hand(rows)[label], horizon) for w, rows in periods(params)]
-        direct, total = np.mean([[np.trace(each) / len(each), each.sum() / len(each)] for each in effects], axis=0)
+        direct, total = np.mean(
+            [[np.trace(matrix) / len(matrix), matrix.sum() / len(matrix)] for matrix in effects], axis=0
+        )
         return np.array([direct, total - direct, total])
 
     assert set(table.index) == {"x1", "x2", "g[T.b]", "g[T.c]"}
@@ -84,7 +86,7 @@ def test_an_estimated_decay():
 
 
 def years(data, w, first):
-    return [each.set_index("id").loc[w.ids] for year, each in data.groupby("year") if year >= first]
+    return [rows.set_index("id").loc[w.ids] for year, rows in data.groupby("year") if year >= first]
 
 
 @pytest.mark.parametrize("options", [{"effects": "twoway"}, {"effects": "random", "error": True}, {"lag": False}])
@@ -92,7 +94,7 @@ def test_static_panels(options):
     w = weights("knn", 40)
     data = enriched(panel(w, 2, tau=0, eta=0))
     fit = spdyn.SpatialPanel(FORMULA, data, w, unit="id", time="year", durbin=["I(x1**2)"], **options).fit()
-    periods = [(w.sparse.toarray(), each) for each in years(data, w, 2000)]
+    periods = [(w.sparse.toarray(), rows) for rows in years(data, w, 2000)]
     assert_matches_dense(fit, fit.impacts(by="variable"), lambda _: periods)
 
 
@@ -104,7 +106,7 @@ def test_dynamic_panels(horizon, changing):
     by_year = {year: spdyn.weights.knn(points(40), 3 + year % 3) if changing else w for year in range(2000, 2006)}
     model = spdyn.SDPD(FORMULA, data, by_year if changing else w, unit="id", time="year", durbin=["I(x1**2)", "g"])
     fit = model.fit()
-    periods = [(by_year[2001 + at].sparse.toarray(), each) for at, each in enumerate(years(data, w, 2001))]
+    periods = [(by_year[2001 + at].sparse.toarray(), rows) for at, rows in enumerate(years(data, w, 2001))]
     assert_matches_dense(fit, fit.impacts(horizon, by="variable"), lambda _: periods, horizon)
     if changing:
         table = fit.impacts(horizon, by="variable", by_period=True)
@@ -126,7 +128,7 @@ def test_differences_of_predictions(right, name):
     fit, columns = spdyn.SAR(f"y ~ {right}", DATA, W, durbin=True).fit(), []
     for unit in W.ids:
         step = 1e-5 * abs(DATA.loc[unit, name]) * (DATA.index == unit)
-        up, down = (fit.predict(DATA.assign(**{name: DATA[name] + each})) for each in (step, -step))
+        up, down = (fit.predict(DATA.assign(**{name: DATA[name] + shift})) for shift in (step, -step))
         columns.append((up - down)[W.ids] / (2 * step.sum()))
     effects = np.column_stack(columns)
     direct, total = np.trace(effects) / W.n, effects.sum() / W.n
@@ -184,7 +186,7 @@ def test_shocks_go_through_the_formula():
 def test_a_lasting_shock_is_the_difference_of_two_forecasts():
     data = enriched(panel(W, 12))
     fit, last = spdyn.SDPD(FORMULA, data, W, unit="id", time="year", durbin=True).fit(), data[data["year"] == 2012]
-    future = pd.concat([last.assign(year=each) for each in (2013, 2014, 2015)], ignore_index=True)
+    future = pd.concat([last.assign(year=year) for year in (2013, 2014, 2015)], ignore_index=True)
     raised = future.assign(x1=future["x1"] + (future["id"] == W.ids[4]))
     gap = future.assign(gap=fit.forecast(raised)["forecast"] - fit.forecast(future)["forecast"])
     expected = gap.pivot(index="id", columns="year", values="gap").loc[W.ids]
@@ -222,7 +224,7 @@ def test_many_dummies(tmp_path):
     fit = spdyn.SAR("y ~ x1 + C(c)", layer, weights("queen", 900)).fit()
     assert_allclose(fit.impacts(by="variable"), fit.impacts())
     fit.to_file(tmp_path / "fit.gpkg")
-    assert [each for each in spdyn.read(tmp_path / "fit.gpkg") if each.startswith("direct")] == ["direct_x1"]
+    assert [column for column in spdyn.read(tmp_path / "fit.gpkg") if column.startswith("direct")] == ["direct_x1"]
 
 
 @pytest.mark.parametrize("kind", ["queen", "knn", "binary"])
@@ -271,7 +273,7 @@ def test_coverage(kind):
             model = spdyn.SAR(FORMULA, rows.assign(y=solver(w, 0.5)(mean + rng.normal(size=w.n))), w, durbin="I(x1**2)")
         table = model.fit().impacts(by="variable")
         parts = [
-            [(f"{row} {each}", table.loc[row, each + end]) for row in table.index for each in KINDS]
+            [(f"{row} {kind}", table.loc[row, kind + end]) for row in table.index for kind in KINDS]
             for end in ("", "_se")
         ]
         draws.append(parts)

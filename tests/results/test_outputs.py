@@ -130,10 +130,10 @@ def test_to_spreg_has_its_attributes_and_passes_its_diagnostics(model, peer):
         spreg.breusch_pagan,
         spreg.koenker_bassett,
         spreg.se_betas,
-        *[spreg.condition_index] * (model == "OLS"),
+        *([spreg.condition_index] if model == "OLS" else []),
     ):
-        found = [check(each) for each in (ours, theirs)]
-        assert_allclose(*(each["pvalue"] if isinstance(each, dict) else each for each in found), atol=1e-4)
+        found = [check(fitted) for fitted in (ours, theirs)]
+        assert_allclose(*(outcome["pvalue"] if isinstance(outcome, dict) else outcome for outcome in found), atol=1e-4)
 
 
 @pytest.mark.parametrize("model", ["SpatialPanel", "SDPD"])
@@ -142,7 +142,7 @@ def test_panels_from_spreg_arrays(model):
     data = simulate.sdpd(w, 5, beta=(1, -1))
     y, x = data[["y"]].to_numpy(), data[["x1", "x2"]].to_numpy()
     expected = getattr(spdyn, model)(FORMULA, shuffled(data), w, unit="unit", time="time", effects="twoway").fit()
-    for pair in ((y, x), (y.reshape(6, 30).T, np.hstack([each.reshape(6, 30).T for each in x.T]))):
+    for pair in ((y, x), (y.reshape(6, 30).T, np.hstack([column.reshape(6, 30).T for column in x.T]))):
         assert_allclose(
             getattr(spdyn, model).from_arrays(*pair, w.to_W(), effects="twoway").fit().params, expected.params
         )

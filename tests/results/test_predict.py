@@ -22,7 +22,7 @@ def fit(right, data=DATA):
 
 
 @pytest.mark.parametrize("arrives", TYPES)
-@pytest.mark.parametrize(("term", "fitted"), [("k", "category"), *(("C(k)", each) for each in TYPES), ("k", "float")])
+@pytest.mark.parametrize(("term", "fitted"), [("k", "category"), *(("C(k)", kind) for kind in TYPES), ("k", "float")])
 def test_a_column_may_arrive_in_another_type(term, fitted, arrives):
     result = fit(f"x1 * {term}", DATA.astype({"k": TYPES[fitted]}))
     assert_allclose(result.predict(DATA.astype({"k": TYPES[arrives]})), result.fitted)

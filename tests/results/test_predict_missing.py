@@ -148,8 +148,9 @@ def test_panels_equal_the_dense_formula(options):
             cov += at["sigma2_unit"] * np.kron(np.ones((periods, periods)), spatial(own))
         return spread @ index_of(at, ordered, every), spread @ cov @ spread.T
 
-    names = ["id"] * (options["effects"] in ("unit", "twoway"))
-    names += ["year"] * (options["effects"] in ("time", "twoway") or "period_effects" in options)
+    names = ["id"] if options["effects"] in ("unit", "twoway") else []
+    if options["effects"] in ("time", "twoway") or "period_effects" in options:
+        names.append("year")
 
     def fixed(at):
         dummies = pd.get_dummies(ordered[names].astype(str)).to_numpy(float)
@@ -262,7 +263,7 @@ def test_new_units_need_random_effects():
 
 def test_absorbed_effects_predict_as_dummies_do():
     layer, hidden = layer_with_data(lam=0)
-    layer["zone"] = [f"z{each % 7}" for each in range(len(layer))]
+    layer["zone"] = [f"z{row % 7}" for row in range(len(layer))]
     old, new = layer[~hidden], layer[hidden].drop(columns="y")
     absorbed = spdyn.OLS(FORMULA, old, absorb="zone").fit(checks=False)
     expected = spdyn.OLS(f"{FORMULA} + zone", old).fit(checks=False).predict_missing(new)
@@ -287,7 +288,7 @@ def test_weights_by_period_equal_the_dense_formula(kind):
         given = by_year = {year: knn(layer, 3 + year % 4) for year in years}
     else:
         by_year, given = {year: w.subset(w.ids[year - 2000 :]) for year in years}, w
-    cells = pd.MultiIndex.from_tuples([(year, each) for year in years for each in by_year[year].ids])
+    cells = pd.MultiIndex.from_tuples([(year, unit) for year in years for unit in by_year[year].ids])
     ordered = data.set_index(["year", "id"]).loc[cells].rename_axis(["year", "id"]).reset_index()
     hidden, eye = np.arange(len(ordered)) % 11 == 10, np.eye(len(ordered))
     gaps, every = ordered.assign(y=ordered["y"].mask(hidden)), block_diag(*(by_year[y].sparse.toarray() for y in years))

@@ -19,8 +19,8 @@ def test_both_equal_spregs(columns):
     peer = spreg.OLS(data[["y"]].to_numpy(), data[columns].to_numpy())
     white = spreg.white(peer)
     assert_allclose(table.loc["white", "statistic":"pvalue"], [white["wh"], white["df"], white["pvalue"]], rtol=1e-6)
-    factors = table.loc[[f"vif[{each}]" for each in columns], "statistic"]
-    assert_allclose(factors, [each[0] for each in spreg.vif(peer)[1:]], rtol=1e-6)
+    factors = table.loc[[f"vif[{column}]" for column in columns], "statistic"]
+    assert_allclose(factors, [pair[0] for pair in spreg.vif(peer)[1:]], rtol=1e-6)
 
 
 def test_many_dummies_get_the_form_on_the_fitted_values():

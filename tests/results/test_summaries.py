@@ -31,7 +31,7 @@ def test_numbers_have_four_significant_digits(value, text):
 def test_a_precise_estimate_keeps_the_digits_that_its_error_needs():
     assert number(0.999951, decimals_for(0.999951, 0.000012)) == "0.999951"
     assert number(-1e-7, decimals_for(-1e-7, 0.3)) == "0.0000"
-    assert [p_equals(each) for each in (0.0, 0.00099, 0.0321)] == ["p < 0.001", "p < 0.001", "p = 0.032"]
+    assert [p_equals(p) for p in (0.0, 0.00099, 0.0321)] == ["p < 0.001", "p < 0.001", "p = 0.032"]
 
 
 @pytest.mark.parametrize(
@@ -66,14 +66,16 @@ def test_every_kind_of_weights_knows_its_source():
             moving, build.knn(sites, 4), "inverse_distance", on="z", unit="id", time="t"
         )[1],
     }
-    assert [each.summary().splitlines()[0] for each in sources.values()] == [f"Source:       {it}" for it in sources]
+    assert [weights.summary().splitlines()[0] for weights in sources.values()] == [
+        f"Source:       {it}" for it in sources
+    ]
 
 
 def test_a_dynamic_summary_explains_its_coefficients_and_names_the_horizon():
     w = weights("queen", 60)
     fit = spdyn.SDPD(FORMULA, panel(w, 20), w, unit="id", time="year").fit(checks=False)
     assert all(
-        each in fit.summary() for each in ("tau: the time lag", "eta: the space-time lag", "rho: the spatial lag")
+        line in fit.summary() for line in ("tau: the time lag", "eta: the space-time lag", "rho: the spatial lag")
     )
     for impacts, horizon, title in ((True, 0, "Short-run impacts"), (5, 5, "Impacts after 5 periods")):
         frame = fit.summary(impacts=impacts).to_frame().set_index("term")
@@ -97,8 +99,8 @@ def test_a_regressor_named_tau_is_not_explained_as_a_time_lag():
     ],
 )
 def test_the_lm_tests_point_to_the_model_that_made_the_data(truth, verdict):
-    fits = [spdyn.OLS(FORMULA, cross_section(W, **truth, seed=each), W).fit(checks=False) for each in range(40)]
-    assert sum(verdict in flat(each.summary()) for each in fits) >= 32
+    fits = [spdyn.OLS(FORMULA, cross_section(W, **truth, seed=seed), W).fit(checks=False) for seed in range(40)]
+    assert sum(verdict in flat(fit.summary()) for fit in fits) >= 32
     fit = fits[0]
     assert "Moran" not in fit.summary(diagnostics=False)
     assert type(fit.diagnostics()) is pd.DataFrame

@@ -117,17 +117,17 @@ def test_bad_options_are_named(fits, options, message):
 def texts_of_html(page):
     assert not re.search("<(b|a|em|code|li)[ >]", page)
     found = re.findall(r"<(?:td|th|p|h3|strong)\b[^>]*>([^<]*)(?=<)", page)
-    return [html.unescape(each) for each in found]
+    return [html.unescape(text) for text in found]
 
 
 def texts_in(path):
     if path.suffix == ".docx":
         document = docx.Document(path)
-        return [each.text for each in document.paragraphs] + [cell.text for cell in document.tables[0]._cells]
+        return [paragraph.text for paragraph in document.paragraphs] + [cell.text for cell in document.tables[0]._cells]
     if path.suffix == ".xlsx":
         found = [cell for sheet in openpyxl.load_workbook(path) for row in sheet.iter_rows() for cell in row]
-        assert "f" not in {each.data_type for each in found}
-        return [each.value for each in found]
+        assert "f" not in {entry.data_type for entry in found}
+        return [entry.value for entry in found]
     text = path.read_text(encoding="utf-8")
     return texts_of_html(MarkdownIt().enable("table").render(text) if path.suffix == ".md" else text)
 

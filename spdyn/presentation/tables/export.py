@@ -20,19 +20,20 @@ from ..text.summary import Summary
 from .markup import one_line, table_latex
 from .table import Table, figure_in, formatted, padded_columns, row_name
 
-# A summary as a Word document, ruled as journals print their tables.
-
-
-_FONT, _NOTES_FONT = Pt(10), Pt(8.5)
+_FONT = Pt(10)
+_NOTES_FONT = Pt(8.5)
 # In points: about the width of a character in that font, and the margins of a cell.
-_CHARACTER, _PADDING = 5.2, 14
+_CHARACTER = 5.2
+_PADDING = 14
 _MARGIN = Pt(72)
 
 
 def _rule(cell: Any, edge: str) -> None:
     properties = cell._tc.get_or_add_tcPr()
-    if (borders := properties.find(qn("w:tcBorders"))) is None:
-        properties.append(borders := OxmlElement("w:tcBorders"))
+    borders = properties.find(qn("w:tcBorders"))
+    if borders is None:
+        borders = OxmlElement("w:tcBorders")
+        properties.append(borders)
     borders.append(OxmlElement(f"w:{edge}", {qn("w:val"): "single", qn("w:sz"): "6", qn("w:color"): "000000"}))
 
 
@@ -50,8 +51,9 @@ def _widths(table: Table) -> list[float]:
 
 
 def _add_table(document: Any, table: Table, room: float) -> None:
-    sides, widths = table.alignments(), _widths(table)
-    widths = [each * min(1, room / sum(widths)) for each in widths]
+    sides = table.alignments()
+    widths = _widths(table)
+    widths = [width * min(1, room / sum(widths)) for width in widths]
     grid = document.add_table(rows=0, cols=len(widths))
     grid.autofit = False
     for column, width in zip(grid.columns, widths, strict=True):
@@ -70,15 +72,21 @@ def _add_table(document: Any, table: Table, room: float) -> None:
 
 def write_word(summary: Summary, path: Path) -> None:
     document: Any = docx.Document()
-    tables, page = [summary._table, *summary._sections], document.sections[0]
+    tables = [summary._table, *summary._sections]
+    page = document.sections[0]
     document.core_properties.author = document.core_properties.comments = ""
-    normal, caption = document.styles["Normal"], document.styles["Caption"]
-    normal.font.name, normal.font.size = "Times New Roman", _FONT
-    normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(1), 1
-    caption.font.size, caption.font.color.rgb = Pt(11), RGBColor(0, 0, 0)
+    normal = document.styles["Normal"]
+    caption = document.styles["Caption"]
+    normal.font.name = "Times New Roman"
+    normal.font.size = _FONT
+    normal.paragraph_format.space_after = Pt(1)
+    normal.paragraph_format.line_spacing = 1
+    caption.font.size = Pt(11)
+    caption.font.color.rgb = RGBColor(0, 0, 0)
     page.left_margin = page.right_margin = _MARGIN
-    if max(sum(_widths(each)) for each in tables) > page.page_width.pt - 2 * _MARGIN.pt:
-        page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, page.page_height, page.page_width
+    if max(sum(_widths(table)) for table in tables) > page.page_width.pt - 2 * _MARGIN.pt:
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = page.page_height, page.page_width
     if summary._title:
         document.add_paragraph(one_line(summary._title), "Caption").paragraph_format.keep_with_next = True
     for at, table in enumerate(tables):
@@ -121,15 +129,18 @@ def _sheets(summary: Summary) -> list[tuple[str, pd.DataFrame]]:
 def _for_csv(cell: object) -> object:
     """A spreadsheet takes -0.2** for a formula, but not once it has a real minus sign."""
     figure = figure_in(cell) if isinstance(cell, str) else None
-    return figure[0].replace("-", "−", 1) + figure[1] if figure and figure[1] and figure[0][0] == "-" else cell
+    if figure is None:
+        return cell
+    body, stars = figure
+    return f"−{body[1:]}{stars}" if stars and body.startswith("-") else cell
 
 
 def _summary_of(table: pd.DataFrame | pd.Series, suffix: str) -> Summary:
     frame = pd.DataFrame(table)
     flat = frame.set_axis([*map(row_name, frame.columns)], axis=1) if frame.columns.nlevels > 1 else frame
     # A spreadsheet takes the numbers themselves, and may take very many.
-    cells = Table([""], []) if suffix in (".csv", ".xlsx") else formatted(frame)
-    return Summary("", {}, cells, [], flat.reset_index(allow_duplicates=True))
+    entries = Table([""], []) if suffix in (".csv", ".xlsx") else formatted(frame)
+    return Summary("", {}, entries, [], flat.reset_index(allow_duplicates=True))
 
 
 def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -171,7 +182,8 @@ def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str],
             f"export writes a summary or a table, not a {type(table).__name__}. Pass fit.summary(), or "
             "spdyn.compare(fits) for several fits."
         )
-    check_table_path(path := Path(path).expanduser(), overwrite)
+    path = Path(path).expanduser()
+    check_table_path(path, overwrite)
     suffix = path.suffix.lower()
     summary = table if isinstance(table, Summary) else _summary_of(table, suffix)
     with replacing(path, overwrite) as temporary:
@@ -182,8 +194,9 @@ def export(table: pd.DataFrame | pd.Series | Summary, path: str | PathLike[str],
         elif suffix == ".docx":
             write_word(summary, temporary)
         elif suffix == ".tex":
-            temporary.write_text(
-                (summary.as_latex() if summary is table else table_latex(summary._table)) + "\n", "utf-8"
-            )
+            latex = summary.as_latex() if summary is table else table_latex(summary._table)
+            temporary.write_text(latex + "\n", "utf-8")
+        elif suffix == ".html":
+            temporary.write_text(_page(summary) + "\n", "utf-8")
         else:
-            temporary.write_text((_page(summary) if suffix == ".html" else summary.as_markdown()) + "\n", "utf-8")
+            temporary.write_text(summary.as_markdown() + "\n", "utf-8")

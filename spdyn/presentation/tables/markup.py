@@ -48,52 +48,57 @@ def markdown_text(text: str) -> str:
 def table_html(table: Table) -> str:
     sides = table.alignments()
 
-    def row(cells: Sequence[str], tag: str, style: str = "") -> str:
+    def row(entries: Sequence[str], tag: str, style: str = "") -> str:
         aligned = (
-            f'<{tag} style="text-align:{side}{style}">{html.escape(cell)}</{tag}>'
-            for side, cell in zip(sides, cells, strict=True)
+            f'<{tag} style="text-align:{side}{style}">{html.escape(entry)}</{tag}>'
+            for side, entry in zip(sides, entries, strict=True)
         )
         return f"<tr>{''.join(aligned)}</tr>"
 
     def style(at: int) -> str:
-        return ";border-top:1px solid" * (at in table.rules) + ";font-style:italic" * (at in table.headings)
+        rule = ";border-top:1px solid" if at in table.rules else ""
+        return rule + (";font-style:italic" if at in table.headings else "")
 
-    body = "".join(row(cells, "td", style(at)) for at, cells in enumerate(table.rows))
+    body = "".join(row(entries, "td", style(at)) for at, entries in enumerate(table.rows))
     return f"<table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def _latex_cell(cell: str) -> str:
+def _latex_entry(entry: str) -> str:
     """Numbers get real minus signs, and stars that do not push them out of line."""
-    if (figure := figure_in(cell)) is None:
-        return latex_text(cell)
+    if (figure := figure_in(entry)) is None:
+        return latex_text(entry)
     body, stars = figure
     body = re.sub(r"(?<!e)-", "$-$", body).replace("<", "$<$").replace("inf", r"$\infty$")
     return body + (r"\rlap{$^{" + stars.replace("†", r"\dagger") + "}$}" if stars else "")
 
 
 def table_latex(table: Table) -> str:
-    starred = any((figure := figure_in(cell)) and figure[1] for row in table.rows for cell in row[1:])
+    figures = (figure_in(entry) for row in table.rows for entry in row[1:])
+    has_stars = any(stars for _, stars in filter(None, figures))
+    room_for_stars = r"@{\hspace{2em}}" if has_stars else ""
     first, *others = (side[0] for side in table.alignments())
-    columns = first + "".join(each + r"@{\hspace{2em}}" * starred for each in others)
+    columns = first + "".join(side + room_for_stars for side in others)
     lines = [r"\begin{tabular}{" + columns + "}", _RULE, " & ".join(map(latex_text, table.header)) + r" \\"]
     lines.append(_RULE)
-    for at, (name, *cells) in enumerate(table.rows):
+    for at, (name, *entries) in enumerate(table.rows):
         label = r"\textit{" + latex_text(name) + "}" if at in table.headings else latex_text(name)
-        lines += [_RULE] * (at in table.rules) + [" & ".join([label, *map(_latex_cell, cells)]) + r" \\"]
+        if at in table.rules:
+            lines.append(_RULE)
+        lines.append(" & ".join([label, *map(_latex_entry, entries)]) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
 
 def table_markdown(table: Table) -> str:
-    def cell(text: str) -> str:
+    def entry(text: str) -> str:
         figure = figure_in(text)
         return markdown_text(text) if figure is None else figure[0] + markdown_text(figure[1]).replace("\\+", "+")
 
     rows = [
-        [f"**{markdown_text(name)}**" if at in table.headings else markdown_text(name), *map(cell, cells)]
-        for at, (name, *cells) in enumerate(table.rows)
+        [f"**{markdown_text(name)}**" if at in table.headings else markdown_text(name), *map(entry, entries)]
+        for at, (name, *entries) in enumerate(table.rows)
     ]
     columns = padded_columns(Table([*map(markdown_text, table.header)], rows, centred=table.centred))
     ends = {"left": ":-", "right": "-:", "center": "::"}
     for column, side in zip(columns, table.alignments(), strict=True):
         column.insert(1, ends[side][0] + "-" * max(len(column[0]) - 2, 1) + ends[side][1])
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in zip(*columns, strict=True))
+    return "\n".join(f"| {' | '.join(entries)} |" for entries in zip(*columns, strict=True))

@@ -1,4 +1,4 @@
-"""A table of formatted cells, its plain text, and numbers as a reader wants them."""
+"""A table of formatted entries, its plain text, and numbers as a reader wants them."""
 
 from __future__ import annotations
 
@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# Numbers as a reader wants them.
-
-
 _SIGNIFICANT = 4
+# Beyond these a number is easier to read with an exponent.
 _MOST_DECIMALS = 8
 _LARGEST_IN_FULL = 1e10
+
 _SMALLEST_P = 0.001
 
 
@@ -28,7 +27,7 @@ def _magnitude(value: float) -> int:
 
 def decimals_for(estimate: float, std_error: float = math.nan) -> int:
     """Enough for four digits of the larger of the two, and for two digits of the standard error."""
-    sizes = [abs(each) for each in (estimate, std_error) if math.isfinite(each) and each]
+    sizes = [abs(value) for value in (estimate, std_error) if math.isfinite(value) and value]
     if not sizes:
         return 0
     wanted = _SIGNIFICANT - 1 - _magnitude(max(sizes))
@@ -61,7 +60,7 @@ def p_equals(value: float) -> str:
     return f"p {pvalue(value)}" if value < _SMALLEST_P else f"p = {pvalue(value) or 'nan'}"
 
 
-# A table of formatted cells, and its plain text.
+# A table of formatted entries, and its plain text.
 
 
 _NUMBER = r"-?(?:\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?|inf)"
@@ -72,14 +71,14 @@ _ON_THE_ESTIMATES_SCALE = ("estimate", "std_error", "lower", "upper", "2.5%", "9
 
 @dataclass(frozen=True)
 class Table:
-    """Cells already formatted.
+    """Entries already formatted.
 
     Attributes
     ----------
     rules
         The positions of the rows that have a line above them.
     headings
-        Those of the rows whose first cell heads the rows below.
+        Those of the rows whose first entry heads the rows below.
     centred
         Whether columns are centred, as those of fits side by side. Otherwise numbers go right and words left.
     """
@@ -92,19 +91,19 @@ class Table:
 
     def alignments(self) -> list[str]:
         def side(column: int) -> str:
-            cells = [row[column] for row in self.rows if row[column]]
-            return "left" if cells and not any(map(figure_in, cells)) else "right"
+            entries = [row[column] for row in self.rows if row[column]]
+            return "left" if entries and not any(map(figure_in, entries)) else "right"
 
         return ["left", *("center" if self.centred else side(column) for column in range(1, len(self.header)))]
 
 
-def figure_in(cell: str) -> tuple[str, str] | None:
-    """The number or interval that is all of a cell, and the stars after it."""
-    match = _FIGURE.fullmatch(cell)
+def figure_in(entry: str) -> tuple[str, str] | None:
+    """The number or interval that is all of an entry, and the stars after it."""
+    match = _FIGURE.fullmatch(entry)
     return None if match is None else (match["body"], match["stars"])
 
 
-def _cell(column: str, value: Any, decimals: int | None) -> str:
+def _entry(column: str, value: Any, decimals: int | None) -> str:
     if isinstance(value, bool) or not isinstance(value, Real):
         return "" if value is None or value is pd.NA else str(value)
     if isinstance(value, Integral):
@@ -124,41 +123,53 @@ def row_name(key: Any) -> str:
 
 def formatted(frame: pd.DataFrame, corner: str = "") -> Table:
     """An estimate, its standard error and its interval get the same decimals."""
-    columns, rows = [row_name(each) for each in frame.columns], []
+    columns = [row_name(column) for column in frame.columns]
+    rows = []
     for key, *values in frame.itertuples(name=None):
         named = dict(zip(columns, values, strict=True))
-        estimate, error = named.get("estimate"), named.get("std_error", np.nan)
+        estimate = named.get("estimate")
+        error = named.get("std_error", np.nan)
         decimals = decimals_for(estimate, error) if isinstance(estimate, float) and isinstance(error, float) else None
-        rows.append([row_name(key), *(_cell(*pair, decimals) for pair in zip(columns, values, strict=True))])
+        rows.append([row_name(key), *(_entry(*pair, decimals) for pair in zip(columns, values, strict=True))])
     return Table([corner, *columns], rows)
 
 
-def _on_the_point(cells: Sequence[str]) -> list[str]:
+def _whole_digits(entry: str) -> int | None:
+    """How many characters stand before the decimal point, if it is a number."""
+    match = _WHOLE_PART.match(entry) if figure_in(entry) else None
+    return None if match is None else match.end()
+
+
+def _on_the_point(entries: Sequence[str]) -> list[str]:
     """Numbers padded to one width, with their decimal points in line."""
-    wholes = [match.end() if figure_in(each) and (match := _WHOLE_PART.match(each)) else None for each in cells]
-    parts = [(whole, len(cell) - whole) for cell, whole in zip(cells, wholes, strict=True) if whole is not None]
-    before, after = (max((part[at] for part in parts), default=0) for at in (0, 1))
+    wholes = [_whole_digits(entry) for entry in entries]
+    parts = [(whole, len(entry) - whole) for entry, whole in zip(entries, wholes, strict=True) if whole is not None]
+    before = max((whole for whole, _ in parts), default=0)
+    after = max((rest for _, rest in parts), default=0)
     return [
-        cell if whole is None else cell[:whole].rjust(before) + cell[whole:].ljust(after)
-        for cell, whole in zip(cells, wholes, strict=True)
+        entry if whole is None else entry[:whole].rjust(before) + entry[whole:].ljust(after)
+        for entry, whole in zip(entries, wholes, strict=True)
     ]
 
 
 def padded_columns(table: Table) -> list[list[str]]:
-    """Each column with its heading first, and all its cells of one width."""
+    """Each column with its heading first, and all its entries of one width."""
     columns = []
     for at, side in enumerate(table.alignments()):
-        cells = [row[at] for row in table.rows]
-        cells = [table.header[at], *(cells if side == "left" else _on_the_point(cells))]
-        pad, width = {"left": str.ljust, "right": str.rjust, "center": str.center}[side], max(map(len, cells))
-        columns.append([pad(cell, width) for cell in cells])
+        entries = [row[at] for row in table.rows]
+        entries = [table.header[at], *(entries if side == "left" else _on_the_point(entries))]
+        pad = {"left": str.ljust, "right": str.rjust, "center": str.center}[side]
+        width = max(map(len, entries))
+        columns.append([pad(entry, width) for entry in entries])
     return columns
 
 
 def table_lines(table: Table) -> list[str]:
-    header, *rows = ("  ".join(cells) for cells in zip(*padded_columns(table), strict=True))
+    header, *rows = ("  ".join(entries) for entries in zip(*padded_columns(table), strict=True))
     rule = "-" * len(header)
     lines = [header.rstrip(), rule]
     for at, row in enumerate(rows):
-        lines += [rule] * (at in table.rules) + [row.rstrip()]
+        if at in table.rules:
+            lines.append(rule)
+        lines.append(row.rstrip())
     return lines

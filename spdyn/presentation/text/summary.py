@@ -64,12 +64,18 @@ class Summary(str):
         width = max(_NARROWEST, *map(len, body))
         label = max(map(len, facts), default=0) + 2
         lines = [title, "=" * width, *(f"{name + ':':<{label}}{value}" for name, value in facts.items())]
-        lines += [""] * bool(facts) + body + ["=" * width]
+        if facts:
+            lines.append("")
+        lines += [*body, "=" * width]
         lines += [paragraph(remark, width) for remark in remarks]
         summary = super().__new__(cls, "\n".join(lines))
-        summary._title, summary._facts, summary._table, summary._remarks = title, facts, table, remarks
+        summary._title = title
+        summary._facts = facts
+        summary._table = table
+        summary._remarks = remarks
         summary._frame = pd.DataFrame(list(table.rows), columns=list(table.header)) if frame is None else frame
-        summary._sections, summary._sheets = sections, sheets
+        summary._sections = sections
+        summary._sheets = sheets
         return summary
 
     def __getnewargs__(self) -> tuple:

@@ -52,7 +52,9 @@ class VaryingResult(DynamicResult):
 
     def __init__(self, fit: Fit, engines: list[Engine], equation: WeightsEquation, estimate: WeightsEstimate) -> None:
         """Internal. ``engines`` has one for every period, the initial one included."""
-        self._engines, self._equation, self._weights_estimate = engines, equation, estimate
+        self._engines = engines
+        self._equation = equation
+        self._weights_estimate = estimate
         super().__init__(fit)
 
     def _endogenous(self) -> list[str]:
@@ -107,8 +109,10 @@ class VaryingResult(DynamicResult):
                  x2           1.04       0.04
         """
         index = pd.MultiIndex.from_product([self._endogenous(), self._equation.regressors], names=["variable", "term"])
-        values, errors = self._weights_estimate.coefficients.T.ravel(), self._weights_estimate.std_errors.T.ravel()
-        half, z = critical_value(level) * errors, values / errors
+        values = self._weights_estimate.coefficients.T.ravel()
+        errors = self._weights_estimate.std_errors.T.ravel()
+        half = critical_value(level) * errors
+        z = values / errors
         columns = {"estimate": values, "std_error": errors, "z": z, "p": 2 * ndtr(-np.abs(z))}
         return pd.DataFrame(columns | {"lower": values - half, "upper": values + half}, index)
 
@@ -141,9 +145,11 @@ class VaryingResult(DynamicResult):
         >>> fit.endogeneity_test().pvalue < 0.01
         True
         """
-        names = [f"control_{each}" for each in self._endogenous()]
-        z, errors = self.zvalues[names].to_numpy(), self.std_errors[names].to_numpy()
-        statistic = z @ np.linalg.solve(self.cov.loc[names, names].to_numpy() / np.outer(errors, errors), z)
+        names = [f"control_{variable}" for variable in self._endogenous()]
+        z = self.zvalues[names].to_numpy()
+        errors = self.std_errors[names].to_numpy()
+        correlations = self.cov.loc[names, names].to_numpy() / np.outer(errors, errors)
+        statistic = z @ np.linalg.solve(correlations, z)
         return chi_square_test("Endogeneity test", "exogenous weights", float(statistic), len(names))
 
     def impacts(self, horizon: int | str = "short", *, by_period: bool = False, by: str = "term") -> pd.DataFrame:
@@ -248,29 +254,36 @@ class VaryingResult(DynamicResult):
 
     def _controls(self, data: pd.DataFrame, layout: Layout, earlier: dict[str, Array] | None) -> dict[str, Array]:
         """ε on new data; ``earlier`` holds z just before its first period, or else that period supplies it."""
-        if not self._equation.variables:
+        equation = self._equation
+        if not equation.variables:
             return {}
-        sides, phi, equation = self._fit.design.learned, self._weights_estimate.coefficients, self._equation
-        z = complete(sides[2], data, layout, layout.rows)
-        z = {name: values if earlier is None else np.hstack([earlier[name], values]) for name, values in z.items()}
-        x = complete(sides[3], data, layout, layout.rows[:, earlier is None :])
-        new = [*(each[:, :-1] for each in z.values()), *(x[name] for name in list(equation.regressors)[len(z) :])]
+        _, _, variables_side, regressors_side = self._fit.design.learned
+        z = complete(variables_side, data, layout, layout.rows)
+        if earlier is None:
+            x = complete(regressors_side, data, layout, layout.rows[:, 1:])
+        else:
+            z = {name: np.hstack([earlier[name], values]) for name, values in z.items()}
+            x = complete(regressors_side, data, layout, layout.rows)
+        lags = [values[:, :-1] for values in z.values()]
+        new_regressors = [*lags, *(x[name] for name in list(equation.regressors)[len(lags) :])]
+        fitted_regressors = list(equation.regressors.values())
         controls = {}
-        for name, column in zip(z, phi.T, strict=True):
-            effects = (equation.variables[name] - np.tensordot(column, list(equation.regressors.values()), 1)).mean(
-                axis=1
-            )
-            eps = z[name][:, 1:] - np.tensordot(column, new, 1) - effects[:, None]
-            controls[f"control_{name}"] = eps - eps.mean(axis=0) * (self._fit.problem.effects.space is not None)
+        for name, slopes in zip(z, self._weights_estimate.coefficients.T, strict=True):
+            unit_effects = (equation.variables[name] - np.tensordot(slopes, fitted_regressors, 1)).mean(axis=1)
+            control = z[name][:, 1:] - np.tensordot(slopes, new_regressors, 1) - unit_effects[:, None]
+            if self._fit.problem.effects.space is not None:
+                control = control - control.mean(axis=0)
+            controls[f"control_{name}"] = control
         return controls
 
-    def _setting(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
+    def _engines_and_controls(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
         assert layout.periods is not None
-        if ((known := locate(layout.periods, self._periods)) < 0).any():
+        known = locate(layout.periods, self._periods)
+        if (known < 0).any():
             raise OptionError(
                 f"The fit has no weights for {listing(layout.periods[known < 0])}. Use ", Call("forecast"), "."
             )
-        engines = [self._engines[each] for each in known]
+        engines = [self._engines[period] for period in known]
         return VaryingEngine(engines[1:]), VaryingEngine(engines[:-1]), self._controls(data, layout, None)
 
     def forecast(
@@ -315,7 +328,8 @@ class VaryingResult(DynamicResult):
         critical_value(level)
         if not isinstance(weights, Mapping):
             raise OptionError("The weights change by period, so a forecast needs a mapping of future period → weights.")
-        layout, future = self._fit.layout_of(data), PeriodWeights(weights)
+        layout = self._fit.layout_of(data)
+        future = PeriodWeights(weights)
         assert layout.periods is not None
         kept = self._fit.design.kept if future.bare else locate(layout.ids, future.ids)
         if len(kept) != len(layout.ids) or (kept < 0).any():

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ...presentation.charts import DecayCurve
 
 _HEAVY_EDGE = 0.1
+"""With more of the nearest neighbour's weight on the farthest, the estimates depend on where the links end."""
 _MOST_DRAWS = 100_000
 _KERNELS = {"exp": "exp(-decay * d)", "power": "d ** -decay", "function": "a function of decay and d"}
 
@@ -59,15 +60,12 @@ class DecayResult(Result):
     def __init__(self, fit: Fit, family: DecayFamily, profile: Profile, decay: float) -> None:
         """Internal."""
         super().__init__(fit)
-        self._family, self._profile, self.decay = family, profile, decay
+        self._family = family
+        self._profile = profile
+        self.decay = decay
         support = support_of(family)
         self._reach = [support.nearest, support.farthest]
-        with np.errstate(divide="ignore", over="ignore"):
-            halving = np.log(2) / np.float64(decay)
-            self.half_distance = float(halving if family.kernel == "exp" else self._reach[0] * np.exp(halving))
-        if own_kernel(family) is not None:
-            distances = np.linspace(support.nearest, support.farthest, 2_000)
-            self.half_distance = float(np.append(distances[self._relative_weight(distances, decay) <= 0.5], np.inf)[0])
+        self.half_distance = self._half_distance()
         self.edge_weight = float(self._relative_weight(np.array(self._reach[1]), decay))
         if support.truncated and self.edge_weight > _HEAVY_EDGE:
             self._remarks.warn(
@@ -76,31 +74,47 @@ class DecayResult(Result):
                 InferenceWarning,
             )
         if "decay" in self.params and self.converged:
-            top = self.loglik if np.isfinite(self.loglik) else profile.heights.max()
-            open_ends = profile.heights[[0, -1]] > top - chdtri(1, 0.05) / 2
-            if open_ends.any():
-                limits = " or ".join(np.array(profile.family.limits())[open_ends])
-                self._remarks.warn(
-                    Message(
-                        f"The likelihood is flat in the decay: it cannot rule out {limits}. Use ",
-                        Call("decay_interval"),
-                        ", not the standard error.",
-                    ),
-                    InferenceWarning,
-                )
+            self._warn_if_flat()
+
+    def _half_distance(self) -> float:
+        nearest, farthest = self._reach
+        if own_kernel(self._family) is not None:
+            distances = np.linspace(nearest, farthest, 2_000)
+            halved = distances[self._relative_weight(distances, self.decay) <= 0.5]
+            return float(halved[0]) if len(halved) else np.inf
+        with np.errstate(divide="ignore", over="ignore"):
+            halving = np.log(2) / np.float64(self.decay)
+            return float(halving if self._family.kernel == "exp" else nearest * np.exp(halving))
+
+    def _warn_if_flat(self) -> None:
+        profile = self._profile
+        top = self.loglik if np.isfinite(self.loglik) else profile.heights.max()
+        open_ends = profile.heights[[0, -1]] > top - chdtri(1, 0.05) / 2
+        if open_ends.any():
+            limits = " or ".join(np.array(profile.family.limits())[open_ends])
+            self._remarks.warn(
+                Message(
+                    f"The likelihood is flat in the decay: it cannot rule out {limits}. Use ",
+                    Call("decay_interval"),
+                    ", not the standard error.",
+                ),
+                InferenceWarning,
+            )
 
     def _relative_weight(self, distances: np.ndarray, decay: float) -> np.ndarray:
         nearest = self._reach[0]
         if (kernel := own_kernel(self._family)) is not None:
             values = kernel(decay, np.append(distances, nearest))
             return (values[:-1] / max(values[-1], np.finfo(float).tiny)).reshape(distances.shape)
-        return np.exp(-decay * (distances - nearest if self._family.kernel == "exp" else np.log(distances / nearest)))
+        excess = distances - nearest if self._family.kernel == "exp" else np.log(distances / nearest)
+        return np.exp(-decay * excess)
 
     def _check_kernel(self) -> None:
-        if (kernel := own_kernel(self._family)) is not None and not kernel.is_whole:
+        kernel = own_kernel(self._family)
+        if kernel is not None and not kernel.is_whole:
             raise EstimationError(NEEDS_FUNCTION)
 
-    def _estimated(self, what: str) -> None:
+    def _check_estimated(self, what: str) -> None:
         self._check_kernel()
         if "decay" not in self.params:
             raise EstimationError(
@@ -140,16 +154,18 @@ class DecayResult(Result):
         >>> print(f"{lower:.1f} to {upper:.1f}")
         2.7 to 4.8
         """
-        self._estimated("decay_interval")
-        if np.isnan(self.loglik):
-            # A robust fit has no likelihood. The score is far closer to linear in ln γ than in γ.
-            reach, grid = critical_value(level) * self.std_errors["decay"] / self.decay, self._profile.grid
-            lower, upper = np.log(self.decay) - reach, np.log(self.decay) + reach
-            return float(np.exp(lower)) if lower > grid[0] else 0.0, float(np.exp(upper)) if upper < grid[
-                -1
-            ] else np.inf
-        with serial_blas():
-            return self._profile.interval(np.log(self.decay), self._fit.exact_loglik() - critical_value(level) ** 2 / 2)
+        self._check_estimated("decay_interval")
+        critical = critical_value(level)
+        log_decay = np.log(self.decay)
+        if not np.isnan(self.loglik):
+            with serial_blas():
+                return self._profile.interval(log_decay, self._fit.exact_loglik() - critical**2 / 2)
+        # A robust fit has no likelihood. The score is far closer to linear in ln γ than in γ.
+        reach = critical * self.std_errors["decay"] / self.decay
+        grid = self._profile.grid
+        lower = float(np.exp(log_decay - reach)) if log_decay - reach > grid[0] else 0.0
+        upper = float(np.exp(log_decay + reach)) if log_decay + reach < grid[-1] else np.inf
+        return lower, upper
 
     def sup_lr_test(self, draws: int = 499, *, seed: int = 0, n_jobs: int | None = None) -> HypothesisTest:
         """Test for no spatial dependence, at any decay.
@@ -185,13 +201,14 @@ class DecayResult(Result):
         >>> fit.sup_lr_test(draws=19).pvalue
         0.05
         """
-        self._estimated("sup_lr_test")
+        self._check_estimated("sup_lr_test")
         check_count("draws", draws, most=_MOST_DRAWS)
         check_seed(seed)
         with serial_blas(), jobs(n_jobs):
             null_loglik, statistics = sup_lr(self._profile, draws, seed)
-        null = f"{self._profile.spatial} = 0" + " and no Durbin terms" * bool(self._profile.durbin)
-        statistic, pvalue = 2 * (self._fit.exact_loglik() - null_loglik), float(np.mean(statistics >= statistics[0]))
+        null = f"{self._profile.spatial} = 0" + (" and no Durbin terms" if self._profile.durbin else "")
+        statistic = 2 * (self._fit.exact_loglik() - null_loglik)
+        pvalue = float(np.mean(statistics >= statistics[0]))
         statistic = statistic if np.isfinite(statistic) else float(statistics[0])
         return HypothesisTest("Sup-LR test", null, statistic, pvalue, 1 + len(self._profile.durbin), "bootstrap LR")
 
@@ -219,13 +236,12 @@ class DecayResult(Result):
         >>> print(f"{fit.wald_test('decay = 3').pvalue:.2f}")
         0.30
         """
-        test, names = super().wald_test(restrictions), list(self.params.index)
+        test = super().wald_test(restrictions)
+        names = list(self.params.index)
         matrix, values = linear_restrictions([test.null], names)
-        only_rho = (
-            (np.count_nonzero(matrix, axis=1) == 1)
-            & (matrix[:, names.index(self._profile.spatial)] != 0)
-            & (values == 0)
-        )
+        has_one_term = np.count_nonzero(matrix, axis=1) == 1
+        has_rho = matrix[:, names.index(self._profile.spatial)] != 0
+        only_rho = has_one_term & has_rho & (values == 0)
         if "decay" in names and only_rho.any():
             warn(
                 Message(

@@ -18,15 +18,16 @@ from ...linalg.engine import Engine
 from ...linalg.sparse.types import Array
 from ..fit import Fit
 from ..impacts.horizons import checked_horizon, checked_impacts
-from ..inference import dynamics as stability
-from ..inference.biases import warn_of_misfit
+from ..inference import dynamics
+from ..inference.biases import warn_of_dynamic_bias
 from ..inference.dynamics import SerialCorrelationTest, Stability, serial_correlation_test
 from ..inference.hypothesis import HypothesisTest, critical_value
+from ..prediction.expected import refuse_unconnected, unconnected_cells
 from ..prediction.forecast import check_predictable, forecast_table
-from ..prediction.missing import refuse_unconnected, unconnected_cells
 from .panel import PanelResult
 
 _MOST_PATH_ENTRIES = 200_000_000
+"""They take 1.6 GB."""
 
 
 class DynamicResult(PanelResult):
@@ -53,11 +54,12 @@ class DynamicResult(PanelResult):
         """Internal."""
         super().__init__(fit)
         if not fit.is_restored:
-            warn_of_misfit(fit, self.stability(), self._remarks)
+            warn_of_dynamic_bias(fit, self.stability(), self._remarks)
 
-    def _setting(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
+    def _engines_and_controls(self, data: pd.DataFrame, layout: Layout) -> tuple[Engine, Engine, dict[str, Array]]:
         """For new data: the weights of each period and of the one before, and any control functions."""
-        if (absent := layout.rows < 0).any():
+        absent = layout.rows < 0
+        if absent.any():
             engines = without_absent(self._current_engine, absent).periods
             return VaryingEngine(engines[1:]), VaryingEngine(engines[:-1]), {}
         return self._current_engine, self._current_engine, {}
@@ -96,10 +98,9 @@ class DynamicResult(PanelResult):
         assert layout.periods is not None
         if len(layout.periods) < 2:
             raise PanelError("predict needs at least two periods: the first only supplies the lagged outcome.")
-        current, earlier, controls = self._setting(data, layout)
-        shock = fit.linear_index(
-            fit.design.regressors_of(data, layout, 1, current.weights) | controls, layout.rows[:, 1:].shape
-        )
+        current, earlier, controls = self._engines_and_controls(data, layout)
+        regressors = fit.design.regressors_of(data, layout, 1, current.weights) | controls
+        shock = fit.linear_index(regressors, layout.rows[:, 1:].shape)
         shock += self._effects_in(layout.periods[1:])
         absent = layout.rows < 0
         check_predictable(layout, absent, shock)
@@ -130,7 +131,7 @@ class DynamicResult(PanelResult):
         >>> fit.stability().regime
         'stable'
         """
-        return stability.stability(self._fit)
+        return dynamics.stability(self._fit)
 
     def cointegration_test(self, alternative: str = "two-sided") -> HypothesisTest:
         """Test for spatial cointegration, τ + η + ρ = 1, under which units share a trend that does not die out.
@@ -158,7 +159,7 @@ class DynamicResult(PanelResult):
         >>> fit.cointegration_test("less").pvalue < 0.01
         True
         """
-        return stability.cointegration_test(self._fit, alternative)
+        return dynamics.cointegration_test(self._fit, alternative)
 
     def unit_root_test(self) -> HypothesisTest:
         """Test τ = 1 and ρ + η = 0, under which every unit follows a random walk.
@@ -181,7 +182,7 @@ class DynamicResult(PanelResult):
         >>> fit.unit_root_test().pvalue < 0.01
         True
         """
-        return stability.unit_root_test(self._fit)
+        return dynamics.unit_root_test(self._fit)
 
     def serial_correlation_test(self) -> SerialCorrelationTest:
         """Test whether each error is correlated with the one before.
@@ -346,11 +347,13 @@ class DynamicResult(PanelResult):
         2099   -1.37      3.33  1.36
         """
         fit = self._fit
-        engine, outcome = self._current_engine, fit.design.outcome
+        engine = self._current_engine
+        outcome = fit.design.outcome
         start = np.zeros(len(outcome))
         effects = np.broadcast_to(self._effects[1].mean(axis=0), fit.problem.outcome.shape)
         time = np.column_stack([start, path(fit.process, [engine] * outcome.shape[1], start, effects)])
-        return self._components(outcome - time).assign(time=fit.design.layout.spread(time, "time").to_numpy())
+        parts = dynamics.stable_and_unstable(fit, outcome - time)
+        return parts.assign(time=fit.design.layout.spread(time, "time").to_numpy())
 
     def forecast(self, data: pd.DataFrame, *, level: float = 0.95, period_effects: Any = None) -> pd.DataFrame:
         """Forecast the periods that follow the panel, with intervals.

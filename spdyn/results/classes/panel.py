@@ -47,21 +47,24 @@ class PanelResult(Result):
     def _effects(self) -> tuple[Array, Array]:
         """c, and as an n × T array what else the projection absorbed: αₜ, by component if unified."""
         fit = self._fit
-        if not fit.problem.effects.balanced or fit.estimate.find(Recovered) is not None:
-            return panel_effects(fit.effects, fit.problem.outcome.shape)
-        problem, predicted = fit.problem, fit.estimate.find(UnitEffects)
+        problem = fit.problem
+        if not problem.effects.balanced or fit.estimate.find(Recovered) is not None:
+            return panel_effects(fit.effects, problem.outcome.shape)
+        predicted = fit.estimate.find(UnitEffects)
+        random_effects = np.zeros(1) if predicted is None else predicted.values
         remainder = problem.disturbances(fit.estimate.coefficients, projected=False)
-        remainder -= fit.disturbances() + (0 if predicted is None else predicted.values[:, None])
-        by_unit = remainder.mean(axis=1) * problem.effects.unit
-        by_period = (remainder - by_unit[:, None]) * (problem.effects.space is not None)
-        by_period += fit.linear_index(self._dummies, remainder.shape)
-        return by_unit + (0 if predicted is None else predicted.values), by_period
+        remainder -= fit.disturbances() + random_effects[:, None]
+        by_unit = remainder.mean(axis=1) if problem.effects.unit else np.zeros(len(remainder))
+        by_period = fit.linear_index(self._dummies, remainder.shape)
+        if problem.effects.space is not None:
+            by_period += remainder - by_unit[:, None]
+        return by_unit + random_effects, by_period
 
     @property
     def _dummies(self) -> dict[str, Array]:
         return {
-            name: each
-            for name, each in self._fit.problem.regressors.items()
+            name: column
+            for name, column in self._fit.problem.regressors.items()
             if name.startswith("period[") and name not in self._fit.design.regressors
         }
 
@@ -83,9 +86,8 @@ class PanelResult(Result):
     @property
     def period_effects(self) -> pd.Series:
         """The effect αₜ by period, summing to zero beside fixed unit effects; all zero where the model has none."""
-        return pd.Series(
-            self._effects[1].mean(axis=0), self._periods[-self._effects[1].shape[1] :], name="period_effect", copy=True
-        )
+        _, by_period = self._effects
+        return pd.Series(by_period.mean(axis=0), self._periods[-by_period.shape[1] :], name="period_effect", copy=True)
 
     @property
     def _common(self) -> CommonFactors:
@@ -145,7 +147,8 @@ class PanelResult(Result):
             by_period = by_period + self._common.common()
         elif not self._has_period_effects:
             return by_unit[:, None]
-        if ((known := locate(periods, self._periods[-by_period.shape[1] :])) < 0).any():
+        known = locate(periods, self._periods[-by_period.shape[1] :])
+        if (known < 0).any():
             raise PanelError(
                 f"No period effect or factor was estimated for {listing(periods[known < 0])}. Predict the fitted "
                 "periods only; a dynamic model can also ",

@@ -16,31 +16,15 @@ import pandas as pd
 from scipy import special
 
 from ... import __version__
-from ..._errors import (
-    ConvergenceWarning,
-    EstimationError,
-    InferenceWarning,
-    OptionError,
-    check_choice,
-    check_flags,
-    listing,
-    suggestion,
-)
-from ..._messages import Call, Message, Setting
-from ..._threads import serial_blas
-from ...design.layout import Layout
+from ..._errors import EstimationError, InferenceWarning, OptionError, check_choice, check_flags, listing
+from ..._messages import Call, Setting
 from ...estimators.core.problem import Fallback
-from ...estimators.core.sandwich import Dependence, Reliability
-from ...estimators.recentred.fit import Recovered
-from ...estimators.tuning import GAP_CONTRACT
 from ...io.sources import Named, check_spared
 from ...linalg.engine import Engine
-from ...linalg.filter import unit_root_part
 from ...linalg.sparse.types import Array
-from ...linalg.traces.spectrum import CONTRACT
 from ...presentation.text.summary import Summary
 from ...weights import Weights
-from ...weights.interface import engine_of, is_row_standardised, reordered
+from ...weights.interface import reordered
 from .. import layers
 from .. import r_squared as explained
 from ..fit import Fit, Numerics, numerics_of
@@ -48,13 +32,15 @@ from ..impacts.average import change_of
 from ..impacts.horizons import checked_horizon, checked_impacts
 from ..impacts.local import local_impact_tables, pulse
 from ..inference import hypothesis
-from ..inference.biases import bias_warnings
+from ..inference.biases import remark_on_estimate
 from ..inference.checks import Assumption, assumptions_of, checks_table, profile_intervals
 from ..inference.clusters import cluster_table
 from ..inference.diagnostics import diagnostics_table
+from ..inference.dynamics import stable_and_unstable
 from ..inference.hypothesis import ConfidenceSet, critical_value
 from ..outdated import refit_warning
-from ..prediction.missing import degrees_of_freedom, missing_outcomes, refuse_unconnected, unconnected_cells
+from ..prediction.expected import expected_outcome
+from ..prediction.missing import missing_outcomes
 from ..regimes import RegimeMembers
 from ..reporting.layer_files import write_layers
 from ..reporting.spreg import to_spreg
@@ -106,39 +92,22 @@ class Result(RegimeMembers):
 
     def __init__(self, fit: Fit) -> None:
         """Internal."""
-        self._fit, estimate = fit, fit.estimate
+        estimate = fit.estimate
+        self._fit = fit
         self._estimated_by = __version__
-        self._remarks = fit.design.remarks.copy()
         self._names = pd.Index(fit.problem.names, name="term")
         variances = estimate.cov.diagonal()
         self._errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
-        self.sigma2, self.sigma2_se = float(estimate.sigma2), float(self._errors[-1])
+        self.sigma2 = float(estimate.sigma2)
+        self.sigma2_se = float(self._errors[-1])
         self.loglik = float(estimate.loglik)
-        self.nobs = int(fit.problem.outcome.size - (0 if (unknown := fit.design.unknown) is None else unknown.sum()))
+        self.nobs = fit.nobs
         self.converged = estimate.failure is None
-        self.fell_back = (fallback := estimate.find(Fallback)) is not None
-        if fallback is not None:
-            self._remarks.note(f"The hybrid fell back to QML for all parameters: {fallback.reason}.")
+        self.fell_back = estimate.find(Fallback) is not None
         self.numerics: Numerics = numerics_of(fit)
-        for engine in fit.problem.engines.values():
-            engine.release()
-        self._remarks.warnings += (estimate.find(Dependence) or Dependence()).doubts.splitlines()
-        for doubt in (estimate.find(Reliability) or Reliability()).warnings.splitlines():
-            self._remarks.warn(doubt, InferenceWarning)
-        for bias in bias_warnings(fit):
-            self._remarks.warn(bias, InferenceWarning)
-        if estimate.failure is not None:
-            self._remarks.warn(estimate.failure, ConvergenceWarning)
-        elif estimate.error > (contract := GAP_CONTRACT if estimate.find(Recovered) else CONTRACT):
-            self._remarks.warn(
-                Message(
-                    f"Approximate traces may have moved the estimates by {estimate.error:.2g} standard errors, more "
-                    f"than the usual {contract}. Use ",
-                    Setting("logdet", "auto"),
-                    " or an exact method where the weights allow one.",
-                ),
-                ConvergenceWarning,
-            )
+        fit.release_engines()
+        self._remarks = fit.design.remarks.copy()
+        remark_on_estimate(fit, self._remarks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return importlib.import_module("...storage.pickles", __package__).reduced(self)
@@ -161,7 +130,8 @@ class Result(RegimeMembers):
 
     def _warn_if_outdated(self) -> None:
         """On every load, though it is kept among the warnings only once."""
-        if (warning := refit_warning(self._fit, self._estimated_by)) is not None:
+        warning = refit_warning(self._fit, self._estimated_by)
+        if warning is not None:
             self._remarks.warnings[:] = [known for known in self._remarks.warnings if known != warning]
             self._remarks.warn(warning, InferenceWarning)
 
@@ -194,9 +164,8 @@ class Result(RegimeMembers):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values by term, from the normal distribution; for least squares or clusters, Student's t."""
-        return pd.Series(
-            2 * special.stdtr(self._fit.residual_df, -self.zvalues.abs().to_numpy()), self._names, name="p"
-        )
+        tails = special.stdtr(self._fit.residual_df, -self.zvalues.abs().to_numpy())
+        return pd.Series(2 * tails, self._names, name="p")
 
     def conf_int(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
         """A confidence interval for each coefficient.
@@ -236,8 +205,9 @@ class Result(RegimeMembers):
         critical = critical_value(level, self._fit.residual_df)
         half = critical * self.std_errors
         table = pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
-        for term, ends in (profile_intervals(self._fit, critical) if method == "profile" else {}).items():
-            table.loc[term] = ends
+        if method == "profile":
+            for term, ends in profile_intervals(self._fit, critical).items():
+                table.loc[term] = ends
         return table
 
     def conf_set(self, terms: Sequence[str] | None = None, level: float = 0.95) -> ConfidenceSet:
@@ -266,12 +236,7 @@ class Result(RegimeMembers):
         False
         """
         critical_value(level)
-        chosen = list(self._names if terms is None else [terms] if isinstance(terms, str) else terms)
-        for unknown in (each for each in chosen if each not in self._names):
-            raise OptionError(f"{unknown!r} is not a coefficient. {suggestion(unknown, self._names)}")
-        return ConfidenceSet(
-            self.params[chosen], self.cov.loc[chosen, chosen], float(special.chdtri(len(chosen), 1 - level))
-        )
+        return hypothesis.confidence_set(self.params, self.cov, terms, level)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The table of coefficients, as numbers.
@@ -376,7 +341,8 @@ class Result(RegimeMembers):
             raise EstimationError(
                 "This fit absorbs nothing. Name the variables with ", Setting("absorb"), " in the model."
             )
-        if (key := next(iter(levels)) if name is None and len(levels) == 1 else str(name)) not in levels:
+        key = next(iter(levels)) if name is None and len(levels) == 1 else str(name)
+        if key not in levels:
             raise OptionError(f"Name one of the absorbed variables: {listing(levels)}.")
         return pd.Series(self._fit.effects[key], levels[key], name=f"effect_{key}", copy=True)
 
@@ -486,7 +452,7 @@ class Result(RegimeMembers):
         }
 
     def _layer(self, local_impacts: bool | None, wanted: str = "") -> gpd.GeoDataFrame:
-        self._fit.geography.shapes()
+        self._fit.geography.shapes()  # Without any, this raises before the columns are computed.
         return layers.build_layer(self._fit, self._layer_columns(), local_impacts, wanted)
 
     def to_geodataframe(self, *, local_impacts: bool | None = None) -> gpd.GeoDataFrame:
@@ -824,21 +790,7 @@ class Result(RegimeMembers):
         >>> print(f"{(larger - fit.fitted).mean():.2f}")
         0.65
         """
-        if data is None:
-            return self.fitted
-        fit = self._fit
-        if fit.problem.lag is None and not fit.design.durbin and isinstance(data, pd.DataFrame):
-            layout = Layout(data.index, np.arange(len(data))[:, None], data.index, None)
-        else:
-            layout = fit.layout_of(data)
-        mean = fit.linear_index(fit.design.regressors_of(data, layout), layout.rows.shape)
-        mean += fit.absorbed_index(data, layout.rows)
-        unconnected = unconnected_cells(fit, data, layout.rows)
-        refuse_unconnected(fit, layout, unconnected, partly=fit.problem.lag is None)
-        mean[unconnected] = np.nan
-        return layout.spread(
-            mean if fit.problem.lag is None else fit.problem.lag.solve(fit.process.rho, mean), "fitted"
-        )
+        return self.fitted if data is None else expected_outcome(self._fit, data)
 
     def predict_missing(
         self, data: pd.DataFrame | None = None, weights: Any = None, *, error_weights: Any = None, level: float = 0.95
@@ -897,12 +849,7 @@ class Result(RegimeMembers):
         0001          3.2        0.2    2.9    3.5
         0002          3.1        0.2    2.8    3.4
         """
-        return self._missing(data, weights, error_weights, level)[0]
-
-    def _missing(self, data: Any, weights: Any, error_weights: Any, level: float) -> tuple[pd.DataFrame, Array]:
-        critical = critical_value(level, degrees_of_freedom(self._fit))
-        with serial_blas():
-            return missing_outcomes(self._fit, data, weights, error_weights, critical)
+        return missing_outcomes(self._fit, data, weights, error_weights, level)[0]
 
     def impacts(self, *, by: str = "term") -> pd.DataFrame:
         """The average direct, indirect and total impact of each regressor.
@@ -989,23 +936,10 @@ class Result(RegimeMembers):
         0006    0.040
         Name: response, dtype: float64
         """
-        fit, push = self._fit, self._pulse(term, units, size)
+        fit = self._fit
+        push = self._pulse(term, units, size)
         response = push if fit.problem.lag is None else self._current_engine.solve(fit.process.rho, push)
         return pd.Series(response, fit.design.layout.ids, name="response")
-
-    def _components(self, values: Array, share: float = 1.0) -> pd.DataFrame:
-        design = self._fit.design
-        if design.no_outcome is not None:
-            raise EstimationError(
-                "The components need the outcome of every unit. Fit with ", Setting("missing", "drop"), "."
-            )
-        if design.weights is None or not is_row_standardised(design.weights):
-            raise EstimationError("The unstable component belongs to eigenvalues of one. Use row-standardised weights.")
-        unstable = share * unit_root_part(engine_of(design.weights), values)
-        parts = {"stable": values - unstable, "unstable": unstable}
-        return pd.DataFrame(
-            {name: design.layout.spread(part, name).to_numpy() for name, part in parts.items()}, design.layout.index
-        )
 
     def components(self) -> pd.DataFrame:
         """Split the outcome into a stable part and one that grows as ρ nears one.
@@ -1036,7 +970,7 @@ class Result(RegimeMembers):
         """
         if self._fit.problem.lag is None or "regime lags" in self._fit.features:
             raise EstimationError("Only a model with one spatial lag has an unstable component. Fit SAR.")
-        return self._components(self._fit.problem.outcome, self._fit.process.rho)
+        return stable_and_unstable(self._fit, self._fit.problem.outcome, self._fit.process.rho)
 
     @cached_property
     def _assumptions(self) -> list[Assumption]:
@@ -1132,8 +1066,7 @@ class Result(RegimeMembers):
         lm_lag       436.00     0.0
         lm_error     414.84     0.0
         """
-        with serial_blas():
-            return diagnostics_table(self._fit, None if self._fit.design.layout.periods is None else {})
+        return diagnostics_table(self._fit)
 
     def wald_test(self, restrictions: str | Sequence[str]) -> hypothesis.HypothesisTest:
         """Test linear restrictions on the coefficients.

@@ -1,4 +1,4 @@
-"""The J test of one fit against a rival that is not nested in it."""
+"""The J test of one fit against an alternative that is not nested in it."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from ..._messages import Name
 from ..._threads import serial_blas
 from ...estimators.core.effects import Effects
 from ...estimators.core.leverage import Groups
+from ...estimators.core.problem import Problem
 from ...estimators.core.rank import INTERCEPT
 from ...estimators.core.sandwich import Dependence
 from ...estimators.diagnostics.instruments import encompassing_score
@@ -31,9 +32,9 @@ _TESTABLE = {
 
 
 def j_test(fit: Result, rival: Result) -> HypothesisTest:
-    """Test a fit against a rival with other weights or other regressors.
+    """Test a fit against an alternative with other weights or other regressors.
 
-    A small p-value says that the rival explains something that ``fit`` misses. Test both ways round: either, both or
+    A small p-value says that ``rival`` explains something that ``fit`` misses. Test both ways round: either, both or
     neither may be rejected.
 
     Parameters
@@ -46,20 +47,21 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
     Returns
     -------
     HypothesisTest
-        Chi-square, with one degree of freedom for each term that the rival adds.
+        Chi-square, with one degree of freedom for each term that ``rival`` adds.
 
     Raises
     ------
     EstimationError
-        If the samples differ, if the rival adds no term, as when only the weights of the errors differ, or if the
+        If the samples differ, if ``rival`` adds no term, as when only the weights of the errors differ, or if the
         model is dynamic, has random effects or estimates its decay.
 
     Notes
     -----
-    After Kelejian (2008). The rival's spatial lag of y and its other regressors are added to the model, and tested by
-    2SLS with the regressors of both and their first two lags by both weights as instruments. Where only the weights
-    of the lag differ, that is the same as adding the rival's prediction. A spatial error is filtered out at its
-    estimate. The test allows for unequal variances and serial correlation, and for the clusters or kernel of ``fit``.
+    After Kelejian (2008). The alternative's spatial lag of y and its other regressors are added to the model, and
+    tested by 2SLS with the regressors of both and their first two lags by both weights as instruments. Where only the
+    weights of the lag differ, that is the same as adding the alternative's prediction. A spatial error is filtered out
+    at its estimate. The test allows for unequal variances and serial correlation, and for the clusters or kernel of
+    ``fit``.
 
     Examples
     --------
@@ -71,28 +73,12 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
     """
     if not (isinstance(fit, Result) and isinstance(rival, Result)):
         raise OptionError(Name("j_test"), " compares two results: call .fit() on each model first.")
-    null, other = fit._fit, rival._fit
-    for each in (null, other):
-        _check_testable(each)
-    pairing, problem = Pairing(null, other), null.problem
-    own = list(problem.regressors.values())
-    theirs = [pairing.moved(column) for column in other.problem.regressors.values()]
-    sources = [column for name, column in problem.regressors.items() if name != INTERCEPT]
-    sources += [
-        pairing.moved(column)
-        for name, column in other.problem.regressors.items()
-        if name != INTERCEPT and not np.array_equal(pairing.moved(column), problem.regressors.get(name, ()))
-    ]
-    # The lag of what the effects absorb need not be absorbed.
-    sources = [problem.effects(column) for column in sources]
-    instruments, added = [*own, *theirs], list(theirs)
-    if problem.lag is not None:
-        once = [problem.lag.weights @ each for each in sources]
-        instruments += [*once, *(problem.lag.weights @ each for each in once)]
-    if (engine := other.problem.lag) is not None:
-        once = [pairing.lagged(engine, each) for each in sources]
-        instruments += [*once, *(pairing.lagged(engine, each) for each in once)]
-        added.append(pairing.lagged(engine, problem.outcome))
+    null = fit._fit
+    alternative = rival._fit
+    _check_testable(null)
+    _check_testable(alternative)
+    problem = null.problem
+    added, instruments = _terms_and_instruments(problem, alternative.problem, Pairing(null, alternative))
     errors = problem.filters(null.estimate.coefficients).get("lam")
     scale = 1.0 if problem.case_weights is None else np.sqrt(problem.case_weights)
 
@@ -111,16 +97,40 @@ def j_test(fit: Result, rival: Result) -> HypothesisTest:
     return chi_square_test("J test", "no gain from the rival", statistic, df)
 
 
+def _terms_and_instruments(null: Problem, alternative: Problem, pairing: Pairing) -> tuple[list[Array], list[Array]]:
+    """What the alternative adds, and the instruments of the model that holds both. All in the order of ``null``."""
+    theirs = {name: pairing.moved(column) for name, column in alternative.regressors.items()}
+    sources = [column for name, column in null.regressors.items() if name != INTERCEPT]
+    for name, column in theirs.items():
+        if name != INTERCEPT and not np.array_equal(column, null.regressors.get(name, ())):
+            sources.append(column)
+    # The lag of what the effects absorb need not be absorbed.
+    sources = [null.effects(column) for column in sources]
+    added = list(theirs.values())
+    instruments = [*null.regressors.values(), *theirs.values()]
+    if null.lag is not None:
+        once = [null.lag.weights @ column for column in sources]
+        twice = [null.lag.weights @ column for column in once]
+        instruments += once + twice
+    if alternative.lag is not None:
+        once = [pairing.lagged(alternative.lag, column) for column in sources]
+        twice = [pairing.lagged(alternative.lag, column) for column in once]
+        instruments += once + twice
+        added.append(pairing.lagged(alternative.lag, null.outcome))
+    return added, instruments
+
+
 def _net_or_zero(effects: Effects, column: Array) -> Array:
     net = effects.unless_absorbed(column)
     return np.zeros_like(column) if net is None else net
 
 
 def _check_testable(fit: Fit) -> None:
-    obstacles = [FEATURES[each] for each in fit.features if each not in _TESTABLE]
-    obstacles += ["lags of the outcome"] * (fit.model == "SDPD") + ["an estimated decay"] * (
-        "decay" in fit.problem.extra
-    )
+    obstacles = [FEATURES[feature] for feature in fit.features if feature not in _TESTABLE]
+    if fit.is_dynamic:
+        obstacles.append("lags of the outcome")
+    if "decay" in fit.problem.extra:
+        obstacles.append("an estimated decay")
     if obstacles:
         raise EstimationError(
             Name("j_test"),

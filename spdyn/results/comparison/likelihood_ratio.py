@@ -17,8 +17,10 @@ from ...estimators.dynamic.extras import Uncorrected
 from ...methods.choice import choose, own_options
 from ..classes.result import Result
 from ..fit import Fit
+from ..inference.checks import failures_by_remedy
 from ..inference.hypothesis import HypothesisTest, chi_square_test, wald_test
-from .comparable import DYNAMICS, Footing, Restrictions, remedy, restrictions_between
+from .comparable import DYNAMICS, LikelihoodBasis, remedy
+from .nesting import Restrictions, restrictions_between
 
 HARMLESS_EXCESS = 0.2
 """A statistic whose mean exceeds its chi-square's by this share rejects about 7.5% of true nulls at the 5% level."""
@@ -72,28 +74,16 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
     if not (isinstance(a, Result) and isinstance(b, Result)):
         raise OptionError("lr_test compares two results: call .fit() on each model first.")
     small, large = sorted((a, b), key=lambda result: result._fit.parameter_count)
-    for result in (small, large):
-        if np.isnan(result.loglik):
-            raise EstimationError(
-                Keyword("method", result._fit.method), " has no likelihood. ", _wald_advice(small, large)
-            )
-    difference = Footing.of(small._fit).difference(Footing.of(large._fit))
-    if difference not in (None, DYNAMICS):
-        raise EstimationError(
-            "The two likelihoods are not comparable: they need the same outcome, observations, effects and approach, "
-            f"but one has {difference}. ",
-            remedy(difference),
-            " ",
-            _wald_advice(small, large),
-        )
+    difference = _checked_difference(small, large)
     restrictions = restrictions_between(small, large)
+    cov_type = large._fit.settings.cov_type
     if difference == DYNAMICS:
         test = _unbiased_wald_test(large._fit, restrictions)
         doubts = [
             "With unit effects, tau and eta raise the likelihood even where they are zero, so the likelihood ratio "
             f"is not valid. This is the {test.name} instead."
         ]
-    elif (cov_type := large._fit.settings.cov_type) not in _CLASSICAL:
+    elif cov_type not in _CLASSICAL:
         test = large.wald_test(list(restrictions.equations.values()))
         doubts = [
             Message(
@@ -113,11 +103,30 @@ def lr_test(a: Result, b: Result) -> HypothesisTest:
     return test
 
 
+def _checked_difference(small: Result, large: Result) -> str | None:
+    """None if the likelihoods can be compared, and ``DYNAMICS`` if a Wald test can stand in. Any other is an error."""
+    for result in (small, large):
+        if np.isnan(result.loglik):
+            raise EstimationError(
+                Keyword("method", result._fit.method), " has no likelihood. ", _wald_advice(small, large)
+            )
+    difference = LikelihoodBasis.of(small._fit).difference(LikelihoodBasis.of(large._fit))
+    if difference not in (None, DYNAMICS):
+        raise EstimationError(
+            "The two likelihoods are not comparable: they need the same outcome, observations, effects and approach, "
+            f"but one has {difference}. ",
+            remedy(difference),
+            " ",
+            _wald_advice(small, large),
+        )
+    return difference
+
+
 def _wald_advice(small: Result, large: Result) -> str:
     extra = large.params.index.difference(small.params.index, sort=False)
     if not len(extra) or not small.params.index.isin(large.params.index).all() or {"decay", "lam_unit"} & {*extra}:
         return Message("To test restrictions on one fit, use its ", Call("wald_test", spelt="wald_test"), ".")
-    is_biased = large._fit.model == "SDPD" and large._fit.method == "qml"
+    is_biased = large._fit.is_dynamic and large._fit.method == "qml"
     method = Message(", by ", Setting("method", "adjusted"), ",") if is_biased else ""
     test = Call("wald_test", ", ".join(f"{name} = 0" for name in extra))
     return Message("The larger fit alone", method, " can test them: ", test, ".")
@@ -140,8 +149,7 @@ def _unbiased(fit: Fit) -> tuple[Estimate, str]:
         with serial_blas():
             return record.load()(fit.problem, replace(fit.settings, method=record.name, options=options)), record.label
     finally:
-        for engine in fit.problem.engines.values():
-            engine.release()
+        fit.release_engines()
 
 
 def _unbiased_wald_test(fit: Fit, restrictions: Restrictions) -> HypothesisTest:
@@ -164,79 +172,71 @@ def _doubts(small: Fit, large: Fit, restrictions: Restrictions) -> Iterator[str]
     if any(fit.estimate.failure is not None for fit in (small, large)):
         yield "One of the fits did not converge, so the likelihood ratio is not valid. See its warnings."
     elif small.settings.cov_type not in _CLASSICAL:
-        yield (
-            Message(
-                "The likelihood ratio does not allow for what ",
-                Keyword("cov_type", small.settings.cov_type),
-                " does. Fit the larger model with it too, and use ",
-                restrictions.call,
-                ".",
-            )
+        yield Message(
+            "The likelihood ratio does not allow for what ",
+            Keyword("cov_type", small.settings.cov_type),
+            " does. Fit the larger model with it too, and use ",
+            restrictions.call,
+            ".",
         )
-    elif large.model == "SDPD" and _dynamic_excess(large, restrictions) > HARMLESS_EXCESS:
+    elif large.is_dynamic and _dynamic_excess(large, restrictions) > HARMLESS_EXCESS:
         how = (
             "bias-corrected fit"
             if {"changing weights", "endogenous weights"} & {*large.features}
             else Message(Call("fit", "adjusted"))
         )
-        yield (
-            Message(
-                "In a panel this short, the bias that unit effects give a dynamic model makes the likelihood ratio "
-                "reject too often. Use ",
-                restrictions.call,
-                " on the larger model's ",
-                how,
-                ".",
-            )
+        yield Message(
+            "In a panel this short, the bias that unit effects give a dynamic model makes the likelihood ratio "
+            "reject too often. Use ",
+            restrictions.call,
+            " on the larger model's ",
+            how,
+            ".",
         )
     elif large.model == "SpatialPanel" and _direct_excess(large, restrictions) > HARMLESS_EXCESS:
-        yield (
-            Message(
-                "The direct approach counts observations that the fixed effects have used up, which makes the "
-                "likelihood ratio reject too often here. Fit both with ",
-                Setting("approach", "transform"),
-                ", on row-standardised weights.",
-            )
+        yield Message(
+            "The direct approach counts observations that the fixed effects have used up, which makes the "
+            "likelihood ratio reject too often here. Fit both with ",
+            Setting("approach", "transform"),
+            ", on row-standardised weights.",
         )
 
 
 def _dynamic_excess(fit: Fit, restrictions: Restrictions) -> float:
     """By what share the mean of the statistic exceeds that of its chi-square, under the null."""
-    raw, corrected = fit.estimate.find(Uncorrected), fit.estimate
+    raw = fit.estimate.find(Uncorrected)
+    corrected = fit.estimate
     if raw is None:
         try:
             corrected = _unbiased(fit)[0]
         except EstimationError:
             return np.inf
     tested = [fit.problem.names.index(name) for name in restrictions.equations]
-    bias = ((fit.estimate.coefficients if raw is None else raw.coefficients) - corrected.coefficients)[tested]
+    biased = fit.estimate.coefficients if raw is None else raw.coefficients
+    bias = (biased - corrected.coefficients)[tested]
     shift = bias @ np.linalg.solve(corrected.cov[np.ix_(tested, tested)], bias)
     return 1 / (fit.problem.outcome.shape[1] - 1) + shift / np.sqrt(restrictions.df)
 
 
 def _direct_excess(fit: Fit, restrictions: Restrictions) -> float:
-    """The same where the likelihood counts every cell: σ² is too small, and period effects pull ρ and λ down."""
-    problem, (n, periods) = fit.problem, fit.problem.outcome.shape
+    """That share where the likelihood counts every cell: σ² is too small, and period effects pull ρ and λ down."""
+    problem = fit.problem
+    n, periods = fit.problem.outcome.shape
     excess = problem.jacobians / (periods - 1) - 1 if problem.effects.unit else 0.0
     if "period effects" in fit.features and not problem.dropped:
-        for engine in (each for name, each in problem.engines.items() if name in restrictions.equations):
-            excess += periods * (engine.weights.sum() / n) ** 2 / symmetric_trace(engine.weights)
+        for name, engine in problem.engines.items():
+            if name in restrictions.equations:
+                excess += periods * (engine.weights.sum() / n) ** 2 / symmetric_trace(engine.weights)
     return float(excess)
 
 
 def _failed_checks(large: Result, restrictions: Restrictions) -> Iterator[str]:
-    by_remedy: dict[str, list[str]] = {}
-    for assumption in large._assumptions:
-        if assumption.verdict == "fails":
-            by_remedy.setdefault(assumption.remedy, []).append(assumption.name)
-    for fix, failed in by_remedy.items():
+    for fix, failed in failures_by_remedy(large._assumptions).items():
+        names = " and ".join(assumption.name for assumption in failed)
         then = Message(", and then ", restrictions.call) if restrictions.equations else ", and compare the estimates"
-        yield (
-            Message(
-                f"This test assumes {' and '.join(failed)}, which the checks of the larger fit reject, so its p-value "
-                "is not valid. Use ",
-                fix,
-                then,
-                ".",
-            )
+        yield Message(
+            f"This test assumes {names}, which the checks of the larger fit reject, so its p-value is not valid. Use ",
+            fix,
+            then,
+            ".",
         )

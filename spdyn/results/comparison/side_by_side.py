@@ -18,7 +18,7 @@ from ..classes.result import Result
 from ..fit import Fit
 from ..impacts.horizons import checked_impacts
 from ..reporting.description import covariance_in_words, describe, horizon_of, impact_rows
-from .comparable import Footing, comparable_groups, remedy
+from .comparable import LikelihoodBasis, comparable_groups, remedy
 
 
 def compare(
@@ -177,21 +177,23 @@ def _warnings(results: list[Result], names: list[str]) -> list[str]:
 
 def _comparability(results: list[Result], names: list[str]) -> tuple[dict[int, int], list[str]]:
     """A number for each group of comparable likelihoods, by the position of the fit, and what sets the groups apart."""
-    ranked = [at for at, each in enumerate(results) if np.isfinite(each.loglik)]
-    footings = [Footing.of(results[at]._fit) for at in ranked]
-    groups = comparable_groups(footings)
-    firsts, remarks = sorted({*groups}), []
+    ranked = [at for at, result in enumerate(results) if np.isfinite(result.loglik)]
+    bases = [LikelihoodBasis.of(results[at]._fit) for at in ranked]
+    groups = comparable_groups(bases)
+    firsts = sorted({*groups})
+    remarks = []
     outcomes = [results[at]._fit.design.outcome_name for at in ranked]
     for first in firsts[1:]:
         # Set against an earlier fit of the same outcome, if there is one: those are the likelihoods that look alike.
-        earlier = next((each for each in firsts if each < first and outcomes[each] == outcomes[first]), 0)
-        difference = footings[first].difference(footings[earlier])
+        earlier = next((other for other in firsts if other < first and outcomes[other] == outcomes[first]), 0)
+        difference = bases[first].difference(bases[earlier])
         assert difference is not None
         message = (
             f"The log-likelihood, AIC and BIC of {names[ranked[first]]} cannot be compared with those of "
             f"{names[ranked[earlier]]}, since it has {difference}."
         )
         if outcomes[earlier] == outcomes[first]:
-            warn(message := Message(message, " ", remedy(difference)), InferenceWarning)
+            message = Message(message, " ", remedy(difference))
+            warn(message, InferenceWarning)
         remarks.append(message)
     return {at: firsts.index(group) + 1 for at, group in zip(ranked, groups, strict=True)}, remarks

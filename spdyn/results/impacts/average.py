@@ -35,6 +35,7 @@ from ..fit import Fit
 from ..regimes import RegimeResponse, averaged, changes_by_regime, term_change, unsplit
 
 KINDS = {"direct": (1, 0), "indirect": (-1, 1), "total": (0, 1)}
+"""Each as a combination of the direct and the total impact."""
 
 
 def impact_terms(fit: Fit) -> list[str]:
@@ -55,8 +56,9 @@ def change_of(fit: Fit, label: str) -> Change:
 
 def check_by(fit: Fit, by: str) -> None:
     """Check ``by``, and warn if a table by term would mislead."""
-    check_choice("by", by, ("term", "variable", *["regime"] * (fit.design.regimes is not None)))
-    if by == "term" and (entangled := fit.margins().entangled()):
+    check_choice("by", by, ("term", "variable") if fit.design.regimes is None else ("term", "variable", "regime"))
+    entangled = fit.margins().entangled() if by == "term" else []
+    if entangled:
         warn(
             Message(
                 f"Several terms hold {listing(entangled)}, and impacts by term change each one while the others stay "
@@ -90,18 +92,26 @@ def _stays_put(fit: Fit, horizon: Horizon) -> bool:
     return fit.problem.lag is None and (horizon == 0 or "eta" not in fit.problem.names)
 
 
+def _multipliers_without_feedback(fit: Fit) -> Multipliers:
+    """One for β. For θ, the mean diagonal and row sum of W, averaged over the periods."""
+    means = np.zeros(2)
+    if fit.period_engines or fit.design.weights is not None:
+        engines = fit.period_engines or (fit.whole_map(),)
+        by_period = [[engine.weights.trace() / engine.n, engine.weights.sum() / engine.n] for engine in engines]
+        means = np.mean(by_period, axis=0)
+    return Multipliers(np.column_stack([np.ones(2), means]), {})
+
+
 def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None) -> Multipliers:
     estimate = fit.estimate
     if fit.problem.process_weights is None:
-        engines = fit.period_engines or (() if fit.design.weights is None else (fit.whole_map(),))
-        means = np.mean(
-            [[each.weights.trace() / each.n, each.weights.sum() / each.n] for each in engines] or [[0, 0]], axis=0
-        )
-        return Multipliers(np.column_stack([np.ones(2), means]), {})
+        return _multipliers_without_feedback(fit)
     variance = estimate.find(UnitVariance)
-    if estimate.failure is not None and not (variance and variance.value == 0) and not estimate.find(ClosestApproach):
+    is_usable = (variance is not None and variance.value == 0) or estimate.find(ClosestApproach) is not None
+    if estimate.failure is not None and not is_usable:
         raise EstimationError("This fit has no impacts, because it did not converge: ", estimate.failure)
-    errors, dynamics = _std_errors(fit), _dynamics(fit)
+    errors = _std_errors(fit)
+    dynamics = _dynamics(fit)
     slopes = [name for name in fit.design.regressors if name != INTERCEPT]
     # A direct multiplier matters as much as the most precise coefficient that it scales.
     precision = max((abs(fit.coefficients[name]) / errors[name] for name in slopes), default=1.0)
@@ -111,10 +121,11 @@ def period_multipliers(fit: Fit, horizon: Horizon, rule: Spectrum | None = None)
         for table in (found.values, *found.slopes.values()):
             table[0, 0] = table[1, 0]
     if fit.family is not None and "decay" in fit.problem.extra:
-        decay, step = fit.coefficients["decay"], _decay_step(fit)
+        decay = fit.coefficients["decay"]
+        step = _decay_step(fit)
         below, above = (
-            multipliers(fit.process, {}, fit.spectrum(fit.family.engine(decay + each)), horizon, unit_error).values
-            for each in (-step, step)
+            multipliers(fit.process, {}, fit.spectrum(fit.family.engine(decay + shift)), horizon, unit_error).values
+            for shift in (-step, step)
         )
         found.slopes["decay"] = (above - below) / (2 * step)
     return found
@@ -124,7 +135,10 @@ class Response:
     """How y answers a change under one weights matrix: that of ``period``, or by default of all periods."""
 
     def __init__(self, fit: Fit, horizon: Horizon, rule: Spectrum | None = None, period: int | None = None) -> None:
-        self._fit, self._horizon, self._rule, self._period = fit, horizon, rule, period
+        self._fit = fit
+        self._horizon = horizon
+        self._rule = rule
+        self._period = period
         self._average = period_multipliers(fit, horizon, rule)
         self._names = list(self._average.slopes)
         self._stacked = np.array([self._average.values, *self._average.slopes.values()])
@@ -145,20 +159,24 @@ class Response:
             return None if fit.design.weights is None else without_feedback(fit.whole_map().weights)
         if _stays_put(fit, self._horizon):
             own = without_feedback(fit.whole_map().weights).values
-            slopes = {name: own * each[0, 0] for name, each in self._average.slopes.items()}
+            slopes = {name: own * slope[0, 0] for name, slope in self._average.slopes.items()}
             return UnitMultipliers(own * self._average.values[0, 0], slopes)
-        rule, repeats = self.rule, 1 if self._period is None else fit.problem.outcome.shape[1]
+        rule = self.rule
+        repeats = 1 if self._period is None else fit.problem.outcome.shape[1]
         responses = UnitResponses(self._horizon, fit.settings.seed, repeats)
         steps = difference_steps(fit.process, _dynamics(fit), rule, self._horizon)
         found = responses.multipliers(fit.process, rule.engine, steps)
         if fit.family is not None and "decay" in self._names:
-            decay, step = fit.coefficients["decay"], _decay_step(fit)
-            below, above = ((fit.process, fit.family.engine(decay + each)) for each in (-step, step))
+            decay = fit.coefficients["decay"]
+            step = _decay_step(fit)
+            below, above = ((fit.process, fit.family.engine(decay + shift)) for shift in (-step, step))
             found.slopes["decay"] = responses.difference(below, above) / (2 * step)
         return found
 
     def _uneven(self, change: Array) -> tuple[float, Array]:
-        if (unknown := self._fit.design.no_regressors) is not None:
+        """The mean of a change that differs by cell, and each unit's deviation from it."""
+        unknown = self._fit.design.no_regressors
+        if unknown is not None:
             change = np.where(unknown, change[~unknown].mean(), change)
         by_unit = change.mean(axis=1) if self._period is None else change[:, self._period]
         return by_unit.mean(), by_unit - by_unit.mean()
@@ -170,15 +188,15 @@ class Response:
         mean, rest = self._uneven(change)
         if (units := self._by_unit) is None:
             return mean * self._stacked
-        parts = [each @ rest for each in (units.values, *(units.slopes[name] for name in self._names))]
+        parts = [table @ rest for table in (units.values, *(units.slopes[name] for name in self._names))]
         return mean * self._stacked + np.array(parts) / len(rest)
 
     def probing_variance(self, change: Change) -> float:
         """What probing the multipliers by unit adds to the variance of a direct impact."""
-        uneven = {name: each for name, each in change.items() if isinstance(each, np.ndarray)}
+        uneven = {name: size for name, size in change.items() if isinstance(size, np.ndarray)}
         if not uneven or self._by_unit is None or not self._by_unit.noise.any():
             return 0.0
-        pushes = sum(np.outer(self._fit.slopes(name), self._uneven(each)[1]) for name, each in uneven.items())
+        pushes = sum(np.outer(self._fit.slopes(name), self._uneven(size)[1]) for name, size in uneven.items())
         return float(self._by_unit.noise @ np.linalg.norm(pushes, axis=1) / np.shape(pushes)[1]) ** 2
 
 
@@ -196,9 +214,11 @@ class Loadings:
 
 
 def _loadings(fit: Fit, positions: dict[str, int], change: Change, responses: Sequence[Response]) -> Loadings:
-    used, loadings, sizes = [], [], []
+    used = []
+    loadings = []
+    sizes = []
     for name, size in change.items():
-        weighted = np.mean([each.weighted(size) for each in responses], axis=0)
+        weighted = np.mean([response.weighted(size) for response in responses], axis=0)
         for on, coefficient in enumerate((name, fit.design.durbin.get(name))):
             if coefficient is not None:
                 used.append(positions[coefficient])
@@ -226,6 +246,17 @@ def impact_tables(fit: Fit, groups: Sequence[Sequence[Response]], by: str) -> li
     return tabulated(fit, groups, by, lambda change, at, loadings: impact_row(fit, change, groups[at], loadings))
 
 
+def _changes(fit: Fit, by: str) -> Iterable[tuple[str, Change]]:
+    """That of each row, with its label."""
+    if by == "variable":
+        return fit.margins().changes()
+    if by == "regime":
+        return changes_by_regime(fit)
+    if "regime lags" in fit.features:
+        return [(name, averaged(term_change(fit, name))) for name in impact_terms(fit)]
+    return [(name, {name: 1.0}) for name in impact_terms(fit)]
+
+
 def tabulated(
     fit: Fit,
     groups: Sequence[Sequence[Response]],
@@ -234,18 +265,11 @@ def tabulated(
     more_columns: Sequence[str] = (),
 ) -> list[pd.DataFrame]:
     """``row_of`` gives the row of one change in the table of one group."""
-    changes: Iterable[tuple[str, Change]] = [(name, {name: 1.0}) for name in impact_terms(fit)]
-    if by == "variable":
-        changes = fit.margins().changes()
-    elif by == "regime":
-        changes = changes_by_regime(fit)
-    elif "regime lags" in fit.features:
-        changes = [(name, averaged(term_change(fit, name))) for name in impact_terms(fit)]
     positions = {name: at for at, name in enumerate(fit.problem.names)}
     with serial_blas():
         rows = {
-            label: [row_of(change, at, _loadings(fit, positions, change, each)) for at, each in enumerate(groups)]
-            for label, change in changes
+            label: [row_of(change, at, _loadings(fit, positions, change, group)) for at, group in enumerate(groups)]
+            for label, change in _changes(fit, by)
         }
     columns = [*(kind + suffix for suffix in ("", "_se", "_p") for kind in KINDS), *more_columns]
     index = pd.Index(list(rows), name=by)
@@ -258,7 +282,7 @@ def impact_row(fit: Fit, change: Change, responses: Sequence[Response], loadings
     gradient = np.vstack([table[:, 0], *slopes])
     used = [*loadings.positions, *map(fit.problem.names.index, responses[0].parameters)]
     variances = (fit.estimate.cov[np.ix_(used, used)] @ gradient * gradient).sum(axis=0)
-    variances[:2] += np.mean([each.probing_variance(change) for each in responses])
+    variances[:2] += np.mean([response.probing_variance(change) for response in responses])
     errors = np.sqrt(variances)
     # An impact that the model rules out, such as a spillover in SEM, has no p-value.
     z = np.divide(values, errors, out=np.full(3, np.nan), where=errors > 0)

@@ -24,8 +24,6 @@ from ...linalg.sparse.types import Array
 from ..fit import Fit
 from .average import change_of
 
-# Exact impacts, unit by unit.
-
 
 def local_impact_tables(
     fit: Fit, engine: Engine, changes: dict[str, Change], horizon: Horizon
@@ -34,17 +32,14 @@ def local_impact_tables(
 
     B and Θ are diagonal: the change in each unit times β and θ.
     """
-    (lag, damping), ones = settled_filter(fit.process, engine, horizon), np.ones(engine.n)
+    lag, damping = settled_filter(fit.process, engine, horizon)
+    ones = np.ones(engine.n)
     tables = {}
     with serial_blas():
         # For G = WS⁻¹, S⁻¹ = I + ρG: one diagonal and two solves serve every change that is the same in all units.
         lagged = np.array([feedback_diagonal(lag), lag.feedback(ones), lag.feedback(ones, transpose=True)])
         for label, change in changes.items():
-            beta, theta = np.zeros((2, engine.n))
-            for name, size in change.items():
-                if np.ndim(size):
-                    size = size[:, -1] if fit.problem.changing else size.mean(axis=1)
-                beta, theta = beta + fit.slopes(name)[0] * size, theta + fit.slopes(name)[1] * size
+            beta, theta = _slopes_by_unit(fit, change, engine.n)
             echo = beta * lag.coefficient + theta
             direct, rows, columns = (beta + echo * lagged) / damping
             if np.ptp(echo) > 0:
@@ -55,7 +50,16 @@ def local_impact_tables(
     return tables
 
 
-# What a shock to some units adds to the right side of a model.
+def _slopes_by_unit(fit: Fit, change: Change, n: int) -> tuple[Array, Array]:
+    """The diagonals of B and Θ."""
+    beta, theta = np.zeros((2, n))
+    for name, size in change.items():
+        if isinstance(size, np.ndarray) and size.ndim:
+            size = size[:, -1] if fit.problem.changing else size.mean(axis=1)
+        own, lagged = fit.slopes(name)
+        beta += own * size
+        theta += lagged * size
+    return beta, theta
 
 
 def pulse(fit: Fit, term: str | None, units: Any, size: float, weights: Callable[[], Any]) -> Array:
@@ -64,16 +68,19 @@ def pulse(fit: Fit, term: str | None, units: Any, size: float, weights: Callable
         raise OptionError(Name("size"), f" must be a finite number, not {size!r}.")
     ids = fit.design.layout.ids
     wanted = as_ids(list(units) if pd.api.types.is_list_like(units) else [units], "The shocked units")
-    if ((positions := locate(wanted, ids)) < 0).any():
+    positions = locate(wanted, ids)
+    if (positions < 0).any():
         raise IdError(f"Not among the fitted units: {listing(wanted[positions < 0])}. Ids look like {listing(ids, 2)}.")
     raised = np.zeros(len(ids))
     raised[positions] = size
     if term is None:
         errors = fit.problem.filters(fit.estimate.coefficients).get("lam")
         return raised if errors is None else replace(errors, engine=fit.whole_map("lam")).colour(raised)
-    if (change := fit.margins().raised(term, raised)) is None:
-        change = {
-            name: raised * (each[:, -1] if np.ndim(each) else each) for name, each in change_of(fit, term).items()
-        }
-    own, lagged = sum((np.outer(fit.slopes(name), each) for name, each in change.items()), np.zeros((2, len(ids))))
+    change = fit.margins().raised(term, raised)
+    if change is None:
+        change = {}
+        for name, per_unit in change_of(fit, term).items():
+            change[name] = raised * (per_unit[:, -1] if np.ndim(per_unit) else per_unit)
+    pushes = (np.outer(fit.slopes(name), rise) for name, rise in change.items())
+    own, lagged = sum(pushes, np.zeros((2, len(ids))))
     return own + weights() @ lagged if fit.design.durbin else own

@@ -36,19 +36,26 @@ def fieller(means: Array, cov: Array, radius2: Array | float) -> Array:
 
     Further axes come last.
     """
-    (top, bottom), ((own, shared), (_, spread)) = means, cov
-    square, linear, constant = bottom**2 - radius2 * spread, top * bottom - radius2 * shared, top**2 - radius2 * own
-    # linear² − square × constant, without the cancellation.
-    inside = top**2 * spread - 2 * top * bottom * shared + bottom**2 * own - radius2 * (own * spread - shared**2)
+    top, bottom = means
+    (top_variance, covariance), (_, bottom_variance) = cov
+    # The ends r solve square × r² − 2 linear × r + constant = 0.
+    square = bottom**2 - radius2 * bottom_variance
+    linear = top * bottom - radius2 * covariance
+    constant = top**2 - radius2 * top_variance
+    # (linear² − square × constant) / radius2, without the cancellation. It is positive if the origin is outside.
+    determinant = top_variance * bottom_variance - covariance**2
+    distance = top**2 * bottom_variance - 2 * top * bottom * covariance + bottom**2 * top_variance
+    clearance = distance - radius2 * determinant
     with np.errstate(divide="ignore", invalid="ignore"):
-        far = linear + np.copysign(np.sqrt(np.maximum(radius2 * inside, 0)), linear)
+        far = linear + np.copysign(np.sqrt(np.maximum(radius2 * clearance, 0)), linear)
         low, high = np.sort([far / square, np.where(far == 0, 0, constant / far)], axis=0)
-    # The ellipse reaches D = 0, where the ratio runs off to the side on which N then lies.
-    rising = top * spread > shared * bottom
-    opened = [np.where(rising & (inside > 0), high, -np.inf), np.where(~rising & (inside > 0), low, np.inf)]
-    return np.where(
-        (np.asarray(radius2) < 0) | ((square > 0) & (bottom < 0)), np.nan, np.where(square > 0, [low, high], opened)
-    )
+    # Where the ellipse reaches D = 0, the ratio runs off to the side on which N then lies.
+    rising = top * bottom_variance > covariance * bottom
+    open_low = np.where(rising & (clearance > 0), high, -np.inf)
+    open_high = np.where(~rising & (clearance > 0), low, np.inf)
+    ends = np.where(square > 0, [low, high], [open_low, open_high])
+    is_empty = (np.asarray(radius2) < 0) | ((square > 0) & (bottom < 0))
+    return np.where(is_empty, np.nan, ends)
 
 
 def _direct_shape(rule: Spectrum, points: Array) -> Array:
@@ -69,10 +76,12 @@ def _spatial_term(fit: Fit) -> str | None:
 
 def _own_lag_bounds(fit: Fit, reference: Fit, loadings: Loadings, critical: float) -> Array:
     """Without ρ and η, every impact is a ratio to 1 − τ."""
-    used, bounds = [*loadings.positions, fit.problem.names.index("tau")], []
+    used = [*loadings.positions, fit.problem.names.index("tau")]
+    bounds = []
     for kind in KINDS.values():
         rows = np.zeros((2, len(used)))
-        rows[0, :-1], rows[1, -1] = loadings.table[:, 0] @ kind * (1 - reference.process.tau), -1
+        rows[0, :-1] = loadings.table[:, 0] @ kind * (1 - reference.process.tau)
+        rows[1, -1] = -1
         if np.abs(rows[0]).max() <= ROUNDING * np.abs(loadings.table[:, 0]).max():
             bounds.append(np.zeros(2))  # Nothing spills over, whatever τ is.
             continue
@@ -86,10 +95,14 @@ class _Intervals:
     """For one group of responses, which were taken at the stable process of ``reference``."""
 
     def __init__(self, fit: Fit, reference: Fit, responses: Sequence[Response], critical: float) -> None:
-        self._fit, self._reference, self._responses, self._critical = fit, reference, responses, critical
-        rules, names = [each.rule for each in responses], np.array(fit.problem.names)
-        self._top = max(each.engine.edge(1) for each in rules)
-        self._bottom = min(min(float(each.outermost().real.min()) for each in rules), -1e-3 * self._top)
+        self._fit = fit
+        self._reference = reference
+        self._responses = responses
+        self._critical = critical
+        rules = [response.rule for response in responses]
+        names = np.array(fit.problem.names)
+        self._top = max(rule.engine.edge(1) for rule in rules)
+        self._bottom = min(min(float(rule.outermost().real.min()) for rule in rules), -1e-3 * self._top)
         self._to_process = np.array([-1.0 * (names == "tau"), np.isin(names, ["eta", "rho"])])
         self._a = 1 - reference.process.tau
         self._c = (reference.process.rho + reference.process.eta) / self._a
@@ -102,14 +115,17 @@ class _Intervals:
         self._radius2 = critical**2 + (0 if inside else at_poles.min())
         self._touches = at_poles <= self._radius2
         low, high = np.clip(fieller(means[::-1], cov[::-1, ::-1], self._radius2), *poles)
-        self._points = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, LONG_RUN_POINTS))) / 2
-        step = 1e-4 * np.abs(poles - self._c).min()
-        shapes = np.mean(
-            [_direct_shape(each, np.append(self._points, self._c + step * np.arange(-1, 2))) for each in rules], axis=0
-        )
-        # What the first two terms of Taylor's series leave.
-        slope = (shapes[:, -1] - shapes[:, -3]) / (2 * step)
-        self._bend = shapes[:, :-3] - shapes[:, [-2]] - np.outer(slope, self._points - self._c)
+        shares = (1 - np.cos(np.linspace(0, np.pi, LONG_RUN_POINTS))) / 2
+        self._points = low + (high - low) * shares
+        self._bend = self._beyond_tangent(rules, step=1e-4 * np.abs(poles - self._c).min())
+
+    def _beyond_tangent(self, rules: list[Spectrum], step: float) -> Array:
+        """What the first two terms of Taylor's series around c leave of the direct multipliers, at each point."""
+        points = np.append(self._points, self._c + step * np.arange(-1, 2))
+        shapes = np.mean([_direct_shape(rule, points) for rule in rules], axis=0)
+        below, centre, above = shapes[:, -3:].T
+        slope = (above - below) / (2 * step)
+        return shapes[:, :-3] - centre[:, None] - np.outer(slope, self._points - self._c)
 
     def _joint(self, used: list[int]) -> tuple[Array, Array]:
         """The estimates and covariance of these coefficients, a and b."""
@@ -122,13 +138,12 @@ class _Intervals:
     def _given(self, used: list[int], points: Array) -> tuple[Array, Array, Array]:
         """``_joint`` where b = ca, with a last axis for c; and the squared distance to that plane."""
         means, cov = self._joint(used)
-        gap, pull = means[-1] - points * means[-2], cov[:, [-1]] - points * cov[:, [-2]]
+        gap = means[-1] - points * means[-2]
+        pull = cov[:, [-1]] - points * cov[:, [-2]]
         variance = pull[-1] - points * pull[-2]
-        return (
-            means[:, None] - pull * gap / variance,
-            cov[..., None] - pull * pull[:, None] / variance,
-            gap**2 / variance,
-        )
+        given_means = means[:, None] - pull * gap / variance
+        given_cov = cov[..., None] - pull * pull[:, None] / variance
+        return given_means, given_cov, gap**2 / variance
 
     def _distances(self, points: Array) -> Array:
         """Squared, to the half of each plane where a is positive."""
@@ -139,17 +154,21 @@ class _Intervals:
         """Of ``multipliers``'β/a at each c."""
         means, cov, distances = self._given(used, points)
         rows = np.zeros((2, len(means), len(points)))
-        rows[0, :-2], rows[1, -2] = multipliers, 1
-        ratio = np.einsum("akp,kp->ap", rows, means), np.einsum("akp,klp,blp->abp", rows, cov, rows)
-        return fieller(*ratio, self._radius2 - distances)
+        rows[0, :-2] = multipliers
+        rows[1, -2] = 1
+        ratio_means = np.einsum("akp,kp->ap", rows, means)
+        ratio_cov = np.einsum("akp,klp,blp->abp", rows, cov, rows)
+        return fieller(ratio_means, ratio_cov, self._radius2 - distances)
 
     def _total(self, used: list[int], loadings: Loadings) -> Array:
         """N is the impact times D = a − bω, for the largest eigenvalue. With rows that sum to one, it is β + θ."""
-        (means, cov), top = self._joint(used), self._top
-        multipliers, slopes = (each[:, 1] for each in self._static(loadings))
+        means, cov = self._joint(used)
+        top = self._top
+        multipliers, slopes = (table[:, 1] for table in self._static(loadings))
         room = 1 - self._c * top
         rows = np.zeros((2, len(means)))
-        rows[0, :-2], rows[1, -2:] = multipliers * room, [1, -top]
+        rows[0, :-2] = multipliers * room
+        rows[1, -2:] = [1, -top]
         values = rows @ means
         if self._reference is self._fit:
             rows[0, -2:] = (slopes * room - multipliers * top) @ means[:-2] * np.array([-self._c, 1]) / self._a
@@ -162,11 +181,14 @@ class _Intervals:
         return loadings.table[:, 0] * self._a, loadings.table[:, by_b] * self._a**2
 
     def bounds(self, loadings: Loadings) -> Array:
-        used, points, top = loadings.positions, self._points, self._top
-        (multipliers, slopes), shift = self._static(loadings), points - self._c
+        used = loadings.positions
+        points = self._points
+        top = self._top
+        multipliers, slopes = self._static(loadings)
+        shift = points - self._c
         direct = multipliers[:, :1] + slopes[:, :1] * shift + loadings.sizes @ self._bend
         total = multipliers[:, 1:] + slopes[:, 1:] * shift * (1 - self._c * top) / (1 - points * top)
-        ranges = np.array([self._range(used, each, points) for each in (direct, total - direct)])
+        ranges = np.array([self._range(used, impact, points) for impact in (direct, total - direct)])
         bounds = np.column_stack([np.fmin.reduce(ranges[:, 0], axis=1), np.fmax.reduce(ranges[:, 1], axis=1)])
         # At a pole one eigenvector's response has no bound. The lowest's cancels over the map, so it spills negatively.
         for omega, spill in np.array([(self._bottom, -1), (top, 1)])[self._touches]:
@@ -189,7 +211,7 @@ def long_run_tables(
     """A table for each group of responses. An estimate that is not stable has no impacts, but it has intervals."""
     reference = fit if stability(fit).largest_root < 1 else _stable_stand_in(fit)
     groups = groups_of(reference)
-    intervals = [_Intervals(fit, reference, each, critical) for each in groups if _spatial_term(fit)]
+    intervals = [_Intervals(fit, reference, group, critical) for group in groups if _spatial_term(fit)]
 
     def row(change: Change, at: int, loadings: Loadings) -> Array:
         usual = impact_row(reference, change, groups[at], loadings)

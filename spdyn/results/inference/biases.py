@@ -1,16 +1,20 @@
-"""Warnings of bias that comes from the model or the method, whatever the errors are like."""
+"""What a fit warns of at once: doubts of its estimator, and bias that comes from the model or the method."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.special import ndtr
 
-from ..._errors import InferenceWarning, Remarks
+from ..._errors import ConvergenceWarning, InferenceWarning, Remarks
 from ..._messages import Call, Message, Setting
 from ...estimators.core.leverage import dummy_sets
-from ...estimators.core.problem import Overidentification
+from ...estimators.core.problem import Fallback, Overidentification
+from ...estimators.core.sandwich import Dependence, Reliability
 from ...estimators.dynamic.extras import Uncorrected
 from ...estimators.dynamic.qml import largest_root, process_of
+from ...estimators.recentred.fit import Recovered
+from ...estimators.tuning import GAP_CONTRACT
+from ...linalg.traces.spectrum import CONTRACT
 from ..fit import Fit
 from .dynamics import Stability, outermost_eigenvalues
 
@@ -18,28 +22,25 @@ DROPPED_BIAS = 0.8
 """Dropping a share s of the neighbours at random shrinks ρ or λ by about this times s: 0.04 of 0.5 at a tenth."""
 
 NOTICEABLE_GROWTH = 1.5
-"""A root that is significantly past one is warned of if it multiplies y by this over the sample, ..."""
+"""A root that is significantly past one is warned of if it multiplies y by this over the sample."""
 
 CLEAR_GROWTH = 5
-"""... and an uncorrected root that multiplies y by this, whatever its standard error."""
+"""An uncorrected root that multiplies y by this over the sample is warned of, whatever its standard error."""
 
 UNIT_ROOT_BIAS_FACTOR = 2.5
 """The correction leaves about 1/T of the bias that it removes, and in simulations of a unit root this much more."""
 
-TOLERABLE_QML_BIAS = 0.5
-"""In standard errors. A 95% interval then covers 92% of the time."""
-
 LOWEST_QML_COVERAGE = 0.89
 """QML warns of persistence where the predicted coverage of the 95% interval of τ is below this."""
 
-QML_BIAS_LEFT, QML_SPREAD_LEFT = 0.5, 0.8
-"""In simulations, the shares of the bias and of the extra spread that a first-order argument predicts."""
+QML_BIAS_LEFT = 0.5
+"""Simulations show this share of the bias that a first-order argument predicts for a persistent outcome."""
 
-# Choices in a model that bias ρ and λ whatever the errors: dropped units, and effects that are taken as known.
-
+QML_SPREAD_LEFT = 0.8
+"""Simulations show this share of the extra spread that a first-order argument predicts for a persistent outcome."""
 
 _NOTICEABLE = 0.5
-"""In standard errors. A 95% interval then covers 92%."""
+"""A bias in standard errors. A 95% interval then covers 92%."""
 
 _FEWEST_DUMMIES = 5
 """Fewer cannot move an estimate so far, unless it is too vague to read."""
@@ -50,7 +51,35 @@ _MOST_SPENT = 0.2
 _WITHOUT_ADJUSTED_SCORE = {"moving average", "decay", "regime lags", "random effects", "serial"}
 
 
-def bias_warnings(fit: Fit) -> list[str]:
+def remark_on_estimate(fit: Fit, remarks: Remarks) -> None:
+    """The notes and warnings that any kind of fit may need."""
+    estimate = fit.estimate
+    if (fallback := estimate.find(Fallback)) is not None:
+        remarks.note(f"The hybrid fell back to QML for all parameters: {fallback.reason}.")
+    remarks.warnings += (estimate.find(Dependence) or Dependence()).doubts.splitlines()
+    for doubt in (estimate.find(Reliability) or Reliability()).warnings.splitlines():
+        remarks.warn(doubt, InferenceWarning)
+    for bias in _bias_warnings(fit):
+        remarks.warn(bias, InferenceWarning)
+    contract = GAP_CONTRACT if estimate.find(Recovered) else CONTRACT
+    if estimate.failure is not None:
+        remarks.warn(estimate.failure, ConvergenceWarning)
+    elif estimate.error > contract:
+        remarks.warn(
+            Message(
+                f"Approximate traces may have moved the estimates by {estimate.error:.2g} standard errors, more "
+                f"than the usual {contract}. Use ",
+                Setting("logdet", "auto"),
+                " or an exact method where the weights allow one.",
+            ),
+            ConvergenceWarning,
+        )
+
+
+# Choices in a model that bias ρ and λ whatever the errors: dropped units, and effects that are taken as known.
+
+
+def _bias_warnings(fit: Fit) -> list[str]:
     if fit.estimate.failure is not None or fit.is_restored:
         return []
     return [warning for warning in (_dropping_bias(fit), _dummy_bias(fit), _period_bias(fit)) if warning]
@@ -64,7 +93,9 @@ def _std_error(fit: Fit, name: str) -> float:
 def _dropping_bias(fit: Fit) -> str | None:
     """Lost neighbours shrink ρ and λ."""
     share = fit.design.lost_share
-    for name in fit.problem.engines if share else ():
+    if not share:
+        return None
+    for name in fit.problem.engines:
         error = _std_error(fit, name)
         bias = abs(fit.coefficients[name]) * DROPPED_BIAS * share / (1 - DROPPED_BIAS * share)
         if bias > _NOTICEABLE * error:
@@ -123,7 +154,8 @@ def _period_bias(fit: Fit) -> str | None:
         return None
     for name, spatial in fit.problem.filters(fit.estimate.coefficients).items():
         row_sum = spatial.engine.weights.sum() / spatial.engine.n
-        bias = fit.problem.jacobians * row_sum / max(1 - spatial.coefficient * row_sum, 0.05) * _std_error(fit, name)
+        feedback_row_sum = row_sum / max(1 - spatial.coefficient * row_sum, 0.05)
+        bias = fit.problem.jacobians * feedback_row_sum * _std_error(fit, name)
         if bias > _NOTICEABLE:
             can_adjust = not _WITHOUT_ADJUSTED_SCORE & set(fit.features)
             remedy = (
@@ -143,28 +175,32 @@ def _period_bias(fit: Fit) -> str | None:
 # Warnings for a dynamic panel whose estimator does not suit its size or regime.
 
 
-def warn_of_misfit(fit: Fit, state: Stability, remarks: Remarks) -> None:
+def warn_of_dynamic_bias(fit: Fit, state: Stability, remarks: Remarks) -> None:
     for message in (_explosive(fit, state), _too_short(fit) or _too_persistent(fit), _too_many_moments(fit)):
         if message:
             remarks.warn(message, InferenceWarning)
 
 
 def _explosive(fit: Fit, state: Stability) -> str | None:
-    problem, estimate = fit.problem, fit.estimate
+    problem = fit.problem
+    estimate = fit.estimate
     periods = problem.outcome.shape[1]
     # A correction that is invalid for explosive data must not be what hides them.
     plain = process_of(problem, (estimate.find(Uncorrected) or estimate).coefficients)
     plain_root = float(np.abs(plain.root(outermost_eigenvalues(fit))).max())
-    # Instruments from the regressors can be too weak for their estimate alone to say anything.
-    plain_root *= not (fit.options.get("serial") or fit.options.get("factors"))
+    if fit.options.get("serial") or fit.options.get("factors"):
+        # Instruments from the regressors can be too weak for their estimate alone to say anything.
+        plain_root = 0.0
+    clear_root = CLEAR_GROWTH ** (1 / periods)
     significant = state.regime == "explosive" and state.largest_root > NOTICEABLE_GROWTH ** (1 / periods)
     if fit.options["approach"] == "unified":
-        if significant and (root := largest_root(fit.process, estimate.spectra["rho"])) > CLEAR_GROWTH ** (1 / periods):
+        root = largest_root(fit.process, estimate.spectra["rho"]) if significant else 0.0
+        if root > clear_root:
             return (
                 f"Even after the unified transformation a root of {root:.3f} remains, so the standard errors are not "
                 "reliable. Model the growth rate or the logarithm of the outcome."
             )
-    elif significant or plain_root > CLEAR_GROWTH ** (1 / periods):
+    elif significant or plain_root > clear_root:
         return Message(
             f"The process looks explosive (largest root {max(plain_root, state.largest_root):.3f}), and this approach "
             "is not valid then. Use ",
@@ -175,14 +211,16 @@ def _explosive(fit: Fit, state: Stability) -> str | None:
 
 
 def _too_short(fit: Fit) -> str | None:
-    estimate, (n, periods) = fit.estimate, fit.problem.outcome.shape
+    estimate = fit.estimate
+    n, periods = fit.problem.outcome.shape
     if fit.method != "qml":
         return None
     shift = estimate.coefficients - (estimate.find(Uncorrected) or estimate).coefficients
     # What the correction leaves is about 1/T of what it removed, and in simulations of a unit root more.
     left = np.abs(shift / np.sqrt(np.abs(estimate.cov.diagonal()[:-1]))).max() / periods
-    left *= UNIT_ROOT_BIAS_FACTOR if fit.process.tau >= 1 - 1 / periods else 1
-    if n <= periods**3 and not left > TOLERABLE_QML_BIAS:
+    if fit.process.tau >= 1 - 1 / periods:
+        left *= UNIT_ROOT_BIAS_FACTOR
+    if n <= periods**3 and not left > _NOTICEABLE:
         return None
     or_gmm = Message(" or ", Setting("method", "gmm")) if list(fit.problem.engines) == ["rho"] else ""
     return Message(
@@ -199,15 +237,21 @@ def _too_persistent(fit: Fit) -> str | None:
 
     If it gains κ for each unit of τ, it falls short by about κ times itself, and spreads the estimate by 1 + κ.
     """
-    estimate, names, (n, periods) = fit.estimate, fit.problem.names, fit.problem.outcome.shape
+    estimate = fit.estimate
+    names = fit.problem.names
+    n, periods = fit.problem.outcome.shape
     if fit.method != "qml" or "tau" not in names or estimate.failure is not None:
         return None
-    at, lags = names.index("tau"), np.arange(1, periods - 1)
-    tau, variance = estimate.coefficients[at], abs(estimate.cov[at, at])
+    at = names.index("tau")
+    lags = np.arange(1, periods - 1)
+    tau = estimate.coefficients[at]
+    variance = abs(estimate.cov[at, at])
     gain = variance * n * np.sum(lags * (1 - (lags + 1) / periods) * np.clip(tau, 0, 1) ** (lags - 1))
     shift = (tau - (estimate.find(Uncorrected) or estimate).coefficients[at]) / np.sqrt(variance)
-    bias, spread = QML_BIAS_LEFT * gain * shift, 1 + QML_SPREAD_LEFT * gain
-    if not ndtr((1.96 - bias) / spread) - ndtr((-1.96 - bias) / spread) < LOWEST_QML_COVERAGE:
+    bias = QML_BIAS_LEFT * gain * shift
+    spread = 1 + QML_SPREAD_LEFT * gain
+    coverage = ndtr((1.96 - bias) / spread) - ndtr((-1.96 - bias) / spread)
+    if not coverage < LOWEST_QML_COVERAGE:
         return None
     return Message(
         f"The outcome is too persistent (tau = {tau:.2f}) for QML on {periods} periods, so its intervals for tau and "

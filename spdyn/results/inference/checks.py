@@ -31,8 +31,11 @@ from .dynamics import serial_check
 FEWEST_CHECKED_CELLS = 10
 """With fewer degrees of freedom, the residuals say nothing of their distribution."""
 
-VARIANCES, SERIAL, FACTORS = "equal variances", "no serial correlation", "no common factors"
-IDENTIFIED, ENOUGH = "rho and lam told apart", "enough observations"
+VARIANCES = "equal variances"
+SERIAL = "no serial correlation"
+FACTORS = "no common factors"
+IDENTIFIED = "rho and lam told apart"
+ENOUGH = "enough observations"
 _FAILURES = {
     VARIANCES: "unequal variances",
     SERIAL: "serial correlation",
@@ -40,6 +43,14 @@ _FAILURES = {
     IDENTIFIED: "regressors too weak to tell rho from lam",
     ENOUGH: "few observations for a moving average beside rho",
 }
+_ROWS = {
+    VARIANCES: "variances",
+    SERIAL: "serial_correlation",
+    FACTORS: "common_factors",
+    IDENTIFIED: "identification",
+    ENOUGH: "observations",
+}
+"""The name of each assumption's row in the table, where it has only one."""
 _WORST_FIRST: tuple[Verdict, ...] = ("fails", "minor", "ok", "not assumed", "not tested")
 _CLASSICAL = ("normal", "qml")
 
@@ -54,66 +65,87 @@ class Assumption:
 
     @property
     def verdict(self) -> Verdict:
-        return min((each.verdict for each in self.findings.values()), key=_WORST_FIRST.index)
+        return min((finding.verdict for finding in self.findings.values()), key=_WORST_FIRST.index)
 
     @property
     def harms(self) -> list[str]:
-        return [each.harm for each in self.findings.values() if each.verdict == "fails" and each.harm]
+        return [finding.harm for finding in self.findings.values() if finding.verdict == "fails" and finding.harm]
 
 
 def assumptions_of(fit: Fit) -> list[Assumption]:
-    problem, estimate, features = fit.problem, fit.estimate, fit.features
-    periods, sample = problem.outcome.shape[1], _sample(fit)
-    classical = fit.settings.cov_type in _CLASSICAL and fit.method != "robust"
-    dynamic, (over_time, across_units) = fit.model == "SDPD", _correlations_allowed(fit)
-    # Moments without a quadratic form have no bias, and those of dynamic GMM have next to no diagonal.
-    quadratic = not _is_instrumental(fit) and not (dynamic and fit.method == "gmm")
-
-    def serial() -> Finding:
-        if fit.design.layout.periods is not None and doubt_of_order(fit.design.layout.periods):
-            return Finding("not tested", measure="needs the periods' order")
-        if not dynamic:
-            return check_serial(sample, problem.effects.unit or "random effects" in features)
-        if (test := serial_check(fit)) is None:
-            return Finding("not tested", measure="needs more periods")
-        return judge_dynamic_serial(problem, estimate, test.statistic, test.correlation)
-
-    # For each assumption: its row in the table, whether the fit rests on it, and its check.
-    checks: dict[str, tuple[str, bool, Callable[[], Finding | dict[str, Finding]]]] = {
-        VARIANCES: ("variances", classical, lambda: check_variances(sample, estimate, quadratic))
-    }
-    if periods > 1:
-        checks[SERIAL] = "serial_correlation", not over_time, serial
-        checks[FACTORS] = (
-            "common_factors",
-            not across_units,
-            lambda: check_factors(sample, over_time and not classical),
-        )
-    if len(problem.engines) == 2 and has_profile(fit):
-        checks[IDENTIFIED] = "identification", True, lambda: check_identification(sample.problem, estimate)
-    if "moving average" in features and problem.lag is not None and fit.model != "SDPD":
-        checks[ENOUGH] = "observations", True, lambda: check_size_for_moving_average(problem)
-
+    sample = _sample(fit)
     assumptions = []
     with serial_blas():
-        for name, (row, assumed, check) in checks.items():
-            if not assumed:
-                found: Finding | dict[str, Finding] = Finding("not assumed")
+        for name, is_assumed in _relevant(fit).items():
+            if not is_assumed:
+                findings = {_ROWS[name]: Finding("not assumed")}
+            elif obstacle := _obstacle(fit, sample):
+                findings = {_ROWS[name]: Finding("not tested", measure=obstacle)}
             else:
-                found = Finding("not tested", measure=reason) if (reason := _obstacle(fit, sample)) else check()
-            assumptions.append(Assumption(name, found if isinstance(found, dict) else {row: found}, _remedy(fit, name)))
+                found = _check(fit, sample, name)
+                findings = found if isinstance(found, dict) else {_ROWS[name]: found}
+            assumptions.append(Assumption(name, findings, _remedy(fit, name)))
     return assumptions
+
+
+def _is_classical(fit: Fit) -> bool:
+    return fit.settings.cov_type in _CLASSICAL and fit.method != "robust"
+
+
+def _relevant(fit: Fit) -> dict[str, bool]:
+    """The assumptions that such a model could rest on, and whether this fit does."""
+    problem = fit.problem
+    relevant = {VARIANCES: _is_classical(fit)}
+    if problem.outcome.shape[1] > 1:
+        over_time, across_units = _correlations_allowed(fit)
+        relevant[SERIAL] = not over_time
+        relevant[FACTORS] = not across_units
+    if len(problem.engines) == 2 and has_profile(fit):
+        relevant[IDENTIFIED] = True
+    if "moving average" in fit.features and problem.lag is not None and not fit.is_dynamic:
+        relevant[ENOUGH] = True
+    return relevant
+
+
+def _check(fit: Fit, sample: ResidualSample, assumption: str) -> Finding | dict[str, Finding]:
+    if assumption == VARIANCES:
+        # Moments without a quadratic form have no bias, and those of dynamic GMM have next to no diagonal.
+        quadratic = not _is_instrumental(fit) and not (fit.is_dynamic and fit.method == "gmm")
+        return check_variances(sample, fit.estimate, quadratic)
+    if assumption == SERIAL:
+        return _check_serial(fit, sample)
+    if assumption == FACTORS:
+        over_time, _ = _correlations_allowed(fit)
+        return check_factors(sample, over_time and not _is_classical(fit))
+    if assumption == IDENTIFIED:
+        return check_identification(sample.problem, fit.estimate)
+    return check_size_for_moving_average(fit.problem)
+
+
+def _check_serial(fit: Fit, sample: ResidualSample) -> Finding:
+    periods = fit.design.layout.periods
+    if periods is not None and doubt_of_order(periods):
+        return Finding("not tested", measure="needs the periods' order")
+    if not fit.is_dynamic:
+        return check_serial(sample, fit.problem.effects.unit or "random effects" in fit.features)
+    test = serial_check(fit)
+    if test is None:
+        return Finding("not tested", measure="needs more periods")
+    return judge_dynamic_serial(fit.problem, fit.estimate, test.statistic, test.correlation)
 
 
 def _correlations_allowed(fit: Fit) -> tuple[bool, bool]:
     """Whether the intervals hold with errors that are correlated within a unit, and with common factors."""
-    cov_type, dependence = fit.settings.cov_type, fit.estimate.find(Dependence)
+    cov_type = fit.settings.cov_type
+    dependence = fit.estimate.find(Dependence)
     if fit.options.get("factors") or cov_type == "driscoll-kraay":
         return True, True
-    if fit.model == "SDPD":
+    if fit.is_dynamic:
         return bool(fit.options.get("serial")), False
-    if dependence is not None and (ways := dependence.clusters) is not None:
-        return any((each == each[:, :1]).all() for each in ways), any((each == each[:1]).all() for each in ways)
+    if dependence is not None and dependence.clusters is not None:
+        holds_units = any((codes == codes[:, :1]).all() for codes in dependence.clusters)
+        holds_periods = any((codes == codes[:1]).all() for codes in dependence.clusters)
+        return holds_units, holds_periods
     return "serial" in fit.features or cov_type not in _CLASSICAL, False
 
 
@@ -131,9 +163,11 @@ def _obstacle(fit: Fit, sample: ResidualSample) -> str | None:
 
 
 def _sample(fit: Fit) -> ResidualSample:
-    given, weights, standardised = fit.problem, fit.design.weights, fit.standardised
+    given = fit.problem
+    weights = fit.design.weights
+    standardised = fit.standardised
     # Lags of y hold past errors, so their levels say nothing of a unit's variance that the errors did not put there.
-    left_out = (INTERCEPT, "tau", "eta") if fit.model == "SDPD" else (INTERCEPT,)
+    left_out = (INTERCEPT, "tau", "eta") if fit.is_dynamic else (INTERCEPT,)
     levels = [column for name, column in given.regressors.items() if name not in left_out]
     matrix, demeaned = _time_filter(fit)
     return ResidualSample(
@@ -153,23 +187,27 @@ def _sample(fit: Fit) -> ResidualSample:
 def _is_instrumental(fit: Fit) -> bool:
     if fit.method == "gm":
         return "lag" in fit.features or "instruments" in fit.features
-    static_gmm = fit.method == "gmm" and fit.model != "SDPD"
+    static_gmm = fit.method == "gmm" and not fit.is_dynamic
     return fit.method in ("2sls", "best2sls") or static_gmm or "instruments" in fit.features
 
 
 def _time_filter(fit: Fit) -> tuple[Array | None, bool]:
     """What makes random effects and autoregressive errors white, and whether it leaves no unit means."""
-    problem, random = fit.problem, fit.estimate.find(UnitVariance)
-    phi, periods = fit.coefficients["phi"] if "phi" in problem.extra else 0.0, problem.outcome.shape[1]
+    problem = fit.problem
+    random = fit.estimate.find(UnitVariance)
+    phi = fit.coefficients["phi"] if "phi" in problem.extra else 0.0
+    periods = problem.outcome.shape[1]
     if random is None and not phi:
         return None, problem.effects.unit
-    whole, (within, _, size) = prais_winsten(phi, periods), time_parts(phi, periods)
+    whole = prais_winsten(phi, periods)
+    within, _, size = time_parts(phi, periods)
     if random is None:
         return (within, True) if problem.effects.unit else (whole, False)
     if problem.error is not None and fit.options["random_effects"] != "kkp":
         # These effects have a spatial pattern of their own, which the filter of the errors does not remove.
         return within, True
-    return within + (whole - within) / np.sqrt(1 + size * max(random.value, 0) / fit.estimate.sigma2), False
+    between_variance = 1 + size * max(random.value, 0) / fit.estimate.sigma2
+    return within + (whole - within) / np.sqrt(between_variance), False
 
 
 def _setting(name: str, value: str) -> Setting:
@@ -187,20 +225,20 @@ def _remedy(fit: Fit, assumption: str) -> str:
     features = set(fit.features)
     if assumption in (IDENTIFIED, ENOUGH):
         return _call("conf_int", method="profile")
-    if assumption == SERIAL and fit.settings.cov_type == "cluster" and fit.model != "SDPD":
+    if assumption == SERIAL and fit.settings.cov_type == "cluster" and not fit.is_dynamic:
         return "the unit as one of the clusters"
     by_period = "period effects" in features or bool(fit.model_options.get("period_effects"))
     effects = Message("with ", _setting("effects", "twoway" if by_period else "unit"))
-    needs_lag_model = fit.model == "SDPD" and assumption != VARIANCES
+    needs_lag_model = fit.is_dynamic and assumption != VARIANCES
     if "instruments" in features and fit.design.layout.periods is not None:
         return _remedy_with_instruments(fit, assumption, effects)
+    takes_no_error = assumption == FACTORS or needs_lag_model
     changes = {
         effects: fit.model == "SpatialPanel" and "unit effects" not in features,
         "with fixed, exogenous weights": bool({"changing weights", "endogenous weights"} & features),
         "on the weights family.at(decay)": "decay" in features,
         Message("without ", Omission("serial", True)): "serial" in features,
-        Message("without ", Omission("error", True)): (assumption == FACTORS or needs_lag_model)
-        and "error" in features,
+        Message("without ", Omission("error", True)): takes_no_error and "error" in features,
         Message("with ", Setting("lag", True)): needs_lag_model and "lag" not in features,
         Message("with ", _setting("error_process", "ar")): "moving average" in features,
     }
@@ -219,7 +257,7 @@ def _remedy_with_instruments(fit: Fit, assumption: str, fixed_effects: str) -> s
     spatial = "error" in fit.features
     if assumption == FACTORS and "period effects" not in fit.features:
         return Message(_setting("effects", "twoway"))
-    if assumption == SERIAL and fit.model == "SDPD":
+    if assumption == SERIAL and fit.is_dynamic:
         return "more lags of the regressors, or a static panel"
     cov_type = "hac" if spatial else "cluster"
     remedy = _call("fit", "2sls", cov_type="driscoll-kraay" if assumption == FACTORS else cov_type)
@@ -240,7 +278,7 @@ def _robust_call(fit: Fit, assumption: str) -> str:
         return _call("fit", cov_type="robust")
     if _is_instrumental(fit) and fit.method != "gm":
         return _call("fit", fit.method, cov_type="cluster" if fit.model == "SpatialPanel" else "robust")
-    if fit.model != "SDPD":
+    if not fit.is_dynamic:
         return _call("fit", "robust")
     if assumption == SERIAL:
         return _call("fit", "gmm", serial=True)
@@ -249,20 +287,24 @@ def _robust_call(fit: Fit, assumption: str) -> str:
     return _call("fit", "gmm" if fit.method == "gmm" else "adjusted", cov_type="robust")
 
 
+def failures_by_remedy(assumptions: list[Assumption]) -> dict[str, list[Assumption]]:
+    by_remedy: dict[str, list[Assumption]] = {}
+    for assumption in assumptions:
+        if assumption.verdict == "fails":
+            by_remedy.setdefault(assumption.remedy, []).append(assumption)
+    return by_remedy
+
+
 def warnings_of(assumptions: list[Assumption]) -> list[str]:
     """One sentence for each remedy that is needed."""
-    by_remedy: dict[str, list[Assumption]] = {}
-    for each in assumptions:
-        if each.verdict == "fails":
-            by_remedy.setdefault(each.remedy, []).append(each)
     return [
         Message(
-            f"The checks found {' and '.join(_FAILURES[each.name] for each in failed)}, so "
+            f"The checks found {' and '.join(_FAILURES[assumption.name] for assumption in failed)}, so "
             f"{' and '.join(failed[-1].harms)}: use ",
             remedy,
             ".",
         )
-        for remedy, failed in by_remedy.items()
+        for remedy, failed in failures_by_remedy(assumptions).items()
     ]
 
 
@@ -303,5 +345,4 @@ def profile_intervals(fit: Fit, critical: float) -> dict[str, tuple[float, float
         with serial_blas():
             return SpatialProfile(fit.standardised.problem, fit.estimate).intervals(critical)
     finally:
-        for engine in fit.problem.engines.values():
-            engine.release()
+        fit.release_engines()

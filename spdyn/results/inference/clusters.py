@@ -45,23 +45,21 @@ def cluster_table(
         raise OptionError(
             Name("level"), f" is the false discovery rate or significance level, such as 0.05, not {level!r}."
         )
-    layout, matrix, residuals = fit.design.layout, matrix_of(weights), fit.innovations()
+    layout = fit.design.layout
+    matrix = matrix_of(weights)
+    residuals = fit.innovations()
     if permutations is None:
         permutations = 99 if residuals.size > FEW_PERMUTATIONS_ABOVE else 999
     check_count("permutations", permutations, _MOST_PERMUTATIONS)
     check_seed(seed)
     check_flags(fdr=fdr)
     links = sp.csr_array(matrix - sp.diags_array(matrix.diagonal())) if matrix.diagonal().any() else matrix
-    # A cell that the effects fit exactly, or that was not observed, has no residual.
-    present = np.isfinite(residuals)
-    if fit.problem.effects.skipped is not None:
-        present &= ~fit.problem.effects.skipped
-    if fit.design.unknown is not None:
-        present &= ~fit.design.unknown
-    known = np.ones((1, 1)) if fit.problem.case_weights is None else fit.problem.case_weights**-0.5
-    values = np.where(present, residuals / known, 0.0)
+    present = _has_residual(fit, residuals)
+    known_scale = np.ones((1, 1)) if fit.problem.case_weights is None else fit.problem.case_weights**-0.5
+    values = np.where(present, residuals / known_scale, 0.0)
     values -= present * values.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
-    tables, rng = [], np.random.default_rng(seed)
+    tables = []
+    rng = np.random.default_rng(seed)
     with serial_blas():
         local = _scale_of_present(links, values, present)
         for period, rows in enumerate(layout.rows[:, -residuals.shape[1] :].T):
@@ -70,13 +68,8 @@ def cluster_table(
             if len(kept) < 3 or not scaled.std() > 0:
                 continue
             z = (scaled - scaled.mean()) / scaled.std()
-            columns = _local_moran(_among(matrix, kept), z)
-            pvalues = permutation_pvalues(_among(links, kept), z, permutations, min(level, _USUAL_LEVEL), rng)
-            adjusted = _adjusted(pvalues)
-            found = (adjusted if fdr else pvalues) <= level
-            cluster = pd.Categorical.from_codes(np.where(found, columns.pop("quadrant"), 4), CLUSTERS)
-            scale = (np.broadcast_to(known, values.shape)[:, period] * local)[kept]
-            columns |= {"pvalue": pvalues, "cluster": cluster, "pvalue_fdr": adjusted, "scale": scale}
+            columns = _tested_map(_among(matrix, kept), _among(links, kept), z, permutations, level, fdr, rng)
+            columns["scale"] = (np.broadcast_to(known_scale, values.shape)[:, period] * local)[kept]
             tables.append(pd.DataFrame(columns, rows[kept]))
     if not tables:
         raise EstimationError("Clusters need at least three units whose residuals differ.")
@@ -86,6 +79,33 @@ def cluster_table(
         _warn_of_chance_clusters(fit.problem.outcome[present], values[present], scaled_locally)
     table.attrs = {"level": float(level), "fdr": bool(fdr)}  # For the legend of their map.
     return table
+
+
+def _tested_map(
+    weights: sp.csr_array,
+    links: sp.csr_array,
+    z: Array,
+    permutations: int,
+    level: float,
+    fdr: bool,
+    rng: np.random.Generator,
+) -> dict[str, Array | pd.Categorical]:
+    """The columns for one period. ``links`` are the ``weights`` without their diagonal."""
+    columns = _local_moran(weights, z)
+    pvalues = permutation_pvalues(links, z, permutations, min(level, _USUAL_LEVEL), rng)
+    adjusted = _adjusted(pvalues)
+    is_significant = (adjusted if fdr else pvalues) <= level
+    codes = np.where(is_significant, columns.pop("quadrant"), CLUSTERS.index("not significant"))
+    return columns | {"pvalue": pvalues, "cluster": pd.Categorical.from_codes(codes, CLUSTERS), "pvalue_fdr": adjusted}
+
+
+def _has_residual(fit: Fit, residuals: Array) -> Array:
+    """A cell that the effects fit exactly, or that was not observed, has none."""
+    present = np.isfinite(residuals)
+    for absent in (fit.problem.effects.skipped, fit.design.unknown):
+        if absent is not None:
+            present &= ~absent
+    return present
 
 
 def _warn_of_chance_clusters(outcome: Array, residuals: Array, scaled_locally: bool) -> None:
@@ -117,7 +137,8 @@ def _among(matrix: sp.csr_array, kept: Array) -> sp.csr_array:
 
 def _scale_of_present(links: sp.csr_array, values: Array, present: Array) -> Array:
     """One scale for each unit, from all the periods in which it is present."""
-    scale, seen = np.ones(len(values)), np.flatnonzero(present.any(axis=1))
+    scale = np.ones(len(values))
+    seen = np.flatnonzero(present.any(axis=1))
     stretch = present.shape[1] / present[seen].sum(axis=1, keepdims=True)
     scale[seen] = local_scale(_among(links, seen), values[seen] * stretch)
     return scale
@@ -125,18 +146,24 @@ def _scale_of_present(links: sp.csr_array, values: Array, present: Array) -> Arr
 
 def _local_moran(weights: sp.csr_array, z: Array) -> dict[str, Array | pd.Categorical]:
     """Anselin's (1995) local I, with its moments when the other values are permuted (Sokal, Oden and Thomson 1998)."""
-    n, lagged, sums, squares = len(z), weights @ z, weights.sum(axis=1), weights.power(2).sum(axis=1)
+    n = len(z)
+    lagged = weights @ z
+    sums = weights.sum(axis=1)
+    squares = weights.power(2).sum(axis=1)
     variance = (squares - sums**2 / (n - 1)) * n / (n - 2) * (1 - z**2 / (n - 1))
     with np.errstate(divide="ignore", invalid="ignore"):
         score = np.sign(z) * (lagged + z * sums / (n - 1)) / np.sqrt(variance)
-    return {"local_i": z * lagged, "z": score, "quadrant": np.where((z > 0) == (lagged > 0), 0, 2) + (z <= 0)}
+    is_alike = (z > 0) == (lagged > 0)
+    quadrant = np.where(is_alike, 0, 2) + (z <= 0)  # A position in CLUSTERS.
+    return {"local_i": z * lagged, "z": score, "quadrant": quadrant}
 
 
 def _adjusted(pvalues: Array) -> Array:
     """By Benjamini and Hochberg (1995), among the units that have neighbours."""
     from scipy.stats import false_discovery_control
 
-    adjusted, tested = pvalues.copy(), np.isfinite(pvalues)
+    adjusted = pvalues.copy()
+    tested = np.isfinite(pvalues)
     if tested.any():
         adjusted[tested] = false_discovery_control(pvalues[tested])
     return adjusted

@@ -1,10 +1,11 @@
-"""Tests of a dynamic panel: serial correlation in its errors, and whether it is stable."""
+"""Whether a process is stable, its unstable part, and the test of serial correlation in a dynamic panel."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ..._errors import EstimationError, check_choice
@@ -13,14 +14,17 @@ from ..._threads import serial_blas
 from ...estimators.core.process import DYNAMICS
 from ...estimators.diagnostics.serial_correlation import FEWEST_PERIODS, serial_correlation
 from ...estimators.dynamic.extras import SerialCorrelation
+from ...linalg.filter import unit_root_part
 from ...linalg.sparse.types import Array
+from ...weights.interface import engine_of, is_row_standardised
 from ..fit import Fit
 from .hypothesis import HypothesisTest, chi_square_test
 
 SERIAL_CHECK_CELLS = 100_000
 """So many cells give the serial correlation to about 0.005, far below what matters, in a few hundredths of a second."""
 
-# The test of serial correlation in the errors of a dynamic panel.
+_LEVEL = 0.01
+"""Strict, since an explosive regime withholds long-run impacts and can bring a warning."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +61,8 @@ def serial_check(fit: Fit, most_cells: int | None = SERIAL_CHECK_CELLS) -> Seria
             found = serial_correlation(fit.problem, fit.estimate.coefficients, most_cells)
     if found is None:
         return None
-    z, pvalue = found.statistic, float(2 * ndtr(-abs(found.statistic)))
+    z = found.statistic
+    pvalue = float(2 * ndtr(-abs(found.statistic)))
     return SerialCorrelationTest(
         "Serial correlation test", "uncorrelated errors", z, pvalue, 1, "z", found.correlation, found.std_error
     )
@@ -70,12 +75,6 @@ def serial_correlation_test(fit: Fit) -> SerialCorrelationTest:
             f"initial one and a regressor, or {FEWEST_PERIODS + 1} without one or with absent cells."
         )
     return test
-
-
-# Which regime a dynamic panel is in.
-
-
-_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
@@ -109,13 +108,14 @@ class Stability:
 
     def __str__(self) -> str:
         roots = f"roots from {self.smallest_root:.3f} to {self.largest_root:.3f} (s.e. {self.std_error:.3f})"
-        undecided = self.regime in ("cointegrated", "unit root")
-        return f"{self.regime}; {roots}" + ", so a root of one is not ruled out" * undecided
+        if self.regime in ("cointegrated", "unit root"):
+            return f"{self.regime}; {roots}, so a root of one is not ruled out"
+        return f"{self.regime}; {roots}"
 
 
 def _dynamics(fit: Fit) -> tuple[Array, Array]:
     """(τ, η, ρ) and their covariance, with zeros for a lag that the model leaves out."""
-    selection = np.array([[name == each for each in fit.problem.names] for name in DYNAMICS], dtype=float)
+    selection = np.array([[name == term for term in fit.problem.names] for name in DYNAMICS], dtype=float)
     return selection @ fit.estimate.coefficients, selection @ fit.estimate.cov[:-1, :-1] @ selection.T
 
 
@@ -142,10 +142,12 @@ def unit_root_test(fit: Fit) -> HypothesisTest:
     contrasts = np.array([[1, 0, 0], [0, 1, 1]])[:count]
     gap = contrasts @ values - [1, 0][:count]
     statistic = float(gap @ np.linalg.solve(contrasts @ cov @ contrasts.T, gap))
-    return chi_square_test("Unit-root test", "tau = 1" + ", rho + eta = 0" * (count == 2), statistic, count)
+    null = "tau = 1, rho + eta = 0" if count == 2 else "tau = 1"
+    return chi_square_test("Unit-root test", null, statistic, count)
 
 
 def outermost_eigenvalues(fit: Fit) -> Array:
+    """Those of W, with the largest last even if the effects remove it."""
     rule = fit.estimate.spectra["rho"]
     return np.append(rule.outermost(), rule.engine.edge(1))
 
@@ -154,11 +156,13 @@ def stability(fit: Fit) -> Stability:
     omega = outermost_eigenvalues(fit)
     roots = fit.process.root(omega)
     at = int(np.argmax(np.abs(roots)))
-    root, largest = roots[at], float(abs(roots[at]))
-    gradient = (
-        np.sign(root).conjugate() * np.array([1, omega[at], omega[at] * root]) / (1 - fit.process.rho * omega[at])
-    ).real
-    error = float(np.sqrt(abs(gradient @ _dynamics(fit)[1] @ gradient)))
+    root = roots[at]
+    largest = float(abs(roots[at]))
+    # The slopes in τ, η and ρ of the root, and then of its modulus.
+    slopes = np.array([1, omega[at], omega[at] * root]) / (1 - fit.process.rho * omega[at])
+    gradient = (np.sign(root).conjugate() * slopes).real
+    _, cov = _dynamics(fit)
+    error = float(np.sqrt(abs(gradient @ cov @ gradient)))
     if abs(largest - 1) > -ndtri(_LEVEL / 2) * error:
         regime = "stable" if largest < 1 else "explosive"
     elif "tau" in fit.problem.names and unit_root_test(fit).pvalue > _LEVEL:
@@ -166,3 +170,18 @@ def stability(fit: Fit) -> Stability:
     else:
         regime = "cointegrated" if abs(root - abs(roots[-1])) < 1e-6 else "unit root"
     return Stability(regime, largest, float(roots.real.min()), error)
+
+
+def stable_and_unstable(fit: Fit, values: Array, share: float = 1.0) -> pd.DataFrame:
+    """By row of the data. The unstable part is a ``share`` of what W leaves unchanged of the ``values``."""
+    design = fit.design
+    if design.no_outcome is not None:
+        raise EstimationError(
+            "The components need the outcome of every unit. Fit with ", Setting("missing", "drop"), "."
+        )
+    if design.weights is None or not is_row_standardised(design.weights):
+        raise EstimationError("The unstable component belongs to eigenvalues of one. Use row-standardised weights.")
+    unstable = share * unit_root_part(engine_of(design.weights), values)
+    parts = {"stable": values - unstable, "unstable": unstable}
+    columns = {name: design.layout.spread(part, name).to_numpy() for name, part in parts.items()}
+    return pd.DataFrame(columns, design.layout.index)

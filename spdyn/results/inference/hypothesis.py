@@ -5,18 +5,19 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 from formulaic.utils.constraints import LinearConstraints
-from scipy.special import chdtrc, stdtrit
+from scipy.special import chdtrc, chdtri, stdtrit
 
 from ..._errors import EstimationError, OptionError, check_count, listing, suggestion
 from ...linalg.sparse.types import Array
 from ...presentation.tables.table import number, p_equals
 
-# The outcome of a test, and Wald tests.
+_MOST_POINTS = 1_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,27 +80,40 @@ def chi_square_test(name: str, null: str, statistic: float, df: int) -> Hypothes
     return HypothesisTest(name, null, float(statistic), float(chdtrc(df, max(statistic, 0))), int(df))
 
 
-def linear_restrictions(restrictions: Sequence[str], names: Sequence[str]) -> tuple[Array, Array]:
-    """R and r of Rθ = r."""
-    # Names such as log(p / q) are not part of formulaic's constraint language, so each gets a stand-in.
+def _pattern_of(names: Sequence[str]) -> re.Pattern[str]:
+    """It matches name i, however it is spaced or quoted, as the group ``c<i>``."""
     spellings = [r"`?" + r"\s*".join(map(re.escape, "".join(name.split()))) + r"`?" for name in names]
     longest_first = sorted(range(len(names)), key=lambda index: -len(names[index]))
-    pattern = re.compile(
-        r"(?<![\w.])(?:" + "|".join(f"(?P<c{i}>{spellings[i]})" for i in longest_first) + r")(?![\w.(\[])"
-    )
-    stand_ins = [f"c{index}" for index in range(len(names))]
+    groups = "|".join(f"(?P<c{index}>{spellings[index]})" for index in longest_first)
+    return re.compile(rf"(?<![\w.])(?:{groups})(?![\w.(\[])")
+
+
+def _for_formulaic(text: str) -> str:
+    """Without what it misreads: exponents, a minus after the equals sign, and a = b = 0, which it takes for a = b."""
+    text = re.sub(r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda found: np.format_float_positional(float(found[0])), text)
+    equations = []
+    for chain in text.split(","):
+        sides = chain.split("=")
+        equations += [f"{left}={right}" for left, right in pairwise(sides)] or sides
+    return re.sub(r"=\s*-", "= 0 - ", ",".join(equations))
+
+
+def linear_restrictions(restrictions: Sequence[str], names: Sequence[str]) -> tuple[Array, Array]:
+    """R and r of Rθ = r."""
     text = ", ".join(restrictions).replace("==", "=").replace("as.factor(", "factor(")
-    text = text if any("^" in name for name in names) else text.replace("^", "**")
-    for unknown in re.findall(r"(?<![\w.])[^\W\d]\w*", pattern.sub(" ", text)):
+    if not any("^" in name for name in names):
+        text = text.replace("^", "**")
+    pattern = _pattern_of(names)
+    if word := re.search(r"(?<![\w.])[^\W\d]\w*", pattern.sub(" ", text)):
+        unknown = word[0]
         raise OptionError(f"{unknown!r} in {text!r} is not a coefficient. {suggestion(unknown, names)}")
-    coded = pattern.sub(lambda match: f" {match.lastgroup} ", text)
-    coded = re.sub(r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda found: np.format_float_positional(float(found[0])), coded)
-    # formulaic would read a = b = 0 as the one restriction a − b = 0.
-    chains = [restriction.split("=") for restriction in coded.split(",")]
-    coded = ",".join("=".join(sides[at : at + 2]) for sides in chains for at in range(max(len(sides) - 1, 1)))
+    # Names such as log(p / q) are not part of formulaic's constraint language, so each gets a stand-in.
+    stand_ins = [f"c{index}" for index in range(len(names))]
+    coded = _for_formulaic(pattern.sub(lambda match: f" {match.lastgroup} ", text))
     try:
-        parsed = LinearConstraints.from_spec(re.sub(r"=\s*-", "= 0 - ", coded), stand_ins)
-        matrix, values = (np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float))
+        parsed = LinearConstraints.from_spec(coded, stand_ins)
+        matrix = np.asarray(parsed.constraint_matrix, float)
+        values = np.asarray(parsed.constraint_values, float)
     except Exception as error:  # formulaic raises several unrelated types.
         raise OptionError(f"Cannot read {text!r} as linear restrictions, such as 'rho + tau = 1, x1 = 0'.") from error
     return matrix, values
@@ -127,12 +141,6 @@ def wald_statistic(gap: Array, spread: Array, null: str) -> float:
             "Test fewer at once."
         )
     return float(gap / scale @ np.linalg.solve(spread / np.outer(scale, scale), gap / scale))
-
-
-# Joint confidence sets.
-
-
-_MOST_POINTS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,11 +196,13 @@ class ConfidenceSet:
         >>> fit.conf_set(["rooms", "rho"]).contains({"rooms": 0.2, "rho": 0.0})
         False
         """
-        named = isinstance(values, Mapping | pd.Series)
-        point = np.array([values.get(name, np.nan) for name in self.center.index] if named else values, dtype=float)  # type: ignore[union-attr]
+        if isinstance(values, Mapping | pd.Series):
+            values = [values.get(name, np.nan) for name in self.center.index]
+        point = np.array(values, dtype=float)
         if point.shape != self.center.shape or np.isnan(point).any():
             raise OptionError(f"Give one value for each of {listing(self.center.index, 12)}.")
-        return bool(np.sum(np.linalg.solve(self._root(), point - self.center.to_numpy()) ** 2) <= self.critical_value)
+        whitened = np.linalg.solve(self._root(), point - self.center.to_numpy())
+        return bool(np.sum(whitened**2) <= self.critical_value)
 
     def boundary(self, points: int = 200) -> pd.DataFrame:
         """The outline of a set for two terms, ready to plot.
@@ -222,3 +232,13 @@ class ConfidenceSet:
         angles = np.linspace(0, 2 * np.pi, points)
         offsets = np.sqrt(self.critical_value) * self._root() @ [np.cos(angles), np.sin(angles)]
         return pd.DataFrame(offsets.T, columns=self.center.index) + self.center
+
+
+def confidence_set(params: pd.Series, cov: pd.DataFrame, terms: Sequence[str] | None, level: float) -> ConfidenceSet:
+    if isinstance(terms, str):
+        terms = [terms]
+    chosen = list(params.index if terms is None else terms)
+    for term in chosen:
+        if term not in params.index:
+            raise OptionError(f"{term!r} is not a coefficient. {suggestion(term, params.index)}")
+    return ConfidenceSet(params[chosen], cov.loc[chosen, chosen], float(chdtri(len(chosen), 1 - level)))
