@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _CATEGORY = re.compile(r"\bC\(\s*(?:`([^`]*)`|([\w.]+))")
 _QUOTED_NUMBER = re.compile(r"""['"][-+.]?\d""")
-_NEEDED_LATER = ("..models.cross_section", "..results.reporting.layer_files")
+_NEEDED_LATER = ("..models.cross_section", "..results.reporting.layer_files", "..presentation.qgis")
 
 
 def _import_the_rest() -> None:

@@ -1,6 +1,8 @@
 """On the command line, polygons stay encoded. Everything must come out as it does from shapely's objects."""
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import geopandas as gpd
@@ -241,3 +243,9 @@ def test_a_command_prints_and_writes_what_it_does_from_objects(command, run, mon
         assert_geodataframe_equal(written, expected)
     else:
         assert written == expected
+
+
+def test_what_is_imported_while_gdal_reads_has_matplotlib_and_not_scipy_stats():
+    code = "import sys; from spdyn.cli.source import _import_the_rest; _import_the_rest(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert {"matplotlib.axes", "scipy.stats"} & set(loaded) == {"matplotlib.axes"}
