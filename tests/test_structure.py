@@ -177,3 +177,12 @@ def test_help_waits_for_no_heavy_library(arguments):
     )
     loaded = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert ("Usage: spdyn" in run.stdout, loaded & {"numpy", "pandas", "scipy", "joblib"}) == (True, set())
+
+
+def test_a_plain_fit_waits_for_no_slow_part_of_scipy():
+    program = (
+        "import sys, spdyn; w = spdyn.simulate.lattice(9, 9); "
+        "spdyn.SAR('y ~ x1', spdyn.simulate.cross_section(w), w).fit(checks=False).summary(); "
+        "print(sorted({'scipy.signal', 'scipy.integrate'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.strip() == "[]"

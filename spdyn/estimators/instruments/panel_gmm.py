@@ -36,6 +36,14 @@ def least_squares_slopes(factor: Array, k: int) -> Array:
     return regression_on(factor, factor)[:k]
 
 
+def _fading_sum(values: Array, decay: float) -> Array:
+    """For each period, the sum of the earlier ones, each ``decay`` times as heavy as the next."""
+    sums = np.zeros_like(values)
+    for period in range(1, values.shape[1]):
+        sums[:, period] = values[:, period - 1] + decay * sums[:, period - 1]
+    return sums
+
+
 def exogenous_instruments(problem: Problem, regressors: Sequence[Array], slopes: Array) -> list[Array]:
     """X, WX and W²Xβ; in a dynamic panel also fading sums of the past of Xβ, and their spatial lags.
 
@@ -51,7 +59,7 @@ def exogenous_instruments(problem: Problem, regressors: Sequence[Array], slopes:
     index = np.tensordot(slopes, np.array(regressors), 1)
     outside = [*map(lag, regressors), lag(lag(index))]
     if len(problem.regressors) > len(regressors):
-        past = [lfilter([0, 1], [1, -decay], index, axis=1) for decay in INSTRUMENT_DECAYS]
+        past = [_fading_sum(index, decay) for decay in INSTRUMENT_DECAYS]
         outside += [*past, *map(lag, past)]
     return [*regressors, *net_of_effects(problem, outside)]
 
