@@ -178,23 +178,6 @@ def _over_both_ends(matrix: sp.csr_array, scale: Array) -> sp.csr_array:
     return with_data(matrix, data)
 
 
-def _geometric_means(matrix: sp.csr_array, mirrored: Array) -> sp.csr_array:
-    """±√(wᵢⱼwⱼᵢ) on each link. It takes over the storage of ``mirrored``, which holds each wⱼᵢ."""
-
-    def fill(span: slice) -> None:
-        weights = matrix.data[span]
-        means = mirrored[span]
-        # Two roots, since the product of two tiny weights could underflow.
-        roots = np.abs(weights)
-        np.sqrt(roots, out=roots)
-        np.sqrt(np.abs(means, out=means), out=means)
-        means *= roots
-        np.copysign(means, weights, out=means)
-
-    mapped(fill, spans(matrix.nnz, 4))
-    return with_data(matrix, mirrored)
-
-
 def _gathered(values: Array, places: Array) -> Array:
     found = np.empty(len(places))
     mapped(lambda span: values.take(places[span], out=found[span], mode="clip"), spans(len(places)))
@@ -246,7 +229,7 @@ class Structure:
         if self.mutual and self.scale is None:
             self.scale = self._symmetrising_scale(transpose.data)
             if self.scale is not None:
-                self.symmetric = _geometric_means(self.matrix, transpose.data)
+                self.symmetric = self._geometric_means(transpose.data)
 
     def _know_standardised(self) -> None:
         """Saves the passes over all links that would find these out."""
@@ -261,6 +244,23 @@ class Structure:
         other._source = None
         other._in_order = True
         return other
+
+    def _geometric_means(self, mirrored: Array) -> sp.csr_array:
+        """±√(wᵢⱼwⱼᵢ) on each link. It takes over the storage of ``mirrored``, which holds each wⱼᵢ."""
+        signed = not self.nonnegative
+
+        def fill(span: slice) -> None:
+            weights = self.matrix.data[span]
+            means = mirrored[span]
+            # Two roots, since the product of two tiny weights could underflow.
+            if signed:
+                np.copysign(np.sqrt(np.abs(weights)) * np.sqrt(np.abs(means)), weights, out=means)
+            else:
+                np.sqrt(means, out=means)
+                means *= np.sqrt(weights)
+
+        mapped(fill, spans(self.matrix.nnz, 4))
+        return with_data(self.matrix, mirrored)
 
     @cached_property
     def position(self) -> Array:
@@ -289,7 +289,7 @@ class Structure:
         other._know_standardised()
         if log_sums is not None and np.ptp(log_sums) < 2 * LARGEST_LOG_SCALE:
             other.scale = np.exp((log_sums - log_sums.mean()) / 2)[self.order]
-            other.symmetric = _geometric_means(other.matrix, _gathered(other.matrix.data, self._mirror))
+            other.symmetric = other._geometric_means(_gathered(other.matrix.data, self._mirror))
         return other
 
     @property
