@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -118,20 +119,22 @@ class StackedModel:
         return self._last[1]
 
     def _nuisance(self, rho: float, lam: float) -> Nuisance:
+        # The model keeps this, and a cycle would hold all its arrays until the garbage collector came by.
+        model = weakref.proxy(self)
         if self.balanced:
-            return Nuisance(self, lam, None, None)
+            return Nuisance(model, lam, None, None)
         problem = self.problem
         # ρ and λ are nudged off zero, so that the columns keep their pattern and the probes their meaning.
         fixed, slope = self._columns
         columns = fixed if slope is None else fixed - (rho or 1e-100) * slope
         if problem.error is None and problem.unobserved is None and not self.effects.balanced:
-            return Nuisance(self, lam, columns, self.effects.span)
+            return Nuisance(model, lam, columns, self.effects.span)
         filtered = columns
         if problem.error is not None:
             filtered = columns - (lam or 1e-100) * (self._error_weights @ columns)
         sets_of_dummies = len(self.effects.levels(self.shape))
         span = SparseSpan(scaled_rows(filtered, self.scale, self.shape), sets_of_dummies)
-        return Nuisance(self, lam, columns, span)
+        return Nuisance(model, lam, columns, span)
 
     @cached_property
     def _columns(self) -> tuple[sp.csr_array, sp.csr_array | None]:
