@@ -72,6 +72,8 @@ def size_of(case, large=True):
         return (400 if large else 120), 5
     if not large:
         return 40, 8
+    if case.has("common factors") and case.cov_type == "hac":
+        return 300, 15
     if case.has("common factors") or case.option("approach") == "direct":
         return 100, 25
     if case.model == "SDPD" and case.record.name == "qml":

@@ -106,16 +106,16 @@ def excess(draws):
     return pd.DataFrame(found, ["value", "excess"]).T
 
 
-def assert_calibrated(simulate):
+def assert_calibrated(simulate, converges=0.95):
     """Early rounds accept what is inside its bounds or near them. The last refuses what is clearly outside."""
     draws = []
     for count in ROUNDS:
         draws += map(simulate, range(len(draws), count))
         converged = [found for found in draws if found is not None]
         table = excess(converged)
-        if not table["excess"].max() > NEAR and len(converged) >= 0.95 * count:
+        if not table["excess"].max() > NEAR and len(converged) >= converges * count:
             return
-    assert len(converged) >= 0.95 * count
+    assert len(converged) >= converges * count
     faults = table[~(table["excess"] < stats.norm.ppf(0.975))]
     assert faults.empty, faults["value"].round(2).to_dict()
 
@@ -131,7 +131,9 @@ def cases(applies):
 
 @pytest.mark.parametrize("case", cases(is_consistent))
 def test_standard_errors_and_tests_are_honest(case):
-    assert_calibrated(lambda seed: one_draw(case, seed))
+    # The errors alone say so little of a decay that one fit in twenty ends on a bound, and says so.
+    converges = 0.85 if case.decays and case.has("error") else 0.95
+    assert_calibrated(lambda seed: one_draw(case, seed), converges)
 
 
 def has_robust_lm_tests(case):

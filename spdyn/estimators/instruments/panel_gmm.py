@@ -50,9 +50,6 @@ def exogenous_instruments(problem: Problem, regressors: Sequence[Array], slopes:
     Lagging the one index Xβ keeps the instruments few however many regressors there are. ``regressors`` are net of the
     effects, so the periods before the sample count as average ones.
     """
-    # scipy.signal brings scipy.stats with it, which would slow the start of every fit.
-    from scipy.signal import lfilter
-
     if problem.lag is None:
         return list(regressors)
     lag = partial(multiplied, problem.lag.weights)
