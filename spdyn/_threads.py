@@ -130,7 +130,7 @@ def _helpers(process: int, workers: int) -> ThreadPoolExecutor:
 
 def mapped(function: Callable[[Item], Value], items: Sequence[Item], worthwhile: bool = True) -> list[Value]:
     """``function`` of each item, on a few threads: sparse products and array arithmetic release the GIL."""
-    if not worthwhile or len(items) < 2:
+    if not worthwhile or min(WORKERS, len(items)) < 2:
         return [function(item) for item in items]
     values: dict[int, Value] = {}
     waiting = deque(enumerate(items))

@@ -244,7 +244,10 @@ def draw(case, seed=0, large=True):
     shocks = process.shocks()
     x1, q1, q2 = process.regressor(), process.regressor(), process.regressor()
     x2 = 0.7 * (q1 + q2) + 0.5 * process.normal() + 0.5 * case.has("instruments") * shocks
-    z = 0.6 * process.normal() + 0.4 * case.has("endogenous weights") * shocks + 0.3 * x1
+    surprise = process.normal()
+    z = 0.7 * surprise + 0.3 * x1
+    if case.has("endogenous weights"):
+        shocks = 0.85 * shocks + 0.5 * surprise
     for period in range(1, z.shape[1]):
         z[:, period] += 0.3 * z[:, period - 1]
     innovations = shocks * process.scale()

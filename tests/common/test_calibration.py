@@ -22,7 +22,7 @@ LARGEST_BIAS = 0.5
 """In standard errors, at which it covers 92%."""
 LARGEST_SIZE = 0.09
 """Of a test at the 5% level."""
-OWN_DOUBTS = ("GMM weighs",)
+OWN_DOUBTS = ("GMM weighs", "The neighbourhoods overlap")
 """A fit that says that its standard errors are too small is not held to them."""
 
 

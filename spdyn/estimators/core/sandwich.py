@@ -24,6 +24,9 @@ EQUAL_VARIANCES = ("normal", "qml")
 FEWEST_GROUPS = 20
 """With fewer clusters or periods, 95% intervals cover about 92% or less even where all are alike."""
 
+FEWEST_NEIGHBOURHOODS = 30
+"""The same for a kernel. With 23 independent ones, the standard error of an indirect impact was a quarter too small."""
+
 FEWEST_EFFECTIVE_GROUPS = 8
 """They cover as little where one coefficient's uneven groups amount to fewer equal, independent ones than this."""
 
@@ -400,7 +403,7 @@ def _too_few(grouping: _Grouping, count: int, influences: Array, names: Sequence
                 remedy,
             )
         ]
-    if independent < (FEWEST_GROUPS if noun == "neighbourhood" else FEWEST_EFFECTIVE_GROUPS):
+    if independent < (FEWEST_NEIGHBOURHOODS if noun == "neighbourhood" else FEWEST_EFFECTIVE_GROUPS):
         fix = "Use fewer lags." if noun == "period" else remedy
         return [
             Message(
