@@ -98,7 +98,9 @@ def excess(draws):
     spread = z.clip(z.quantile(0.025), z.quantile(0.975), axis=1).std() / 0.955
     found = {}
     for name in z:
-        outside = max(SPREAD[0] / spread[name] - 1, spread[name] / SPREAD[1] - 1)
+        # A decay's largest errors end on a bound and are left out, so the spread of the rest may be small.
+        lowest = 0 if name == "decay" else SPREAD[0]
+        outside = max(lowest / spread[name] - 1, spread[name] / SPREAD[1] - 1)
         found[f"spread of {name}"] = spread[name], outside * root * np.sqrt(2)
         found[f"bias of {name}"] = z[name].mean(), (abs(z[name].mean()) - LARGEST_BIAS) * root
     for name, rate in rejected.mean().items():
