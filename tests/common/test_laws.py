@@ -129,6 +129,8 @@ def test_units_of_measure_and_origins_do_not_matter(case):
         differ += ("first_stage", "durbin_wu")  # The error filter lags that offset too.
     if case.has("regimes") and not expected[0].index.str.startswith("Intercept").any():
         differ += ON_LEVELS
+    if case.has("regimes") and case.has("instruments") and case.has("absorb", "period effects"):
+        differ += ON_LEVELS  # They see a first stage net of the effects, which holds the offset in another form.
     assert_same((estimates, statistics), expected, but=differ)
 
 

@@ -49,6 +49,8 @@ class Effort:
 
     diagonal: int
     projection: int
+    rough: bool = False
+    """Whether it only has to bring a search near its root."""
 
 
 @dataclass(frozen=True)
@@ -227,7 +229,7 @@ def _solved_shift(
             return spill * reciprocal
 
         return _swept(start, correction, to_rounding=True), 0.0
-    if not effort.diagonal:
+    if effort.rough:
         return start, 0.0  # A rough search needs no more.
 
     count = int(np.clip(_SPILL_ENTRIES // cells, *_SPILL_PROBES))

@@ -254,7 +254,7 @@ def _has_moved(start: ScorePoint, end: ScorePoint) -> bool:
 def _first_effort(score: Score, start: dict[str, float]) -> tuple[ScorePoint, Effort, Effort]:
     """The first point, the effort for the search, and that for its last steps."""
     cells = score.problem.outcome.size
-    rough = Effort(0, int(np.clip(ROUGH_PROBE_ENTRIES // cells, 1, 8)))
+    rough = Effort(0, int(np.clip(ROUGH_PROBE_ENTRIES // cells, 1, 8)), rough=True)
     point = score.at(start, rough)
     engines = point.residuals.stacked.problem.engines.values()
     span = point.residuals.nuisance.span

@@ -151,7 +151,9 @@ def _residual_tests(fit: Fit) -> dict[str, Row]:
         effects = replace(effects, skipped=unknown)
     net = {name: effects(column) for name, column in regressors.items()}
     # An endogenous regressor holds the error itself, so its square goes with the error's (Pagan and Hall 1983).
-    regressors = regressors | first_stage_fits(fit.standardised.problem)
+    whitened = fit.standardised.problem
+    scale = 1.0 if whitened.effects.scale is None else whitened.effects.scale
+    regressors = regressors | {name: explained / scale for name, explained in first_stage_fits(whitened).items()}
     if unknown is not None:
         residuals = residuals[~unknown][:, None]
         regressors = {name: column[~unknown][:, None] for name, column in regressors.items()}
