@@ -125,7 +125,7 @@ def test_the_command_line(run, tmp_path):
 
 
 @pytest.mark.simulation
-@pytest.mark.filterwarnings("ignore:The residuals are skewed")
+@pytest.mark.filterwarnings("ignore:Most residuals lie on one side")
 def test_unequal_variances_that_the_fit_does_not_know_make_no_clusters():
     w, raw, anything = weights("queen", 1500), [], []
     for seed in range(100):

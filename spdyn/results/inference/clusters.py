@@ -117,7 +117,7 @@ def _warn_of_chance_clusters(outcome: Array, residuals: Array, scaled_locally: b
         cause = f"{tied:.0%} of the outcomes have one extreme value, as rates of rare events do"
         remedy = "Pool several periods or use larger areas"
     elif scaled_locally and one_side > _MOST_ON_ONE_SIDE and beyond_chance:
-        cause = "The residuals are skewed, and their size varies over the map"
+        cause = "Most residuals lie on one side of zero, and their size varies over the map"
         remedy = Message("Take the log of the outcome, or give ", Setting("case_weights"))
     else:
         return
