@@ -1,7 +1,5 @@
 """Finding and decoding files, and replacing them atomically, one writer at a time.
 
-The lock is the operating system's, so it ends with its process, however that ends.
-
 One file takes one rename. A set, such as a shapefile, takes several: its main file leaves first and arrives last, so
 that no program can open a mixture, and the old set is kept until the new one is whole.
 """
@@ -15,9 +13,6 @@ import os
 import re
 import secrets
 import shutil
-import sys
-import time
-import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from os import PathLike
@@ -25,6 +20,7 @@ from pathlib import Path
 
 from .._errors import FileError, suggestion
 from .._messages import Keyword, PythonOnly, Setting
+from .locks import hidden_name, locked
 
 # Another run may be writing a layer of millions of shapes.
 _WAIT_SECONDS = 600
@@ -255,93 +251,3 @@ class AtomicWrite:
                     shutil.move(self.target.with_name(name), self.new / name)
         for file in sorted(self._old.iterdir(), key=lambda file: file.name == self.target.name):
             shutil.move(file, self.target.with_name(file.name))
-
-
-# Taking turns at a file, between processes and threads.
-
-
-_PAUSE_SECONDS = 0.02
-# A network drive says EBADF of another user's file, which could be opened only for reading.
-_TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK, errno.EBADF)
-
-
-def hidden_name(path: Path) -> str:
-    """How the names of the working files for ``path`` begin; short, since its own may be as long as allowed."""
-    return f".spdyn-{zlib.crc32(os.fsencode(path.name.casefold())):08x}"
-
-
-@contextmanager
-def locked(path: Path, seconds: float, purpose: str = "write") -> Iterator[bool]:
-    """Keep other spdyn writers from ``path``, after waiting up to ``seconds`` for them.
-
-    Gives False where the folder has no locks, as on some network drives.
-    """
-    lock = path.with_name(f"{hidden_name(path)}.{purpose}")
-    deadline = time.monotonic() + seconds
-    descriptor = None
-    with suppress(OSError):
-        while (descriptor := _taken(lock)) is None:
-            if time.monotonic() >= deadline:
-                raise FileError(
-                    f"{str(path)!r} is being written by another run. Let it end, or choose another name. If there is "
-                    f"no such run, remove {lock.name} from that folder."
-                )
-            time.sleep(_PAUSE_SECONDS)
-    try:
-        yield descriptor is not None
-    finally:
-        if descriptor is not None:
-            _release(lock, descriptor)
-
-
-def _opened(lock: Path) -> int | None:
-    """None if the file is another user's and closed to this one, or has just gone."""
-    try:
-        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
-    except FileExistsError:
-        if lock.is_symlink():
-            raise
-        # A local drive also locks a file that is open only for reading.
-        for access in (os.O_RDWR, os.O_RDONLY):
-            with suppress(PermissionError, FileNotFoundError):
-                return os.open(lock, access)
-        return None
-    # Whatever this user's umask, others who write in the folder must be able to wait for the lock.
-    with suppress(OSError, AttributeError):
-        os.fchmod(descriptor, 0o666)
-    return descriptor
-
-
-def _taken(lock: Path) -> int | None:
-    """An open descriptor that holds the lock, or None if another has it."""
-    descriptor = _opened(lock)
-    if descriptor is None:
-        return None
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        # The last holder removes the file, perhaps just after it was opened here.
-        if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
-            return descriptor
-    except OSError as error:
-        if error.errno not in (*_TAKEN, errno.ENOENT):
-            _release(lock, descriptor)
-            raise
-    os.close(descriptor)
-    return None
-
-
-def _release(lock: Path, descriptor: int) -> None:
-    # Windows removes only a file that nobody has open; elsewhere it must go while it is still locked.
-    if sys.platform == "win32":
-        os.close(descriptor)
-    with suppress(OSError):
-        lock.unlink()
-    if sys.platform != "win32":
-        os.close(descriptor)

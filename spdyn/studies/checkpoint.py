@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import FileError
-from ..io.files import check_writable, locked, replacing
+from ..io.files import check_writable, replacing
+from ..io.locks import locked
 
 Record = dict[str, Any]
 """One replication: for each estimator, its ``terms``, ``converged``, ``warnings`` and ``error``."""

@@ -20,7 +20,8 @@ import shapely
 from matplotlib.figure import Figure
 
 import spdyn
-from spdyn.io.files import locked, replacing
+from spdyn.io.files import replacing
+from spdyn.io.locks import locked
 from spdyn.io.writing import geopackage
 from spdyn.io.writing.layers import write_layer
 from spdyn.io.writing.tables import write_workbook
