@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import spdyn
 from spdyn.estimators.core.effects import Effects
@@ -152,10 +154,12 @@ def test_the_robust_fit_doubts_pairs_but_not_fives():
 
 @pytest.mark.simulation
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spdyn.ConnectivityWarning")
 @pytest.mark.parametrize(("model", "name"), [("SAR", "rho"), ("SEM", "lam")])
 def test_robust_covers_with_small_zones_on_an_uneven_map(model, name):
     w = clustered(600)
-    zone = np.argsort(np.argsort(w.sparse @ (w.sparse @ np.arange(w.n)), kind="stable")) // 6
+    # That order keeps neighbours together, so the zones are compact.
+    zone = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(w.sparse))) // 6
 
     def fit(seed):
         data = uneven(w, seed, errors="normal", **{name: 0.5}).sort_index().assign(zone=zone)
