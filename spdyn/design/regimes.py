@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._errors import CollinearityError, FormulaError, OptionError, check_flags, counted, listing, suggestion
 from .._messages import Keyword, Message, Name, Omission, Setting
+from ..estimators.core.leverage import lies_within
 from ..estimators.core.rank import INTERCEPT
 from ..linalg.sparse.types import Array
 from .formulas.factors import check_columns
@@ -206,10 +207,7 @@ def absorbed_intercepts(
     codes = regimes.codes[cells]
     panel_effects = [np.indices(regimes.codes.shape)[axis] for axis in axes]
     for effect in (*panel_effects, *groups):
-        levels = effect[cells]
-        regime = np.zeros(levels.max() + 1, dtype=int)
-        regime[levels] = codes
-        if (regime[levels] == codes).all():
+        if lies_within(effect[cells], codes):
             return regimes.intercepts
     return regimes.intercepts[:1]
 

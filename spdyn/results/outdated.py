@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from .._messages import remedies_in
@@ -55,7 +54,7 @@ def _lost_to_effects(fit: Fit) -> bool:
     groups = groups_in(problem, residuals)
     if fit.method == "ols" and fit.settings.cov_type == "robust":
         # HC1 already counted the effects, but it counted singletons too.
-        present = np.ones(residuals.shape, dtype=bool) if problem.effects.skipped is None else ~problem.effects.skipped
+        present = problem.effects.present(residuals.shape)
         return bool((groups.without_singletons(present) != present).any())
     return is_corrected(groups, informative(residuals), fit.estimate.find(Dependence))
 

@@ -230,7 +230,7 @@ def variance_left(problem: Problem) -> Array | None:
     shape = problem.outcome.shape
     if not effects.groups and effects.skipped is None and unknown is None:
         return None
-    used = np.ones(shape, dtype=bool) if effects.skipped is None else ~effects.skipped
+    used = effects.present(shape)
     if unknown is not None:
         used = used & ~unknown.outcome & ~unknown.regressors
     left = used.astype(float)

@@ -56,6 +56,10 @@ class Effects:
     def empty(self) -> bool:
         return self.balanced and not self.unit and self.space is None
 
+    def present(self, shape: tuple[int, ...]) -> Array:
+        """A new mask of the cells that are not skipped."""
+        return np.ones(shape, dtype=bool) if self.skipped is None else ~self.skipped
+
     def levels(self, shape: tuple[int, ...]) -> dict[str, Array]:
         """Every set of dummies by name, as the level of each cell."""
         units, periods = np.indices(shape, sparse=True)

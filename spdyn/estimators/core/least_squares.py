@@ -34,8 +34,7 @@ def fit_ols(problem: Problem, settings: Settings) -> Estimate:
 def _rest_of_hc1(problem: Problem, residuals: Array) -> float:
     """n/(n − k), where n leaves out the singletons, over the part of it that the sandwich has already applied."""
     groups = Groups.of(problem)
-    skipped = problem.effects.skipped
-    present = np.ones(residuals.shape, dtype=bool) if skipped is None else ~skipped
+    present = problem.effects.present(residuals.shape)
     factor = np.count_nonzero(groups.without_singletons(present)) / (problem.size - len(problem.regressors))
     if not groups.sets:
         return factor

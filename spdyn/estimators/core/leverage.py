@@ -111,12 +111,13 @@ def _finest(sets: list[Array]) -> list[Array]:
     """Without any set whose groups are made of another's, such as states beside counties: it takes nothing more."""
     kept: list[Array] = []
     for codes in sorted(sets, key=lambda codes: -np.count_nonzero(np.bincount(codes))):
-        if len(codes) and not any(_lies_within(finer, codes) for finer in kept):
+        if len(codes) and not any(lies_within(finer, codes) for finer in kept):
             kept.append(codes)
     return kept
 
 
-def _lies_within(finer: Array, coarser: Array) -> bool:
+def lies_within(finer: Array, coarser: Array) -> bool:
+    """Whether the cells of each ``finer`` group all have one ``coarser`` code."""
     parent = np.zeros(finer.max() + 1, dtype=coarser.dtype)
     parent[finer] = coarser
     return bool((parent[finer] == coarser).all())
@@ -125,7 +126,7 @@ def _lies_within(finer: Array, coarser: Array) -> bool:
 def dummy_sets(problem: Problem) -> list[Array]:
     """Each run of regressors that mark separate cells, as a category's do. The unmarked cells are group 0."""
     one = 1.0 if problem.effects.scale is None else problem.effects.scale
-    known = np.ones(problem.outcome.shape, dtype=bool) if problem.effects.skipped is None else ~problem.effects.skipped
+    known = problem.effects.present(problem.outcome.shape)
     if problem.unobserved is not None:
         known &= ~problem.unobserved.regressors
     first = np.unravel_index(known.argmax(), known.shape)
